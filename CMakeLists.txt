@@ -1,0 +1,57 @@
+cmake_minimum_required(VERSION 3.20)
+project(aodlab LANGUAGES NONE)
+
+include(CheckLanguage)
+check_language(CXX)
+if(NOT CMAKE_CXX_COMPILER)
+  message(FATAL_ERROR
+    "aodlab needs a C++20 compiler (GCC 11 or Clang 14, or later) and found none. "
+    "Debian, Ubuntu: apt install g++ python3-dev. Fedora: dnf install gcc-c++ python3-devel.")
+endif()
+enable_language(CXX)
+
+option(AOD_WERROR "Treat compiler warnings as errors" OFF)
+option(AOD_WIDE_KERNEL "Also build the 16-lane kernel from portable code, to test it without AVX-512" OFF)
+set(AOD_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined or thread")
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+find_package(Threads REQUIRED)
+
+set(options -Wall -Wextra -Wno-psabi -fno-math-errno -fno-strict-aliasing)
+if(AOD_WERROR)
+  list(APPEND options -Werror)
+endif()
+if(AOD_SANITIZE)
+  list(APPEND options -fsanitize=${AOD_SANITIZE} -fno-sanitize-recover=all -O1 -g1)
+  add_link_options(-fsanitize=${AOD_SANITIZE})
+endif()
+
+set(core aodlab/core)
+nanobind_add_module(_native NOMINSIZE NB_SUPPRESS_WARNINGS
+  ${core}/module.cpp ${core}/segment.cpp ${core}/check.cpp ${core}/playhead.cpp ${core}/stream.cpp ${core}/cpu.cpp)
+target_compile_options(_native PRIVATE ${options} -ffp-contract=off)
+target_link_libraries(_native PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
+
+function(add_kernel name lanes)
+  add_library(${name} OBJECT ${core}/kernel/kernel.cpp)
+  target_compile_definitions(${name} PRIVATE AOD_KERNEL=${name}_kernel AOD_LANES=${lanes})
+  target_compile_options(${name} PRIVATE ${options} -ffp-contract=fast ${ARGN})
+  target_link_libraries(_native PRIVATE ${name})
+endfunction()
+
+add_kernel(baseline 4)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  add_kernel(avx2 8 -mavx2 -mfma -mtune=skylake)
+  add_kernel(avx512 16 -mavx512f -mavx512dq -mavx512vl -mfma -mtune=skylake-avx512)
+endif()
+if(AOD_WIDE_KERNEL)
+  add_kernel(wide 16 -O1)
+  target_compile_definitions(_native PRIVATE AOD_WIDE_KERNEL)
+endif()
+
+install(TARGETS _native LIBRARY DESTINATION aodlab/core)

@@ -1,0 +1,18 @@
+"""Real-time multitone control of acousto-optic deflectors. Values are SI floats."""
+
+from aodlab._errors import AodlabError, AodlabWarning, StreamError
+from aodlab._units import MHz, kHz, ms, ns, um, us
+from aodlab.bench import Bench
+from aodlab.calibration.calibration import Calibration
+from aodlab.calibration.fitting import fit
+from aodlab.calibration.reading import read_samples
+from aodlab.engine import Engine
+from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.sequence import Sequence
+from aodlab.patterns.tones import Segment, Tones
+from aodlab.synthesis.rendering import render
+
+__all__ = [
+    "AodlabError", "AodlabWarning", "Bench", "Calibration", "Engine", "MHz", "Pattern", "Segment", "Sequence", "StreamError", "Tones",
+    "fit", "kHz", "ms", "ns", "read_samples", "render", "um", "us",
+]

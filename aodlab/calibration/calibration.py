@@ -1,0 +1,300 @@
+"""A calibrated pair of AODs, or a single one."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from aodlab import _html, _netcdf
+from aodlab._errors import AodlabError, Floats, PathLike, brief, instance, number, positive, real_array
+from aodlab._units import MHz, apart, band_text
+from aodlab.calibration.model import Model
+from aodlab.calibration.samples import columns_of
+from aodlab.patterns.pattern import Pair, Pattern, pair
+
+MIN_POINTS, MAX_POINTS = 256, 8193
+Coupling = tuple[float, float, float]
+
+
+class Calibration:
+    """The peak efficiency α(ν) and saturation power β(ν) of each axis, and the coupling between the axes.
+
+    Make one with `fit`, `Calibration.from_curves` or `Calibration.load`. It never changes afterwards.
+    """
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        instance("dataset", dataset, xr.Dataset)
+        names = "xy" if "alpha_y" in dataset or "beta_y" in dataset else "x"
+        for name in ["frequency", *(f"{curve}_{a}" for a in names for curve in ("alpha", "beta"))]:
+            if name not in dataset.variables or dataset[name].dims != ("frequency",):
+                raise AodlabError(f"The calibration has no {name} along frequency.")
+        self._data = dataset.copy(deep=True)
+        frequency = _curve("frequency", dataset["frequency"], None)
+        if not 2 <= len(frequency) <= MAX_POINTS or not _even(frequency):
+            raise AodlabError(f"A calibration's frequencies must rise in even steps, and number 2 to {MAX_POINTS:,}.")
+        alpha, beta = (np.array([_curve(f"{c}_{a}", dataset[f"{c}_{a}"], frequency) for a in names]) for c in ("alpha", "beta"))
+        middle = float(frequency.mean())
+        coupling = (0.0, middle, middle)
+        if names == "xy":
+            coupling = _coupling([dataset[k].values if k in dataset else None for k in ("xi0", "xi_x", "xi_y")])
+        self._model = Model(frequency, alpha, beta, coupling)
+        worst = coupling[0] * np.prod([np.abs(self._model.distance(a, frequency)).max() ** 2 for a in (0, 1)])
+        if not -1 < worst < 0.9:
+            raise AodlabError(
+                f"The coupling {coupling} gives ξ0 u² v² = {worst:.3g} in a corner of the band; it must stay between "
+                "−1 and 0.9. ξx and ξy are in Hz."
+            )
+        self._offset = number("offset", dataset["offset"].values) if "offset" in dataset else 0.0
+
+    @classmethod
+    def from_curves(
+        cls,
+        frequency: ArrayLike,
+        alpha_x: ArrayLike,
+        beta_x: ArrayLike,
+        alpha_y: ArrayLike | None = None,
+        beta_y: ArrayLike | None = None,
+        coupling: Coupling | None = None,
+    ) -> "Calibration":
+        """A calibration from α and β at each `frequency` (Hz), joined by straight lines.
+
+        β is a power fraction. `coupling` is (ξ0, ξx, ξy), the last two in Hz.
+        """
+        hertz = _curve("frequency", frequency, None)
+        order = np.argsort(hertz)
+        if len(hertz) < 2 or not (np.diff(hertz[order]) > 0).all():
+            raise AodlabError("frequency must hold at least two values, and none twice.")
+        if hertz.max() < 1e4:
+            raise AodlabError(f"The frequencies end at {hertz.max():g} Hz. Did you mean {hertz.max():g} * MHz?")
+        if (alpha_y is None) != (beta_y is None) or (coupling is not None and alpha_y is None):
+            raise AodlabError("A second axis needs both alpha_y and beta_y, and a coupling needs a second axis.")
+        steps = len(hertz) - 1
+        keeps_corners = _even(hertz[order]) and steps < MAX_POINTS
+        points = steps * -(-(MIN_POINTS - 1) // steps) + 1 if keeps_corners else MAX_POINTS
+        grid = np.linspace(hertz.min(), hertz.max(), points)
+        given = {"alpha_x": alpha_x, "beta_x": beta_x, "alpha_y": alpha_y, "beta_y": beta_y}
+        curves = {k: np.interp(grid, hertz[order], _curve(k, v, hertz)[order]) for k, v in given.items() if v is not None}
+        return cls(tables(grid, curves, coupling, source="curves"))
+
+    @classmethod
+    def combine(cls, x: "Calibration", y: "Calibration", coupling: Coupling | None = None) -> "Calibration":
+        """A pair from two one-axis calibrations, over the band that they share."""
+        for name, part in (("x", x), ("y", y)):
+            instance(name, part, Calibration)
+            if part.axes != 1:
+                raise AodlabError(f"The {name} calibration has two axes already; combine takes one-axis calibrations.")
+        low, high = max(x.band[0], y.band[0]), min(x.band[1], y.band[1])
+        if low >= high:
+            raise AodlabError(f"The bands, {band_text(x.band)} and {band_text(y.band)}, have nothing in common.")
+        scales = {part.provenance["full_scale_mv"] for part in (x, y) if "full_scale_mv" in part.provenance}
+        if len(scales) > 1:
+            raise AodlabError(f"The calibrations are for different full scales, {min(scales):g} and {max(scales):g} mV.")
+        grid = np.linspace(low, high, max(len(x._model.frequency), len(y._model.frequency)))
+        names = ("alpha_x", "beta_x", "alpha_y", "beta_y")
+        curves = dict(zip(names, (*x._model.curves(0, grid), *y._model.curves(0, grid)), strict=True))
+        sources = {part.provenance.get("source", "curves") for part in (x, y)}
+        source = next((s for s in ("simulated", "curves") if s in sources), "measured")
+        parents = f"{x._digest} {y._digest}"
+        notes = "\n".join(f"{name}: {note}" for name, part in (("x", x), ("y", y)) for note in part.warnings)
+        return cls(tables(grid, curves, coupling, source=source, parent=parents, warnings=notes, full_scale_mv=min(scales, default=None)))
+
+    def with_coupling(self, coupling: Coupling) -> "Calibration":
+        """The same curves with another (ξ0, ξx, ξy)."""
+        if self.axes == 1:
+            raise AodlabError("A one-axis calibration has no coupling.")
+        curves = {k: self._data[k].values for k in ("alpha_x", "beta_x", "alpha_y", "beta_y")}
+        kept = {k: self.provenance.get(k) for k in ("source", "bench", "seed", "full_scale_mv", "warnings")}
+        return Calibration(tables(self._model.frequency, curves, coupling, **kept, parent=self._digest).assign(offset=self._offset))
+
+    @property
+    def axes(self) -> int:
+        return len(self._model.alpha)
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """The lowest and highest calibrated frequency, in Hz."""
+        return float(self._model.frequency[0]), float(self._model.frequency[-1])
+
+    @property
+    def coupling(self) -> Coupling | None:
+        """(ξ0, ξx, ξy), or None for one axis."""
+        return self._model.coupling if self.axes == 2 else None
+
+    @property
+    def dataset(self) -> xr.Dataset:
+        """A copy of the tables; after a fit, with their uncertainties and the held-out residuals."""
+        return self._data.copy(deep=True)
+
+    @property
+    def provenance(self) -> Mapping[str, Any]:
+        """When and from what the calibration was made, and how well it fitted."""
+        return MappingProxyType(self._data.attrs)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the fit warned of."""
+        return tuple(str(self._data.attrs.get("warnings", "")).splitlines())
+
+    @property
+    def _digest(self) -> str:
+        return _netcdf.digest(self._data)
+
+    def _check_band(self, axis: int, frequency: Floats, item: str) -> None:
+        low, high = self.band
+        outside = np.flatnonzero(~((frequency >= low - 1e-3) & (frequency <= high + 1e-3)))
+        if outside.size:
+            where = f"{'xy'[axis]} {item} {outside[0]} is at"
+            raise AodlabError(out_of_band(where, frequency[outside[0]], "", self.band, "the calibration covers"))
+
+    def _targets(self, pattern: Pattern) -> tuple[list[Floats], list[Floats]]:
+        instance("pattern", pattern, Pattern)
+        if pattern.raw:
+            raise AodlabError("This pattern is raw: it holds power fractions already.")
+        check_axes(len(pattern._axes), self.axes)
+        for axis, tones in enumerate(pattern._played):
+            self._check_band(axis, tones.frequency, "tone")
+            if tones.efficiency.min(initial=0) < 0:
+                raise AodlabError(
+                    f"{'xy'[axis]} tone {tones.efficiency.argmin()} has the efficiency {tones.efficiency.min():g}; "
+                    "it must be at least 0."
+                )
+        return [t.frequency for t in pattern._played], [t.efficiency for t in pattern._played]
+
+    def _load(self, pattern: Pattern) -> float:
+        return float(self._model.loads(*self._targets(pattern))[1][0])
+
+    def drive(self, pattern: Pattern) -> tuple[Floats, ...]:
+        """The power fractions that give `pattern`, one array an axis."""
+        load = self._load(pattern)
+        if load > 1 + 1e-9:
+            raise AodlabError(unreachable("This pattern", pattern.efficiency, load, self.axes))
+        return tuple(self._model.powers(*self._targets(pattern)))
+
+    def predict(self, samples: xr.Dataset) -> Floats:
+        """The efficiency of each single-tone sample. The meter's offset is no light, and is left out."""
+        frequency, power, _ = columns_of(samples, measured=False)
+        if len(frequency) != self.axes:
+            raise AodlabError(f"The samples have {len(frequency)} axes, but the calibration has {self.axes}.")
+        light = self._model.cross_term(*frequency) if self.axes == 2 else np.ones(len(power[0]))
+        for axis in range(self.axes):
+            self._check_band(axis, frequency[axis], "of sample")
+            light = light * self._model.axis_efficiency(axis, frequency[axis][:, None], power[axis][:, None])[:, 0]
+        return light
+
+    def reachable(self, span: Pattern | Pair, center: Pair | None = None) -> float:
+        """The most light, as a share of the input, that the AODs can give.
+
+        For a pattern, that is its total at full brightness. For a span in Hz (one value, or an (x, y) pair), it is
+        what a single spot can have everywhere within the span, about `center` or the middle of the band.
+        """
+        if isinstance(span, Pattern):
+            load = self._load(span)
+            return span.efficiency / load**self.axes if load else 0.0
+        lines = []
+        middles = pair("center", sum(self.band) / 2 if center is None else center)
+        for axis, (width, middle) in enumerate(list(zip(pair("span", span), middles, strict=True))[: self.axes]):
+            ends = middle + number("span", width, 0) * np.array([-0.5, 0.5])
+            self._check_band(axis, ends, "span's end")
+            lines.append(np.linspace(ends[0], ends[1], 513))
+        return float(self._peak(*lines).min())
+
+    def _peak(self, x: Floats, y: Floats | None = None) -> Floats:
+        """A single spot's peak efficiency, indexed [y, x]."""
+        peak = self._model.curves(0, x)[0]
+        return peak if y is None else peak * self._model.curves(1, y)[0][:, None] * self._model.cross_term(x, y[:, None])
+
+    def save(self, path: PathLike) -> Path:
+        """Write the calibration as NetCDF."""
+        return _netcdf.save(self._data.assign_attrs(_netcdf.stamp("calibration") | self._data.attrs), path)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Calibration":
+        """Read what `save` wrote."""
+        data = _netcdf.load(path, "calibration")
+        try:
+            return cls(data)
+        except AodlabError as error:
+            raise AodlabError(f"{path}: {error}") from None
+
+    def _facts(self) -> list[tuple[str, str]]:
+        facts = [("Peak efficiency", f"{100 * self._peak(*[np.linspace(*self.band, 129)] * self.axes).max():.1f} %")]
+        facts += [(f"Saturation power, {a}", f"{b.min():.3f} to {b.max():.3f}") for a, b in zip("xy", self._model.beta, strict=False)]
+        if self.coupling:
+            errors = [float(self._data.get(f"{name}_error", 0)) for name in ("xi0", "xi_x", "xi_y")]
+            for name, value, error, unit in zip(("ξ0", "ξx", "ξy"), self.coupling, errors, (1, MHz, MHz), strict=True):
+                facts.append((name, f"{value / unit:.2f}" + f" ± {error / unit:.2f}" * bool(error) + " MHz" * (unit > 1)))
+        if isinstance(residual := self.provenance.get("held_out_95"), float):
+            facts.append(("Held-out residuals", f"95 % within ±{100 * residual:.2f} %"))
+        return facts + [("Made", str(self.provenance.get("created", "")))] + [("Warning", note) for note in self.warnings]
+
+    def __repr__(self) -> str:
+        axes = "two axes" if self.axes == 2 else "one axis"
+        return f"<Calibration: {axes}, {band_text(self.band)}, {self.provenance.get('source', 'curves')}>"
+
+    def _repr_html_(self) -> str:
+        grid = np.linspace(*self.band, 129)
+        curves = [(axis, grid / MHz, self._model.curves(axis, grid)[0]) for axis in range(self.axes)]
+        return _html.summary(repr(self)[1:-1], self._facts(), _html.sketch(curves, "MHz", "peak efficiency α"))
+
+
+def tables(frequency: Floats, curves: Mapping[str, Floats], coupling: Coupling | None, **provenance: Any) -> xr.Dataset:
+    """The stored form of a calibration."""
+    meaning = {"alph": "peak efficiency", "beta": "saturation power, as a fraction of the card's full scale"}
+    data = xr.Dataset(
+        {k: ("frequency", v, {"units": "1", "long_name": meaning[k[:4]]}) for k, v in curves.items()},
+        coords={"frequency": ("frequency", frequency, {"units": "Hz"})},
+        attrs=_netcdf.stamp("calibration", **provenance),
+    )
+    if "alpha_y" in curves:
+        values = (0.0, frequency.mean(), frequency.mean()) if coupling is None else _coupling(coupling)
+        for name, value, unit in zip(("xi0", "xi_x", "xi_y"), values, ("1", "Hz", "Hz"), strict=True):
+            data[name] = ((), value, {"units": unit})
+    return data
+
+
+def check_axes(asked: int, calibrated: int) -> None:
+    if asked != calibrated:
+        advice = "Give it y tones: with none, no light passes the second AOD." if asked == 1 else "Leave out y."
+        raise AodlabError(f"This has {('one axis', 'two axes')[asked - 1]}, but the calibration has {calibrated}. {advice}")
+
+
+def out_of_band(where: str, frequency: float, when: str, band: tuple[float, float], whose: str) -> str:
+    shown = apart(frequency / MHz, min(band, key=lambda edge: abs(edge - frequency)) / MHz, 5)[0] + " MHz"
+    hint = ""
+    for unit, name in ((MHz, "MHz"), (1e3, "kHz"), (1e9, "1e9")):
+        if band[0] / 2 <= frequency * unit <= band[1] * 2 and not hint:
+            shown, hint = f"{frequency:g} Hz", f" Frequencies are in Hz: did you mean {frequency:g} * {name}?"
+    return f"{where} {shown}{when}; {whose} {band_text(band)}.{hint}"
+
+
+def unreachable(what: str, light: float, load: float, axes: int) -> str:
+    asked, most = apart(100 * light, 100 * light / load**axes)
+    return f"{what} asks for {asked} % of the light; at these frequencies the AOD{'s' * (axes - 1)} can give {most} %."
+
+
+def _even(frequency: Floats) -> bool:
+    steps = np.diff(frequency)
+    return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-6, atol=0))
+
+
+def _coupling(values: Any) -> Coupling:
+    if not np.iterable(values) or len(three := list(values)) != 3:
+        raise AodlabError(f"coupling must be (xi0, xi_x, xi_y), not {brief(values)}.")
+    return number("xi0", three[0], -1e6, 1e6), positive("xi_x", three[1], 1e12), positive("xi_y", three[2], 1e12)
+
+
+def _curve(name: str, values: Any, frequency: Floats | None) -> Floats:
+    array = real_array(name, values)
+    if frequency is not None and array.ndim == 0:
+        array = np.full(len(frequency), array)
+    if array.ndim != 1 or (frequency is not None and len(array) != len(frequency)):
+        raise AodlabError(f"{name} has the shape {array.shape}; it must hold one value for each frequency.")
+    low, high = (1e-9, 1e12) if frequency is None else (1e-6, 1e4)
+    bad = np.flatnonzero(~((array >= low) & (array <= high)))
+    if bad.size:
+        raise AodlabError(f"{name}[{bad[0]}] is {array[bad[0]]:g}; it must be from {low:g} to {high:g}.")
+    return array

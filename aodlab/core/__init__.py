@@ -1,0 +1,1 @@
+"""The native real-time loop and kernels. Private to aodlab."""

@@ -1,0 +1,103 @@
+#include "cpu.hpp"
+
+#include <algorithm>
+
+namespace aod {
+
+extern const Kernel baseline_kernel, avx2_kernel, avx512_kernel, wide_kernel;
+
+std::vector<std::pair<std::string, const Kernel*>> usable_kernels() {
+    std::vector<std::pair<std::string, const Kernel*>> kernels;
+#if defined(__x86_64__)
+    const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
+        kernels.emplace_back("avx512", &avx512_kernel);
+    if (avx2) kernels.emplace_back("avx2", &avx2_kernel);
+#endif
+    kernels.emplace_back("baseline", &baseline_kernel);
+#ifdef AOD_WIDE_KERNEL
+    kernels.emplace_back("wide", &wide_kernel);
+#endif
+    return kernels;
+}
+
+void Synthesiser::attenuate(int16_t* block, int samples, int axes, const float (&gain)[2]) {
+    // Rounding towards zero keeps the power under its cap.
+    const float first = gain[0], second = gain[axes - 1];
+    for (int k = 0; k < samples * axes; k++) block[k] = int16_t(block[k] * (k % 2 ? second : first));
+}
+
+void Synthesiser::fetch(const int16_t* from, int values, int16_t* host) { std::copy_n(from, values, host); }
+
+CpuSynthesiser::CpuSynthesiser(const Kernel& kernel, const BankPlan& plan, int threads)
+    : kernel_(kernel), plan_(plan), workers_(threads) {
+    for (Worker& worker : workers_) worker.workspace = zeroed(kernel.workspace);
+    try {
+        for (int t = 1; t < threads; t++) workers_[t].thread = std::thread([this, t] { help(workers_[t]); });
+    } catch (...) {
+        dismiss();
+        throw;
+    }
+}
+
+CpuSynthesiser::~CpuSynthesiser() { dismiss(); }
+
+void CpuSynthesiser::dismiss() {
+    unclaimed_ = -1;
+    unclaimed_.notify_all();
+    for (Worker& worker : workers_)
+        if (worker.thread.joinable()) worker.thread.join();
+}
+
+std::vector<int> CpuSynthesiser::thread_ids() const {
+    std::vector<int> ids;
+    for (size_t t = 1; t < workers_.size(); t++) {
+        while (!workers_[t].id) std::this_thread::yield();
+        ids.push_back(workers_[t].id);
+    }
+    return ids;
+}
+
+Levels CpuSynthesiser::render(const Batch& batch, int16_t* block) {
+    const Piece& last = batch.pieces[batch.count - 1];
+    const int begin = batch.pieces[0].first, end = last.first + last.count, threads = int(workers_.size());
+    if (threads == 1 || end - begin < 4096) return kernel_.render(workers_[0].workspace.get(), plan_, batch, begin, end, block);
+
+    const int tile = 128 * std::max(plan_.hop, 64), rounds = (end - begin + threads * tile - 1) / (threads * tile);
+    batch_ = &batch, block_ = block, begin_ = begin, end_ = end;
+    stretch_ = std::max(2048, ((end - begin + rounds * threads - 1) / (rounds * threads) + 255) / 256 * 256);
+    stretches_ = (end - begin + stretch_ - 1) / stretch_;
+    for (Worker& worker : workers_) worker.levels = {};
+    unfinished_.store(stretches_, std::memory_order_relaxed);
+    unclaimed_ = stretches_;
+    unclaimed_.notify_all();
+    work(workers_[0]);
+    for (int spins = 1; unfinished_.load(std::memory_order_acquire); spins++)
+        spins % 2048 ? relax() : std::this_thread::yield();  // the helper may be waiting for this very core
+    Levels levels;
+    for (const Worker& worker : workers_) levels += worker.levels;
+    return levels;
+}
+
+void CpuSynthesiser::work(Worker& worker) {
+    for (int left = unclaimed_.load(); left > 0;) {
+        if (!unclaimed_.compare_exchange_weak(left, left - 1)) continue;
+        const int begin = begin_ + (stretches_ - left) * stretch_;
+        worker.levels += kernel_.render(worker.workspace.get(), plan_, *batch_, begin, std::min(end_, begin + stretch_), block_);
+        unfinished_.fetch_sub(1, std::memory_order_release);
+        left = unclaimed_.load();
+    }
+}
+
+void CpuSynthesiser::help(Worker& worker) {
+    worker.id = enter_thread("aodlab-helper");
+    while (unclaimed_.load() >= 0) {
+        work(worker);
+        // Waking takes longer than a small block lasts, so sleep only when the stream has gone quiet.
+        const double patience = now() + 200e-6;
+        while (!unclaimed_.load(std::memory_order_relaxed) && now() < patience) relax();
+        unclaimed_.wait(0);
+    }
+}
+
+}  // namespace aod

@@ -1,0 +1,214 @@
+// The model over one span of a piece, reduced to polynomials.
+//
+// A tone's amplitude is sqrt(share) * gain. The share, beta l / sum(l), is smooth even where light rises from
+// nothing, so a quintic through eight knots holds it. The gain is common to all tones and holds the roots that
+// no polynomial follows; it is computed from L^2 = sum(Tx) sum(Ty) M, of which only M is fitted.
+#pragma once
+
+#include "../synthesiser.hpp"
+#include "simd.hpp"
+
+namespace aod {
+namespace {
+
+constexpr int knots = 8, max_groups = max_tones / lanes;
+
+// One axis of a piece, read a vector of tones at a time.
+struct Axis {
+    const double* rows;
+    ToneTable table;
+
+    AOD_INLINE int groups() const { return (table.tones + lanes - 1) / lanes; }
+    AOD_INLINE Doubles row(int index, int group) const { return load_doubles(rows + index * table.stride + group * lanes); }
+    AOD_INLINE void series(int first_row, int group, Doubles (&c)[max_terms]) const {
+        AOD_UNROLL for (int k = 0; k < max_terms; k++) c[k] = row(first_row + k, group);
+    }
+};
+
+// The zeros of the eighth Chebyshev polynomial.
+constexpr float knot_at[knots] = {0.98078528f,  0.83146961f,  0.55557023f,  0.19509032f,
+                                  -0.19509032f, -0.55557023f, -0.83146961f, -0.98078528f};
+
+struct Chebyshev {
+    float weight[knots][knots / 2] = {};
+    constexpr Chebyshev() {
+        for (int j = 0; j < knots / 2; j++) {
+            double before = knot_at[j], now = 1;
+            for (int k = 0; k < knots; k++) {
+                weight[k][j] = float(now * (k ? 2 : 1) / knots);
+                const double next = 2 * now * knot_at[j] - before;
+                before = now, now = next;
+            }
+        }
+    }
+};
+constexpr Chebyshev chebyshev;
+
+// Fits a quintic to values at the knots, and returns the size of what it leaves out.
+template <class F>
+AOD_INLINE F fit_quintic(const F (&value)[knots], F (&series)[max_terms]) {
+    F c[knots] = {};
+    AOD_UNROLL for (int j = 0; j < knots / 2; j++) {
+        // Measured from one knot, so that a constant gives exactly no slope.
+        const F even = (value[j] - value[3]) + (value[knots - 1 - j] - value[3]), odd = value[j] - value[knots - 1 - j];
+        AOD_UNROLL for (int k = 0; k < knots; k++) c[k] += chebyshev.weight[k][j] * (k % 2 ? odd : even);
+    }
+    series[0] = c[0] - c[2] + c[4] + value[3];
+    series[1] = c[1] - 3.f * c[3] + 5.f * c[5];
+    series[2] = 2.f * c[2] - 8.f * c[4];
+    series[3] = 4.f * c[3] - 20.f * c[5];
+    series[4] = 8.f * c[4];
+    series[5] = 16.f * c[5];
+    return greater(c[6], -c[6]) + greater(c[7], -c[7]);
+}
+
+class Envelope {
+public:
+    double centre, half;                      // samples; the series are in x = (age - centre) / half
+    Floats share[2][max_groups][max_terms];
+    float peak_gain;
+    bool steady;                              // no amplitude changes
+
+    // Returns the error as a multiple of what is allowed: above 1, the span must be shorter.
+    float fit(const Axis (&axis)[2], const Model* model, double first, int count) {
+        centre = first + 0.5 * (count - 1), half = count > 1 ? 0.5 * (count - 1) : 1;
+        raw_ = !model;
+        steady = true;
+        for (const Axis& a : axis) steady &= a.table.level_terms <= 1 && (raw_ || a.table.frequency_terms <= 1);
+        if (raw_) return copy_powers(axis), 0;
+        pair_ = model->constants.axes == 2;
+        const double reach = count > 1 ? half : 0;
+        Moments<Floats> moments[2][knots];
+        for (int a = 0; a < 2; a++) sample_targets(a, axis[a], *model, reach, moments[a]);
+        float mean_load[2][knots], per_load[2][knots];
+        for (int a = 0; a < 2; a++) sample_loads(a, axis[a], *model, moments[1 - a], mean_load[a], per_load[a]);
+
+        float factor[knots], top = 0;
+        for (int j = 0; j < knots; j++) {
+            const float x_total = moments[0][j].m0[0], y_total = pair_ ? moments[1][j].m0[0] : 1;
+            factor[j] = mean_load[0][j] / (x_total + tiny);
+            if (pair_)
+                factor[j] *= mean_load[1][j] / (y_total + tiny) *
+                             Coupling<Floats>::from(moments[1][j], model->constants.xi0).mean(moments[0][j])[0];
+            top = greater(top, x_total * y_total * factor[j]);
+        }
+        const float factor_error = fit_quintic(factor, factor_) / (factor_[0] + tiny);
+        Floats probe = splat(top);
+        probe[1] *= 1 - factor_error;
+        const Floats probed = gain_of(probe);
+        peak_gain = probed[0];
+        float error = (probed[0] - probed[1]) / (2e-4f * peak_gain + 1e-5f);
+        for (int a = 0; a < 2; a++) error = greater(error, fit_shares(a, axis[a].groups(), per_load[a]));
+        return count > 1 ? error : 0;
+    }
+
+    // The gain at `offset` samples from the centre.
+    AOD_INLINE Floats gain(Floats offset) const {
+        if (raw_) return splat(1);
+        const Doubles wide = widen(offset);
+        Floats product = greater(narrow(horner(total_[0], wide)), Floats{});
+        if (pair_) product *= greater(narrow(horner(total_[1], wide)), Floats{});
+        return gain_of(product * horner(factor_, offset * float(1 / half)));
+    }
+
+private:
+    bool raw_, pair_;
+    double total_[2][max_terms];  // sum(T), in samples from the centre; double, since it cancels near its zeros
+    float factor_[max_terms];     // M
+    Floats target_[2][max_groups][knots], position_[2][max_groups][knots];
+
+    AOD_INLINE Floats gain_of(Floats product) const {
+        return saturation_gain(pair_ ? root(product) : product, [](Floats x) { return root(x); });
+    }
+
+    void copy_powers(const Axis (&axis)[2]) {
+        peak_gain = 1;
+        for (int a = 0; a < 2; a++)
+            for (int g = 0; g < axis[a].groups(); g++) {
+                Doubles c[max_terms];
+                axis[a].series(level_row, g, c);
+                if (!steady) shift_series(c, centre);
+                double scale = 1;
+                for (int k = 0; k < max_terms; k++, scale *= half) share[a][g][k] = narrow(c[k] * scale);
+            }
+    }
+
+    void sample_targets(int a, const Axis& axis, const Model& model, double reach, Moments<Floats> (&sums)[knots]) {
+        const ModelConstants& m = model.constants;
+        Doubles totals[max_terms] = {};
+        for (auto& sum : sums) sum.m0 = sum.m2 = sum.m4 = Floats{};
+        for (int g = 0; g < axis.groups(); g++) {
+            Doubles c[max_terms];
+            axis.series(frequency_row, g, c);
+            shift_series(c, centre);
+            c[0] = c[0] + -m.low;
+            Floats path[max_terms];
+            double scale = m.per_span;
+            AOD_UNROLL for (int k = 0; k < max_terms; k++) path[k] = narrow(c[k] * scale), scale *= reach;
+            AOD_UNROLL for (int j = 0; j < knots; j++) position_[a][g][j] = horner(path, knot_at[j]);
+
+            Floats(&target)[knots] = target_[a][g];
+            if (axis.table.level_terms <= 1) {
+                const Doubles level = axis.row(level_row, g);
+                totals[0] += level;
+                AOD_UNROLL for (Floats& t : target) t = greater(narrow(level), Floats{});
+            } else {
+                axis.series(level_row, g, c);
+                AOD_UNROLL for (int k = 0; k < max_terms; k++) totals[k] += c[k];
+                AOD_UNROLL for (int j = 0; j < knots; j++)
+                    target[j] = greater(narrow(horner(c, centre + reach * knot_at[j])), Floats{});
+            }
+            AOD_UNROLL for (int j = 0; j < knots; j++) sums[j].add(target[j], position_[a][g][j] - m.xi[a]);
+        }
+        for (auto& sum : sums) sum = {splat(total(sum.m0)), splat(total(sum.m2)), splat(total(sum.m4))};
+        for (int k = 0; k < max_terms; k++) {
+            const HalfDoubles both = totals[k].low + totals[k].high;
+            total_[a][k] = 0;
+            for (int i = 0; i < lanes / 2; i++) total_[a][k] += both[i];
+        }
+        shift_series(total_[a], centre);
+    }
+
+    // Replaces each target by beta l.
+    void sample_loads(int a, const Axis& axis, const Model& model, const Moments<Floats> (&other)[knots],
+                      float (&sum)[knots], float (&per_sum)[knots]) {
+        const ModelConstants m = model.constants;
+        const Cell* cells = model.cells[a].data();
+        for (int j = 0; j < knots; j++) {
+            const auto coupling = Coupling<Floats>::from(other[j], m.xi0);
+            Floats loads = {};
+            for (int g = 0; g < axis.groups(); g++) {
+                Floats alpha, beta;
+                look_up(cells, m.cells, position_[a][g][j], alpha, beta);
+                const Floats l = tone_load(target_[a][g][j], coupling.at(position_[a][g][j] - m.xi[a]), alpha);
+                loads += l;
+                target_[a][g][j] = l * beta;
+            }
+            sum[j] = total(loads);
+            per_sum[j] = 1 / (sum[j] + tiny);
+        }
+    }
+
+    float fit_shares(int a, int groups, const float (&per_load)[knots]) {
+        Floats power = {}, mean_error = {}, worst_error = {};  // all are squared amplitudes
+        for (int g = 0; g < groups; g++) {
+            Floats value[knots], least = splat(1e30f), mean = {};
+            AOD_UNROLL for (int j = 0; j < knots; j++) {
+                value[j] = target_[a][g][j] * per_load[j];
+                least = lesser(least, value[j]);
+                mean += value[j] * (1.f / knots);
+            }
+            const Floats miss = fit_quintic(value, share[a][g]);
+            least = lesser(least, lesser(horner(share[a][g], 1.f), horner(share[a][g], -1.f)));
+            power += mean;
+            mean_error += miss * miss / (8.f * mean + tiny);
+            worst_error += miss * miss / (4.f * greater(least, Floats{}) + miss + tiny);
+        }
+        const float lsb = peak_gain * full_scale;
+        const float rms = __builtin_sqrtf(total(mean_error)) * lsb, signal = __builtin_sqrtf(total(power)) * lsb;
+        return greater(rms / (1.2e-4f * signal + 0.3f), __builtin_sqrtf(total(worst_error)) * lsb / 8);
+    }
+};
+
+}  // namespace
+}  // namespace aod

@@ -1,0 +1,230 @@
+// Cuts a piece into tiles, and gives each tone to the filter bank or to the per-sample kernel.
+// Compiled once for each instruction set, with AOD_LANES and AOD_KERNEL defined.
+#include "bank.hpp"
+#include "output.hpp"
+
+namespace aod {
+namespace {
+
+constexpr int max_tile = tile_hops * max_hop;
+constexpr int least_hops = 6;  // a shorter tile is mostly overlap
+
+class Renderer {
+public:
+    Levels render(const BankPlan& plan, const Batch& batch, int begin, int end, int16_t* block) {
+        plan_ = &plan, axes_ = batch.axes, levels_ = {};
+        hop_ = plan.hop ? plan.hop : max_hop / 2;
+        for (int p = 0; p < batch.count; p++) {
+            const Piece& piece = batch.pieces[p];
+            const int first = greater(begin, piece.first), last = lesser(end, piece.first + piece.count);
+            if (first >= last) continue;
+            for (int a = 0; a < 2; a++) axis_[a] = {batch.arena + piece.table[a].offset, piece.table[a]};
+            model_ = piece.raw ? nullptr : batch.model;
+            render_piece(piece.age + (first - piece.first), last - first, block + first * axes_);
+        }
+        return levels_;
+    }
+
+private:
+    const BankPlan* plan_;
+    const Model* model_;
+    const BankPlan::Filter* filter_;
+    int axes_, hop_;
+    Axis axis_[2];
+    Levels levels_;
+    Envelope envelope_;
+    Bank bank_;
+    GainCurve gain_;
+    bool sharp_[2][max_tones];                   // tones whose amplitude turns too sharply for the bank somewhere
+    bool rough_[tile_hops + 2 * max_taps + 16];  // the hops where that is so
+    alignas(64) float signal_[2][max_tile + (Bank::strip + 1) * max_hop + 16];
+
+    void render_piece(double age, int count, int16_t* out) {
+        int longest = tile_hops * hop_;
+        while (count > 0) {
+            int span = choose_span(age, count, longest);
+            longest = lesser(tile_hops * hop_, 4 * longest);
+            // A quintic's error falls with the sixth power of the span, where the model is smooth.
+            for (float error; !((error = envelope_.fit(axis_, model_, age, span)) <= 1);)
+                longest = span = greater(1, error < 16 ? span / 2 + span % 2 * (span > 3) : span / 4);
+            render_span(age, span, out);
+            age += span, count -= span, out += span * axes_;
+        }
+    }
+
+    // Picks the filter, and an equal part of `count` over which the tones stay in their pass bands.
+    int choose_span(double age, int count, int longest) {
+        int parts = (count + longest - 1) / longest;
+        filter_ = plan_->filter;
+        const auto part = [&] { return lesser(count, round_up((count + parts - 1) / parts, lesser(longest, 2 * hop_))); };
+        if (axis_[0].table.frequency_terms <= 1 && axis_[1].table.frequency_terms <= 1) return part();
+        for (;;) {
+            const int span = part();
+            const double half = 0.5 * span;
+            float bound[max_terms];
+            sweep_bound(age + half, half, bound);
+            const float rough = model_ ? float(2 * horner(bound, 1.f) / model_->smooth_sweep) : 0;
+            float fast = 0;
+            if (plan_->hop && span > 2 * least_hops * hop_) {
+                const auto excess = [&](const BankPlan::Filter& f) {
+                    return horner(bound, float(1 + (reach(f) + 1) * hop_ / half)) * hop_ / (0.98f * f.pass - 0.25f);
+                };
+                filter_ = plan_->filter + (excess(plan_->filter[0]) > 1);
+                fast = excess(*filter_);
+            } else {
+                filter_ = plan_->filter + 1;
+            }
+            const float over = greater(rough, fast);
+            if (!(over > 1) || span <= 2) return span;
+            if (span <= 2 * hop_) return greater(1, int(span / greater(over, 2.f)));
+            parts = greater(parts + 1, int(parts * lesser(over, 2.f)));
+        }
+    }
+
+    // How many hops beyond a tile a tone's frequency still matters.
+    static float reach(const BankPlan::Filter& filter) { return 0.3f * filter.taps; }
+
+    // A series in |x| that bounds how far any tone is from its frequency at the centre.
+    void sweep_bound(double centre, double half, float (&bound)[max_terms]) const {
+        Floats most[max_terms] = {};
+        for (const Axis& axis : axis_)
+            for (int g = 0; g < axis.groups() && axis.table.frequency_terms > 1; g++) {
+                Doubles c[max_terms];
+                axis.series(frequency_row, g, c);
+                shift_series(c, centre);
+                double scale = 1;
+                AOD_UNROLL for (int k = 1; k < max_terms; k++) most[k] = greater(most[k], magnitude(narrow(c[k] * (scale *= half))));
+            }
+        for (int k = 0; k < max_terms; k++) bound[k] = largest(most[k]);
+    }
+
+    void render_span(double age, int count, int16_t* out) {
+        const int hops = (count + hop_ - 1) / hop_;
+        if (!plan_->hop || count < hop_ || envelope_.steady || !find_sharp_tones(age, hops))
+            return render_tile(age, count, false, out);
+        for (int q = 0, next; q < hops; q = next) {
+            for (next = q + 1; next < hops && rough_[next] == rough_[q];) next++;
+            render_tile(age + q * hop_, lesser(count, next * hop_) - q * hop_, rough_[q], out + q * hop_ * axes_);
+        }
+    }
+
+    // Looks for roots and kinks in the amplitudes, by their fourth difference from hop to hop.
+    bool find_sharp_tones(double age, int hops) {
+        const int margin = filter_->taps / 2 + 2, points = hops + 2 * margin + 1;
+        const float step = float(hop_ / envelope_.half), x0 = float((age - envelope_.centre) / envelope_.half) - margin * step;
+        const float extent = -x0 + step;
+        std::memset(rough_, 0, sizeof rough_);
+        bool any = false;
+        for (int a = 0; a < axes_; a++) {
+            const float limit = 16 / (full_scale * envelope_.peak_gain * __builtin_sqrtf(float(axis_[a].table.tones)) + tiny);
+            for (int g = 0; g < axis_[a].groups(); g++) {
+                const Floats(&share)[max_terms] = envelope_.share[a][g];
+                Floats change = {};
+                for (int k = max_terms - 1; k > 0; k--) change = (change + float(k) * magnitude(share[k])) * extent;
+                Floats worst = {}, recent[4] = {};
+                for (int m = 0; m < points && largest(change - 0.5f * share[0]) > 0; m++) {
+                    Floats difference = root(horner(share, x0 + m * step));
+                    for (Floats& before : recent) difference = difference - std::exchange(before, difference);
+                    if (m < 4 || largest(magnitude(difference)) <= limit) continue;
+                    worst = greater(worst, magnitude(difference));
+                    // The difference is centred on point m - 2, which the filter spreads to both sides.
+                    const int at = m - 2 - margin, spread = filter_->taps / 2 - 1;
+                    for (int q = greater(0, at - spread); q < lesser(hops, at + spread); q++) any = rough_[q] = true;
+                }
+                for (int i = 0; i < lanes; i++) sharp_[a][g * lanes + i] = worst[i] > limit;
+            }
+        }
+        return any;
+    }
+
+    void render_tile(double age, int count, bool rough, int16_t* out) {
+        for (int a = 0; a < axes_; a++) {
+            int direct[max_tones], directs = 0;
+            const bool banked = plan_->hop && count >= hop_ && axis_[a].table.tones > 1;
+            if (banked) {
+                bank_.begin(*plan_, *filter_, count);
+                for (int g = 0; g < axis_[a].groups(); g++) bank_group(a, g, age, count, rough, direct, directs);
+            } else {
+                for (int i = 0; i < axis_[a].table.tones; i++)
+                    if (lit(envelope_.share[a][i / lanes])[i % lanes]) direct[directs++] = i;
+            }
+            if (banked && !bank_.empty()) bank_.synthesise(signal_[a]);
+            else std::memset(signal_[a], 0, sizeof(float) * round_up(count, GainCurve::step));
+            for (int i = 0; i < directs; i++) add_tone(axis_[a], direct[i], envelope_, a, age, count, signal_[a]);
+        }
+        gain_.begin(envelope_, age, count);
+        if (axes_ == 2) pack_tile<2>(count, out);
+        else pack_tile<1>(count, out);
+    }
+
+    template <int Axes>
+    void pack_tile(int count, int16_t* out) {
+        if (!pack<Axes, false>(signal_[0], signal_[1], gain_, count, out, levels_))
+            pack<Axes, true>(signal_[0], signal_[1], gain_, count, out, levels_);
+    }
+
+    static AOD_INLINE Ints lit(const Floats (&share)[max_terms]) {
+        Floats size = {};
+        for (const Floats& term : share) size += magnitude(term);
+        return size > 0.f;
+    }
+
+    // Expands a vector of tones about the tile's middle, and banks those that stay in a pass band.
+    void bank_group(int a, int g, double age, int count, bool rough, int* direct, int& directs) {
+        const Axis& axis = axis_[a];
+        const double middle = age + Bank::middle(count, hop_);
+        Doubles turns[phase_terms] = {axis.row(phase_row, g)};
+        AOD_UNROLL for (int k = 1; k < phase_terms; k++) turns[k] = axis.row(frequency_row + k - 1, g) * (1. / k);
+        shift_series(turns, middle);
+        Floats phase[phase_terms] = {narrow(fraction(turns[0])), narrow(fraction(turns[1] * double(hop_)))};
+        double scale = hop_;
+        AOD_UNROLL for (int k = 2; k < phase_terms; k++) phase[k] = narrow(turns[k] * (scale *= hop_));
+
+        const float extent = 0.5f * round_up(count, 2 * hop_) / hop_ + reach(*filter_);
+        const Floats place = narrow(turns[1] * (2. * hop_)), band = place - fraction(place) - float(plan_->first_band);
+        Floats detuning = {};
+        AOD_UNROLL for (int k = phase_terms - 1; k >= 2; k--) detuning = (detuning + float(k) * magnitude(phase[k])) * extent;
+        detuning += 0.5f * magnitude(fraction(place));
+        const Ints fits = (detuning <= filter_->pass) & (band >= 0.f) & (band < float(plan_->bands));
+
+        Floats share[max_terms];
+        std::memcpy(share, envelope_.share[a][g], sizeof share);
+        const Ints live = lit(share);
+        const float origin = float((middle - envelope_.centre) / envelope_.half), step = float(hop_ / envelope_.half);
+        for (int i = 0; i < max_terms - 1; i++)
+            for (int k = max_terms - 2; k >= i; k--) share[k] += share[k + 1] * origin;
+        float power = 1;
+        for (Floats& term : share) term *= power, power *= step;
+
+        for (int i = 0; i < lanes; i++) {
+            const int tone = g * lanes + i;
+            if (!live[i]) continue;
+            const float *p = reinterpret_cast<const float*>(phase) + i, *s = reinterpret_cast<const float*>(share) + i;
+            if (!fits[i] || (rough && sharp_[a][tone])) direct[directs++] = tone;
+            else if (envelope_.steady && axis.table.frequency_terms <= 1) bank_.add<2, 1>(int(band[i]), p, s);
+            else if (axis.table.frequency_terms <= 2) bank_.add<3, max_terms>(int(band[i]), p, s);
+            else bank_.add<phase_terms, max_terms>(int(band[i]), p, s);
+        }
+    }
+};
+
+Levels render(void* workspace, const BankPlan& plan, const Batch& batch, int begin, int end, int16_t* block) {
+    [[maybe_unused]] const FlushSubnormals flush;
+    return static_cast<Renderer*>(workspace)->render(plan, batch, begin, end, block);
+}
+
+float multiply_add(int64_t count) {
+    Floats sum[12];
+    for (int i = 0; i < 12; i++) sum[i] = splat(float(count + i));
+    for (; count > 0; count -= 12 * lanes)
+        AOD_UNROLL for (Floats& s : sum) s = s * 0.5f + 1.f;
+    for (int i = 1; i < 12; i++) sum[0] += sum[i];
+    return total(sum[0]);
+}
+
+}  // namespace
+
+extern const Kernel AOD_KERNEL;
+const Kernel AOD_KERNEL = {sizeof(Renderer), render, multiply_add};
+
+}  // namespace aod

@@ -1,0 +1,31 @@
+// What the rest of the core sees of the CPU kernels, which are compiled once for each instruction set.
+#pragma once
+
+#include "../synthesiser.hpp"
+
+namespace aod {
+
+constexpr int max_hop = 128, max_bands = 34, max_taps = 24;
+
+// The filter bank's design, made in aodlab/synthesis/bank.py.
+struct BankPlan {
+    struct Filter {
+        int taps;
+        float pass;  // half width of the pass band, turns a hop
+        alignas(64) float weight[2][max_taps][max_hop / 2];  // [first half of a hop, second half reversed][tap][r]
+    };
+    int hop;  // samples; 0 leaves every tone to the per-sample kernel
+    int first_band, bands;
+    Filter filter[2];  // the short one, and a wide one for fast chirps
+    alignas(64) float twiddle[max_bands][2][max_hop / 2];  // [sub-band][cosine, sine][r]
+};
+
+struct Kernel {
+    size_t workspace;  // bytes, zeroed and aligned to 64
+    // Writes samples [begin, end) of the block.
+    Levels (*render)(void* workspace, const BankPlan&, const Batch&, int begin, int end, int16_t* block);
+    // Runs about `count` independent multiply-adds, to measure the core's peak rate.
+    float (*multiply_add)(int64_t count);
+};
+
+}  // namespace aod

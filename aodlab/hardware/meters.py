@@ -1,0 +1,110 @@
+"""Optical power meters."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
+
+from aodlab._errors import AodlabError, brief, number, positive
+
+_OVER_RANGE = 9e37  # SCPI's 9.9E37
+
+
+@runtime_checkable
+class PowerMeter(Protocol):
+    def read(self) -> float:
+        """Watts."""
+
+
+class CallableMeter:
+    """Any function that returns watts, held to returning a real reading."""
+
+    def __init__(self, function: Callable[[], float]) -> None:
+        self.function = function
+
+    def read(self) -> float:
+        try:
+            watts: Any = self.function()
+        except AodlabError:
+            raise
+        except Exception as error:
+            raise AodlabError(f"The power meter failed: {type(error).__name__}: {error}") from error
+        return reading(watts)
+
+
+def reading(watts: Any) -> float:
+    watts = watts.item() if getattr(watts, "size", None) == 1 else watts
+    if isinstance(watts, bool) or not isinstance(watts, numbers.Real) or math.isnan(watts):
+        raise AodlabError(f"The power meter returned {brief(watts)}, which is no power in watts.")
+    if abs(float(watts)) > _OVER_RANGE:
+        raise AodlabError("The power meter is over range. Choose a higher range, or attenuate the beam.")
+    return float(watts)
+
+
+def as_meter(meter: PowerMeter | Callable[[], float]) -> PowerMeter:
+    if isinstance(meter, PowerMeter):
+        return meter
+    if not callable(meter):
+        raise AodlabError(f"A power meter is a function that returns watts, or has read(); {brief(meter)} is neither.")
+    return CallableMeter(meter)
+
+
+class ThorlabsPM100:
+    """A meter of the Thorlabs PM100 family, through PyVISA. It connects at the first reading.
+
+    `wavelength` is in metres and `timeout` in seconds. `library` chooses PyVISA's back end, such as "@py".
+    """
+
+    def __init__(self, resource: str, wavelength: float, *, timeout: float = 5.0, library: str = "") -> None:
+        self.resource, self.library = resource, library
+        self.wavelength = number("wavelength", wavelength, 150e-9, 25e-6, " m")
+        self.timeout = positive("timeout", timeout, 3600, " s")
+        self._session: Any = None
+
+    def _connect(self, pyvisa: Any) -> None:
+        try:
+            self._session = pyvisa.ResourceManager(self.library).open_resource(
+                self.resource, read_termination="\n", write_termination="\n", timeout=1000 * self.timeout
+            )
+        except (pyvisa.Error, OSError, ValueError) as error:
+            raise AodlabError(f"The power meter {self.resource} could not be opened: {error}") from None
+        if "thorlabs" not in (identity := self._session.query("*IDN?")).lower():
+            raise AodlabError(f"{self.resource} is no Thorlabs power meter; it calls itself {brief(identity)}.")
+        self._session.write("SENS:POW:UNIT W")
+        self._session.write(f"SENS:CORR:WAV {self.wavelength * 1e9:.1f}")
+        if abs((set_to := self._ask("SENS:CORR:WAV?")) - self.wavelength * 1e9) > 1:
+            raise AodlabError(f"The power meter stays at {set_to:g} nm; its sensor cannot take {self.wavelength * 1e9:g} nm.")
+
+    def _ask(self, query: str) -> float:
+        answer = self._session.query(query)
+        try:
+            return float(answer)
+        except ValueError:
+            raise AodlabError(f"The power meter answered {query} with {brief(answer)}, which is no number.") from None
+
+    def read(self) -> float:
+        """Watts."""
+        try:
+            import pyvisa
+        except ImportError:
+            raise AodlabError('This power meter needs PyVISA. In aodlab\'s folder, run pip install ".[visa]".') from None
+        try:
+            if self._session is None:
+                self._connect(pyvisa)
+            watts = self._ask("MEAS:POW?")
+        except BaseException as error:
+            self.close()  # so that a late answer is never taken for the next reading
+            if getattr(error, "error_code", None) == pyvisa.constants.StatusCode.error_timeout:
+                raise AodlabError(f"The power meter {self.resource} did not answer within {self.timeout:g} s.") from None
+            if isinstance(error, pyvisa.Error | OSError | UnicodeError):
+                raise AodlabError(f"The power meter {self.resource} failed: {error}") from None
+            raise
+        return reading(watts)
+
+    def close(self) -> None:
+        session, self._session = self._session, None
+        if session is not None:
+            session.close()
+
+    def __repr__(self) -> str:
+        return f"<ThorlabsPM100: {self.resource}, {self.wavelength * 1e9:g} nm>"

@@ -1,0 +1,1 @@
+"""What the physicist asks for, as plain values."""

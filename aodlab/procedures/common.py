@@ -1,0 +1,133 @@
+"""What the procedures share: taking over the engine, reading the meter, and showing progress."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from aodlab import _netcdf
+from aodlab._errors import AodlabError, Floats, instance, integer, number, positive
+from aodlab.calibration.calibration import Calibration
+from aodlab.engine import Engine
+from aodlab.hardware.meters import CallableMeter
+from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.tones import Tones
+from aodlab.simulation.physics import PAPER_BAND
+
+Progress = bool | Callable[[int, int], None]
+_TRIES = 3
+
+
+@contextmanager
+def measuring(engine: Engine) -> Iterator[None]:
+    """However the measurement ends, the light is left off."""
+    instance("engine", engine, Engine)
+    engine._output.raise_faults()
+    with engine.bench.card._repeatable():
+        try:
+            engine.blank().wait()
+            yield
+        finally:
+            with suppress(AodlabError):
+                engine.blank()
+
+
+@contextmanager
+def counting(progress: Progress, total: int, label: str, done: int = 0) -> Iterator[Callable[[], None]]:
+    """Yields a function to call after each step. `progress` is a switch for the bar, or takes (done, total)."""
+    from tqdm import tqdm
+
+    with tqdm(total=total, initial=done, desc=label, disable=progress is not True, mininterval=0.5, smoothing=0.05, file=sys.stdout, ncols=88) as bar:
+
+        def step() -> None:
+            nonlocal done
+            done += 1
+            bar.update()
+            if callable(progress):
+                progress(done, total)
+
+        yield step
+
+
+class Photometer:
+    """Shows a pattern, lets the meter settle, and reads it."""
+
+    def __init__(self, engine: Engine, settle: float | None = None) -> None:
+        self.engine, self.bench = engine, engine.bench
+        self._meter = CallableMeter(self.bench.power_meter.read)
+        if self.bench.reference_power is None:
+            raise AodlabError("The light before the AODs is not known; set bench.reference_power, in watts.")
+        self.reference = positive("bench.reference_power", self.bench.reference_power)
+        self.settle = number("settle", self.bench.settle if settle is None else settle, 0, unit=" s")
+        self._baseline, self._since_baseline = 0.0, 0
+
+    def share(self, pattern: Pattern | None, readings: int = 1) -> float:
+        """The meter's mean reading as a share of the input light, with its offset still in it."""
+        (self.engine.blank() if pattern is None else self.engine.show(pattern, scale=not pattern.raw)).wait()
+        self.bench._wait(self.settle)
+        return float(np.mean([self._read() for _ in range(readings)]))
+
+    def _read(self) -> float:
+        for _ in range(_TRIES):
+            try:
+                watts = self._meter.read()
+                if -0.2 < watts / self.reference < 3:
+                    return watts / self.reference
+                problem = f"The power meter read {watts:g} W, but the light before the AODs is {self.reference:g} W."
+            except AodlabError as error:
+                problem = str(error)
+        raise AodlabError(f"{problem} That happened {_TRIES} times in a row.")
+
+    def efficiency(self, pattern: Pattern, readings: int = 1) -> float:
+        """With the offset taken out, by a baseline that is renewed every 40 patterns."""
+        if self._since_baseline % 40 == 0:
+            self._baseline = self.share(None, 3)
+        self._since_baseline += 1
+        return self.share(pattern, readings) - self._baseline
+
+
+def spots(engine: Engine, x: Tones, y_frequency: float, y_level: float, raw: bool = False) -> Pattern:
+    """`x` with a single y tone, if there is a y axis."""
+    return Pattern(x, Tones(y_frequency, y_level) if axes_of(engine) == 2 else None, raw=raw)
+
+
+def axes_of(engine: Engine) -> int:
+    return engine.calibration.axes if engine.calibration else engine.bench.card.axes
+
+
+def calibration_of(engine: Engine) -> Calibration:
+    instance("engine", engine, Engine)
+    if engine.calibration is None:
+        raise AodlabError("This procedure needs a calibration; run `calibrate` first.")
+    return engine.calibration
+
+
+def band_of(engine: Engine) -> tuple[float, float]:
+    own, calibrated = engine.bench.band, calibration_of(engine).band
+    return max(own[0], calibrated[0]), min(own[1], calibrated[1])
+
+
+def as_in_paper(engine: Engine, frequency: float) -> float:
+    """The frequency that lies in this band where `frequency` lies in the paper's."""
+    return float(np.interp(frequency, PAPER_BAND, band_of(engine)))
+
+
+def generator(seed: int) -> np.random.Generator:
+    return np.random.default_rng(integer("seed", seed, 0, 2**53))
+
+
+def result(engine: Engine, procedure: str, variables: dict[str, Any], metrics: dict[str, float], **settings: Any) -> xr.Dataset:
+    """A procedure's data, with its metrics as scalar variables. Variables are (dimensions, values, unit)."""
+    data = xr.Dataset({name: (dims, values, {"units": unit}) for name, (dims, values, unit) in variables.items()})
+    for name, value in metrics.items():
+        data[name] = ((), float(value), {"role": "metric"})
+    parent = engine.calibration._digest if engine.calibration else None
+    return data.assign_attrs(_netcdf.stamp("result", procedure=procedure, **engine.bench._provenance(), parent=parent, backend=engine.backend, **settings))
+
+
+def two_sigma(error: Floats) -> float:
+    """The 95th percentile of the size, as the paper quotes errors."""
+    return float(np.percentile(np.abs(error), 95)) if np.size(error) else float("nan")

@@ -1,0 +1,47 @@
+"""Designs the filter bank for a band and a sample rate. aodlab/core/kernel/bank.hpp runs it."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Taps, and the half width of the pass band in turns a hop. A tone starts within 1/4 of its sub-band's centre, and
+# may chirp through the rest. Both filters err by less than −80 dB.
+_FILTERS = ((12, 0.28), (24, 0.385))
+_MOST_BANDS = 11  # beyond this, sub-bands cost more than a longer hop saves
+
+
+class Plan(NamedTuple):
+    hop: int
+    first_band: int
+    twiddle: NDArray[np.float32]
+    weights: list[NDArray[np.float32]]
+    pass_bands: list[float]
+
+
+@lru_cache(maxsize=32)
+def design(band: tuple[float, float] | None, rate: float) -> Plan:
+    """Sub-band b is centred on b · rate / 2H, for a hop of H samples. With no band, the plan has no bank."""
+    hop, bands = 0, np.arange(0)
+    for hop in (128, 96, 64, 32) if band else ():
+        assert band is not None
+        bands = np.arange(round(2 * hop * band[0] / rate - 1e-3), round(2 * hop * band[1] / rate + 1e-3) + 1)
+        if len(bands) <= _MOST_BANDS:
+            break
+    within = (np.arange(hop // 2) + 0.5) / max(hop, 1)
+    angle = np.pi * np.outer(bands, within)
+    weights = [np.stack([_interpolator(*f, within), _interpolator(*f, 1 - within)]) for f in _FILTERS]
+    twiddle = np.stack([np.cos(angle), np.sin(angle)], axis=1).astype(np.float32)
+    return Plan(hop, int(bands[0]) if hop else 0, twiddle, weights, [width for _, width in _FILTERS])
+
+
+def _interpolator(taps: int, width: float, within: NDArray[np.float64]) -> NDArray[np.float32]:
+    """Least-squares weights [tap, position] for positions between the two middle taps.
+
+    Frequencies crowd towards the band's edge, as Chebyshev nodes do, which evens out the error.
+    """
+    omega = 2 * np.pi * width * np.cos(np.linspace(0, np.pi / 2, 200))[:, None]
+    have, want = omega * (np.arange(taps) - (taps / 2 - 1)), omega * within
+    solution = np.linalg.lstsq(np.vstack([np.cos(have), np.sin(have)]), np.vstack([np.cos(want), np.sin(want)]))[0]
+    return np.ascontiguousarray(solution, dtype=np.float32)

@@ -1,0 +1,92 @@
+"""The GPU back end: CuPy compiles the kernels, and the native loop launches them."""
+
+import importlib.util
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aodlab._errors import AodlabError, warn
+from aodlab._units import MHz, us
+from aodlab.calibration.calibration import Calibration
+from aodlab.core import _native
+from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.sequence import Sequence
+from aodlab.synthesis import reference
+from aodlab.synthesis.prepare import Setting
+
+OPTIONS = ("--std=c++17", "--prec-div=false", "--ftz=true")
+
+
+def source() -> str:
+    """The kernels with their headers in place, so that CuPy's cache sees a change to any of them."""
+    folder = Path(__file__).parent.parent / "core"
+    text = "\n".join((folder / name).read_text() for name in ("model.hpp", "launch.hpp", "synthesise.cu"))
+    return re.sub(r"(?m)^#(pragma once|include .*)$", "", text)
+
+
+def cupy() -> Any:
+    """CuPy, with a context on its current device."""
+    try:
+        import cupy
+
+        cupy.cuda.runtime.free(0)
+    except ImportError as error:
+        raise AodlabError(
+            f'The CUDA back end needs CuPy ({error}). In aodlab\'s folder, run pip install ".[cuda12]" or ".[cuda13]", '
+            "to match the driver."
+        ) from None
+    except Exception as error:  # CuPy's own errors, which cannot be named without it
+        raise AodlabError(f"CuPy found no usable GPU: {error}") from None
+    return cupy
+
+
+@cache
+def _kernels(device: int) -> tuple[Any, Any]:
+    """Cached for each device, which also keeps the kernels loaded."""
+    try:
+        module = cupy().RawModule(code=source(), options=OPTIONS)
+        return module.get_function("synthesise"), module.get_function("attenuate")
+    except Exception as error:
+        raise AodlabError(f"The CUDA kernels did not compile for GPU {device}: {error}") from None
+
+
+def synthesiser(block_samples: int, direct: bool) -> _native.Synthesiser:
+    synthesise, attenuate = _kernels(cupy().cuda.runtime.getDevice())
+    try:
+        return _native.cuda_synthesiser(synthesise.kernel.ptr, attenuate.kernel.ptr, block_samples, direct)
+    except RuntimeError as error:
+        raise AodlabError(f"The CUDA back end could not start: {error}") from None
+
+
+def self_test() -> None:
+    """Render a still pattern and a fast move on the GPU, and refuse it unless they match the reference."""
+    frequency = np.linspace(80 * MHz, 122 * MHz, 256)
+    wave = 0.9 + 0.05 * np.sin(frequency / (3 * MHz))
+    calibration = Calibration.from_curves(frequency, wave, wave[::-1], wave[::-1], wave, (0.9, 108 * MHz, 102 * MHz))
+    array = Pattern.grid(9, 7, spacing=3 * MHz, center=99 * MHz, efficiency=0.2)
+    sequence = Sequence.start(array).hold(1 * us).move(array.shifted(4 * MHz, -2 * MHz).scaled(0.5), 5 * us)
+    setting = Setting(calibration, 700e6)
+    wanted = reference.waveform(sequence, calibration._model, setting.rate)
+    found = np.zeros(wanted.shape, np.int16)
+    try:
+        synthesiser(4096, False).render(setting.prepare(sequence)[0], setting.model, 0, 4096, found)
+    except RuntimeError as error:
+        raise AodlabError(f"The GPU's self-test did not run: {error}") from None
+    if (error_lsb := np.abs(found - wanted).max()) > 4:
+        raise AodlabError(f"The GPU's output differs from the reference by {error_lsb:.0f} LSB; the limit is 4.")
+
+
+@cache
+def trusted() -> bool:
+    """Whether "auto" may use a GPU. One that is there but fails is reported."""
+    if importlib.util.find_spec("cupy") is None:
+        return False
+    try:
+        self_test()
+    except AodlabError as error:
+        warn(f"Using the CPU. {error}")
+        return False
+    return True

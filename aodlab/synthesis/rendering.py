@@ -1,0 +1,63 @@
+"""Samples without a card."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from aodlab._errors import AodlabError, Samples, positive, warn
+from aodlab._units import time_text
+from aodlab.calibration.calibration import Calibration
+from aodlab.patterns.sequence import Sequence, as_sequence
+from aodlab.patterns.tones import Segment
+from aodlab.synthesis import backends, reference
+from aodlab.synthesis.prepare import Setting
+
+MAX_SAMPLES = 2**28
+MAX_REFERENCE_SAMPLES = 2**25
+MAX_RATE = 1e11
+
+
+def render(
+    segments: Iterable[Segment],
+    calibration: Calibration | None,
+    *,
+    sample_rate: float = 700e6,
+    backend: str = "auto",
+    threads: int | None = None,
+) -> Samples:
+    """The waveform as int16 with the shape (samples, axes), from the same kernels that stream.
+
+    `backend` is "auto", "cpu", "cuda", "reference", "per-sample", or one CPU build: "avx512", "avx2", "baseline".
+    A trigger wait lasts for its duration. Raw segments need no calibration.
+    """
+    sequence = as_sequence(segments)
+    setting = Setting(calibration, positive("sample_rate", sample_rate, MAX_RATE))
+    program, _ = setting.prepare(sequence)
+    count = length(sequence, setting.rate, MAX_REFERENCE_SAMPLES if backend == "reference" else MAX_SAMPLES)
+    if backend == "reference":
+        exact = np.rint(reference.waveform(sequence, calibration._model if calibration else None, setting.rate))
+        out = np.clip(exact, -reference.FULL_SCALE, reference.FULL_SCALE).astype(np.int16)
+        clipped = int((out != exact).sum())
+    else:
+        out = np.empty((count, sequence._packed.axes), np.int16)
+        band = calibration.band if calibration else setting.band
+        synthesiser = backends.build(backends.resolve(backend), threads, band, setting.rate, 2**17)
+        try:
+            clipped = synthesiser.render(program, setting.model, 0, 2**17, out)
+        except RuntimeError as error:
+            raise AodlabError(f"Rendering stopped: {error}") from None
+    if clipped:
+        warn(clipping(clipped))
+    return out
+
+
+def length(sequence: Sequence, rate: float, limit: float = MAX_SAMPLES) -> int:
+    """A sequence's samples, refused above `limit`."""
+    count = int(np.rint(sequence._packed.durations * rate).sum())
+    if count > limit:
+        raise AodlabError(f"That is {count:,} samples ({time_text(count / rate)}); the limit is {limit:,} ({time_text(limit / rate)}).")
+    return count
+
+
+def clipping(count: int) -> str:
+    return f"{count:,} samples were clipped at the card's full scale. Ask for less light, or choose better phases."
