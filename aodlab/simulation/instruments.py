@@ -168,7 +168,7 @@ def _single_tone(column: Samples, rate: float) -> tuple[float, float] | None:
         return rate / 4, 0.0
     twice_cos = np.einsum("i,i", middle, sides) / energy
     sides -= twice_cos * middle
-    if np.einsum("i,i", sides, sides) > 4 * len(s) or abs(twice_cos) >= 2:
+    if np.einsum("i,i", sides, sides) > 4 * len(s) + 1e-7 * energy or abs(twice_cos) >= 2:
         return None
     amplitude_squared = (energy - np.einsum("i,i", s[:-2], s[2:])) / len(middle) / (1 - twice_cos**2 / 4)
     return math.acos(twice_cos / 2) * rate / (2 * np.pi), max(0.0, amplitude_squared) / 32767**2

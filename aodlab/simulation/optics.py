@@ -81,7 +81,10 @@ class Optics:
         return np.asarray(fft.ifft(spectrum * self.transducer(axis, self.bins).astype(np.float32)), np.complex64)
 
     def diffract(self, sound: Complex, mismatch: Floats) -> tuple[Complex, Complex]:
-        """The zeroth and first orders after the crystal. Half a rotation at each end makes the steps second order."""
+        """The zeroth and first orders after the crystal. Half a rotation at each end makes the steps second order.
+
+        The beam is much wider than the walk-off, so it crosses as a plane wave and takes its shape afterwards.
+        """
         from scipy import fft
 
         size = np.abs(sound)
@@ -92,13 +95,13 @@ class Optics:
         advance[0] = np.exp(-2j * np.pi * fft.fftfreq(self.points, self.window / self.rate / self.points) * self.physics.walk_off / _STEPS)
         advance[1] = np.exp(2j * mismatch / _STEPS)
         fields = np.zeros_like(advance)
-        fields[0] = self.beam
+        fields[0] = 1
         for step in range(_STEPS + 1):
             cos, sin = whole if 0 < step < _STEPS else half
             fields[0], fields[1] = cos * fields[0] - sin.conj() * fields[1], cos * fields[1] + sin * fields[0]
             if step < _STEPS:
                 fields = fft.ifft(fft.fft(fields, overwrite_x=True) * advance, overwrite_x=True)
-        return fields[0], fields[1]
+        return self.beam * fields[0], self.beam * fields[1]
 
     def _far_field(self, axis: int, windows: Samples, tilts: Floats) -> Floats:
         from scipy import fft
