@@ -63,7 +63,7 @@ Levels CpuSynthesiser::render(const Batch& batch, int16_t* block) {
     const int begin = batch.pieces[0].first, end = last.first + last.count, threads = int(workers_.size());
     if (threads == 1 || end - begin < 4096) return kernel_.render(workers_[0].workspace.get(), plan_, batch, begin, end, block);
 
-    const int tile = 128 * std::max(plan_.hop, 64), rounds = (end - begin + threads * tile - 1) / (threads * tile);
+    const int tile = tile_hops * std::max(plan_.hop, 64), rounds = (end - begin + threads * tile - 1) / (threads * tile);
     batch_ = &batch, block_ = block, begin_ = begin, end_ = end;
     stretch_ = std::max(2048, ((end - begin + rounds * threads - 1) / (rounds * threads) + 255) / 256 * 256);
     stretches_ = (end - begin + stretch_ - 1) / stretch_;

@@ -90,15 +90,15 @@ const Kernel& kernel_named(const std::string& name) {
 using Weights = Array<const float, 3>;
 
 Handle<Synthesiser> make_cpu(const std::string& kernel, int threads, int hop, int first_band, const Weights& twiddle,
-                             const std::array<Weights, 2>& weights, std::array<float, 2> pass) {
+                             const std::array<Weights, BankPlan::filters>& weights, std::array<float, BankPlan::filters> pass) {
     const size_t half = hop / 2;
     expect(threads >= 1 && hop >= 0 && hop <= max_hop && hop % 32 == 0 && twiddle.shape(0) <= max_bands, "bad plan");
     expect(twiddle.shape(1) == 2 && twiddle.shape(2) == half, "bad plan");
     const auto plan = std::make_unique<BankPlan>();
     plan->hop = hop, plan->first_band = first_band, plan->bands = int(twiddle.shape(0));
     for (int row = 0; row < 2 * plan->bands; row++) std::copy_n(twiddle.data() + row * half, half, plan->twiddle[row / 2][row % 2]);
-    for (int f = 0; f < 2; f++) {
-        const int taps = plan->filter[f].taps = 12 * (f + 1);
+    for (int f = 0; f < BankPlan::filters; f++) {
+        const int taps = plan->filter[f].taps = f == BankPlan::fast ? 16 : 12;
         expect(weights[f].shape(0) == 2 && int(weights[f].shape(1)) == taps && weights[f].shape(2) == half, "bad filter");
         plan->filter[f].pass = pass[f];
         for (int row = 0; row < 2 * taps; row++) std::copy_n(weights[f].data() + row * half, half, plan->filter[f].weight[row / taps][row % taps]);

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 # Taps, and the half width of the pass band in turns a hop. A tone starts within 1/4 of its sub-band's centre, and
-# may chirp through the rest. Both filters err by less than −80 dB.
-_FILTERS = ((12, 0.28), (24, 0.385))
+# may chirp through the rest. The first is for still tones, and errs by −98 dB; the others by −77 dB.
+_FILTERS = ((12, 0.2505), (12, 0.295), (16, 0.345))
 _MOST_BANDS = 11  # beyond this, sub-bands cost more than a longer hop saves
 
 

@@ -11,132 +11,166 @@
 namespace aod {
 namespace {
 
-constexpr int tile_hops = 128;
 constexpr int phase_terms = max_terms + 1;
 
 class Bank {
 public:
-    // Returns how many samples the middle of the points lies after the tile's first sample.
-    static double middle(int count, int hop) { return 0.5 * round_up(count, 2 * hop) - 0.5; }
+    static constexpr int run = 8;  // hops filtered together; up to this many more are written than were asked for
+
+    // How many samples the middle of the points lies after the tile's first sample.
+    static double middle(int count, int hop) { return 0.5 * (round_up(count, 2 * hop) + hop) - 0.5; }
 
     void begin(const BankPlan& plan, const BankPlan::Filter& filter, int count) {
         plan_ = &plan, filter_ = &filter;
         hops_ = round_up(count, 2 * plan.hop) / plan.hop;
-        // hops + taps - 1 points are used: the middle one, and as many on either side.
         side_ = (hops_ + filter.taps) / 2;
         vectors_ = (side_ + lanes - 1) / lanes;
         lowest_ = plan.bands, highest_ = -1;
         for (int b = 0; b < plan.bands; b++)
-            for (int v = 0; v < vectors_; v++)
-                for (auto& part : z_[b][v]) part = Floats{};
+            for (auto& part : z_[b]) std::memset(part + centre - vectors_, 0, 2 * vectors_ * sizeof(Floats));
     }
 
-    // Adds one tone to a sub-band. The series are in hops from the middle: turns, and squared amplitude.
-    template <int PhaseTerms, int ShareTerms>
-    void add(int band, const float* phase_series, const float* share_series) {
+    // Adds one tone to a sub-band. The series are in hops from the middle, with their terms a vector apart:
+    // turns, and the amplitude or, if Squared, its square.
+    template <int PhaseTerms, int SizeTerms, bool Squared>
+    AOD_STAGE void add(int band, const float* phase_series, const float* size_series) {
         lowest_ = lesser(lowest_, band), highest_ = greater(highest_, band);
-        // Two short passes keep more work in flight than one long one.
-        Floats turns[max_vectors][2], amplitude[max_vectors][2];
-        const int vectors = vectors_;
-        Floats p[PhaseTerms], s[ShareTerms];
+        Floats p[PhaseTerms], s[SizeTerms], turns[2], size[2];
         AOD_UNROLL for (int k = 0; k < PhaseTerms; k++) p[k] = splat(phase_series[k * lanes]);
-        AOD_UNROLL for (int k = 0; k < ShareTerms; k++) s[k] = splat(share_series[k * lanes]);
-        if constexpr (ShareTerms == 1) s[0] = root(s[0]);
-        Floats x = lane_numbers();
-        for (int v = 0; v < vectors; v++, x += float(lanes)) {
-            both_sides(p, x, turns[v][0], turns[v][1]);
-            for (Floats& t : turns[v]) t = fraction(t);
-            both_sides(s, x, amplitude[v][0], amplitude[v][1]);
-            if constexpr (ShareTerms > 1)
-                for (Floats& a : amplitude[v]) a = root(a);
-        }
-        for (int v = 0; v < vectors; v++)
+        AOD_UNROLL for (int k = 0; k < SizeTerms; k++) s[k] = splat(size_series[k * lanes]);
+        Floats x = lane_numbers() + 0.5f;
+        const auto expand = [&] {
+            both_sides(p, x, turns), both_sides(s, x, size);
             AOD_UNROLL for (int side = 0; side < 2; side++) {
-                const Floats t = turns[v][side], q = t * t;
-                z_[band][v][2 * side] += amplitude[v][side] * cosine(q);
-                z_[band][v][2 * side + 1] += amplitude[v][side] * sine(t, q);
+                turns[side] = fraction(turns[side]);
+                if constexpr (Squared) size[side] = root(size[side]);
             }
+            x += float(lanes);
+        };
+        // Each round starts the next vector's series before it finishes this one, which hides their latency.
+        expand();
+        Floats *after = z_[band][0] + centre, *before = after - 1;
+        for (const Floats* end = after + vectors_; after < end; after++, before--) {
+            const Floats t[2] = {turns[0], turns[1]}, a[2] = {size[0], size[1]};
+            expand();
+            AOD_UNROLL for (int side = 0; side < 2; side++) {
+                Floats* z = side ? before : after;
+                const Floats q = t[side] * t[side];
+                z[0] += a[side] * cosine(q);
+                z[row] += a[side] * t[side] * sine_over(q);
+            }
+        }
     }
 
     bool empty() const { return highest_ < 0; }
 
-    // Writes a whole number of hops, up to `strip` more than were asked for.
     void synthesise(float* signal) {
-        const int hop = plan_->hop;
-        for (int r = 0; r < hop / 2; r += lanes) {
-            modulate<0>(r), modulate<1>(r);
+        for (int b = lowest_; b <= highest_; b++)
+            for (auto& part : z_[b])
+                for (int v = centre - vectors_; v < centre; v++) part[v] = reversed(part[v]);
+        const int hop = plan_->hop, history = filter_->taps;
+        for (int r = 0; r < hop / 2; r += columns * lanes) {
+            modulate(0, history, r, window_);
             for (int q = 0; q < hops_; q += strip) {
-                interpolate<0>(q, r, signal + q * hop + r);
-                interpolate<1>(q, r, signal + q * hop + hop - lanes - r);
+                const int count = lesser(strip, hops_ - q);
+                if (q) std::memcpy(window_, window_ + strip, history * sizeof(Point));
+                modulate(q + history, count, r, window_ + history);
+                if (history == 12) interpolate<12>(count, r, signal + q * hop);
+                else interpolate<16>(count, r, signal + q * hop);
             }
         }
     }
 
-    static constexpr int strip = 8;
-
 private:
-    static constexpr int max_side = (tile_hops + max_taps) / 2, max_vectors = (max_side + lanes - 1) / lanes;
+    // Sized so that the sums fill the registers, and the window stays in the first cache.
+    static constexpr int columns = lanes == 16 ? 1 : 2, group = lanes == 16 ? 6 : 3, strip = 48;
+    static constexpr int centre = ((tile_hops + max_taps) / 2 + lanes - 1) / lanes, row = 2 * centre + 1;
+    using Point = Floats[columns][2][2];  // [column][half of the hop][parity of the tap]
+
     const BankPlan* plan_;
     const BankPlan::Filter* filter_;
     int hops_, side_, vectors_, lowest_, highest_;
-    Floats z_[max_bands][max_vectors][4];      // [real, imaginary] after the middle, then before it
-    Floats column_[2 * max_side + 2 * strip][2][2];  // [point][half of the hop][parity of the tap]
+    Floats z_[max_bands][2][row];  // real and imaginary
+    Point window_[strip + max_taps + group];
 
     template <int Terms>
-    static AOD_INLINE void both_sides(const Floats (&c)[Terms], Floats x, Floats& after, Floats& before) {
+    static AOD_INLINE void both_sides(const Floats (&c)[Terms], Floats x, Floats (&value)[2]) {
         if constexpr (Terms == 1) {
-            after = before = c[0];
+            value[0] = value[1] = c[0];
         } else {
             constexpr int last_even = (Terms - 1) & ~1, last_odd = (Terms - 2) | 1;
             const Floats q = x * x;
             Floats even = c[last_even], odd = c[last_odd];
             AOD_UNROLL for (int k = last_even - 2; k >= 0; k -= 2) even = even * q + c[k];
             AOD_UNROLL for (int k = last_odd - 2; k >= 1; k -= 2) odd = odd * q + c[k];
-            after = even + odd * x, before = even - odd * x;
+            value[0] = even + odd * x, value[1] = even - odd * x;
         }
     }
 
-    // V[m][r] = Re sum_b z_b[m] exp(2 pi i b (r + 1/2) / 2H), for the lanes at r, H + r and their mirror images.
-    template <int Before>
-    void modulate(int r) {
-        constexpr int group = lanes == 16 ? 4 : 2;
-        const int first = plan_->first_band + lowest_, highest = highest_;
-        const int start[2] = {lowest_ + (first & 1), lowest_ + 1 - (first & 1)};
-        for (int j = 0; j < side_; j += group) {
-            Floats c[2][group] = {}, s[2][group] = {};
-            AOD_UNROLL for (int parity = 0; parity < 2; parity++)
-                for (int b = start[parity]; b <= highest; b += 2) {
-                    const Floats cos = load(plan_->twiddle[b][0] + r), sin = load(plan_->twiddle[b][1] + r);
-                    const float* z = reinterpret_cast<const float*>(&z_[b][j / lanes][2 * Before]) + j % lanes;
-                    AOD_UNROLL for (int i = 0; i < group; i++) c[parity][i] += z[i] * cos, s[parity][i] += z[lanes + i] * sin;
-                }
-            AOD_UNROLL for (int i = 0; i < group; i++) {
-                auto& v = column_[strip / 2 + side_ - 1 + (Before ? -(j + i) : j + i)];
-                const Floats even = c[0][i] - s[0][i], odd = c[1][i] - s[1][i];
-                const Floats mirror_even = c[0][i] + s[0][i], mirror_odd = c[1][i] + s[1][i];
-                v[0][0] = even - odd, v[0][1] = even + odd;
-                v[1][0] = mirror_even + mirror_odd, v[1][1] = mirror_even - mirror_odd;
-            }
+    // V[m][r] = Re sum_b z_b[m] exp(2 pi i b (r + 1/2) / 2H), at r and H + r and at their mirror images.
+    // Even sub-bands repeat after H samples, and odd ones change sign.
+    AOD_STAGE void modulate(int first, int count, int r, Point* out) const {
+        const int odd_first = (plan_->first_band + lowest_) & 1;
+        for (int m = 0; m < count; m += group) {
+            add_bands<false>(lowest_ + odd_first, first + m, r, out + m);
+            add_bands<true>(lowest_ + 1 - odd_first, first + m, r, out + m);
         }
     }
 
-    // s[qH + r] = sum_t g[t][r] V[q + t], for `strip` hops from q.
-    template <int Half>
-    AOD_INLINE void interpolate(int q, int r, float* out) const {
-        Floats sum[strip] = {};
-        for (int first = 0; first < filter_->taps; first += 12) {
-            const auto* v = column_ + strip / 2 + q + first;
-            AOD_UNROLL for (int parity = 0; parity < 2; parity++) {
-                Floats g[6];
-                AOD_UNROLL for (int t = 0; t < 6; t++) g[t] = load(filter_->weight[Half][first + 2 * t + parity] + r);
-                AOD_UNROLL for (int m = 0; m < strip + 10; m++) {
-                    const Floats value = v[m + parity][Half][parity];
-                    AOD_UNROLL for (int t = 0; t < 6; t++)
-                        if (m - 2 * t >= 0 && m - 2 * t < strip) sum[m - 2 * t] += g[t] * value;
+    template <bool Odd>
+    AOD_INLINE void add_bands(int band, int point, int r, Point* out) const {
+        Floats sum[2][group][columns] = {};
+        const float* z = reinterpret_cast<const float*>(z_[band][0] + centre) - side_ + point;
+        const float* twiddle = plan_->twiddle[band][0] + r;
+        for (; band <= highest_; band += 2, z += 4 * row * lanes, twiddle += 2 * max_hop)
+            AOD_UNROLL for (int part = 0; part < 2; part++) {
+                Floats w[columns];
+                AOD_UNROLL for (int c = 0; c < columns; c++) w[c] = in_register(load(twiddle + part * max_hop / 2 + c * lanes));
+                AOD_UNROLL for (int i = 0; i < group; i++) {
+                    const Floats value = splat(z[part * row * lanes + i]);
+                    AOD_UNROLL for (int c = 0; c < columns; c++) sum[part][i][c] += value * w[c];
                 }
             }
+        AOD_UNROLL for (int i = 0; i < group; i++)
+            AOD_UNROLL for (int c = 0; c < columns; c++) {
+                auto& v = out[i][c];
+                const Floats forward = sum[0][i][c] - sum[1][i][c], mirror = sum[0][i][c] + sum[1][i][c];
+                if constexpr (Odd) {
+                    const Floats even = v[0][0], even_mirror = v[1][0];
+                    v[0][0] = even - forward, v[0][1] = even + forward;
+                    v[1][0] = even_mirror + mirror, v[1][1] = even_mirror - mirror;
+                } else {
+                    v[0][0] = forward, v[1][0] = mirror;
+                }
+            }
+        forget_memory();
+    }
+
+    template <int Taps>
+    AOD_STAGE void interpolate(int count, int r, float* out) const {
+        const int hop = plan_->hop;
+        const auto& weight = filter_->weight;
+        for (int q = 0; q < count; q += run)
+            for (int c = 0, at = r; c < columns; c++, at += lanes) {
+                filter<Taps, false>(&window_[q][c][0][0], &weight[0][0][at], out + q * hop + at, hop);
+                filter<Taps, true>(&window_[q][c][1][0], &weight[1][0][at], out + q * hop + hop - lanes - at, hop);
+            }
+    }
+
+    // s[qH + r] = sum_t g[t][r] V[q + t]. Each V is loaded once, for all the hops that use it.
+    template <int Taps, bool Mirrored>
+    static AOD_INLINE void filter(const Floats* v, const float* weight, float* out, int hop) {
+        Floats sum[run] = {};
+        AOD_UNROLL for (int parity = 0; parity < 2; parity++) {
+            Floats g[Taps / 2];
+            AOD_UNROLL for (int m = 0; m < run + Taps - 2; m++) {
+                if (m < Taps && m % 2 == 0) g[m / 2] = in_register(load(weight + (m + parity) * max_hop / 2));
+                const Floats value = in_register(v[(m + parity) * columns * 4 + parity]);
+                AOD_UNROLL for (int t = 0; t < Taps / 2; t++)
+                    if (m - 2 * t >= 0 && m - 2 * t < run) sum[m - 2 * t] += g[t] * value;
+            }
         }
-        AOD_UNROLL for (int i = 0; i < strip; i++) store(out + i * plan_->hop, Half ? reversed(sum[i]) : sum[i]);
+        AOD_UNROLL for (int i = 0; i < run; i++) store(out + i * hop, Mirrored ? reversed(sum[i]) : sum[i]);
     }
 };
 

@@ -133,7 +133,7 @@ private:
             }
     }
 
-    void sample_targets(int a, const Axis& axis, const Model& model, double reach, Moments<Floats> (&sums)[knots]) {
+    AOD_STAGE void sample_targets(int a, const Axis& axis, const Model& model, double reach, Moments<Floats> (&sums)[knots]) {
         const ModelConstants& m = model.constants;
         Doubles totals[max_terms] = {};
         for (auto& sum : sums) sum.m0 = sum.m2 = sum.m4 = Floats{};
@@ -170,7 +170,7 @@ private:
     }
 
     // Replaces each target by beta l.
-    void sample_loads(int a, const Axis& axis, const Model& model, const Moments<Floats> (&other)[knots],
+    AOD_STAGE void sample_loads(int a, const Axis& axis, const Model& model, const Moments<Floats> (&other)[knots],
                       float (&sum)[knots], float (&per_sum)[knots]) {
         const ModelConstants m = model.constants;
         const Cell* cells = model.cells[a].data();
@@ -189,7 +189,7 @@ private:
         }
     }
 
-    float fit_shares(int a, int groups, const float (&per_load)[knots]) {
+    AOD_STAGE float fit_shares(int a, int groups, const float (&per_load)[knots]) {
         Floats power = {}, mean_error = {}, worst_error = {};  // all are squared amplitudes
         for (int g = 0; g < groups; g++) {
             Floats value[knots], least = splat(1e30f), mean = {};

@@ -37,7 +37,7 @@ private:
     GainCurve gain_;
     bool sharp_[2][max_tones];                   // tones whose amplitude turns too sharply for the bank somewhere
     bool rough_[tile_hops + 2 * max_taps + 16];  // the hops where that is so
-    alignas(64) float signal_[2][max_tile + (Bank::strip + 1) * max_hop + 16];
+    alignas(64) float signal_[2][max_tile + (Bank::run + 1) * max_hop + 16];
 
     void render_piece(double age, int count, int16_t* out) {
         int longest = tile_hops * hop_;
@@ -55,26 +55,22 @@ private:
     // Picks the filter, and an equal part of `count` over which the tones stay in their pass bands.
     int choose_span(double age, int count, int longest) {
         int parts = (count + longest - 1) / longest;
-        filter_ = plan_->filter;
         const auto part = [&] { return lesser(count, round_up((count + parts - 1) / parts, lesser(longest, 2 * hop_))); };
+        filter_ = &plan_->filter[BankPlan::still];
         if (axis_[0].table.frequency_terms <= 1 && axis_[1].table.frequency_terms <= 1) return part();
         for (;;) {
             const int span = part();
             const double half = 0.5 * span;
             float bound[max_terms];
             sweep_bound(age + half, half, bound);
-            const float rough = model_ ? float(2 * horner(bound, 1.f) / model_->smooth_sweep) : 0;
-            float fast = 0;
-            if (plan_->hop && span > 2 * least_hops * hop_) {
-                const auto excess = [&](const BankPlan::Filter& f) {
-                    return horner(bound, float(1 + (reach(f) + 1) * hop_ / half)) * hop_ / (0.98f * f.pass - 0.25f);
-                };
-                filter_ = plan_->filter + (excess(plan_->filter[0]) > 1);
-                fast = excess(*filter_);
-            } else {
-                filter_ = plan_->filter + 1;
-            }
-            const float over = greater(rough, fast);
+            const auto excess = [&](const BankPlan::Filter& f) {
+                return horner(bound, float(1 + (reach(f) + 1.5) * hop_ / half)) * hop_ / (0.995f * f.pass - 0.25f);
+            };
+            // Down to about half the full length, a shorter tile costs less than the longer filter.
+            const float slow = excess(plan_->filter[BankPlan::slow]);
+            filter_ = &plan_->filter[slow <= 1 || span > 0.45f * slow * tile_hops * hop_ ? BankPlan::slow : BankPlan::fast];
+            const float fast = plan_->hop && span > 2 * least_hops * hop_ ? excess(*filter_) : 0;
+            const float over = greater(fast, model_ ? float(2 * horner(bound, 1.f) / model_->smooth_sweep) : 0);
             if (!(over > 1) || span <= 2) return span;
             if (span <= 2 * hop_) return greater(1, int(span / greater(over, 2.f)));
             parts = greater(parts + 1, int(parts * lesser(over, 2.f)));
@@ -85,7 +81,7 @@ private:
     static float reach(const BankPlan::Filter& filter) { return 0.3f * filter.taps; }
 
     // A series in |x| that bounds how far any tone is from its frequency at the centre.
-    void sweep_bound(double centre, double half, float (&bound)[max_terms]) const {
+    AOD_STAGE void sweep_bound(double centre, double half, float (&bound)[max_terms]) const {
         Floats most[max_terms] = {};
         for (const Axis& axis : axis_)
             for (int g = 0; g < axis.groups() && axis.table.frequency_terms > 1; g++) {
@@ -109,7 +105,7 @@ private:
     }
 
     // Looks for roots and kinks in the amplitudes, by their fourth difference from hop to hop.
-    bool find_sharp_tones(double age, int hops) {
+    AOD_STAGE bool find_sharp_tones(double age, int hops) {
         const int margin = filter_->taps / 2 + 2, points = hops + 2 * margin + 1;
         const float step = float(hop_ / envelope_.half), x0 = float((age - envelope_.centre) / envelope_.half) - margin * step;
         const float extent = -x0 + step;
@@ -170,17 +166,19 @@ private:
     }
 
     // Expands a vector of tones about the tile's middle, and banks those that stay in a pass band.
-    void bank_group(int a, int g, double age, int count, bool rough, int* direct, int& directs) {
+    AOD_STAGE void bank_group(int a, int g, double age, int count, bool rough, int* direct, int& directs) {
         const Axis& axis = axis_[a];
         const double middle = age + Bank::middle(count, hop_);
         Doubles turns[phase_terms] = {axis.row(phase_row, g)};
         AOD_UNROLL for (int k = 1; k < phase_terms; k++) turns[k] = axis.row(frequency_row + k - 1, g) * (1. / k);
         shift_series(turns, middle);
-        Floats phase[phase_terms] = {narrow(fraction(turns[0])), narrow(fraction(turns[1] * double(hop_)))};
+        // Whole turns a hop drop out, but for a half turn each, since the points lie at half hops from the middle.
+        const Doubles advance = turns[1] * double(hop_), kept = fraction(advance);
+        Floats phase[phase_terms] = {narrow(fraction(turns[0] + (advance + kept * -1.) * 0.5)), narrow(kept)};
         double scale = hop_;
         AOD_UNROLL for (int k = 2; k < phase_terms; k++) phase[k] = narrow(turns[k] * (scale *= hop_));
 
-        const float extent = 0.5f * round_up(count, 2 * hop_) / hop_ + reach(*filter_);
+        const float extent = 0.5f * round_up(count, 2 * hop_) / hop_ + 0.5f + reach(*filter_);
         const Floats place = narrow(turns[1] * (2. * hop_)), band = place - fraction(place) - float(plan_->first_band);
         Floats detuning = {};
         AOD_UNROLL for (int k = phase_terms - 1; k >= 2; k--) detuning = (detuning + float(k) * magnitude(phase[k])) * extent;
@@ -196,15 +194,39 @@ private:
         float power = 1;
         for (Floats& term : share) term *= power, power *= step;
 
+        Floats amplitude[max_terms];
+        const float reached = 0.5f * (round_up(count, 2 * hop_) / hop_ + 1);
+        const Ints gentle = cubic_root(share, reached, amplitude);
+        const bool still = envelope_.steady && axis.table.frequency_terms <= 1;
         for (int i = 0; i < lanes; i++) {
-            const int tone = g * lanes + i;
+            const int tone = g * lanes + i, b = fits[i] ? int(band[i]) : 0;
+            const auto lane = [i](const Floats* series) { return reinterpret_cast<const float*>(series) + i; };
             if (!live[i]) continue;
-            const float *p = reinterpret_cast<const float*>(phase) + i, *s = reinterpret_cast<const float*>(share) + i;
             if (!fits[i] || (rough && sharp_[a][tone])) direct[directs++] = tone;
-            else if (envelope_.steady && axis.table.frequency_terms <= 1) bank_.add<2, 1>(int(band[i]), p, s);
-            else if (axis.table.frequency_terms <= 2) bank_.add<3, max_terms>(int(band[i]), p, s);
-            else bank_.add<phase_terms, max_terms>(int(band[i]), p, s);
+            else if (still) bank_.add<2, 1, false>(b, lane(phase), lane(amplitude));
+            else if (gentle[i]) bank_.add<phase_terms, 4, false>(b, lane(phase), lane(amplitude));
+            else bank_.add<phase_terms, max_terms, true>(b, lane(phase), lane(share));
         }
+    }
+
+    // The series of the square root, and whether it changes so little up to x that a cubic will do.
+    static AOD_INLINE Ints cubic_root(const Floats (&square)[max_terms], float x, Floats (&series)[max_terms]) {
+        series[0] = root(square[0]);
+        const Floats scale = 0.5f / (series[0] + 1e-15f);
+        AOD_UNROLL for (int k = 1; k < max_terms; k++) {
+            Floats rest = square[k];
+            AOD_UNROLL for (int j = 1; j < k; j++) rest -= series[j] * series[k - j];
+            series[k] = rest * scale;
+        }
+        Floats change = {};
+        AOD_UNROLL for (int k = max_terms - 1; k > 0; k--) change = (change + magnitude(series[k])) * x;
+        // Folded into the lower terms as Chebyshev polynomials fold, the last two leave an eighth and a sixteenth.
+        const float q = x * x;
+        const Floats fourth = series[4] * (q * q), fifth = series[5] * (q * q * x);
+        const Floats lost = magnitude(fourth) / 8 + magnitude(fifth) / 16;
+        series[0] -= fourth / 8, series[2] += fourth * (1 / q);
+        series[1] -= fifth * (5 / (16 * x)), series[3] += fifth * (5 / (4 * q * x));
+        return (lost < 4e-5f * series[0]) & (change < 0.02f * series[0]);
     }
 };
 

@@ -5,7 +5,7 @@
 
 namespace aod {
 
-constexpr int max_hop = 128, max_bands = 34, max_taps = 24;
+constexpr int tile_hops = 256, max_hop = 128, max_bands = 34, max_taps = 16;
 
 // The filter bank's design, made in aodlab/synthesis/bank.py.
 struct BankPlan {
@@ -16,7 +16,8 @@ struct BankPlan {
     };
     int hop;  // samples; 0 leaves every tone to the per-sample kernel
     int first_band, bands;
-    Filter filter[2];  // the short one, and a wide one for fast chirps
+    enum { still, slow, fast, filters };  // ever wider, for tones that chirp
+    Filter filter[filters];
     alignas(64) float twiddle[max_bands][2][max_hop / 2];  // [sub-band][cosine, sine][r]
 };
 

@@ -2,12 +2,13 @@
 #pragma once
 
 #include "envelope.hpp"
+#include "kernel.hpp"
 
 namespace aod {
 namespace {
 
 // Adds one tone to `count` samples from the age `first`, rounded up to whole vectors.
-inline void add_tone(const Axis& axis, int tone, const Envelope& envelope, int a, double first, int count, float* signal) {
+AOD_STAGE void add_tone(const Axis& axis, int tone, const Envelope& envelope, int a, double first, int count, float* signal) {
     constexpr int stretch = 256;  // samples over which float32 holds the phase
     const Floats(&shares)[max_terms] = envelope.share[a][tone / lanes];
     double turns[max_terms + 1] = {axis.rows[phase_row * axis.table.stride + tone]};
@@ -45,9 +46,9 @@ inline void add_tone(const Axis& axis, int tone, const Envelope& envelope, int a
 // The gain in LSB, a step of 32 samples at a time: a line where that is close enough, and exact elsewhere.
 class GainCurve {
 public:
-    static constexpr int step = 32, max_steps = 16384 / step;
+    static constexpr int step = 32, max_steps = tile_hops * max_hop / step;
 
-    void begin(const Envelope& envelope, double first, int count) {
+    AOD_STAGE void begin(const Envelope& envelope, double first, int count) {
         envelope_ = &envelope;
         origin_ = float(first - envelope.centre);
         short_ = count < 8 * step && !envelope.steady;
@@ -86,7 +87,7 @@ private:
 
 // Scales, rounds and interleaves. The fast form neither saturates nor counts; it reports whether it had to.
 template <int Axes, bool Saturate>
-bool pack(const float* x, const float* y, const GainCurve& curve, int count, int16_t* out, Levels& levels) {
+AOD_STAGE bool pack(const float* x, const float* y, const GainCurve& curve, int count, int16_t* out, Levels& levels) {
     constexpr int step = GainCurve::step;
     Floats energy[2] = {}, peak = {}, clipped = {};
     const auto one_step = [&](int start, int16_t* to, auto partial) {

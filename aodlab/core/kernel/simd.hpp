@@ -12,6 +12,8 @@
 
 #include "../model.hpp"
 
+// Each stage gets the registers to itself, and its own line in a profile.
+#define AOD_STAGE __attribute__((noinline))
 #define AOD_UNROLL _Pragma("GCC unroll 24")
 
 namespace aod {
@@ -46,6 +48,17 @@ AOD_INLINE Floats splat(float x) { return x - Floats{}; }
 AOD_INLINE Floats magnitude(Floats x) { return Floats(Ints(x) & 0x7fffffff); }
 AOD_INLINE int round_up(int n, int step) { return (n + step - 1) / step * step; }
 
+// Left alone, the compiler loads a value again for each use, and the loads become the limit.
+AOD_INLINE Floats in_register(Floats x) {
+#if (AOD_LANES == 8 && defined(__AVX2__)) || (AOD_LANES == 16 && defined(__AVX512F__))
+    asm("" : "+v"(x));
+#endif
+    return x;
+}
+
+// Stops the compiler from keeping stored values in registers that the next loop needs.
+AOD_INLINE void forget_memory() { asm volatile("" ::: "memory"); }
+
 // Adding this leaves the nearest integer in the low bits of a float.
 constexpr float rounder = 12582912.f;
 
@@ -69,12 +82,12 @@ AOD_INLINE Floats root(Floats x) {
 #endif
 }
 
-// cos(2 pi x) within 4e-5 and sin(2 pi x) within 6e-6, for |x| <= 1/2 and q = x^2.
+// cos(2 pi x) within 4e-5 and sin(2 pi x) / x, which gives the sine within 6e-6, for |x| <= 1/2 and q = x^2.
 AOD_INLINE Floats cosine(Floats q) {
     return (((45.6465603f * q - 82.4035521f) * q + 64.6734314f) * q - 19.7310417f) * q + 0.999959795f;
 }
-AOD_INLINE Floats sine(Floats x, Floats q) {
-    return ((((32.781401f * q - 74.4780047f) * q + 81.3668153f) * q - 41.3312143f) * q + 6.2830558f) * x;
+AOD_INLINE Floats sine_over(Floats q) {
+    return (((32.781401f * q - 74.4780047f) * q + 81.3668153f) * q - 41.3312143f) * q + 6.2830558f;
 }
 
 // Lane i of the result is lane Source(i) of a and b laid end to end.
@@ -142,9 +155,9 @@ AOD_INLINE Floats narrow(Doubles x) {
 }
 
 AOD_INLINE Doubles widen(Floats x) {
-    Doubles wide;
-    for (int i = 0; i < lanes / 2; i++) wide.low[i] = x[i], wide.high[i] = x[i + lanes / 2];
-    return wide;
+    HalfFloats half[2];
+    store(half, x);
+    return {__builtin_convertvector(half[0], HalfDoubles), __builtin_convertvector(half[1], HalfDoubles)};
 }
 
 // Interpolates alpha and beta at a position in the band, from 0 to 1.
