@@ -17,7 +17,7 @@ from aodlab.hardware.card import Card
 from aodlab.hardware.meters import PowerMeter, ThorlabsPM100, as_meter
 from aodlab.hardware.realtime import RealTime
 from aodlab.hardware.spectrum import SpectrumCard
-from aodlab.patterns.pattern import pair
+from aodlab.patterns.pattern import Pattern, pair
 from aodlab.simulation.card import SimulatedCard
 from aodlab.simulation.instruments import SimulatedCamera, SimulatedMeter, SimulatedPhotodiode
 from aodlab.simulation.optics import Optics
@@ -59,6 +59,7 @@ class Bench:
         self._threads: int | None = None
         self._description = ""
         self._seed: int | None = None
+        self._on_reading: Callable[[Pattern | None, float], None] | None = None  # of a procedure
 
     @classmethod
     def simulated(

@@ -64,7 +64,8 @@ Handle<Program> make_program(double rate, const Handle<Model>* model, const Arra
             expect(row[0] > 0 && n >= 0 && n <= max_tones && used + n <= all.tones, "bad layout");
             axes[a].tones = int(n);
             axes[a].frequency += used * all.frequency_terms, axes[a].level += used * all.level_terms;
-            axes[a].phase = row[3 + 2 * a] && phase ? all.phase + used : nullptr;
+            axes[a].own_phase = row[3 + 2 * a];
+            axes[a].phase = axes[a].own_phase && phase ? all.phase + used : nullptr;
             used += n;
         }
         expect(row[1] & Segment::raw || (model && (*model)->constants.axes > (axes[1].tones > 0)), "no model for this segment");

@@ -45,7 +45,7 @@ Tones make_tones(const TonesView& view) {
     const int n = t.count = view.tones;
     t.frequency_terms = used_terms(view.frequency, n, view.frequency_terms);
     t.level_terms = used_terms(view.level, n, view.level_terms);
-    t.own_phase = view.phase;
+    t.own_phase = view.own_phase;
     t.rows.resize(size_t(Tones::series + t.frequency_terms + t.level_terms) * n);
     double *end = t.row(Tones::end_frequency), *to = t.row(Tones::series);
     for (int k = 0; k < t.frequency_terms; k++)

@@ -10,7 +10,8 @@ namespace aod {
 // Tone by tone, as Python holds it: series in u, in Hz and as efficiency or power fraction.
 struct TonesView {
     int tones = 0, frequency_terms = 1, level_terms = 1;
-    const double *frequency = nullptr, *level = nullptr, *phase = nullptr;  // phase: radians, or absent
+    const double *frequency = nullptr, *level = nullptr, *phase = nullptr;  // phase: radians, or Narahashi's if absent
+    bool own_phase = false;  // start from those phases, rather than continue
 };
 
 // One axis of a segment, row by row. Terms that are zero for every tone are left out.

@@ -33,6 +33,28 @@ def driver() -> Any:
     return spcm
 
 
+def connect(path: str | None, serial: int | None) -> Any:
+    """The open spcm.Card at a path, or with a serial number."""
+    spcm, name = driver(), f"Spectrum card {path or serial}"
+    device = spcm.Card(path or "", serial_number=serial or 0)
+    try:
+        device.open()
+    except spcm.SpcmException as error:
+        status = spcm.spcm_dwGetErrorInfo_i32(None, None, None, ctypes.create_string_buffer(spcm.ERRORTEXTLEN))
+        if device.handle():
+            device.close_handle()
+        device._closed = True  # or spcm would try to stop a card that it never opened
+        holder = _holder(path or "/dev/spcm")
+        if holder or status in (spcm.ERR_BOARDINUSE, spcm.ERR_BOARDLOCKED):
+            user = holder or "another process"
+            raise AodlabError(f"{name} is in use by {user}. Close its engine, or shut that kernel down.") from None
+        raise AodlabError(f"{name} could not be opened: {str(error).rstrip('.')}.") from None
+    if device.function_type() != spcm.SPCM_TYPE_AO:
+        device.close_handle()
+        raise AodlabError(f"{name} is a {device.product_name()}, which is no waveform generator.")
+    return device
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
 class SpectrumCard(Card):
     path: str | None
@@ -66,31 +88,9 @@ class SpectrumCard(Card):
     def _host_ring(self) -> tuple[int, int] | None:
         return None if self.route == "rdma" else (self._address, self._bytes)
 
-    def _connect(self) -> Any:
-        spcm = driver()
-        device = spcm.Card(self.path or "", serial_number=self.serial or 0)
-        try:
-            device.open()
-        except spcm.SpcmException as error:
-            with contextlib.suppress(spcm.SpcmException):
-                device.close()
-            raise AodlabError(self._why_not_open(spcm, error)) from None
-        if device.function_type() != spcm.SPCM_TYPE_AO:
-            device.close()
-            raise AodlabError(f"{self.name} is a {device.product_name()}, which is no waveform generator.")
-        return device
-
-    def _why_not_open(self, spcm: Any, error: Exception) -> str:
-        text = ctypes.create_string_buffer(spcm.ERRORTEXTLEN)
-        status = spcm.spcm_dwGetErrorInfo_i32(None, None, None, text)
-        holder = _holder(self.path or "/dev/spcm")
-        if holder or status in (spcm.ERR_BOARDINUSE, spcm.ERR_BOARDLOCKED):
-            return f"{self.name} is in use by {holder or 'another process'}. Close its engine, or shut that kernel down."
-        return f"{self.name} could not be opened: {str(error).rstrip('.')}. Run `aodlab doctor`."
-
     def _open(self) -> _native.Card:
         spcm = driver()
-        self._device = self._connect()
+        self._device = connect(self.path, self.serial)
         try:
             self._configure(spcm)
             self._allocate(spcm)

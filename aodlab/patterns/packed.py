@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aodlab._errors import AodlabError, Floats
+from aodlab.patterns.phases import narahashi
 from aodlab.patterns.tones import MAX_TERMS, Segment, Tones
 
 MAX_SEGMENTS = 200_000
@@ -22,7 +23,7 @@ class Packed(NamedTuple):
     layout: NDArray[np.int64]  # for each segment: spare, flags, x tones, x has phases, y tones, y has phases
     frequency: Floats
     level: Floats
-    phase: Floats | None
+    phase: Floats | None  # if None, the tones that have phases have Narahashi's
 
 
 def check_size(segments: int, rows: int) -> None:
@@ -62,7 +63,9 @@ def unpack(packed: Packed) -> tuple[Segment, ...]:
         axes = []
         for count, has_phase in (counts[:2], counts[2:])[: packed.axes]:
             rows = slice(start, start := start + count)
-            phase = packed.phase[rows] if has_phase and packed.phase is not None else None
+            phase = None
+            if has_phase:
+                phase = narahashi(packed.frequency[rows, 0]) if packed.phase is None else packed.phase[rows]
             axes.append(Tones._trusted(packed.frequency[rows], packed.level[rows], phase))
         marks = {"raw": bool(flags & RAW), "until_trigger": bool(flags & UNTIL_TRIGGER), "steer": bool(flags & STEER)}
         segments.append(Segment(duration, *axes, **marks))

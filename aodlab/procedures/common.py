@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -68,7 +68,10 @@ class Photometer:
         """The meter's mean reading as a share of the input light, with its offset still in it."""
         (self.engine.blank() if pattern is None else self.engine.show(pattern, scale=not pattern.raw)).wait()
         self.bench._wait(self.settle)
-        return float(np.mean([self._read() for _ in range(readings)]))
+        share = sum(self._read() for _ in range(readings)) / readings
+        if self.bench._on_reading:
+            self.bench._on_reading(pattern, share)
+        return share
 
     def _read(self) -> float:
         for _ in range(_TRIES):
@@ -89,7 +92,7 @@ class Photometer:
         return self.share(pattern, readings) - self._baseline
 
 
-def spots(engine: Engine, x: Tones, y_frequency: float, y_level: float, raw: bool = False) -> Pattern:
+def with_y(engine: Engine, x: Tones, y_frequency: float, y_level: float, raw: bool = False) -> Pattern:
     """`x` with a single y tone, if there is a y axis."""
     return Pattern(x, Tones(y_frequency, y_level) if axes_of(engine) == 2 else None, raw=raw)
 
@@ -119,13 +122,21 @@ def generator(seed: int) -> np.random.Generator:
     return np.random.default_rng(integer("seed", seed, 0, 2**53))
 
 
-def result(engine: Engine, procedure: str, variables: dict[str, Any], metrics: dict[str, float], **settings: Any) -> xr.Dataset:
+class Metric(NamedTuple):
+    value: float  # SI, or a fraction
+    label: str
+    shown_in: str = "%"  # or "µs", "ms", "MHz", "dB", ""
+    paper: str = ""
+
+
+def result(engine: Engine, procedure: str, variables: dict[str, Any], **metrics: Metric) -> xr.Dataset:
     """A procedure's data, with its metrics as scalar variables. Variables are (dimensions, values, unit)."""
     data = xr.Dataset({name: (dims, values, {"units": unit}) for name, (dims, values, unit) in variables.items()})
-    for name, value in metrics.items():
-        data[name] = ((), float(value), {"role": "metric"})
+    for name, metric in metrics.items():
+        unit = {"µs": "s", "ms": "s", "MHz": "Hz", "dB": "dB"}.get(metric.shown_in, "1")
+        data[name] = ((), float(metric.value), {"units": unit, "long_name": metric.label, "shown_in": metric.shown_in, "paper": metric.paper})
     parent = engine.calibration._digest if engine.calibration else None
-    return data.assign_attrs(_netcdf.stamp("result", procedure=procedure, **engine.bench._provenance(), parent=parent, backend=engine.backend, **settings))
+    return data.assign_attrs(_netcdf.stamp("result", procedure=procedure, **engine.bench._provenance(), parent=parent, backend=engine.backend))
 
 
 def two_sigma(error: Floats) -> float:

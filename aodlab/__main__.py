@@ -1,0 +1,3 @@
+from aodlab.cli import main
+
+main()

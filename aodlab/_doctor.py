@@ -1,0 +1,127 @@
+"""`aodlab doctor`: what this computer has for streaming, and what to do about what it lacks."""
+
+import os
+import resource
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from aodlab._errors import AodlabError
+from aodlab._units import time_text
+from aodlab.bench import Bench
+from aodlab.benchmark.synthesis import steady_move, throughput
+from aodlab.core import _native
+from aodlab.hardware import spectrum
+from aodlab.synthesis import backends, cuda
+
+_SPECTRUM, _NVIDIA = "0x18f1", "0x10de"  # PCI vendors
+
+
+class Finding(NamedTuple):
+    topic: str
+    good: bool
+    found: str
+    advice: str = ""
+
+
+def _cards(bench: Bench | None) -> Iterator[Finding]:
+    try:
+        spcm = spectrum.driver()
+    except AodlabError as error:
+        yield Finding("Spectrum driver", False, "not available", str(error))
+        yield Finding("Spectrum card", False, "not checked", "Install the driver first. The simulated bench needs no card.")
+        yield Finding("SCAPP", False, "not checked", 'Only route = "rdma" needs it.')
+        return
+    yield Finding("Spectrum driver", True, f"loaded, with spcm {spcm.__version__}")
+    card = bench.card if bench else None
+    path, serial = (card.path, card.serial) if isinstance(card, spectrum.SpectrumCard) else ("/dev/spcm0", None)
+    try:
+        device = spectrum.connect(path, serial)
+    except AodlabError as error:
+        yield Finding("Spectrum card", False, str(error), "Check that the kernel module is loaded, and that you may write to /dev/spcm0.")
+        yield Finding("SCAPP", False, "not checked", 'Only route = "rdma" needs it.')
+        return
+    try:
+        yield Finding("Spectrum card", True, f"{device.product_name()}, serial {device.sn()}, at {device.device_identifier}")
+        scapp = bool(device.features() & spcm.SPCM_FEAT_SCAPP)
+        yield Finding("SCAPP", scapp, "installed" if scapp else "not installed", 'Use route = "pinned" or "cpu", or buy the option for "rdma".')
+    finally:
+        device.close_handle()
+
+
+def _gpu() -> Finding:
+    try:
+        cuda.self_test()
+    except AodlabError as error:
+        return Finding("GPU", False, "none usable", f"{error} The CPU back end needs none.")
+    return Finding("GPU", True, "its output matches the reference")
+
+
+def iommu(system: Path = Path("/sys")) -> Finding:
+    on = any((system / "kernel" / "iommu_groups").glob("*"))
+    return Finding("IOMMU", not on, "on" if on else "off", 'For route = "rdma", turn it off in the firmware, or boot with intel_iommu=off or amd_iommu=off.')
+
+
+def numa(cores: tuple[int, ...], system: Path = Path("/sys")) -> Finding:
+    nodes = list((system / "devices" / "system" / "node").glob("node[0-9]*"))
+    if len(nodes) < 2:
+        return Finding("NUMA", True, "one node, so placement does not matter")
+    places: dict[str, set[str]] = {"card": set(), "GPU": set()}
+    for device in (system / "bus" / "pci" / "devices").glob("*"):
+        if name := {_SPECTRUM: "card", _NVIDIA: "GPU"}.get((device / "vendor").read_text().strip()):
+            places[name].add((device / "numa_node").read_text().strip())
+    places["streaming cores"] = {node.name[4:] for node in nodes for core in cores if (node / f"cpu{core}").exists()}
+    found = "; ".join(f"{name} on node {', '.join(sorted(where))}" for name, where in places.items() if where)
+    together = len(set().union(*places.values())) == 1 and bool(cores)
+    return Finding("NUMA", together, f"{len(nodes)} nodes; {found or 'no card or GPU'}", "Put the card, the GPU and realtime.cores on one node.")
+
+
+def jitter(seconds: float) -> float:
+    """The longest that a thread which never sleeps was kept from running."""
+    last = time.perf_counter()
+    end, worst = last + seconds, 0.0
+    while last < end:
+        now = time.perf_counter()
+        worst, last = max(worst, now - last), now
+    return worst
+
+
+def _scheduling(bench: Bench | None) -> Iterator[Finding]:
+    worst, buffer = jitter(1.0), (bench.card.latency_bounds[0] if bench and bench.card.paced else 0.04)
+    advice = "Use more blocks; or isolate cores (isolcpus=), and name them in realtime.cores with a realtime.priority."
+    yield Finding("Scheduling jitter", worst < buffer / 3, f"longest stall in 1 s: {time_text(worst)}, against a buffer of {time_text(buffer)}", advice)
+    allowed = os.geteuid() == 0 or resource.getrlimit(getattr(resource, "RLIMIT_RTPRIO", resource.RLIMIT_CORE))[0] != 0
+    yield Finding("Real-time priority", allowed, "permitted" if allowed else "not permitted", "Raise rtprio and memlock in /etc/security/limits.conf.")
+
+
+def _rate(bench: Bench | None) -> Finding:
+    build, threads, wanted = _native.kernels()[0], backends.default_threads(), bench.card.sample_rate if bench else 700e6
+    rate = float(np.median([throughput(steady_move(50), build, threads)[0] for _ in range(3)])) / 2
+    found = f"{rate / 1e6:.0f} MS/s on each of two axes for 50 × 50 moving tones ({build}, {threads} threads)"
+    advice = f"For {wanted / 1e6:g} MS/s with a fifth to spare, use fewer tones, more cores or a GPU; or set card.sample_rate to {0.8 * rate:.2g} or less."
+    return Finding("Sustainable rate", 0.8 * rate > wanted, found, advice)
+
+
+def _meter(bench: Bench) -> Finding:
+    try:
+        return Finding("Power meter", True, f"reads {1e3 * bench.power_meter.read():.3g} mW")
+    except AodlabError as error:
+        return Finding("Power meter", False, "no reading", str(error))
+
+
+def examine(bench: Bench | None, tell: Callable[[str], None] = print) -> None:
+    def findings() -> Iterator[Finding]:
+        yield from _cards(bench)
+        yield from (_gpu(), iommu(), numa(bench._realtime.cores if bench else ()))
+        yield from _scheduling(bench)
+        yield _rate(bench)
+        if bench and not bench.is_simulated:
+            yield _meter(bench)
+
+    for finding in findings():
+        tell(f"{'ok' if finding.good else '--'}  {finding.topic:<20}{finding.found}")
+        if not finding.good:
+            tell(f"{'':<24}{finding.advice}")

@@ -1,0 +1,152 @@
+"""The speed of synthesis, through the Engine on the virtual clock, with the model on."""
+
+import subprocess
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aodlab._errors import AodlabError, Floats
+from aodlab._units import MHz, us
+from aodlab.bench import Bench
+from aodlab.calibration.calibration import Calibration
+from aodlab.core import _native
+from aodlab.engine import PACKAGED_CALIBRATION, Engine
+from aodlab.patterns import raster
+from aodlab.patterns.painting import chart
+from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.sequence import Sequence
+from aodlab.synthesis import backends, cuda
+from aodlab.synthesis.rendering import render
+
+Rows = list[dict[str, Any]]
+RATE = 700e6
+
+
+@cache
+def calibration() -> Calibration:
+    return Calibration.load(PACKAGED_CALIBRATION)
+
+
+def array(tones: int) -> Pattern:
+    return Pattern.grid(tones, tones, spacing=36 * MHz / tones, center=99.5 * MHz, efficiency=0.3)
+
+
+def steady_move(tones: int) -> Sequence:
+    """Every tone of both axes, 3 MHz there and back with minimum jerk, 200 µs each way."""
+    home = array(tones)
+    return Sequence.start(home).move(home.shifted(3 * MHz, 3 * MHz), 200 * us).move(home, 200 * us)
+
+
+def rearrangement() -> Sequence:
+    """50 × 50 tones ramp up from nothing, move for 50 µs at up to 0.2 MHz/µs, and ramp away."""
+    home = Pattern.grid(50, 50, spacing=0.66 * MHz, center=98 * MHz, efficiency=0.3)
+    step = 0.2 * MHz * 50 / 1.875
+    return Sequence.start(home.scaled(0)).ramp(home, 20 * us).move(home.shifted(step, step), 50 * us).ramp(0, 20 * us)
+
+
+def throughput(sequence: Sequence, backend: str, threads: int, block: int = 65536, seconds: float = 0.1) -> tuple[float, Floats]:
+    """Samples a second by the wall clock, both axes counted, and each block's time."""
+    with Engine(Bench.simulated(block_samples=block), calibration(), backend=backend, threads=threads) as engine:
+        stream = engine._output.stream
+        engine.submit(sequence).wait()
+        engine.bench.card.speed = 1e6  # type: ignore[attr-defined]  # keeps a looped sequence going flat out
+        engine.submit(sequence, repeat=True)
+        time.sleep(0.01)
+        first, start = stream.blocks, time.perf_counter()
+        while time.perf_counter() - start < seconds or stream.blocks < first + 8:
+            time.sleep(seconds / 2)
+        blocks, elapsed = stream.blocks - first, time.perf_counter() - start
+        return 2 * blocks * block / elapsed, np.array(stream.block_times()[-blocks:])
+
+
+def _in_turn(runs: list[Callable[[], float]], rounds: int) -> Floats:
+    """[round, run]. Taking turns puts every run under the same noise."""
+    return np.array([[run() for run in runs] for _ in range(rounds)])
+
+
+def _rate(tones: int, backend: str, threads: int, block: int = 65536) -> Callable[[], float]:
+    sequence = steady_move(tones)
+    return lambda: throughput(sequence, backend, threads, block)[0]
+
+
+def by_tones(rounds: int) -> Rows:
+    best, threads = _native.kernels()[0], backends.default_threads()
+    others = [(name, 1) for name in _native.kernels()[1:] if name != "wide"] + [("cuda", 1)] * cuda.trusted()
+    rows = []
+    for tones in (1, 10, 50, 200, 1024):
+        cases = [("per-sample", 1), *((best, n) for n in sorted({1, min(2, threads), threads}))] + others * (tones == 50)
+        sequence = steady_move(tones)
+        runs = [[throughput(sequence, *case) for case in cases] for _ in range(max(1, rounds // 3))]
+        rates = np.median([[rate for rate, _ in one] for one in runs], axis=0)
+        for index, ((backend, count), rate) in enumerate(zip(cases, rates, strict=True)):
+            rows.append(
+                {"tones": tones, "backend": backend, "threads": count, "MS/s": rate / 1e6, "share of real time": 2 * RATE / rate, "times per-sample": rate / rates[0]}
+                | _block_times(np.concatenate([one[index][1] for one in runs]))
+            )
+    short = Sequence.start(array(50)).move(array(50).shifted(MHz, MHz), 50 * us)
+    start = time.perf_counter()
+    rate = render(short, calibration(), backend="reference").size / (time.perf_counter() - start)
+    return [*rows, {"tones": 50, "backend": "NumPy reference", "threads": 1, "MS/s": rate / 1e6, "share of real time": 2 * RATE / rate}]
+
+
+def _block_times(seconds: Floats) -> dict[str, float]:
+    return dict(zip(("block median µs", "99.9 % µs", "worst µs"), np.percentile(seconds, [50, 99.9, 100]) / us, strict=True))
+
+
+def worst_blocks(rounds: int) -> Rows:
+    """A block's own cost is the median over the rounds, which all play the same blocks; that leaves out stalls."""
+    lines = raster(chart(), center=101 * MHz, span=36 * MHz)
+    loads = {"steady move": Sequence(list(steady_move(50)) * 25), "rearrangement": Sequence(list(rearrangement()) * 111), "raster": lines + lines}
+    times: dict[str, list[Floats]] = {name: [] for name in loads}
+    with Engine(Bench.simulated(), calibration(), backend="cpu", threads=1) as engine, engine.bench.card._repeatable():
+        for _ in range(3 * rounds):
+            for name, sequence in loads.items():
+                engine.submit(sequence).wait()
+                times[name].append(np.array(engine._output.stream.block_times()[-int(sequence.duration * RATE / 65536) :]))
+    steady = np.array([np.median(one) for one in times["steady move"]])[:, None]
+    return [
+        {"load": name} | _block_times(np.concatenate(runs)) | {
+            "99 % over steady median": np.percentile(np.median(runs / steady, axis=0), 99),
+            "with stalls": np.percentile(runs / steady, 99),
+        }
+        for name, runs in times.items()
+    ]
+
+
+def ratios(rounds: int, baseline: Path | None) -> Rows:
+    """`baseline` is a program that takes a tone count and prints the MS/s of a per-sample synthesiser."""
+    best = _native.kernels()[0]
+
+    def yardstick(tones: int) -> float:
+        try:
+            return 1e6 * float(subprocess.run([Path(baseline or "").absolute(), str(tones)], capture_output=True, check=True, timeout=120).stdout)
+        except (OSError, ValueError, subprocess.SubprocessError) as error:
+            raise AodlabError(f"The baseline {baseline} did not print a rate: {error}") from None
+
+    def peak() -> float:
+        start = time.perf_counter()
+        _native.multiply_add(best, 10**9)
+        return 1e9 / (time.perf_counter() - start)
+
+    one = _rate(50, best, 1)
+    pairs: dict[str, tuple[Callable[[], float], Callable[[], float]]] = {
+        "cost of blocks of 8,192 over 65,536": (one, _rate(50, best, 1, 8192)),
+        "peak multiply-adds for each sample made": (peak, one),
+    }
+    if backends.cores() > 1:
+        pairs["two threads over one"] = (_rate(50, best, 2), one)
+    if baseline:
+        pairs["50 tones over the baseline"] = (one, lambda: yardstick(50))
+        pairs["200 tones over the baseline"] = (_rate(200, best, 1), lambda: yardstick(200))
+        if best == "avx512":
+            pairs["50 tones on AVX2 over the baseline"] = (_rate(50, "avx2", 1), lambda: yardstick(50))
+    rows = []
+    for name, pair in pairs.items():
+        top, bottom = _in_turn(list(pair), rounds).T
+        low, middle, high = np.percentile(top / bottom, [25, 50, 75])
+        rows.append({"ratio": name, "median": middle, "lower quartile": low, "upper quartile": high, "top M/s": np.median(top) / 1e6, "bottom M/s": np.median(bottom) / 1e6})
+    return rows
