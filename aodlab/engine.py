@@ -60,6 +60,7 @@ class Engine:
         self._setting = self._setting_for(_packaged(bench) if calibration is None and bench.is_simulated else calibration)
         self._asked: Pattern | Sequence | None = None
         self._scale = 1.0
+        self._measuring = 0  # procedures under way, which the panels keep out of
         self._latest: _native.Request | None = None
         self._open()
 
@@ -98,7 +99,7 @@ class Engine:
                 raise AodlabError(f"The stream could not start: {error}") from None
             raise
         self._output = Output(card, stream)
-        self._asked = self._latest = None
+        self._asked, self._latest, self._repeating = None, None, False
         self._finalizer = weakref.finalize(self, self._output.close)  # also runs when the interpreter exits
         bench._realtime.apply([stream.thread_id(), *helpers])
 
@@ -171,6 +172,7 @@ class Engine:
                 program, factor = self._setting.prepare(sequence, scale, still=kind == SHOW)
                 if request := output.stream.offer(kind, program, None, repeat, record, requested):
                     before, self._latest, self._asked, self._scale = self._latest, request, asked, factor
+                    self._repeating = repeat
                     break
             if timeout is not None and time.monotonic() - requested >= number("timeout", timeout, 0):
                 raise WaitTimeoutError(f"The queue stayed full for {timeout:g} s, at {output.stream.queued:,} requests; this one was not queued.")
@@ -202,7 +204,7 @@ class Engine:
         """Silence at the next block; drops what is queued. It takes effect even if it then reports a fault."""
         with self._lock:
             output = self._output
-            self._latest, self._asked = output.send(SHOW), None
+            self._latest, self._asked, self._repeating = output.send(SHOW), None, False
             ticket = Ticket(output, self._latest, 1.0)
         output.raise_faults()
         return ticket

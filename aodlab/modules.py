@@ -12,7 +12,7 @@ from aodlab._errors import choice, instance
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
 
-__all__ = ["Generator", "Parameter", "Procedure"]
+__all__ = ["Generator", "Parameter", "Procedure", "generators"]
 UNITS = {"": 1.0, "%": 0.01, "MHz": 1e6, "kHz": 1e3, "µs": 1e-6, "ms": 1e-3, "MHz/µs": 1e12, "dB": 1.0}
 
 
@@ -58,6 +58,7 @@ class Procedure:
 
 
 def generators() -> dict[str, Generator]:
+    """Every installed generator, by name."""
     return _plugins.load_all("generators", Generator)
 
 

@@ -2,7 +2,9 @@
 
 #include <algorithm>
 #include <cmath>
+#include <complex>
 #include <memory>
+#include <numbers>
 
 namespace aod {
 namespace {
@@ -27,6 +29,22 @@ void match(const double* before, int count, const Tones& next, int* source) {
         else by_index = count == next.count;  // as many tones as before, but elsewhere: they have jumped
     }
     for (int i = 0; i < count && by_index; i++) source[i] = i;
+}
+
+// A delay and a common phase leave a waveform's shape alone, so steering need not make them up. What is left of
+// each tone's way, in turns, is small when the tones have nearly the right phases already.
+void shorten(const Tones& t, double* way) {
+    const auto mean_turn = [](int count, auto turns) {
+        std::complex<double> sum;
+        for (int k = 0; k < count; k++) sum += std::polar(1., 2 * std::numbers::pi * turns(k));
+        return std::abs(sum) > 1e-6 ? std::arg(sum) / (2 * std::numbers::pi) : 0;
+    };
+    if (!t.count) return;
+    const double *frequency = t.frequency(0), lowest = frequency[t.order[0]], width = frequency[t.order.back()] - lowest;
+    const double step = mean_turn(t.count - 1, [&](int k) { return way[t.order[k + 1]] - way[t.order[k]]; });
+    for (int i = 0; i < t.count && width > 0; i++) way[i] -= step * (t.count - 1) * (frequency[i] - lowest) / width;
+    const double common = mean_turn(t.count, [&](int i) { return way[i]; });
+    for (int i = 0; i < t.count; i++) way[i] = wrapped(way[i] - common);
 }
 
 }  // namespace
@@ -61,8 +79,8 @@ void Playhead::enter(const Segment& next) {
             match(remaining() > 0 ? interrupted : old.row(Tones::end_frequency), old.count, t, source);
             for (int i = 0; i < t.count; i++) start_phase_[a][i] = source[i] < 0 ? given[i] : turns[source[i]];
         }
-        for (int i = 0; i < t.count; i++)
-            steering_[a][i] = steer ? wrapped(given[i] - start_phase_[a][i] - t.row(Tones::advance)[i]) : 0;
+        for (int i = 0; i < t.count; i++) steering_[a][i] = steer ? given[i] - start_phase_[a][i] - t.row(Tones::advance)[i] : 0;
+        if (steer) shorten(t, steering_[a]);
     }
     segment_ = &next, position_ = 0, stale_ = true;
 }

@@ -24,9 +24,9 @@ def optimised(frequency: Floats, efficiency: Floats) -> Floats:
     phase = narahashi(frequency)
     lit = efficiency > 0
     if lit.sum() > 2 and np.ptp(frequency[lit]) > 0:
-        offset = np.round(frequency[lit] - frequency[lit].min(), 2)
+        bins = _bins(frequency[lit] - frequency[lit].min())
         share = np.round(efficiency[lit] / efficiency[lit].sum(), 9)
-        phase[lit] = _optimised(offset.tobytes(), share.tobytes())
+        phase[lit] = _optimised(bins.tobytes(), share.tobytes())
     return phase
 
 
@@ -46,12 +46,11 @@ def _bins(offset: Floats) -> np.typing.NDArray[np.int64]:
 
 
 @lru_cache(maxsize=128)
-def _optimised(offsets: bytes, shares: bytes) -> Floats:
+def _optimised(places: bytes, shares: bytes) -> Floats:
     from scipy import fft, optimize
     from threadpoolctl import threadpool_limits
 
-    offset, amplitude = np.frombuffer(offsets), np.sqrt(np.frombuffer(shares))
-    bins = _bins(offset)
+    bins, amplitude = np.frombuffer(places, np.int64), np.sqrt(np.frombuffer(shares))
     size = fft.next_fast_len(2 * int(bins.max()) + 2)
 
     def cost(phase: Floats) -> tuple[float, Floats]:
@@ -64,7 +63,7 @@ def _optimised(offsets: bytes, shares: bytes) -> Floats:
         return float(power @ power) / size, 4 * (tone.conj() * pull).imag
 
     random, best, work = np.random.default_rng(0), None, 0.0
-    start = narahashi(offset)
+    start = narahashi(bins.astype(float))
     with threadpool_limits(1):
         while work < _WORK:
             found = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 200})
@@ -72,6 +71,6 @@ def _optimised(offsets: bytes, shares: bytes) -> Floats:
             if best is None or found.fun < best.fun:
                 best = found
             # Alternate between fresh starts and jolts to the best so far.
-            start = best.x + random.normal(0, random.choice([0.8, 10]), len(offset))
+            start = best.x + random.normal(0, random.choice([0.8, 10]), len(bins))
     assert best is not None
     return np.asarray(best.x % (2 * np.pi))

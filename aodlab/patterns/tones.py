@@ -132,7 +132,7 @@ class Segment:
 
     With `raw`, the efficiencies are the card's power fractions and the model is bypassed. With `until_trigger`, a
     still segment lasts for its duration and then until a trigger. With `steer`, the tones' phases are those to be
-    reached at the end, by a slight detuning, rather than those to start from.
+    reached at the end (up to a delay and a common phase), by a slight detuning, rather than those to start from.
     """
 
     duration: float

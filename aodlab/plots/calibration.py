@@ -21,10 +21,14 @@ def curves(name: str, data: xr.Dataset, other: xr.Dataset | None = None, **size:
         if f"{key}_error" in data:
             error = np.minimum(2 * data[f"{key}_error"].values, data[key].values)
             plot.varea(frequency, data[key].values - error, data[key].values + error, color=colour, alpha=0.2)
+    for key in (f"{name}_x", f"{name}_y"):
         if other is not None and key in other:
             plot.line(other.frequency.values / MHz, other[key].values, color=style.GUIDE, line_dash="dashed", alpha=0.6, legend_label="in use")
-    plot.legend.orientation = "horizontal"
-    return style.legend(plot, "bottom_center" if name == "alpha" else "top_center")
+    values = np.concatenate([data[f"{name}_{axis}"].values for axis in "xy" if f"{name}_{axis}" in data])
+    room = max(float(np.ptp(values)), 0.02 * values.max())
+    plot.y_range.update(start=values.min() - room * 70 / plot.height, end=values.max() + 0.1 * room)  # room for the legend
+    style.legend(plot, "bottom_center").legend.update(orientation="horizontal", spacing=10, margin=0, padding=0, background_fill_alpha=0)
+    return plot
 
 
 def maps(calibration: Calibration, **size: Any) -> list[Any]:
@@ -34,7 +38,7 @@ def maps(calibration: Calibration, **size: Any) -> list[Any]:
     grid = np.linspace(*calibration.band, 101)
     return [
         style.heat_map("Cross-axis term Ξ", calibration._model.cross_term(grid, grid[:, None]), grid / MHz, grid / MHz, **size),
-        style.heat_map("Reachable efficiency (%)", 100 * calibration._peak(grid, grid), grid / MHz, grid / MHz, **size),
+        style.heat_map("Reachable (%)", 100 * calibration._peak(grid, grid), grid / MHz, grid / MHz, **size),
     ]
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from aodlab import _netcdf
 from aodlab._errors import AodlabError, Floats, instance, integer, number, positive
+from aodlab._ticket import Ticket
 from aodlab.calibration.calibration import Calibration
 from aodlab.engine import Engine
 from aodlab.hardware.meters import CallableMeter
@@ -28,9 +29,11 @@ def measuring(engine: Engine) -> Iterator[None]:
     engine._output.raise_faults()
     with engine.bench.card._repeatable():
         try:
+            engine._measuring += 1
             engine.blank().wait()
             yield
         finally:
+            engine._measuring -= 1
             with suppress(AodlabError):
                 engine.blank()
 
@@ -53,7 +56,7 @@ def counting(progress: Progress, total: int, label: str, done: int = 0) -> Itera
 
 
 class Photometer:
-    """Shows a pattern, lets the meter settle, and reads it."""
+    """Shows a pattern, lets the meter settle, and reads it. From then on, nothing else may change the light."""
 
     def __init__(self, engine: Engine, settle: float | None = None) -> None:
         self.engine, self.bench = engine, engine.bench
@@ -63,15 +66,33 @@ class Photometer:
         self.reference = positive("bench.reference_power", self.bench.reference_power)
         self.settle = number("settle", self.bench.settle if settle is None else settle, 0, unit=" s")
         self._baseline, self._since_baseline = 0.0, 0
+        self._ticket: Ticket | None = None
 
     def share(self, pattern: Pattern | None, readings: int = 1) -> float:
         """The meter's mean reading as a share of the input light, with its offset still in it."""
-        (self.engine.blank() if pattern is None else self.engine.show(pattern, scale=not pattern.raw)).wait()
+        self._require_undisturbed()
+        self._ticket = self.engine.blank() if pattern is None else self.engine.show(pattern, scale=not pattern.raw)
+        self._ticket.wait()
         self.bench._wait(self.settle)
         share = sum(self._read() for _ in range(readings)) / readings
+        self._require_undisturbed()
         if self.bench._on_reading:
             self.bench._on_reading(pattern, share)
         return share
+
+    def warm_up(self, pattern: Pattern, seconds: float, stopped: Callable[[], bool]) -> None:
+        self._ticket = self.engine.show(pattern)
+        self._ticket.wait()
+        while seconds > 0 and not stopped():
+            step = min(seconds, 0.2) if self.bench.card.paced else seconds
+            self.bench._wait(step)
+            self._require_undisturbed()
+            seconds -= step
+
+    def _require_undisturbed(self) -> None:
+        self.engine._output.raise_faults()
+        if self._ticket and self.engine._latest is not self._ticket._request:
+            raise AodlabError("Something else changed or blanked the light, so the measurement has stopped.")
 
     def _read(self) -> float:
         for _ in range(_TRIES):

@@ -50,6 +50,7 @@ def sample(
         "bench": bench._description, "seed": integer("seed", seed, 0, 2**53), "max_power": top, "reference_power": meter.reference,
         "band_low": bench.band[0], "band_high": bench.band[1],
     }  # fmt: skip
+    stopped = (stop or threading.Event()).is_set
     target = None if path is None else as_path(path)
     if target and target.exists():
         finished = _netcdf.load(target, "samples")
@@ -73,14 +74,11 @@ def sample(
             if log.rows[-1][3] - log.rows[-2][3] < 1e-3:
                 raise AodlabError("The meter sees no light from a tone in mid band. Check the laser, the amplifier and the beam path.")
 
-        engine.show(_pattern(reference)).wait()
-        for waited in np.arange(0, warm_up, 0.5) if bench.card.paced else [0.0]:
-            if not (stop and stop.is_set()):
-                bench._wait(min(0.5, warm_up - waited) if bench.card.paced else warm_up)
         try:
+            meter.warm_up(_pattern(reference), warm_up, stopped)
             with counting(progress, count, "Sampling", done) as step:
                 for taken, tones in enumerate(plan[done:]):
-                    if stop and stop.is_set():
+                    if stopped():
                         break
                     if taken % every == 0:
                         take_references()

@@ -103,10 +103,10 @@ class SimulatedCamera:
         places = optics.frequency[0] + step / 4 * (np.arange(4 * count) + 0.5)
         return np.diff([np.interp(edges, places, row) for row in fine]).astype(np.float32)
 
-    def _image(self, samples: Samples, binning: int) -> NDArray[np.float32]:
-        """Watts on each pixel, without noise."""
+    def _image(self, samples: Samples, binning: int, starts: NDArray[np.int64]) -> NDArray[np.float32]:
+        """Watts on each pixel, without noise, averaged over the frames that start at these samples."""
         optics, edges = self._optics, self._edges(binning)
-        starts, image = optics.frames(len(samples)), np.zeros((len(edges) - 1,) * 2, np.float32)
+        image = np.zeros((len(edges) - 1,) * 2, np.float32)
         for first in range(0, len(starts), _BATCH):
             x, y = (part.reshape(-1, part.shape[-1]) for part in optics.light(samples, starts[first : first + _BATCH]))
             if optics.axes == 1:  # undeflected: the middle of the sensor
@@ -118,13 +118,13 @@ class SimulatedCamera:
         image *= optics.physics.reference_power / len(starts)
         return np.maximum(image, 0, out=image)
 
-    def _develop(self, samples: Samples, binning: int, random: np.random.Generator) -> NDArray[np.float32]:
-        image, p = self._image(samples, binning), self._optics.physics
+    def _develop(self, samples: Samples, binning: int) -> NDArray[np.float32]:
+        image, p = self._image(samples, binning, self._optics.frames(len(samples))), self._optics.physics
         top = positive("full_scale", self.full_scale or max(1.25 * float(image.max()), 1e-9 * p.reference_power))
         if p.full_well:
             electron = np.float32(top / p.full_well)
             noise = np.sqrt(image * electron + (p.read_noise * electron) ** 2)
-            noise *= random.standard_normal(image.shape, np.float32)
+            noise *= self._random.standard_normal(image.shape, np.float32)
             image += noise
         return np.minimum(image, np.float32(top), out=image)
 
@@ -132,7 +132,7 @@ class SimulatedCamera:
         """Watts on each pixel, averaged over the exposure."""
         seconds = number("The exposure", self.exposure, 0, _MAX_EXPOSURE, " s")
         samples = self._card._tap(self._optics.window + round(seconds * self._optics.rate))
-        return self._develop(samples, integer("binning", self.binning, 1, 64), self._random)
+        return self._develop(samples, integer("binning", self.binning, 1, 64))
 
     def __repr__(self) -> str:
         return f"<simulated camera: {len(self._edges(self.binning)) - 1} pixels square>"

@@ -35,14 +35,14 @@ class Preview:
     coverage: float  # the share of the samples that was rendered for peak, clipped and load
 
     def _facts(self) -> list[tuple[str, str]]:
-        clips = f"clips about {self.clipped:,} values" if self.clipped else "no clipping"
+        clips = f", {self.clipped:,} clip" if self.clipped else ""
         closest = "tones meet" if self.closest == 0 else "single tones" if np.isinf(self.closest) else f"{self.closest / MHz:.3g} MHz"
         facts = [
-            ("Peak amplitude", f"{self.peak:.2f} of full scale, {clips}"),
-            ("rf power", f"{self.power:.3f} of full scale"),
+            ("Peak amplitude", f"{100 * self.peak:.0f} %{clips}"),
+            ("rf power", f"{self.power:.3f}"),
             ("Closest tones", closest),
             ("Fastest chirp", f"{self.chirp * us / MHz:.3g} MHz/µs"),
-            ("Synthesis", f"{100 * self.load:.0f} % of real time, {'keeps up' if self.in_time else 'too slow here'}"),
+            ("Synthesis", f"{100 * self.load:.0f} % load, {'keeps up' if self.in_time else 'too slow here'}"),
         ]
         return facts + [("Rendered", f"{100 * self.coverage:.2g} % of the samples")] * (self.coverage < 1)
 

@@ -24,7 +24,7 @@ def waveform(segments: Iterable[Segment], model: Model | None, rate: float) -> F
             own = (narahashi(evaluate(tones.frequency, 0)) if tones.phase is None else tones.phase) / (2 * np.pi)
             start.append(own if tones.phase is not None and not segment.steer else _continued(*before[a], tones, own))
             end = start[a] + _exact_advance(tones, n, rate)
-            steering.append((own - end - np.rint(own - end)) * segment.steer)
+            steering.append(_shortened(own - end, evaluate(tones.frequency, 0)) if segment.steer else 0 * end)
             before[a] = evaluate(tones.frequency, 1), (end + steering[a]) % 1
         stretch = 2**19 // max(1, *map(len, axes))
         for first in range(0, n, stretch):
@@ -58,3 +58,17 @@ def _continued(frequency: Floats, turns: Floats, tones: Tones, fresh: Floats) ->
         if same.size:
             start[same[0]], free[same[0]] = phase, False
     return turns if len(turns) == len(tones) and free.any() else start
+
+
+def _shortened(way: Floats, frequency: Floats) -> Floats:
+    """The turns to steer by, less a delay and a common phase, which leave the waveform's shape alone."""
+
+    def mean_turn(turns: Floats) -> float:
+        total = np.exp(2j * np.pi * turns).sum()
+        return float(np.angle(total)) / (2 * np.pi) if abs(total) > 1e-6 else 0.0
+
+    if len(way) > 1 and np.ptp(frequency):
+        step = mean_turn(np.diff(way[np.argsort(frequency, kind="stable")]))
+        way = way - step * (len(way) - 1) * (frequency - frequency.min()) / np.ptp(frequency)
+    way = way - mean_turn(way)
+    return np.asarray(way - np.rint(way))

@@ -1,0 +1,77 @@
+"""A real JupyterLab in Chromium, cut off from everything but itself."""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from urllib.parse import urlparse
+
+import pytest
+
+TOKEN = "only-for-tests"
+
+
+@contextmanager
+def chromium():
+    """Yields a page of 1440 × 900, and a list that collects its errors and outside requests."""
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if program is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed (apt install chromium)")
+    from playwright.sync_api import sync_playwright
+
+    problems = []
+
+    def gate(route):
+        if urlparse(route.request.url).hostname in (None, "127.0.0.1"):
+            return route.continue_()
+        problems.append(f"request to {route.request.url}")
+        return route.abort()
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"])
+        page = browser.new_page(viewport={"width": 1440, "height": 900})
+        page.set_default_timeout(60_000)
+        page.route("**/*", gate)
+        page.on("pageerror", lambda error: problems.append(f"{error} {error.stack}"[:600]))
+        yield page, problems
+        browser.close()
+
+
+@contextmanager
+def jupyterlab(folder, command=(sys.executable, "-m", "aodlab")):
+    """`aodlab lab` on a free loopback port. Yields its address."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    home = folder.parent / f"{folder.name}-jupyter"
+    settings = {f"JUPYTER_{name}_DIR": str(home / name) for name in ("CONFIG", "DATA", "RUNTIME")}
+    options = [
+        "--no-browser", f"--port={port}", "--ServerApp.port_retries=0", "--LabApp.news_url=None",
+        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate", "--LabApp.extension_manager=readonly",
+    ]
+    overrides = home / "CONFIG/lab/user-settings/@jupyterlab/apputils-extension/notification.jupyterlab-settings"
+    overrides.parent.mkdir(parents=True, exist_ok=True)
+    overrides.write_text('{"fetchNews": "false"}')
+    with (home / "log").open("w") as log:
+        server = subprocess.Popen([*command, "lab", folder, *options], env=os.environ | settings | {"JUPYTER_TOKEN": TOKEN}, stdout=log, stderr=log, cwd=home)
+    try:
+        deadline = time.monotonic() + 90
+        while True:
+            assert server.poll() is None and time.monotonic() < deadline, (home / "log").read_text()
+            with socket.socket() as probe:
+                if probe.connect_ex(("127.0.0.1", port)) == 0:
+                    break
+            time.sleep(0.2)
+        yield f"http://127.0.0.1:{port}"
+    finally:
+        server.terminate()
+        server.wait(60)
+
+
+def run_all(page):
+    page.get_by_text("| Idle").wait_for()
+    page.get_by_role("menuitem", name="Run", exact=True).click()
+    page.get_by_text("Run All Cells", exact=True).click()

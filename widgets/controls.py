@@ -1,0 +1,118 @@
+"""Small controls that the panels share. Text from users and files is escaped here."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from html import escape
+from typing import Any
+
+import ipywidgets as w
+from jupyter_bokeh import BokehModel
+
+from aodlab._errors import AodlabError, AodlabWarning
+from aodlab._files import as_path
+
+# JupyterLab delivers widget events on a thread of their own, while refreshes run on the kernel's loop.
+LOCK = threading.RLock()
+WIDTH = 570
+
+
+def styled(widget: Any, *classes: str) -> Any:
+    for name in classes:
+        widget.add_class(f"aod-{name}")
+    return widget
+
+
+def row(*children: Any, **layout: Any) -> Any:
+    return w.HBox(children, layout={"align_items": "center"} | layout)
+
+
+def heading(text: str, **layout: Any) -> Any:
+    return styled(w.HTML(escape(text), layout=layout), "heading")
+
+
+def field(kind: Any, label: str, width: int, label_width: int | None = None, **options: Any) -> Any:
+    style = {"description_width": "initial" if label_width is None else f"{label_width}px"}
+    return kind(description=label, style=style, layout={"width": f"{width}px", "flex": "none"}, **options)
+
+
+def tiles(facts: Iterable[tuple[str, str]], bad: Iterable[str] = ()) -> str:
+    alarming = set(bad)
+    cells = (f'<div class="aod-tile{" aod-bad" * (label in alarming)}"><small>{escape(label)}</small><b>{escape(text)}</b></div>' for label, text in facts)
+    return f'<div class="aod-tiles">{"".join(cells)}</div>'
+
+
+class Picture(BokehModel):  # type: ignore[misc]
+    def close(self) -> None:
+        if self.comm is not None:  # BokehModel raises when it is closed twice, as it is again when collected
+            super().close()
+
+
+class Note(w.HTML):  # type: ignore[misc]
+    """The line beside a control that explains a refusal, or confirms."""
+
+    def __init__(self, **layout: Any) -> None:
+        super().__init__(layout={"display": "none"} | layout)
+        styled(self, "note")
+
+    def say(self, text: str = "", quiet: bool = False) -> None:
+        self.value, self.layout.display = escape(text), None if text else "none"
+        (self.add_class if quiet else self.remove_class)("aod-quiet")
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """An error in a callback would go to a log that nobody sees, so it is shown here, as are warnings."""
+        with LOCK, warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AodlabWarning)
+            self.say()
+            try:
+                yield
+            except Exception as error:
+                self.say(explained(error))
+            else:
+                if notes := [str(one.message) for one in caught if one.category is AodlabWarning]:
+                    self.say(" ".join(notes))
+
+
+def explained(error: BaseException) -> str:
+    if not isinstance(error, AodlabError):
+        return f"{type(error).__name__}: {error}"
+    return str(error).replace(" Pass scale=True to dim it as a whole.", "").replace("engine.start() starts", "Start starts")
+
+
+def button(label: str, action: Callable[[], object], note: Note, style: str = "", tooltip: str = "") -> Any:
+    def click(_: object) -> None:
+        with note.reporting():
+            action()
+
+    made = w.Button(description=label, button_style=style, tooltip=tooltip, layout={"width": "auto", "flex": "none"})
+    made.on_click(click)
+    return made
+
+
+class FileRow(w.VBox):  # type: ignore[misc]
+    """Save, load, and the Python that makes the panel's state. Replacing a file takes a second click."""
+
+    def __init__(self, name: str, save: Callable[[str], object], load: Callable[[str], object], python: Callable[[], str], *more: Any) -> None:
+        self.note, self.path = Note(), field(w.Text, "File", 300 - 110 * len(more), value=name)
+        self._save, self._python, self._confirmed = save, python, ""
+        self._code = w.HTML(layout={"display": "none"})
+        self._toggle = w.ToggleButton(description="Python", layout={"width": "auto"}, tooltip="Show the code that makes this")
+        self._toggle.observe(lambda _: self.update(), "value")
+        self.save, self.load = button("Save", self._store, self.note), button("Load", lambda: load(self.path.value.strip()), self.note)
+        super().__init__([row(self.path, *more, self.save, self.load, self._toggle), self.note, self._code], layout={"margin": "4px 0 0"})
+
+    def _store(self) -> None:
+        path = self.path.value.strip()
+        if as_path(path).exists() and self._confirmed != path:
+            self._confirmed = path
+            raise AodlabError(f"{path} exists. Press Save again to replace it.")
+        self._confirmed = ""
+        self._save(path)
+        self.note.say(f"Saved as {path}.", quiet=True)
+
+    def update(self) -> None:
+        self._code.layout.display = None if self._toggle.value else "none"
+        if self._toggle.value:
+            self._code.value = f"<pre>{escape(self._python())}</pre>"
