@@ -13,6 +13,23 @@ from aodlab.patterns.tones import Segment, Tones
 from aodlab.synthesis.rendering import render
 
 __all__ = [
-    "AodlabError", "AodlabWarning", "Bench", "Calibration", "Engine", "MHz", "Pattern", "Segment", "Sequence", "StreamError", "Tones",
-    "fit", "kHz", "ms", "ns", "read_samples", "render", "um", "us",
+    "AodlabError",
+    "AodlabWarning",
+    "Bench",
+    "Calibration",
+    "Engine",
+    "MHz",
+    "Pattern",
+    "Segment",
+    "Sequence",
+    "StreamError",
+    "Tones",
+    "fit",
+    "kHz",
+    "ms",
+    "ns",
+    "read_samples",
+    "render",
+    "um",
+    "us",
 ]

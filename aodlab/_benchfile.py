@@ -51,17 +51,37 @@ class CardTable(Table):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.type == "simulated":
-            real = self.model_fields_set & {"path", "serial", "route", "reference_clock", "filter", "onboard_bytes", "full_scale_mv"}
+            real = self.model_fields_set & {
+                "path",
+                "serial",
+                "route",
+                "reference_clock",
+                "filter",
+                "onboard_bytes",
+                "full_scale_mv",
+            }
             _need(not real, f'card.{min(real, default="")} belongs to a real card, but card.type is "simulated"')
             return self
         block, blocks, onboard = self.sizes
-        _need("clock" not in self.model_fields_set, "card.clock is for a simulated card; a real one has card.reference_clock")
+        _need(
+            "clock" not in self.model_fields_set,
+            "card.clock is for a simulated card; a real one has card.reference_clock",
+        )
         _need(bool(self.path) != bool(self.serial), "give either card.path or card.serial")
         _need(self.full_scale_mv, "card.full_scale_mv is missing: the peak output in mV into 50 Ω")
-        _need(2 * self.channels * block % 4096 == 0, f"card.block_samples is {block}; it must be a multiple of {2048 // self.channels}")
-        _need(2 * self.channels * block * blocks <= 2**32, f"card.blocks is {blocks}, which makes a ring above the limit of 4 GiB")
+        _need(
+            2 * self.channels * block % 4096 == 0,
+            f"card.block_samples is {block}; it must be a multiple of {2048 // self.channels}",
+        )
+        _need(
+            2 * self.channels * block * blocks <= 2**32,
+            f"card.blocks is {blocks}, which makes a ring above the limit of 4 GiB",
+        )
         _need(onboard & (onboard - 1) == 0, f"card.onboard_bytes is {onboard}; it must be a power of two")
-        _need(self.trigger_line is None or self.trigger_line != self.marker_line, "card.trigger_line and card.marker_line must differ")
+        _need(
+            self.trigger_line is None or self.trigger_line != self.marker_line,
+            "card.trigger_line and card.marker_line must differ",
+        )
         return self
 
 

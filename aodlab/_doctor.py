@@ -32,7 +32,9 @@ def _cards(bench: Bench | None) -> Iterator[Finding]:
         spcm = spectrum.driver()
     except AodlabError as error:
         yield Finding("Spectrum driver", False, "not available", str(error))
-        yield Finding("Spectrum card", False, "not checked", "Install the driver first. The simulated bench needs no card.")
+        yield Finding(
+            "Spectrum card", False, "not checked", "Install the driver first. The simulated bench needs no card."
+        )
         yield Finding("SCAPP", False, "not checked", 'Only route = "rdma" needs it.')
         return
     yield Finding("Spectrum driver", True, f"loaded, with spcm {spcm.__version__}")
@@ -41,13 +43,25 @@ def _cards(bench: Bench | None) -> Iterator[Finding]:
     try:
         device = spectrum.connect(path, serial)
     except AodlabError as error:
-        yield Finding("Spectrum card", False, str(error), "Check that the kernel module is loaded, and that you may write to /dev/spcm0.")
+        yield Finding(
+            "Spectrum card",
+            False,
+            str(error),
+            "Check that the kernel module is loaded, and that you may write to /dev/spcm0.",
+        )
         yield Finding("SCAPP", False, "not checked", 'Only route = "rdma" needs it.')
         return
     try:
-        yield Finding("Spectrum card", True, f"{device.product_name()}, serial {device.sn()}, at {device.device_identifier}")
+        yield Finding(
+            "Spectrum card", True, f"{device.product_name()}, serial {device.sn()}, at {device.device_identifier}"
+        )
         scapp = bool(device.features() & spcm.SPCM_FEAT_SCAPP)
-        yield Finding("SCAPP", scapp, "installed" if scapp else "not installed", 'Use route = "pinned" or "cpu", or buy the option for "rdma".')
+        yield Finding(
+            "SCAPP",
+            scapp,
+            "installed" if scapp else "not installed",
+            'Use route = "pinned" or "cpu", or buy the option for "rdma".',
+        )
     finally:
         device.close_handle()
 
@@ -62,7 +76,12 @@ def _gpu() -> Finding:
 
 def iommu(system: Path = Path("/sys")) -> Finding:
     on = any((system / "kernel" / "iommu_groups").glob("*"))
-    return Finding("IOMMU", not on, "on" if on else "off", 'For route = "rdma", turn it off in the firmware, or boot with intel_iommu=off or amd_iommu=off.')
+    return Finding(
+        "IOMMU",
+        not on,
+        "on" if on else "off",
+        'For route = "rdma", turn it off in the firmware, or boot with intel_iommu=off or amd_iommu=off.',
+    )
 
 
 def numa(cores: tuple[int, ...], system: Path = Path("/sys")) -> Finding:
@@ -76,7 +95,12 @@ def numa(cores: tuple[int, ...], system: Path = Path("/sys")) -> Finding:
     places["streaming cores"] = {node.name[4:] for node in nodes for core in cores if (node / f"cpu{core}").exists()}
     found = "; ".join(f"{name} on node {', '.join(sorted(where))}" for name, where in places.items() if where)
     together = len(set().union(*places.values())) == 1 and bool(cores)
-    return Finding("NUMA", together, f"{len(nodes)} nodes; {found or 'no card or GPU'}", "Put the card, the GPU and realtime.cores on one node.")
+    return Finding(
+        "NUMA",
+        together,
+        f"{len(nodes)} nodes; {found or 'no card or GPU'}",
+        "Put the card, the GPU and realtime.cores on one node.",
+    )
 
 
 def jitter(seconds: float) -> float:
@@ -92,13 +116,27 @@ def jitter(seconds: float) -> float:
 def _scheduling(bench: Bench | None) -> Iterator[Finding]:
     worst, buffer = jitter(1.0), (bench.card.latency_bounds[0] if bench and bench.card.paced else 0.04)
     advice = "Use more blocks; or isolate cores (isolcpus=), and name them in realtime.cores with a realtime.priority."
-    yield Finding("Scheduling jitter", worst < buffer / 3, f"longest stall in 1 s: {time_text(worst)}, against a buffer of {time_text(buffer)}", advice)
+    yield Finding(
+        "Scheduling jitter",
+        worst < buffer / 3,
+        f"longest stall in 1 s: {time_text(worst)}, against a buffer of {time_text(buffer)}",
+        advice,
+    )
     allowed = os.geteuid() == 0 or resource.getrlimit(getattr(resource, "RLIMIT_RTPRIO", resource.RLIMIT_CORE))[0] != 0
-    yield Finding("Real-time priority", allowed, "permitted" if allowed else "not permitted", "Raise rtprio and memlock in /etc/security/limits.conf.")
+    yield Finding(
+        "Real-time priority",
+        allowed,
+        "permitted" if allowed else "not permitted",
+        "Raise rtprio and memlock in /etc/security/limits.conf.",
+    )
 
 
 def _rate(bench: Bench | None) -> Finding:
-    build, threads, wanted = _native.kernels()[0], backends.default_threads(), bench.card.sample_rate if bench else 700e6
+    build, threads, wanted = (
+        _native.kernels()[0],
+        backends.default_threads(),
+        bench.card.sample_rate if bench else 700e6,
+    )
     rate = float(np.median([throughput(steady_move(50), build, threads)[0] for _ in range(3)])) / 2
     found = f"{rate / 1e6:.0f} MS/s on each of two axes for 50 × 50 moving tones ({build}, {threads} threads)"
     advice = f"For {wanted / 1e6:g} MS/s with a fifth to spare, use fewer tones, more cores or a GPU; or set card.sample_rate to {0.8 * rate:.2g} or less."

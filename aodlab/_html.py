@@ -32,7 +32,9 @@ def sketch(curves: Iterable[tuple[int, Floats, Floats]], x_label: str, y_label: 
     x0, y0, width, height = x_all.min(), y_all.min(), np.ptp(x_all) or 1, np.ptp(y_all) or 1
     paths = "".join(
         f'<polyline fill="none" stroke-width="1.2" stroke="{COLOURS[axis]}" points="'
-        + " ".join(f"{48 + 280 * (a - x0) / width:.1f},{128 - 108 * (b - y0) / height:.1f}" for a, b in zip(x, y, strict=True))
+        + " ".join(
+            f"{48 + 280 * (a - x0) / width:.1f},{128 - 108 * (b - y0) / height:.1f}" for a, b in zip(x, y, strict=True)
+        )
         + '"/>'
         for axis, x, y in lines
     )

@@ -39,7 +39,9 @@ def as_grey(image: object) -> Floats:
     if array.ndim == 3 and array.shape[2] in (3, 4):
         array = array[..., :3].mean(axis=2)
     if array.ndim != 2 or not array.size or not np.isfinite(array).all():
-        raise AodlabError(f"An image must be one frame of finite values, [row, column]; this has the shape {array.shape}.")
+        raise AodlabError(
+            f"An image must be one frame of finite values, [row, column]; this has the shape {array.shape}."
+        )
     return array
 
 
@@ -74,7 +76,9 @@ def _from_pillow(content: bytes, as_viewed: bool) -> Floats:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the size is checked here, more strictly
-        picture: Image.Image = Image.open(io.BytesIO(content), formats=("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM"))
+        picture: Image.Image = Image.open(
+            io.BytesIO(content), formats=("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
+        )
         _check_size(picture.size)
         if as_viewed:
             picture = ImageOps.exif_transpose(picture) or picture

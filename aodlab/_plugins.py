@@ -18,7 +18,9 @@ def load_all(group: str, kind: type) -> dict[str, Any]:
                 raise TypeError(f"it is a {type(loaded).__name__}, not a {kind.__name__}")
             found[entry.name] = loaded
         except (Exception, SystemExit) as error:
-            warn(f"The module {entry.name!r} ({entry.value}) is broken, and is left out: {type(error).__name__}: {error}")
+            warn(
+                f"The module {entry.name!r} ({entry.value}) is broken, and is left out: {type(error).__name__}: {error}"
+            )
     return found
 
 

@@ -94,7 +94,10 @@ class Bench:
         bench._seed = int(np.random.default_rng().integers(2**31)) if seed is None else integer("seed", seed, 0, 2**53)
         randoms = np.random.default_rng(bench._seed).spawn(2)
         optics = bench._optics = Optics(parameters, bench.band, rate, axes)
-        bench._meter, bench._camera = SimulatedMeter(optics, card, randoms[0]), SimulatedCamera(optics, card, randoms[1])
+        bench._meter, bench._camera = (
+            SimulatedMeter(optics, card, randoms[0]),
+            SimulatedCamera(optics, card, randoms[1]),
+        )
         bench.photodiode = SimulatedPhotodiode(optics, card)
         bench.reference_power, bench.scan = parameters.reference_power, parameters.scan
         bench.settle = max(0.0, 8 * parameters.meter_lag - parameters.meter_interval)
@@ -114,7 +117,11 @@ class Bench:
         text = decode(read_bytes(path, MEGABYTE), path)
         try:
             file = _benchfile.parse(text)
-            bench = cls._simulated_from(file, seed) if file.card.type == "simulated" else cls._real_from(file, as_path(path).parent)
+            bench = (
+                cls._simulated_from(file, seed)
+                if file.card.type == "simulated"
+                else cls._real_from(file, as_path(path).parent)
+            )
         except AodlabError as error:
             raise AodlabError(f"{path}: {error}") from None
         bench.name, bench._description = file.name, text
@@ -150,11 +157,17 @@ class Bench:
         if meter:
             bench.reference_power, bench.settle = meter.reference_power, meter.settle
             if meter.resource:
-                bench.power_meter = ThorlabsPM100(meter.resource, meter.wavelength or 0, timeout=meter.timeout, library=meter.library)
+                bench.power_meter = ThorlabsPM100(
+                    meter.resource, meter.wavelength or 0, timeout=meter.timeout, library=meter.library
+                )
             elif meter.plugin:
                 bench.power_meter = _plugins.instrument(meter.plugin)
         if camera:
-            bench.camera = SavedImages(folder / as_path(camera.images), wait=camera.wait) if camera.images else _plugins.instrument(camera.plugin or "")
+            bench.camera = (
+                SavedImages(folder / as_path(camera.images), wait=camera.wait)
+                if camera.images
+                else _plugins.instrument(camera.plugin or "")
+            )
         return bench
 
     @property
@@ -178,7 +191,9 @@ class Bench:
     @property
     def power_meter(self) -> PowerMeter:
         if self._meter is None:
-            raise AodlabError("This bench has no power meter. Add one to the bench file, or set bench.power_meter to a function.")
+            raise AodlabError(
+                "This bench has no power meter. Add one to the bench file, or set bench.power_meter to a function."
+            )
         return self._meter
 
     @power_meter.setter
@@ -207,7 +222,12 @@ class Bench:
 
     def _provenance(self) -> dict[str, Any]:
         source = "simulated" if self.is_simulated else "measured"
-        return {"source": source, "bench": self._description, "bench_seed": self._seed, "full_scale_mv": self.card.full_scale_mv}
+        return {
+            "source": source,
+            "bench": self._description,
+            "bench_seed": self._seed,
+            "full_scale_mv": self.card.full_scale_mv,
+        }
 
     def _facts(self) -> list[tuple[str, str]]:
         least, most = self.card.latency_bounds

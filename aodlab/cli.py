@@ -16,7 +16,13 @@ from typer import Argument, Option
 from aodlab._errors import AodlabError, AodlabWarning, choice, positive
 from aodlab._files import saving
 
-app = typer.Typer(help="Real-time control of acousto-optic deflectors.", add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    help="Real-time control of acousto-optic deflectors.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
 _EXTRA = {"allow_extra_args": True, "ignore_unknown_options": True}
 _STATUS = {"pass": 0, "fail": 1, "error": 2}
 
@@ -35,7 +41,10 @@ def lab(context: typer.Context) -> None:
                 with (folder / source.name).open("xb") as copy:
                     copy.write(source.read_bytes())
     # A container or a lab's own configuration may widen this; only an option given here should.
-    defaults = {("--ip", "--ServerApp.ip"): "--ip=127.0.0.1", ("--LabApp.default_url",): "--LabApp.default_url=/lab/tree/workbench.ipynb"}
+    defaults = {
+        ("--ip", "--ServerApp.ip"): "--ip=127.0.0.1",
+        ("--LabApp.default_url",): "--LabApp.default_url=/lab/tree/workbench.ipynb",
+    }
     options += [default for names, default in defaults.items() if not any(o.split("=")[0] in names for o in options)]
     if os.geteuid() == 0 and "--allow-root" not in options:
         options.append("--allow-root")
@@ -47,7 +56,9 @@ def lab(context: typer.Context) -> None:
 @app.command(context_settings=_EXTRA, options_metavar="PROCEDURE [-p NAME VALUE]... [OPTIONS]")
 def run(
     context: typer.Context,
-    out: Annotated[Path | None, Option(metavar="DIR", help="An empty or new folder. By default, a new one under runs/.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="An empty or new folder. By default, a new one under runs/.")
+    ] = None,
     listing: Annotated[bool, Option("--list", help="Show the procedures and their parameters.")] = False,
 ) -> None:
     """Run a procedure, `validate`, or a notebook of your own. Exits with 0 for pass, 1 for fail and 2 for an error."""
@@ -101,8 +112,12 @@ def report(folder: Annotated[Path, Argument(help="The folder of an earlier run."
 def fit(
     file: Annotated[Path, Argument(help="Samples: NetCDF, PyDex JSON, CSV, TSV, text or xlsx.")],
     out: Annotated[Path | None, Option(help="Where to save the calibration; an existing file is refused.")] = None,
-    full_scale_mv: Annotated[float | None, Option(help="The card's peak output, for rf levels in volts or dBm.")] = None,
-    column: Annotated[list[str] | None, Option(metavar="NAME=COLUMN[:UNIT]", help="Such as frequency_x=ch1:MHz, or efficiency=2.")] = None,
+    full_scale_mv: Annotated[
+        float | None, Option(help="The card's peak output, for rf levels in volts or dBm.")
+    ] = None,
+    column: Annotated[
+        list[str] | None, Option(metavar="NAME=COLUMN[:UNIT]", help="Such as frequency_x=ch1:MHz, or efficiency=2.")
+    ] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, if the file leaves it open.")] = None,
     sheet: Annotated[str | None, Option(help="The workbook's sheet.")] = None,
 ) -> None:
@@ -120,8 +135,15 @@ def fit(
     try:
         samples = aodlab.read_samples(file, full_scale_mv=full_scale_mv, columns=columns, decimal=decimal, sheet=sheet)
     except AodlabError as error:
-        flags = {"full_scale_mv": "--full-scale-mv", "columns=": "--column NAME=COLUMN:UNIT", "decimal=": "--decimal", "sheet=": "--sheet"}
-        raise AodlabError(str(error) + "".join(f" Here, that is {flag}." for word, flag in flags.items() if word in str(error))) from None
+        flags = {
+            "full_scale_mv": "--full-scale-mv",
+            "columns=": "--column NAME=COLUMN:UNIT",
+            "decimal=": "--decimal",
+            "sheet=": "--sheet",
+        }
+        raise AodlabError(
+            str(error) + "".join(f" Here, that is {flag}." for word, flag in flags.items() if word in str(error))
+        ) from None
     calibration = aodlab.fit(samples)
     print(f"{repr(calibration)[1:-1]}; {samples.sizes['sample']:,} samples")
     for label, text in calibration._facts():
@@ -142,9 +164,16 @@ def doctor(bench: Annotated[Path | None, Argument(help="A bench file to check ag
 @app.command()
 def benchmark(
     as_json: Annotated[bool, Option("--json", help="Print JSON instead of tables.")] = False,
-    parts: Annotated[str, Option(help="Between commas: synthesis, blocks, ratios, submit, memory, gil, calibration, workbench, stream; or all.")] = "synthesis,blocks,ratios,submit,memory",
+    parts: Annotated[
+        str,
+        Option(
+            help="Between commas: synthesis, blocks, ratios, submit, memory, gil, calibration, workbench, stream; or all."
+        ),
+    ] = "synthesis,blocks,ratios,submit,memory",
     rounds: Annotated[int, Option(min=1, help="Repeats of each measurement.")] = 5,
-    baseline: Annotated[Path | None, Option(help="A program to compare with: it takes a tone count, and prints MS/s.")] = None,
+    baseline: Annotated[
+        Path | None, Option(help="A program to compare with: it takes a tone count, and prints MS/s.")
+    ] = None,
     seconds: Annotated[float, Option(help="Length of the stream and gil parts.")] = 10.0,
     rate: Annotated[float, Option(help="Their samples a second.")] = 350e6,
     buffer: Annotated[float, Option(help="Their buffer, in seconds.")] = 0.05,
@@ -165,12 +194,24 @@ def benchmark(
         "gil": lambda: requests.wall_clock(*wall, hold_gil=True),
         "calibration": bench_work.calibrating,
         "workbench": bench_work.workbench,
-        "stream": lambda: [requests.wall_clock(*wall)[0] | {"longest stall when idle µs": 1e6 * jitter(min(seconds, 10))}],
+        "stream": lambda: [
+            requests.wall_clock(*wall)[0] | {"longest stall when idle µs": 1e6 * jitter(min(seconds, 10))}
+        ],
     }
     names = list(known) if parts == "all" else [choice("part", word.strip(), known) for word in parts.split(",")]
-    found: dict[str, Any] = {"machine": {"system": f"{platform.system()} {platform.machine()}", "cores": cores(), "build": _native.kernels()[0]}}
+    found: dict[str, Any] = {
+        "machine": {
+            "system": f"{platform.system()} {platform.machine()}",
+            "cores": cores(),
+            "build": _native.kernels()[0],
+        }
+    }
     if not as_json:
-        print("{system}, {cores} cores, {build}. Simulated card. MS/s counts both axes, so 1,400 is real time at 700 MS/s.".format(**found["machine"]))
+        print(
+            "{system}, {cores} cores, {build}. Simulated card. MS/s counts both axes, so 1,400 is real time at 700 MS/s.".format(
+                **found["machine"]
+            )
+        )
     for name in names:
         found[name] = known[name]()
         if not as_json:
@@ -180,7 +221,9 @@ def benchmark(
     elif "synthesis" in found:
         print("\nWith a fifth to spare, this computer sustains on each of two axes, with every tone moving:")
         for tones in dict.fromkeys(row["tones"] for row in found["synthesis"]):
-            print(f"  {tones:>5} tones at {0.4 * max(row['MS/s'] for row in found['synthesis'] if row['tones'] == tones):,.0f} MS/s")
+            print(
+                f"  {tones:>5} tones at {0.4 * max(row['MS/s'] for row in found['synthesis'] if row['tones'] == tones):,.0f} MS/s"
+            )
 
 
 def _table(rows: list[dict[str, Any]]) -> str:
@@ -190,7 +233,9 @@ def _table(rows: list[dict[str, Any]]) -> str:
     keys = list(dict.fromkeys(key for row in rows for key in row))
     cells = [keys, *([text(row.get(key, "")) for key in keys] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  " + "  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)) for line in cells)
+    return "\n".join(
+        "  " + "  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)) for line in cells
+    )
 
 
 def main() -> None:

@@ -57,7 +57,9 @@ class Engine:
         self._backend = _backend_for(bench, backend or bench._backend)
         self._threads = _threads_for(bench, threads)
         self._lock = threading.RLock()
-        self._setting = self._setting_for(_packaged(bench) if calibration is None and bench.is_simulated else calibration)
+        self._setting = self._setting_for(
+            _packaged(bench) if calibration is None and bench.is_simulated else calibration
+        )
         self._asked: Pattern | Sequence | None = None
         self._scale = 1.0
         self._measuring = 0  # procedures under way, which the panels keep out of
@@ -92,7 +94,9 @@ class Engine:
             if self._backend == "cuda" and (ring := card._host_ring()):
                 synthesiser.pin(*ring)
             helpers = synthesiser.thread_ids()
-            stream = _native.Stream(native, synthesiser, self._setting.model, bench.power_limit, self._blank_when_dry, card.restart)
+            stream = _native.Stream(
+                native, synthesiser, self._setting.model, bench.power_limit, self._blank_when_dry, card.restart
+            )
         except BaseException as error:
             card._close()
             if isinstance(error, RuntimeError):
@@ -104,7 +108,9 @@ class Engine:
         bench._realtime.apply([stream.thread_id(), *helpers])
 
     def _synthesiser(self, block_samples: int, on_gpu: bool = False) -> _native.Synthesiser:
-        return backends.build(self._backend, self._threads, self._bench.band, self._bench.card.sample_rate, block_samples, on_gpu)
+        return backends.build(
+            self._backend, self._threads, self._bench.band, self._bench.card.sample_rate, block_samples, on_gpu
+        )
 
     @property
     def bench(self) -> Bench:
@@ -155,14 +161,28 @@ class Engine:
         if old is not None and old.axes != setting.calibration.axes and stream.uses_model():
             problem = f"It is for {old.axes} axes, and the new calibration has {setting.calibration.axes}."
         elif refusal := stream.check(setting.model, setting.limits):
-            problem = setting.describe(refusal, "", False, lambda _, load: f"It needs {100 * load:.4g} % of the AODs' peak; the limit is 100 %.")
+            problem = setting.describe(
+                refusal,
+                "",
+                False,
+                lambda _, load: f"It needs {100 * load:.4g} % of the AODs' peak; the limit is 100 %.",
+            )
         else:
             return
         problem = problem.replace(" Pass scale=True to dim it as a whole.", "")
-        raise AodlabError(f"The calibration was not applied, because of what is playing or queued. {problem} Dim or blank it first.")
+        raise AodlabError(
+            f"The calibration was not applied, because of what is playing or queued. {problem} Dim or blank it first."
+        )
 
     def _send(
-        self, kind: int, sequence: Sequence, asked: Pattern | Sequence, scale: bool, repeat: bool, record: int, timeout: float | None
+        self,
+        kind: int,
+        sequence: Sequence,
+        asked: Pattern | Sequence,
+        scale: bool,
+        repeat: bool,
+        record: int,
+        timeout: float | None,
     ) -> Ticket:
         requested = time.monotonic()
         while True:
@@ -175,7 +195,9 @@ class Engine:
                     self._repeating = repeat
                     break
             if timeout is not None and time.monotonic() - requested >= number("timeout", timeout, 0):
-                raise WaitTimeoutError(f"The queue stayed full for {timeout:g} s, at {output.stream.queued:,} requests; this one was not queued.")
+                raise WaitTimeoutError(
+                    f"The queue stayed full for {timeout:g} s, at {output.stream.queued:,} requests; this one was not queued."
+                )
             time.sleep(2e-4)
         if before is not None and before.clipped and output.clips_told != before.first:
             warn(f"In the request before this one, {clipping(before.clipped)}")
@@ -191,7 +213,9 @@ class Engine:
             raise AodlabError(f"show() takes a Pattern, not {type(pattern).__name__}.{hint}")
         return self._send(SHOW, Sequence.start(pattern).hold(1 / self._setting.rate), pattern, scale, False, 0, None)
 
-    def submit(self, segments: Iterable[Segment], *, scale: bool = False, repeat: bool = False, timeout: float | None = None) -> Ticket:
+    def submit(
+        self, segments: Iterable[Segment], *, scale: bool = False, repeat: bool = False, timeout: float | None = None
+    ) -> Ticket:
         """Queue a sequence, to start on the sample after the one before it ends, or else at the next block.
 
         With `repeat` it loops until another request is waiting. A full queue makes this wait, for `timeout` seconds
@@ -273,7 +297,9 @@ class Engine:
 
 
 def _bench_for(calibration: Calibration) -> Bench:
-    return Bench.simulated(band=calibration.band, axes=calibration.axes, sample_rate=max(700e6, 2.5 * calibration.band[1]))
+    return Bench.simulated(
+        band=calibration.band, axes=calibration.axes, sample_rate=max(700e6, 2.5 * calibration.band[1])
+    )
 
 
 def _packaged(bench: Bench) -> Calibration:
@@ -284,7 +310,9 @@ def _packaged(bench: Bench) -> Calibration:
     data, (low, high) = stored.dataset, bench.band
     stretch = (high - low) / (PAPER_BAND[1] - PAPER_BAND[0])
     data = data.assign_coords(frequency=data.frequency.copy(data=np.linspace(low, high, data.sizes["frequency"])))
-    data = data.assign({k: data[k].copy(data=low + (data[k].values - PAPER_BAND[0]) * stretch) for k in ("xi_x", "xi_y")})
+    data = data.assign(
+        {k: data[k].copy(data=low + (data[k].values - PAPER_BAND[0]) * stretch) for k in ("xi_x", "xi_y")}
+    )
     return Calibration(data if bench.card.axes == 2 else data[["alpha_x", "beta_x"]])
 
 

@@ -31,7 +31,9 @@ def chromium():
         return route.abort()
 
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program, args=["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"])
+        browser = playwright.chromium.launch(
+            executable_path=program, args=["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+        )
         page = browser.new_page(viewport={"width": 1440, "height": 900})
         page.set_default_timeout(60_000)
         page.route("**/*", gate)
@@ -49,14 +51,24 @@ def jupyterlab(folder, command=(sys.executable, "-m", "aodlab")):
     home = folder.parent / f"{folder.name}-jupyter"
     settings = {f"JUPYTER_{name}_DIR": str(home / name) for name in ("CONFIG", "DATA", "RUNTIME")}
     options = [
-        "--no-browser", f"--port={port}", "--ServerApp.port_retries=0", "--LabApp.news_url=None",
-        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate", "--LabApp.extension_manager=readonly",
+        "--no-browser",
+        f"--port={port}",
+        "--ServerApp.port_retries=0",
+        "--LabApp.news_url=None",
+        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+        "--LabApp.extension_manager=readonly",
     ]
     overrides = home / "CONFIG/lab/user-settings/@jupyterlab/apputils-extension/notification.jupyterlab-settings"
     overrides.parent.mkdir(parents=True, exist_ok=True)
     overrides.write_text('{"fetchNews": "false"}')
     with (home / "log").open("w") as log:
-        server = subprocess.Popen([*command, "lab", folder, *options], env=os.environ | settings | {"JUPYTER_TOKEN": TOKEN}, stdout=log, stderr=log, cwd=home)
+        server = subprocess.Popen(
+            [*command, "lab", folder, *options],
+            env=os.environ | settings | {"JUPYTER_TOKEN": TOKEN},
+            stdout=log,
+            stderr=log,
+            cwd=home,
+        )
     try:
         deadline = time.monotonic() + 90
         while True:

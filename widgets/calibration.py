@@ -45,22 +45,42 @@ class CalibrationPanel(Panel):
         unfinished = sorted(Path().glob("samples-*.nc.journal"))
         self._count = field(w.IntText, "Samples", 130, value=2000)
         self._path = field(w.Text, "into", 235, value=unfinished[-1].stem if unfinished else _fresh_path())
-        self._run, self._stop = button("Run", self._start, self._note, "primary"), button("Pause", self._halt.set, self._note)
-        self._progress, self._status = w.FloatProgress(max=1, layout={"width": "250px", "height": "14px"}), w.HTML(layout={"margin": "0 8px"})
+        self._run, self._stop = (
+            button("Run", self._start, self._note, "primary"),
+            button("Pause", self._halt.set, self._note),
+        )
+        self._progress, self._status = (
+            w.FloatProgress(max=1, layout={"width": "250px", "height": "14px"}),
+            w.HTML(layout={"margin": "0 8px"}),
+        )
         self._plots, self._facts = column(height=325, width=WIDTH), w.HTML()
         self._smoothness = field(w.FloatText, "Smoothness", 136, step=None, tooltip="0 chooses it on held-out samples")
-        self._xi = [field(w.FloatText, label, width, step=None) for label, width in (("ξ0", 78), ("ξx", 88), ("ξy", 88))]
+        self._xi = [
+            field(w.FloatText, label, width, step=None) for label, width in (("ξ0", 78), ("ξx", 88), ("ξy", 88))
+        ]
         self._refit = button("Refit", self._fit, self._fit_note)
-        self._apply = button("Apply", self._put_to_use, self._fit_note, "primary", "Use this calibration from the next block")
-        self._scale = field(w.FloatText, "Full scale (mV)", 160, step=None, tooltip="The card's full scale, for samples in volts or dBm")
-        self._files = FileRow("calibration.nc", lambda path: self.calibration.save(path), self._load, self.python, self._scale)
+        self._apply = button(
+            "Apply", self._put_to_use, self._fit_note, "primary", "Use this calibration from the next block"
+        )
+        self._scale = field(
+            w.FloatText, "Full scale (mV)", 160, step=None, tooltip="The card's full scale, for samples in volts or dBm"
+        )
+        self._files = FileRow(
+            "calibration.nc", lambda path: self.calibration.save(path), self._load, self.python, self._scale
+        )
         for control in self._xi:
             self._watch(control, self._fit_note, self._edit_coupling)
         self._path.observe(lambda _: self._enable(), "value")
         self._display()
         parts = [
-            row(self._count, self._path, self._run, self._stop), row(self._progress, self._status, height="18px"), self._note, Picture(self._plots), self._facts,
-            row(self._smoothness, self._refit, *self._xi, self._apply, margin="4px 0 0"), self._fit_note, self._files,
+            row(self._count, self._path, self._run, self._stop),
+            row(self._progress, self._status, height="18px"),
+            self._note,
+            Picture(self._plots),
+            self._facts,
+            row(self._smoothness, self._refit, *self._xi, self._apply, margin="4px 0 0"),
+            self._fit_note,
+            self._files,
         ]
         return styled(w.VBox(parts, layout={"width": f"{WIDTH + 20}px"}), "body")
 
@@ -73,7 +93,9 @@ class CalibrationPanel(Panel):
 
     def python(self) -> str:
         """The code that makes the panel's calibration and applies it."""
-        return "\n".join(["from aodlab import Calibration, fit, read_samples", "", *self._code, "engine.calibration = calibration"])
+        return "\n".join(
+            ["from aodlab import Calibration, fit, read_samples", "", *self._code, "engine.calibration = calibration"]
+        )
 
     def _in_background(self, work: Callable[[], Any], then: Callable[[Any], None], note: Note) -> None:
         if self._job:
@@ -99,7 +121,9 @@ class CalibrationPanel(Panel):
             if before is not None:
                 glide_to(self.engine, before if before.x.phase is not None else before.with_phases("narahashi"))
 
-        self._in_background(lambda: sample(self.engine, count, path=path, progress=counted, stop=self._halt), finished, self._note)
+        self._in_background(
+            lambda: sample(self.engine, count, path=path, progress=counted, stop=self._halt), finished, self._note
+        )
 
     def _take(self, samples: xr.Dataset, code: str) -> None:
         self._samples, self._samples_code = samples, code
@@ -123,18 +147,25 @@ class CalibrationPanel(Panel):
 
     def _load(self, path: str) -> None:
         content = read_bytes(path, _netcdf.MAX_BYTES)
-        if content.startswith(_netcdf.SIGNATURES) and _netcdf.parse(content, path).attrs.get("format") == "aodlab.calibration":
+        if (
+            content.startswith(_netcdf.SIGNATURES)
+            and _netcdf.parse(content, path).attrs.get("format") == "aodlab.calibration"
+        ):
             loaded, self._samples = Calibration.load(path), None
             self._offer(loaded, [f"calibration = Calibration.load({path!r})"])
         else:
             scale = self._scale.value or None
-            self._take(read_samples(path, full_scale_mv=scale), f"samples = read_samples({path!r}, full_scale_mv={scale})")
+            self._take(
+                read_samples(path, full_scale_mv=scale), f"samples = read_samples({path!r}, full_scale_mv={scale})"
+            )
             self._files.path.value = "calibration.nc"  # so that Save cannot land on the samples
 
     def _edit_coupling(self) -> None:
         coupling = self._xi[0].value, self._xi[1].value * MHz, self._xi[2].value * MHz
         kept = [line for line in self._code if "with_coupling" not in line]
-        self._offer(self.calibration.with_coupling(coupling), [*kept, f"calibration = calibration.with_coupling({coupling})"])
+        self._offer(
+            self.calibration.with_coupling(coupling), [*kept, f"calibration = calibration.with_coupling({coupling})"]
+        )
 
     def _put_to_use(self) -> None:
         self._require_free()
@@ -149,20 +180,30 @@ class CalibrationPanel(Panel):
         except (OSError, ValueError):
             resuming = False
         self._run.description, self._run.disabled, self._stop.disabled = "Resume" if resuming else "Run", busy, not busy
-        self._refit.disabled, self._apply.disabled = busy or self._samples is None, candidate is None or candidate is self._in_use
+        self._refit.disabled, self._apply.disabled = (
+            busy or self._samples is None,
+            candidate is None or candidate is self._in_use,
+        )
 
     def _display(self) -> None:
         candidate = self._candidate
         with self._silently():
-            for control, value, unit in zip(self._xi, (candidate and candidate.coupling) or (0, 0, 0), (1, MHz, MHz), strict=True):
-                control.value, control.disabled = round(value / unit, 3 if unit == 1 else 2), not (candidate and candidate.coupling)
+            for control, value, unit in zip(
+                self._xi, (candidate and candidate.coupling) or (0, 0, 0), (1, MHz, MHz), strict=True
+            ):
+                control.value, control.disabled = (
+                    round(value / unit, 3 if unit == 1 else 2),
+                    not (candidate and candidate.coupling),
+                )
             self._plots.children = self._figures(candidate) if candidate else []
         self._facts.value = "There is no calibration yet."
         if candidate:
             facts = dict(candidate._facts())
             shown = [(key, facts[key]) for key in ("Peak efficiency", "Held-out residuals") if key in facts]
             source = ("Source", str(candidate.provenance.get("source", "curves")))
-            self._facts.value = tiles([source, *shown, ("Against the one in use", _difference(candidate, self._in_use))])
+            self._facts.value = tiles(
+                [source, *shown, ("Against the one in use", _difference(candidate, self._in_use))]
+            )
         self._files.update()
         self._enable()
 
@@ -181,7 +222,13 @@ class CalibrationPanel(Panel):
         with LOCK:
             if self.engine.calibration is not self._in_use:
                 untouched, self._in_use = self._candidate is self._in_use, self.engine.calibration
-                self._offer(*((self._in_use, ["calibration = engine.calibration"]) if untouched else (self._candidate, self._code)))
+                self._offer(
+                    *(
+                        (self._in_use, ["calibration = engine.calibration"])
+                        if untouched
+                        else (self._candidate, self._code)
+                    )
+                )
             if self._job is None:
                 return
             (future, then, note), (done, total) = self._job, self._counts
@@ -193,7 +240,9 @@ class CalibrationPanel(Panel):
             elif total and done > self._began[1]:
                 left = (time.monotonic() - self._began[0]) / (done - self._began[1]) * (total - done)
                 self._progress.value = done / total
-                self._status.value = escape(f"{done:,} of {total:,}; {f'{left / 60:.0f} min' if left > 120 else f'{left:.0f} s'} left")
+                self._status.value = escape(
+                    f"{done:,} of {total:,}; {f'{left / 60:.0f} min' if left > 120 else f'{left:.0f} s'} left"
+                )
 
     def close(self) -> None:
         if hasattr(self, "_halt"):
@@ -214,4 +263,6 @@ def _difference(new: Calibration, old: Calibration | None) -> str:
         frequency = random.uniform(low, high, 4000)
         trial[f"frequency_{name}"] = ("sample", frequency)
         trial[f"power_{name}"] = ("sample", random.random(4000) * np.minimum(1, new._model.curves(axis, frequency)[1]))
-    return f"differs by up to {100 * np.abs(new.predict(xr.Dataset(trial)) - old.predict(xr.Dataset(trial))).max():.2f} %"
+    return (
+        f"differs by up to {100 * np.abs(new.predict(xr.Dataset(trial)) - old.predict(xr.Dataset(trial))).max():.2f} %"
+    )

@@ -39,7 +39,10 @@ def field(kind: Any, label: str, width: int, label_width: int | None = None, **o
 
 def tiles(facts: Iterable[tuple[str, str]], bad: Iterable[str] = ()) -> str:
     alarming = set(bad)
-    cells = (f'<div class="aod-tile{" aod-bad" * (label in alarming)}"><small>{escape(label)}</small><b>{escape(text)}</b></div>' for label, text in facts)
+    cells = (
+        f'<div class="aod-tile{" aod-bad" * (label in alarming)}"><small>{escape(label)}</small><b>{escape(text)}</b></div>'
+        for label, text in facts
+    )
     return f'<div class="aod-tiles">{"".join(cells)}</div>'
 
 
@@ -78,7 +81,11 @@ class Note(w.HTML):  # type: ignore[misc]
 def explained(error: BaseException) -> str:
     if not isinstance(error, AodlabError):
         return f"{type(error).__name__}: {error}"
-    return str(error).replace(" Pass scale=True to dim it as a whole.", "").replace("engine.start() starts", "Start starts")
+    return (
+        str(error)
+        .replace(" Pass scale=True to dim it as a whole.", "")
+        .replace("engine.start() starts", "Start starts")
+    )
 
 
 def button(label: str, action: Callable[[], object], note: Note, style: str = "", tooltip: str = "") -> Any:
@@ -94,14 +101,29 @@ def button(label: str, action: Callable[[], object], note: Note, style: str = ""
 class FileRow(w.VBox):  # type: ignore[misc]
     """Save, load, and the Python that makes the panel's state. Replacing a file takes a second click."""
 
-    def __init__(self, name: str, save: Callable[[str], object], load: Callable[[str], object], python: Callable[[], str], *more: Any) -> None:
+    def __init__(
+        self,
+        name: str,
+        save: Callable[[str], object],
+        load: Callable[[str], object],
+        python: Callable[[], str],
+        *more: Any,
+    ) -> None:
         self.note, self.path = Note(), field(w.Text, "File", 300 - 110 * len(more), value=name)
         self._save, self._python, self._confirmed = save, python, ""
         self._code = w.HTML(layout={"display": "none"})
-        self._toggle = w.ToggleButton(description="Python", layout={"width": "auto"}, tooltip="Show the code that makes this")
+        self._toggle = w.ToggleButton(
+            description="Python", layout={"width": "auto"}, tooltip="Show the code that makes this"
+        )
         self._toggle.observe(lambda _: self.update(), "value")
-        self.save, self.load = button("Save", self._store, self.note), button("Load", lambda: load(self.path.value.strip()), self.note)
-        super().__init__([row(self.path, *more, self.save, self.load, self._toggle), self.note, self._code], layout={"margin": "4px 0 0"})
+        self.save, self.load = (
+            button("Save", self._store, self.note),
+            button("Load", lambda: load(self.path.value.strip()), self.note),
+        )
+        super().__init__(
+            [row(self.path, *more, self.save, self.load, self._toggle), self.note, self._code],
+            layout={"margin": "4px 0 0"},
+        )
 
     def _store(self) -> None:
         path = self.path.value.strip()

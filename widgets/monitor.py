@@ -36,15 +36,26 @@ class MonitorPanel(Panel):
         self._exposure: Iterator[tuple[Floats, float]] | None = None
         self._next_picture = self._next_count = 0.0
         self._count()
-        return styled(w.VBox([self._title, Picture(self._scope.layout), self._counters], layout={"width": f"{_WIDTH + 24}px"}), "body")
+        return styled(
+            w.VBox([self._title, Picture(self._scope.layout), self._counters], layout={"width": f"{_WIDTH + 24}px"}),
+            "body",
+        )
 
     def _count(self) -> None:
         stats, paced = self.engine.stats, self.engine.bench.card.paced
         facts = [
-            ("Load", f"{100 * stats.load:.0f} %" if paced else "no deadline"), ("Underruns", f"{stats.underruns:,}"),
-            ("Clipped", f"{stats.clipped:,}"), ("Capped", f"{stats.capped:,}"), ("Latency", time_text(float(f"{stats.latency:.3g}"))),
+            ("Load", f"{100 * stats.load:.0f} %" if paced else "no deadline"),
+            ("Underruns", f"{stats.underruns:,}"),
+            ("Clipped", f"{stats.clipped:,}"),
+            ("Capped", f"{stats.capped:,}"),
+            ("Latency", time_text(float(f"{stats.latency:.3g}"))),
         ]
-        alarms = {"Load": paced and stats.load > 0.9, "Underruns": stats.underruns, "Clipped": stats.clipped, "Capped": stats.capped}
+        alarms = {
+            "Load": paced and stats.load > 0.9,
+            "Underruns": stats.underruns,
+            "Clipped": stats.clipped,
+            "Capped": stats.capped,
+        }
         self._counters.value = tiles(facts, (name for name, raised in alarms.items() if raised))
 
     async def _refresh(self) -> None:
@@ -60,7 +71,9 @@ class MonitorPanel(Panel):
             if engine._measuring and now < self._next_picture:
                 return
             if state != self._seen or (now > self._next_picture and not self._exposure):
-                long = bool(self._finder and looping and settled and isinstance(asked, Sequence) and asked.duration <= _LONGEST)
+                long = bool(
+                    self._finder and looping and settled and isinstance(asked, Sequence) and asked.duration <= _LONGEST
+                )
                 await self._look(asked.duration if long and isinstance(asked, Sequence) else 0.0)
                 self._seen, self._pictured = state, request if settled else None
                 # A held pattern's simulated picture stays as it is, and a loop's once it is fully exposed.
@@ -94,7 +107,9 @@ class MonitorPanel(Panel):
         assert exposure and finder
         image, done = await self._aside(lambda: next(exposure))
         with LOCK:
-            self._scope.draw_image(image, (finder.low / MHz, finder.low / MHz, finder.width / MHz, finder.width / MHz), 1e-9)
+            self._scope.draw_image(
+                image, (finder.low / MHz, finder.low / MHz, finder.width / MHz, finder.width / MHz), 1e-9
+            )
         span = f", one loop of {time_text(self._long)}" if self._long else ""
         self._title.value = "Simulated camera" + (f", exposing: {100 * done:.0f} %" if done < 1 else span)
         self._exposure = exposure if done < 1 else None

@@ -27,7 +27,12 @@ class Bar(w.VBox):  # type: ignore[misc]
         kind = "simulated" if engine.bench.is_simulated else "real"
         banner = w.HTML(f'<span class="aod-banner aod-{kind}">{kind.upper()} BENCH</span>', layout={"flex": "none"})
         self.start, self.stop = button("Start", engine.start, self.note), button("Stop", engine.close, self.note)
-        self.blank = w.Button(description="Blank", button_style="danger", tooltip="Switch the light off now", layout={"width": "76px", "flex": "none"})
+        self.blank = w.Button(
+            description="Blank",
+            button_style="danger",
+            tooltip="Switch the light off now",
+            layout={"width": "76px", "flex": "none"},
+        )
         self.blank.on_click(self._blank)
         super().__init__([row(banner, self._state, self.start, self.stop, self.blank, width="100%"), self.note])
         styled(self, "bar")
@@ -43,8 +48,15 @@ class Bar(w.VBox):  # type: ignore[misc]
     def refresh(self) -> None:
         engine, stats = self.engine, self.engine.stats
         state = (
-            "stopped" if not stats.running else "measuring" if engine._measuring else "waiting for a trigger" if stats.waiting
-            else "blanked" if engine._asked is None else "streaming"
+            "stopped"
+            if not stats.running
+            else "measuring"
+            if engine._measuring
+            else "waiting for a trigger"
+            if stats.waiting
+            else "blanked"
+            if engine._asked is None
+            else "streaming"
         )
         facts = [engine.bench.name, f"{engine.bench.card.sample_rate / 1e6:g} MS/s", engine.backend]
         self._state.value = f"<b>{state}</b> · {escape(' · '.join(filter(None, facts)))}"
@@ -69,7 +81,9 @@ class Panel(w.VBox):  # type: ignore[misc]
                 return
             self._bar = Bar(engine)
             self._bar.refresh()
-            look = w.HTML(f"<style>{Path(__file__).with_name('style.css').read_text()}</style>", layout={"display": "none"})
+            look = w.HTML(
+                f"<style>{Path(__file__).with_name('style.css').read_text()}</style>", layout={"display": "none"}
+            )
             self.children = [look, self._bar, body]
             self.add_class("aod")
         self._replace_earlier()
@@ -89,7 +103,11 @@ class Panel(w.VBox):  # type: ignore[misc]
         message = getattr(get_ipython(), "parent_header", None) or {}  # type: ignore[no-untyped-call]
         self._cell, self._execution = message.get("metadata", {}).get("cellId"), message.get("msg_id")
         for other in list(_open):
-            if type(other) is type(self) and other._cell == self._cell and (self._cell is None or other._execution != self._execution):
+            if (
+                type(other) is type(self)
+                and other._cell == self._cell
+                and (self._cell is None or other._execution != self._execution)
+            ):
                 other.close()
         _open.append(self)
 

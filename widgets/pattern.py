@@ -29,7 +29,9 @@ class PatternPanel(Panel):
         bench, axes = self.engine.bench, axes_of(self.engine)
         self._middle, self._span = sum(bench.band) / 2, bench.band[1] - bench.band[0]
         # The pattern is kept at a total of 1, so that its shape survives the light being turned down to nothing.
-        self._shape = Pattern.grid(5, 5 if axes == 2 else None, spacing=self._span / 21, center=self._middle, efficiency=1)
+        self._shape = Pattern.grid(
+            5, 5 if axes == 2 else None, spacing=self._span / 21, center=self._middle, efficiency=1
+        )
         self._light, self._steps = 0.3, [self._span / 21] * 2
         self._known: object = None  # the latest request that the controls reflect
         self._measured: object = None
@@ -39,8 +41,14 @@ class PatternPanel(Panel):
         self._counts = [field(w.IntText, f"Tones {a}", 156 - 40 * i, 100 - 40 * i) for i, a in enumerate(names)]
         self._spacing, self._centre = ([slider("") for _ in names] for _ in range(2))
         self._total = slider("Light (%)", min=0, max=120, step=0.5, readout_format=".1f")
-        self._units = w.ToggleButtons(options=["MHz", "µm"] if bench.scan else ["MHz"], style={"button_width": "auto"}, layout={"margin": "0 0 0 auto"})
-        self._phases = field(w.Dropdown, "Phases", 220, 100, options=[("Narahashi", "narahashi"), ("Optimised", "optimised")])
+        self._units = w.ToggleButtons(
+            options=["MHz", "µm"] if bench.scan else ["MHz"],
+            style={"button_width": "auto"},
+            layout={"margin": "0 0 0 auto"},
+        )
+        self._phases = field(
+            w.Dropdown, "Phases", 220, 100, options=[("Narahashi", "narahashi"), ("Optimised", "optimised")]
+        )
         self._control = field(w.Checkbox, "Model control", 130, value=True, indent=False)
         self._map, self._readings = SpotMap(196), w.HTML()
         self._table = ToneTable(self, axes, self._edit)
@@ -54,16 +62,29 @@ class PatternPanel(Panel):
         lines += self._line([(self._total, lambda: self._play(self._shape, self._total.value / 100))])
         replay = lambda: self._play(self._shape, self._light)  # noqa: E731
         shown = Note()
-        lines += self._line([(self._phases, replay), (self._control, replay)], button("Show", replay, shown, "primary", "Play this pattern"), note=shown)
+        lines += self._line(
+            [(self._phases, replay), (self._control, replay)],
+            button("Show", replay, shown, "primary", "Play this pattern"),
+            note=shown,
+        )
         self._watch(self._units, Note(), self._display)
         self._map.plot.on_event(Tap, self._tapped)
         self._adopt()
         self._display()
-        chooser = w.VBox([heading("Click a handle to blank it"), Picture(self._map.plot)], layout={"width": "225px", "flex": "none"})
-        parts = [*lines, self._readings, row(chooser, self._table, align_items="flex-start", margin="6px 0 0"), self._files]
+        chooser = w.VBox(
+            [heading("Click a handle to blank it"), Picture(self._map.plot)], layout={"width": "225px", "flex": "none"}
+        )
+        parts = [
+            *lines,
+            self._readings,
+            row(chooser, self._table, align_items="flex-start", margin="6px 0 0"),
+            self._files,
+        ]
         return styled(w.VBox(parts, layout={"width": f"{WIDTH + 20}px"}), "body")
 
-    def _line(self, controls: list[tuple[Any, Callable[[], object]]], *more: Any, note: Note | None = None) -> list[Any]:
+    def _line(
+        self, controls: list[tuple[Any, Callable[[], object]]], *more: Any, note: Note | None = None
+    ) -> list[Any]:
         note = note or Note()
         note.layout.margin = "0 0 2px 110px"
         self._notes.append(note)
@@ -91,7 +112,9 @@ class PatternPanel(Panel):
             return pattern
         # Control off: the same rf power in all, shared out as if the AODs were flat and linear.
         totals = [p.sum() for p in calibration.drive(pattern)] if calibration else [light] * 2
-        return pattern._as_raw(t.efficiency / t.efficiency.sum() * total for t, total in zip(shape._axes, totals, strict=False))
+        return pattern._as_raw(
+            t.efficiency / t.efficiency.sum() * total for t, total in zip(shape._axes, totals, strict=False)
+        )
 
     def _play(self, shape: Pattern, light: float) -> None:
         self._require_free()
@@ -100,7 +123,12 @@ class PatternPanel(Panel):
         shape, light = shape.scaled(1 / shape.efficiency), light * shape.efficiency
         target = self._to_play(shape, light)
         phased = shape.with_phases(self._phases.value)
-        glide_to(self.engine, target._with(Tones(t.frequency, t.efficiency, p.phase) for t, p in zip(target._axes, phased._axes, strict=True)))
+        glide_to(
+            self.engine,
+            target._with(
+                Tones(t.frequency, t.efficiency, p.phase) for t, p in zip(target._axes, phased._axes, strict=True)
+            ),
+        )
         self._shape, self._light, self._known = shape, light, self.engine._latest
         for note in self._notes:
             note.say()
@@ -114,7 +142,9 @@ class PatternPanel(Panel):
     def _recount(self, axis: int) -> None:
         count = integer("The number of tones", self._counts[axis].value, 1, MAX_TONES)
         middle, (low, high) = editing.centre(self._shape._axes[axis]), self.engine.bench.band
-        step = min(self._steps[axis], 0.9 * 2 * min(middle - low, high - middle) / max(count - 1, 1))  # closer, if they would not fit
+        step = min(
+            self._steps[axis], 0.9 * 2 * min(middle - low, high - middle) / max(count - 1, 1)
+        )  # closer, if they would not fit
         self._edit(axis, lambda tones: editing.recounted(tones, count, step))
 
     def _place(self, axis: int, control: Any) -> None:
@@ -131,13 +161,20 @@ class PatternPanel(Panel):
     def _load(self, path: str) -> None:
         loaded = Pattern.load(path)
         if loaded.raw or len(loaded._axes) != len(self._counts):
-            raise AodlabError(f"This panel edits patterns of efficiencies with {len(self._counts)} axes; show that one from a cell.")
+            raise AodlabError(
+                f"This panel edits patterns of efficiencies with {len(self._counts)} axes; show that one from a cell."
+            )
         self._play(loaded, 1.0)
 
     def _adopt(self) -> bool:
         """Take over a pattern that was played from elsewhere."""
         self._known, playing = self.engine._latest, self.engine.pattern
-        if playing is None or playing.raw or len(playing._axes) != len(self._counts) or not all(map(len, playing._axes)):
+        if (
+            playing is None
+            or playing.raw
+            or len(playing._axes) != len(self._counts)
+            or not all(map(len, playing._axes))
+        ):
             return False
         self._light = playing.efficiency
         lit = [Tones(t.frequency, t.efficiency if t.efficiency.any() else 1.0) for t in playing._axes]
@@ -155,11 +192,19 @@ class PatternPanel(Panel):
                 widest = max(self._steps[axis], 1.1 * self._span / max(len(tones) - 1, 2))
                 ranges = (
                     (self._spacing[axis], "Spacing", fine, widest / unit, self._steps[axis] / unit),
-                    (self._centre[axis], "Centre", *((f - origin) / unit for f in (*self.engine.bench.band, editing.centre(tones)))),
+                    (
+                        self._centre[axis],
+                        "Centre",
+                        *((f - origin) / unit for f in (*self.engine.bench.band, editing.centre(tones))),
+                    ),
                 )
                 for control, label, low, high, value in ranges:
                     with control.hold_sync(), control.hold_trait_notifications():
-                        control.min, control.max, control.step = np.floor(low / fine + 1e-6) * fine, np.ceil(high / fine - 1e-6) * fine, fine
+                        control.min, control.max, control.step = (
+                            np.floor(low / fine + 1e-6) * fine,
+                            np.ceil(high / fine - 1e-6) * fine,
+                            fine,
+                        )
                         control.value, control.description = round(value, 6), f"{label} {'xy'[axis]} ({name})"
                 self._counts[axis].value, self._spacing[axis].disabled = len(tones), len(tones) == 1
             self._total.value = round(100 * self._light, 6)
@@ -183,5 +228,10 @@ class PatternPanel(Panel):
         power, peak = 2 * (samples**2).mean(axis=0), np.abs(samples).max(axis=0)
         crest = " · ".join(f"{top / np.sqrt(p / 2):.2f}" if p else "–" for top, p in zip(peak, power, strict=True))
         each = ", x · y" * (len(power) == 2)
-        facts = [("Reachable light", reach), (f"rf power{each}", " · ".join(f"{p:.3f}" for p in power)), (f"Crest factor{each}", crest), ("Peak of full scale", f"{100 * peak.max():.0f} %")]
+        facts = [
+            ("Reachable light", reach),
+            (f"rf power{each}", " · ".join(f"{p:.3f}" for p in power)),
+            (f"Crest factor{each}", crest),
+            ("Peak of full scale", f"{100 * peak.max():.0f} %"),
+        ]
         self._readings.value = tiles(facts, ["Peak of full scale"] * bool(peak.max() >= 1))

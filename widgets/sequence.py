@@ -32,7 +32,12 @@ class SequencePanel(Panel):
         self._timeline, self._check = Timeline(WIDTH), w.HTML()
         self._scrub = field(w.FloatSlider, "Time (µs)", 355, readout_format=".0f")
         self._loop = w.ToggleButton(description="Loop", layout={"width": "auto"})
-        self._add = button("Add", lambda: self._rebuild(self._base, [*self._steps, self._forms[self._kind.value].step()]), self._note, "primary")
+        self._add = button(
+            "Add",
+            lambda: self._rebuild(self._base, [*self._steps, self._forms[self._kind.value].step()]),
+            self._note,
+            "primary",
+        )
         self._play = button("Play", self._play_once, self._play_note, "primary")
         self._files = FileRow("sequence.json", lambda path: self._built().save(path), self._load, self.python)
         self._kind.observe(lambda _: self._choose(), "value")
@@ -41,9 +46,20 @@ class SequencePanel(Panel):
         self._choose()
         self._display()
         parts = [
-            row(self._kind, self._add, button("Remove", self._remove, self._note), button("Clear", lambda: self._rebuild(None, []), self._note)),
-            w.VBox(self._forms, layout={"min_height": "56px"}), self._note, self._list, Picture(self._timeline.layout),
-            row(self._scrub, self._play, self._loop, button("Trigger", self.engine.trigger, self._play_note)), self._play_note, self._check, self._files,
+            row(
+                self._kind,
+                self._add,
+                button("Remove", self._remove, self._note),
+                button("Clear", lambda: self._rebuild(None, []), self._note),
+            ),
+            w.VBox(self._forms, layout={"min_height": "56px"}),
+            self._note,
+            self._list,
+            Picture(self._timeline.layout),
+            row(self._scrub, self._play, self._loop, button("Trigger", self.engine.trigger, self._play_note)),
+            self._play_note,
+            self._check,
+            self._files,
         ]
         return styled(w.VBox(parts, layout={"width": f"{WIDTH + 20}px"}), "body")
 
@@ -57,7 +73,9 @@ class SequencePanel(Panel):
         if self._base is None:
             return "# There are no steps yet."
         body = "\n".join([self._base[2], *(step.python for step in self._steps), "engine.submit(sequence)"])
-        imports = ["from pathlib import Path"] * ("Path(" in body) + ["from aodlab import MHz, Pattern, Sequence, Tones"]
+        imports = ["from pathlib import Path"] * ("Path(" in body) + [
+            "from aodlab import MHz, Pattern, Sequence, Tones"
+        ]
         return "\n".join([*imports, *["from aodlab.modules import generators"] * ("generators()" in body), "", body])
 
     def _choose(self) -> None:
@@ -73,7 +91,11 @@ class SequencePanel(Panel):
         """Nothing changes unless the result may play."""
         if base is None and chosen:
             start = (self.engine.pattern or grid(self.engine, 1, 0, 0.3)).with_phases(None)
-            base = Sequence.start(start), f"Start: {repr(start)[10:-1]}", f"sequence = Sequence.start({editing.source(start)})"
+            base = (
+                Sequence.start(start),
+                f"Start: {repr(start)[10:-1]}",
+                f"sequence = Sequence.start({editing.source(start)})",
+            )
         sequence = base[0] if base else Sequence()
         for step in chosen:
             sequence = step.kind.extend(sequence, **step.values)
@@ -81,7 +103,11 @@ class SequencePanel(Panel):
         self._base, self._steps, self._sequence = base if preview else None, chosen, sequence
         self._check.value = ""
         if preview:
-            alarms = {"Peak amplitude": preview.clipped, "Closest tones": preview.closest == 0, "Synthesis": not preview.in_time and self.engine.bench.card.paced}
+            alarms = {
+                "Peak amplitude": preview.clipped,
+                "Closest tones": preview.closest == 0,
+                "Synthesis": not preview.in_time and self.engine.bench.card.paced,
+            }
             self._check.value = tiles(preview._facts(), (name for name, raised in alarms.items() if raised))
         self._display()
 
@@ -97,7 +123,10 @@ class SequencePanel(Panel):
 
     def _display(self) -> None:
         with self._silently():
-            labels = [self._base[1] if self._base else "Steps start from the pattern that is playing.", *(step.label for step in self._steps)]
+            labels = [
+                self._base[1] if self._base else "Steps start from the pattern that is playing.",
+                *(step.label for step in self._steps),
+            ]
             self._list.options = [(label, index) for index, label in enumerate(labels)]
             self._list.index = len(labels) - 1
             self._scrub.value, self._scrub.max = 0, self._sequence.duration / us or 1
@@ -141,7 +170,15 @@ class SequencePanel(Panel):
                 return
             self._sent(engine._repeating and asked is self._sequence)
             # A sequence from a cell is taken up, unless that would throw away steps that were built here.
-            if isinstance(asked, Sequence) and not self._steps and not engine._measuring and not isinstance(asked, Glide):
+            if (
+                isinstance(asked, Sequence)
+                and not self._steps
+                and not engine._measuring
+                and not isinstance(asked, Glide)
+            ):
                 with self._note.reporting():
-                    self._rebuild((asked, f"From a cell: {repr(asked)[11:-1]}", "sequence = ...  # the one that was submitted"), [])
+                    self._rebuild(
+                        (asked, f"From a cell: {repr(asked)[11:-1]}", "sequence = ...  # the one that was submitted"),
+                        [],
+                    )
                     self._sent(engine._repeating)

@@ -19,7 +19,11 @@ def glide_to(engine: Engine, target: Pattern) -> None:
     """Glide from the pattern that is held, or fade in from darkness; then steer to the target's phases, if it has any."""
     engine._setting.prepare(Sequence.start(target).hold(1 * us), still=True)  # so that a refusal speaks of the target
     present, busy = engine.pattern, engine._latest is not None and engine._latest.state < 2
-    if engine.stats.waiting or engine._repeating or (busy and isinstance(engine._asked, Sequence) and engine._asked.duration > 0.05):
+    if (
+        engine.stats.waiting
+        or engine._repeating
+        or (busy and isinstance(engine._asked, Sequence) and engine._asked.duration > 0.05)
+    ):
         engine.blank()  # there is no telling where that sequence has got to
         present = None
     if present is None or len(present._axes) != len(target._axes):

@@ -43,20 +43,26 @@ def kinds() -> list[Kind]:
     time = Parameter("duration", 200 * us, "µs")
     own = [
         Kind(
-            "Move", (Parameter("x", 3 * MHz, "MHz"), Parameter("y", 0.0, "MHz"), time, Parameter("profile", "minimum_jerk")),
+            "Move",
+            (Parameter("x", 3 * MHz, "MHz"), Parameter("y", 0.0, "MHz"), time, Parameter("profile", "minimum_jerk")),
             lambda s, x, y, duration, profile: s.move(s.end.shifted(x, y), duration, profile),
             "sequence = sequence.move(sequence.end.shifted({x}, {y}), {duration}, {profile})",
         ),
         Kind("Hold", (time,), Sequence.hold, "sequence = sequence.hold({duration})"),
         Kind(
-            "Ramp", (Parameter("light", 0.5, "%"), time, Parameter("profile", "linear")),
-            lambda s, light, duration, profile: s.ramp(light, duration, profile), "sequence = sequence.ramp({light}, {duration}, {profile})",
+            "Ramp",
+            (Parameter("light", 0.5, "%"), time, Parameter("profile", "linear")),
+            lambda s, light, duration, profile: s.ramp(light, duration, profile),
+            "sequence = sequence.ramp({light}, {duration}, {profile})",
         ),
         Kind("Wait for a trigger", (), Sequence.wait_for_trigger, "sequence = sequence.wait_for_trigger()"),
     ]
     statement = "step = generators()[%s].build(sequence.end, {all})\nsequence += Sequence.start(step).hold(1e-4) if isinstance(step, Pattern) else step"
     installed = modules.generators().items()
-    return own + [Kind(g.title, g.parameters, _generated(g), statement % repr(name).replace("{", "{{").replace("}", "}}")) for name, g in installed]
+    return own + [
+        Kind(g.title, g.parameters, _generated(g), statement % repr(name).replace("{", "{{").replace("}", "}}"))
+        for name, g in installed
+    ]
 
 
 class Form(w.HBox):  # type: ignore[misc]
@@ -85,7 +91,9 @@ class Form(w.HBox):  # type: ignore[misc]
 
 def _control(parameter: Parameter) -> Any:
     default = parameter.default
-    label = parameter.name.replace("_", " ").capitalize().replace("mhz", "(MHz)") + f" ({parameter.unit})" * bool(parameter.unit)
+    label = parameter.name.replace("_", " ").capitalize().replace("mhz", "(MHz)") + f" ({parameter.unit})" * bool(
+        parameter.unit
+    )
     third = WIDTH // 3 - 6
     if isinstance(default, bytes):
         return w.FileUpload(description=label, layout={"width": f"{third}px"})
@@ -96,5 +104,12 @@ def _control(parameter: Parameter) -> Any:
     if isinstance(default, float):
         return field(w.FloatText, label, third, 100, value=round(default / UNITS[parameter.unit], 9), step=None)
     if parameter.name == "profile" and default in PROFILES:
-        return field(w.Dropdown, label, third + 50, 100, value=default, options=[(name.replace("_", " "), name) for name in PROFILES])
+        return field(
+            w.Dropdown,
+            label,
+            third + 50,
+            100,
+            value=default,
+            options=[(name.replace("_", " "), name) for name in PROFILES],
+        )
     return field(w.Text, label, 2 * third + 4, 100, value=default)

@@ -24,13 +24,25 @@ class ToneTable(w.VBox):  # type: ignore[misc]
         self._page, self._unit_name = w.HTML(layout={"margin": "0 6px"}), heading("", width="104px")
         self._rows: list[Any] = []
         for line in range(_ROWS):
-            lit, place, light = field(w.Checkbox, "", 62, indent=False), field(w.FloatText, "", 104, step=None), field(w.FloatText, "", 104, step=None)
+            lit, place, light = (
+                field(w.Checkbox, "", 62, indent=False),
+                field(w.FloatText, "", 104, step=None),
+                field(w.FloatText, "", 104, step=None),
+            )
             self._rows.append(row(lit, place, light))
             for control, action in ((lit, self._toggle), (place, self._place), (light, self._dim)):
                 panel._watch(control, self.note, partial(action, line, control))
         panel._watch(self._axis, self.note, lambda: self._turn(-self._first))
-        pager = row(self._axis, button("‹", lambda: self._turn(-_ROWS), self.note), self._page, button("›", lambda: self._turn(_ROWS), self.note))
-        super().__init__([pager, row(heading("Lit", width="62px"), self._unit_name, heading("Light (%)")), *self._rows, self.note], layout={"flex": "1"})
+        pager = row(
+            self._axis,
+            button("‹", lambda: self._turn(-_ROWS), self.note),
+            self._page,
+            button("›", lambda: self._turn(_ROWS), self.note),
+        )
+        super().__init__(
+            [pager, row(heading("Lit", width="62px"), self._unit_name, heading("Light (%)")), *self._rows, self.note],
+            layout={"flex": "1"},
+        )
 
     def show(self, pattern: Pattern, origin: float, unit: float, unit_name: str) -> None:
         self._pattern, self._origin, self._unit = pattern, origin, unit
@@ -61,7 +73,17 @@ class ToneTable(w.VBox):  # type: ignore[misc]
             self._turn(0)
 
     def _place(self, line: int, control: Any) -> None:
-        self._edit(self._axis.value, lambda tones: editing.with_tone(tones, self._first + line, frequency=self._origin + control.value * self._unit))
+        self._edit(
+            self._axis.value,
+            lambda tones: editing.with_tone(
+                tones, self._first + line, frequency=self._origin + control.value * self._unit
+            ),
+        )
 
     def _dim(self, line: int, control: Any) -> None:
-        self._edit(self._axis.value, lambda tones: editing.with_tone(tones, self._first + line, level=control.value / 100 / (self._others() or 1)))
+        self._edit(
+            self._axis.value,
+            lambda tones: editing.with_tone(
+                tones, self._first + line, level=control.value / 100 / (self._others() or 1)
+            ),
+        )

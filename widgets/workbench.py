@@ -17,8 +17,15 @@ class Workbench(Panel):
 
     def _build(self) -> Any:
         self.pattern, self.sequence = PatternPanel(self.engine, _inside=True), SequencePanel(self.engine, _inside=True)
-        self.calibration, self.monitor = CalibrationPanel(self.engine, _inside=True), MonitorPanel(self.engine, _inside=True)
-        tabs = w.Tab([self.pattern, self.sequence, self.calibration], titles=["Pattern", "Sequence", "Calibration"], layout={"margin": "0"})
+        self.calibration, self.monitor = (
+            CalibrationPanel(self.engine, _inside=True),
+            MonitorPanel(self.engine, _inside=True),
+        )
+        tabs = w.Tab(
+            [self.pattern, self.sequence, self.calibration],
+            titles=["Pattern", "Sequence", "Calibration"],
+            layout={"margin": "0"},
+        )
         return w.HBox([tabs, styled(self.monitor, "side")], layout={"flex_flow": "row wrap"})
 
     async def _refresh(self) -> None:

@@ -58,7 +58,13 @@ def workbench() -> Rows:
             await asyncio.sleep(5)
             idle = (time.process_time() - cpu) / (time.perf_counter() - start)
             panels.close()
-        return [{"slider to picture, median ms": np.median(seconds) / ms, "worst ms": max(seconds) / ms, "idle, share of a core": idle}]
+        return [
+            {
+                "slider to picture, median ms": np.median(seconds) / ms,
+                "worst ms": max(seconds) / ms,
+                "idle, share of a core": idle,
+            }
+        ]
 
     with ThreadPoolExecutor(1) as thread:  # the caller may have an event loop already
         return thread.submit(asyncio.run, measure()).result()

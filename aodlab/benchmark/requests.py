@@ -42,12 +42,16 @@ def submitting(rounds: int) -> Rows:
     cases: dict[str, Callable[[], Sequence]] = {
         "submit a ready 50 × 50 move": lambda: ready,
         "check and submit a built one": built.pop,
-        "build, check and submit a new one": lambda: Sequence.start(home).move(home.shifted(3 * MHz, 3 * MHz), 200 * us),
+        "build, check and submit a new one": lambda: Sequence.start(home).move(
+            home.shifted(3 * MHz, 3 * MHz), 200 * us
+        ),
         "plan and submit transport, row of 100": transport(row, (1, 100)),
         "plan and submit transport, 50 × 50": transport(home, (50, 50)),
     }
     rows = []
-    with Engine(Bench.simulated(clock="wall", sample_rate=300e6, blocks=2000), calibration(), backend="cpu", threads=1) as engine:
+    with Engine(
+        Bench.simulated(clock="wall", sample_rate=300e6, blocks=2000), calibration(), backend="cpu", threads=1
+    ) as engine:
         for name, make in cases.items():
             seconds = []
             for _ in range(2 * rounds):
@@ -58,15 +62,26 @@ def submitting(rounds: int) -> Rows:
                     start = time.perf_counter()
                     engine.submit(make())
                     seconds.append(time.perf_counter() - start)
-            rows.append({"request": name, "median µs": np.median(seconds) / us, "99 % µs": np.percentile(seconds, 99) / us})
+            rows.append(
+                {"request": name, "median µs": np.median(seconds) / us, "99 % µs": np.percentile(seconds, 99) / us}
+            )
     seconds = []
-    for pattern in (home, Pattern(type(home.x)(np.sort(random.uniform(82 * MHz, 120 * MHz, 50)), random.uniform(0.5, 1, 50)))):
+    for pattern in (
+        home,
+        Pattern(type(home.x)(np.sort(random.uniform(82 * MHz, 120 * MHz, 50)), random.uniform(0.5, 1, 50))),
+    ):
         pattern.with_phases("optimised")
         phases._optimised.cache_clear()
         start = time.perf_counter()
         pattern.with_phases("optimised")
         seconds.append(time.perf_counter() - start)
-    return [*rows, *({"request": f"optimise 50 phases, {kind}", "median µs": s / us} for kind, s in zip(("grid", "irregular"), seconds, strict=True))]
+    return [
+        *rows,
+        *(
+            {"request": f"optimise 50 phases, {kind}", "median µs": s / us}
+            for kind, s in zip(("grid", "irregular"), seconds, strict=True)
+        ),
+    ]
 
 
 def memory(segments: int = 1_000_000) -> Rows:
@@ -102,7 +117,14 @@ def wall_clock(seconds: float, rate: float, buffer: float, hold_gil: bool = Fals
                 with suppress(StreamError):
                     engine.submit(sequence, repeat=True)
                     seen = stats.underruns
-        return [{
-            "seconds": seconds, "MS/s": rate / 1e6, "buffer ms": bench.card.latency_bounds[1] / ms, "GIL held": hold_gil,
-            "underruns": stats.underruns, "load": np.median(loads), "worst block µs": worst / us,
-        }]
+        return [
+            {
+                "seconds": seconds,
+                "MS/s": rate / 1e6,
+                "buffer ms": bench.card.latency_bounds[1] / ms,
+                "GIL held": hold_gil,
+                "underruns": stats.underruns,
+                "load": np.median(loads),
+                "worst block µs": worst / us,
+            }
+        ]

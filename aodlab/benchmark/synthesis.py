@@ -48,7 +48,9 @@ def rearrangement() -> Sequence:
     return Sequence.start(home.scaled(0)).ramp(home, 20 * us).move(home.shifted(step, step), 50 * us).ramp(0, 20 * us)
 
 
-def throughput(sequence: Sequence, backend: str, threads: int, block: int = 65536, seconds: float = 0.1) -> tuple[float, Floats]:
+def throughput(
+    sequence: Sequence, backend: str, threads: int, block: int = 65536, seconds: float = 0.1
+) -> tuple[float, Floats]:
     """Samples a second by the wall clock, both axes counted, and each block's time."""
     with Engine(Bench.simulated(block_samples=block), calibration(), backend=backend, threads=threads) as engine:
         stream = engine._output.stream
@@ -78,38 +80,66 @@ def by_tones(rounds: int) -> Rows:
     others = [(name, 1) for name in _native.kernels()[1:] if name != "wide"] + [("cuda", 1)] * cuda.trusted()
     rows = []
     for tones in (1, 10, 50, 200, 1024):
-        cases = [("per-sample", 1), *((best, n) for n in sorted({1, min(2, threads), threads}))] + others * (tones == 50)
+        cases = [("per-sample", 1), *((best, n) for n in sorted({1, min(2, threads), threads}))] + others * (
+            tones == 50
+        )
         sequence = steady_move(tones)
         runs = [[throughput(sequence, *case) for case in cases] for _ in range(max(1, rounds // 3))]
         rates = np.median([[rate for rate, _ in one] for one in runs], axis=0)
         for index, ((backend, count), rate) in enumerate(zip(cases, rates, strict=True)):
             rows.append(
-                {"tones": tones, "backend": backend, "threads": count, "MS/s": rate / 1e6, "share of real time": 2 * RATE / rate, "times per-sample": rate / rates[0]}
+                {
+                    "tones": tones,
+                    "backend": backend,
+                    "threads": count,
+                    "MS/s": rate / 1e6,
+                    "share of real time": 2 * RATE / rate,
+                    "times per-sample": rate / rates[0],
+                }
                 | _block_times(np.concatenate([one[index][1] for one in runs]))
             )
     short = Sequence.start(array(50)).move(array(50).shifted(MHz, MHz), 50 * us)
     start = time.perf_counter()
     rate = render(short, calibration(), backend="reference").size / (time.perf_counter() - start)
-    return [*rows, {"tones": 50, "backend": "NumPy reference", "threads": 1, "MS/s": rate / 1e6, "share of real time": 2 * RATE / rate}]
+    return [
+        *rows,
+        {
+            "tones": 50,
+            "backend": "NumPy reference",
+            "threads": 1,
+            "MS/s": rate / 1e6,
+            "share of real time": 2 * RATE / rate,
+        },
+    ]
 
 
 def _block_times(seconds: Floats) -> dict[str, float]:
-    return dict(zip(("block median µs", "99.9 % µs", "worst µs"), np.percentile(seconds, [50, 99.9, 100]) / us, strict=True))
+    return dict(
+        zip(("block median µs", "99.9 % µs", "worst µs"), np.percentile(seconds, [50, 99.9, 100]) / us, strict=True)
+    )
 
 
 def worst_blocks(rounds: int) -> Rows:
     """A block's own cost is the median over the rounds, which all play the same blocks; that leaves out stalls."""
     lines = raster(chart(), center=101 * MHz, span=36 * MHz)
-    loads = {"steady move": Sequence(list(steady_move(50)) * 25), "rearrangement": Sequence(list(rearrangement()) * 111), "raster": lines + lines}
+    loads = {
+        "steady move": Sequence(list(steady_move(50)) * 25),
+        "rearrangement": Sequence(list(rearrangement()) * 111),
+        "raster": lines + lines,
+    }
     times: dict[str, list[Floats]] = {name: [] for name in loads}
     with Engine(Bench.simulated(), calibration(), backend="cpu", threads=1) as engine, engine.bench.card._repeatable():
         for _ in range(3 * rounds):
             for name, sequence in loads.items():
                 engine.submit(sequence).wait()
-                times[name].append(np.array(engine._output.stream.block_times()[-int(sequence.duration * RATE / 65536) :]))
+                times[name].append(
+                    np.array(engine._output.stream.block_times()[-int(sequence.duration * RATE / 65536) :])
+                )
     steady = np.array([np.median(one) for one in times["steady move"]])[:, None]
     return [
-        {"load": name} | _block_times(np.concatenate(runs)) | {
+        {"load": name}
+        | _block_times(np.concatenate(runs))
+        | {
             "99 % over steady median": np.percentile(np.median(runs / steady, axis=0), 99),
             "with stalls": np.percentile(runs / steady, 99),
         }
@@ -123,7 +153,11 @@ def ratios(rounds: int, baseline: Path | None) -> Rows:
 
     def yardstick(tones: int) -> float:
         try:
-            return 1e6 * float(subprocess.run([Path(baseline or "").absolute(), str(tones)], capture_output=True, check=True, timeout=120).stdout)
+            return 1e6 * float(
+                subprocess.run(
+                    [Path(baseline or "").absolute(), str(tones)], capture_output=True, check=True, timeout=120
+                ).stdout
+            )
         except (OSError, ValueError, subprocess.SubprocessError) as error:
             raise AodlabError(f"The baseline {baseline} did not print a rate: {error}") from None
 
@@ -148,5 +182,14 @@ def ratios(rounds: int, baseline: Path | None) -> Rows:
     for name, pair in pairs.items():
         top, bottom = _in_turn(list(pair), rounds).T
         low, middle, high = np.percentile(top / bottom, [25, 50, 75])
-        rows.append({"ratio": name, "median": middle, "lower quartile": low, "upper quartile": high, "top M/s": np.median(top) / 1e6, "bottom M/s": np.median(bottom) / 1e6})
+        rows.append(
+            {
+                "ratio": name,
+                "median": middle,
+                "lower quartile": low,
+                "upper quartile": high,
+                "top M/s": np.median(top) / 1e6,
+                "bottom M/s": np.median(bottom) / 1e6,
+            }
+        )
     return rows

@@ -36,7 +36,9 @@ class Calibration:
         frequency = _curve("frequency", dataset["frequency"], None)
         if not 2 <= len(frequency) <= MAX_POINTS or not _even(frequency):
             raise AodlabError(f"A calibration's frequencies must rise in even steps, and number 2 to {MAX_POINTS:,}.")
-        alpha, beta = (np.array([_curve(f"{c}_{a}", dataset[f"{c}_{a}"], frequency) for a in names]) for c in ("alpha", "beta"))
+        alpha, beta = (
+            np.array([_curve(f"{c}_{a}", dataset[f"{c}_{a}"], frequency) for a in names]) for c in ("alpha", "beta")
+        )
         middle = float(frequency.mean())
         coupling = (0.0, middle, middle)
         if names == "xy":
@@ -77,7 +79,9 @@ class Calibration:
         points = steps * -(-(MIN_POINTS - 1) // steps) + 1 if keeps_corners else MAX_POINTS
         grid = np.linspace(hertz.min(), hertz.max(), points)
         given = {"alpha_x": alpha_x, "beta_x": beta_x, "alpha_y": alpha_y, "beta_y": beta_y}
-        curves = {k: np.interp(grid, hertz[order], _curve(k, v, hertz)[order]) for k, v in given.items() if v is not None}
+        curves = {
+            k: np.interp(grid, hertz[order], _curve(k, v, hertz)[order]) for k, v in given.items() if v is not None
+        }
         return cls(tables(grid, curves, coupling, source="curves"))
 
     @classmethod
@@ -92,7 +96,9 @@ class Calibration:
             raise AodlabError(f"The bands, {band_text(x.band)} and {band_text(y.band)}, have nothing in common.")
         scales = {part.provenance["full_scale_mv"] for part in (x, y) if "full_scale_mv" in part.provenance}
         if len(scales) > 1:
-            raise AodlabError(f"The calibrations are for different full scales, {min(scales):g} and {max(scales):g} mV.")
+            raise AodlabError(
+                f"The calibrations are for different full scales, {min(scales):g} and {max(scales):g} mV."
+            )
         grid = np.linspace(low, high, max(len(x._model.frequency), len(y._model.frequency)))
         names = ("alpha_x", "beta_x", "alpha_y", "beta_y")
         curves = dict(zip(names, (*x._model.curves(0, grid), *y._model.curves(0, grid)), strict=True))
@@ -100,7 +106,17 @@ class Calibration:
         source = next((s for s in ("simulated", "curves") if s in sources), "measured")
         parents = f"{x._digest} {y._digest}"
         notes = "\n".join(f"{name}: {note}" for name, part in (("x", x), ("y", y)) for note in part.warnings)
-        return cls(tables(grid, curves, coupling, source=source, parent=parents, warnings=notes, full_scale_mv=min(scales, default=None)))
+        return cls(
+            tables(
+                grid,
+                curves,
+                coupling,
+                source=source,
+                parent=parents,
+                warnings=notes,
+                full_scale_mv=min(scales, default=None),
+            )
+        )
 
     def with_coupling(self, coupling: Coupling) -> "Calibration":
         """The same curves with another (ξ0, ξx, ξy)."""
@@ -108,7 +124,9 @@ class Calibration:
             raise AodlabError("A one-axis calibration has no coupling.")
         curves = {k: self._data[k].values for k in ("alpha_x", "beta_x", "alpha_y", "beta_y")}
         kept = {k: self.provenance.get(k) for k in ("source", "bench", "seed", "full_scale_mv", "warnings")}
-        return Calibration(tables(self._model.frequency, curves, coupling, **kept, parent=self._digest).assign(offset=self._offset))
+        return Calibration(
+            tables(self._model.frequency, curves, coupling, **kept, parent=self._digest).assign(offset=self._offset)
+        )
 
     @property
     def axes(self) -> int:
@@ -205,7 +223,9 @@ class Calibration:
     def _peak(self, x: Floats, y: Floats | None = None) -> Floats:
         """A single spot's peak efficiency, indexed [y, x]."""
         peak = self._model.curves(0, x)[0]
-        return peak if y is None else peak * self._model.curves(1, y)[0][:, None] * self._model.cross_term(x, y[:, None])
+        return (
+            peak if y is None else peak * self._model.curves(1, y)[0][:, None] * self._model.cross_term(x, y[:, None])
+        )
 
     def save(self, path: PathLike) -> Path:
         """Write the calibration as NetCDF."""
@@ -222,14 +242,21 @@ class Calibration:
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("Peak efficiency", f"{100 * self._peak(*[np.linspace(*self.band, 129)] * self.axes).max():.1f} %")]
-        facts += [(f"Saturation power, {a}", f"{b.min():.3f} to {b.max():.3f}") for a, b in zip("xy", self._model.beta, strict=False)]
+        facts += [
+            (f"Saturation power, {a}", f"{b.min():.3f} to {b.max():.3f}")
+            for a, b in zip("xy", self._model.beta, strict=False)
+        ]
         if self.coupling:
             errors = [float(self._data.get(f"{name}_error", 0)) for name in ("xi0", "xi_x", "xi_y")]
             for name, value, error, unit in zip(("ξ0", "ξx", "ξy"), self.coupling, errors, (1, MHz, MHz), strict=True):
-                facts.append((name, f"{value / unit:.2f}" + f" ± {error / unit:.2f}" * bool(error) + " MHz" * (unit > 1)))
+                facts.append(
+                    (name, f"{value / unit:.2f}" + f" ± {error / unit:.2f}" * bool(error) + " MHz" * (unit > 1))
+                )
         if isinstance(residual := self.provenance.get("held_out_95"), float):
             facts.append(("Held-out residuals", f"95 % within ±{100 * residual:.2f} %"))
-        return facts + [("Made", str(self.provenance.get("created", "")))] + [("Warning", note) for note in self.warnings]
+        return (
+            facts + [("Made", str(self.provenance.get("created", "")))] + [("Warning", note) for note in self.warnings]
+        )
 
     def __repr__(self) -> str:
         axes = "two axes" if self.axes == 2 else "one axis"
@@ -259,7 +286,9 @@ def tables(frequency: Floats, curves: Mapping[str, Floats], coupling: Coupling |
 def check_axes(asked: int, calibrated: int) -> None:
     if asked != calibrated:
         advice = "Give it y tones: with none, no light passes the second AOD." if asked == 1 else "Leave out y."
-        raise AodlabError(f"This has {('one axis', 'two axes')[asked - 1]}, but the calibration has {calibrated}. {advice}")
+        raise AodlabError(
+            f"This has {('one axis', 'two axes')[asked - 1]}, but the calibration has {calibrated}. {advice}"
+        )
 
 
 def out_of_band(where: str, frequency: float, when: str, band: tuple[float, float], whose: str) -> str:

@@ -31,14 +31,18 @@ def fit(samples: xr.Dataset, *, band: tuple[float, float] | None = None, smoothn
     return calibration
 
 
-def fit_quietly(samples: xr.Dataset, band: tuple[float, float] | None = None, smoothness: Pair | None = None) -> Calibration:
+def fit_quietly(
+    samples: xr.Dataset, band: tuple[float, float] | None = None, smoothness: Pair | None = None
+) -> Calibration:
     # Late, so that `import aodlab` stays quick.
     from threadpoolctl import threadpool_limits
 
     from aodlab.calibration import splines
 
     frequency, power, efficiency = columns_of(samples)
-    samples = xr.Dataset({k: ("sample", np.asarray(v)) for k, v in samples.items()}) if isinstance(samples, dict) else samples
+    samples = (
+        xr.Dataset({k: ("sample", np.asarray(v)) for k, v in samples.items()}) if isinstance(samples, dict) else samples
+    )
     fixed = None if smoothness is None else [positive("smoothness", s, 1e9) for s in pair("smoothness", smoothness)]
     finite = np.isfinite([*frequency, *power, efficiency]).all(axis=0)
     _require_enough(int(finite.sum()), len(frequency))
@@ -49,7 +53,11 @@ def fit_quietly(samples: xr.Dataset, band: tuple[float, float] | None = None, sm
         ((~finite).sum(), "they hold values that are not finite"),
         ((finite & ~usable).sum(), f"they lie outside {band_text((low, high))}"),
     ) if n]  # fmt: skip
-    problem = splines.Problem([(f - low) / (high - low) for f in np.array(frequency)[:, usable]], [p[usable] for p in power], efficiency[usable])
+    problem = splines.Problem(
+        [(f - low) / (high - low) for f in np.array(frequency)[:, usable]],
+        [p[usable] for p in power],
+        efficiency[usable],
+    )
     scale = float(np.percentile(problem.efficiency, 95))
     if scale <= 0 or np.ptp(problem.efficiency) == 0 or any(p.max() == 0 for p in problem.power):
         raise AodlabError("The samples show no light that changes with the rf power. Is the beam on the meter?")
@@ -65,7 +73,9 @@ def fit_quietly(samples: xr.Dataset, band: tuple[float, float] | None = None, sm
         problem = problem.part(below)
         penalty.pull = splines.spread(problem.residual(theta)) ** 2
         theta = splines.solve(problem, theta, penalty, (unit / 10, unit / 10), 10)
-        chosen = (fixed[0] * unit, fixed[1] * unit) if fixed else splines.CrossValidation(problem, theta, penalty).best(unit)
+        chosen = (
+            (fixed[0] * unit, fixed[1] * unit) if fixed else splines.CrossValidation(problem, theta, penalty).best(unit)
+        )
         theta = splines.solve(problem, theta, penalty, chosen, 20)
         validation = splines.CrossValidation(problem, theta, penalty)
         residual = validation.residuals(chosen)

@@ -67,7 +67,9 @@ def to_si(target: str, label: str, values: Floats, unit: str, full_scale_mv: flo
     top, typical = (float(finite.max()), float(np.percentile(finite, 90))) if finite.size else (0.0, 0.0)
     if quantity == "frequency" and (unit in _HERTZ or (not unit and typical >= 1e6)):
         if not 1e4 <= typical * _HERTZ.get(unit, 1.0) <= 2e10 and finite.size:
-            raise AodlabError(f"{label} holds values near {typical:g} {unit}, which is no AOD's frequency. {advice(target, label)}")
+            raise AodlabError(
+                f"{label} holds values near {typical:g} {unit}, which is no AOD's frequency. {advice(target, label)}"
+            )
         return values * _HERTZ.get(unit, 1.0)
     if quantity == "efficiency" and (unit in _PLAIN or not unit):
         if typical * _PLAIN.get(unit, 1.0) <= 2:
@@ -86,7 +88,9 @@ def advice(target: str, label: str) -> str:
 
 def _power_fraction(label: str, values: Floats, unit: str, full_scale_mv: float | None) -> Floats:
     if full_scale_mv is None:
-        raise AodlabError(f"{label} is an rf level, so the card's full scale is needed: pass full_scale_mv, its peak in mV.")
+        raise AodlabError(
+            f"{label} is an rf level, so the card's full scale is needed: pass full_scale_mv, its peak in mV."
+        )
     if unit != "dbm" and (values < 0).any():
         raise AodlabError(f"{label} holds {np.nanmin(values):g}; it must be at least 0.")
     if unit in _PEAK_MV:

@@ -18,7 +18,9 @@ class Model:
     coupling: tuple[float, float, float]  # ξ0, and ξx and ξy in Hz
 
     def curves(self, axis: int, frequency: Floats) -> tuple[Floats, Floats]:
-        return np.interp(frequency, self.frequency, self.alpha[axis]), np.interp(frequency, self.frequency, self.beta[axis])
+        return np.interp(frequency, self.frequency, self.alpha[axis]), np.interp(
+            frequency, self.frequency, self.beta[axis]
+        )
 
     def distance(self, axis: int, frequency: Floats) -> Floats:
         """u or v: how far a tone is from ξ, in spans of the band."""

@@ -57,7 +57,9 @@ def read_samples(
     except AodlabError as error:
         raise AodlabError(f"{path}: {error}") from None
     name, parent = as_path(path).name, hashlib.sha256(content).hexdigest()
-    return _without_gaps(as_dataset(found, source="measured", file=name, parent=parent, full_scale_mv=scale), places, path)
+    return _without_gaps(
+        as_dataset(found, source="measured", file=name, parent=parent, full_scale_mv=scale), places, path
+    )
 
 
 def _without_gaps(samples: xr.Dataset, places: list[str] | None, path: PathLike) -> xr.Dataset:
@@ -96,7 +98,9 @@ def _from_pydex(content: dict[str, Any], scale: float) -> tuple[dict[str, Floats
     parts, places = [], []
     for key, sweep in sweeps.items():
         try:
-            level, light = (np.array(sweep[name], dtype=float) for name in ("RF Amplitude (mV)", "Diffraction Efficiency"))
+            level, light = (
+                np.array(sweep[name], dtype=float) for name in ("RF Amplitude (mV)", "Diffraction Efficiency")
+            )
             parts.append(np.stack([np.full(len(level), float(key)), level, light]).reshape(3, len(level)))
         except (KeyError, TypeError, ValueError, IndexError, OverflowError):
             raise AodlabError(
@@ -122,7 +126,9 @@ def _from_table(table: tables.Table, mapping: Mapping[str, Column], scale: float
             continue
         if target in chosen:
             first = table.headings[chosen[target][0]]
-            raise AodlabError(f"Both {first!r} and {table.headings[index]!r} could be {target}. {advice(target, repr(first))}")
+            raise AodlabError(
+                f"Both {first!r} and {table.headings[index]!r} could be {target}. {advice(target, repr(first))}"
+            )
         chosen[target] = index, heading.unit
     wanted = [t for t in _TARGETS if not t.endswith("_y") or "frequency_y" in chosen or "power_y" in chosen]
     for target in wanted:

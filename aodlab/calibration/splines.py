@@ -47,7 +47,9 @@ class Problem:
         trials = []
         for ratio in np.geomspace(0.15, 4, 24):
             beta = [ratio * p.max() for p in self.power]
-            shape = np.prod([np.sin(np.pi / 2 * np.sqrt(p[few] / b)) ** 2 for p, b in zip(self.power, beta, strict=True)], axis=0)
+            shape = np.prod(
+                [np.sin(np.pi / 2 * np.sqrt(p[few] / b)) ** 2 for p, b in zip(self.power, beta, strict=True)], axis=0
+            )
             alpha = max(shape @ light / (shape @ shape + 1e-30), 1e-6)
             trials.append((np.sum((alpha * shape - light) ** 2), alpha, beta))
         _, alpha, beta = min(trials)
@@ -63,7 +65,9 @@ class Problem:
         """The light without Ξ, each axis's angle π/2 √(P/β), and √Ξ."""
         curves = theta[: self.offset].reshape(self.axes, 2, SIZE)
         angles = [np.pi / 2 * np.sqrt(s) for s in self.saturation(theta)]
-        light = np.prod([np.exp(b @ c[0]) * np.sin(a) ** 2 for b, c, a in zip(self.bases, curves, angles, strict=True)], axis=0)
+        light = np.prod(
+            [np.exp(b @ c[0]) * np.sin(a) ** 2 for b, c, a in zip(self.bases, curves, angles, strict=True)], axis=0
+        )
         if self.axes == 1:
             return light, angles, np.ones(1)
         return light, angles, 1 - theta[-3] * ((self.position[0] - theta[-2]) * (self.position[1] - theta[-1])) ** 2
@@ -77,7 +81,10 @@ class Problem:
         model = light * root**2
         blocks = []
         for b, angle in zip(self.bases, angles, strict=True):
-            blocks += [sparse.diags_array(model) @ b, sparse.diags_array(-model * np.cos(angle) / np.sinc(angle / np.pi)) @ b]
+            blocks += [
+                sparse.diags_array(model) @ b,
+                sparse.diags_array(-model * np.cos(angle) / np.sinc(angle / np.pi)) @ b,
+            ]
         dense = [np.ones_like(model)]
         if self.axes == 2:
             u, v, pull = self.position[0] - theta[-2], self.position[1] - theta[-1], 2 * light * root
@@ -164,7 +171,9 @@ class CrossValidation:
         return [np.linalg.solve(self.hessian - h + matrix, gradient - g) for h, g in self.normals]
 
     def _score(self, smoothness: tuple[float, float]) -> float:
-        return sum(float(d @ h @ d - 2 * d @ g) for d, (h, g) in zip(self._steps(smoothness), self.normals, strict=True))
+        return sum(
+            float(d @ h @ d - 2 * d @ g) for d, (h, g) in zip(self._steps(smoothness), self.normals, strict=True)
+        )
 
     def best(self, unit: float) -> tuple[float, float]:
         return min(((a * unit, b * unit) for a in SMOOTHNESS for b in SMOOTHNESS), key=self._score)

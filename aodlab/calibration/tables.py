@@ -21,7 +21,9 @@ Row = tuple[int, list[str]]  # line number and cells
 _MAX_COLUMNS, _MAX_CELLS, _LOOK_AHEAD = 256, 20_000_000, 2000
 _COMMENT = re.compile(r'\s*"?(#+|%+ |//|!)')
 _NUMERIC = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)([eEdD][+-]?\d+)? ?%?")
-_TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u200b": None})
+_TIDY = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u200b": None}
+)
 
 
 @dataclass
@@ -41,15 +43,21 @@ class Table:
         for column in cells:
             marked = {cell.endswith("%") for cell in column if _NUMERIC.fullmatch(cell)}
             if len(marked) > 1:
-                raise AodlabError("A column has some values with a percent sign and some without; give all the same form.")
-            mark = self.decimal or _decimal_mark(column) or _decimal_mark(itertools.chain(*cells)) or self._guess(column)
+                raise AodlabError(
+                    "A column has some values with a percent sign and some without; give all the same form."
+                )
+            mark = (
+                self.decimal or _decimal_mark(column) or _decimal_mark(itertools.chain(*cells)) or self._guess(column)
+            )
             found.append((np.array([_number(cell, mark) for cell in column]), marked == {True}))
         return found
 
     def _guess(self, column: list[str]) -> str:
         for (line, _), cell in zip(self.rows, column, strict=True):
             if "," in cell and _NUMERIC.fullmatch(cell):
-                raise AodlabError(f"Line {line}: the comma in {cell!r} may mark decimals or thousands. Pass decimal=',' or '.'.")
+                raise AodlabError(
+                    f"Line {line}: the comma in {cell!r} may mark decimals or thousands. Pass decimal=',' or '.'."
+                )
         return "."
 
 
@@ -131,7 +139,9 @@ def _assemble(rows: Iterable[Row], candidates: Callable[[int], Iterable[list[str
     width = Counter(len(row) for _, row in data).most_common(1)[0][0]
     first = next(line for line, row in data if len(row) == width)
     # The headings are the nearest line above with names that we know, or failing that with a name for each column.
-    options = [(line, h) for line in range(first - 1, max(0, first - 200), -1) for h in candidates(line) if not _is_data(h)]
+    options = [
+        (line, h) for line in range(first - 1, max(0, first - 200), -1) for h in candidates(line) if not _is_data(h)
+    ]
     options = [(line, h) for line, h in options if len(h) >= width and not all(map(is_unit, h))]
     known = [(line, h) for line, h in options if sum(recognise(name) is not None for name in h) >= 2]
     ranked = [o for o in known if len(o[1]) == width] or known or [o for o in options if len(o[1]) == width]
@@ -153,7 +163,9 @@ def from_text(text: str) -> Table:
     lines = text.split("\n")
     if max(map(len, lines)) > 100_000:
         raise AodlabError("It has a line of over 100,000 characters, so it is no table of samples.")
-    content = [(n, line.partition(" #")[0]) for n, line in enumerate(lines, 1) if line.strip() and not _COMMENT.match(line)]
+    content = [
+        (n, line.partition(" #")[0]) for n, line in enumerate(lines, 1) if line.strip() and not _COMMENT.match(line)
+    ]
     delimiter = max(";\t,| ", key=lambda d: sum(_is_data(_split(line, d)) for _, line in content[:_LOOK_AHEAD]))
 
     def candidates(number: int) -> Iterator[list[str]]:

@@ -73,7 +73,9 @@ class ThorlabsPM100:
         self._session.write("SENS:POW:UNIT W")
         self._session.write(f"SENS:CORR:WAV {self.wavelength * 1e9:.1f}")
         if abs((set_to := self._ask("SENS:CORR:WAV?")) - self.wavelength * 1e9) > 1:
-            raise AodlabError(f"The power meter stays at {set_to:g} nm; its sensor cannot take {self.wavelength * 1e9:g} nm.")
+            raise AodlabError(
+                f"The power meter stays at {set_to:g} nm; its sensor cannot take {self.wavelength * 1e9:g} nm."
+            )
 
     def _ask(self, query: str) -> float:
         answer = self._session.query(query)
@@ -87,7 +89,9 @@ class ThorlabsPM100:
         try:
             import pyvisa
         except ImportError:
-            raise AodlabError('This power meter needs PyVISA. In aodlab\'s folder, run pip install ".[visa]".') from None
+            raise AodlabError(
+                'This power meter needs PyVISA. In aodlab\'s folder, run pip install ".[visa]".'
+            ) from None
         try:
             if self._session is None:
                 self._connect(pyvisa)
@@ -95,7 +99,9 @@ class ThorlabsPM100:
         except BaseException as error:
             self.close()  # so that a late answer is never taken for the next reading
             if getattr(error, "error_code", None) == pyvisa.constants.StatusCode.error_timeout:
-                raise AodlabError(f"The power meter {self.resource} did not answer within {self.timeout:g} s.") from None
+                raise AodlabError(
+                    f"The power meter {self.resource} did not answer within {self.timeout:g} s."
+                ) from None
             if isinstance(error, pyvisa.Error | OSError | UnicodeError):
                 raise AodlabError(f"The power meter {self.resource} failed: {error}") from None
             raise

@@ -84,7 +84,9 @@ class Output:
 
     def _raise_underrun(self) -> None:
         count, self._reported = max(1, self.stream.underruns - self._reported), self.stream.underruns
-        then = "What was queued was dropped, and the stream restarted." if self.card.restart else "The output is at zero."
+        then = (
+            "What was queued was dropped, and the stream restarted." if self.card.restart else "The output is at zero."
+        )
         raise StreamError(f"{count} underrun{'s' * (count > 1)}: {self._advice()} {then}")
 
     def send(self, kind: int, model: _native.Model | None = None, record: int = 0) -> _native.Request:

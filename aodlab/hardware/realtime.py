@@ -26,7 +26,9 @@ class RealTime:
             for thread in threads if self.priority else ():
                 os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(self.priority or 0))
         except (OSError, AttributeError) as error:
-            warn(f"Could not set real-time priority {self.priority}: {error}. Raise rtprio in /etc/security/limits.conf.")
+            warn(
+                f"Could not set real-time priority {self.priority}: {error}. Raise rtprio in /etc/security/limits.conf."
+            )
         # Only what exists now: locking future pages too would pin every array that the notebook makes.
         if self.lock_memory and ctypes.CDLL(None, use_errno=True).mlockall(_LOCK_CURRENT):
             reason = os.strerror(ctypes.get_errno())

@@ -24,7 +24,9 @@ def driver() -> Any:
     try:
         import spcm
     except ModuleNotFoundError:
-        raise AodlabError('A Spectrum card needs the spcm package. In aodlab\'s folder, run pip install ".[spectrum]".') from None
+        raise AodlabError(
+            'A Spectrum card needs the spcm package. In aodlab\'s folder, run pip install ".[spectrum]".'
+        ) from None
     except Exception:  # spcm raises a bare Exception
         raise AodlabError(
             "Spectrum's driver, libspcm_linux.so, was not found. Install the kernel module and the library from "
@@ -139,7 +141,9 @@ class SpectrumCard(Card):
     def _read_rate(self, spcm: Any) -> None:
         given = float(self._device.get_i(spcm.SPC_SAMPLERATE))
         if abs(given - self.sample_rate) > 1:
-            warn(f"{self.name} runs at {given / 1e6:.9g} MS/s, not {self.sample_rate / 1e6:.9g}; tones are computed for that.")
+            warn(
+                f"{self.name} runs at {given / 1e6:.9g} MS/s, not {self.sample_rate / 1e6:.9g}; tones are computed for that."
+            )
         self.sample_rate = given
 
     def _allocate(self, spcm: Any) -> None:
@@ -174,7 +178,9 @@ def _holder(path: str) -> str:
     """The other process, if one can be seen, that has a device open whose path starts so."""
     for process in Path("/proc").glob("[0-9]*"):
         with contextlib.suppress(OSError):
-            if int(process.name) != os.getpid() and any(str(fd.readlink()).startswith(path) for fd in (process / "fd").iterdir()):
+            if int(process.name) != os.getpid() and any(
+                str(fd.readlink()).startswith(path) for fd in (process / "fd").iterdir()
+            ):
                 command = (process / "cmdline").read_bytes().replace(b"\0", b" ").decode(errors="replace")
                 return f"process {process.name} ({' '.join(command.split())[:80]})"
     return ""

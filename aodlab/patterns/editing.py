@@ -53,7 +53,9 @@ def toggled(tones: Tones, index: int) -> Tones:
     lit = tones.efficiency[tones.efficiency > 0]
     if len(lit) == 1 and tones.efficiency[index] > 0:
         raise AodlabError("That is the last lit tone of its axis; use Blank to switch everything off.")
-    return with_tone(tones, index, level=0.0 if tones.efficiency[index] > 0 else float(np.median(lit)) if lit.size else 0.0)
+    return with_tone(
+        tones, index, level=0.0 if tones.efficiency[index] > 0 else float(np.median(lit)) if lit.size else 0.0
+    )
 
 
 def glide(start: Pattern, end: Pattern) -> Sequence:
@@ -61,7 +63,9 @@ def glide(start: Pattern, end: Pattern) -> Sequence:
     sequence = Sequence.start(start.with_phases(None))
     if start._shape != end._shape:
         return sequence.ramp(end, GLIDE)
-    farthest = max(np.abs(a.frequency - b.frequency).max(initial=0) for a, b in zip(start._axes, end._axes, strict=True))
+    farthest = max(
+        np.abs(a.frequency - b.frequency).max(initial=0) for a, b in zip(start._axes, end._axes, strict=True)
+    )
     return sequence.move(end, max(GLIDE, TOP_SPEED["minimum_jerk"] * farthest / GLIDE_SPEED))
 
 

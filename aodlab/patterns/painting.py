@@ -16,7 +16,13 @@ Picture = ArrayLike | PathLike | bytes
 
 
 def raster(
-    picture: Picture, *, center: Pair, span: float, lines: int = 184, line_time: float = 20 * us, efficiency: float = 0.1
+    picture: Picture,
+    *,
+    center: Pair,
+    span: float,
+    lines: int = 184,
+    line_time: float = 20 * us,
+    efficiency: float = 0.1,
 ) -> Sequence:
     """A sequence whose light, averaged over time, is in proportion to the picture's grey levels.
 
@@ -28,9 +34,13 @@ def raster(
     if brightest <= 0:
         raise AodlabError("The picture is black all over.")
     step = positive("span", span) / (max(grey.shape) - 1)
-    x, y = (c + step * (np.arange(n) - (n - 1) / 2) for c, n in zip(pair("center", center), grey.shape[::-1], strict=True))
+    x, y = (
+        c + step * (np.arange(n) - (n - 1) / 2) for c, n in zip(pair("center", center), grey.shape[::-1], strict=True)
+    )
     level = grey * number("efficiency", efficiency, 0) / brightest
-    return Sequence(Segment(line_time, Tones(x, row), Tones(height, 1.0)) for row, height in zip(level, y[::-1], strict=True))
+    return Sequence(
+        Segment(line_time, Tones(x, row), Tones(height, 1.0)) for row, height in zip(level, y[::-1], strict=True)
+    )
 
 
 def _resampled(picture: Picture, points: int) -> Floats:
@@ -40,7 +50,9 @@ def _resampled(picture: Picture, points: int) -> Floats:
     if grey.min() < 0:
         raise AodlabError(f"The picture holds the grey level {grey.min():g}; they must be at least 0.")
     rows, columns = (max(1, round(n * points / max(grey.shape))) for n in grey.shape)
-    shrunk = Image.fromarray((grey / (grey.max() or 1)).astype(np.float32)).resize((columns, rows), Image.Resampling.BOX)
+    shrunk = Image.fromarray((grey / (grey.max() or 1)).astype(np.float32)).resize(
+        (columns, rows), Image.Resampling.BOX
+    )
     return np.asarray(shrunk, dtype=float)
 
 

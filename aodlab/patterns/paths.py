@@ -16,17 +16,27 @@ _HERMITE = np.linalg.inv(
 
 
 def lissajous(
-    *, center: Pair, radius: Pair, duration: float, efficiency: float, turns: tuple[int, int] = (3, 2), phase: float = 0.0
+    *,
+    center: Pair,
+    radius: Pair,
+    duration: float,
+    efficiency: float,
+    turns: tuple[int, int] = (3, 2),
+    phase: float = 0.0,
 ) -> Sequence:
     """The closed path x = rx cos(2π a t / duration + phase), y = ry sin(2π b t / duration), with `turns` (a, b)."""
     counts = [integer("turns", n, 1, 1000) for n in pair("turns", turns)]
     pieces, light = _PIECES * max(counts), number("efficiency", efficiency, 0)
     axes = []
     offsets = (number("phase", phase), -np.pi / 2)
-    for middle, size, count, offset in zip(pair("center", center), pair("radius", radius), counts, offsets, strict=True):
+    for middle, size, count, offset in zip(
+        pair("center", center), pair("radius", radius), counts, offsets, strict=True
+    ):
         step = 2 * np.pi * count / pieces
         angle = offset + step * np.arange(pieces + 1)
-        knots = np.stack([middle + size * np.cos(angle), -size * step * np.sin(angle), -size * step**2 * np.cos(angle)], 1)
+        knots = np.stack(
+            [middle + size * np.cos(angle), -size * step * np.sin(angle), -size * step**2 * np.cos(angle)], 1
+        )
         axes.append(np.hstack([knots[:-1], knots[1:]]) @ _HERMITE.T)
     seconds = positive("duration", duration) / pieces
     return Sequence(Segment(seconds, Tones([x], light), Tones([y], 1.0)) for x, y in zip(*axes, strict=True))
@@ -34,7 +44,9 @@ def lissajous(
 
 def circle(*, center: Pair, radius: float, duration: float, efficiency: float) -> Sequence:
     """Once round a circle at a steady speed, from its highest x."""
-    return lissajous(center=center, radius=number("radius", radius), duration=duration, efficiency=efficiency, turns=(1, 1))
+    return lissajous(
+        center=center, radius=number("radius", radius), duration=duration, efficiency=efficiency, turns=(1, 1)
+    )
 
 
 def polyline(points: ArrayLike, *, duration: float, efficiency: float, profile: str = "linear") -> Sequence:

@@ -47,7 +47,9 @@ class Pattern:
             if tones.frequency.ndim + tones.efficiency.ndim > 2:
                 if not tones._still:
                     raise AodlabError(f"A Pattern stands still, but its {name} tones change; use a Segment.")
-                self.__dict__[name] = Tones(tones._at(0).frequency, tones.efficiency.reshape(len(tones), -1)[:, 0], tones.phase)
+                self.__dict__[name] = Tones(
+                    tones._at(0).frequency, tones.efficiency.reshape(len(tones), -1)[:, 0], tones.phase
+                )
         if self.trim is not None:
             factors = [real_array("trim", axis) for axis in self.trim] if np.iterable(self.trim) else []
             shapes = [(len(tones),) for tones in self._axes]
@@ -80,7 +82,9 @@ class Pattern:
         """The axes with the trim applied."""
         if self.trim is None:
             return self._axes
-        return tuple(Tones._trusted(t.frequency, t.efficiency * f, t.phase) for t, f in zip(self._axes, self.trim, strict=True))
+        return tuple(
+            Tones._trusted(t.frequency, t.efficiency * f, t.phase) for t, f in zip(self._axes, self.trim, strict=True)
+        )
 
     @property
     def _shape(self) -> str:
@@ -111,7 +115,9 @@ class Pattern:
         """The pattern with every spot `factor` times as bright; if raw, with that many times the power on each axis."""
         factor = number("factor", factor, 0, 1e12)
         factors = (factor, factor if self.raw else 1.0)
-        return self._with([Tones(t.frequency, t.efficiency * f, t.phase) for t, f in zip(self._axes, factors, strict=False)])
+        return self._with(
+            [Tones(t.frequency, t.efficiency * f, t.phase) for t, f in zip(self._axes, factors, strict=False)]
+        )
 
     def blanked(self, x: Iterable[int] = (), y: Iterable[int] = ()) -> "Pattern":
         """The pattern with these columns (x) and rows (y) dark. The other spots keep their light."""

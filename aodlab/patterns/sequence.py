@@ -39,7 +39,9 @@ class Sequence:
             raise AodlabError(f"Expected a Sequence or a list of Segments, not {type(segments).__name__}.{hint}")
         listed = tuple(islice(segments, MAX_SEGMENTS + 1))
         if len(listed) > MAX_SEGMENTS:
-            raise AodlabError(f"This sequence has more than the limit of {MAX_SEGMENTS:,} segments. Submit it in parts.")
+            raise AodlabError(
+                f"This sequence has more than the limit of {MAX_SEGMENTS:,} segments. Submit it in parts."
+            )
         for index, segment in enumerate(listed):
             instance(f"Item {index}", segment, Segment)
             if (segment.y is None) != (listed[0].y is None):
@@ -110,7 +112,9 @@ class Sequence:
             raise AodlabError("One step cannot lead between raw power fractions and efficiencies.")
         return target._played
 
-    def _glide(self, start: Iterable[Tones], end: Iterable[Tones], target: Pattern, duration: float, profile: str) -> "Sequence":
+    def _glide(
+        self, start: Iterable[Tones], end: Iterable[Tones], target: Pattern, duration: float, profile: str
+    ) -> "Sequence":
         shape = profile_named(profile)
         pairs = list(zip(start, end, strict=True))
         levels = [(a.efficiency, b.efficiency) for a, b in pairs]
@@ -158,7 +162,9 @@ class Sequence:
         source = phases if isinstance(phases, Pattern) else self.end.with_phases(phases)
         if source._shape != self.end._shape:
             raise AodlabError(f"The sequence has {self.end._shape} tones, but the phases are for {source._shape}.")
-        axes = [Tones._trusted(t.frequency, t.efficiency, s.phase) for t, s in zip(self._here(), source._axes, strict=True)]
+        axes = [
+            Tones._trusted(t.frequency, t.efficiency, s.phase) for t, s in zip(self._here(), source._axes, strict=True)
+        ]
         return self._then(duration, axes, self.end, steer=True)
 
     def __add__(self, other: Iterable[Segment]) -> "Sequence":
@@ -181,7 +187,11 @@ class Sequence:
         return Sequence(self._segments[index]) if isinstance(index, slice) else self._segments[index]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Sequence) and self._segments == other._segments and (len(self) > 0 or self._end == other._end)
+        return (
+            isinstance(other, Sequence)
+            and self._segments == other._segments
+            and (len(self) > 0 or self._end == other._end)
+        )
 
     def __hash__(self) -> int:
         return hash(self._segments)
@@ -192,7 +202,9 @@ class Sequence:
     def save(self, path: PathLike) -> Path:
         """Write the sequence as JSON."""
         segments = [
-            {"duration": s.duration} | storage.axes_to_json(s._axes) | {name: True for name in _FLAGS if getattr(s, name)}
+            {"duration": s.duration}
+            | storage.axes_to_json(s._axes)
+            | {name: True for name in _FLAGS if getattr(s, name)}
             for s in self
         ]
         return storage.save(path, "sequence", {"segments": segments, "end": self._end and self._end._to_json()})

@@ -45,7 +45,8 @@ def as_series(values: Floats) -> Floats:
 def evaluate(values: Floats, u: ArrayLike) -> Floats:
     """Each tone's series at u, with the tones along the last dimension."""
     series = as_series(values)
-    return np.asarray(u, dtype=float)[..., None] ** np.arange(series.shape[1]) @ series.T
+    powers = np.vander(np.ravel(u).astype(float), series.shape[1], increasing=True)
+    return (powers @ series.T).reshape(*np.shape(u), len(series))
 
 
 @dataclass(frozen=True, eq=False, init=False)

@@ -58,9 +58,15 @@ def plan_transport(
     shape = (1 if y is None else len(y), len(x))
     atoms, wanted = _mask("occupancy", occupancy, shape), _mask("target", target, shape)
     for name, line in (("x", x), ("y", y)):
-        if line is not None and len(line) > 1 and np.count_nonzero(line[1:] > line[:-1] if line[1] > line[0] else line[1:] < line[:-1]) < len(line) - 1:
+        if (
+            line is not None
+            and len(line) > 1
+            and np.count_nonzero(line[1:] > line[:-1] if line[1] > line[0] else line[1:] < line[:-1]) < len(line) - 1
+        ):
             raise AodlabError(f"The sites' {name} frequencies must all rise, or all fall.")
-    mover = _Mover(positive("efficiency", efficiency, 1), positive("speed", speed), positive("ramp", ramp, 1e3), profile)
+    mover = _Mover(
+        positive("efficiency", efficiency, 1), positive("speed", speed), positive("ramp", ramp, 1e3), profile
+    )
     missing = max(0, int(np.count_nonzero(wanted) - np.count_nonzero(atoms)))
     if not missing and np.count_nonzero(wanted > atoms):
         if y is None or len(y) == 1:
@@ -185,7 +191,9 @@ class _Mover:
         durations[:, 1] = np.maximum(np.maximum.reduceat(np.abs(end - start), first) * self.seconds_per_hertz, 1 * us)
         layout = np.zeros((len(first), 3, 6), np.int64)
         layout[:, :, 2 + 2 * axis], layout[:, :, 4 - 2 * axis], layout[:, 0, 3 + 2 * axis] = counts[:, None], 1, 1
-        frequency, level = self._tables(np.concatenate((start, heights)), np.concatenate((end, heights)), slice(len(line)))
+        frequency, level = self._tables(
+            np.concatenate((start, heights)), np.concatenate((end, heights)), slice(len(line))
+        )
         # By line, then stage, then x before y.
         place = np.concatenate((6 * line + axis, 6 * line[first] + 1 - axis)) + 2 * np.arange(3)[:, None]
         order = place.astype(np.int16).ravel().argsort(kind="stable")
@@ -195,6 +203,8 @@ class _Mover:
     def sequence(self) -> Sequence:
         packed = self.parts[0]
         if len(self.parts) > 1:
-            durations, layout, frequency, level = (np.concatenate(arrays) for arrays in list(zip(*self.parts, strict=True))[1:5])
+            durations, layout, frequency, level = (
+                np.concatenate(arrays) for arrays in list(zip(*self.parts, strict=True))[1:5]
+            )
             packed = Packed(2, durations, layout, frequency, level, None)
         return Sequence._of(None, _packed=packed)

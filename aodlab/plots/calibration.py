@@ -12,7 +12,9 @@ from aodlab.plots import style
 
 def curves(name: str, data: xr.Dataset, other: xr.Dataset | None = None, **size: Any) -> Any:
     """α or β with a band of two standard errors; `other` is dashed."""
-    plot = style.blank({"alpha": "Peak efficiency α", "beta": "Saturation power β"}[name], "frequency (MHz)", "", **size)
+    plot = style.blank(
+        {"alpha": "Peak efficiency α", "beta": "Saturation power β"}[name], "frequency (MHz)", "", **size
+    )
     frequency = data.frequency.values / MHz
     for axis, colour in zip("xy", style.COLOURS, strict=True):
         key = f"{name}_{axis}"
@@ -23,11 +25,22 @@ def curves(name: str, data: xr.Dataset, other: xr.Dataset | None = None, **size:
             plot.varea(frequency, data[key].values - error, data[key].values + error, color=colour, alpha=0.2)
     for key in (f"{name}_x", f"{name}_y"):
         if other is not None and key in other:
-            plot.line(other.frequency.values / MHz, other[key].values, color=style.GUIDE, line_dash="dashed", alpha=0.6, legend_label="in use")
+            plot.line(
+                other.frequency.values / MHz,
+                other[key].values,
+                color=style.GUIDE,
+                line_dash="dashed",
+                alpha=0.6,
+                legend_label="in use",
+            )
     values = np.concatenate([data[f"{name}_{axis}"].values for axis in "xy" if f"{name}_{axis}" in data])
     room = max(float(np.ptp(values)), 0.02 * values.max())
-    plot.y_range.update(start=values.min() - room * 70 / plot.height, end=values.max() + 0.1 * room)  # room for the legend
-    style.legend(plot, "bottom_center").legend.update(orientation="horizontal", spacing=10, margin=0, padding=0, background_fill_alpha=0)
+    plot.y_range.update(
+        start=values.min() - room * 70 / plot.height, end=values.max() + 0.1 * room
+    )  # room for the legend
+    style.legend(plot, "bottom_center").legend.update(
+        orientation="horizontal", spacing=10, margin=0, padding=0, background_fill_alpha=0
+    )
     return plot
 
 
@@ -37,7 +50,9 @@ def maps(calibration: Calibration, **size: Any) -> list[Any]:
         return []
     grid = np.linspace(*calibration.band, 101)
     return [
-        style.heat_map("Cross-axis term Ξ", calibration._model.cross_term(grid, grid[:, None]), grid / MHz, grid / MHz, **size),
+        style.heat_map(
+            "Cross-axis term Ξ", calibration._model.cross_term(grid, grid[:, None]), grid / MHz, grid / MHz, **size
+        ),
         style.heat_map("Reachable (%)", 100 * calibration._peak(grid, grid), grid / MHz, grid / MHz, **size),
     ]
 

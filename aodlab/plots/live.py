@@ -33,11 +33,29 @@ class Scope:
         self.band = (band[0] - margin, band[1] + margin)
         labels = ("x (MHz)", "y (MHz)") if in_frequency else ("column", "row")
         ranges = {name: Range1d(self.band[0] / MHz, self.band[1] / MHz) for name in ("x_range", "y_range")}
-        self.camera = style.blank("", *labels, width, width - 22, background_fill_color="#000004", name="camera", **ranges)
+        self.camera = style.blank(
+            "", *labels, width, width - 22, background_fill_color="#000004", name="camera", **ranges
+        )
         self.camera.grid.visible = False
         self.image = ColumnDataSource({"image": [], "x": [], "y": [], "dw": [], "dh": []}, name="image")
-        self.camera.image("image", source=self.image, x="x", y="y", dw="dw", dh="dh", color_mapper=LinearColorMapper(palette=style.LIGHT, low=0, high=255))
-        spectrum = style.blank("", "spectrum (MHz)", "dB", width * 5 // 9, 135, x_range=(self.band[0] / MHz, self.band[1] / MHz), y_range=(-80, 3))
+        self.camera.image(
+            "image",
+            source=self.image,
+            x="x",
+            y="y",
+            dw="dw",
+            dh="dh",
+            color_mapper=LinearColorMapper(palette=style.LIGHT, low=0, high=255),
+        )
+        spectrum = style.blank(
+            "",
+            "spectrum (MHz)",
+            "dB",
+            width * 5 // 9,
+            135,
+            x_range=(self.band[0] / MHz, self.band[1] / MHz),
+            y_range=(-80, 3),
+        )
         waveform = style.blank("", "waveform (µs)", "", width * 4 // 9, 135, y_range=(-1.05, 1.05))
         spectrum.yaxis.ticker, waveform.yaxis.ticker = [-80, -40, 0], [-1, 0, 1]
         waveform.xaxis.ticker.desired_num_ticks = spectrum.xaxis.ticker.desired_num_ticks = 3
@@ -49,9 +67,14 @@ class Scope:
         """`extent` is left, bottom, width and height. The brightest pixel is white, unless it is under `darkest_white`."""
         shades = (255 * np.clip(image / max(float(image.max()), darkest_white, 1e-30), 0, 1) ** 0.6).astype(np.uint8)
         if [self.image.data[key][:1] for key in ("dw", "dh")] != [[extent[2]], [extent[3]]]:
-            for axis, start, size in ((self.camera.x_range, extent[0], extent[2]), (self.camera.y_range, extent[1], extent[3])):
+            for axis, start, size in (
+                (self.camera.x_range, extent[0], extent[2]),
+                (self.camera.y_range, extent[1], extent[3]),
+            ):
                 axis.update(start=start, end=start + size, reset_start=start, reset_end=start + size)
-        self.image.data = {"image": [shades]} | {key: [v] for key, v in zip(("x", "y", "dw", "dh"), extent, strict=True)}
+        self.image.data = {"image": [shades]} | {
+            key: [v] for key, v in zip(("x", "y", "dw", "dh"), extent, strict=True)
+        }
 
     def draw_samples(self, samples: Samples) -> None:
         window, frequency = np.blackman(len(samples)), np.fft.rfftfreq(len(samples), 1 / self.rate)
@@ -66,7 +89,19 @@ class SpotMap:
     """A pattern's spots by index, with a handle beside each row and below each column."""
 
     def __init__(self, size: int) -> None:
-        self.plot = style.blank("", "", "", size, size, tools="", toolbar_location=None, x_range=(0, 1), y_range=(0, 1), min_border=2, name="spots")
+        self.plot = style.blank(
+            "",
+            "",
+            "",
+            size,
+            size,
+            tools="",
+            toolbar_location=None,
+            x_range=(0, 1),
+            y_range=(0, 1),
+            min_border=2,
+            name="spots",
+        )
         self.plot.axis.visible = self.plot.grid.visible = False
         self._cells = ColumnDataSource({"image": []})
         self._handles = ColumnDataSource({key: [] for key in ("x", "y", "w", "h", "colour")})
@@ -104,11 +139,21 @@ class Timeline:
     def __init__(self, width: int) -> None:
         self._time = Range1d(0, 1)
         top = style.blank("", "", "MHz", width, 118, x_range=self._time, min_border_left=48)
-        bottom = style.blank("", "time (µs); x tones in blue, y in orange", "light (%)", width, 108, x_range=self._time, min_border_left=48)
+        bottom = style.blank(
+            "",
+            "time (µs); x tones in blue, y in orange",
+            "light (%)",
+            width,
+            108,
+            x_range=self._time,
+            min_border_left=48,
+        )
         top.xaxis.visible, bottom.y_range.start = False, 0
         bottom.yaxis.ticker.desired_num_ticks = top.yaxis.ticker.desired_num_ticks = 3
         self._sources = {"frequency": _lines(top, alpha=0.8), "light": _lines(bottom, alpha=0.8)}
-        self._cursors = [Span(location=0, dimension="height", line_color=style.GUIDE, line_dash="dotted") for _ in range(2)]
+        self._cursors = [
+            Span(location=0, dimension="height", line_color=style.GUIDE, line_dash="dotted") for _ in range(2)
+        ]
         for plot, cursor in zip((top, bottom), self._cursors, strict=True):
             plot.add_layout(cursor)
         self.layout = column(top, bottom)
@@ -120,7 +165,11 @@ class Timeline:
             curves = sequence._curves(quantity)
             for axis, source in enumerate(sources):
                 # One line for each axis, broken by NaN between tones.
-                own = [(np.append(t, np.nan), np.pad(v, ((0, 1), (0, 0)), constant_values=np.nan)) for a, t, v in curves if a == axis]
+                own = [
+                    (np.append(t, np.nan), np.pad(v, ((0, 1), (0, 0)), constant_values=np.nan))
+                    for a, t, v in curves
+                    if a == axis
+                ]
                 times, values = [np.tile(t, v.shape[1]) for t, v in own], [v.T.ravel() for _, v in own]
                 _set(source, np.concatenate([[], *times]) / us, np.concatenate([[], *values]) / unit)
 

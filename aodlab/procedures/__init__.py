@@ -10,6 +10,16 @@ from aodlab.procedures.spots import find_spots
 from aodlab.procedures.timing import latency
 
 __all__ = [
-    "array", "calibrate", "crosstalk", "equalise", "find_spots", "flatness", "intermodulation", "latency", "linearity",
-    "raster", "sample", "transport",
+    "array",
+    "calibrate",
+    "crosstalk",
+    "equalise",
+    "find_spots",
+    "flatness",
+    "intermodulation",
+    "latency",
+    "linearity",
+    "raster",
+    "sample",
+    "transport",
 ]

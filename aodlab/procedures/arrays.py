@@ -21,7 +21,13 @@ _PICTURE = 600  # pixels a side that a result keeps
 
 def grid(engine: Engine, tones: int, spacing: float, efficiency: float) -> Pattern:
     """A square array in mid band; for one axis, a row."""
-    return Pattern.grid(tones, tones if axes_of(engine) == 2 else None, spacing=spacing, center=sum(band_of(engine)) / 2, efficiency=efficiency)
+    return Pattern.grid(
+        tones,
+        tones if axes_of(engine) == 2 else None,
+        spacing=spacing,
+        center=sum(band_of(engine)) / 2,
+        efficiency=efficiency,
+    )
 
 
 class Imager:
@@ -31,13 +37,19 @@ class Imager:
         self.engine, self.image = engine, np.empty((0, 0))
         low, high = band_of(engine)
         corner = np.array([t.frequency.mean() for t in near._axes])
-        step = np.where(corner < (low + high) / 2, 1, -1) * np.array([max(np.ptp(t.frequency) / 3, 0.02 * (high - low)) for t in near._axes])
+        step = np.where(corner < (low + high) / 2, 1, -1) * np.array(
+            [max(np.ptp(t.frequency) / 3, 0.02 * (high - low)) for t in near._axes]
+        )
         light = min(near.efficiency / np.prod([len(t) for t in near._axes]), 0.1) ** (1 / len(corner))
         places = [corner, *(corner + np.diag(step))]
         first, *moved = (brightest(self.snap(Pattern(*(Tones(f, light) for f in place)))) for place in places)
         slopes = [(m - first) / s for m, s in zip(moved, step, strict=True)]
         swapped = bool(abs(slopes[0][1]) > abs(slopes[0][0]))
-        self.mounting = {"transpose": swapped, "flip_x": bool(slopes[0][int(swapped)] < 0), "flip_y": len(slopes) > 1 and bool(slopes[1][1 - swapped] < 0)}
+        self.mounting = {
+            "transpose": swapped,
+            "flip_x": bool(slopes[0][int(swapped)] < 0),
+            "flip_y": len(slopes) > 1 and bool(slopes[1][1 - swapped] < 0),
+        }
 
     def snap(self, pattern: Pattern) -> Any:
         self.engine.show(pattern).wait()
@@ -70,7 +82,9 @@ def _frequencies(spots: Spots) -> dict[str, Any]:
     return {f"frequency_{a}": (a, spots.power[f"frequency_{a}"].values, "Hz") for a in "xy"}
 
 
-def array(engine: Engine, tones: int = 50, *, spacing: float = 0.75 * MHz, efficiency: float = 0.5, phases: str = "narahashi") -> xr.Dataset:
+def array(
+    engine: Engine, tones: int = 50, *, spacing: float = 0.75 * MHz, efficiency: float = 0.5, phases: str = "narahashi"
+) -> xr.Dataset:
     """A square array's total light and the rms spread of its spots; and the spread with equal rf powers instead."""
     pattern = grid(engine, integer("tones", tones, 2, 1024), spacing, efficiency).with_phases(phases)
     uncontrolled = pattern._as_raw(np.full(len(p), p.mean()) for p in calibration_of(engine).drive(pattern))
@@ -80,15 +94,23 @@ def array(engine: Engine, tones: int = 50, *, spacing: float = 0.75 * MHz, effic
         spots = imager.spots(pattern)
     on = _relative(spots.power.values, pattern)
     return result(
-        engine, "array",
-        {"image": (("row", "column"), thumbnail(imager.image), "1"), "spots": (("y", "x"), on, "1"), "spots_off": (("y", "x"), off, "1")} | _frequencies(spots),
+        engine,
+        "array",
+        {
+            "image": (("row", "column"), thumbnail(imager.image), "1"),
+            "spots": (("y", "x"), on, "1"),
+            "spots_off": (("y", "x"), off, "1"),
+        }
+        | _frequencies(spots),
         efficiency=Metric(light, "Light in all spots", paper="49.5 ± 2.3 %"),
         spread=Metric(np.nanstd(on), "Spread of the spots, rms", paper="5.3 %"),
         spread_off=Metric(np.nanstd(off), "Spread, control off"),
     )
 
 
-def intermodulation(engine: Engine, tones: int = 11, *, spacing: float = 0.75 * MHz, efficiency: float = 0.3, phases: str = "narahashi") -> xr.Dataset:
+def intermodulation(
+    engine: Engine, tones: int = 11, *, spacing: float = 0.75 * MHz, efficiency: float = 0.3, phases: str = "narahashi"
+) -> xr.Dataset:
     """An array with its middle row and column dark, and the ghost that appears in the gap."""
     count = integer("tones", tones, 3, 1023)
     if count % 2 == 0:
@@ -106,12 +128,21 @@ def intermodulation(engine: Engine, tones: int = 11, *, spacing: float = 0.75 * 
 
     x = pattern.x.frequency.mean() + spacing * (count + 5) * np.linspace(-0.5, 0.5, 500)
     y = x - x.mean() + float(spots.power.frequency_y.mean())
-    upright = ndimage.map_coordinates(np.asarray(imager.image, float) - spots.background, spots.position(x, y[:, None])[::-1], order=1)
+    upright = ndimage.map_coordinates(
+        np.asarray(imager.image, float) - spots.background, spots.position(x, y[:, None])[::-1], order=1
+    )
     profile = upright.sum(axis=0)
     on = _relative(spots.power.values, pattern)
     return result(
-        engine, "intermodulation",
-        {"image": (("row", "column"), upright.astype(np.float32), "1"), "frequency": ("column", x, "Hz"), "profile": ("column", profile / profile.max(), "1"), "spots": (("y", "x"), on, "1")} | _frequencies(spots),
+        engine,
+        "intermodulation",
+        {
+            "image": (("row", "column"), upright.astype(np.float32), "1"),
+            "frequency": ("column", x, "Hz"),
+            "profile": ("column", profile / profile.max(), "1"),
+            "spots": (("y", "x"), on, "1"),
+        }
+        | _frequencies(spots),
         ghost_db=Metric(10 * np.log10(ghost), "Ghost in the gap", "dB", "−23 dB"),
         efficiency=Metric(light, "Light in all spots", paper="24.5 %"),
         spread=Metric(np.nanstd(on), "Spread of the spots, rms", paper="9.8 %"),
@@ -152,10 +183,14 @@ def equalise(
         by_x, by_y = _imbalance(cross)
         floor = float(np.nanstd(cross / by_x / by_y[:, None]))
     return tried[best], result(
-        engine, "equalise",
+        engine,
+        "equalise",
         {
-            "spreads": ("round", spreads, "1"), "spots_before": (("y", "x"), seen[0], "1"), "spots": (("y", "x"), seen[best], "1"),
-            "frequency_x": ("x", pattern.x.frequency, "Hz"), "frequency_y": ("y", y, "Hz"),
+            "spreads": ("round", spreads, "1"),
+            "spots_before": (("y", "x"), seen[0], "1"),
+            "spots": (("y", "x"), seen[best], "1"),
+            "frequency_x": ("x", pattern.x.frequency, "Hz"),
+            "frequency_y": ("y", y, "Hz"),
         },
         spread=Metric(spreads[best], "Spread of the spots, rms", paper="5.3 %"),
         spread_before=Metric(spreads[0], "Spread before feedback"),
@@ -166,10 +201,14 @@ def equalise(
 def _measured(values: ArrayLike, pattern: Pattern) -> Floats:
     found, target = np.atleast_2d(real_array("The measured values", values)), _targets(pattern)
     if found.shape != target.shape:
-        raise AodlabError(f"The measured values have the shape {found.shape}; the pattern, as [y, x], has {target.shape}.")
+        raise AodlabError(
+            f"The measured values have the shape {found.shape}; the pattern, as [y, x], has {target.shape}."
+        )
     lit = found[target > 0]
     if np.isnan(lit).all() or np.isinf(lit).any() or (lit <= 0).any():
-        raise AodlabError("Each lit spot's measured value must be finite and above 0, or NaN for no reading; and not all NaN.")
+        raise AodlabError(
+            "Each lit spot's measured value must be finite and above 0, or NaN for no reading; and not all NaN."
+        )
     return found
 
 

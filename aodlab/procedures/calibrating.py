@@ -33,7 +33,11 @@ def _summary(engine: Engine, calibration: Calibration) -> xr.Dataset:
     facts, tables = calibration.provenance, calibration.dataset
     metrics = {
         "residual": Metric(facts["held_out_95"], "Held-out residuals, 95th percentile", paper="0.7 %"),
-        "peak_efficiency": Metric(calibration._peak(*[np.linspace(*calibration.band, 129)] * calibration.axes).max(), "Peak efficiency", paper="92 %"),
+        "peak_efficiency": Metric(
+            calibration._peak(*[np.linspace(*calibration.band, 129)] * calibration.axes).max(),
+            "Peak efficiency",
+            paper="92 %",
+        ),
         "below_saturation": Metric(facts["samples_used"] / facts["samples"], "Samples below saturation", paper="70 %"),
         "warnings": Metric(len(calibration.warnings), "Warnings from the fit", ""),
     }
@@ -41,5 +45,9 @@ def _summary(engine: Engine, calibration: Calibration) -> xr.Dataset:
         metrics["xi0"] = Metric(coupling[0], "Coupling ξ0", "", "0.94")
         metrics["xi_x"] = Metric(coupling[1], "ξx", "MHz", "108.02 MHz")
         metrics["xi_y"] = Metric(coupling[2], "ξy", "MHz", "102.20 MHz")
-    curves = tables[[name for name, v in tables.data_vars.items() if v.ndim]].rename(residual="residuals").drop_attrs(deep=False)
+    curves = (
+        tables[[name for name, v in tables.data_vars.items() if v.ndim]]
+        .rename(residual="residuals")
+        .drop_attrs(deep=False)
+    )
     return result(engine, "calibrate", {}, **metrics).merge(curves).assign_attrs(notes="\n".join(calibration.warnings))

@@ -43,7 +43,16 @@ def counting(progress: Progress, total: int, label: str, done: int = 0) -> Itera
     """Yields a function to call after each step. `progress` is a switch for the bar, or takes (done, total)."""
     from tqdm import tqdm
 
-    with tqdm(total=total, initial=done, desc=label, disable=progress is not True, mininterval=0.5, smoothing=0.05, file=sys.stdout, ncols=88) as bar:
+    with tqdm(
+        total=total,
+        initial=done,
+        desc=label,
+        disable=progress is not True,
+        mininterval=0.5,
+        smoothing=0.05,
+        file=sys.stdout,
+        ncols=88,
+    ) as bar:
 
         def step() -> None:
             nonlocal done
@@ -155,9 +164,17 @@ def result(engine: Engine, procedure: str, variables: dict[str, Any], **metrics:
     data = xr.Dataset({name: (dims, values, {"units": unit}) for name, (dims, values, unit) in variables.items()})
     for name, metric in metrics.items():
         unit = {"µs": "s", "ms": "s", "MHz": "Hz", "dB": "dB"}.get(metric.shown_in, "1")
-        data[name] = ((), float(metric.value), {"units": unit, "long_name": metric.label, "shown_in": metric.shown_in, "paper": metric.paper})
+        data[name] = (
+            (),
+            float(metric.value),
+            {"units": unit, "long_name": metric.label, "shown_in": metric.shown_in, "paper": metric.paper},
+        )
     parent = engine.calibration._digest if engine.calibration else None
-    return data.assign_attrs(_netcdf.stamp("result", procedure=procedure, **engine.bench._provenance(), parent=parent, backend=engine.backend))
+    return data.assign_attrs(
+        _netcdf.stamp(
+            "result", procedure=procedure, **engine.bench._provenance(), parent=parent, backend=engine.backend
+        )
+    )
 
 
 def two_sigma(error: Floats) -> float:

@@ -13,7 +13,12 @@ from aodlab.simulation.instruments import SimulatedCamera
 
 
 def raster(
-    engine: Engine, picture: painting.Picture | None = None, *, lines: int = 184, line_time: float = 20 * us, efficiency: float = 0.1
+    engine: Engine,
+    picture: painting.Picture | None = None,
+    *,
+    lines: int = 184,
+    line_time: float = 20 * us,
+    efficiency: float = 0.1,
 ) -> xr.Dataset:
     """Paint a picture, by default a test chart, over seven eighths of the band.
 
@@ -25,7 +30,14 @@ def raster(
     if axes_of(engine) != 2:
         raise AodlabError("Painting a picture needs two axes.")
     span, camera = 0.875 * (high - low), engine.bench.camera
-    sequence = painting.raster(painting.chart() if picture is None else picture, center=(low + high) / 2, span=span, lines=lines, line_time=line_time, efficiency=efficiency)
+    sequence = painting.raster(
+        painting.chart() if picture is None else picture,
+        center=(low + high) / 2,
+        span=span,
+        lines=lines,
+        line_time=line_time,
+        efficiency=efficiency,
+    )
     with measuring(engine):
         marks = grid(engine, 5, span / 5, 0.05)
         spots = Imager(engine, marks).spots(marks)
@@ -47,8 +59,14 @@ def raster(
     slope, offset = np.polyfit(wanted.ravel() / wanted.max(), seen.ravel(), 1) if np.ptp(wanted) else (seen.mean(), 0.0)
     wanted, seen = wanted / wanted.max(), (seen - offset) / slope
     return result(
-        engine, "raster",
-        {"wanted": (("y", "x"), wanted, "1"), "seen": (("y", "x"), seen, "1"), "frequency_x": ("x", x, "Hz"), "frequency_y": ("y", y, "Hz")},
+        engine,
+        "raster",
+        {
+            "wanted": (("y", "x"), wanted, "1"),
+            "seen": (("y", "x"), seen, "1"),
+            "frequency_x": ("x", x, "Hz"),
+            "frequency_y": ("y", y, "Hz"),
+        },
         grey_error=Metric(np.sqrt(np.mean((seen - wanted) ** 2)), "Grey-level error, rms, of white"),
         lines=Metric(len(sequence), "Lines", "", "184"),
         duration=Metric(sequence.duration, "Time for one picture", "ms"),

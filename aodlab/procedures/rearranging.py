@@ -36,7 +36,11 @@ class _SimulatedAtoms:
             places = []
             for u in (0, 1):
                 tones = [np.zeros(1)] * (segment.y is None) + [t._at(u).frequency for t in segment._axes[::-1]]
-                places.append(np.ix_(*(np.abs(f[:, None] - line).argmin(axis=1) for f, line in zip(tones, self.lines, strict=True))))
+                places.append(
+                    np.ix_(
+                        *(np.abs(f[:, None] - line).argmin(axis=1) for f, line in zip(tones, self.lines, strict=True))
+                    )
+                )
             carried, self.atoms[places[0]] = self.atoms[places[0]], False
             self.atoms[places[1]] ^= carried  # two atoms in one trap are both lost
 
@@ -64,7 +68,9 @@ def transport(
     wanted = central_target((1 if sites.y is None else tones, tones), number("target", target, 0, 1))
     atoms = _SimulatedAtoms(sites, number("loading", loading, 0, 1), generator(seed))
     if not image and not engine.bench.is_simulated:
-        raise AodlabError("On a real bench, pass image: a function, or an installed instrument, that returns the occupancy.")
+        raise AodlabError(
+            "On a real bench, pass image: a function, or an installed instrument, that returns the occupancy."
+        )
     look = _plugins.instrument(image) if image and isinstance(image, str) else image or atoms
     assert callable(look)
     before, after = np.zeros((2, integer("shots", shots, 1, 10_000), *wanted.shape), np.int8)
@@ -75,7 +81,11 @@ def transport(
             start = time.perf_counter()
             plan = plan_transport(sites, loaded, wanted, speed=speed, efficiency=efficiency)
             ticket = engine.submit(plan.sequence)
-            reaction[shot], duration[shot], enough[shot] = time.perf_counter() - start, plan.sequence.duration, plan.filled
+            reaction[shot], duration[shot], enough[shot] = (
+                time.perf_counter() - start,
+                plan.sequence.duration,
+                plan.filled,
+            )
             ticket.wait()
             if look is atoms:
                 atoms.follow(plan.sequence)
@@ -84,9 +94,17 @@ def transport(
     filling = after[:, wanted].mean(axis=1)
     dims = ("shot", "y", "x")
     return result(
-        engine, "transport",
-        {"before": (dims, before, "1"), "after": (dims, after, "1"), "target": (dims[1:], wanted.astype(np.int8), "1"), "fillings": ("shot", filling, "1")},
-        filling=Metric(filling[enough > 0].mean() if enough.any() else np.nan, "Target filled, in shots with enough atoms"),
+        engine,
+        "transport",
+        {
+            "before": (dims, before, "1"),
+            "after": (dims, after, "1"),
+            "target": (dims[1:], wanted.astype(np.int8), "1"),
+            "fillings": ("shot", filling, "1"),
+        },
+        filling=Metric(
+            filling[enough > 0].mean() if enough.any() else np.nan, "Target filled, in shots with enough atoms"
+        ),
         enough_atoms=Metric(enough.mean(), "Shots with enough atoms"),
         reaction=Metric(float(np.median(reaction)), "From occupancy to a queued sequence, median (measured)", "µs"),
         duration=Metric(float(np.median(duration)), "Length of the sequence, median", "ms"),

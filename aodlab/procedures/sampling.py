@@ -43,7 +43,10 @@ def sample(
     """
     instance("engine", engine, Engine)
     bench, axes = engine.bench, engine.bench.card.axes
-    count, every = integer("samples", samples, 1, MAX_SAMPLES), integer("reference_every", reference_every, 1, MAX_SAMPLES)
+    count, every = (
+        integer("samples", samples, 1, MAX_SAMPLES),
+        integer("reference_every", reference_every, 1, MAX_SAMPLES),
+    )
     top = bench.power_limit if max_power is None else positive("max_power", max_power, bench.power_limit)
     warm_up, meter = number("warm_up", warm_up, 0, unit=" s"), Photometer(engine, settle)
     settings = {
@@ -54,7 +57,9 @@ def sample(
     target = None if path is None else as_path(path)
     if target and target.exists():
         finished = _netcdf.load(target, "samples")
-        journal.require_same(target, finished.attrs | {"samples": finished.sizes.get("sample")}, settings | {"samples": count})
+        journal.require_same(
+            target, finished.attrs | {"samples": finished.sizes.get("sample")}, settings | {"samples": count}
+        )
         return finished
     log_path = target and target.with_name(target.name + ".journal")
     plan = generator(seed).random((count, axes, 2)) * [bench.band[1] - bench.band[0], top] + [bench.band[0], 0]
@@ -72,7 +77,9 @@ def sample(
             take(_BASELINE, 0 * reference)
             take(_REFERENCE, reference)
             if log.rows[-1][3] - log.rows[-2][3] < 1e-3:
-                raise AodlabError("The meter sees no light from a tone in mid band. Check the laser, the amplifier and the beam path.")
+                raise AodlabError(
+                    "The meter sees no light from a tone in mid band. Check the laser, the amplifier and the beam path."
+                )
 
         try:
             meter.warm_up(_pattern(reference), warm_up, stopped)

@@ -12,7 +12,19 @@ from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.tones import Tones
 from aodlab.procedures.common import (
-    Metric, Photometer, Progress, as_in_paper, axes_of, band_of, calibration_of, counting, generator, measuring, result, two_sigma, with_y,
+    Metric,
+    Photometer,
+    Progress,
+    as_in_paper,
+    axes_of,
+    band_of,
+    calibration_of,
+    counting,
+    generator,
+    measuring,
+    result,
+    two_sigma,
+    with_y,
 )
 from aodlab.simulation.instruments import SimulatedMeter
 
@@ -20,7 +32,9 @@ _TARGETS = np.array([0.4, 0.5, 0.6, 0.7, 0.8])
 _MOST = 1_000_000
 
 
-def _read_all(engine: Engine, patterns: list[Pattern], label: str, seed: int, progress: Progress, readings: int = 1) -> Floats:
+def _read_all(
+    engine: Engine, patterns: list[Pattern], label: str, seed: int, progress: Progress, readings: int = 1
+) -> Floats:
     """In random order, so that drift does not pass for a trend."""
     meter, found = Photometer(engine), np.empty(len(patterns))
     with counting(progress, len(patterns), label) as step:
@@ -48,8 +62,14 @@ def linearity(engine: Engine, points: int = 50, *, seed: int = 0, progress: Prog
     rising = np.arange(len(level)) <= measured_off.argmax()
     line = power[rising] * measured_off.max() / (power[rising][-1] or 1)
     return result(
-        engine, "linearity",
-        {"power": ("point", power, "1"), "measured_off": ("point", measured_off, "1"), "target": ("point", target, "1"), "measured": ("point", measured, "1")},
+        engine,
+        "linearity",
+        {
+            "power": ("point", power, "1"),
+            "measured_off": ("point", measured_off, "1"),
+            "target": ("point", target, "1"),
+            "measured": ("point", measured, "1"),
+        },
         error=Metric(np.abs(measured - target)[below].max(), "Largest error up to saturation", paper="the identity"),
         error_off=Metric(np.abs(measured_off[rising] - line).max(), "Largest departure from a line, control off"),
         saturation=Metric(measured.max(), "Efficiency at saturation"),
@@ -72,15 +92,22 @@ def flatness(engine: Engine, samples: int = 1000, *, seed: int = 0, progress: Pr
     error = measured - _TARGETS[:, None]
     reach = 2 * np.abs(places[:, :axes] - (low + high) / 2).max(axis=1)
     spans = np.linspace(0, high - low, 85)[1:]
-    band = np.array([[two_sigma(e[reach <= span]) if (reach <= span).sum() >= 10 else np.nan for span in spans] for e in error])
+    band = np.array(
+        [[two_sigma(e[reach <= span]) if (reach <= span).sum() >= 10 else np.nan for span in spans] for e in error]
+    )
     flat = [max(spans[row <= 0.01], default=0.0) for row in band]
     reachable = np.array([calibration.reachable(p) for p in patterns[: len(places)]]) >= _TARGETS[-1]
     return result(
-        engine, "flatness",
+        engine,
+        "flatness",
         {
-            "target": ("target", _TARGETS, "1"), "frequency_x": ("point", places[:, 0], "Hz"), "frequency_y": ("point", places[:, 1], "Hz"),
-            "measured": (("target", "point"), measured, "1"), "measured_off": ("point", off, "1"),
-            "span": ("span", spans, "Hz"), "error_within": (("target", "span"), band, "1"),
+            "target": ("target", _TARGETS, "1"),
+            "frequency_x": ("point", places[:, 0], "Hz"),
+            "frequency_y": ("point", places[:, 1], "Hz"),
+            "measured": (("target", "point"), measured, "1"),
+            "measured_off": ("point", off, "1"),
+            "span": ("span", spans, "Hz"),
+            "error_within": (("target", "span"), band, "1"),
         },
         error=Metric(two_sigma(error[-1, reachable]), "Error at 80 %, 95th percentile", paper="79.2 to 80.9 %"),
         error_off=Metric(two_sigma(off[reachable] - np.median(off)), "The same variation, control off"),
@@ -121,7 +148,9 @@ def crosstalk(engine: Engine, samples: int = 400, *, seed: int = 0, progress: Pr
     on = [_unclipped(engine, pattern(f, 0.75 * s, False)) for f, s in zip(other, shares, strict=True)]
     off = [pattern(f, p, True) for f, p in zip(other, power, strict=True)]
     with measuring(engine), _blocked_below(engine, (highest + static) / 2):
-        leak, passed = _read_all(engine, [pattern(highest, p, True) for p in np.array([[0, top], [top, 0]])], "", seed, False)
+        leak, passed = _read_all(
+            engine, [pattern(highest, p, True) for p in np.array([[0, top], [top, 0]])], "", seed, False
+        )
         if leak > 0.05 * passed:
             raise AodlabError(
                 f"The beam block is not in place: the meter gets {100 * leak:.1f} % of the light from {highest / MHz:g} MHz, "
@@ -130,10 +159,15 @@ def crosstalk(engine: Engine, samples: int = 400, *, seed: int = 0, progress: Pr
         measured_off, measured = _read_all(engine, off + on, "Crosstalk", seed, progress).reshape(2, -1)
     target = np.array([p.efficiency * s[0] / s.sum() for p, s in zip(on, shares, strict=True)])
     return result(
-        engine, "crosstalk",
+        engine,
+        "crosstalk",
         {
-            "frequency": ("point", other, "Hz"), "power": ("point", power[:, 0], "1"), "power_other": ("point", power[:, 1], "1"),
-            "measured_off": ("point", measured_off, "1"), "target": ("point", target, "1"), "measured": ("point", measured, "1"),
+            "frequency": ("point", other, "Hz"),
+            "power": ("point", power[:, 0], "1"),
+            "power_other": ("point", power[:, 1], "1"),
+            "measured_off": ("point", measured_off, "1"),
+            "target": ("point", target, "1"),
+            "measured": ("point", measured, "1"),
         },
         error=Metric(two_sigma(measured - target), "Error, 95th percentile", paper="0.5 %"),
         worst=Metric(np.abs(measured - target).max(), "Largest error", paper="1 %"),

@@ -35,7 +35,9 @@ class Spots:
         return f"<Spots: {self.power.shape[1]} × {self.power.shape[0]}, {1e6 * np.hypot(*self._matrix[:, 0]):.4g} pixels a MHz>"
 
 
-def find_spots(image: ArrayLike, pattern: Pattern, *, flip_x: bool = False, flip_y: bool = False, transpose: bool = False) -> Spots:
+def find_spots(
+    image: ArrayLike, pattern: Pattern, *, flip_x: bool = False, flip_y: bool = False, transpose: bool = False
+) -> Spots:
     """Find the grid of `pattern` in an image, and measure each spot.
 
     The camera may be turned by up to 30°. A grid looks the same mirrored, so say if it is: by default x frequency
@@ -60,11 +62,15 @@ def find_spots(image: ArrayLike, pattern: Pattern, *, flip_x: bool = False, flip
         distance, nearest = tree.query(wanted @ matrix.T + origin)
         matched = distance < 0.3 * pitch
         if matched.sum() < max(2, 0.8 * len(wanted)):
-            raise AodlabError(f"Only {matched.sum()} of the pattern's {len(wanted)} lit spots were found where a grid would put them.")
+            raise AodlabError(
+                f"Only {matched.sum()} of the pattern's {len(wanted)} lit spots were found where a grid would put them."
+            )
         middle, centre = wanted[matched].mean(axis=0), seen[nearest[matched]].mean(axis=0)
         offsets = wanted[matched] - middle
         # Solved as a correction, so that a single row keeps the guess across itself.
-        matrix = matrix + np.linalg.lstsq(offsets, seen[nearest[matched]] - centre - offsets @ matrix.T, rcond=1e-9)[0].T
+        matrix = (
+            matrix + np.linalg.lstsq(offsets, seen[nearest[matched]] - centre - offsets @ matrix.T, rcond=1e-9)[0].T
+        )
         origin = centre - matrix @ middle
 
     # Boxes that just fail to touch, whatever the camera's angle.
@@ -111,7 +117,9 @@ def _peaks(grey: Floats, count: int) -> Floats:
     size = _spot_size(calm, np.array(np.unravel_index(ndimage.uniform_filter(calm, 3).argmax(), grey.shape)[::-1]))
     smooth = ndimage.gaussian_filter(calm - floor, size / 2)
     noise = 1.5 * float(np.median(np.abs(np.diff(grey[::3], axis=1))))
-    rows, columns = np.nonzero((smooth == ndimage.maximum_filter(smooth, 2 * int(size) + 1)) & (smooth > max(4 * noise, 0.01 * smooth.max())))
+    rows, columns = np.nonzero(
+        (smooth == ndimage.maximum_filter(smooth, 2 * int(size) + 1)) & (smooth > max(4 * noise, 0.01 * smooth.max()))
+    )
     if not len(rows):
         raise AodlabError("The image shows no spots above its noise.")
     order = np.argsort(-smooth[rows, columns])[:count]
@@ -123,7 +131,10 @@ def _peaks(grey: Floats, count: int) -> Floats:
         top = padded[rows + 1, columns + 1]
         return np.asarray(0.5 * (after - before) / np.maximum(2 * top - before - after, 1e-9))
 
-    across, down = vertex(padded[rows + 1, columns], padded[rows + 1, columns + 2]), vertex(padded[rows, columns + 1], padded[rows + 2, columns + 1])
+    across, down = (
+        vertex(padded[rows + 1, columns], padded[rows + 1, columns + 2]),
+        vertex(padded[rows, columns + 1], padded[rows + 2, columns + 1]),
+    )
     return np.stack([columns + across, rows + down], axis=1).astype(float)
 
 

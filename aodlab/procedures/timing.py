@@ -50,7 +50,9 @@ def latency(engine: Engine, requests: int = 10_000, *, seed: int = 0, progress: 
         }
         if photodiode := engine.bench.photodiode:
             length = 2 * photodiode._optics.window / card.sample_rate
-            seconds, watts = photodiode.trace(engine.record(Sequence.start(spot.with_phases("narahashi")).hold(length)), 120)
+            seconds, watts = photodiode.trace(
+                engine.record(Sequence.start(spot.with_phases("narahashi")).hold(length)), 120
+            )
             start, end = np.interp([0.1, 0.9], np.maximum.accumulate(watts) / watts[-1], seconds)
             metrics["rise_time"] = Metric(end - start, "Rise of the light, 10 to 90 % (simulated)", "µs")
     variables = {"totals": ("request", total, "s"), "submit_times": ("request", software, "s")}

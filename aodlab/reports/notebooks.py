@@ -50,7 +50,9 @@ def converted(given: dict[str, str], known: dict[str, Setting]) -> dict[str, Any
     values: dict[str, Any] = {}
     for name, text in given.items():
         if name not in known:
-            raise AodlabError(f"There is no parameter {name!r}. " + (nearest(name, known) if known else "This notebook has none."))
+            raise AodlabError(
+                f"There is no parameter {name!r}. " + (nearest(name, known) if known else "This notebook has none.")
+            )
         default = known[name].default
         try:
             value = float(text)

@@ -22,15 +22,24 @@ a { color: #1f6fb2 } .anchor-link { display: none }
 table { border-collapse: collapse; width: 100% } th { font-size: 13px; color: #6b7480 }
 td, th { padding: 5px 14px 5px 0; border-bottom: 1px solid #e6e9ed; text-align: left; vertical-align: top }
 .metrics td:first-child { width: 46% } .metrics td:nth-child(2) { font-weight: 600; width: 14% } .metrics td:nth-child(3) { width: 19% }
+.metrics td:last-child { width: 5% }
 .mark, .problem { padding: 8px 12px; border-radius: 4px; margin: 10px 0; white-space: pre-wrap }
 .mark { background: #fff3d6; border-left: 4px solid #d9a400 } .problem { background: #fde8e8; border-left: 4px solid #c22f2f }
 .figures { display: flex; flex-wrap: wrap; gap: 14px 24px; margin-top: 18px } img { max-width: 100% }
 .facts td { font-size: 13px; white-space: pre-wrap; overflow-wrap: anywhere } .facts td:first-child { color: #6b7480; width: 170px }
 """
-_SIMULATED = '<div class="mark"><b>Simulated.</b> These figures show that the software works. They are no measurement.</div>'
+_SIMULATED = (
+    '<div class="mark"><b>Simulated.</b> These figures show that the software works. They are no measurement.</div>'
+)
 _PROVENANCE = {
-    "created": "Made", "aodlab_version": "aodlab", "source": "Source", "backend": "Back end", "seed": "Seed",
-    "calibration": "Calibration", "parent": "Parent's SHA-256", "bench": "Bench",
+    "created": "Made",
+    "aodlab_version": "aodlab",
+    "source": "Source",
+    "backend": "Back end",
+    "seed": "Seed",
+    "calibration": "Calibration",
+    "parent": "Parent's SHA-256",
+    "bench": "Bench",
 }
 
 
@@ -42,7 +51,10 @@ def _page(title: str, outcome: str, simulated: bool, body: str, head: str = "") 
 
 
 def _facts(title: str, facts: dict[str, Any]) -> str:
-    rows = "".join(f"<tr><td>{escape(key)}</td><td>{escape(str(value))}</td></tr>" for key, value in facts.items())
+    rows = "".join(
+        f"<tr><td>{escape(key)}</td><td>{escape(f'{value:.10g}' if isinstance(value, float) else str(value))}</td></tr>"
+        for key, value in facts.items()
+    )
     return f'<h2>{title}</h2><table class="facts">{rows}</table>' if rows else ""
 
 
@@ -65,7 +77,11 @@ def _problem(outcome: dict[str, Any], data: xr.Dataset | None) -> str:
 def write_report(folder: Path) -> Path:
     """From what the folder holds; no bench is needed."""
     data = data_of(folder)
-    outcome = outcome_of(folder) if data is None or (folder / METRICS).exists() else {"verdict": data.attrs.get("verdict", "error")}
+    outcome = (
+        outcome_of(folder)
+        if data is None or (folder / METRICS).exists()
+        else {"verdict": data.attrs.get("verdict", "error")}
+    )
     if outcome.get("procedure") == "validate":
         return _write_summary(folder, outcome)
     name = str(data.attrs.get("procedure", "")) if data is not None else ""
@@ -85,8 +101,12 @@ def write_report(folder: Path) -> Path:
     attrs = {} if data is None else data.attrs
     settings = {} if notebook is None else notebook.metadata.get("aodlab", {}).get("parameters", {})
     top = _problem(outcome, data) + ("" if data is None else verdict.table(data))
-    end = _facts("Parameters", settings) + _facts("Provenance", {label: attrs[key] for key, label in _PROVENANCE.items() if key in attrs})
-    return write_bytes(folder / REPORT, _page(title, outcome["verdict"], attrs.get("source") == "simulated", top + body + end, head))
+    end = _facts("Parameters", settings) + _facts(
+        "Provenance", {label: attrs[key] for key, label in _PROVENANCE.items() if key in attrs}
+    )
+    return write_bytes(
+        folder / REPORT, _page(title, outcome["verdict"], attrs.get("source") == "simulated", top + body + end, head)
+    )
 
 
 def _notebook_body(notebook: Any, title: str, outputs: bool) -> tuple[str, str]:
@@ -96,12 +116,18 @@ def _notebook_body(notebook: Any, title: str, outputs: bool) -> tuple[str, str]:
     cells = [cell for cell in notebook.cells if "papermill-error-cell-tag" not in cell.metadata.get("tags", ())]
     for cell in cells:
         if cell.cell_type == "code":  # the page has the verdict and any error on top already
-            cell.outputs = [o for o in cell.outputs if o.output_type != "error" and not o.get("data", {}).get("text/plain", "").startswith("<Run:")]
+            cell.outputs = [
+                o
+                for o in cell.outputs
+                if o.output_type != "error" and not o.get("data", {}).get("text/plain", "").startswith("<Run:")
+            ]
     first = next((cell for cell in cells if cell.cell_type == "markdown"), None)
     if first is not None and first.source.startswith("# "):
         title, _, first.source = first.source[2:].partition("\n")
     notebook.cells = [cell for cell in cells if outputs or cell.cell_type == "markdown"]
-    exporter = HTMLExporter(template_name="basic", exclude_input=True, exclude_input_prompt=True, exclude_output_prompt=True)  # type: ignore[no-untyped-call]
+    exporter = HTMLExporter(
+        template_name="basic", exclude_input=True, exclude_input_prompt=True, exclude_output_prompt=True
+    )  # type: ignore[no-untyped-call]
     return title, exporter.from_notebook_node(notebook)[0]
 
 
@@ -115,6 +141,11 @@ def _write_summary(folder: Path, outcome: dict[str, Any]) -> Path:
         data = data_of(folder / name)
         body += f'<h2>{verdict.badge(result)}<a href="{quote(name)}/{REPORT}">{escape(name.capitalize())}</a></h2>'
         body += _problem(outcome_of(folder / name), data) + ("" if data is None else verdict.table(data))
-    first = next((d for sub in sorted(folder.iterdir()) if sub.is_dir() and (d := data_of(sub)) is not None), xr.Dataset())
+    first = next(
+        (d for sub in sorted(folder.iterdir()) if sub.is_dir() and (d := data_of(sub)) is not None), xr.Dataset()
+    )
     facts = {label: first.attrs[key] for key, label in _PROVENANCE.items() if key in first.attrs}
-    return write_bytes(folder / REPORT, _page("Validation", outcome["verdict"], bool(outcome.get("simulated")), body + _facts("Provenance", facts)))
+    return write_bytes(
+        folder / REPORT,
+        _page("Validation", outcome["verdict"], bool(outcome.get("simulated")), body + _facts("Provenance", facts)),
+    )

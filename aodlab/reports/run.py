@@ -44,10 +44,15 @@ class Run:
         self._data: xr.Dataset | None = None
 
     @contextmanager
-    def engine(self, bench: PathLike = "simulated", calibration: PathLike = "", seed: int = 0, **simulated: Any) -> Iterator[Engine]:
+    def engine(
+        self, bench: PathLike = "simulated", calibration: PathLike = "", seed: int = 0, **simulated: Any
+    ) -> Iterator[Engine]:
         """An engine on a bench file, or on "simulated" with any further keywords. Meter readings are logged as they come."""
         opened = Bench.simulated(seed=seed, **simulated) if bench in ("simulated", "") else Bench._load(bench, seed)
-        self._provenance = opened._provenance() | {"seed": seed, "calibration": as_path(calibration).name if calibration else None}
+        self._provenance = opened._provenance() | {
+            "seed": seed,
+            "calibration": as_path(calibration).name if calibration else None,
+        }
         if self.name != "calibrate":  # whose sampling keeps a journal of its own
             opened._on_reading = self._log
         with Engine(opened, Calibration.load(calibration) if calibration else None) as engine:

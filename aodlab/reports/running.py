@@ -39,7 +39,9 @@ def _claim(folder: Path, file: str) -> None:
                 raise FileExistsError
             (folder / file).touch(exist_ok=False)
         except FileExistsError:
-            raise AodlabError(f"{folder} is not empty, and an earlier run is never overwritten. Choose another folder.") from None
+            raise AodlabError(
+                f"{folder} is not empty, and an earlier run is never overwritten. Choose another folder."
+            ) from None
 
 
 def _values(notebook: Any, given: dict[str, str]) -> dict[str, Any]:
@@ -99,15 +101,26 @@ def _execute(notebook: Any, values: dict[str, Any], output: Path) -> str:
     path = str(output.absolute()).replace("{", "{{").replace("}", "}}")  # papermill fills in braces
     try:
         done = papermill.execute_notebook(
-            path, path, values, kernel_name="python3", language="python", kernel_manager_class=OwnKernel, progress_bar=False,
-            log_output=True, stdout_file=sys.stdout, stderr_file=sys.stderr, extra_arguments=["--log-level=ERROR"],
+            path,
+            path,
+            values,
+            kernel_name="python3",
+            language="python",
+            kernel_manager_class=OwnKernel,
+            progress_bar=False,
+            log_output=True,
+            stdout_file=sys.stdout,
+            stderr_file=sys.stderr,
+            extra_arguments=["--log-level=ERROR"],
         )
     except papermill.PapermillExecutionError as error:
         return re.sub(r"^(AodlabError|StreamError): ", "", f"{error.ename}: {error.evalue}")
     except Exception as error:  # the kernel died, or the notebook could not be saved
         return f"{type(error).__name__}: {error}"
     # papermill takes an interrupt, and a cell that exits, for a quiet end.
-    unfinished = any(cell.metadata["papermill"]["status"] != "completed" for cell in done.cells if cell.cell_type == "code")
+    unfinished = any(
+        cell.metadata["papermill"]["status"] != "completed" for cell in done.cells if cell.cell_type == "code"
+    )
     return "The run was interrupted." if unfinished else ""
 
 

@@ -24,7 +24,11 @@ def judged(data: xr.Dataset, limits: dict[str, Limit]) -> xr.Dataset:
             raise AodlabError(f"There is no metric {name!r} to put a limit on. {nearest(name, metrics(data))}")
         if not isinstance(limit, tuple | list) or len(limit) != 2:
             raise AodlabError(f"The limit on {name} must be (low, high), with None for an open end.")
-        ends = {end: number(f"The limit on {name}", v) for end, v in zip(("low", "high"), limit, strict=True) if v is not None}
+        ends = {
+            end: number(f"The limit on {name}", v)
+            for end, v in zip(("low", "high"), limit, strict=True)
+            if v is not None
+        }
         data[name] = data[name].assign_attrs(ends)
     return data.assign_attrs(verdict="fail" if any(passes(m) is False for m in metrics(data).values()) else "pass")
 
@@ -49,7 +53,15 @@ def rows(data: xr.Dataset) -> list[tuple[str, str, str, str, bool | None]]:
         unit = str(metric.attrs.get("shown_in", ""))
         low, high = (_shown(metric.attrs[end], unit) if end in metric.attrs else "" for end in ("low", "high"))
         limit = f"{low} to {high}" if low and high else f"≥ {low}" if low else f"≤ {high}" if high else ""
-        found.append((str(metric.attrs.get("long_name", name)), _shown(float(metric), unit), limit, str(metric.attrs.get("paper", "")), passes(metric)))
+        found.append(
+            (
+                str(metric.attrs.get("long_name", name)),
+                _shown(float(metric), unit),
+                limit,
+                str(metric.attrs.get("paper", "")),
+                passes(metric),
+            )
+        )
     return found
 
 
@@ -65,11 +77,17 @@ def badge(verdict: str) -> str:
 
 
 def table(data: xr.Dataset) -> str:
-    marks = {True: f'<b style="color:{COLOURS["pass"]}">pass</b>', False: f'<b style="color:{COLOURS["fail"]}">fail</b>', None: ""}
+    marks = {
+        True: f'<b style="color:{COLOURS["pass"]}">pass</b>',
+        False: f'<b style="color:{COLOURS["fail"]}">fail</b>',
+        None: "",
+    }
     heading = "Simulated" if data.attrs.get("source") == "simulated" else "Result"
     head = "".join(f'<th style="text-align:left">{word}</th>' for word in ("", heading, "Limit", "Paper", ""))
     body = "".join(
-        "<tr>" + "".join(f'<td style="text-align:left">{cell}</td>' for cell in (*map(escape, row[:4]), marks[row[4]])) + "</tr>"
+        "<tr>"
+        + "".join(f'<td style="text-align:left">{cell}</td>' for cell in (*map(escape, row[:4]), marks[row[4]]))
+        + "</tr>"
         for row in rows(data)
     )
     return f'<table class="metrics"><tr>{head}</tr>{body}</table>'

@@ -13,7 +13,14 @@ class SimulatedCard(Card):
     """On the wall clock it drains in real time and counts underruns. The virtual clock waits for the synthesiser."""
 
     def __init__(
-        self, axes: int, sample_rate: float, block_samples: int, blocks: int, clock: str, external_start: bool, restart: bool
+        self,
+        axes: int,
+        sample_rate: float,
+        block_samples: int,
+        blocks: int,
+        clock: str,
+        external_start: bool,
+        restart: bool,
     ) -> None:
         self.name = f"simulated card, {clock} clock"
         self.axes, self.sample_rate, self.block_samples, self.blocks = axes, sample_rate, block_samples, blocks

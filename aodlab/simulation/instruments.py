@@ -64,7 +64,9 @@ class SimulatedMeter:
         p = self._optics.physics
         self._card._slept += p.meter_interval
         self._warm()
-        gain, offset = p.meter_drift * np.sin(2 * np.pi * (self._since - self._epoch) / np.array([5000, 3100]) + self._phases)
+        gain, offset = p.meter_drift * np.sin(
+            2 * np.pi * (self._since - self._epoch) / np.array([5000, 3100]) + self._phases
+        )
         watts = self._heat * (1 + gain) + p.meter_offset + offset * p.reference_power
         return float(watts + self._random.normal(0, math.hypot(p.meter_noise * self._heat, p.meter_floor)))
 
@@ -110,7 +112,16 @@ class SimulatedCamera:
         for first in range(0, len(starts), _BATCH):
             x, y = (part.reshape(-1, part.shape[-1]) for part in optics.light(samples, starts[first : first + _BATCH]))
             if optics.axes == 1:  # undeflected: the middle of the sensor
-                spot = np.exp(-2 * ((edges[:-1] + edges[1:] - sum(optics.band)) / 2 * optics.physics.scan / optics.physics.spot_waist) ** 2)
+                spot = np.exp(
+                    -2
+                    * (
+                        (edges[:-1] + edges[1:] - sum(optics.band))
+                        / 2
+                        * optics.physics.scan
+                        / optics.physics.spot_waist
+                    )
+                    ** 2
+                )
                 rows = (y * spot / spot.sum()).astype(np.float32)
             else:
                 rows = self._profile(np.maximum(y, 0), edges) - self._profile(np.maximum(-y, 0), edges)
@@ -148,7 +159,9 @@ class SimulatedPhotodiode:
         """Seconds and watts as these samples pass, after silence. At time 0 the first one reaches the beam's centre."""
         optics = self._optics
         if np.ndim(samples) != 2 or np.shape(samples)[1] != optics.axes or len(samples) < optics.window:
-            raise AodlabError(f"A trace needs the shape (samples, {optics.axes}), with at least {optics.window:,} samples.")
+            raise AodlabError(
+                f"A trace needs the shape (samples, {optics.axes}), with at least {optics.window:,} samples."
+            )
         padded = np.concatenate([np.zeros((optics.window, optics.axes), np.int16), samples])
         starts = np.rint(np.linspace(0, len(samples), integer("points", points, 2, 10_000))).astype(np.int64)
         parts = (optics.light(padded, starts[k : k + _BATCH]) for k in range(0, len(starts), _BATCH))

@@ -92,7 +92,13 @@ class Optics:
         whole, half = ((np.cos(a), unit * np.sin(a)) for a in (size * np.float32(np.pi / n / _STEPS) for n in (2, 4)))
         shape = np.broadcast_shapes(sound.shape, mismatch.shape)
         advance = np.empty((2, *shape), np.complex64)
-        advance[0] = np.exp(-2j * np.pi * fft.fftfreq(self.points, self.window / self.rate / self.points) * self.physics.walk_off / _STEPS)
+        advance[0] = np.exp(
+            -2j
+            * np.pi
+            * fft.fftfreq(self.points, self.window / self.rate / self.points)
+            * self.physics.walk_off
+            / _STEPS
+        )
         advance[1] = np.exp(2j * mismatch / _STEPS)
         fields = np.zeros_like(advance)
         fields[0] = 1
@@ -127,7 +133,9 @@ class Optics:
     def frames(self, samples: int) -> NDArray[np.int64]:
         """Where windows start, close enough together that no light falls between them."""
         last = samples - self.window
-        return np.rint(np.linspace(0, last, 1 + int(np.ceil(last / (0.8 * self.physics.transit * self.rate))))).astype(np.int64)
+        return np.rint(np.linspace(0, last, 1 + int(np.ceil(last / (0.8 * self.physics.transit * self.rate))))).astype(
+            np.int64
+        )
 
 
 def _smooth_length(least: float) -> int:

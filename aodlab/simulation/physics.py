@@ -54,7 +54,9 @@ class Physics:
                 raise AodlabError(f"The simulated bench has no parameter {name!r}. {nearest(name, known + others)}")
             default = abs(getattr(cls, name))
             low = -100.0 if name in _SIGNED else default / 20 if name in _POSITIVE else 0.0
-            high = {"transmission": 1.0, "ripple": 0.5}.get(name, 20 * default if name in _POSITIVE - {"headroom"} else 1e9)
+            high = {"transmission": 1.0, "ripple": 0.5}.get(
+                name, 20 * default if name in _POSITIVE - {"headroom"} else 1e9
+            )
             checked[name] = number(name, value, 1e-9 if name == "reference_power" else low, high)
         return cls(**checked)
 

@@ -17,7 +17,12 @@ from aodlab.patterns.sequence import Sequence
 from aodlab.synthesis import reference
 from aodlab.synthesis.prepare import Setting
 
-OPTIONS = ("--std=c++17", "--prec-div=false", "--ftz=true")
+OPTIONS = (
+    "--std=c++17",
+    "--prec-div=false",
+    "--ftz=true",
+    "--diag-suppress=177",
+)  # 177: constants that only the host uses
 
 
 def source() -> str:

@@ -40,7 +40,9 @@ class Setting:
             if band is None and calibration.band[1] >= rate / 2:
                 raise AodlabError(nyquist(rate, calibration.band))
             if low >= high:
-                raise AodlabError(f"The calibration covers {band_text(calibration.band)}, but the bench {band_text(self.band)}.")
+                raise AodlabError(
+                    f"The calibration covers {band_text(calibration.band)}, but the bench {band_text(self.band)}."
+                )
             if calibration.axes > axes:
                 raise AodlabError("The calibration has two axes, but the bench has one.")
             m = calibration._model
@@ -65,7 +67,11 @@ class Setting:
             if not scale or kind < _UNREACHABLE:
                 break
             # Power falls at least as fast as L does, so neither step falls short.
-            shrink = 0.9995 * (1 / value if kind == _UNREACHABLE else max(self.limits[2] / value, 0) ** (1 if layout[index, 1] & RAW else 0.3))
+            shrink = 0.9995 * (
+                1 / value
+                if kind == _UNREACHABLE
+                else max(self.limits[2] / value, 0) ** (1 if layout[index, 1] & RAW else 0.3)
+            )
             level, factor = level * shrink, factor * shrink**packed.axes
         assert refusal is not None
         raise AodlabError(self._explain(refusal, sequence, still))
@@ -91,14 +97,20 @@ class Setting:
         segment, u = sequence[refusal[1]], refusal[4]
         when = "" if still else f", {time_text(round(u * segment.duration, 9))} into segment {refusal[1]}"
         light = math.prod(float(evaluate(tones.efficiency, u).sum()) for tones in segment._axes)
-        return self.describe(refusal, when, segment.raw, lambda what, load: unreachable(what, light, load, len(segment._axes)))
+        return self.describe(
+            refusal, when, segment.raw, lambda what, load: unreachable(what, light, load, len(segment._axes))
+        )
 
     def describe(self, refusal: Refusal, when: str, raw: bool, too_bright: Callable[[str, float], str]) -> str:
         kind, _, axis, index, _, value = refusal
         tone = f"{'xy'[axis]} tone {index}"
         if kind == _FREQUENCY:
             band, whose = self.band, "the bench allows"
-            if self.calibration is not None and not raw and not self.calibration.band[0] <= value <= self.calibration.band[1]:
+            if (
+                self.calibration is not None
+                and not raw
+                and not self.calibration.band[0] <= value <= self.calibration.band[1]
+            ):
                 band, whose = self.calibration.band, "the calibration covers"
             return out_of_band(f"{tone} {'reaches' if when else 'is at'}", value, when, band, whose)
         if kind == _NEGATIVE:

@@ -36,7 +36,13 @@ class Preview:
 
     def _facts(self) -> list[tuple[str, str]]:
         clips = f", {self.clipped:,} clip" if self.clipped else ""
-        closest = "tones meet" if self.closest == 0 else "single tones" if np.isinf(self.closest) else f"{self.closest / MHz:.3g} MHz"
+        closest = (
+            "tones meet"
+            if self.closest == 0
+            else "single tones"
+            if np.isinf(self.closest)
+            else f"{self.closest / MHz:.3g} MHz"
+        )
         facts = [
             ("Peak amplitude", f"{100 * self.peak:.0f} %{clips}"),
             ("rf power", f"{self.power:.3f}"),
@@ -55,14 +61,19 @@ def preview(sequence: Sequence, setting: Setting, synthesiser: _native.Synthesis
     setting.prepare(sequence)
     total = length(sequence, setting.rate, 2**62)
     program, model = _quieter(sequence, setting)
-    starts = list(range(0, total, _WINDOW)) if total <= _WINDOW * _MOST_WINDOWS else _spread(sequence, setting.rate, total)
+    starts = (
+        list(range(0, total, _WINDOW)) if total <= _WINDOW * _MOST_WINDOWS else _spread(sequence, setting.rate, total)
+    )
     peak = clipped = rendered = 0
     spent = behind = worst = 0.0
     for start in starts:
         out = np.ones((min(_WINDOW, total - start), sequence._packed.axes), np.int16)
         seconds = min(_timed(synthesiser, program, model, start, out) for _ in range(2))
         size = np.abs(out)
-        peak, clipped = max(peak, int(size.max())), clipped + np.count_nonzero(size > (FULL_SCALE + 0.5) / _HEADROOM + 1)
+        peak, clipped = (
+            max(peak, int(size.max())),
+            clipped + np.count_nonzero(size > (FULL_SCALE + 0.5) / _HEADROOM + 1),
+        )
         spent, rendered = spent + seconds, rendered + len(out)
         behind = max(0.0, behind + seconds - len(out) / setting.rate)
         worst = max(worst, behind)
@@ -82,7 +93,13 @@ def _spread(sequence: Sequence, rate: float, total: int) -> list[int]:
     return sorted({int(start) // _WINDOW * _WINDOW for start in starts})
 
 
-def _timed(synthesiser: _native.Synthesiser, program: _native.Program, model: _native.Model | None, start: int, out: np.typing.NDArray[np.int16]) -> float:
+def _timed(
+    synthesiser: _native.Synthesiser,
+    program: _native.Program,
+    model: _native.Model | None,
+    start: int,
+    out: np.typing.NDArray[np.int16],
+) -> float:
     began = time.perf_counter()
     synthesiser.render(program, model, start, 65536, out)
     return time.perf_counter() - began

@@ -26,7 +26,7 @@ def waveform(segments: Iterable[Segment], model: Model | None, rate: float) -> F
             end = start[a] + _exact_advance(tones, n, rate)
             steering.append(_shortened(own - end, evaluate(tones.frequency, 0)) if segment.steer else 0 * end)
             before[a] = evaluate(tones.frequency, 1), (end + steering[a]) % 1
-        stretch = 2**19 // max(1, *map(len, axes))
+        stretch = 2**15 // max(1, *map(len, axes))
         for first in range(0, n, stretch):
             u = np.arange(first, min(n, first + stretch)) / n
             power = [np.maximum(evaluate(tones.efficiency, u), 0) for tones in axes]
@@ -38,7 +38,9 @@ def waveform(segments: Iterable[Segment], model: Model | None, rate: float) -> F
                 series = as_series(tones.frequency)
                 turns = start[a] + n / rate * u[:, None] * evaluate(series / np.arange(1, series.shape[1] + 1), u)
                 turns += np.outer(u**3 * (10 - 15 * u + 6 * u**2), steering[a])
-                columns.append(FULL_SCALE * (np.sqrt(power[a]) * np.cos(2 * np.pi * turns)).sum(axis=1))
+                columns.append(
+                    FULL_SCALE * (np.sqrt(power[a]) * np.cos(2 * np.pi * (turns - np.rint(turns)))).sum(axis=1)
+                )
             parts.append(np.stack(columns, axis=1))
     return np.concatenate(parts)
 

@@ -55,7 +55,9 @@ def length(sequence: Sequence, rate: float, limit: float = MAX_SAMPLES) -> int:
     """A sequence's samples, refused above `limit`."""
     count = int(np.rint(sequence._packed.durations * rate).sum())
     if count > limit:
-        raise AodlabError(f"That is {count:,} samples ({time_text(count / rate)}); the limit is {limit:,} ({time_text(limit / rate)}).")
+        raise AodlabError(
+            f"That is {count:,} samples ({time_text(count / rate)}); the limit is {limit:,} ({time_text(limit / rate)})."
+        )
     return count
 
 

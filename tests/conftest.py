@@ -1,0 +1,69 @@
+import importlib.util
+import os
+import sys
+from pathlib import Path
+
+# .ci/sanitize builds the core with a sanitizer, and names that build here.
+if native := os.environ.get("AODLAB_TEST_CORE"):
+    spec = importlib.util.spec_from_file_location("aodlab.core._native", native)
+    sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(sys.modules[spec.name])
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run side by side already
+
+import pytest
+import standins
+from helpers import rippled
+from hypothesis import HealthCheck, settings
+
+from aodlab import Engine
+from aodlab.synthesis import cuda
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=100, suppress_health_check=list(HealthCheck)
+)
+settings.register_profile("thorough", settings.get_profile("seeded"), derandomize=False, max_examples=2000)
+settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(config, items):
+    """A real driver and its stand-in cannot share a process, so tests of real devices run only when asked for."""
+    for item in items:
+        for device in ("gpu", "card"):
+            if item.get_closest_marker(device) and device not in config.option.markexpr.replace(f"not {device}", ""):
+                item.add_marker(pytest.mark.skip(reason=f"needs a real device; run pytest -m {device}"))
+
+
+@pytest.fixture(scope="session")
+def calibration():
+    return rippled()
+
+
+@pytest.fixture
+def engine(calibration):
+    with Engine(calibration=calibration) as made:
+        yield made
+
+
+@pytest.fixture(scope="session")
+def measured_file():
+    file = Path(os.environ.get("AODLAB_TEST_DATA", "")) / "aod_814nm_h.json"
+    if not file.exists():
+        pytest.skip("set AODLAB_TEST_DATA to the folder that holds aod_814nm_h.json")
+    return file
+
+
+@pytest.fixture(scope="session")
+def cuda_driver(tmp_path_factory):
+    return standins.Driver(standins.build("cuda", "libcuda.so.1", tmp_path_factory.mktemp("cuda")))
+
+
+@pytest.fixture
+def gpu(cuda_driver, monkeypatch):
+    """The stand-in GPU."""
+    cuda_driver.library.standin_reset()
+    monkeypatch.setitem(sys.modules, "cupy", standins.cupy(cuda_driver))
+    cuda.trusted.cache_clear()
+    yield cuda_driver
+    cuda.trusted.cache_clear()
+    cuda._kernels.cache_clear()

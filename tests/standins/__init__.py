@@ -1,0 +1,88 @@
+"""Builds and loads the stand-in drivers, and the little of CuPy that aodlab and spcm use."""
+
+import ctypes
+import importlib.machinery
+import subprocess
+import types
+from pathlib import Path
+
+import numpy as np
+
+HERE = Path(__file__).parent
+CORE = HERE.parent.parent / "aodlab" / "core"
+
+
+def build(name, library, folder):
+    options = [
+        "-std=c++20",
+        "-O2",
+        "-shared",
+        "-fPIC",
+        "-Wall",
+        "-Werror",
+        "-Wno-unknown-pragmas",
+        "-fno-strict-aliasing",
+    ]
+    subprocess.run(
+        [
+            "c++",
+            *options,
+            f"-I{CORE}",
+            f"-Wl,-soname,{library}",
+            "-Wl,-Bsymbolic",
+            HERE / f"{name}.cpp",
+            "-o",
+            folder / library,
+        ],
+        check=True,
+    )
+    return folder / library
+
+
+class Driver:
+    """Once it is loaded, anything that opens the library by name gets it. Its knobs are items."""
+
+    def __init__(self, path):
+        self.path, self.library = path, ctypes.CDLL(str(path))
+        self.library.standin_get.restype = ctypes.c_int64
+
+    def __getitem__(self, name):
+        return self.library.standin_get(str(name).encode())
+
+    def __setitem__(self, name, value):
+        self.library.standin_set(name.encode(), ctypes.c_int64(value))
+
+    def violations(self):
+        self.library.standin_violations.restype = ctypes.c_char_p
+        return self.library.standin_violations().decode()
+
+    def arrived(self, axes=2):
+        """What the card took, from its first sample that is not silent."""
+        values = np.zeros(2**24, np.int16)
+        size = self.library.standin_arrived(values.ctypes.data_as(ctypes.c_void_p), ctypes.c_int64(values.nbytes))
+        samples = values[: size // 2].reshape(-1, axes)
+        return samples[samples.any(axis=1).argmax() :] if size else samples
+
+
+def cupy(driver):
+    space = types.SimpleNamespace
+
+    def empty(shape, dtype, order):
+        address = ctypes.c_uint64()
+        assert (
+            driver.library.cuMemAlloc_v2(ctypes.byref(address), ctypes.c_size_t(shape[0] * np.dtype(dtype).itemsize))
+            == 0
+        )
+        array = space(data=space(ptr=address.value), size=shape[0], nbytes=shape[0] * np.dtype(dtype).itemsize)
+        array.reshape = lambda *_, **__: array
+        return array
+
+    def module(code, options):
+        kernels = {name: number for number, name in enumerate(("synthesise", "attenuate"), 1) if f" {name}(" in code}
+        return space(get_function=lambda name: space(kernel=space(ptr=kernels[name])))
+
+    made = types.ModuleType("cupy")
+    made.__spec__ = importlib.machinery.ModuleSpec("cupy", None)
+    runtime = space(free=lambda _: driver.library.cuCtxSetCurrent(ctypes.c_void_p(1)), getDevice=lambda: 0)
+    made.cuda, made.RawModule, made.empty = space(runtime=runtime), module, empty
+    return made

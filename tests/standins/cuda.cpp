@@ -1,0 +1,141 @@
+// A stand-in for libcuda.so.1 that runs aodlab's unchanged kernel source on the CPU, a fibre for each GPU thread.
+// Work waits in the stream until it is synchronised, and device addresses crash any host code that touches them.
+#include <dlfcn.h>
+#include <ucontext.h>
+
+#include <cmath>
+#include <cstdint>
+#include <cstdlib>
+#include <cstring>
+#include <functional>
+#include <map>
+#include <mutex>
+#include <string>
+#include <vector>
+
+namespace {
+struct { unsigned x; } threadIdx, blockIdx;
+ucontext_t scheduler, fibres[256];
+void __syncthreads() { swapcontext(&fibres[threadIdx.x], &scheduler); }
+float rsqrtf(float x) { return 1 / std::sqrt(x); }
+float __saturatef(float x) { return std::fmin(std::fmax(x, 0.f), 1.f); }
+}  // namespace
+#define __cosf cosf
+#define __global__
+#define __shared__ static
+#define __launch_bounds__(threads)
+#include "synthesise.cu"
+
+namespace {
+
+constexpr uint64_t device_tag = uint64_t(1) << 60;
+std::recursive_mutex lock;
+std::map<std::string, int64_t> knob;
+std::map<uint64_t, size_t> allocations, pinned;
+std::map<void*, std::vector<std::function<void()>>> streams;
+std::function<void()> body;
+thread_local void* context = nullptr;
+bool finished[256];
+
+bool within(const std::map<uint64_t, size_t>& regions, uint64_t address, size_t bytes) {
+    auto region = regions.upper_bound(address);
+    return region != regions.begin() && (--region, address + bytes <= region->first + region->second);
+}
+template <class T>
+T* host(T* device) { return reinterpret_cast<T*>(reinterpret_cast<uint64_t>(device) ^ device_tag); }
+char* host(uint64_t device) { return reinterpret_cast<char*>(device ^ device_tag); }
+
+void run_grid(unsigned blocks, std::function<void()> kernel) {
+    static std::vector<char> stacks(256 * 32768);
+    body = kernel;
+    for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) {
+        for (int t = 0; t < 256; t++) {
+            getcontext(&fibres[t]);
+            fibres[t].uc_stack = {&stacks[t * 32768], 0, 32768}, fibres[t].uc_link = &scheduler, finished[t] = false;
+            makecontext(&fibres[t], +[] { body(), finished[threadIdx.x] = true; }, 0);
+        }
+        while (!finished[0]) {
+            // Alternating the order shows up a missing barrier.
+            for (unsigned t = 0; t < 256; t++) swapcontext(&scheduler, &fibres[threadIdx.x = blockIdx.x % 2 ? 255 - t : t]);
+            for (int t = 0; t < 256; t++)
+                if (finished[t] != finished[0]) std::abort();  // the threads did not all meet the same barrier
+        }
+    }
+}
+
+}  // namespace
+
+#define ENTER const std::lock_guard guard(lock); if (!context) return 201
+
+extern "C" {
+
+int cuGetErrorString(int code, const char** text) { return *text = code == 719 ? "unspecified launch failure" : "invalid argument", 0; }
+int cuCtxGetCurrent(void** current) { return *current = context, 0; }
+int cuCtxSetCurrent(void* current) { return context = current, 0; }
+int cuStreamCreate(void** stream, unsigned) { ENTER; return streams[*stream = std::malloc(1)], 0; }
+int cuStreamDestroy_v2(void* stream) { ENTER; return streams.erase(stream), std::free(stream), 0; }
+int cuStreamSynchronize(void* stream) {
+    ENTER;
+    for (auto& work : streams.at(stream)) work();
+    return streams.at(stream).clear(), 0;
+}
+int cuMemAlloc_v2(uint64_t* address, size_t bytes) {
+    ENTER;
+    void* memory = std::memset(std::aligned_alloc(4096, (bytes + 4095) / 4096 * 4096), 0x7f, bytes);
+    return allocations[*address = reinterpret_cast<uint64_t>(memory) | device_tag] = bytes, 0;
+}
+int cuMemFree_v2(uint64_t address) { ENTER; return allocations.erase(address) ? (std::free(host(address)), 0) : 1; }
+int cuMemHostRegister_v2(void* memory, size_t bytes, unsigned) { ENTER; return pinned[reinterpret_cast<uint64_t>(memory)] = bytes, 0; }
+int cuMemHostUnregister(void* memory) { ENTER; return !pinned.erase(reinterpret_cast<uint64_t>(memory)); }
+int cuMemHostAlloc(void** memory, size_t bytes, unsigned) { return cuMemHostRegister_v2(*memory = std::malloc(bytes), bytes, 0); }
+int cuMemFreeHost(void* memory) { return cuMemHostUnregister(memory) ? 1 : (std::free(memory), 0); }
+int cuMemHostGetDevicePointer_v2(uint64_t* address, void* memory, unsigned) { return *address = reinterpret_cast<uint64_t>(memory) | device_tag, 0; }
+int cuPointerSetAttribute(const void*, int, uint64_t) { return knob["sync_memops"]++, 0; }
+
+int cuMemcpyHtoDAsync_v2(uint64_t to, const void* from, size_t bytes, void* stream) {
+    ENTER;
+    if (!within(allocations, to, bytes)) return 1;
+    return streams.at(stream).push_back([=] { std::memcpy(host(to), from, bytes); }), 0;
+}
+int cuMemcpyDtoHAsync_v2(void* to, uint64_t from, size_t bytes, void* stream) {
+    ENTER;
+    if (!within(allocations, from, bytes)) return 1;
+    knob["pinned_copies"] += within(pinned, reinterpret_cast<uint64_t>(to), bytes);
+    return streams.at(stream).push_back([=] { std::memcpy(to, host(from), bytes); }), 0;
+}
+
+int cuLaunchKernel(uintptr_t kernel, unsigned blocks, unsigned, unsigned, unsigned threads, unsigned, unsigned, unsigned, void* stream, void** arguments, void**) {
+    ENTER;
+    if (knob["fail_launch"]) return 719;
+    if (threads != 256 || !blocks) return 1;
+    knob["launches"]++;
+    if (kernel == 1) {
+        aod::Launch l = *static_cast<aod::Launch*>(arguments[0]);
+        l.pieces = host(l.pieces), l.arena = host(l.arena), l.out = host(l.out), l.levels = host(l.levels);
+        l.cells[0] = host(l.cells[0]), l.cells[1] = host(l.cells[1]);
+        l.model.xi0 += float(knob["corrupt"]);
+        streams.at(stream).push_back([=] { run_grid(blocks, [&] { aod::synthesise(l); }); });
+    } else {
+        short* out = host(*static_cast<short**>(arguments[0]));
+        const int values = *static_cast<int*>(arguments[1]);
+        const float even = *static_cast<float*>(arguments[2]), odd = *static_cast<float*>(arguments[3]);
+        streams.at(stream).push_back([=] { run_grid(blocks, [&] { aod::attenuate(out, values, even, odd); }); });
+    }
+    return 0;
+}
+
+// How NVIDIA's Python bindings, which spcm uses, find their functions.
+int cuGetProcAddress_v2(const char* name, void** function, int, uint64_t, int*) {
+    *function = std::strcmp(name, "cuPointerSetAttribute") ? nullptr : reinterpret_cast<void*>(cuPointerSetAttribute);
+    return 0;
+}
+int cuDriverGetVersion(int* version) { return *version = 13000, 0; }
+
+void standin_reset() { const std::lock_guard guard(lock); knob.clear(); }
+void standin_set(const char* name, int64_t value) { const std::lock_guard guard(lock); knob[name] = value; }
+int64_t standin_get(const char* name) {
+    const std::lock_guard guard(lock);
+    return std::strcmp(name, "held") ? knob[name] : int64_t(allocations.size() + pinned.size() + streams.size());
+}
+
+}
