@@ -14,7 +14,7 @@ from aodlab._errors import AodlabError, PathLike
 from aodlab._files import MEGABYTE, check_format, read_bytes, write_bytes
 
 SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
-MAX_BYTES = 1000 * MEGABYTE
+MAX_BYTES = 500 * MEGABYTE
 _VERSION = 1
 
 
@@ -46,14 +46,22 @@ def save(dataset: xr.Dataset, path: PathLike) -> Path:
     return write_bytes(path, content.getvalue())
 
 
+def _unpacked_size(content: bytes) -> int:
+    """Asked of HDF5 itself, since xarray reads the coordinates as it opens a file."""
+    import h5py
+
+    with h5py.File(io.BytesIO(content)) as file:
+        return sum(int(item.nbytes) for item in file.values() if isinstance(item, h5py.Dataset))
+
+
 def parse(content: bytes, name: object) -> xr.Dataset:
     if not content.startswith(SIGNATURES):
         raise AodlabError(f"{name} is not a NetCDF file.")
     engine = "h5netcdf" if content.startswith(SIGNATURES[0]) else "scipy"
     try:
+        if engine == "h5netcdf" and (size := _unpacked_size(content)) > MAX_BYTES:
+            raise AodlabError(f"{name} unpacks to {size // MEGABYTE:,} MB; the limit is {MAX_BYTES // MEGABYTE:,} MB.")
         with xr.open_dataset(io.BytesIO(content), engine=engine, decode_times=False, decode_timedelta=False) as data:
-            if data.nbytes > MAX_BYTES:
-                raise AodlabError(f"{name} unpacks to {data.nbytes // MEGABYTE:,} MB; the limit is 1,000 MB.")
             loaded = data.load()
     except AodlabError:
         raise

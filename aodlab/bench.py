@@ -123,7 +123,7 @@ class Bench:
                 else cls._real_from(file, as_path(path).parent)
             )
         except AodlabError as error:
-            raise AodlabError(f"{path}: {error}") from None
+            raise AodlabError(f"{path}: {error}".replace("The band", "aod.band")) from None
         bench.name, bench._description = file.name, text
         bench._backend, bench._threads = file.synthesis.backend, file.synthesis.threads
         bench._realtime = RealTime(tuple(file.realtime.cores), file.realtime.priority, file.realtime.lock_memory)

@@ -8,6 +8,7 @@ import threading
 import urllib.error
 import urllib.request
 import weakref
+from datetime import datetime
 from types import SimpleNamespace
 
 import numpy as np
@@ -160,7 +161,7 @@ async def test_a_sequence_is_built_checked_scrubbed_played_and_looped(engine, pa
         if title == "Paint a picture":
             upload = panel._forms[panel._kind.index].controls
             upload["picture"].value, upload["lines"].value = (
-                [{"name": "p.png", "type": "", "size": 1, "content": picture.getbuffer(), "last_modified": 0}],
+                [{"name": "p.png", "type": "", "size": 1, "content": picture.getbuffer(), "last_modified": datetime.now()}],
                 2,
             )
         panel._add.click()

@@ -63,6 +63,7 @@ def recognise(text: str) -> Heading | None:
 def to_si(target: str, label: str, values: Floats, unit: str, full_scale_mv: float | None) -> Floats:
     """A column in Hz, or as a fraction. `target` is its name in the Dataset, and `label` its name in the file."""
     quantity, unit = target.split("_")[0], squeeze(unit)
+    values = np.where(np.abs(values) < 1e100, values, np.nan)
     finite = values[np.isfinite(values)]
     top, typical = (float(finite.max()), float(np.percentile(finite, 90))) if finite.size else (0.0, 0.0)
     if quantity == "frequency" and (unit in _HERTZ or (not unit and typical >= 1e6)):

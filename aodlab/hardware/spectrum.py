@@ -163,13 +163,10 @@ class SpectrumCard(Card):
         if device is None:
             return
         spcm = driver()
-        for register, value in (
-            (spcm.SPC_M2CMD, spcm.M2CMD_CARD_STOP | spcm.M2CMD_DATA_STOPDMA),
-            *((getattr(spcm, f"SPC_ENABLEOUT{channel}"), 0) for channel in range(self.axes)),
-            (spcm.SPC_M2CMD, spcm.M2CMD_CARD_WRITESETUP),
-        ):
+        # The reset also switches the outputs off.
+        for command in (spcm.M2CMD_CARD_STOP | spcm.M2CMD_DATA_STOPDMA, spcm.M2CMD_CARD_RESET):
             with contextlib.suppress(spcm.SpcmException, spcm.SpcmTimeout):  # a faulty card must still be let go
-                device.set_i(register, value)
+                device.cmd(command)
         device.close_handle()
         self._ring = None
 

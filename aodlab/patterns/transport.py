@@ -158,7 +158,7 @@ class _Mover:
             return after
         self.moves += len(moving)
         start, end = along[source[moving]], along[goal[moving]]
-        if len(before) == 1:
+        if len(before) == 1 and axis == 0:
             self.parts.append(self._one_line(start, end, None if across is None else across[0]))
         else:
             assert across is not None

@@ -149,9 +149,11 @@ uint32_t spcm_dwDefTransfer_i64(void*, uint32_t type, uint32_t direction, uint32
     return 0;
 }
 
+uint32_t spcm_dwSetParam_ptr() { return 0; }  // spcm writes its version to the driver's log
+
 #define UNUSED(name) uint32_t name() { return violate(#name " is not modelled"); }
 UNUSED(spcm_dwGetErrorInfo_i64) UNUSED(spcm_dwGetErrorInfo_d64) UNUSED(spcm_dwGetParam_i32) UNUSED(spcm_dwGetParam_d64)
-UNUSED(spcm_dwSetParam_i32) UNUSED(spcm_dwSetParam_d64) UNUSED(spcm_dwSetParam_ptr) UNUSED(spcm_dwSetParam_i64m)
+UNUSED(spcm_dwSetParam_i32) UNUSED(spcm_dwSetParam_d64) UNUSED(spcm_dwSetParam_i64m)
 UNUSED(spcm_dwInvalidateBuf) UNUSED(spcm_dwGetContBuf_i64) UNUSED(spcm_dwDiscovery) UNUSED(spcm_dwSendIDNRequest)
 
 void standin_reset(const char* device) {
