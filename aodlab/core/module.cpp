@@ -90,13 +90,16 @@ const Kernel& kernel_named(const std::string& name) {
 
 using Weights = Array<const float, 3>;
 
-Handle<Synthesiser> make_cpu(const std::string& kernel, int threads, int hop, int first_band, const Weights& twiddle,
+Handle<Synthesiser> make_cpu(const std::string& kernel, int threads, int hop, int first_band, const std::vector<float>& halfway, const Weights& twiddle,
                              const std::array<Weights, BankPlan::filters>& weights, std::array<float, BankPlan::filters> pass) {
-    const size_t half = hop / 2;
-    expect(threads >= 1 && hop >= 0 && hop <= max_hop && hop % 32 == 0 && twiddle.shape(0) <= max_bands, "bad plan");
+    const int stride = halfway.empty() ? 1 : 2;
+    const size_t half = hop / stride / 2;
+    expect(halfway.empty() || halfway.size() == halfway_pairs, "bad plan");
+    expect(threads >= 1 && hop >= 0 && hop <= max_hop && hop % (32 * stride) == 0 && twiddle.shape(0) <= max_bands, "bad plan");
     expect(twiddle.shape(1) == 2 && twiddle.shape(2) == half, "bad plan");
     const auto plan = std::make_unique<BankPlan>();
-    plan->hop = hop, plan->first_band = first_band, plan->bands = int(twiddle.shape(0));
+    std::copy(halfway.begin(), halfway.end(), plan->halfway);
+    plan->hop = hop, plan->stride = stride, plan->first_band = first_band, plan->bands = int(twiddle.shape(0));
     for (int row = 0; row < 2 * plan->bands; row++) std::copy_n(twiddle.data() + row * half, half, plan->twiddle[row / 2][row % 2]);
     for (int f = 0; f < BankPlan::filters; f++) {
         const int taps = plan->filter[f].taps = f == BankPlan::fast ? 16 : 12;

@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 # Taps, and the half width of the pass band in turns a hop. A tone starts within 1/4 of its sub-band's centre, and
 # may chirp through the rest. The first is for still tones, and errs by −98 dB; the others by −77 dB.
 _FILTERS = ((12, 0.2505), (12, 0.295), (16, 0.345))
+_HALFWAY_PAIRS = 7
 _MOST_BANDS = 11  # beyond this, sub-bands cost more than a longer hop saves
 
 
 class Plan(NamedTuple):
     hop: int
     first_band: int
+    halfway: list[float]
     twiddle: NDArray[np.float32]
     weights: list[NDArray[np.float32]]
     pass_bands: list[float]
@@ -23,17 +25,31 @@ class Plan(NamedTuple):
 @lru_cache(maxsize=32)
 def design(band: tuple[float, float] | None, rate: float) -> Plan:
     """Sub-band b is centred on b · rate / 2H, for a hop of H samples. With no band, the plan has no bank."""
-    hop, bands = 0, np.arange(0)
-    for hop in (128, 96, 64, 32) if band else ():
-        assert band is not None
-        bands = np.arange(round(2 * hop * band[0] / rate - 1e-3), round(2 * hop * band[1] / rate + 1e-3) + 1)
-        if len(bands) <= _MOST_BANDS:
-            break
-    within = (np.arange(hop // 2) + 0.5) / max(hop, 1)
+    hop, bands, halfway = 0, np.arange(0), []
+    if band:
+        halfway = _halfway(band[0] / rate, band[1] / rate)
+        for hop in (128, 64) if halfway else (128, 96, 64, 32):
+            bands = np.arange(round(2 * hop * band[0] / rate - 1e-3), round(2 * hop * band[1] / rate + 1e-3) + 1)
+            bands = bands if len(bands) > 1 else bands + np.arange(2)
+            if len(bands) <= _MOST_BANDS:
+                break
+    made = hop // 2 if halfway else hop  # samples that the bank makes in a hop
+    within = (np.arange(made // 2) + 0.5) / max(made, 1)
     angle = np.pi * np.outer(bands, within)
     weights = [np.stack([_interpolator(*f, within), _interpolator(*f, 1 - within)]) for f in _FILTERS]
     twiddle = np.stack([np.cos(angle), np.sin(angle)], axis=1).astype(np.float32)
-    return Plan(hop, int(bands[0]) if hop else 0, twiddle, weights, [width for _, width in _FILTERS])
+    return Plan(hop, int(bands[0]) if hop else 0, halfway, twiddle, weights, [width for _, width in _FILTERS])
+
+
+def _halfway(low: float, high: float) -> list[float]:
+    """Weights that give the odd samples from pairs of even ones, or none if they would err by over 1 LSB or so.
+
+    The band is in turns a sample. A small ridge keeps the weights, and so the gain outside a narrow band, low.
+    """
+    inside = (low + high) / 2 + (high - low) / 2 * np.cos(np.linspace(0, np.pi, 200))
+    response = 2 * np.cos(2 * np.pi * np.outer(inside, 1 + 2 * np.arange(_HALFWAY_PAIRS)))
+    weights = np.linalg.solve(response.T @ response + 1e-8 * np.eye(_HALFWAY_PAIRS), response.sum(axis=0))
+    return weights.tolist() if high < 0.25 and np.abs(response @ weights - 1).max() < 4e-5 else []
 
 
 def _interpolator(taps: int, width: float, within: NDArray[np.float64]) -> NDArray[np.float32]:

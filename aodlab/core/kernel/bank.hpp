@@ -15,14 +15,19 @@ constexpr int phase_terms = max_terms + 1;
 
 class Bank {
 public:
-    static constexpr int run = 8;  // hops filtered together; up to this many more are written than were asked for
+    // At half rate the bank starts this many of its samples early and ends as many late, for the last filter.
+    static constexpr int lead = 8;
+
+    static int hops(const BankPlan& plan, int count) { return round_up(count + 4 * lead * (plan.stride - 1), 2 * plan.hop) / plan.hop; }
 
     // How many samples the middle of the points lies after the tile's first sample.
-    static double middle(int count, int hop) { return 0.5 * (round_up(count, 2 * hop) + hop) - 0.5; }
+    static double middle(const BankPlan& plan, int count) {
+        return 0.5 * ((hops(plan, count) + 1) * plan.hop - plan.stride) - 2 * lead * (plan.stride - 1);
+    }
 
     void begin(const BankPlan& plan, const BankPlan::Filter& filter, int count) {
         plan_ = &plan, filter_ = &filter;
-        hops_ = round_up(count, 2 * plan.hop) / plan.hop;
+        hops_ = hops(plan, count);
         side_ = (hops_ + filter.taps) / 2;
         vectors_ = (side_ + lanes - 1) / lanes;
         lowest_ = plan.bands, highest_ = -1;
@@ -64,11 +69,13 @@ public:
 
     bool empty() const { return highest_ < 0; }
 
+    // Writes whole hops, at the bank's own rate.
     void synthesise(float* signal) {
+        if (lowest_ == highest_) lowest_ ? lowest_-- : highest_++;  // one of each parity; the plan has two at least
         for (int b = lowest_; b <= highest_; b++)
             for (auto& part : z_[b])
                 for (int v = centre - vectors_; v < centre; v++) part[v] = reversed(part[v]);
-        const int hop = plan_->hop, history = filter_->taps;
+        const int hop = plan_->hop / plan_->stride, history = filter_->taps;
         for (int r = 0; r < hop / 2; r += columns * lanes) {
             modulate(0, history, r, window_);
             for (int q = 0; q < hops_; q += strip) {
@@ -84,7 +91,7 @@ public:
 private:
     // Sized so that the sums fill the registers, and the window stays in the first cache.
     static constexpr int columns = lanes == 16 ? 1 : 2, group = lanes == 16 ? 6 : 3, strip = 48;
-    static constexpr int centre = ((tile_hops + max_taps) / 2 + lanes - 1) / lanes, row = 2 * centre + 1;
+    static constexpr int centre = ((tile_hops + 2 + max_taps) / 2 + lanes - 1) / lanes, row = 2 * centre + 1;
     using Point = Floats[columns][2][2];  // [column][half of the hop][parity of the tap]
 
     const BankPlan* plan_;
@@ -111,26 +118,40 @@ private:
     // Even sub-bands repeat after H samples, and odd ones change sign.
     AOD_STAGE void modulate(int first, int count, int r, Point* out) const {
         const int odd_first = (plan_->first_band + lowest_) & 1;
-        for (int m = 0; m < count; m += group) {
-            add_bands<false>(lowest_ + odd_first, first + m, r, out + m);
-            add_bands<true>(lowest_ + 1 - odd_first, first + m, r, out + m);
-        }
+        add_bands<false>(lowest_ + odd_first, first, count, r, out);
+        add_bands<true>(lowest_ + 1 - odd_first, first, count, r, out);
     }
 
     template <bool Odd>
-    AOD_INLINE void add_bands(int band, int point, int r, Point* out) const {
-        Floats sum[2][group][columns] = {};
-        const float* z = reinterpret_cast<const float*>(z_[band][0] + centre) - side_ + point;
+    AOD_INLINE void add_bands(int band, int first, int count, int r, Point* out) const {
+        const float* z = reinterpret_cast<const float*>(z_[band][0] + centre) - side_ + first;
         const float* twiddle = plan_->twiddle[band][0] + r;
-        for (; band <= highest_; band += 2, z += 4 * row * lanes, twiddle += 2 * max_hop)
+        const int bands = (highest_ - band) / 2 + 1;
+        // Most bands have four or five sub-bands of each parity, and a loop so short is best unrolled.
+        const auto sweep = [&](auto fixed) {
+            for (int m = 0; m < count; m += group) add_group<Odd>(z + m, twiddle, fixed, out + m);
+        };
+        if (bands == 4) sweep(std::integral_constant<int, 4>{});
+        else if (bands == 5) sweep(std::integral_constant<int, 5>{});
+        else sweep(bands);
+    }
+
+    template <bool Odd>
+    static AOD_INLINE void add_group(const float* z, const float* twiddle, int bands, Point* out) {
+        Floats sum[2][group][columns];
+        const auto add_band = [&](bool first) __attribute__((always_inline)) {
             AOD_UNROLL for (int part = 0; part < 2; part++) {
                 Floats w[columns];
                 AOD_UNROLL for (int c = 0; c < columns; c++) w[c] = in_register(load(twiddle + part * max_hop / 2 + c * lanes));
                 AOD_UNROLL for (int i = 0; i < group; i++) {
                     const Floats value = splat(z[part * row * lanes + i]);
-                    AOD_UNROLL for (int c = 0; c < columns; c++) sum[part][i][c] += value * w[c];
+                    AOD_UNROLL for (int c = 0; c < columns; c++) sum[part][i][c] = in_register(first ? value * w[c] : sum[part][i][c] + value * w[c]);
                 }
             }
+            z += 4 * row * lanes, twiddle += 2 * max_hop;
+        };
+        add_band(true);
+        _Pragma("GCC unroll 4") for (int b = 1; b < bands; b++) add_band(false);
         AOD_UNROLL for (int i = 0; i < group; i++)
             AOD_UNROLL for (int c = 0; c < columns; c++) {
                 auto& v = out[i][c];
@@ -148,17 +169,21 @@ private:
 
     template <int Taps>
     AOD_STAGE void interpolate(int count, int r, float* out) const {
-        const int hop = plan_->hop;
+        const int hop = plan_->hop / plan_->stride;
         const auto& weight = filter_->weight;
-        for (int q = 0; q < count; q += run)
+        const auto some = [&](int q, auto run) __attribute__((always_inline)) {
             for (int c = 0, at = r; c < columns; c++, at += lanes) {
-                filter<Taps, false>(&window_[q][c][0][0], &weight[0][0][at], out + q * hop + at, hop);
-                filter<Taps, true>(&window_[q][c][1][0], &weight[1][0][at], out + q * hop + hop - lanes - at, hop);
+                filter<Taps, run, false>(&window_[q][c][0][0], &weight[0][0][at], out + q * hop + at, hop);
+                filter<Taps, run, true>(&window_[q][c][1][0], &weight[1][0][at], out + q * hop + hop - lanes - at, hop);
             }
+        };
+        int q = 0;
+        for (; q + 8 <= count; q += 8) some(q, std::integral_constant<int, 8>{});
+        for (; q < count; q += 2) some(q, std::integral_constant<int, 2>{});
     }
 
     // s[qH + r] = sum_t g[t][r] V[q + t]. Each V is loaded once, for all the hops that use it.
-    template <int Taps, bool Mirrored>
+    template <int Taps, int run, bool Mirrored>
     static AOD_INLINE void filter(const Floats* v, const float* weight, float* out, int hop) {
         Floats sum[run] = {};
         AOD_UNROLL for (int parity = 0; parity < 2; parity++) {
@@ -173,6 +198,22 @@ private:
         AOD_UNROLL for (int i = 0; i < run; i++) store(out + i * hop, Mirrored ? reversed(sum[i]) : sum[i]);
     }
 };
+
+// Doubles the rate: even samples are the bank's own, and each odd one a weighted sum of the pairs around it.
+AOD_STAGE void double_rate(const float* half, const float (&weight)[halfway_pairs], int count, float* out) {
+    constexpr int pairs = halfway_pairs, kept = 2 * pairs > lanes ? 2 * pairs - lanes : 0;
+    Floats w[pairs], near[2 * pairs];  // near[i] starts i - pairs + 1 samples on
+    AOD_UNROLL for (int p = 0; p < pairs; p++) w[p] = splat(weight[p]);
+    AOD_UNROLL for (int i = 0; i < kept; i++) near[lanes + i] = load(half + i - pairs + 1);
+    _Pragma("GCC unroll 2") for (const float* end = out + count; out < end; half += lanes, out += 2 * lanes) {
+        AOD_UNROLL for (int i = 0; i < kept; i++) near[i] = near[lanes + i];
+        Floats odd = {};
+        AOD_UNROLL for (int i = kept; i < 2 * pairs; i++) near[i] = load(half + i - pairs + 1);
+        AOD_UNROLL for (int p = 0; p < pairs; p++) odd = p ? odd + w[p] * (near[pairs - 1 - p] + near[pairs + p]) : w[0] * (near[pairs - 1] + near[pairs]);
+        store(out, shuffle<zip<0>>(near[pairs - 1], odd));
+        store(out + lanes, shuffle<zip<1>>(near[pairs - 1], odd));
+    }
+}
 
 }  // namespace
 }  // namespace aod

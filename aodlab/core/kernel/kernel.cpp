@@ -7,6 +7,7 @@ namespace aod {
 namespace {
 
 constexpr int max_tile = tile_hops * max_hop;
+constexpr int strip = 1024;    // samples that are finished together, while they are in the first cache
 constexpr int least_hops = 6;  // a shorter tile is mostly overlap
 
 class Renderer {
@@ -37,7 +38,8 @@ private:
     GainCurve gain_;
     bool sharp_[2][max_tones];                   // tones whose amplitude turns too sharply for the bank somewhere
     bool rough_[tile_hops + 2 * max_taps + 16];  // the hops where that is so
-    alignas(64) float signal_[2][max_tile + (Bank::run + 1) * max_hop + 16];
+    int direct_[2][max_tones], directs_[2];      // the tones of a tile that the per-sample kernel makes
+    alignas(64) float banked_[2][max_tile + 3 * max_hop], strip_[2][strip];
 
     void render_piece(double age, int count, int16_t* out) {
         int longest = tile_hops * hop_;
@@ -64,7 +66,7 @@ private:
             float bound[max_terms];
             sweep_bound(age + half, half, bound);
             const auto excess = [&](const BankPlan::Filter& f) {
-                return horner(bound, float(1 + (reach(f) + 1.5) * hop_ / half)) * hop_ / (0.995f * f.pass - 0.25f);
+                return horner(bound, float(1 + (reach(f) + 2.5) * hop_ / half)) * hop_ / (0.995f * f.pass - 0.25f);
             };
             // Down to about half the full length, a shorter tile costs less than the longer filter.
             const float slow = excess(plan_->filter[BankPlan::slow]);
@@ -134,29 +136,37 @@ private:
     }
 
     void render_tile(double age, int count, bool rough, int16_t* out) {
+        bool banked[2] = {};
         for (int a = 0; a < axes_; a++) {
-            int direct[max_tones], directs = 0;
-            const bool banked = plan_->hop && count >= hop_ && axis_[a].table.tones > 1;
-            if (banked) {
+            directs_[a] = 0;
+            if (plan_->hop && count >= hop_ && axis_[a].table.tones > 1) {
                 bank_.begin(*plan_, *filter_, count);
-                for (int g = 0; g < axis_[a].groups(); g++) bank_group(a, g, age, count, rough, direct, directs);
+                for (int g = 0; g < axis_[a].groups(); g++) bank_group(a, g, age, count, rough);
+                if ((banked[a] = !bank_.empty())) bank_.synthesise(banked_[a]);
             } else {
                 for (int i = 0; i < axis_[a].table.tones; i++)
-                    if (lit(envelope_.share[a][i / lanes])[i % lanes]) direct[directs++] = i;
+                    if (lit(envelope_.share[a][i / lanes])[i % lanes]) direct_[a][directs_[a]++] = i;
             }
-            if (banked && !bank_.empty()) bank_.synthesise(signal_[a]);
-            else std::memset(signal_[a], 0, sizeof(float) * round_up(count, GainCurve::step));
-            for (int i = 0; i < directs; i++) add_tone(axis_[a], direct[i], envelope_, a, age, count, signal_[a]);
         }
         gain_.begin(envelope_, age, count);
-        if (axes_ == 2) pack_tile<2>(count, out);
-        else pack_tile<1>(count, out);
+        for (int start = 0; start < count; start += strip) {
+            const int length = lesser(strip, count - start), whole = round_up(length, GainCurve::step);
+            float* signal[2] = {strip_[0], strip_[1]};
+            for (int a = 0; a < axes_; a++) {
+                if (!banked[a]) std::memset(signal[a], 0, sizeof(float) * whole);
+                else if (plan_->stride == 2) double_rate(banked_[a] + Bank::lead + start / 2, plan_->halfway, whole, signal[a]);
+                else signal[a] = banked_[a] + start;
+                for (int i = 0; i < directs_[a]; i++) add_tone(axis_[a], direct_[a][i], envelope_, a, age + start, length, signal[a]);
+            }
+            if (axes_ == 2) pack_strip<2>(signal, start, length, out);
+            else pack_strip<1>(signal, start, length, out);
+        }
     }
 
     template <int Axes>
-    void pack_tile(int count, int16_t* out) {
-        if (!pack<Axes, false>(signal_[0], signal_[1], gain_, count, out, levels_))
-            pack<Axes, true>(signal_[0], signal_[1], gain_, count, out, levels_);
+    void pack_strip(float* const (&signal)[2], int start, int count, int16_t* out) {
+        if (!pack<Axes, false>(signal[0], signal[1], gain_, start, count, out + start * Axes, levels_))
+            pack<Axes, true>(signal[0], signal[1], gain_, start, count, out + start * Axes, levels_);
     }
 
     static AOD_INLINE Ints lit(const Floats (&share)[max_terms]) {
@@ -166,9 +176,9 @@ private:
     }
 
     // Expands a vector of tones about the tile's middle, and banks those that stay in a pass band.
-    AOD_STAGE void bank_group(int a, int g, double age, int count, bool rough, int* direct, int& directs) {
+    AOD_STAGE void bank_group(int a, int g, double age, int count, bool rough) {
         const Axis& axis = axis_[a];
-        const double middle = age + Bank::middle(count, hop_);
+        const double middle = age + Bank::middle(*plan_, count);
         Doubles turns[phase_terms] = {axis.row(phase_row, g)};
         AOD_UNROLL for (int k = 1; k < phase_terms; k++) turns[k] = axis.row(frequency_row + k - 1, g) * (1. / k);
         shift_series(turns, middle);
@@ -178,7 +188,7 @@ private:
         double scale = hop_;
         AOD_UNROLL for (int k = 2; k < phase_terms; k++) phase[k] = narrow(turns[k] * (scale *= hop_));
 
-        const float extent = 0.5f * round_up(count, 2 * hop_) / hop_ + 0.5f + reach(*filter_);
+        const float reached = 0.5f * (Bank::hops(*plan_, count) + 1), extent = reached + reach(*filter_);
         const Floats place = narrow(turns[1] * (2. * hop_)), band = place - fraction(place) - float(plan_->first_band);
         Floats detuning = {};
         AOD_UNROLL for (int k = phase_terms - 1; k >= 2; k--) detuning = (detuning + float(k) * magnitude(phase[k])) * extent;
@@ -195,14 +205,13 @@ private:
         for (Floats& term : share) term *= power, power *= step;
 
         Floats amplitude[max_terms];
-        const float reached = 0.5f * (round_up(count, 2 * hop_) / hop_ + 1);
         const Ints gentle = cubic_root(share, reached, amplitude);
         const bool still = envelope_.steady && axis.table.frequency_terms <= 1;
         for (int i = 0; i < lanes; i++) {
             const int tone = g * lanes + i, b = fits[i] ? int(band[i]) : 0;
             const auto lane = [i](const Floats* series) { return reinterpret_cast<const float*>(series) + i; };
             if (!live[i]) continue;
-            if (!fits[i] || (rough && sharp_[a][tone])) direct[directs++] = tone;
+            if (!fits[i] || (rough && sharp_[a][tone])) direct_[a][directs_[a]++] = tone;
             else if (still) bank_.add<2, 1, false>(b, lane(phase), lane(amplitude));
             else if (gentle[i]) bank_.add<phase_terms, 4, false>(b, lane(phase), lane(amplitude));
             else bank_.add<phase_terms, max_terms, true>(b, lane(phase), lane(share));

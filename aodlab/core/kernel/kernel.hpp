@@ -5,7 +5,7 @@
 
 namespace aod {
 
-constexpr int tile_hops = 256, max_hop = 128, max_bands = 34, max_taps = 16;
+constexpr int tile_hops = 256, max_hop = 128, max_bands = 34, max_taps = 16, halfway_pairs = 7;
 
 // The filter bank's design, made in aodlab/synthesis/bank.py.
 struct BankPlan {
@@ -14,7 +14,9 @@ struct BankPlan {
         float pass;  // half width of the pass band, turns a hop
         alignas(64) float weight[2][max_taps][max_hop / 2];  // [first half of a hop, second half reversed][tap][r]
     };
-    int hop;  // samples; 0 leaves every tone to the per-sample kernel
+    int hop;     // samples; 0 leaves every tone to the per-sample kernel
+    int stride;  // 2 if the band is low enough for the bank to make every other sample only
+    float halfway[halfway_pairs];  // the weights that then fill in the rest
     int first_band, bands;
     enum { still, slow, fast, filters };  // ever wider, for tones that chirp
     Filter filter[filters];

@@ -87,12 +87,12 @@ private:
 
 // Scales, rounds and interleaves. The fast form neither saturates nor counts; it reports whether it had to.
 template <int Axes, bool Saturate>
-AOD_STAGE bool pack(const float* x, const float* y, const GainCurve& curve, int count, int16_t* out, Levels& levels) {
+AOD_STAGE bool pack(const float* x, const float* y, const GainCurve& curve, int first, int count, int16_t* out, Levels& levels) {
     constexpr int step = GainCurve::step;
     Floats energy[2] = {}, peak = {}, clipped = {};
     const auto one_step = [&](int start, int16_t* to, auto partial) {
         Floats gain[step / lanes], squares[2] = {};
-        curve.fill(start / step, gain);
+        curve.fill((first + start) / step, gain);
         AOD_UNROLL for (int v = 0; v < step / lanes; v++) {
             const int k = start + v * lanes;
             Words bits[2];

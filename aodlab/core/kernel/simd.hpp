@@ -108,6 +108,8 @@ constexpr int backwards(int i) { return lanes - 1 - i; }
 template <int Distance>
 constexpr int partner(int i) { return i ^ Distance; }
 template <int Half>
+constexpr int zip(int i) { return Half * lanes / 2 + i / 2 + i % 2 * lanes; }
+template <int Half>
 constexpr int zip_singles(int i) { return (i & ~3) + 2 * Half + (i >> 1 & 1) + (i & 1) * lanes; }
 template <int Half>
 constexpr int zip_pairs(int i) { return (i & ~3) + 2 * Half + (i & 1) + (i >> 1 & 1) * lanes; }
