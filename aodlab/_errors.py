@@ -50,7 +50,10 @@ def brief(value: object) -> str:
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, unit: str = "") -> float:
     """A finite real number from `low` to `high`."""
-    if type(value) is not float:
+    if type(value) is float:
+        if low < value < high:
+            return value
+    else:
         if getattr(value, "shape", None) == () and hasattr(value, "item"):
             value = value.item()
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -66,6 +69,8 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
 
 def positive(name: str, value: Any, high: float = math.inf, unit: str = "") -> float:
     """A finite number above zero."""
+    if type(value) is float and 0 < value < high:
+        return value
     checked = number(name, value, high=high, unit=unit)
     if checked <= 0:
         raise AodlabError(f"{name} is {checked:g}{unit}; it must be above 0.")

@@ -236,7 +236,7 @@ class Engine:
     def record(self, segments: Iterable[Segment], *, timeout: float | None = None) -> Samples:
         """Play a sequence, and return the samples that the card got for it, shape (samples, channels)."""
         sequence = as_sequence(segments)
-        if (sequence._packed.layout[:, 1] & UNTIL_TRIGGER).any():
+        if (sequence._packed.layout[:, 0] & UNTIL_TRIGGER).any():
             raise AodlabError("A sequence that waits for a trigger has no fixed length to record; use tap().")
         ticket = self._send(PLAY, sequence, sequence, False, False, length(sequence, self._setting.rate), timeout)
         if not ticket.wait(timeout):

@@ -161,7 +161,15 @@ async def test_a_sequence_is_built_checked_scrubbed_played_and_looped(engine, pa
         if title == "Paint a picture":
             upload = panel._forms[panel._kind.index].controls
             upload["picture"].value, upload["lines"].value = (
-                [{"name": "p.png", "type": "", "size": 1, "content": picture.getbuffer(), "last_modified": datetime.now()}],
+                [
+                    {
+                        "name": "p.png",
+                        "type": "",
+                        "size": 1,
+                        "content": picture.getbuffer(),
+                        "last_modified": datetime.now(),
+                    }
+                ],
                 2,
             )
         panel._add.click()

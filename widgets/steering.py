@@ -27,9 +27,9 @@ def glide_to(engine: Engine, target: Pattern) -> None:
         engine.blank()  # there is no telling where that sequence has got to
         present = None
     if present is None or len(present._axes) != len(target._axes):
-        engine.submit(Glide._of(target, _segments=tuple(Sequence.start(target.scaled(0)).ramp(target, editing.GLIDE))))
+        engine.submit(Glide._of(target, tuple(Sequence.start(target.scaled(0)).ramp(target, editing.GLIDE))))
         return
     ends = (present, target) if present.raw == target.raw else (as_raw(engine, present), as_raw(engine, target))
     arrived = Sequence.start(target.with_phases(None))
     last = arrived.hold(1 * us) if target.x.phase is None else arrived.steer(target)
-    engine.submit(Glide._of(target, _segments=(*editing.glide(*ends), *last)))
+    engine.submit(Glide._of(target, (*editing.glide(*ends), *last)))

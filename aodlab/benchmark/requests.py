@@ -48,20 +48,18 @@ def submitting(rounds: int) -> Rows:
         "plan and submit transport, row of 100": transport(row, (1, 100)),
         "plan and submit transport, 50 × 50": transport(home, (50, 50)),
     }
-    rows = []
+    rows, gate = [], Sequence.start(array(1)).wait_for_trigger()
     with Engine(
         Bench.simulated(clock="wall", sample_rate=300e6, blocks=2000), calibration(), backend="cpu", threads=1
     ) as engine:
         for name, make in cases.items():
             seconds = []
-            for _ in range(2 * rounds):
-                engine.blank()
-                engine.submit(Sequence.start(array(1)).wait_for_trigger())
-                time.sleep(2 * ms)
-                for _ in range(20):
-                    start = time.perf_counter()
-                    engine.submit(make())
-                    seconds.append(time.perf_counter() - start)
+            for _ in range(40 * rounds):
+                engine.blank()  # which hands the last request back, as playing it would
+                engine.submit(gate)
+                start = time.perf_counter()
+                engine.submit(make())
+                seconds.append(time.perf_counter() - start)
             rows.append(
                 {"request": name, "median µs": np.median(seconds) / us, "99 % µs": np.percentile(seconds, 99) / us}
             )

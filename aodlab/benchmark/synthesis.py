@@ -3,6 +3,7 @@
 import subprocess
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -72,7 +73,7 @@ def _in_turn(runs: list[Callable[[], float]], rounds: int) -> Floats:
 
 def _rate(tones: int, backend: str, threads: int, block: int = 65536) -> Callable[[], float]:
     sequence = steady_move(tones)
-    return lambda: throughput(sequence, backend, threads, block)[0]
+    return lambda: throughput(sequence, backend, threads, block, 0.04)[0]
 
 
 def by_tones(rounds: int) -> Rows:
@@ -166,6 +167,11 @@ def ratios(rounds: int, baseline: Path | None) -> Rows:
         _native.multiply_add(best, 10**9)
         return 1e9 / (time.perf_counter() - start)
 
+    def side_by_side() -> float:
+        """What the second core is worth with nothing shared."""
+        with ThreadPoolExecutor(2) as pool:
+            return sum(pool.map(lambda _: throughput(steady_move(50), best, 1, seconds=0.2)[0], range(2)))
+
     one = _rate(50, best, 1)
     pairs: dict[str, tuple[Callable[[], float], Callable[[], float]]] = {
         "cost of blocks of 8,192 over 65,536": (one, _rate(50, best, 1, 8192)),
@@ -173,6 +179,7 @@ def ratios(rounds: int, baseline: Path | None) -> Rows:
     }
     if backends.cores() > 1:
         pairs["two threads over one"] = (_rate(50, best, 2), one)
+        pairs["two separate engines over one"] = (side_by_side, one)
     if baseline:
         pairs["50 tones over the baseline"] = (one, lambda: yardstick(50))
         pairs["200 tones over the baseline"] = (_rate(200, best, 1), lambda: yardstick(200))
@@ -180,7 +187,7 @@ def ratios(rounds: int, baseline: Path | None) -> Rows:
             pairs["50 tones on AVX2 over the baseline"] = (_rate(50, "avx2", 1), lambda: yardstick(50))
     rows = []
     for name, pair in pairs.items():
-        top, bottom = _in_turn(list(pair), rounds).T
+        top, bottom = _in_turn(list(pair), 3 * rounds).T
         low, middle, high = np.percentile(top / bottom, [25, 50, 75])
         rows.append(
             {

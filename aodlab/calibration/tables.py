@@ -145,7 +145,9 @@ def _assemble(rows: Iterable[Row], candidates: Callable[[int], Iterable[list[str
     options = [(line, h) for line, h in options if not all(map(is_unit, h))]
     known = [(line, h) for line, h in options if sum(recognise(name) is not None for name in h) >= 2]
     # Headings that are too few for the values still count, so that the mismatch is reported.
-    ranked = sorted(known, key=lambda o: (len(o[1]) != width, len(o[1]) < width)) or [o for o in options if len(o[1]) == width]
+    ranked = sorted(known, key=lambda o: (len(o[1]) != width, len(o[1]) < width)) or [
+        o for o in options if len(o[1]) == width
+    ]
     if not ranked:
         return Table([], [r for r in body if r[0] >= first], width)
     start, headings = ranked[0]

@@ -82,11 +82,12 @@ def model(
 def program(
     rate: float,
     model: Model | None,
+    durations: _Doubles,
     layout: NDArray[np.int64],
     frequency: _Doubles,
     level: _Doubles,
     phase: _Doubles | None,
-) -> Program: ...
+) -> Program | None: ...
 def cpu_synthesiser(
     kernel: str,
     threads: int,

@@ -47,10 +47,11 @@ TonesView view(const Series& frequency, const Series& level, const Phases& phase
     return {int(n), int(frequency.shape(1)), int(level.shape(1)), frequency.data(), level.data(), phase ? phase->data() : nullptr};
 }
 
-// `layout` has a row for each segment: samples, flags, and for each axis its tones and whether they have phases.
-Handle<Program> make_program(double rate, const Handle<Model>* model, const Array<const int64_t, 2>& layout, const Series& frequency,
+// `layout` has a row for each segment: flags, and for each axis its tones and whether they have phases.
+// Gives nothing if a segment is shorter than a sample.
+std::optional<Handle<Program>> make_program(double rate, const Handle<Model>* model, const Array<const double, 1>& durations, const Array<const int64_t, 2>& layout, const Series& frequency,
                              const Series& level, const Phases& phase) {
-    expect(layout.shape(0) > 0 && layout.shape(1) == 6, "bad layout");
+    expect(layout.shape(0) > 0 && layout.shape(1) == 5 && durations.shape(0) == layout.shape(0), "bad layout");
     const TonesView all = view(frequency, level, phase);
     auto program = std::make_shared<Program>();
     program->rate = rate;
@@ -58,21 +59,23 @@ Handle<Program> make_program(double rate, const Handle<Model>* model, const Arra
     int64_t used = 0;
     for (size_t s = 0; s < layout.shape(0); s++) {
         const int64_t* row = &layout(s, 0);
+        const double samples = std::nearbyint(durations(s) * rate);
+        if (samples < 1) return {};
         TonesView axes[2] = {all, all};
         for (int a = 0; a < 2; a++) {
-            const int64_t n = row[2 + 2 * a];
-            expect(row[0] > 0 && n >= 0 && n <= max_tones && used + n <= all.tones, "bad layout");
+            const int64_t n = row[1 + 2 * a];
+            expect(samples < 0x1p62 && n >= 0 && n <= max_tones && used + n <= all.tones, "bad layout");
             axes[a].tones = int(n);
             axes[a].frequency += used * all.frequency_terms, axes[a].level += used * all.level_terms;
-            axes[a].own_phase = row[3 + 2 * a];
+            axes[a].own_phase = row[2 + 2 * a];
             axes[a].phase = axes[a].own_phase && phase ? all.phase + used : nullptr;
             used += n;
         }
-        expect(row[1] & Segment::raw || (model && (*model)->constants.axes > (axes[1].tones > 0)), "no model for this segment");
-        program->add(row[0], int(row[1]), axes, share(model).get());
+        expect(row[0] & Segment::raw || (model && (*model)->constants.axes > (axes[1].tones > 0)), "no model for this segment");
+        program->add(int64_t(samples), int(row[0]), axes, share(model).get());
     }
     program->finish(share(model).get());
-    return {program};
+    return Handle<Program>{program};
 }
 
 using Refused = std::optional<std::tuple<int, int, int, int, double, double>>;
@@ -100,7 +103,7 @@ Handle<Synthesiser> make_cpu(const std::string& kernel, int threads, int hop, in
     const auto plan = std::make_unique<BankPlan>();
     std::copy(halfway.begin(), halfway.end(), plan->halfway);
     plan->hop = hop, plan->stride = stride, plan->first_band = first_band, plan->bands = int(twiddle.shape(0));
-    for (int row = 0; row < 2 * plan->bands; row++) std::copy_n(twiddle.data() + row * half, half, plan->twiddle[row / 2][row % 2]);
+    for (int row = 0; row < 2 * plan->bands; row++) for (size_t r = 0; r < half; r++) plan->twiddle[row / 2][row % 2][r] = twiddle.data()[row * half + r] * (row % 2 ? sine_scale : cosine_scale);
     for (int f = 0; f < BankPlan::filters; f++) {
         const int taps = plan->filter[f].taps = f == BankPlan::fast ? 16 : 12;
         expect(weights[f].shape(0) == 2 && int(weights[f].shape(1)) == taps && weights[f].shape(2) == half, "bad filter");
@@ -120,7 +123,7 @@ void bind_synthesis(nb::module_& m) {
     nb::class_<Handle<Program>>(m, "Program")
         .def("check", [](const Handle<Program>& p, const Handle<Model>* model, std::array<double, 3> limits) { return refusal_of(*p.shared, model, limits); },
              "model"_a.none(), "limits"_a);
-    m.def("program", make_program, "rate"_a, "model"_a.none(), "layout"_a, "frequency"_a, "level"_a, "phase"_a.none());
+    m.def("program", make_program, "rate"_a, "model"_a.none(), "durations"_a, "layout"_a, "frequency"_a, "level"_a, "phase"_a.none());
 
     nb::class_<Handle<Synthesiser>>(m, "Synthesiser")
         .def("thread_ids", [](const Handle<Synthesiser>& s) {

@@ -49,8 +49,8 @@ void shorten(const Tones& t, double* way) {
 
 }  // namespace
 
-Playhead::Playhead(Synthesiser& synthesiser, int axes, double rate) : synthesiser_(synthesiser), rate_(rate), batch_{} {
-    batch_.axes = axes;
+Playhead::Playhead(Synthesiser& synthesiser, int axes, double rate) : synthesiser_(synthesiser), rate_(rate) {
+    batch_.model = nullptr, batch_.axes = axes, batch_.count = batch_.used = 0;
 }
 
 void Playhead::phases_now(int a, double* turns) const {

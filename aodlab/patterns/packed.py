@@ -20,7 +20,7 @@ class Packed(NamedTuple):
 
     axes: int
     durations: Floats
-    layout: NDArray[np.int64]  # for each segment: spare, flags, x tones, x has phases, y tones, y has phases
+    layout: NDArray[np.int64]  # for each segment: flags, x tones, x has phases, y tones, y has phases
     frequency: Floats
     level: Floats
     phase: Floats | None  # if None, the tones that have phases have Narahashi's
@@ -35,31 +35,32 @@ def check_size(segments: int, rows: int) -> None:
 
 
 def pack(segments: Sequence[Segment]) -> Packed:
-    layout, every, rows = [], [], 0
+    layout: list[int] = []
+    every: list[Tones] = []
+    durations, rows, phased = [], 0, False
     for s in segments:
         x, y = s.x, s.y
-        flags = RAW * bool(s.raw) | UNTIL_TRIGGER * bool(s.until_trigger) | STEER * bool(s.steer)
+        flags = (RAW if s.raw else 0) | (UNTIL_TRIGGER if s.until_trigger else 0) | (STEER if s.steer else 0)
         nx, ny = len(x.frequency), 0 if y is None else len(y.frequency)
-        layout.append((0, flags, nx, x.phase is not None, ny, y is not None and y.phase is not None))
-        every.append((rows, rows + nx, x))
-        if y is not None:
-            every.append((rows + nx, rows + nx + ny, y))
-        rows += nx + ny
+        px, py = 0 if x.phase is None else 1, 0 if y is None or y.phase is None else 1
+        layout += flags, nx, px, ny, py
+        every += (x,) if y is None else (x, y)
+        durations.append(s.duration)
+        rows, phased = rows + nx + ny, phased or px + py > 0
     check_size(len(segments), rows)
-    frequency, level, phase = np.zeros((rows, MAX_TERMS)), np.zeros((rows, MAX_TERMS)), None
-    for start, end, tones in every:
-        for table, values in ((frequency, tones.frequency), (level, tones.efficiency)):
-            table[start:end, 0 if values.ndim == 1 else slice(values.shape[1])] = values
-        if tones.phase is not None:
-            phase = np.zeros(rows) if phase is None else phase
-            phase[start:end] = tones.phase
-    durations = np.array([s.duration for s in segments])
-    return Packed(1 if segments[0].y is None else 2, durations, np.array(layout, np.int64), frequency, level, phase)
+    frequency, level, end = np.zeros((rows, MAX_TERMS)), np.zeros((rows, MAX_TERMS)), 0
+    for tones in every:
+        own, f, t = slice(end, end := end + len(tones.frequency)), tones.frequency, tones.efficiency
+        frequency[own, 0 if f.ndim == 1 else slice(f.shape[1])] = f
+        level[own, 0 if t.ndim == 1 else slice(t.shape[1])] = t
+    phase = np.concatenate([np.zeros(len(t)) if t.phase is None else t.phase for t in every]) if phased else None
+    table = np.array(layout, np.int64).reshape(-1, 5)
+    return Packed(len(every) // len(segments), np.array(durations), table, frequency, level, phase)
 
 
 def unpack(packed: Packed) -> tuple[Segment, ...]:
     segments, start = [], 0
-    for duration, (_, flags, *counts) in zip(packed.durations.tolist(), packed.layout.tolist(), strict=True):
+    for duration, (flags, *counts) in zip(packed.durations.tolist(), packed.layout.tolist(), strict=True):
         axes = []
         for count, has_phase in (counts[:2], counts[2:])[: packed.axes]:
             rows = slice(start, start := start + count)

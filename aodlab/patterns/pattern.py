@@ -14,6 +14,7 @@ from aodlab._units import MHz
 from aodlab.patterns import phases, storage
 from aodlab.patterns.tones import MAX_TONES, Tones, check_axes
 
+_NO_Y = "This pattern has no y axis."
 Pair = float | tuple[float, float]
 
 
@@ -98,18 +99,21 @@ class Pattern:
     def _with(self, axes: Iterable[Tones]) -> "Pattern":
         """The same pattern with as many other tones."""
         made = object.__new__(Pattern)
-        made.__dict__.update(zip("xy", axes, strict=False), raw=self.raw, trim=self.trim)
+        fields = made.__dict__
+        fields["x"], fields["y"] = (*axes, None)[:2]
+        fields["raw"], fields["trim"] = self.raw, self.trim
         return made
-
-    def _per_axis(self, x: Any, y: Any, has_y: bool) -> "zip[tuple[Tones, Any]]":
-        if has_y and self.y is None:
-            raise AodlabError("This pattern has no y axis.")
-        return zip(self._axes, (x, y), strict=False)
 
     def shifted(self, x: float = 0.0, y: float = 0.0) -> "Pattern":
         """The pattern moved by x and y Hz."""
-        steps = self._per_axis(number("x", x, -1e12, 1e12), number("y", y, -1e12, 1e12), y != 0)
-        return self._with([Tones._trusted(t.frequency + d, t.efficiency, t.phase) if d else t for t, d in steps])
+        first, second = self.x, self.y
+        if x := number("x", x, -1e12, 1e12):
+            first = Tones._trusted(first.frequency + x, first.efficiency, first.phase)
+        if y := number("y", y, -1e12, 1e12):
+            if second is None:
+                raise AodlabError(_NO_Y)
+            second = Tones._trusted(second.frequency + y, second.efficiency, second.phase)
+        return self._with((first,) if second is None else (first, second))
 
     def scaled(self, factor: float) -> "Pattern":
         """The pattern with every spot `factor` times as bright; if raw, with that many times the power on each axis."""
@@ -123,7 +127,9 @@ class Pattern:
         """The pattern with these columns (x) and rows (y) dark. The other spots keep their light."""
         columns, rows = (list(i) if np.iterable(i) else [i] for i in (x, y))
         axes = []
-        for tones, indices in self._per_axis(columns, rows, bool(rows)):
+        if rows and self.y is None:
+            raise AodlabError(_NO_Y)
+        for tones, indices in zip(self._axes, (columns, rows), strict=False):
             level = tones.efficiency.copy()
             level[[integer("The tone to blank", i, -len(tones), len(tones) - 1) for i in indices]] = 0
             axes.append(Tones._trusted(tones.frequency, level, tones.phase))

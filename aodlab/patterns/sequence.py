@@ -1,7 +1,6 @@
 """A series of segments, built step by step."""
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any, overload
@@ -31,6 +30,8 @@ class Sequence:
     """
 
     _end: Pattern | None = None
+    _listed: tuple[Segment, ...] | None = None
+    _flat: Packed | None = None
     _prepared: tuple[object, Any] = (None, None)  # the last engine setting to check this, and what it made
 
     def __init__(self, segments: Iterable[Segment] = ()) -> None:
@@ -46,29 +47,34 @@ class Sequence:
             instance(f"Item {index}", segment, Segment)
             if (segment.y is None) != (listed[0].y is None):
                 raise AodlabError(f"Segments 0 and {index} differ in whether they have a y axis.")
-        self.__dict__["_segments"] = listed
+        self._listed = listed
 
     @classmethod
-    def _of(cls, end: Pattern | None, **form: Any) -> "Sequence":
+    def _of(cls, end: Pattern | None, listed: tuple[Segment, ...] | None, flat: Packed | None = None) -> "Sequence":
+        """From either form; the other is made when it is first needed."""
         made = object.__new__(cls)
-        made.__dict__.update(form, _end=end)
+        made._end, made._listed, made._flat = end, listed, flat
         return made
 
-    @cached_property
+    @property
     def _segments(self) -> tuple[Segment, ...]:
-        return unpack(self._packed)
+        if self._listed is None:
+            self._listed = unpack(self._packed)
+        return self._listed
 
-    @cached_property
+    @property
     def _packed(self) -> Packed:
-        if not self._segments:
-            raise AodlabError("This sequence has no segments; add a step such as .hold(duration).")
-        return pack(self._segments)
+        if self._flat is None:
+            if not self._listed:
+                raise AodlabError("This sequence has no segments; add a step such as .hold(duration).")
+            self._flat = pack(self._listed)
+        return self._flat
 
     @classmethod
     def start(cls, pattern: Pattern) -> "Sequence":
         """An empty sequence that stands at `pattern`. Its phases, if it has any, start the first step."""
         instance("The start", pattern, Pattern)
-        return cls._of(pattern, _segments=())
+        return cls._of(pattern, ())
 
     @property
     def duration(self) -> float:
@@ -100,30 +106,30 @@ class Sequence:
         axes = self.end._played
         return tuple(Tones._trusted(t.frequency, t.efficiency) for t in axes) if self._segments else axes
 
-    def _then(self, duration: float, axes: Iterable[Tones], end: Pattern, **flags: bool) -> "Sequence":
-        segment = Segment(duration, *axes, raw=end.raw, **flags)
-        return self._of(end, _segments=(*self._segments, segment))
+    def _then(self, duration: float, axes: list[Tones] | tuple[Tones, ...], end: Pattern, **flags: bool) -> "Sequence":
+        segment = Segment(duration, *axes, raw=end.raw, **flags) if flags else Segment._trusted(duration, axes, end.raw)
+        return self._of(end, (*self._segments, segment))
 
     def _reachable(self, target: Pattern) -> tuple[Tones, ...]:
         instance("The target", target, Pattern)
-        if (target.y is None) != (self.end.y is None):
+        here = self.end
+        if (target.y is None) != (here.y is None):
             raise AodlabError(f"The sequence has {len(self.end._axes)} axes, but the target has {len(target._axes)}.")
-        if target.raw != self.end.raw:
+        if target.raw != here.raw:
             raise AodlabError("One step cannot lead between raw power fractions and efficiencies.")
         return target._played
 
     def _glide(
-        self, start: Iterable[Tones], end: Iterable[Tones], target: Pattern, duration: float, profile: str
+        self, start: tuple[Tones, ...], end: tuple[Tones, ...], target: Pattern, duration: float, profile: str
     ) -> "Sequence":
         shape = profile_named(profile)
-        pairs = list(zip(start, end, strict=True))
-        levels = [(a.efficiency, b.efficiency) for a, b in pairs]
-        if len(pairs) == 2 and not target.raw and levels[1][0] is not levels[1][1]:
+        levels = [(start[0].efficiency, end[0].efficiency), (start[-1].efficiency, end[-1].efficiency)]
+        if len(start) == 2 and not target.raw and levels[1][0] is not levels[1][1]:
             levels = _with_steady_y(*levels[0], *levels[1])
-        axes = [
-            Tones._trusted(between(a.frequency, b.frequency, shape), between(*level, shape), a.phase)
-            for (a, b), level in zip(pairs, levels, strict=True)
-        ]
+        axes = []
+        for axis, a in enumerate(start):
+            frequency = between(a.frequency, end[axis].frequency, shape)
+            axes.append(Tones._trusted(frequency, between(*levels[axis], shape), a.phase))
         return self._then(duration, axes, target)
 
     def hold(self, duration: float) -> "Sequence":
@@ -133,8 +139,8 @@ class Sequence:
     def move(self, target: Pattern, duration: float, profile: str = "minimum_jerk") -> "Sequence":
         """Take each tone to the frequency and efficiency of the tone with the same index in `target`."""
         end, start = self._reachable(target), self._here()
-        for a, b in zip(start, end, strict=True):
-            if len(a.frequency) != len(b.frequency):
+        for axis in (0, -1):
+            if len(start[axis].frequency) != len(end[axis].frequency):
                 raise AodlabError(
                     f"A move keeps its tones, but this one leads from {self.end._shape} to {target._shape}. "
                     "Use ramp() to make tones appear or vanish."
@@ -148,7 +154,8 @@ class Sequence:
         """
         pattern = target if isinstance(target, Pattern) else self.end.scaled(number("The ramp's target", target, 0))
         merged = [_merge(a, b) for b, a in zip(self._reachable(pattern), self._here(), strict=True)]
-        return self._glide([a for a, _ in merged], [b for _, b in merged], pattern, duration, profile)
+        before, after = zip(*merged, strict=True)
+        return self._glide(before, after, pattern, duration, profile)
 
     def wait_for_trigger(self, at_least: float = 1 * us) -> "Sequence":
         """Stand still until a trigger: an edge on the card's trigger line, or `Engine.trigger()`."""
@@ -174,7 +181,7 @@ class Sequence:
         return joined
 
     def __len__(self) -> int:
-        return len(self._segments) if "_segments" in self.__dict__ else len(self._packed.durations)
+        return len(self._packed.durations if self._listed is None else self._listed)
 
     def __iter__(self) -> Iterator[Segment]:
         return iter(self._segments)
@@ -197,7 +204,7 @@ class Sequence:
         return hash(self._segments)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_segments": self._segments, "_end": self._end}
+        return {"_listed": self._segments, "_end": self._end}
 
     def save(self, path: PathLike) -> Path:
         """Write the sequence as JSON."""

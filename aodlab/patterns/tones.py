@@ -1,6 +1,7 @@
 """The tones of one axis, and a segment of both."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
@@ -65,20 +66,19 @@ class Tones:
     def __init__(self, frequency: ArrayLike, efficiency: ArrayLike, phase: ArrayLike | None = None) -> None:
         hertz = _checked("frequency", frequency, None, MAX_TERMS)
         radians = None if phase is None else _checked("phase", phase, len(hertz), 0)
-        self._set(hertz, _checked("efficiency", efficiency, len(hertz), MAX_TERMS), radians)
+        level = _checked("efficiency", efficiency, len(hertz), MAX_TERMS)
+        self.__dict__.update(vars(Tones._trusted(hertz, level, radians)))
 
-    def _set(self, frequency: Floats, efficiency: Floats, phase: Floats | None) -> None:
-        frequency.setflags(write=False)
-        efficiency.setflags(write=False)
-        if phase is not None:
-            phase.setflags(write=False)
-        self.__dict__.update(frequency=frequency, efficiency=efficiency, phase=phase)
-
-    @classmethod
-    def _trusted(cls, frequency: Floats, efficiency: Floats, phase: Floats | None = None) -> Self:
+    @staticmethod
+    def _trusted(frequency: Floats, efficiency: Floats, phase: Floats | None = None) -> "Tones":
         """For arrays derived from ones that have been checked."""
-        tones = object.__new__(cls)
-        tones._set(frequency, efficiency, phase)
+        frequency.setflags(False)
+        efficiency.setflags(False)
+        if phase is not None:
+            phase.setflags(False)
+        tones = object.__new__(Tones)
+        fields = tones.__dict__
+        fields["frequency"], fields["efficiency"], fields["phase"] = frequency, efficiency, phase
         return tones
 
     @classmethod
@@ -151,6 +151,15 @@ class Segment:
             raise AodlabError("A segment that waits for a trigger or steers phases must be still.")
         if self.until_trigger and self.steer:
             raise AodlabError("A segment cannot both steer phases and wait for a trigger; use two.")
+
+    @staticmethod
+    def _trusted(duration: float, axes: Sequence[Tones], raw: bool) -> "Segment":
+        """For a plain segment of tones that have been checked."""
+        segment = object.__new__(Segment)
+        fields = segment.__dict__
+        fields["duration"], fields["raw"] = positive("The duration", duration, MAX_DURATION, " s"), raw
+        fields["x"], fields["y"] = axes[0], axes[1] if len(axes) == 2 else None
+        return segment
 
     @property
     def _axes(self) -> tuple[Tones, ...]:

@@ -109,7 +109,7 @@ def _fill_lines(atoms: Mask, wanted: Mask) -> Mask:
     holes, spare, after = wanted > atoms, atoms > wanted, atoms | wanted
     if len(atoms) == 1:
         empty, extra = holes[0].nonzero()[0], spare[0].nonzero()[0]
-        after[0, extra[np.abs(extra - (empty[0] + empty[-1]) / 2).argsort()[: len(empty)]]] = False
+        after[0][extra[np.abs(extra - int(empty[0] + empty[-1]) // 2).argsort()[: len(empty)]]] = False
         return after
     site, count = np.arange(atoms.shape[1]), holes.sum(axis=1, keepdims=True)
     distance = np.where(spare, np.abs(site - (holes @ site)[:, None] / np.maximum(count, 1)), np.inf)
@@ -168,19 +168,19 @@ class _Mover:
     def _tables(self, start: Floats, end: Floats, carries: slice) -> tuple[Floats, Floats]:
         """[stage, tone, term], for tweezers and for the steady tones of the other axis."""
         frequency, level = np.zeros((3, len(start), len(self.shape))), np.zeros((3, len(start), 2))
-        frequency[1] = (end - start)[:, None] * self.shape
+        np.dot((end - start)[:, None], self.shape[None], out=frequency[1])
         frequency[:2, :, 0], frequency[2, :, 0] = start, end
-        level[:, :, 0] = 1
+        level[:, carries.stop :, 0] = 1
         level[:, carries] = self.efficiency * _STAGES
         return frequency, level
 
     def _one_line(self, start: Floats, end: Floats, height: float | None) -> Packed:
         count, others = len(start), int(height is not None)
-        seconds = max(float(np.abs(end - start).max()) * self.seconds_per_hertz, 1 * us)
+        seconds = max(max(map(abs, (end - start).tolist())) * self.seconds_per_hertz, 1 * us)
         if height is not None:
             start, end = np.concatenate((start, (height,))), np.concatenate((end, (height,)))
         frequency, level = self._tables(start, end, slice(count))
-        layout = np.array([(0, 0, count, first, others, 0) for first in (1, 0, 0)])
+        layout = np.array([(0, count, first, others, 0) for first in (1, 0, 0)])
         durations = np.array((self.ramp, seconds, self.ramp))
         return Packed(1 + others, durations, layout, frequency.reshape(-1, len(self.shape)), level.reshape(-1, 2), None)
 
@@ -189,8 +189,8 @@ class _Mover:
         counts, heights = np.diff(first, append=len(line)), across[line[first]]
         durations = np.full((len(first), 3), self.ramp)
         durations[:, 1] = np.maximum(np.maximum.reduceat(np.abs(end - start), first) * self.seconds_per_hertz, 1 * us)
-        layout = np.zeros((len(first), 3, 6), np.int64)
-        layout[:, :, 2 + 2 * axis], layout[:, :, 4 - 2 * axis], layout[:, 0, 3 + 2 * axis] = counts[:, None], 1, 1
+        layout = np.zeros((len(first), 3, 5), np.int64)
+        layout[:, :, 1 + 2 * axis], layout[:, :, 3 - 2 * axis], layout[:, 0, 2 + 2 * axis] = counts[:, None], 1, 1
         frequency, level = self._tables(
             np.concatenate((start, heights)), np.concatenate((end, heights)), slice(len(line))
         )
@@ -198,7 +198,7 @@ class _Mover:
         place = np.concatenate((6 * line + axis, 6 * line[first] + 1 - axis)) + 2 * np.arange(3)[:, None]
         order = place.astype(np.int16).ravel().argsort(kind="stable")
         tables = (table.reshape(len(order), -1).take(order, axis=0) for table in (frequency, level))
-        return Packed(2, durations.ravel(), layout.reshape(-1, 6), next(tables), next(tables), None)
+        return Packed(2, durations.ravel(), layout.reshape(-1, 5), next(tables), next(tables), None)
 
     def sequence(self) -> Sequence:
         packed = self.parts[0]
@@ -207,4 +207,4 @@ class _Mover:
                 np.concatenate(arrays) for arrays in list(zip(*self.parts, strict=True))[1:5]
             )
             packed = Packed(2, durations, layout, frequency, level, None)
-        return Sequence._of(None, _packed=packed)
+        return Sequence._of(None, None, packed)

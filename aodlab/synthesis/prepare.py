@@ -54,10 +54,18 @@ class Setting:
         if owner is self:
             return program, 1.0
         packed = sequence._packed
-        layout, factor = self._layout(packed), 1.0
-        level = packed.level
+        self._check_axes(packed)
+        layout, level, factor = packed.layout, packed.level, 1.0
         for _ in range(200):
-            program = _native.program(self.rate, self.model, layout, packed.frequency, level, packed.phase)
+            program = _native.program(
+                self.rate, self.model, packed.durations, layout, packed.frequency, level, packed.phase
+            )
+            if program is None:
+                index = int(packed.durations.argmin())
+                raise AodlabError(
+                    f"Segment {index} lasts {time_text(packed.durations[index])}; "
+                    f"the shortest is one sample, {time_text(1 / self.rate)}."
+                )
             refusal = program.check(self.model, self.limits)
             if refusal is None:
                 if factor == 1:
@@ -70,28 +78,19 @@ class Setting:
             shrink = 0.9995 * (
                 1 / value
                 if kind == _UNREACHABLE
-                else max(self.limits[2] / value, 0) ** (1 if layout[index, 1] & RAW else 0.3)
+                else max(self.limits[2] / value, 0) ** (1 if layout[index, 0] & RAW else 0.3)
             )
             level, factor = level * shrink, factor * shrink**packed.axes
         assert refusal is not None
         raise AodlabError(self._explain(refusal, sequence, still))
 
-    def _layout(self, packed: Packed) -> np.typing.NDArray[np.int64]:
+    def _check_axes(self, packed: Packed) -> None:
         if packed.axes > self.axes:
             raise AodlabError("This has two axes, but the bench has one. Leave out y.")
-        if (self.calibration is None or self.calibration.axes != packed.axes) and not (packed.layout[:, 1] & RAW).all():
+        if (self.calibration is None or self.calibration.axes != packed.axes) and not (packed.layout[:, 0] & RAW).all():
             if self.calibration is None:
                 raise AodlabError("There is no calibration, so only raw patterns can play. Set engine.calibration.")
             check_axes(packed.axes, self.calibration.axes)
-        layout, samples = packed.layout.copy(), np.rint(packed.durations * self.rate)
-        layout[:, 0] = samples
-        if np.count_nonzero(samples) < len(samples):
-            index = int(samples.argmin())
-            raise AodlabError(
-                f"Segment {index} lasts {time_text(packed.durations[index])}; "
-                f"the shortest is one sample, {time_text(1 / self.rate)}."
-            )
-        return layout
 
     def _explain(self, refusal: Refusal, sequence: Sequence, still: bool) -> str:
         segment, u = sequence[refusal[1]], refusal[4]

@@ -110,10 +110,10 @@ def _quieter(sequence: Sequence, setting: Setting) -> tuple[_native.Program, _na
     if calibration is not None:
         data = calibration.dataset
         calibration = Calibration(data.assign({k: data[k] / _HEADROOM**2 for k in ("beta_x", "beta_y") if k in data}))
-    raw = np.repeat(packed.layout[:, 1] & RAW, packed.layout[:, 2] + packed.layout[:, 4])
+    raw = np.repeat(packed.layout[:, 0] & RAW, packed.layout[:, 1] + packed.layout[:, 3])
     level = packed.level * np.where(raw, _HEADROOM**-2.0, 1)[:, None]
     quiet = Setting(calibration, setting.rate, setting.band)
-    return quiet.prepare(Sequence._of(None, _packed=packed._replace(level=level)))[0], quiet.model
+    return quiet.prepare(Sequence._of(None, None, packed._replace(level=level)))[0], quiet.model
 
 
 def _extremes(segment: Segment, setting: Setting) -> tuple[float, float, float]:

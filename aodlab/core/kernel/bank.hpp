@@ -13,6 +13,16 @@ namespace {
 
 constexpr int phase_terms = max_terms + 1;
 
+// How many hops each point lies from the middle of its tile, and then the squares of those.
+struct Places {
+    static constexpr int count = ((tile_hops + 2 + max_taps) / 2 / lanes + 2) * lanes;
+    alignas(64) float x[2 * count] = {};
+    constexpr Places() {
+        for (int m = 0; m < count; m++) x[m] = m + 0.5f, x[count + m] = x[m] * x[m];
+    }
+};
+constexpr Places places;
+
 class Bank {
 public:
     // At half rate the bank starts this many of its samples early and ends as many late, for the last filter.
@@ -32,7 +42,7 @@ public:
         vectors_ = (side_ + lanes - 1) / lanes;
         lowest_ = plan.bands, highest_ = -1;
         for (int b = 0; b < plan.bands; b++)
-            for (auto& part : z_[b]) std::memset(part + centre - vectors_, 0, 2 * vectors_ * sizeof(Floats));
+            for (int v = centre - vectors_; v < centre + vectors_; v++) z_[b][0][v] = z_[b][1][v] = in_register(Floats{});
     }
 
     // Adds one tone to a sub-band. The series are in hops from the middle, with their terms a vector apart:
@@ -43,14 +53,15 @@ public:
         Floats p[PhaseTerms], s[SizeTerms], turns[2], size[2];
         AOD_UNROLL for (int k = 0; k < PhaseTerms; k++) p[k] = splat(phase_series[k * lanes]);
         AOD_UNROLL for (int k = 0; k < SizeTerms; k++) s[k] = splat(size_series[k * lanes]);
-        Floats x = lane_numbers() + 0.5f;
+        const float* place = places.x;
         const auto expand = [&] {
-            both_sides(p, x, turns), both_sides(s, x, size);
+            const Floats x = load(place), q = load(place + Places::count);
+            both_sides(p, x, q, turns), both_sides(s, x, q, size);
             AOD_UNROLL for (int side = 0; side < 2; side++) {
                 turns[side] = fraction(turns[side]);
                 if constexpr (Squared) size[side] = root(size[side]);
             }
-            x += float(lanes);
+            place += lanes;
         };
         // Each round starts the next vector's series before it finishes this one, which hides their latency.
         expand();
@@ -61,8 +72,8 @@ public:
             AOD_UNROLL for (int side = 0; side < 2; side++) {
                 Floats* z = side ? before : after;
                 const Floats q = t[side] * t[side];
-                z[0] += a[side] * cosine(q);
-                z[row] += a[side] * t[side] * sine_over(q);
+                z[0] += a[side] * scaled_cosine(q);
+                z[row] += a[side] * t[side] * scaled_sine(q);
             }
         }
     }
@@ -90,7 +101,7 @@ public:
 
 private:
     // Sized so that the sums fill the registers, and the window stays in the first cache.
-    static constexpr int columns = lanes == 16 ? 1 : 2, group = lanes == 16 ? 6 : 3, strip = 48;
+    static constexpr int columns = lanes == 16 ? 1 : 2, group = lanes == 16 ? 6 : 3, strip = 72;
     static constexpr int centre = ((tile_hops + 2 + max_taps) / 2 + lanes - 1) / lanes, row = 2 * centre + 1;
     using Point = Floats[columns][2][2];  // [column][half of the hop][parity of the tap]
 
@@ -101,12 +112,11 @@ private:
     Point window_[strip + max_taps + group];
 
     template <int Terms>
-    static AOD_INLINE void both_sides(const Floats (&c)[Terms], Floats x, Floats (&value)[2]) {
+    static AOD_INLINE void both_sides(const Floats (&c)[Terms], Floats x, Floats q, Floats (&value)[2]) {
         if constexpr (Terms == 1) {
             value[0] = value[1] = c[0];
         } else {
             constexpr int last_even = (Terms - 1) & ~1, last_odd = (Terms - 2) | 1;
-            const Floats q = x * x;
             Floats even = c[last_even], odd = c[last_odd];
             AOD_UNROLL for (int k = last_even - 2; k >= 0; k -= 2) even = even * q + c[k];
             AOD_UNROLL for (int k = last_odd - 2; k >= 1; k -= 2) odd = odd * q + c[k];
@@ -199,19 +209,18 @@ private:
     }
 };
 
-// Doubles the rate: even samples are the bank's own, and each odd one a weighted sum of the pairs around it.
-AOD_STAGE void double_rate(const float* half, const float (&weight)[halfway_pairs], int count, float* out) {
-    constexpr int pairs = halfway_pairs, kept = 2 * pairs > lanes ? 2 * pairs - lanes : 0;
-    Floats w[pairs], near[2 * pairs];  // near[i] starts i - pairs + 1 samples on
-    AOD_UNROLL for (int p = 0; p < pairs; p++) w[p] = splat(weight[p]);
-    AOD_UNROLL for (int i = 0; i < kept; i++) near[lanes + i] = load(half + i - pairs + 1);
-    _Pragma("GCC unroll 2") for (const float* end = out + count; out < end; half += lanes, out += 2 * lanes) {
-        AOD_UNROLL for (int i = 0; i < kept; i++) near[i] = near[lanes + i];
-        Floats odd = {};
-        AOD_UNROLL for (int i = kept; i < 2 * pairs; i++) near[i] = load(half + i - pairs + 1);
-        AOD_UNROLL for (int p = 0; p < pairs; p++) odd = p ? odd + w[p] * (near[pairs - 1 - p] + near[pairs + p]) : w[0] * (near[pairs - 1] + near[pairs]);
-        store(out, shuffle<zip<0>>(near[pairs - 1], odd));
-        store(out + lanes, shuffle<zip<1>>(near[pairs - 1], odd));
+// The samples halfway between the bank's own, each a weighted sum of the pairs around it. Writes whole runs.
+AOD_STAGE void fill_halfway(const float* even, const float (&weight)[halfway_pairs], int count, float* odd) {
+    constexpr int run = 8;
+    for (int start = 0; start < count; start += run * lanes) {
+        Floats sum[run];
+        const auto pair = [&](int v, int p) { return load(even + start + v * lanes - p) + load(even + start + v * lanes + 1 + p); };
+        AOD_UNROLL for (int v = 0; v < run; v++) sum[v] = weight[0] * pair(v, 0);
+        // With eight lanes, pairs p and 7 - p read the same vectors, one step apart.
+        AOD_UNROLL for (int p = 1; 2 * p < halfway_pairs; p++)
+            AOD_UNROLL for (int v = 0; v < run; v++)
+                sum[v] = in_register(sum[v] + weight[p] * pair(v, p) + weight[halfway_pairs - p] * pair(v, halfway_pairs - p));
+        AOD_UNROLL for (int v = 0; v < run; v++) store(odd + start + v * lanes, sum[v]);
     }
 }
 

@@ -68,9 +68,8 @@ private:
             const auto excess = [&](const BankPlan::Filter& f) {
                 return horner(bound, float(1 + (reach(f) + 2.5) * hop_ / half)) * hop_ / (0.995f * f.pass - 0.25f);
             };
-            // Down to about half the full length, a shorter tile costs less than the longer filter.
-            const float slow = excess(plan_->filter[BankPlan::slow]);
-            filter_ = &plan_->filter[slow <= 1 || span > 0.45f * slow * tile_hops * hop_ ? BankPlan::slow : BankPlan::fast];
+            // The longer filter costs less than a shorter tile would.
+            filter_ = &plan_->filter[excess(plan_->filter[BankPlan::slow]) <= 1 ? BankPlan::slow : BankPlan::fast];
             const float fast = plan_->hop && span > 2 * least_hops * hop_ ? excess(*filter_) : 0;
             const float over = greater(fast, model_ ? float(2 * horner(bound, 1.f) / model_->smooth_sweep) : 0);
             if (!(over > 1) || span <= 2) return span;
@@ -151,22 +150,26 @@ private:
         gain_.begin(envelope_, age, count);
         for (int start = 0; start < count; start += strip) {
             const int length = lesser(strip, count - start), whole = round_up(length, GainCurve::step);
-            float* signal[2] = {strip_[0], strip_[1]};
+            const int planes = plan_->stride;
+            Signal signal[2] = {};
             for (int a = 0; a < axes_; a++) {
-                if (!banked[a]) std::memset(signal[a], 0, sizeof(float) * whole);
-                else if (plan_->stride == 2) double_rate(banked_[a] + Bank::lead + start / 2, plan_->halfway, whole, signal[a]);
-                else signal[a] = banked_[a] + start;
+                float *own = banked_[a] + (planes - 1) * Bank::lead + start / planes, *spare = strip_[a];
+                signal[a] = banked[a] ? Signal{{own, spare}, planes} : Signal{{spare, spare + whole / 2}, planes};
+                if (!banked[a]) std::memset(spare, 0, sizeof(float) * whole);
+                else if (planes == 2) fill_halfway(own, plan_->halfway, whole / 2, spare);
+                // The next strip's filter reads the end of this one, which must stay free of the other tones.
+                if (banked[a] && planes == 2 && directs_[a]) signal[a].plane[0] = static_cast<float*>(std::memcpy(spare + strip / 2, own, sizeof(float) * whole / 2));
                 for (int i = 0; i < directs_[a]; i++) add_tone(axis_[a], direct_[a][i], envelope_, a, age + start, length, signal[a]);
             }
-            if (axes_ == 2) pack_strip<2>(signal, start, length, out);
-            else pack_strip<1>(signal, start, length, out);
+            if (axes_ == 2) planes == 2 ? pack_strip<2, 2>(signal, start, length, out) : pack_strip<2, 1>(signal, start, length, out);
+            else planes == 2 ? pack_strip<1, 2>(signal, start, length, out) : pack_strip<1, 1>(signal, start, length, out);
         }
     }
 
-    template <int Axes>
-    void pack_strip(float* const (&signal)[2], int start, int count, int16_t* out) {
-        if (!pack<Axes, false>(signal[0], signal[1], gain_, start, count, out + start * Axes, levels_))
-            pack<Axes, true>(signal[0], signal[1], gain_, start, count, out + start * Axes, levels_);
+    template <int Axes, int Planes>
+    void pack_strip(const Signal (&signal)[2], int start, int count, int16_t* out) {
+        if (!pack<Axes, Planes, false>(signal, gain_, start, count, out + start * Axes, levels_))
+            pack<Axes, Planes, true>(signal, gain_, start, count, out + start * Axes, levels_);
     }
 
     static AOD_INLINE Ints lit(const Floats (&share)[max_terms]) {

@@ -7,6 +7,8 @@ namespace aod {
 
 constexpr int tile_hops = 256, max_hop = 128, max_bands = 34, max_taps = 16, halfway_pairs = 7;
 
+constexpr float cosine_scale = 45.6465603f, sine_scale = 32.781401f;  // see scaled_cosine
+
 // The filter bank's design, made in aodlab/synthesis/bank.py.
 struct BankPlan {
     struct Filter {
@@ -20,7 +22,7 @@ struct BankPlan {
     int first_band, bands;
     enum { still, slow, fast, filters };  // ever wider, for tones that chirp
     Filter filter[filters];
-    alignas(64) float twiddle[max_bands][2][max_hop / 2];  // [sub-band][cosine, sine][r]
+    alignas(64) float twiddle[max_bands][2][max_hop / 2];  // [sub-band][cosine, sine][r], times their scales
 };
 
 struct Kernel {

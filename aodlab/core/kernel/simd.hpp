@@ -62,7 +62,15 @@ AOD_INLINE void forget_memory() { asm volatile("" ::: "memory"); }
 // Adding this leaves the nearest integer in the low bits of a float.
 constexpr float rounder = 12582912.f;
 
-AOD_INLINE Floats fraction(Floats x) { return x - ((x + rounder) - rounder); }
+AOD_INLINE Floats fraction(Floats x) {
+#if AOD_LANES == 16 && defined(__AVX512DQ__)
+    return _mm512_maskz_reduce_ps(0xffff, x, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC);
+#elif AOD_LANES == 8 && defined(__AVX2__)
+    return x - _mm256_round_ps(x, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC);
+#else
+    return x - ((x + rounder) - rounder);
+#endif
+}
 AOD_INLINE HalfDoubles fraction(HalfDoubles x) { return x - ((x + 0x1.8p52) - 0x1.8p52); }
 
 // The square root, with negative values taken as zero.
@@ -82,13 +90,10 @@ AOD_INLINE Floats root(Floats x) {
 #endif
 }
 
-// cos(2 pi x) within 4e-5 and sin(2 pi x) / x, which gives the sine within 6e-6, for |x| <= 1/2 and q = x^2.
-AOD_INLINE Floats cosine(Floats q) {
-    return (((45.6465603f * q - 82.4035521f) * q + 64.6734314f) * q - 19.7310417f) * q + 0.999959795f;
-}
-AOD_INLINE Floats sine_over(Floats q) {
-    return (((32.781401f * q - 74.4780047f) * q + 81.3668153f) * q - 41.3312143f) * q + 6.2830558f;
-}
+// cos(2 pi x) / cosine_scale and sin(2 pi x) / (x sine_scale), for |x| <= 1/2 and q = x^2. They give the cosine
+// within 4e-5 and the sine within 6e-6. Leaving the scales to the caller saves each a multiplication.
+AOD_INLINE Floats scaled_cosine(Floats q) { return (((q - 1.80525217f) * q + 1.41683034f) * q - 0.432256923f) * q + 0.021906575f; }
+AOD_INLINE Floats scaled_sine(Floats q) { return (((q - 2.27195917f) * q + 2.48210305f) * q - 1.26081293f) * q + 0.191665262f; }
 
 // Lane i of the result is lane Source(i) of a and b laid end to end.
 template <auto Source, size_t... I>
@@ -113,6 +118,15 @@ template <int Half>
 constexpr int zip_singles(int i) { return (i & ~3) + 2 * Half + (i >> 1 & 1) + (i & 1) * lanes; }
 template <int Half>
 constexpr int zip_pairs(int i) { return (i & ~3) + 2 * Half + (i & 1) + (i >> 1 & 1) * lanes; }
+
+// The low 16 bits of each lane of a, then of b.
+AOD_INLINE Words low_halves(Words a, Words b) {
+#if AOD_LANES == 8 && defined(__AVX2__)
+    return Words(_mm256_blend_epi16(__m256i(a), __m256i(b << 16), 0xaa));
+#else
+    return (a & 0xffff) | b << 16;
+#endif
+}
 
 AOD_INLINE Floats reversed(Floats x) { return shuffle<backwards>(x, x); }
 
