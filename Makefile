@@ -22,3 +22,6 @@ test: install
 
 benchmark: install
 	$(BIN)/aodlab benchmark
+
+lint: install
+	.ci/lint

@@ -143,18 +143,31 @@ class BenchFile(Table):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.card.type == "spectrum":
-            _need(self.aod.power_limit, "aod.power_limit is missing. A real card has no default: state the largest mean rf power that the AOD may get, as a fraction of the card's full scale")  # fmt: skip
+            _need(
+                self.aod.power_limit,
+                (
+                    "aod.power_limit is missing. A real card has no default: state the largest mean rf power that "
+                    "the AOD may get, as a fraction of the card's full scale"
+                ),
+            )
             _need(not self.simulation, 'the table [simulation] needs card.type = "simulated"')
         else:
-            _need(not (self.power_meter or self.camera), "a simulated card has its own power meter and camera; remove [power_meter] and [camera]")  # fmt: skip
+            _need(
+                not (self.power_meter or self.camera),
+                "a simulated card has its own power meter and camera; remove [power_meter] and [camera]",
+            )
             _need(not self.aod.scan, "a simulated bench takes simulation.scan, not aod.scan")
         return self
 
 
 _TABLES: dict[str, type[Table]] = {
-    "card": CardTable, "aod": AodTable, "synthesis": SynthesisTable, "realtime": RealTimeTable,
-    "power_meter": MeterTable, "camera": CameraTable,
-}  # fmt: skip
+    "card": CardTable,
+    "aod": AodTable,
+    "synthesis": SynthesisTable,
+    "realtime": RealTimeTable,
+    "power_meter": MeterTable,
+    "camera": CameraTable,
+}
 
 
 def parse(text: str) -> BenchFile:

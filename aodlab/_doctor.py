@@ -139,7 +139,10 @@ def _rate(bench: Bench | None) -> Finding:
     )
     rate = float(np.median([throughput(steady_move(50), build, threads)[0] for _ in range(3)])) / 2
     found = f"{rate / 1e6:.0f} MS/s on each of two axes for 50 × 50 moving tones ({build}, {threads} threads)"
-    advice = f"For {wanted / 1e6:g} MS/s with a fifth to spare, use fewer tones, more cores or a GPU; or set card.sample_rate to {0.8 * rate:.2g} or less."
+    advice = (
+        f"For {wanted / 1e6:g} MS/s with a fifth to spare, use fewer tones, more cores or a GPU; or set "
+        f"card.sample_rate to {0.8 * rate:.2g} or less."
+    )
     return Finding("Sustainable rate", 0.8 * rate > wanted, found, advice)
 
 

@@ -14,7 +14,10 @@ def summary(title: str, rows: Iterable[tuple[str, object]], picture: str = "") -
     """A titled table, with a picture from `sketch` beside it."""
     cell = '<td style="text-align:left;padding:2px 14px 2px 0;white-space:pre-wrap{}">{}</td>'
     body = "".join(
-        f'<tr style="background:none">{cell.format(";opacity:.65", escape(key))}{cell.format("", escape(str(text)))}</tr>'
+        (
+            '<tr style="background:none">'
+            f"{cell.format(';opacity:.65', escape(key))}{cell.format('', escape(str(text)))}</tr>"
+        )
         for key, text in rows
     )
     return (

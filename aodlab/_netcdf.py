@@ -42,7 +42,7 @@ def save(dataset: xr.Dataset, path: PathLike) -> Path:
     # Built in memory, since HDF5 can crash the interpreter when the disk fills under it.
     content = io.BytesIO()
     large = {name: {"zlib": True, "complevel": 1} for name, v in dataset.data_vars.items() if v.size > 100_000}
-    dataset.drop_encoding().to_netcdf(content, engine="h5netcdf", encoding=large)  # type: ignore[call-overload]
+    dataset.drop_encoding().to_netcdf(content, engine="h5netcdf", encoding=large)
     return write_bytes(path, content.getvalue())
 
 

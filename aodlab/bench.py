@@ -136,22 +136,40 @@ class Bench:
         Physics.of(physics)
         block, blocks = card.sizes[:2] if card.buffers else (card.block_samples, card.blocks)
         return cls.simulated(
-            sample_rate=card.sample_rate, band=pair("aod.band", file.aod.band), clock=card.clock, block_samples=block,
-            blocks=blocks, seed=stated, axes=card.channels, power_limit=file.aod.power_limit or 1.0, start=card.start,
-            restart=card.restart is not False, **physics,
-        )  # fmt: skip
+            sample_rate=card.sample_rate,
+            band=pair("aod.band", file.aod.band),
+            clock=card.clock,
+            block_samples=block,
+            blocks=blocks,
+            seed=stated,
+            axes=card.channels,
+            power_limit=file.aod.power_limit or 1.0,
+            start=card.start,
+            restart=card.restart is not False,
+            **physics,
+        )
 
     @classmethod
     def _real_from(cls, file: "BenchFile", folder: Path) -> "Bench":
         table, meter, camera = file.card, file.power_meter, file.camera
         block, blocks, onboard = table.sizes
         card = SpectrumCard(
-            path=table.path, serial=table.serial, axes=table.channels, sample_rate=table.sample_rate,
-            full_scale_mv=table.full_scale_mv, filter=table.filter, reference_clock=table.reference_clock,
-            block_samples=block, blocks=blocks, onboard_bytes=onboard, route=table.route,
-            external_start=table.start == "external", trigger_line=table.trigger_line, marker_line=table.marker_line,
+            path=table.path,
+            serial=table.serial,
+            axes=table.channels,
+            sample_rate=table.sample_rate,
+            full_scale_mv=table.full_scale_mv,
+            filter=table.filter,
+            reference_clock=table.reference_clock,
+            block_samples=block,
+            blocks=blocks,
+            onboard_bytes=onboard,
+            route=table.route,
+            external_start=table.start == "external",
+            trigger_line=table.trigger_line,
+            marker_line=table.marker_line,
             restart=bool(table.restart),
-        )  # fmt: skip
+        )
         bench = cls(card, pair("aod.band", file.aod.band), file.aod.power_limit or 0.0)
         bench.scan = file.aod.scan
         if meter:
@@ -239,7 +257,10 @@ class Bench:
         ]
 
     def __repr__(self) -> str:
-        return f"<Bench: {self.name + ', ' if self.name else ''}{'simulated' if self.is_simulated else 'real'}, {band_text(self.band)}>"
+        return (
+            f"<Bench: {self.name + ', ' if self.name else ''}{'simulated' if self.is_simulated else 'real'}, "
+            f"{band_text(self.band)}>"
+        )
 
     def _repr_html_(self) -> str:
         return _html.summary(repr(self)[1:-1], self._facts())

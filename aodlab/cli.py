@@ -167,7 +167,10 @@ def benchmark(
     parts: Annotated[
         str,
         Option(
-            help="Between commas: synthesis, blocks, ratios, submit, memory, gil, calibration, workbench, stream; or all."
+            help=(
+                "Between commas: synthesis, blocks, ratios, submit, memory, gil, calibration, workbench, "
+                "stream; or all."
+            )
         ),
     ] = "synthesis,blocks,ratios,submit,memory",
     rounds: Annotated[int, Option(min=1, help="Repeats of each measurement.")] = 5,
@@ -208,9 +211,10 @@ def benchmark(
     }
     if not as_json:
         print(
-            "{system}, {cores} cores, {build}. Simulated card. MS/s counts both axes, so 1,400 is real time at 700 MS/s.".format(
-                **found["machine"]
-            )
+            (
+                "{system}, {cores} cores, {build}. Simulated card. MS/s counts both axes, so 1,400 is real time "
+                "at 700 MS/s."
+            ).format(**found["machine"])
         )
     for name in names:
         found[name] = known[name]()
@@ -222,7 +226,10 @@ def benchmark(
         print("\nWith a fifth to spare, this computer sustains on each of two axes, with every tone moving:")
         for tones in dict.fromkeys(row["tones"] for row in found["synthesis"]):
             print(
-                f"  {tones:>5} tones at {0.4 * max(row['MS/s'] for row in found['synthesis'] if row['tones'] == tones):,.0f} MS/s"
+                (
+                    f"  {tones:>5} tones at "
+                    f"{0.4 * max(row['MS/s'] for row in found['synthesis'] if row['tones'] == tones):,.0f} MS/s"
+                )
             )
 
 
@@ -240,7 +247,7 @@ def _table(rows: list[dict[str, Any]]) -> str:
 
 def main() -> None:
     usual = warnings.formatwarning
-    warnings.formatwarning = lambda message, category, *rest, **more: (  # type: ignore[assignment]
+    warnings.formatwarning = lambda message, category, *rest, **more: (
         f"Warning: {message}\n" if issubclass(category, AodlabWarning) else usual(message, category, *rest, **more)
     )
     try:

@@ -162,9 +162,13 @@ def test_dropped_rows_are_reported(tmp_path):
 
 
 READERS = {
-    "samples-1.nc": read_samples, "calibration-1.nc": Calibration.load, "pattern-1.json": Pattern.load,
-    "sequence-1.json": Sequence.load, "bench-1.toml": Bench.load, "picture.png": read_picture,
-}  # fmt: skip
+    "samples-1.nc": read_samples,
+    "calibration-1.nc": Calibration.load,
+    "pattern-1.json": Pattern.load,
+    "sequence-1.json": Sequence.load,
+    "bench-1.toml": Bench.load,
+    "picture.png": read_picture,
+}
 
 
 def test_files_of_the_first_formats_open_whole(tmp_path):
@@ -326,7 +330,8 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, fault):
     code = """
         import os, resource, signal, sys
         from aodlab import *
-        things = [Pattern.grid(99, 99, spacing=1e5, center=1e8, efficiency=0.1), Calibration.from_curves([8e7, 9e7], 1, 1)]
+        things = [Pattern.grid(99, 99, spacing=1e5, center=1e8, efficiency=0.1)]
+        things.append(Calibration.from_curves([8e7, 9e7], 1, 1))
         os.chdir(sys.argv[1])
         for thing in things:
             thing.save("kept")
@@ -359,7 +364,7 @@ def test_limits_refuse_quickly_under_a_memory_cap(tmp_path):
             file.truncate(5 * 10**9)
         with h5py.File("bomb.nc", "w") as file:
             file.create_dataset("frequency", (10**10,), "f8", chunks=(1000,)).make_scale()
-        with zipfile.ZipFile("bomb.xlsx", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as book, book.open("sheet", "w") as sheet:
+        with zipfile.ZipFile("bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as book, book.open("sheet", "w") as sheet:
             for _ in range(51):
                 sheet.write(bytes(10**7))
         Image.new("1", (10_000, 10_000)).save("wide.png")

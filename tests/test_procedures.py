@@ -185,9 +185,12 @@ def test_a_calibration_from_another_bench_fails_validation(validation, tmp_path)
 def test_mistakes_are_refused_before_anything_is_written(validation, tmp_path):
     before = (validation / "array" / "metrics.json").read_bytes()
     for words, message in (
-        (["array", "-p", "tone", "3"], "Did you mean 'tones'"), (["aray"], "Did you mean 'array'"), (["array", "-p", "tones", "many"], "must be a number"),
-        (["validate", "-p", "array.phase", "x"], "Did you mean 'array.phases'"), (["array", "--out", validation / "array"], "never overwritten"),
-    ):  # fmt: skip
+        (["array", "-p", "tone", "3"], "Did you mean 'tones'"),
+        (["aray"], "Did you mean 'array'"),
+        (["array", "-p", "tones", "many"], "must be a number"),
+        (["validate", "-p", "array.phase", "x"], "Did you mean 'array.phases'"),
+        (["array", "--out", validation / "array"], "never overwritten"),
+    ):
         done = command("run", "--out", tmp_path / "new", *words)
         assert done.returncode == 2 and message in done.stderr, done
     assert not (tmp_path / "new").exists() and (validation / "array" / "metrics.json").read_bytes() == before
@@ -241,7 +244,10 @@ def test_a_users_notebook_runs_the_same_way(tmp_path):
         nbformat.v4.new_markdown_cell("# Trap depth"),
         nbformat.v4.new_code_cell('depth = 1.0\nout = ""', metadata={"tags": ["parameters"]}),
         nbformat.v4.new_code_cell(
-            'import xarray\nfrom aodlab.reports import Run\nprint("a" + "b")\nRun("depth", out).finish(xarray.Dataset({"depth": depth}), depth=(0, None))'
+            (
+                'import xarray\nfrom aodlab.reports import Run\nprint("a" + "b")\nRun("depth", '
+                'out).finish(xarray.Dataset({"depth": depth}), depth=(0, None))'
+            )
         ),
     ]
     nbformat.write(nbformat.v4.new_notebook(cells=cells), tmp_path / "mine.ipynb")

@@ -79,7 +79,8 @@ def test_a_killed_run_resumes_with_every_sample_it_had_taken(tmp_path):
     code = """
         import os, sys
         from aodlab import Engine, procedures
-        procedures.sample(Engine(), 400, path=sys.argv[1], progress=lambda done, total: done == 205 and os.kill(os.getpid(), 9))
+        kill = lambda done, total: done == 205 and os.kill(os.getpid(), 9)
+        procedures.sample(Engine(), 400, path=sys.argv[1], progress=kill)
     """
     path, journal = tmp_path / "s.nc", tmp_path / "s.nc.journal"
     assert python(code, path).wait(100) == -9

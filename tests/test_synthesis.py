@@ -15,8 +15,17 @@ from aodlab.patterns.profiles import PROFILES, between
 from aodlab.synthesis import backends, cuda
 from aodlab.synthesis.prepare import Setting
 
-BANDS = [(80e6, 122e6, 700e6), (80e6, 122e6, 625e6), (80e6, 122e6, 1250e6), (80e6, 122e6, 250e6), (35e6, 65e6, 400e6),
-         (190e6, 310e6, 1250e6), (240e6, 262e6, 700e6), (1e6, 4e6, 20e6), (5e6, 340e6, 700e6)]  # fmt: skip
+BANDS = [
+    (80e6, 122e6, 700e6),
+    (80e6, 122e6, 625e6),
+    (80e6, 122e6, 1250e6),
+    (80e6, 122e6, 250e6),
+    (35e6, 65e6, 400e6),
+    (190e6, 310e6, 1250e6),
+    (240e6, 262e6, 700e6),
+    (1e6, 4e6, 20e6),
+    (5e6, 340e6, 700e6),
+]
 
 
 @pytest.fixture(
@@ -87,10 +96,13 @@ def case(seed, band, axes, tones, kinds):
 
 
 SETUPS = {
-    "seed": st.integers(0, 2**32), "band": st.sampled_from(BANDS), "axes": st.sampled_from([1, 2]),
-    "tones": st.sampled_from([1, 2, 3, 7, 8, 9, 17, 50, 50, 130, 1024]), "block": st.sampled_from([61, 1000, 4096, 8192, 65536]),
+    "seed": st.integers(0, 2**32),
+    "band": st.sampled_from(BANDS),
+    "axes": st.sampled_from([1, 2]),
+    "tones": st.sampled_from([1, 2, 3, 7, 8, 9, 17, 50, 50, 130, 1024]),
+    "block": st.sampled_from([61, 1000, 4096, 8192, 65536]),
     "threads": st.sampled_from([1, 2, 3]),
-}  # fmt: skip
+}
 FEW = settings(max_examples=settings().max_examples // 2)
 
 

@@ -61,9 +61,14 @@ def replay(sites, occupancy, sequence, speed):
 
 
 @given(
-    seed=st.integers(0, 2**32), nx=st.integers(1, 14), ny=st.sampled_from([None, 1, 2, 5, 12]), loading=st.floats(0.1, 1),
-    crowded=st.booleans(), profile=st.sampled_from(["linear", "minimum_jerk", "sine"]), direction=st.sampled_from([1, -1]),
-)  # fmt: skip
+    seed=st.integers(0, 2**32),
+    nx=st.integers(1, 14),
+    ny=st.sampled_from([None, 1, 2, 5, 12]),
+    loading=st.floats(0.1, 1),
+    crowded=st.booleans(),
+    profile=st.sampled_from(["linear", "minimum_jerk", "sine"]),
+    direction=st.sampled_from([1, -1]),
+)
 def test_every_atom_is_followed_to_a_full_target(seed, nx, ny, loading, crowded, profile, direction):
     random, shape, speed = np.random.default_rng(seed), (ny or 1, nx), 0.05 * MHz / us
     sites = Pattern(*(Tones(100e6 + direction * np.cumsum(random.uniform(0.3e6, 1e6, n)), 0) for n in (nx, ny) if n))

@@ -13,12 +13,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from aodlab.widgets import CalibrationPanel, MonitorPanel, PatternPanel, SequencePanel, Workbench
 from browser import TOKEN, chromium, jupyterlab, run_all
 from helpers import array, strongest
 from PIL import Image
 
 from aodlab import Calibration, Engine, MHz, Pattern, Sequence, Tones, us
-from aodlab.widgets import CalibrationPanel, MonitorPanel, PatternPanel, SequencePanel, Workbench
 
 
 async def until(condition):
@@ -241,9 +241,11 @@ MODEL = "Bokeh.documents.map(d => d.get_model_by_name('{}')).find(m => m)"
 CENTROID = f"""() => {{
     const spectrum = {MODEL.format("spectrum_x")}?.data, image = {MODEL.format("image")}?.data.image[0];
     if (!spectrum || !image) return null;
-    const mean = (values, at, weight) => values.reduce((s, v, i) => s + weight(v) * at(i), 0) / values.reduce((s, v) => s + weight(v), 0);
+    const mean = (values, at, weight) =>
+        values.reduce((s, v, i) => s + weight(v) * at(i), 0) / values.reduce((s, v) => s + weight(v), 0);
     const side = image.shape[1];
-    return [mean(spectrum.y, i => spectrum.x[i], v => 10 ** (v / 10)), mean(image, i => 78.95 + 44.1 * (i % side + 0.5) / side, v => v)];
+    return [mean(spectrum.y, i => spectrum.x[i], v => 10 ** (v / 10)),
+        mean(image, i => 78.95 + 44.1 * (i % side + 0.5) / side, v => v)];
 }}"""
 
 

@@ -12,7 +12,11 @@ from typing import Any
 import ipywidgets as w
 import numpy as np
 import xarray as xr
-from bokeh.layouts import column, row as side_by_side
+from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, row, styled, tiles
+from aodlab.widgets.panel import Panel
+from aodlab.widgets.steering import glide_to
+from bokeh.layouts import column
+from bokeh.layouts import row as side_by_side
 
 from aodlab import _netcdf
 from aodlab._errors import AodlabError
@@ -23,9 +27,6 @@ from aodlab.calibration.fitting import fit_quietly
 from aodlab.calibration.reading import read_samples
 from aodlab.plots import calibration as figures
 from aodlab.procedures.sampling import sample
-from aodlab.widgets.controls import LOCK, Picture, WIDTH, FileRow, Note, button, field, row, styled, tiles
-from aodlab.widgets.panel import Panel
-from aodlab.widgets.steering import glide_to
 
 
 def _fresh_path() -> str:

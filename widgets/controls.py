@@ -40,7 +40,10 @@ def field(kind: Any, label: str, width: int, label_width: int | None = None, **o
 def tiles(facts: Iterable[tuple[str, str]], bad: Iterable[str] = ()) -> str:
     alarming = set(bad)
     cells = (
-        f'<div class="aod-tile{" aod-bad" * (label in alarming)}"><small>{escape(label)}</small><b>{escape(text)}</b></div>'
+        (
+            f'<div class="aod-tile{" aod-bad" * (label in alarming)}"><small>{escape(label)}</small><b>'
+            f"{escape(text)}</b></div>"
+        )
         for label, text in facts
     )
     return f'<div class="aod-tiles">{"".join(cells)}</div>'

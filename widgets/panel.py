@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import ipywidgets as w
+from aodlab.widgets.controls import LOCK, Note, button, explained, row, styled
 
 from aodlab._errors import AodlabError, instance
 from aodlab.engine import Engine
 from aodlab.plots.results import load_bokeh
-from aodlab.widgets.controls import LOCK, Note, button, explained, row, styled
 
 T = TypeVar("T")
 _TICK = 0.025  # seconds
@@ -97,10 +97,10 @@ class Panel(w.VBox):  # type: ignore[misc]
         """Catch up with the engine."""
 
     def _replace_earlier(self) -> None:
-        """Running a cell again closes the panel of this kind that it made before; where cells have no id, any earlier one."""
+        """A cell run again closes the panel of this kind that it made; without cell ids, any earlier one."""
         from IPython.core.getipython import get_ipython
 
-        message = getattr(get_ipython(), "parent_header", None) or {}  # type: ignore[no-untyped-call]
+        message = getattr(get_ipython(), "parent_header", None) or {}
         self._cell, self._execution = message.get("metadata", {}).get("cellId"), message.get("msg_id")
         for other in list(_open):
             if (

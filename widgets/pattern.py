@@ -7,6 +7,10 @@ from typing import Any
 
 import ipywidgets as w
 import numpy as np
+from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, heading, row, styled, tiles
+from aodlab.widgets.panel import Panel
+from aodlab.widgets.steering import glide_to
+from aodlab.widgets.tone_table import ToneTable
 from bokeh.events import Tap
 
 from aodlab._errors import AodlabError, integer
@@ -16,10 +20,6 @@ from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.tones import MAX_TONES, Tones
 from aodlab.plots.live import SpotMap
 from aodlab.procedures.common import axes_of
-from aodlab.widgets.controls import LOCK, Picture, WIDTH, FileRow, Note, button, field, heading, row, styled, tiles
-from aodlab.widgets.panel import Panel
-from aodlab.widgets.steering import glide_to
-from aodlab.widgets.tone_table import ToneTable
 
 
 class PatternPanel(Panel):
@@ -100,7 +100,10 @@ class PatternPanel(Panel):
     def python(self) -> str:
         """The code that makes the panel's pattern and shows it."""
         played = self._to_play(self._shape, self._light)
-        return f'from aodlab import MHz, Pattern, Tones\n\npattern = {editing.source(played)}\nengine.show(pattern.with_phases("{self._phases.value}"))'
+        return (
+            f"from aodlab import MHz, Pattern, Tones\n\npattern = {editing.source(played)}\n"
+            f'engine.show(pattern.with_phases("{self._phases.value}"))'
+        )
 
     def _scale(self) -> tuple[float, float]:
         """The origin and the unit of positions, in Hz."""
@@ -190,7 +193,7 @@ class PatternPanel(Panel):
             for axis, tones in enumerate(self._shape._axes):
                 self._steps[axis] = editing.spacing(tones) or self._steps[axis]
                 widest = max(self._steps[axis], 1.1 * self._span / max(len(tones) - 1, 2))
-                ranges = (
+                ranges: tuple[Any, ...] = (
                     (self._spacing[axis], "Spacing", fine, widest / unit, self._steps[axis] / unit),
                     (
                         self._centre[axis],

@@ -3,6 +3,10 @@
 from typing import Any
 
 import ipywidgets as w
+from aodlab.widgets import steps
+from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, row, styled, tiles
+from aodlab.widgets.panel import Panel
+from aodlab.widgets.steering import Glide, glide_to
 
 from aodlab._errors import AodlabError
 from aodlab._units import us
@@ -10,14 +14,10 @@ from aodlab.patterns import editing
 from aodlab.patterns.sequence import Sequence
 from aodlab.plots.live import Timeline
 from aodlab.procedures.arrays import grid
-from aodlab.widgets import steps
-from aodlab.widgets.controls import LOCK, Picture, WIDTH, FileRow, Note, button, field, row, styled, tiles
-from aodlab.widgets.panel import Panel
-from aodlab.widgets.steering import Glide, glide_to
 
 
 class SequencePanel(Panel):
-    """Holds, moves, ramps, trigger waits, paths and pictures, from the pattern that is playing. Scrub, play and loop."""
+    """Holds, moves, ramps, trigger waits, paths and pictures, from the playing pattern. Scrub, play and loop."""
 
     def _build(self) -> Any:
         self._note, self._play_note = Note(), Note()

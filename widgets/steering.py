@@ -16,7 +16,7 @@ def as_raw(engine: Engine, pattern: Pattern) -> Pattern:
 
 
 def glide_to(engine: Engine, target: Pattern) -> None:
-    """Glide from the pattern that is held, or fade in from darkness; then steer to the target's phases, if it has any."""
+    """Glide from the held pattern, or fade in from darkness; then steer to the target's phases, if it has any."""
     engine._setting.prepare(Sequence.start(target).hold(1 * us), still=True)  # so that a refusal speaks of the target
     present, busy = engine.pattern, engine._latest is not None and engine._latest.state < 2
     if (

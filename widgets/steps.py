@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import ipywidgets as w
+from aodlab.widgets.controls import WIDTH, field
 
 from aodlab import modules
 from aodlab._units import MHz, us
@@ -12,7 +13,6 @@ from aodlab.modules import UNITS, Parameter
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.profiles import PROFILES
 from aodlab.patterns.sequence import Sequence
-from aodlab.widgets.controls import WIDTH, field
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,10 @@ def kinds() -> list[Kind]:
         ),
         Kind("Wait for a trigger", (), Sequence.wait_for_trigger, "sequence = sequence.wait_for_trigger()"),
     ]
-    statement = "step = generators()[%s].build(sequence.end, {all})\nsequence += Sequence.start(step).hold(1e-4) if isinstance(step, Pattern) else step"
+    statement = (
+        "step = generators()[%s].build(sequence.end, {all})\nsequence += Sequence.start(step).hold(1e-4) "
+        "if isinstance(step, Pattern) else step"
+    )
     installed = modules.generators().items()
     return own + [
         Kind(g.title, g.parameters, _generated(g), statement % repr(name).replace("{", "{{").replace("}", "}}"))
@@ -71,7 +74,8 @@ class Form(w.HBox):  # type: ignore[misc]
         super().__init__(list(self.controls.values()), layout={"flex_flow": "row wrap"})
 
     def step(self) -> Step:
-        values, words, code = {}, [], {}
+        values: dict[str, Any] = {}
+        words, code = [], {}
         for parameter in self.kind.parameters:
             name, shown = parameter.name, self.controls[parameter.name].value
             if isinstance(parameter.default, bytes):

@@ -3,7 +3,6 @@
 from typing import Any
 
 import ipywidgets as w
-
 from aodlab.widgets.calibration import CalibrationPanel
 from aodlab.widgets.controls import styled
 from aodlab.widgets.monitor import MonitorPanel

@@ -49,10 +49,14 @@ def fit_quietly(
     low, high = _band([f[finite] for f in frequency], samples.attrs, band)
     usable = finite & np.all([(f >= low - 1e-3) & (f <= high + 1e-3) for f in frequency], axis=0)
     _require_enough(int(usable.sum()), len(frequency))
-    notes = [f"{n:,} samples were left out: {why}." for n, why in (
-        ((~finite).sum(), "they hold values that are not finite"),
-        ((finite & ~usable).sum(), f"they lie outside {band_text((low, high))}"),
-    ) if n]  # fmt: skip
+    notes = [
+        f"{n:,} samples were left out: {why}."
+        for n, why in (
+            ((~finite).sum(), "they hold values that are not finite"),
+            ((finite & ~usable).sum(), f"they lie outside {band_text((low, high))}"),
+        )
+        if n
+    ]
     problem = splines.Problem(
         [(f - low) / (high - low) for f in np.array(frequency)[:, usable]],
         [p[usable] for p in power],

@@ -64,7 +64,7 @@ def read_samples(
 
 def _without_gaps(samples: xr.Dataset, places: list[str] | None, path: PathLike) -> xr.Dataset:
     frequency, power, efficiency = columns_of(samples)
-    good = np.isfinite([*frequency, *power, efficiency]).all(axis=0)
+    good = np.asarray(np.isfinite([*frequency, *power, efficiency]).all(axis=0))
     bad = np.flatnonzero(~good)
     listed = ", ".join(places[i] if places else f"sample {i}" for i in bad[:8]) + ", …" * (len(bad) > 8)
     if len(bad) > len(good) / 2 or not len(good):
@@ -119,17 +119,17 @@ def _from_table(table: tables.Table, mapping: Mapping[str, Column], scale: float
     taken = {index for index, _ in chosen.values()}
     headings = {i: h for i, name in enumerate(table.headings) if i not in taken and (h := recognise(name))}
     only_y = not chosen and not any(h.axis != "y" for h in headings.values() if h.quantity != "efficiency")
-    for index, heading in headings.items():
-        quantity = "power" if heading.quantity == "amplitude" else heading.quantity
-        target = quantity if quantity == "efficiency" else f"{quantity}_{'x' if only_y else heading.axis or 'x'}"
-        if target in mapping or heading.unit in ("w", "mw"):  # watts may be light as well as rf
+    for index, known in headings.items():
+        quantity = "power" if known.quantity == "amplitude" else known.quantity
+        target = quantity if quantity == "efficiency" else f"{quantity}_{'x' if only_y else known.axis or 'x'}"
+        if target in mapping or known.unit in ("w", "mw"):  # watts may be light as well as rf
             continue
         if target in chosen:
             first = table.headings[chosen[target][0]]
             raise AodlabError(
                 f"Both {first!r} and {table.headings[index]!r} could be {target}. {advice(target, repr(first))}"
             )
-        chosen[target] = index, heading.unit
+        chosen[target] = index, known.unit
     wanted = [t for t in _TARGETS if not t.endswith("_y") or "frequency_y" in chosen or "power_y" in chosen]
     for target in wanted:
         if target not in chosen:

@@ -60,8 +60,11 @@ struct Hull {
 class SegmentCheck {
 public:
     SegmentCheck(const Segment& segment, const Model* model, const Limits& limits, double rate)
-        : s_(segment), model_(segment.flags & Segment::raw ? nullptr : model), limits_(limits),
-          frequency_{frequency_hull(0), frequency_hull(1)}, level_{level_hull(0), level_hull(1)} {
+        : s_(segment),
+          model_(segment.flags & Segment::raw ? nullptr : model),
+          limits_(limits),
+          frequency_{frequency_hull(0), frequency_hull(1)},
+          level_{level_hull(0), level_hull(1)} {
         if (model_) limits_.low = std::max(limits.low, model->low), limits_.high = std::min(limits.high, model->high);
         // Steering by half a turn detunes a tone by this much at most.
         if (s_.flags & Segment::steer) margin_ = 0.9375 * rate / double(s_.samples);
@@ -122,13 +125,17 @@ private:
         return {};
     }
 
-    double position(double frequency) const { return std::clamp((frequency - model_->low) / (model_->high - model_->low), 0., 1.); }
+    double position(double frequency) const {
+        return std::clamp((frequency - model_->low) / (model_->high - model_->low), 0., 1.);
+    }
 
     // L with every tone at its brightest, and where the AODs are at their worst along its path.
     double load_bound() const {
         const int axes = model_->constants.axes;
         double far[2] = {}, loads = 1;
-        const auto distance = [&](int a, double low, double high) { return std::max(model_->xi[a] - low, high - model_->xi[a]); };
+        const auto distance = [&](int a, double low, double high) {
+            return std::max(model_->xi[a] - low, high - model_->xi[a]);
+        };
         for (int a = 0; a < axes; a++)
             if (const int n = s_.axis[a].count)
                 far[a] = distance(a, position(*std::min_element(frequency_[a].least, frequency_[a].least + n)),
@@ -137,9 +144,12 @@ private:
             double sum = 0;
             for (int i = 0; i < s_.axis[a].count; i++) {
                 const double low = position(frequency_[a].least[i]), high = position(frequency_[a].most[i]);
-                const auto zone = [&](double x) { return model_->least_alpha[a].begin() + std::min(int(x * Model::zones), Model::zones - 1); };
+                const auto zone = [&](double x) {
+                    return model_->least_alpha[a].begin() + std::min(int(x * Model::zones), Model::zones - 1);
+                };
                 const double uv = distance(a, low, high) * far[1 - a], xi = 1 - std::max(0., model_->xi0) * uv * uv;
-                sum += tone_load(std::max(0., level_[a].most[i]), xi * xi, *std::min_element(zone(low), zone(high) + 1));
+                sum +=
+                    tone_load(std::max(0., level_[a].most[i]), xi * xi, *std::min_element(zone(low), zone(high) + 1));
             }
             loads *= sum;
         }
@@ -171,7 +181,9 @@ private:
         }
         for (int a = 0; a < model_->constants.axes; a++) {
             if (drive * model_->most_beta[a] <= limits_.power) continue;
-            const auto sum = [&](double u) { return load(u), std::accumulate(power[a], power[a] + s_.axis[a].count, 0.); };
+            const auto sum = [&](double u) {
+                return load(u), std::accumulate(power[a], power[a] + s_.axis[a].count, 0.);
+            };
             const Peak p = maximise(sum, search_steps());
             if (!(p.value <= limits_.power * (1 + slack))) return blame(Refusal::power, a, p);
         }

@@ -10,7 +10,8 @@ std::vector<std::pair<std::string, const Kernel*>> usable_kernels() {
     std::vector<std::pair<std::string, const Kernel*>> kernels;
 #if defined(__x86_64__)
     const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
+    if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vl"))
         kernels.emplace_back("avx512", &avx512_kernel);
     if (avx2) kernels.emplace_back("avx2", &avx2_kernel);
 #endif
@@ -61,9 +62,11 @@ std::vector<int> CpuSynthesiser::thread_ids() const {
 Levels CpuSynthesiser::render(const Batch& batch, int16_t* block) {
     const Piece& last = batch.pieces[batch.count - 1];
     const int begin = batch.pieces[0].first, end = last.first + last.count, threads = int(workers_.size());
-    if (threads == 1 || end - begin < 4096) return kernel_.render(workers_[0].workspace.get(), plan_, batch, begin, end, block);
+    if (threads == 1 || end - begin < 4096)
+        return kernel_.render(workers_[0].workspace.get(), plan_, batch, begin, end, block);
 
-    const int tile = tile_hops * std::max(plan_.hop, 64), rounds = (end - begin + threads * tile - 1) / (threads * tile);
+    const int tile = tile_hops * std::max(plan_.hop, 64),
+              rounds = (end - begin + threads * tile - 1) / (threads * tile);
     batch_ = &batch, block_ = block, begin_ = begin, end_ = end;
     stretch_ = std::max(2048, ((end - begin + rounds * threads - 1) / (rounds * threads) + 255) / 256 * 256);
     stretches_ = (end - begin + stretch_ - 1) / stretch_;
@@ -83,7 +86,8 @@ void CpuSynthesiser::work(Worker& worker) {
     for (int left = unclaimed_.load(); left > 0;) {
         if (!unclaimed_.compare_exchange_weak(left, left - 1)) continue;
         const int begin = begin_ + (stretches_ - left) * stretch_;
-        worker.levels += kernel_.render(worker.workspace.get(), plan_, *batch_, begin, std::min(end_, begin + stretch_), block_);
+        worker.levels +=
+            kernel_.render(worker.workspace.get(), plan_, *batch_, begin, std::min(end_, begin + stretch_), block_);
         unfinished_.fetch_sub(1, std::memory_order_release);
         left = unclaimed_.load();
     }

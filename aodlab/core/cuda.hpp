@@ -21,7 +21,8 @@ public:
         create_stream_(&stream_, 1u);  // does not wait for other work on the GPU
         held_.undo.push_back([this] { destroy_stream_.function(stream_); });
         staging_ = static_cast<char*>(host_memory(upload_bytes));
-        levels_ = static_cast<TileLevels*>(host_memory(sizeof(TileLevels) * (block_samples / gpu_tile + Batch::max_pieces + 1)));
+        levels_ = static_cast<TileLevels*>(
+            host_memory(sizeof(TileLevels) * (block_samples / gpu_tile + Batch::max_pieces + 1)));
         map_(&device_levels_, levels_, 0u);
         upload_ = device_memory(upload_bytes);
         cells_ = device_memory(2 * sizeof(Cell) * max_cells);
@@ -55,16 +56,23 @@ public:
 
         const Address out = direct_ ? reinterpret_cast<Address>(block) : block_;
         const auto* cells = reinterpret_cast<const Cell*>(cells_);
-        Launch launch{reinterpret_cast<const GpuPiece*>(upload_ + table_bytes), reinterpret_cast<const double*>(upload_),
-                      {cells, cells + max_cells}, reinterpret_cast<short*>(out), reinterpret_cast<TileLevels*>(device_levels_),
-                      batch.model ? batch.model->constants : ModelConstants{}, batch.count, batch.axes};
+        Launch launch{reinterpret_cast<const GpuPiece*>(upload_ + table_bytes),
+                      reinterpret_cast<const double*>(upload_),
+                      {cells, cells + max_cells},
+                      reinterpret_cast<short*>(out),
+                      reinterpret_cast<TileLevels*>(device_levels_),
+                      batch.model ? batch.model->constants : ModelConstants{},
+                      batch.count,
+                      batch.axes};
         void* arguments[] = {&launch};
         run(synthesise_, tiles, arguments);
         const size_t sample_bytes = sizeof(int16_t) * batch.axes;
-        if (!direct_) to_host_(block + begin * batch.axes, out + begin * sample_bytes, (end - begin) * sample_bytes, stream_);
+        if (!direct_)
+            to_host_(block + begin * batch.axes, out + begin * sample_bytes, (end - begin) * sample_bytes, stream_);
         wait_(stream_);
         Levels levels;
-        for (int t = 0; t < tiles; t++) levels += {{levels_[t].value[0], levels_[t].value[1]}, int64_t(levels_[t].value[2])};
+        for (int t = 0; t < tiles; t++)
+            levels += {{levels_[t].value[0], levels_[t].value[1]}, int64_t(levels_[t].value[2])};
         return levels;
     }
 
@@ -106,7 +114,8 @@ private:
     const Library driver_{"libcuda.so.1"};
     const Call<void**> get_context_{driver_, "cuCtxGetCurrent"};
     const Call<void*> set_context_{driver_, "cuCtxSetCurrent"}, wait_{driver_, "cuStreamSynchronize"},
-        destroy_stream_{driver_, "cuStreamDestroy_v2"}, free_host_{driver_, "cuMemFreeHost"}, unregister_{driver_, "cuMemHostUnregister"};
+        destroy_stream_{driver_, "cuStreamDestroy_v2"}, free_host_{driver_, "cuMemFreeHost"},
+        unregister_{driver_, "cuMemHostUnregister"};
     const Call<void**, unsigned> create_stream_{driver_, "cuStreamCreate"};
     const Call<Address*, size_t> allocate_{driver_, "cuMemAlloc_v2"};
     const Call<Address> free_{driver_, "cuMemFree_v2"};
@@ -115,7 +124,8 @@ private:
     const Call<void*, size_t, unsigned> register_{driver_, "cuMemHostRegister_v2"};
     const Call<Address, const void*, size_t, void*> to_device_{driver_, "cuMemcpyHtoDAsync_v2"};
     const Call<void*, Address, size_t, void*> to_host_{driver_, "cuMemcpyDtoHAsync_v2"};
-    const Call<uintptr_t, unsigned, unsigned, unsigned, unsigned, unsigned, unsigned, unsigned, void*, void**, void**> launch_{driver_, "cuLaunchKernel"};
+    const Call<uintptr_t, unsigned, unsigned, unsigned, unsigned, unsigned, unsigned, unsigned, void*, void**, void**>
+        launch_{driver_, "cuLaunchKernel"};
 
     const uintptr_t synthesise_, attenuate_;
     const int block_samples_;
@@ -129,7 +139,9 @@ private:
     // Gives back what was taken, even when the constructor fails half way.
     struct Held {
         std::vector<std::function<void()>> undo;
-        ~Held() { std::for_each(undo.rbegin(), undo.rend(), [](auto& step) { step(); }); }
+        ~Held() {
+            std::for_each(undo.rbegin(), undo.rend(), [](auto& step) { step(); });
+        }
     } held_;
 
     void* host_memory(size_t bytes) {
@@ -148,11 +160,14 @@ private:
 
     void upload_model(const Model& model) {
         for (int a = 0; a < model.constants.axes; a++)
-            to_device_(cells_ + a * sizeof(Cell) * max_cells, model.cells[a].data(), sizeof(Cell) * model.cells[a].size(), stream_);
+            to_device_(cells_ + a * sizeof(Cell) * max_cells, model.cells[a].data(),
+                       sizeof(Cell) * model.cells[a].size(), stream_);
         model_id_ = model.id;
     }
 
-    void run(uintptr_t kernel, int tiles, void** arguments) { launch_(kernel, tiles, 1, 1, gpu_tile, 1, 1, 0, stream_, arguments, nullptr); }
+    void run(uintptr_t kernel, int tiles, void** arguments) {
+        launch_(kernel, tiles, 1, 1, gpu_tile, 1, 1, 0, stream_, arguments, nullptr);
+    }
 };
 
 }  // namespace aod

@@ -18,9 +18,9 @@ constexpr float full_scale = 32767.f;
 constexpr float tiny = 1e-30f;  // keeps 0 / 0 out of a silent axis
 
 // A tone table has one column a tone, and these rows. The series are in samples since the table's origin.
-constexpr int phase_row = 0;                  // turns at the origin
-constexpr int frequency_row = 1;              // turns a sample
-constexpr int level_row = 1 + max_terms;      // efficiency, or power fraction in a raw piece
+constexpr int phase_row = 0;              // turns at the origin
+constexpr int frequency_row = 1;          // turns a sample
+constexpr int level_row = 1 + max_terms;  // efficiency, or power fraction in a raw piece
 constexpr int table_rows = 1 + 2 * max_terms;
 
 struct ToneTable {

@@ -9,8 +9,8 @@
 namespace aod {
 namespace {
 
-constexpr double same_tone = 1;            // Hz
-constexpr int64_t table_life = 1 << 24;    // samples over which float64 holds the phase to 1e-8 turns
+constexpr double same_tone = 1;                          // Hz
+constexpr int64_t table_life = 1 << 24;                  // samples over which float64 holds the phase to 1e-8 turns
 constexpr double jerk_slope[] = {0, 0, 30, -60, 30, 0};  // the slope of the minimum-jerk step
 
 double wrapped(double turns) { return turns - ((turns + 0x1.8p52) - 0x1.8p52); }
@@ -25,8 +25,10 @@ void match(const double* before, int count, const Tones& next, int* source) {
         auto at = std::lower_bound(next.order.begin(), next.order.end(), before[old] - same_tone,
                                    [&](int i, double frequency) { return start[i] < frequency; });
         while (at != next.order.end() && source[*at] >= 0 && same(start[*at], before[old])) ++at;
-        if (at != next.order.end() && same(start[*at], before[old])) source[*at] = old;
-        else by_index = count == next.count;  // as many tones as before, but elsewhere: they have jumped
+        if (at != next.order.end() && same(start[*at], before[old]))
+            source[*at] = old;
+        else
+            by_index = count == next.count;  // as many tones as before, but elsewhere: they have jumped
     }
     for (int i = 0; i < count && by_index; i++) source[i] = i;
 }
@@ -40,7 +42,8 @@ void shorten(const Tones& t, double* way) {
         return std::abs(sum) > 1e-6 ? std::arg(sum) / (2 * std::numbers::pi) : 0;
     };
     if (!t.count) return;
-    const double *frequency = t.frequency(0), lowest = frequency[t.order[0]], width = frequency[t.order.back()] - lowest;
+    const double *frequency = t.frequency(0), lowest = frequency[t.order[0]],
+                 width = frequency[t.order.back()] - lowest;
     const double step = mean_turn(t.count - 1, [&](int k) { return way[t.order[k + 1]] - way[t.order[k]]; });
     for (int i = 0; i < t.count && width > 0; i++) way[i] -= step * (t.count - 1) * (frequency[i] - lowest) / width;
     const double common = mean_turn(t.count, [&](int i) { return way[i]; });
@@ -55,9 +58,12 @@ Playhead::Playhead(Synthesiser& synthesiser, int axes, double rate) : synthesise
 
 void Playhead::phases_now(int a, double* turns) const {
     const Tones& t = segment_->axis[a];
-    if (position_ == segment_->samples) std::copy_n(t.row(Tones::advance), t.count, turns);
-    else if (position_) segment_->turns_after(a, position_, rate_, turns);
-    else std::fill_n(turns, t.count, 0.);
+    if (position_ == segment_->samples)
+        std::copy_n(t.row(Tones::advance), t.count, turns);
+    else if (position_)
+        segment_->turns_after(a, position_, rate_, turns);
+    else
+        std::fill_n(turns, t.count, 0.);
     const double u = std::min(1., double(position_) / double(segment_->samples));
     const double steered = u * u * u * (10 + u * (6 * u - 15));
     for (int i = 0; i < t.count; i++) turns[i] = wrapped(turns[i] + start_phase_[a][i] + steered * steering_[a][i]);
@@ -79,7 +85,8 @@ void Playhead::enter(const Segment& next) {
             match(remaining() > 0 ? interrupted : old.row(Tones::end_frequency), old.count, t, source);
             for (int i = 0; i < t.count; i++) start_phase_[a][i] = source[i] < 0 ? given[i] : turns[source[i]];
         }
-        for (int i = 0; i < t.count; i++) steering_[a][i] = steer ? given[i] - start_phase_[a][i] - t.row(Tones::advance)[i] : 0;
+        for (int i = 0; i < t.count; i++)
+            steering_[a][i] = steer ? given[i] - start_phase_[a][i] - t.row(Tones::advance)[i] : 0;
         if (steer) shorten(t, steering_[a]);
     }
     segment_ = &next, position_ = 0, stale_ = true;
@@ -95,7 +102,8 @@ void Playhead::tabulate() {
     for (int a = 0; a < 2; a++) {
         const Tones& t = s.axis[a];
         const int n = t.count, stride = (n + 15) / 16 * 16;
-        piece_.table[a] = {table_size_, stride, n, steer ? std::max(5, t.frequency_terms) : t.frequency_terms, t.level_terms};
+        piece_.table[a] = {table_size_, stride, n, steer ? std::max(5, t.frequency_terms) : t.frequency_terms,
+                           t.level_terms};
         double* rows = table_ + table_size_;
         table_size_ += table_rows * stride;
         std::fill_n(rows, table_rows * stride, 0.);
@@ -106,14 +114,16 @@ void Playhead::tabulate() {
             const double turns = scale / rate_;
             for (int i = 0; i < n && k < t.frequency_terms; i++) frequency[i] = t.frequency(k)[i] * turns;
             for (int i = 0; i < n && steer; i++) frequency[i] += steering_[a][i] * jerk_slope[k] * per_sample * scale;
-            for (int i = 0; i < n && k < t.level_terms; i++) level[i] = (stored ? t.row(Tones::still_power) : t.level(k))[i] * scale;
+            for (int i = 0; i < n && k < t.level_terms; i++)
+                level[i] = (stored ? t.row(Tones::still_power) : t.level(k))[i] * scale;
         }
         for (const int first : {frequency_row, level_row})
             for (int pass = 0; pass < max_terms - 1 && origin_; pass++)
                 for (int k = first + max_terms - 2; k >= first + pass; k--)
                     for (int i = 0; i < n; i++) rows[k * stride + i] += rows[(k + 1) * stride + i] * double(origin_);
         // Silent columns sit on a real tone, so that the model is defined there.
-        std::fill(rows + frequency_row * stride + n, rows + (frequency_row + 1) * stride, n ? rows[frequency_row * stride] : 0);
+        std::fill(rows + frequency_row * stride + n, rows + (frequency_row + 1) * stride,
+                  n ? rows[frequency_row * stride] : 0);
     }
 }
 
@@ -143,7 +153,8 @@ Levels render_program(Synthesiser& synthesiser, const Program& program, const Mo
     const auto head = std::make_unique<Playhead>(synthesiser, axes, program.rate);
     size_t next = 0;
     const auto available = [&](int64_t wanted) {
-        while (!next || !head->remaining()) head->enter(next < program.segments.size() ? program.segments[next] : program.last), next++;
+        while (!next || !head->remaining())
+            head->enter(next < program.segments.size() ? program.segments[next] : program.last), next++;
         return std::min(wanted, head->remaining());
     };
     synthesiser.attach();

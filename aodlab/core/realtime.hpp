@@ -16,7 +16,9 @@
 namespace aod {
 
 // Seconds on the clock of Python's time.monotonic.
-inline double now() { return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count(); }
+inline double now() {
+    return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
+}
 
 inline void relax() {
 #if defined(__x86_64__)

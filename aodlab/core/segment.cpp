@@ -49,7 +49,7 @@ Tones make_tones(const TonesView& view) {
     t.rows.resize(size_t(Tones::series + t.frequency_terms + t.level_terms) * n);
     double *end = t.row(Tones::end_frequency), *to = t.row(Tones::series);
     for (int k = 0; k < t.frequency_terms; k++)
-        for (int i = 0; i < n; i++) end[i] += *to++ = view.frequency[i * view.frequency_terms + k];
+        for (int i = 0; i < n; i++) end[i] += * to++ = view.frequency[i * view.frequency_terms + k];
     for (int k = 0; k < t.level_terms; k++)
         for (int i = 0; i < n; i++) *to++ = view.level[i * view.level_terms + k];
 
@@ -82,7 +82,9 @@ double series_at(const double* first, int stride, int terms, double u) {
 
 }  // namespace
 
-double Tones::frequency_at(int tone, double u) const { return series_at(frequency(0) + tone, count, frequency_terms, u); }
+double Tones::frequency_at(int tone, double u) const {
+    return series_at(frequency(0) + tone, count, frequency_terms, u);
+}
 double Tones::level_at(int tone, double u) const { return series_at(level(0) + tone, count, level_terms, u); }
 
 bool Segment::still() const {
@@ -139,7 +141,8 @@ Model make_model(double low, double high, int axes, int points, const double* al
         m.beta[a].assign(beta, beta + points);
         m.most_beta[a] = *std::max_element(beta, beta + points);
         for (int i = 0; i < cells; i++)
-            m.cells[a].push_back({float(alpha[i]), float(alpha[i + 1] - alpha[i]), float(beta[i]), float(beta[i + 1] - beta[i])});
+            m.cells[a].push_back(
+                {float(alpha[i]), float(alpha[i + 1] - alpha[i]), float(beta[i]), float(beta[i + 1] - beta[i])});
         for (int z = 0; z < Model::zones; z++)
             m.least_alpha[a].push_back(*std::min_element(alpha + z * cells / Model::zones,
                                                          alpha + std::min(points, (z + 1) * cells / Model::zones + 2)));
@@ -164,13 +167,17 @@ double invert(const Model& model, const Segment& segment, double u, double* cons
         for (int i = 0; i < segment.axis[a].count; i++) {
             const double x = std::clamp(position[a][i], 0., 1.) * cells;
             const int cell = std::min(int(x), cells - 1);
-            const auto at = [&](const std::vector<double>& y) { return y[cell] + (y[cell + 1] - y[cell]) * (x - cell); };
+            const auto at = [&](const std::vector<double>& y) {
+                return y[cell] + (y[cell + 1] - y[cell]) * (x - cell);
+            };
             const double l = tone_load(power[a][i], coupling.at(position[a][i] - model.xi[a]), at(model.alpha[a]));
             sum[a] += l;
             power[a][i] = l * at(model.beta[a]);
         }
     }
-    const double load = axes == 1 ? sum[0] : std::sqrt(Coupling<double>::from(moments[1], model.xi0).mean(moments[0]) * sum[0] * sum[1]);
+    const double load =
+        axes == 1 ? sum[0]
+                  : std::sqrt(Coupling<double>::from(moments[1], model.xi0).mean(moments[0]) * sum[0] * sum[1]);
     const double gain = std::asin(std::sqrt(std::min(load, 1.))) * 2 / std::numbers::pi;
     for (int a = 0; a < axes; a++)
         for (int i = 0, n = segment.axis[a].count; i < n; i++) power[a][i] *= gain * gain / (sum[a] + tiny);

@@ -15,12 +15,15 @@ namespace aod {
 
 class SimulatedCard final : public Card {
 public:
-    std::atomic<double> speed{0};      // virtual clock: seconds of a sequence played in a second; 0 is flat out
-    std::atomic<int> stepped{0};       // virtual clock: while positive, time passes only on request
+    std::atomic<double> speed{0};  // virtual clock: seconds of a sequence played in a second; 0 is flat out
+    std::atomic<int> stepped{0};   // virtual clock: while positive, time passes only on request
     std::atomic<bool> marker{false}, running{false};
 
     SimulatedCard(int axes, double rate, int block_samples, int blocks, bool wall, bool external_start)
-        : Card(axes, rate, block_samples), blocks_(blocks), wall_(wall), armed_(external_start),
+        : Card(axes, rate, block_samples),
+          blocks_(blocks),
+          wall_(wall),
+          armed_(external_start),
           ring_(zeroed(sizeof(int16_t) * axes * block_samples * blocks)) {
         if (pipe(bell_)) throw std::runtime_error("no file descriptor is left for the simulated card");
         for (const int end : bell_) fcntl(end, F_SETFD, FD_CLOEXEC);
@@ -80,8 +83,10 @@ private:
         const double wait = double(written_ - int64_t(blocks_ - 1) * block_samples - drained()) / rate;
         if (wait <= 0) return drained() > written_ ? underrun : ready;
         // A sleep can overshoot by milliseconds, so only a long buffer can afford one.
-        if (buffer > 10e-3) std::this_thread::sleep_for(std::chrono::duration<double>(std::min(wait, 0.02)));
-        else relax();
+        if (buffer > 10e-3)
+            std::this_thread::sleep_for(std::chrono::duration<double>(std::min(wait, 0.02)));
+        else
+            relax();
         return not_yet;
     }
 
@@ -89,11 +94,15 @@ private:
         const bool slow = speed > 0 && (demand.playing || demand.repeating);
         if (!slow && (demand.urgent || demand.playing)) return ready;
         // When idle, time trickles on at a pace that costs a fortieth of a core for each thread.
-        const double pause = slow ? block_samples / rate / speed - demand.cost : stepped ? 1e9 : std::max(0.02, 40 * demand.cost);
+        const double pause = slow      ? block_samples / rate / speed - demand.cost
+                             : stepped ? 1e9
+                                       : std::max(0.02, 40 * demand.cost);
         const double wait = last_block_ + pause - now();
         if (wait <= 0) return ready;
-        if (wait > 2e-3) doze(wait - 1e-3);
-        else std::this_thread::sleep_for(std::chrono::duration<double>(wait));
+        if (wait > 2e-3)
+            doze(wait - 1e-3);
+        else
+            std::this_thread::sleep_for(std::chrono::duration<double>(wait));
         return not_yet;
     }
 };

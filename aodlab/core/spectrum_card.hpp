@@ -20,7 +20,9 @@ public:
     };
 
     SpectrumCard(int axes, double rate, int block_samples, Setup setup)
-        : Card(axes, rate, block_samples), setup_(setup), handle_(reinterpret_cast<void*>(setup.handle)),
+        : Card(axes, rate, block_samples),
+          setup_(setup),
+          handle_(reinterpret_cast<void*>(setup.handle)),
           block_bytes_(int64_t(sizeof(int16_t)) * axes * block_samples) {}
 
     void start() override {
@@ -39,7 +41,8 @@ public:
             if (!read_free()) return underrun;
             if (free_ < block_bytes_) {
                 // Until it has started, the card frees nothing more once its own buffer is full.
-                if (stage_ == filling_card) return std::this_thread::sleep_for(std::chrono::microseconds(100)), stalled();
+                if (stage_ == filling_card)
+                    return std::this_thread::sleep_for(std::chrono::microseconds(100)), stalled();
                 const uint32_t status = set_(handle_, command, wait_dma);
                 if (status == timed_out) return stalled();
                 if (!survived(status) || !read_free()) return underrun;
@@ -55,7 +58,8 @@ public:
 
     Status commit() override {
         progress_ = now(), filled_ += block_bytes_;
-        if (stage_ != filling_ring) return free_ -= block_bytes_, survived(set_(handle_, card_length, block_bytes_)) ? ready : underrun;
+        if (stage_ != filling_ring)
+            return free_ -= block_bytes_, survived(set_(handle_, card_length, block_bytes_)) ? ready : underrun;
         if (filled_ == setup_.ring_bytes) {
             require(set_(handle_, card_length, filled_));
             require(set_(handle_, command, start_dma));
@@ -87,18 +91,34 @@ public:
     }
 
 private:
-    enum Register : int32_t { command = 100, status_bits = 110, user_length = 200, user_position = 201, card_length = 202,
-                              async_io = 47220, fill_promille = 200910 };
-    enum Command { card_start = 0x4, enable_trigger = 0x8, card_stop = 0x40, start_dma = 0x10000, wait_dma = 0x20000, stop_dma = 0x40000 };
-    static constexpr uint32_t data_buffer = 1000, pc_to_card = 0, gpu_to_card = 3, timed_out = 0x107, buffer_ran_dry = 0x300,
-                              card_ran_dry = 0x301, has_triggered = 0x2;
+    enum Register : int32_t {
+        command = 100,
+        status_bits = 110,
+        user_length = 200,
+        user_position = 201,
+        card_length = 202,
+        async_io = 47220,
+        fill_promille = 200910
+    };
+    enum Command {
+        card_start = 0x4,
+        enable_trigger = 0x8,
+        card_stop = 0x40,
+        start_dma = 0x10000,
+        wait_dma = 0x20000,
+        stop_dma = 0x40000
+    };
+    static constexpr uint32_t data_buffer = 1000, pc_to_card = 0, gpu_to_card = 3, timed_out = 0x107,
+                              buffer_ran_dry = 0x300, card_ran_dry = 0x301, has_triggered = 0x2;
 
     const Setup setup_;
     void* const handle_;
     const int64_t block_bytes_;
     const Library driver_{"libspcm_linux.so"};
-    uint32_t (*const set_)(void*, int32_t, int64_t) = driver_.find<uint32_t(void*, int32_t, int64_t)>("spcm_dwSetParam_i64");
-    uint32_t (*const get_)(void*, int32_t, int64_t*) = driver_.find<uint32_t(void*, int32_t, int64_t*)>("spcm_dwGetParam_i64");
+    uint32_t (*const set_)(void*, int32_t,
+                           int64_t) = driver_.find<uint32_t(void*, int32_t, int64_t)>("spcm_dwSetParam_i64");
+    uint32_t (*const get_)(void*, int32_t,
+                           int64_t*) = driver_.find<uint32_t(void*, int32_t, int64_t*)>("spcm_dwGetParam_i64");
     using ErrorInfo = uint32_t(void*, uint32_t*, int32_t*, char*);
     ErrorInfo* const error_ = driver_.find<ErrorInfo>("spcm_dwGetErrorInfo_i32");
     using Define = uint32_t(void*, uint32_t, uint32_t, uint32_t, void*, uint64_t, uint64_t);
@@ -116,7 +136,9 @@ private:
         throw std::runtime_error("the card's driver reported error " + std::to_string(status) + ": " + text);
     }
 
-    bool survived(uint32_t status) const { return status != card_ran_dry && status != buffer_ran_dry && (require(status), true); }
+    bool survived(uint32_t status) const {
+        return status != card_ran_dry && status != buffer_ran_dry && (require(status), true);
+    }
     bool read_free() { return survived(get_(handle_, user_length, &free_)); }
 
     // An underrun met here is left for the next transfer call, which meets it too.
@@ -129,7 +151,8 @@ private:
     // One time-out is no fault, and a card may wait for its start trigger for as long as it likes.
     Status stalled() {
         if (stage_ == replaying && !triggered_) triggered_ = get(status_bits) & has_triggered, progress_ = now();
-        if (now() - progress_ > 2 + 2 * block_samples / rate) throw std::runtime_error("the card has taken no samples for 2 s; check its clock");
+        if (now() - progress_ > 2 + 2 * block_samples / rate)
+            throw std::runtime_error("the card has taken no samples for 2 s; check its clock");
         return not_yet;
     }
 };

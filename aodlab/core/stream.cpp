@@ -12,7 +12,11 @@ constexpr double burst = 20e-6;
 
 Stream::Stream(std::shared_ptr<Card> card, std::shared_ptr<Synthesiser> synthesiser, std::shared_ptr<const Model> model,
                Options options)
-    : axes(card->axes), card_(card), synthesiser_(synthesiser), first_model_(model), options_(options),
+    : axes(card->axes),
+      card_(card),
+      synthesiser_(synthesiser),
+      first_model_(model),
+      options_(options),
       head_(std::make_unique<Playhead>(*synthesiser_, card_->axes, card_->rate)) {
     head_->use(first_model_.get());
     credit_[0] = credit_[1] = options.power_limit * burst * card_->rate;
@@ -26,7 +30,8 @@ bool Stream::offer(const std::shared_ptr<Request>& request) {
     const bool play = r.kind == Request::play;
     r.weight = 0;
     if (play)
-        for (const Segment& s : r.program->segments) r.weight += sizeof s + 8 * (s.axis[0].rows.size() + s.axis[1].rows.size());
+        for (const Segment& s : r.program->segments)
+            r.weight += sizeof s + 8 * (s.axis[0].rows.size() + s.axis[1].rows.size());
     if (play && (plays_ >= max_requests || (plays_ > 1 && weight_ + r.weight > max_weight))) return false;
     if (!r.recording.empty() && recordings_lent_ >= max_recordings) return false;
     r.controls_before = controls_sent_, r.triggers_before = triggers_;
@@ -62,14 +67,16 @@ void Stream::close() {
     // Tickets may keep this object for its counters, so let go of threads and buffers now.
     for (const auto& [r, owner] : lent_) r->program.reset();
     lent_.clear(), plays_ = 0;
-    while (spent_.pop()) {}
+    while (spent_.pop()) {
+    }
     head_.reset(), synthesiser_.reset(), card_.reset();
 }
 
 bool Stream::settled(const Request& r) const {
     const int state = r.state;
     if (state != Request::rendered) return state > Request::rendered;
-    return r.kind == Request::record ? r.recorded.load() : counters.played >= r.end && (r.recorded || r.recording.empty());
+    return r.kind == Request::record ? r.recorded.load()
+                                     : counters.played >= r.end && (r.recorded || r.recording.empty());
 }
 
 int Stream::thread_id() const {
@@ -85,7 +92,8 @@ void Stream::run() {
         while (!closing_) {
             if (card_->trigger_edge()) triggers_++;
             if (marker_ != marked_) card_->set_marker(marked_ = !marked_);
-            const bool waiting = active_ && head_->remaining() <= 0 && triggers_ <= std::max(triggers_used_, current_->triggers_before);
+            const bool waiting =
+                active_ && head_->remaining() <= 0 && triggers_ <= std::max(triggers_used_, current_->triggers_before);
             const bool repeating = active_ && current_->state == Request::rendered && !next_request();
             const bool recording = std::any_of(recordings_, recordings_ + max_recordings, [](Request* r) { return r; });
             counters.waiting = waiting && head_->segment().flags & Segment::until_trigger;
@@ -218,7 +226,8 @@ void Stream::recover() {
         throw std::runtime_error("underrun");
     }
     abandon(Request::failed, controls_seen_ + 1);
-    if (std::exchange(active_, false)) options_.blank_when_dry ? head_->silence() : head_->enter(current_->program->last);
+    if (std::exchange(active_, false))
+        options_.blank_when_dry ? head_->silence() : head_->enter(current_->program->last);
     counters.underruns++;
     card_->start();
     marked_ = false;
@@ -231,7 +240,8 @@ void Stream::guard_power(int16_t* block, const Levels& levels) {
     const double limit = options_.power_limit * 1.0005;  // leaves a tone at exactly the limit alone
     float gain[2] = {1, 1};
     for (int a = 0; a < card_->axes; a++) {
-        const double energy = 2 * levels.energy[a] / (double(full_scale) * full_scale), allowed = credit_[a] + limit * size;
+        const double energy = 2 * levels.energy[a] / (double(full_scale) * full_scale),
+                     allowed = credit_[a] + limit * size;
         if (!(energy <= allowed)) gain[a] = std::isfinite(energy) ? float(std::sqrt(allowed / energy)) : 0;
         const double spent = gain[a] < 1 ? allowed : energy;
         credit_[a] = std::min(allowed - spent, limit * burst * card_->rate);
@@ -252,7 +262,8 @@ void Stream::record(const int16_t* block) {
     for (Request*& r : recordings_) {
         if (!r) continue;
         const size_t skipped = size_t(std::max<int64_t>(0, r->first - counters.samples)) * card_->axes;
-        const size_t values = std::min(size_t(card_->block_samples) * card_->axes - skipped, r->recording.size() - r->filled);
+        const size_t values =
+            std::min(size_t(card_->block_samples) * card_->axes - skipped, r->recording.size() - r->filled);
         synthesiser_->fetch(block + skipped, int(values), r->recording.data() + r->filled);
         if ((r->filled += values) < r->recording.size()) continue;
         r->recorded = true;

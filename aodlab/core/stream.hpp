@@ -18,8 +18,8 @@ struct Request {
     Kind kind;
     std::shared_ptr<const Program> program;  // none: silence
     std::shared_ptr<const Model> model;
-    bool repeat = false;                     // until another request is waiting
-    std::vector<int16_t> recording;          // filled from the request's first sample on
+    bool repeat = false;             // until another request is waiting
+    std::vector<int16_t> recording;  // filled from the request's first sample on
 
     std::atomic<int> state{queued};
     std::atomic<int64_t> first{-1}, end{-1}, clipped{0};  // samples since the stream began
@@ -36,7 +36,8 @@ struct Request {
 };
 
 struct Counters {
-    std::atomic<int64_t> samples{0}, played{0}, blocks{0}, segments{0}, underruns{0}, restarts{0}, clipped{0}, capped{0};
+    std::atomic<int64_t> samples{0}, played{0}, blocks{0}, segments{0}, underruns{0}, restarts{0}, clipped{0},
+        capped{0};
     std::atomic<double> load{0}, latency{0}, power[2] = {};
     std::atomic<bool> waiting{false};
     static constexpr int history = 1 << 16;
@@ -52,7 +53,8 @@ public:
         bool blank_when_dry, restart;
     };
 
-    Stream(std::shared_ptr<Card> card, std::shared_ptr<Synthesiser> synthesiser, std::shared_ptr<const Model> model, Options options);
+    Stream(std::shared_ptr<Card> card, std::shared_ptr<Synthesiser> synthesiser, std::shared_ptr<const Model> model,
+           Options options);
     ~Stream() { close(); }
 
     bool offer(const std::shared_ptr<Request>& request);  // false while the queue is full

@@ -11,7 +11,8 @@ struct alignas(16) LocalTone {
     float level[max_terms], position[max_terms], phase[max_terms + 2];
 };
 
-AOD_INLINE void expand(const double* rows, int stride, double middle, const ModelConstants& model, bool with_phase, LocalTone& tone) {
+AOD_INLINE void expand(const double* rows, int stride, double middle, const ModelConstants& model, bool with_phase,
+                       LocalTone& tone) {
     double level[max_terms], turns[max_terms + 1];
     turns[0] = rows[phase_row * stride];
     for (int k = 0; k < max_terms; k++) {
@@ -31,11 +32,14 @@ AOD_INLINE void expand(const double* rows, int stride, double middle, const Mode
 
 // Calls visit(tone) for each tone of an axis. Every thread of the block must take part.
 template <class Visit>
-AOD_INLINE void for_each_tone(const Launch& launch, const ToneTable& table, double middle, bool with_phase, LocalTone* tones, Visit visit) {
+AOD_INLINE void for_each_tone(const Launch& launch, const ToneTable& table, double middle, bool with_phase,
+                              LocalTone* tones, Visit visit) {
     for (int first = 0; first < table.tones; first += stage) {
         const int count = table.tones - first < stage ? table.tones - first : stage, mine = threadIdx.x;
         __syncthreads();
-        if (mine < count) expand(launch.arena + table.offset + first + mine, table.stride, middle, launch.model, with_phase, tones[mine]);
+        if (mine < count)
+            expand(launch.arena + table.offset + first + mine, table.stride, middle, launch.model, with_phase,
+                   tones[mine]);
         __syncthreads();
         for (int i = 0; i < count; i++) {
             const LocalTone tone = tones[i];
@@ -53,7 +57,8 @@ AOD_INLINE float carrier(const LocalTone& tone, float m) {
     return __cosf(6.28318531f * (turns - rintf(turns)));
 }
 
-AOD_INLINE void raw_sample(const Launch& launch, const Piece& piece, double middle, float m, LocalTone* tones, float (&value)[2]) {
+AOD_INLINE void raw_sample(const Launch& launch, const Piece& piece, double middle, float m, LocalTone* tones,
+                           float (&value)[2]) {
 #pragma unroll
     for (int a = 0; a < 2; a++)
         for_each_tone(launch, piece.table[a], middle, true, tones, [&](const LocalTone& tone) {
@@ -61,7 +66,8 @@ AOD_INLINE void raw_sample(const Launch& launch, const Piece& piece, double midd
         });
 }
 
-AOD_INLINE void modelled_sample(const Launch& launch, const Piece& piece, double middle, float m, LocalTone* tones, float (&value)[2]) {
+AOD_INLINE void modelled_sample(const Launch& launch, const Piece& piece, double middle, float m, LocalTone* tones,
+                                float (&value)[2]) {
     const ModelConstants& model = launch.model;
     Moments<float> moments[2] = {};
     float loads[2] = {};
@@ -84,12 +90,14 @@ AOD_INLINE void modelled_sample(const Launch& launch, const Piece& piece, double
             value[a] += quick_root(l * (cell.beta + cell.beta_step * (x - whole))) * carrier(tone, m);
         });
     }
-    const float load = model.axes == 1 ? loads[0] : sqrtf(Coupling<float>::from(moments[1], model.xi0).mean(moments[0]) * loads[0] * loads[1]);
+    const float load = model.axes == 1
+                           ? loads[0]
+                           : sqrtf(Coupling<float>::from(moments[1], model.xi0).mean(moments[0]) * loads[0] * loads[1]);
     const float gain = saturation_gain(load, [](float x) { return sqrtf(x); });
     for (int a = 0; a < 2; a++) value[a] *= gain * rsqrtf(loads[a] + tiny);
 }
 
-extern "C" __global__ void __launch_bounds__(gpu_tile) synthesise(const Launch launch) {
+extern "C" __global__ void __launch_bounds__(gpu_tile, 4) synthesise(const Launch launch) {
     __shared__ LocalTone tones[stage];
     __shared__ float sums[3][gpu_tile];
     const int tile = blockIdx.x, thread = threadIdx.x;
@@ -103,18 +111,22 @@ extern "C" __global__ void __launch_bounds__(gpu_tile) synthesise(const Launch l
     const float m = live ? float(thread - count / 2) : 0.f;
 
     float value[2] = {}, clipped = 0;
-    if (piece.raw) raw_sample(launch, piece, piece.age + (start + count / 2), m, tones, value);
-    else modelled_sample(launch, piece, piece.age + (start + count / 2), m, tones, value);
+    if (piece.raw)
+        raw_sample(launch, piece, piece.age + (start + count / 2), m, tones, value);
+    else
+        modelled_sample(launch, piece, piece.age + (start + count / 2), m, tones, value);
 
     int word[2];
     for (int a = 0; a < 2; a++) {
-        const float exact = live ? rintf(value[a] * full_scale) : 0.f, held = fminf(fmaxf(exact, -full_scale), full_scale);
+        const float exact = live ? rintf(value[a] * full_scale) : 0.f,
+                    held = fminf(fmaxf(exact, -full_scale), full_scale);
         clipped += held != exact;
         sums[a][thread] = held * held;
         word[a] = int(held);
     }
     const int at = piece.first + start + thread;
-    if (live && launch.axes == 2) reinterpret_cast<unsigned*>(launch.out)[at] = (unsigned(word[0]) & 0xffffu) | unsigned(word[1]) << 16;
+    if (live && launch.axes == 2)
+        reinterpret_cast<unsigned*>(launch.out)[at] = (unsigned(word[0]) & 0xffffu) | unsigned(word[1]) << 16;
     if (live && launch.axes == 1) launch.out[at] = short(word[0]);
 
     sums[2][thread] = clipped;

@@ -60,4 +60,7 @@ class Card(ABC):
         yield
 
     def __repr__(self) -> str:
-        return f"<{self.name}: {self.axes} × {self.sample_rate / 1e6:g} MS/s, {self.blocks} blocks of {self.block_samples:,}>"
+        return (
+            f"<{self.name}: {self.axes} × {self.sample_rate / 1e6:g} MS/s, {self.blocks} blocks of "
+            f"{self.block_samples:,}>"
+        )

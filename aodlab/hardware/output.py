@@ -4,6 +4,7 @@ import os
 import threading
 import time
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 from aodlab._errors import Samples, StreamError, WaitTimeoutError
 from aodlab._units import time_text
@@ -58,8 +59,8 @@ class Output:
 
     def stats(self) -> Stats:
         stream = self.stream
-        values = {f.name: getattr(stream, f.name) for f in fields(Stats) if f.name != "running"}
-        stats = Stats(**values | {"fault": self._fault()}, running=self.running)
+        values: dict[str, Any] = {f.name: getattr(stream, f.name) for f in fields(Stats) if f.name != "running"}
+        stats = replace(Stats(**values, running=self.running), fault=self._fault())
         return stats if stats.running else replace(stats, power=(0.0, 0.0), load=0.0, queued=0, waiting=False)
 
     def _fault(self) -> str:

@@ -101,9 +101,16 @@ class SpectrumCard(Card):
             handle = ctypes.cast(self._device.handle(), ctypes.c_void_p).value or 0
             lines = (-1 if line is None else line for line in (self.trigger_line, self.marker_line))
             return _native.spectrum_card(
-                self.axes, self.sample_rate, self.block_samples, handle, self._address, self._bytes,
-                self.onboard_bytes, self.route == "rdma", *lines,
-            )  # fmt: skip
+                self.axes,
+                self.sample_rate,
+                self.block_samples,
+                handle,
+                self._address,
+                self._bytes,
+                self.onboard_bytes,
+                self.route == "rdma",
+                *lines,
+            )
         except BaseException as error:
             self._close()
             if isinstance(error, spcm.SpcmException | spcm.SpcmTimeout | RuntimeError | ImportError | MemoryError):
@@ -142,7 +149,10 @@ class SpectrumCard(Card):
         given = float(self._device.get_i(spcm.SPC_SAMPLERATE))
         if abs(given - self.sample_rate) > 1:
             warn(
-                f"{self.name} runs at {given / 1e6:.9g} MS/s, not {self.sample_rate / 1e6:.9g}; tones are computed for that."
+                (
+                    f"{self.name} runs at {given / 1e6:.9g} MS/s, not {self.sample_rate / 1e6:.9g}; tones are "
+                    "computed for that."
+                )
             )
         self.sample_rate = given
 

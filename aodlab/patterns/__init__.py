@@ -1,7 +1,7 @@
 """What the physicist asks for, as plain values; and builders of paths, rasters and atom transport."""
 
-from aodlab.patterns.paths import circle, lissajous, polyline
 from aodlab.patterns.painting import raster
+from aodlab.patterns.paths import circle, lissajous, polyline
 from aodlab.patterns.transport import plan_transport
 
 __all__ = ["circle", "lissajous", "plan_transport", "polyline", "raster"]

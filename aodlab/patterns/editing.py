@@ -73,13 +73,22 @@ def source(pattern: Pattern) -> str:
     """A Python expression for the pattern, leaving out its phases."""
     dark = [np.flatnonzero(t.efficiency == 0).tolist() for t in pattern._axes]
     full = float(np.prod([t.efficiency.max(initial=0) * len(t) for t in pattern._axes]))
-    if full and not pattern.raw and not pattern.trim and all(
-        np.allclose(np.diff(t.frequency), spacing(t), rtol=1e-9) and np.allclose(t.efficiency[t.efficiency > 0], t.efficiency.max(), rtol=1e-9, atol=0)
-        for t in pattern._axes
-    ):  # fmt: skip
+    if (
+        full
+        and not pattern.raw
+        and not pattern.trim
+        and all(
+            np.allclose(np.diff(t.frequency), spacing(t), rtol=1e-9)
+            and np.allclose(t.efficiency[t.efficiency > 0], t.efficiency.max(), rtol=1e-9, atol=0)
+            for t in pattern._axes
+        )
+    ):
         both = [[f"{measure(t) / MHz:.10g} * MHz" for t in pattern._axes] for measure in (spacing, centre)]
         step, middle = (texts[0] if len(set(texts)) == 1 else f"({', '.join(texts)})" for texts in both)
-        text = f"Pattern.grid({pattern._shape.replace(' × ', ', ')}, spacing={step}, center={middle}, efficiency={full:.10g})"
+        text = (
+            f"Pattern.grid({pattern._shape.replace(' × ', ', ')}, spacing={step}, center={middle}, "
+            f"efficiency={full:.10g})"
+        )
         blanks = ", ".join(f"{name}={indices}" for name, indices in zip("xy", dark, strict=False) if indices)
         return f"{text}.blanked({blanks})" if blanks else text
     parts = [f"Tones({t.frequency.tolist()}, {t.efficiency.tolist()})" for t in pattern._axes]

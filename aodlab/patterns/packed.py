@@ -1,7 +1,7 @@
 """Many segments in a few flat arrays: the form that the core reads, and that planners can write in bulk."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -68,6 +68,10 @@ def unpack(packed: Packed) -> tuple[Segment, ...]:
             if has_phase:
                 phase = narahashi(packed.frequency[rows, 0]) if packed.phase is None else packed.phase[rows]
             axes.append(Tones._trusted(packed.frequency[rows], packed.level[rows], phase))
-        marks = {"raw": bool(flags & RAW), "until_trigger": bool(flags & UNTIL_TRIGGER), "steer": bool(flags & STEER)}
+        marks: dict[str, Any] = {
+            "raw": bool(flags & RAW),
+            "until_trigger": bool(flags & UNTIL_TRIGGER),
+            "steer": bool(flags & STEER),
+        }
         segments.append(Segment(duration, *axes, **marks))
     return tuple(segments)

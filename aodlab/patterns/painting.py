@@ -58,7 +58,7 @@ def _resampled(picture: Picture, points: int) -> Floats:
 
 def chart(points: int = 368) -> Floats:
     """A test picture: grey steps, a shaded disc, and rings that close up."""
-    y, x = np.mgrid[0 : 1 : points * 1j, 0 : 1 : points * 1j]  # type: ignore[misc]
+    y, x = np.mgrid[0 : 1 : points * 1j, 0 : 1 : points * 1j]
     disc, rings = np.hypot(x - 0.27, y - 0.33) / 0.23, np.hypot(x - 0.75, y - 0.33) / 0.21
     steps = (y > 0.66) * (y < 0.95) * (np.abs(x - 0.5) < 0.46) * np.ceil((x - 0.04) / 0.92 * 6) / 6
     return np.asarray(steps + np.sqrt(np.maximum(1 - disc**2, 0)) + (rings < 1) * np.cos(2.5 * np.pi * rings**1.5) ** 2)

@@ -40,9 +40,9 @@ def _bins(offset: Floats) -> np.typing.NDArray[np.int64]:
             break
         place = offset / offset.max() * steps
         if np.abs(place - np.rint(place)).max() * offset.max() / steps < 100:  # Hz
-            return np.rint(place).astype(np.int64)
+            return np.asarray(np.rint(place), np.int64)
     # No lattice: beats within this resolution of each other add up over the microseconds that light takes part.
-    return np.rint(offset / max(offset.max() / 2000, 2e4)).astype(np.int64)
+    return np.asarray(np.rint(offset / max(offset.max() / 2000, 2e4)), np.int64)
 
 
 @lru_cache(maxsize=128)

@@ -24,6 +24,6 @@ def between(start: Floats, end: Floats, profile: Floats) -> Floats:
     """Each tone's series from `start` to `end`."""
     if start is end:
         return start
-    series = (end - start)[:, None].dot(profile[None])
+    series: Floats = (end - start)[:, None].dot(profile[None])
     series[:, 0] = start
     return series

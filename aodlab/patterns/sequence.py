@@ -106,7 +106,7 @@ class Sequence:
         axes = self.end._played
         return tuple(Tones._trusted(t.frequency, t.efficiency) for t in axes) if self._segments else axes
 
-    def _then(self, duration: float, axes: list[Tones] | tuple[Tones, ...], end: Pattern, **flags: bool) -> "Sequence":
+    def _then(self, duration: float, axes: list[Tones] | tuple[Tones, ...], end: Pattern, **flags: Any) -> "Sequence":
         segment = Segment(duration, *axes, raw=end.raw, **flags) if flags else Segment._trusted(duration, axes, end.raw)
         return self._of(end, (*self._segments, segment))
 
@@ -222,7 +222,7 @@ class Sequence:
 
         def segment(value: object) -> Segment:
             found = storage.fields(value, "a segment", ("duration", "x"), ("y", *_FLAGS))
-            flags = {name: storage.flag(found, name) for name in _FLAGS}
+            flags: dict[str, Any] = {name: storage.flag(found, name) for name in _FLAGS}
             return Segment(found["duration"], *storage.axes_from_json(found), **flags)
 
         def build(content: dict[str, Any]) -> Sequence:

@@ -47,7 +47,7 @@ def evaluate(values: Floats, u: ArrayLike) -> Floats:
     """Each tone's series at u, with the tones along the last dimension."""
     series = as_series(values)
     powers = np.vander(np.ravel(u).astype(float), series.shape[1], increasing=True)
-    return (powers @ series.T).reshape(*np.shape(u), len(series))
+    return np.reshape(powers @ series.T, (*np.shape(u), len(series)))
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -72,10 +72,10 @@ class Tones:
     @staticmethod
     def _trusted(frequency: Floats, efficiency: Floats, phase: Floats | None = None) -> "Tones":
         """For arrays derived from ones that have been checked."""
-        frequency.setflags(False)
-        efficiency.setflags(False)
+        frequency.setflags(write=False)
+        efficiency.setflags(write=False)
         if phase is not None:
-            phase.setflags(False)
+            phase.setflags(write=False)
         tones = object.__new__(Tones)
         fields = tones.__dict__
         fields["frequency"], fields["efficiency"], fields["phase"] = frequency, efficiency, phase
@@ -92,7 +92,7 @@ class Tones:
             array = real_array(name, values)
             if array.ndim != 2 or array.shape[1] > MAX_TERMS:
                 return array
-            return array * np.array([seconds**k / math.factorial(k) for k in range(array.shape[1])])
+            return np.asarray(array * [seconds**k / math.factorial(k) for k in range(array.shape[1])])
 
         return cls(series("frequency", frequency), series("efficiency", efficiency), phase)
 
@@ -118,7 +118,10 @@ class Tones:
         start = self._at(0)
         low, high = start.frequency.min() / MHz, start.frequency.max() / MHz
         where = f"at {low:g}" if low == high else f"from {low:g} to {high:g}"
-        return f"<Tones: {len(self)} {where} MHz, {start.efficiency.sum():.3g} in all{'' if self._still else ', changing'}>"
+        return (
+            f"<Tones: {len(self)} {where} MHz, {start.efficiency.sum():.3g} in "
+            f"all{'' if self._still else ', changing'}>"
+        )
 
 
 def check_axes(x: Tones, y: Tones | None) -> None:

@@ -34,7 +34,7 @@ class Scope:
         labels = ("x (MHz)", "y (MHz)") if in_frequency else ("column", "row")
         ranges = {name: Range1d(self.band[0] / MHz, self.band[1] / MHz) for name in ("x_range", "y_range")}
         self.camera = style.blank(
-            "", *labels, width, width - 22, background_fill_color="#000004", name="camera", **ranges
+            "", labels[0], labels[1], width, width - 22, background_fill_color="#000004", name="camera", **ranges
         )
         self.camera.grid.visible = False
         self.image = ColumnDataSource({"image": [], "x": [], "y": [], "dw": [], "dh": []}, name="image")
@@ -64,7 +64,7 @@ class Scope:
         self.layout = column(self.camera, row(spectrum, waveform))
 
     def draw_image(self, image: Floats, extent: tuple[float, float, float, float], darkest_white: float = 0.0) -> None:
-        """`extent` is left, bottom, width and height. The brightest pixel is white, unless it is under `darkest_white`."""
+        """`extent` is left, bottom, width and height. White is the brightest pixel, or `darkest_white` if more."""
         shades = (255 * np.clip(image / max(float(image.max()), darkest_white, 1e-30), 0, 1) ** 0.6).astype(np.uint8)
         if [self.image.data[key][:1] for key in ("dw", "dh")] != [[extent[2]], [extent[3]]]:
             for axis, start, size in (
@@ -121,7 +121,7 @@ class SpotMap:
             pitch, order = 0.9 / len(tones), slice(None, None, 1 - 2 * axis)
             for index, level in enumerate(tones.efficiency):
                 colour = style.COLOURS[axis] if level > 0 else "#d5dae0"
-                handles.append((*(0.1 + pitch * (index + 0.5), 0.04)[order], *(0.8 * pitch, 0.07)[order], colour))
+                handles.append((*[0.1 + pitch * (index + 0.5), 0.04][order], *[0.8 * pitch, 0.07][order], colour))
                 lines += [([0.1 + pitch * index] * 2, [0.1, 1])[order]] * (len(tones) <= 64)
         self._handles.data = dict(zip(self._handles.data, map(list, zip(*handles, strict=True)), strict=True))
         self._gaps.data = {"xs": [line[0] for line in lines], "ys": [line[1] for line in lines]}

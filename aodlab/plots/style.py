@@ -82,7 +82,8 @@ def heat_map(
     dx, dy = ((c[-1] - c[0]) / (len(c) - 1) if len(c) > 1 else 1.0 for c in (x, y))
     plot = blank(
         title,
-        *labels,
+        labels[0],
+        labels[1],
         **{"height": 400} | size,
         x_range=(x[0] - dx / 2, x[-1] + dx / 2),
         y_range=(y[0] - dy / 2, y[-1] + dy / 2),

@@ -225,7 +225,7 @@ def _imbalance(ratio: Floats) -> tuple[Floats, Floats]:
 def _trimmed(pattern: Pattern, ratio: Floats) -> Pattern:
     """One step, damped and bounded so that a bad reading cannot run away. Each axis keeps its total."""
     trim = []
-    for tones, old, excess in zip(pattern._axes, pattern.trim or (1.0, 1.0), _imbalance(ratio), strict=False):
+    for tones, old, excess in zip(pattern._axes, pattern.trim or ((1.0,), (1.0,)), _imbalance(ratio), strict=False):
         factor = np.clip(old * np.clip(excess, 0.7, 1.4) ** -0.8, 0.25, 4)
         trim.append(tuple(factor * tones.efficiency.sum() / (factor @ tones.efficiency)))
     return replace(pattern, trim=tuple(trim))

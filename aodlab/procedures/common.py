@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 import xarray as xr
@@ -153,7 +153,7 @@ def generator(seed: int) -> np.random.Generator:
 
 
 class Metric(NamedTuple):
-    value: float  # SI, or a fraction
+    value: SupportsFloat  # SI, or a fraction
     label: str
     shown_in: str = "%"  # or "µs", "ms", "MHz", "dB", ""
     paper: str = ""

@@ -50,9 +50,13 @@ def sample(
     top = bench.power_limit if max_power is None else positive("max_power", max_power, bench.power_limit)
     warm_up, meter = number("warm_up", warm_up, 0, unit=" s"), Photometer(engine, settle)
     settings = {
-        "bench": bench._description, "seed": integer("seed", seed, 0, 2**53), "max_power": top, "reference_power": meter.reference,
-        "band_low": bench.band[0], "band_high": bench.band[1],
-    }  # fmt: skip
+        "bench": bench._description,
+        "seed": integer("seed", seed, 0, 2**53),
+        "max_power": top,
+        "reference_power": meter.reference,
+        "band_low": bench.band[0],
+        "band_high": bench.band[1],
+    }
     stopped = (stop or threading.Event()).is_set
     target = None if path is None else as_path(path)
     if target and target.exists():
@@ -110,7 +114,7 @@ def _corrected(rows: Floats, axes: int, attrs: dict[str, Any]) -> xr.Dataset:
     """Each sitting's baseline and gain, smoothed and interpolated, are taken out of its own samples."""
     kind, sitting, when, reading = rows.T[:4]
     order, baseline, lit = np.arange(len(rows)), np.zeros(len(rows)), np.ones(len(rows))
-    for own in (sitting == number for number in np.unique(sitting[kind == _SAMPLE])):
+    for own in (sitting == one for one in np.unique(sitting[kind == _SAMPLE])):
         dark, bright = own & (kind == _BASELINE), own & (kind == _REFERENCE)
         baseline[own] = np.interp(order[own], order[dark], reading[dark])
         bright &= reading - baseline >= 1e-3
@@ -133,5 +137,5 @@ def _smoothed(values: Floats) -> Floats:
     for average, reach in ((np.median, 1), (np.mean, 2)):
         if len(values) > 2 * reach:
             padded = np.pad(values, reach, mode="reflect", reflect_type="odd")
-            values = average(np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1), axis=1)  # type: ignore[operator]
+            values = average(np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1), axis=1)
     return values

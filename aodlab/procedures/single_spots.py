@@ -153,7 +153,8 @@ def crosstalk(engine: Engine, samples: int = 400, *, seed: int = 0, progress: Pr
         )
         if leak > 0.05 * passed:
             raise AodlabError(
-                f"The beam block is not in place: the meter gets {100 * leak:.1f} % of the light from {highest / MHz:g} MHz, "
+                f"The beam block is not in place: the meter gets {100 * leak:.1f} % of the light from "
+                f"{highest / MHz:g} MHz, "
                 f"and {100 * passed:.1f} % from {static / MHz:g} MHz. Block the first and pass the second."
             )
         measured_off, measured = _read_all(engine, off + on, "Crosstalk", seed, progress).reshape(2, -1)

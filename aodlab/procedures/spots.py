@@ -32,7 +32,10 @@ class Spots:
         return x, y
 
     def __repr__(self) -> str:
-        return f"<Spots: {self.power.shape[1]} × {self.power.shape[0]}, {1e6 * np.hypot(*self._matrix[:, 0]):.4g} pixels a MHz>"
+        return (
+            f"<Spots: {self.power.shape[1]} × {self.power.shape[0]}, "
+            f"{1e6 * np.hypot(*self._matrix[:, 0]):.4g} pixels a MHz>"
+        )
 
 
 def find_spots(

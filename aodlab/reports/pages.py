@@ -21,12 +21,15 @@ h2 { font-size: 17px; margin: 28px 0 6px } h2 span { font-size: 12px; vertical-a
 a { color: #1f6fb2 } .anchor-link { display: none }
 table { border-collapse: collapse; width: 100% } th { font-size: 13px; color: #6b7480 }
 td, th { padding: 5px 14px 5px 0; border-bottom: 1px solid #e6e9ed; text-align: left; vertical-align: top }
-.metrics td:first-child { width: 46% } .metrics td:nth-child(2) { font-weight: 600; width: 14% } .metrics td:nth-child(3) { width: 19% }
+.metrics td:first-child { width: 46% } .metrics td:nth-child(2) { font-weight: 600; width: 14% }
+.metrics td:nth-child(3) { width: 19% }
 .metrics td:last-child { width: 5% }
 .mark, .problem { padding: 8px 12px; border-radius: 4px; margin: 10px 0; white-space: pre-wrap }
-.mark { background: #fff3d6; border-left: 4px solid #d9a400 } .problem { background: #fde8e8; border-left: 4px solid #c22f2f }
+.mark { background: #fff3d6; border-left: 4px solid #d9a400 }
+.problem { background: #fde8e8; border-left: 4px solid #c22f2f }
 .figures { display: flex; flex-wrap: wrap; gap: 14px 24px; margin-top: 18px } img { max-width: 100% }
-.facts td { font-size: 13px; white-space: pre-wrap; overflow-wrap: anywhere } .facts td:first-child { color: #6b7480; width: 170px }
+.facts td { font-size: 13px; white-space: pre-wrap; overflow-wrap: anywhere }
+.facts td:first-child { color: #6b7480; width: 170px }
 """
 _SIMULATED = (
     '<div class="mark"><b>Simulated.</b> These figures show that the software works. They are no measurement.</div>'
@@ -45,8 +48,10 @@ _PROVENANCE = {
 
 def _page(title: str, outcome: str, simulated: bool, body: str, head: str = "") -> bytes:
     return (
-        f'<!doctype html><html lang="en"><head><meta charset="utf-8"><link rel="icon" href="data:,"><title>{escape(title)}: {escape(outcome)}</title>'
-        f"<style>{_STYLE}</style>{head}</head><body><h1>{verdict.badge(outcome)}{escape(title)}</h1>{_SIMULATED * simulated}{body}</body></html>"
+        '<!doctype html><html lang="en"><head><meta charset="utf-8"><link rel="icon" href="data:,">'
+        f"<title>{escape(title)}: {escape(outcome)}</title>"
+        f"<style>{_STYLE}</style>{head}</head><body><h1>{verdict.badge(outcome)}{escape(title)}</h1>"
+        f"{_SIMULATED * simulated}{body}</body></html>"
     ).encode(errors="replace")
 
 

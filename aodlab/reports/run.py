@@ -47,7 +47,7 @@ class Run:
     def engine(
         self, bench: PathLike = "simulated", calibration: PathLike = "", seed: int = 0, **simulated: Any
     ) -> Iterator[Engine]:
-        """An engine on a bench file, or on "simulated" with any further keywords. Meter readings are logged as they come."""
+        """An engine on a bench file, or on "simulated" with any further keywords. It logs the meter's readings."""
         opened = Bench.simulated(seed=seed, **simulated) if bench in ("simulated", "") else Bench._load(bench, seed)
         self._provenance = opened._provenance() | {
             "seed": seed,

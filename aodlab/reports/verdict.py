@@ -73,7 +73,10 @@ def _shown(value: float, unit: str) -> str:
 
 def badge(verdict: str) -> str:
     colour = COLOURS.get(verdict, COLOURS["error"])
-    return f'<span style="background:{colour};color:#fff;padding:.12em .6em;border-radius:4px;font-weight:600">{escape(verdict.upper())}</span>'
+    return (
+        f'<span style="background:{colour};color:#fff;padding:.12em '
+        f'.6em;border-radius:4px;font-weight:600">{escape(verdict.upper())}</span>'
+    )
 
 
 def table(data: xr.Dataset) -> str:

@@ -34,7 +34,7 @@ class SimulatedMeter:
         tones = [_single_tone(column, optics.rate) for column in samples.T]
         if None not in tones:
             frequency, power = np.array(tones).T
-            return float(optics.single_tones(frequency, power)) * (low <= frequency[0] <= high)
+            return float(optics.single_tones(frequency, power)) if low <= frequency[0] <= high else 0.0
         starts = optics.frames(len(samples))
         weight = np.interp(np.linspace(0, 1, optics.window), np.linspace(0, 1, optics.points), np.abs(optics.beam) ** 2)
         squares = samples.astype(float) ** 2

@@ -7,7 +7,18 @@ from aodlab._errors import AodlabError, nearest, number
 
 PAPER_BAND = (80e6, 122e6)
 _SIGNED = {"coupling", "band_mismatch", "meter_offset", "ripple_phase"}
-_POSITIVE = {"reference_power", "wavelength", "beam_waist", "focal_length", "scan", "spot_waist", "pixel", "saturation_power", "transmission", "headroom"}  # fmt: skip
+_POSITIVE = {
+    "reference_power",
+    "wavelength",
+    "beam_waist",
+    "focal_length",
+    "scan",
+    "spot_waist",
+    "pixel",
+    "saturation_power",
+    "transmission",
+    "headroom",
+}
 
 
 @dataclass(frozen=True)

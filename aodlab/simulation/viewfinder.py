@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from aodlab._errors import Floats, Samples
 from aodlab.simulation.instruments import SimulatedCamera
 

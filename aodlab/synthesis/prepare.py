@@ -126,7 +126,10 @@ class Setting:
 
 def nyquist(rate: float, band: tuple[float, float]) -> str:
     hint = " The rate is in samples a second." if rate < 1e5 else ""
-    return f"A sample rate of {rate / MHz:g} MS/s cannot carry {band_text(band)}; it must be above {2 * band[1] / MHz:g} MS/s.{hint}"
+    return (
+        f"A sample rate of {rate / MHz:g} MS/s cannot carry {band_text(band)}; it must be above "
+        f"{2 * band[1] / MHz:g} MS/s.{hint}"
+    )
 
 
 def _smooth_sweep(model: Model) -> float:

@@ -72,7 +72,7 @@ def preview(sequence: Sequence, setting: Setting, synthesiser: _native.Synthesis
         size = np.abs(out)
         peak, clipped = (
             max(peak, int(size.max())),
-            clipped + np.count_nonzero(size > (FULL_SCALE + 0.5) / _HEADROOM + 1),
+            clipped + int((size > FULL_SCALE / _HEADROOM + 1).sum()),
         )
         spent, rendered = spent + seconds, rendered + len(out)
         behind = max(0.0, behind + seconds - len(out) / setting.rate)
@@ -81,9 +81,16 @@ def preview(sequence: Sequence, setting: Setting, synthesiser: _native.Synthesis
     power, closest, chirp = np.array([_extremes(s, setting) for s in dict.fromkeys(sequence)]).T
     in_time = max(worst, (load - 1) * sequence.duration) <= buffer
     return Preview(
-        sequence.duration, peak * _HEADROOM / FULL_SCALE, round(clipped * total / rendered), float(power.max()),
-        float(closest.min()), float(chirp.max()), load, bool(in_time), min(1.0, rendered / total),
-    )  # fmt: skip
+        sequence.duration,
+        peak * _HEADROOM / FULL_SCALE,
+        round(clipped * total / rendered),
+        float(power.max()),
+        float(closest.min()),
+        float(chirp.max()),
+        load,
+        bool(in_time),
+        min(1.0, rendered / total),
+    )
 
 
 def _spread(sequence: Sequence, rate: float, total: int) -> list[int]:

@@ -14,7 +14,9 @@
 #include <vector>
 
 namespace {
-struct { unsigned x; } threadIdx, blockIdx;
+struct {
+    unsigned x;
+} threadIdx, blockIdx;
 ucontext_t scheduler, fibres[256];
 void __syncthreads() { swapcontext(&fibres[threadIdx.x], &scheduler); }
 float rsqrtf(float x) { return 1 / std::sqrt(x); }
@@ -23,7 +25,7 @@ float __saturatef(float x) { return std::fmin(std::fmax(x, 0.f), 1.f); }
 #define __cosf cosf
 #define __global__
 #define __shared__ static
-#define __launch_bounds__(threads)
+#define __launch_bounds__(threads, blocks)
 #include "synthesise.cu"
 
 namespace {
@@ -42,7 +44,9 @@ bool within(const std::map<uint64_t, size_t>& regions, uint64_t address, size_t 
     return region != regions.begin() && (--region, address + bytes <= region->first + region->second);
 }
 template <class T>
-T* host(T* device) { return reinterpret_cast<T*>(reinterpret_cast<uint64_t>(device) ^ device_tag); }
+T* host(T* device) {
+    return reinterpret_cast<T*>(reinterpret_cast<uint64_t>(device) ^ device_tag);
+}
 char* host(uint64_t device) { return reinterpret_cast<char*>(device ^ device_tag); }
 
 void run_grid(unsigned blocks, std::function<void()> kernel) {
@@ -56,7 +60,8 @@ void run_grid(unsigned blocks, std::function<void()> kernel) {
         }
         while (!finished[0]) {
             // Alternating the order shows up a missing barrier.
-            for (unsigned t = 0; t < 256; t++) swapcontext(&scheduler, &fibres[threadIdx.x = blockIdx.x % 2 ? 255 - t : t]);
+            for (unsigned t = 0; t < 256; t++)
+                swapcontext(&scheduler, &fibres[threadIdx.x = blockIdx.x % 2 ? 255 - t : t]);
             for (int t = 0; t < 256; t++)
                 if (finished[t] != finished[0]) std::abort();  // the threads did not all meet the same barrier
         }
@@ -65,15 +70,25 @@ void run_grid(unsigned blocks, std::function<void()> kernel) {
 
 }  // namespace
 
-#define ENTER const std::lock_guard guard(lock); if (!context) return 201
+#define ENTER                          \
+    const std::lock_guard guard(lock); \
+    if (!context) return 201
 
 extern "C" {
 
-int cuGetErrorString(int code, const char** text) { return *text = code == 719 ? "unspecified launch failure" : "invalid argument", 0; }
+int cuGetErrorString(int code, const char** text) {
+    return *text = code == 719 ? "unspecified launch failure" : "invalid argument", 0;
+}
 int cuCtxGetCurrent(void** current) { return *current = context, 0; }
 int cuCtxSetCurrent(void* current) { return context = current, 0; }
-int cuStreamCreate(void** stream, unsigned) { ENTER; return streams[*stream = std::malloc(1)], 0; }
-int cuStreamDestroy_v2(void* stream) { ENTER; return streams.erase(stream), std::free(stream), 0; }
+int cuStreamCreate(void** stream, unsigned) {
+    ENTER;
+    return streams[*stream = std::malloc(1)], 0;
+}
+int cuStreamDestroy_v2(void* stream) {
+    ENTER;
+    return streams.erase(stream), std::free(stream), 0;
+}
 int cuStreamSynchronize(void* stream) {
     ENTER;
     for (auto& work : streams.at(stream)) work();
@@ -84,12 +99,25 @@ int cuMemAlloc_v2(uint64_t* address, size_t bytes) {
     void* memory = std::memset(std::aligned_alloc(4096, (bytes + 4095) / 4096 * 4096), 0x7f, bytes);
     return allocations[*address = reinterpret_cast<uint64_t>(memory) | device_tag] = bytes, 0;
 }
-int cuMemFree_v2(uint64_t address) { ENTER; return allocations.erase(address) ? (std::free(host(address)), 0) : 1; }
-int cuMemHostRegister_v2(void* memory, size_t bytes, unsigned) { ENTER; return pinned[reinterpret_cast<uint64_t>(memory)] = bytes, 0; }
-int cuMemHostUnregister(void* memory) { ENTER; return !pinned.erase(reinterpret_cast<uint64_t>(memory)); }
-int cuMemHostAlloc(void** memory, size_t bytes, unsigned) { return cuMemHostRegister_v2(*memory = std::malloc(bytes), bytes, 0); }
+int cuMemFree_v2(uint64_t address) {
+    ENTER;
+    return allocations.erase(address) ? (std::free(host(address)), 0) : 1;
+}
+int cuMemHostRegister_v2(void* memory, size_t bytes, unsigned) {
+    ENTER;
+    return pinned[reinterpret_cast<uint64_t>(memory)] = bytes, 0;
+}
+int cuMemHostUnregister(void* memory) {
+    ENTER;
+    return !pinned.erase(reinterpret_cast<uint64_t>(memory));
+}
+int cuMemHostAlloc(void** memory, size_t bytes, unsigned) {
+    return cuMemHostRegister_v2(*memory = std::malloc(bytes), bytes, 0);
+}
 int cuMemFreeHost(void* memory) { return cuMemHostUnregister(memory) ? 1 : (std::free(memory), 0); }
-int cuMemHostGetDevicePointer_v2(uint64_t* address, void* memory, unsigned) { return *address = reinterpret_cast<uint64_t>(memory) | device_tag, 0; }
+int cuMemHostGetDevicePointer_v2(uint64_t* address, void* memory, unsigned) {
+    return *address = reinterpret_cast<uint64_t>(memory) | device_tag, 0;
+}
 int cuPointerSetAttribute(const void*, int, uint64_t) { return knob["sync_memops"]++, 0; }
 
 int cuMemcpyHtoDAsync_v2(uint64_t to, const void* from, size_t bytes, void* stream) {
@@ -104,7 +132,8 @@ int cuMemcpyDtoHAsync_v2(void* to, uint64_t from, size_t bytes, void* stream) {
     return streams.at(stream).push_back([=] { std::memcpy(to, host(from), bytes); }), 0;
 }
 
-int cuLaunchKernel(uintptr_t kernel, unsigned blocks, unsigned, unsigned, unsigned threads, unsigned, unsigned, unsigned, void* stream, void** arguments, void**) {
+int cuLaunchKernel(uintptr_t kernel, unsigned blocks, unsigned, unsigned, unsigned threads, unsigned, unsigned,
+                   unsigned, void* stream, void** arguments, void**) {
     ENTER;
     if (knob["fail_launch"]) return 719;
     if (threads != 256 || !blocks) return 1;
@@ -131,11 +160,16 @@ int cuGetProcAddress_v2(const char* name, void** function, int, uint64_t, int*) 
 }
 int cuDriverGetVersion(int* version) { return *version = 13000, 0; }
 
-void standin_reset() { const std::lock_guard guard(lock); knob.clear(); }
-void standin_set(const char* name, int64_t value) { const std::lock_guard guard(lock); knob[name] = value; }
+void standin_reset() {
+    const std::lock_guard guard(lock);
+    knob.clear();
+}
+void standin_set(const char* name, int64_t value) {
+    const std::lock_guard guard(lock);
+    knob[name] = value;
+}
 int64_t standin_get(const char* name) {
     const std::lock_guard guard(lock);
     return std::strcmp(name, "held") ? knob[name] : int64_t(allocations.size() + pinned.size() + streams.size());
 }
-
 }

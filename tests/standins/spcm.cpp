@@ -35,7 +35,8 @@ bool triggered() { return started && (reg[40410] == 1 || knob["start_pulse"]); }
 void take_block() {
     const char* block = ring + taken % ring_bytes;
     const bool silent = std::all_of(block, block + notify, [](char c) { return !c; });
-    if ((!silent || !arrived.empty()) && arrived.size() < 32u << 20) arrived.insert(arrived.end(), block, block + notify);
+    if ((!silent || !arrived.empty()) && arrived.size() < 32u << 20)
+        arrived.insert(arrived.end(), block, block + notify);
     knob["last_block_lit"] = !silent;
     taken += notify;
 }
@@ -67,7 +68,8 @@ uint32_t command(int64_t bits) {
         if (!dma || !reg[295130]) return violate("waiting without DMA, or without a time-out");
         if (knob["timeouts"] > 0) return knob["timeouts"]--, 0x107;
         if (!triggered()) return 0x107;
-        if (knob["underrun"] || taken == given) return knob["underrun"] = 0, started = false, fail(0x301, "hardware buffer underrun");
+        if (knob["underrun"] || taken == given)
+            return knob["underrun"] = 0, started = false, fail(0x301, "hardware buffer underrun");
         if (knob["error"]) return fail(uint32_t(knob["error"]), "the link is down");
         take_block();
     }
@@ -128,39 +130,59 @@ uint32_t spcm_dwGetParam_i64(void* handle, int32_t name, int64_t* value) {
     if (handle != &card_handle || file < 0) return violate("call on a closed card");
     if (pending) return 0x10;
     const std::map<int32_t, int64_t> computed = {
-        {110, triggered() ? 2 : 0}, {200, ring_bytes - (given - taken)}, {201, ring_bytes ? given % ring_bytes : 0},
-        {1120, 2}, {1125, 16}, {1126, 32768}, {2000, 0x76631}, {2001, 2}, {2030, 12345}, {2120, knob["scapp"] ? 0x20000 : 0},
-        {11001, reg[11000] == 3 ? 2 : 1}, {47220, knob["inputs"] | knob["outputs"]},
+        {110, triggered() ? 2 : 0},
+        {200, ring_bytes - (given - taken)},
+        {201, ring_bytes ? given % ring_bytes : 0},
+        {1120, 2},
+        {1125, 16},
+        {1126, 32768},
+        {2000, 0x76631},
+        {2001, 2},
+        {2030, 12345},
+        {2120, knob["scapp"] ? 0x20000 : 0},
+        {11001, reg[11000] == 3 ? 2 : 1},
+        {47220, knob["inputs"] | knob["outputs"]},
         {200910, reg[209] ? std::min<int64_t>(1000, 1000 * onboard / reg[209]) : 0}};
     *value = computed.count(name) ? computed.at(name) : reg[name];
     return 0;
 }
 
-uint32_t spcm_dwGetParam_ptr(void*, int32_t, void* text, uint64_t) { return std::strcpy(static_cast<char*>(text), "M4i.6631-x8"), 0; }
+uint32_t spcm_dwGetParam_ptr(void*, int32_t, void* text, uint64_t) {
+    return std::strcpy(static_cast<char*>(text), "M4i.6631-x8"), 0;
+}
 
-uint32_t spcm_dwDefTransfer_i64(void*, uint32_t type, uint32_t direction, uint32_t block, void* buffer, uint64_t offset, uint64_t bytes) {
+uint32_t spcm_dwDefTransfer_i64(void*, uint32_t type, uint32_t direction, uint32_t block, void* buffer, uint64_t offset,
+                                uint64_t bytes) {
     const std::lock_guard guard(lock);
     const uint64_t address = reinterpret_cast<uint64_t>(buffer);
     if (!written || dma || type != 1000 || offset) return violate("transfer defined out of turn");
-    if (direction != (address & device_tag ? 3u : 0u) || (direction == 3 && !knob["scapp"])) return violate("wrong direction for this memory");
-    if (address % 4096 || block % 4096 || bytes % block) return violate("ring is not aligned, or no whole number of blocks");
-    ring = reinterpret_cast<char*>(address & ~device_tag), ring_bytes = int64_t(bytes), notify = block, given = taken = onboard = 0;
+    if (direction != (address & device_tag ? 3u : 0u) || (direction == 3 && !knob["scapp"]))
+        return violate("wrong direction for this memory");
+    if (address % 4096 || block % 4096 || bytes % block)
+        return violate("ring is not aligned, or no whole number of blocks");
+    ring = reinterpret_cast<char*>(address & ~device_tag), ring_bytes = int64_t(bytes), notify = block,
+    given = taken = onboard = 0;
     knob["direction"] = direction, knob["ring_bytes"] = ring_bytes;
     return 0;
 }
 
 uint32_t spcm_dwSetParam_ptr() { return 0; }  // spcm writes its version to the driver's log
 
-#define UNUSED(name) uint32_t name() { return violate(#name " is not modelled"); }
-UNUSED(spcm_dwGetErrorInfo_i64) UNUSED(spcm_dwGetErrorInfo_d64) UNUSED(spcm_dwGetParam_i32) UNUSED(spcm_dwGetParam_d64)
-UNUSED(spcm_dwSetParam_i32) UNUSED(spcm_dwSetParam_d64) UNUSED(spcm_dwSetParam_i64m)
-UNUSED(spcm_dwInvalidateBuf) UNUSED(spcm_dwGetContBuf_i64) UNUSED(spcm_dwDiscovery) UNUSED(spcm_dwSendIDNRequest)
+#define UNUSED(name) \
+    uint32_t name() { return violate(#name " is not modelled"); }
+UNUSED(spcm_dwGetErrorInfo_i64)
+UNUSED(spcm_dwGetErrorInfo_d64) UNUSED(spcm_dwGetParam_i32) UNUSED(spcm_dwGetParam_d64) UNUSED(spcm_dwSetParam_i32)
+    UNUSED(spcm_dwSetParam_d64) UNUSED(spcm_dwSetParam_i64m) UNUSED(spcm_dwInvalidateBuf) UNUSED(spcm_dwGetContBuf_i64)
+        UNUSED(spcm_dwDiscovery) UNUSED(spcm_dwSendIDNRequest)
 
-void standin_reset(const char* device) {
+            void standin_reset(const char* device) {
     const std::lock_guard guard(lock);
     path = device, knob.clear(), reg.clear(), arrived.clear(), violations.clear(), pending = 0;
 }
-void standin_set(const char* name, int64_t value) { const std::lock_guard guard(lock); knob[name] = value; }
+void standin_set(const char* name, int64_t value) {
+    const std::lock_guard guard(lock);
+    knob[name] = value;
+}
 int64_t standin_get(const char* name) {
     const std::lock_guard guard(lock);
     const std::string key = name;
@@ -173,5 +195,4 @@ int64_t standin_arrived(char* to, int64_t most) {
     const int64_t bytes = std::min<int64_t>(most, arrived.size());
     return std::copy_n(arrived.data(), bytes, to), bytes;
 }
-
 }

@@ -28,7 +28,9 @@ public:
     // At half rate the bank starts this many of its samples early and ends as many late, for the last filter.
     static constexpr int lead = 8;
 
-    static int hops(const BankPlan& plan, int count) { return round_up(count + 4 * lead * (plan.stride - 1), 2 * plan.hop) / plan.hop; }
+    static int hops(const BankPlan& plan, int count) {
+        return round_up(count + 4 * lead * (plan.stride - 1), 2 * plan.hop) / plan.hop;
+    }
 
     // How many samples the middle of the points lies after the tile's first sample.
     static double middle(const BankPlan& plan, int count) {
@@ -42,7 +44,8 @@ public:
         vectors_ = (side_ + lanes - 1) / lanes;
         lowest_ = plan.bands, highest_ = -1;
         for (int b = 0; b < plan.bands; b++)
-            for (int v = centre - vectors_; v < centre + vectors_; v++) z_[b][0][v] = z_[b][1][v] = in_register(Floats{});
+            for (int v = centre - vectors_; v < centre + vectors_; v++)
+                z_[b][0][v] = z_[b][1][v] = in_register(Floats{});
     }
 
     // Adds one tone to a sub-band. The series are in hops from the middle, with their terms a vector apart:
@@ -51,8 +54,10 @@ public:
     AOD_STAGE void add(int band, const float* phase_series, const float* size_series) {
         lowest_ = lesser(lowest_, band), highest_ = greater(highest_, band);
         Floats p[PhaseTerms], s[SizeTerms], turns[2], size[2];
-        AOD_UNROLL for (int k = 0; k < PhaseTerms; k++) p[k] = splat(phase_series[k * lanes]);
-        AOD_UNROLL for (int k = 0; k < SizeTerms; k++) s[k] = splat(size_series[k * lanes]);
+        AOD_UNROLL for (int k = 0; k < PhaseTerms; k++)
+            p[k] = splat(phase_series[k * lanes]);
+        AOD_UNROLL for (int k = 0; k < SizeTerms; k++)
+            s[k] = splat(size_series[k * lanes]);
         const float* place = places.x;
         const auto expand = [&] {
             const Floats x = load(place), q = load(place + Places::count);
@@ -93,8 +98,10 @@ public:
                 const int count = lesser(strip, hops_ - q);
                 if (q) std::memcpy(window_, window_ + strip, history * sizeof(Point));
                 modulate(q + history, count, r, window_ + history);
-                if (history == 12) interpolate<12>(count, r, signal + q * hop);
-                else interpolate<16>(count, r, signal + q * hop);
+                if (history == 12)
+                    interpolate<12>(count, r, signal + q * hop);
+                else
+                    interpolate<16>(count, r, signal + q * hop);
             }
         }
     }
@@ -118,8 +125,10 @@ private:
         } else {
             constexpr int last_even = (Terms - 1) & ~1, last_odd = (Terms - 2) | 1;
             Floats even = c[last_even], odd = c[last_odd];
-            AOD_UNROLL for (int k = last_even - 2; k >= 0; k -= 2) even = even * q + c[k];
-            AOD_UNROLL for (int k = last_odd - 2; k >= 1; k -= 2) odd = odd * q + c[k];
+            AOD_UNROLL for (int k = last_even - 2; k >= 0; k -= 2)
+                even = even * q + c[k];
+            AOD_UNROLL for (int k = last_odd - 2; k >= 1; k -= 2)
+                odd = odd * q + c[k];
             value[0] = even + odd * x, value[1] = even - odd * x;
         }
     }
@@ -141,9 +150,12 @@ private:
         const auto sweep = [&](auto fixed) {
             for (int m = 0; m < count; m += group) add_group<Odd>(z + m, twiddle, fixed, out + m);
         };
-        if (bands == 4) sweep(std::integral_constant<int, 4>{});
-        else if (bands == 5) sweep(std::integral_constant<int, 5>{});
-        else sweep(bands);
+        if (bands == 4)
+            sweep(std::integral_constant<int, 4>{});
+        else if (bands == 5)
+            sweep(std::integral_constant<int, 5>{});
+        else
+            sweep(bands);
     }
 
     template <bool Odd>
@@ -152,18 +164,20 @@ private:
         const auto add_band = [&](bool first) __attribute__((always_inline)) {
             AOD_UNROLL for (int part = 0; part < 2; part++) {
                 Floats w[columns];
-                AOD_UNROLL for (int c = 0; c < columns; c++) w[c] = in_register(load(twiddle + part * max_hop / 2 + c * lanes));
+                AOD_UNROLL for (int c = 0; c < columns; c++)
+                    w[c] = in_register(load(twiddle + part * max_hop / 2 + c * lanes));
                 AOD_UNROLL for (int i = 0; i < group; i++) {
                     const Floats value = splat(z[part * row * lanes + i]);
-                    AOD_UNROLL for (int c = 0; c < columns; c++) sum[part][i][c] = in_register(first ? value * w[c] : sum[part][i][c] + value * w[c]);
+                    AOD_UNROLL for (int c = 0; c < columns; c++)
+                        sum[part][i][c] = in_register(first ? value * w[c] : sum[part][i][c] + value * w[c]);
                 }
             }
             z += 4 * row * lanes, twiddle += 2 * max_hop;
         };
         add_band(true);
         _Pragma("GCC unroll 4") for (int b = 1; b < bands; b++) add_band(false);
-        AOD_UNROLL for (int i = 0; i < group; i++)
-            AOD_UNROLL for (int c = 0; c < columns; c++) {
+        AOD_UNROLL for (int i = 0; i < group; i++) AOD_UNROLL
+            for (int c = 0; c < columns; c++) {
                 auto& v = out[i][c];
                 const Floats forward = sum[0][i][c] - sum[1][i][c], mirror = sum[0][i][c] + sum[1][i][c];
                 if constexpr (Odd) {
@@ -205,7 +219,8 @@ private:
                     if (m - 2 * t >= 0 && m - 2 * t < run) sum[m - 2 * t] += g[t] * value;
             }
         }
-        AOD_UNROLL for (int i = 0; i < run; i++) store(out + i * hop, Mirrored ? reversed(sum[i]) : sum[i]);
+        AOD_UNROLL for (int i = 0; i < run; i++)
+            store(out + i * hop, Mirrored ? reversed(sum[i]) : sum[i]);
     }
 };
 
@@ -214,13 +229,18 @@ AOD_STAGE void fill_halfway(const float* even, const float (&weight)[halfway_pai
     constexpr int run = 8;
     for (int start = 0; start < count; start += run * lanes) {
         Floats sum[run];
-        const auto pair = [&](int v, int p) { return load(even + start + v * lanes - p) + load(even + start + v * lanes + 1 + p); };
-        AOD_UNROLL for (int v = 0; v < run; v++) sum[v] = weight[0] * pair(v, 0);
+        const auto pair = [&](int v, int p) {
+            return load(even + start + v * lanes - p) + load(even + start + v * lanes + 1 + p);
+        };
+        AOD_UNROLL for (int v = 0; v < run; v++)
+            sum[v] = weight[0] * pair(v, 0);
         // With eight lanes, pairs p and 7 - p read the same vectors, one step apart.
-        AOD_UNROLL for (int p = 1; 2 * p < halfway_pairs; p++)
-            AOD_UNROLL for (int v = 0; v < run; v++)
-                sum[v] = in_register(sum[v] + weight[p] * pair(v, p) + weight[halfway_pairs - p] * pair(v, halfway_pairs - p));
-        AOD_UNROLL for (int v = 0; v < run; v++) store(odd + start + v * lanes, sum[v]);
+        AOD_UNROLL for (int p = 1; 2 * p < halfway_pairs; p++) AOD_UNROLL
+            for (int v = 0; v < run; v++)
+                sum[v] = in_register(sum[v] + weight[p] * pair(v, p) +
+                                     weight[halfway_pairs - p] * pair(v, halfway_pairs - p));
+        AOD_UNROLL for (int v = 0; v < run; v++)
+            store(odd + start + v * lanes, sum[v]);
     }
 }
 

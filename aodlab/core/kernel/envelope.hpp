@@ -19,9 +19,12 @@ struct Axis {
     ToneTable table;
 
     AOD_INLINE int groups() const { return (table.tones + lanes - 1) / lanes; }
-    AOD_INLINE Doubles row(int index, int group) const { return load_doubles(rows + index * table.stride + group * lanes); }
+    AOD_INLINE Doubles row(int index, int group) const {
+        return load_doubles(rows + index * table.stride + group * lanes);
+    }
     AOD_INLINE void series(int first_row, int group, Doubles (&c)[max_terms]) const {
-        AOD_UNROLL for (int k = 0; k < max_terms; k++) c[k] = row(first_row + k, group);
+        AOD_UNROLL for (int k = 0; k < max_terms; k++)
+            c[k] = row(first_row + k, group);
     }
 };
 
@@ -51,7 +54,8 @@ AOD_INLINE F fit_quintic(const F (&value)[knots], F (&series)[max_terms]) {
     AOD_UNROLL for (int j = 0; j < knots / 2; j++) {
         // Measured from one knot, so that a constant gives exactly no slope.
         const F even = (value[j] - value[3]) + (value[knots - 1 - j] - value[3]), odd = value[j] - value[knots - 1 - j];
-        AOD_UNROLL for (int k = 0; k < knots; k++) c[k] += chebyshev.weight[k][j] * (k % 2 ? odd : even);
+        AOD_UNROLL for (int k = 0; k < knots; k++)
+            c[k] += chebyshev.weight[k][j] * (k % 2 ? odd : even);
     }
     series[0] = c[0] - c[2] + c[4] + value[3];
     series[1] = c[1] - 3.f * c[3] + 5.f * c[5];
@@ -64,10 +68,10 @@ AOD_INLINE F fit_quintic(const F (&value)[knots], F (&series)[max_terms]) {
 
 class Envelope {
 public:
-    double centre, half;                      // samples; the series are in x = (age - centre) / half
+    double centre, half;  // samples; the series are in x = (age - centre) / half
     Floats share[2][max_groups][max_terms];
     float peak_gain;
-    bool steady;                              // no amplitude changes
+    bool steady;  // no amplitude changes
 
     // Returns the error as a multiple of what is allowed: above 1, the span must be shorter.
     float fit(const Axis (&axis)[2], const Model* model, double first, int count) {
@@ -133,7 +137,8 @@ private:
             }
     }
 
-    AOD_STAGE void sample_targets(int a, const Axis& axis, const Model& model, double reach, Moments<Floats> (&sums)[knots]) {
+    AOD_STAGE void sample_targets(int a, const Axis& axis, const Model& model, double reach,
+                                  Moments<Floats> (&sums)[knots]) {
         const ModelConstants& m = model.constants;
         Doubles totals[max_terms] = {};
         for (auto& sum : sums) sum.m0 = sum.m2 = sum.m4 = Floats{};
@@ -144,21 +149,26 @@ private:
             c[0] = c[0] + -m.low;
             Floats path[max_terms];
             double scale = m.per_span;
-            AOD_UNROLL for (int k = 0; k < max_terms; k++) path[k] = narrow(c[k] * scale), scale *= reach;
-            AOD_UNROLL for (int j = 0; j < knots; j++) position_[a][g][j] = horner(path, knot_at[j]);
+            AOD_UNROLL for (int k = 0; k < max_terms; k++)
+                path[k] = narrow(c[k] * scale), scale *= reach;
+            AOD_UNROLL for (int j = 0; j < knots; j++)
+                position_[a][g][j] = horner(path, knot_at[j]);
 
             Floats(&target)[knots] = target_[a][g];
             if (axis.table.level_terms <= 1) {
                 const Doubles level = axis.row(level_row, g);
                 totals[0] += level;
-                AOD_UNROLL for (Floats& t : target) t = greater(narrow(level), Floats{});
+                AOD_UNROLL for (Floats& t : target)
+                    t = greater(narrow(level), Floats{});
             } else {
                 axis.series(level_row, g, c);
-                AOD_UNROLL for (int k = 0; k < max_terms; k++) totals[k] += c[k];
+                AOD_UNROLL for (int k = 0; k < max_terms; k++)
+                    totals[k] += c[k];
                 AOD_UNROLL for (int j = 0; j < knots; j++)
                     target[j] = greater(narrow(horner(c, centre + reach * knot_at[j])), Floats{});
             }
-            AOD_UNROLL for (int j = 0; j < knots; j++) sums[j].add(target[j], position_[a][g][j] - m.xi[a]);
+            AOD_UNROLL for (int j = 0; j < knots; j++)
+                sums[j].add(target[j], position_[a][g][j] - m.xi[a]);
         }
         for (auto& sum : sums) sum = {splat(total(sum.m0)), splat(total(sum.m2)), splat(total(sum.m4))};
         for (int k = 0; k < max_terms; k++) {
@@ -171,7 +181,7 @@ private:
 
     // Replaces each target by beta l.
     AOD_STAGE void sample_loads(int a, const Axis& axis, const Model& model, const Moments<Floats> (&other)[knots],
-                      float (&sum)[knots], float (&per_sum)[knots]) {
+                                float (&sum)[knots], float (&per_sum)[knots]) {
         const ModelConstants m = model.constants;
         const Cell* cells = model.cells[a].data();
         for (int j = 0; j < knots; j++) {

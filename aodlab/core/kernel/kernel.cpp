@@ -57,7 +57,9 @@ private:
     // Picks the filter, and an equal part of `count` over which the tones stay in their pass bands.
     int choose_span(double age, int count, int longest) {
         int parts = (count + longest - 1) / longest;
-        const auto part = [&] { return lesser(count, round_up((count + parts - 1) / parts, lesser(longest, 2 * hop_))); };
+        const auto part = [&] {
+            return lesser(count, round_up((count + parts - 1) / parts, lesser(longest, 2 * hop_)));
+        };
         filter_ = &plan_->filter[BankPlan::still];
         if (axis_[0].table.frequency_terms <= 1 && axis_[1].table.frequency_terms <= 1) return part();
         for (;;) {
@@ -90,7 +92,8 @@ private:
                 axis.series(frequency_row, g, c);
                 shift_series(c, centre);
                 double scale = 1;
-                AOD_UNROLL for (int k = 1; k < max_terms; k++) most[k] = greater(most[k], magnitude(narrow(c[k] * (scale *= half))));
+                AOD_UNROLL for (int k = 1; k < max_terms; k++)
+                    most[k] = greater(most[k], magnitude(narrow(c[k] * (scale *= half))));
             }
         for (int k = 0; k < max_terms; k++) bound[k] = largest(most[k]);
     }
@@ -108,12 +111,14 @@ private:
     // Looks for roots and kinks in the amplitudes, by their fourth difference from hop to hop.
     AOD_STAGE bool find_sharp_tones(double age, int hops) {
         const int margin = filter_->taps / 2 + 2, points = hops + 2 * margin + 1;
-        const float step = float(hop_ / envelope_.half), x0 = float((age - envelope_.centre) / envelope_.half) - margin * step;
+        const float step = float(hop_ / envelope_.half),
+                    x0 = float((age - envelope_.centre) / envelope_.half) - margin * step;
         const float extent = -x0 + step;
         std::memset(rough_, 0, sizeof rough_);
         bool any = false;
         for (int a = 0; a < axes_; a++) {
-            const float limit = 16 / (full_scale * envelope_.peak_gain * __builtin_sqrtf(float(axis_[a].table.tones)) + tiny);
+            const float limit =
+                16 / (full_scale * envelope_.peak_gain * __builtin_sqrtf(float(axis_[a].table.tones)) + tiny);
             for (int g = 0; g < axis_[a].groups(); g++) {
                 const Floats(&share)[max_terms] = envelope_.share[a][g];
                 Floats change = {};
@@ -155,14 +160,23 @@ private:
             for (int a = 0; a < axes_; a++) {
                 float *own = banked_[a] + (planes - 1) * Bank::lead + start / planes, *spare = strip_[a];
                 signal[a] = banked[a] ? Signal{{own, spare}, planes} : Signal{{spare, spare + whole / 2}, planes};
-                if (!banked[a]) std::memset(spare, 0, sizeof(float) * whole);
-                else if (planes == 2) fill_halfway(own, plan_->halfway, whole / 2, spare);
+                if (!banked[a])
+                    std::memset(spare, 0, sizeof(float) * whole);
+                else if (planes == 2)
+                    fill_halfway(own, plan_->halfway, whole / 2, spare);
                 // The next strip's filter reads the end of this one, which must stay free of the other tones.
-                if (banked[a] && planes == 2 && directs_[a]) signal[a].plane[0] = static_cast<float*>(std::memcpy(spare + strip / 2, own, sizeof(float) * whole / 2));
-                for (int i = 0; i < directs_[a]; i++) add_tone(axis_[a], direct_[a][i], envelope_, a, age + start, length, signal[a]);
+                if (banked[a] && planes == 2 && directs_[a])
+                    signal[a].plane[0] =
+                        static_cast<float*>(std::memcpy(spare + strip / 2, own, sizeof(float) * whole / 2));
+                for (int i = 0; i < directs_[a]; i++)
+                    add_tone(axis_[a], direct_[a][i], envelope_, a, age + start, length, signal[a]);
             }
-            if (axes_ == 2) planes == 2 ? pack_strip<2, 2>(signal, start, length, out) : pack_strip<2, 1>(signal, start, length, out);
-            else planes == 2 ? pack_strip<1, 2>(signal, start, length, out) : pack_strip<1, 1>(signal, start, length, out);
+            if (axes_ == 2)
+                planes == 2 ? pack_strip<2, 2>(signal, start, length, out)
+                            : pack_strip<2, 1>(signal, start, length, out);
+            else
+                planes == 2 ? pack_strip<1, 2>(signal, start, length, out)
+                            : pack_strip<1, 1>(signal, start, length, out);
         }
     }
 
@@ -183,18 +197,21 @@ private:
         const Axis& axis = axis_[a];
         const double middle = age + Bank::middle(*plan_, count);
         Doubles turns[phase_terms] = {axis.row(phase_row, g)};
-        AOD_UNROLL for (int k = 1; k < phase_terms; k++) turns[k] = axis.row(frequency_row + k - 1, g) * (1. / k);
+        AOD_UNROLL for (int k = 1; k < phase_terms; k++)
+            turns[k] = axis.row(frequency_row + k - 1, g) * (1. / k);
         shift_series(turns, middle);
         // Whole turns a hop drop out, but for a half turn each, since the points lie at half hops from the middle.
         const Doubles advance = turns[1] * double(hop_), kept = fraction(advance);
         Floats phase[phase_terms] = {narrow(fraction(turns[0] + (advance + kept * -1.) * 0.5)), narrow(kept)};
         double scale = hop_;
-        AOD_UNROLL for (int k = 2; k < phase_terms; k++) phase[k] = narrow(turns[k] * (scale *= hop_));
+        AOD_UNROLL for (int k = 2; k < phase_terms; k++)
+            phase[k] = narrow(turns[k] * (scale *= hop_));
 
         const float reached = 0.5f * (Bank::hops(*plan_, count) + 1), extent = reached + reach(*filter_);
         const Floats place = narrow(turns[1] * (2. * hop_)), band = place - fraction(place) - float(plan_->first_band);
         Floats detuning = {};
-        AOD_UNROLL for (int k = phase_terms - 1; k >= 2; k--) detuning = (detuning + float(k) * magnitude(phase[k])) * extent;
+        AOD_UNROLL for (int k = phase_terms - 1; k >= 2; k--)
+            detuning = (detuning + float(k) * magnitude(phase[k])) * extent;
         detuning += 0.5f * magnitude(fraction(place));
         const Ints fits = (detuning <= filter_->pass) & (band >= 0.f) & (band < float(plan_->bands));
 
@@ -214,10 +231,14 @@ private:
             const int tone = g * lanes + i, b = fits[i] ? int(band[i]) : 0;
             const auto lane = [i](const Floats* series) { return reinterpret_cast<const float*>(series) + i; };
             if (!live[i]) continue;
-            if (!fits[i] || (rough && sharp_[a][tone])) direct_[a][directs_[a]++] = tone;
-            else if (still) bank_.add<2, 1, false>(b, lane(phase), lane(amplitude));
-            else if (gentle[i]) bank_.add<phase_terms, 4, false>(b, lane(phase), lane(amplitude));
-            else bank_.add<phase_terms, max_terms, true>(b, lane(phase), lane(share));
+            if (!fits[i] || (rough && sharp_[a][tone]))
+                direct_[a][directs_[a]++] = tone;
+            else if (still)
+                bank_.add<2, 1, false>(b, lane(phase), lane(amplitude));
+            else if (gentle[i])
+                bank_.add<phase_terms, 4, false>(b, lane(phase), lane(amplitude));
+            else
+                bank_.add<phase_terms, max_terms, true>(b, lane(phase), lane(share));
         }
     }
 
@@ -227,11 +248,13 @@ private:
         const Floats scale = 0.5f / (series[0] + 1e-15f);
         AOD_UNROLL for (int k = 1; k < max_terms; k++) {
             Floats rest = square[k];
-            AOD_UNROLL for (int j = 1; j < k; j++) rest -= series[j] * series[k - j];
+            AOD_UNROLL for (int j = 1; j < k; j++)
+                rest -= series[j] * series[k - j];
             series[k] = rest * scale;
         }
         Floats change = {};
-        AOD_UNROLL for (int k = max_terms - 1; k > 0; k--) change = (change + magnitude(series[k])) * x;
+        AOD_UNROLL for (int k = max_terms - 1; k > 0; k--)
+            change = (change + magnitude(series[k])) * x;
         // Folded into the lower terms as Chebyshev polynomials fold, the last two leave an eighth and a sixteenth.
         const float q = x * x;
         const Floats fourth = series[4] * (q * q), fifth = series[5] * (q * q * x);
@@ -250,8 +273,8 @@ Levels render(void* workspace, const BankPlan& plan, const Batch& batch, int beg
 float multiply_add(int64_t count) {
     Floats sum[12];
     for (int i = 0; i < 12; i++) sum[i] = splat(float(count + i));
-    for (; count > 0; count -= 12 * lanes)
-        AOD_UNROLL for (Floats& s : sum) s = s * 0.5f + 1.f;
+    for (; count > 0; count -= 12 * lanes) AOD_UNROLL
+        for (Floats& s : sum) s = s * 0.5f + 1.f;
     for (int i = 1; i < 12; i++) sum[0] += sum[i];
     return total(sum[0]);
 }

@@ -13,11 +13,11 @@ constexpr float cosine_scale = 45.6465603f, sine_scale = 32.781401f;  // see sca
 struct BankPlan {
     struct Filter {
         int taps;
-        float pass;  // half width of the pass band, turns a hop
+        float pass;                                          // half width of the pass band, turns a hop
         alignas(64) float weight[2][max_taps][max_hop / 2];  // [first half of a hop, second half reversed][tap][r]
     };
-    int hop;     // samples; 0 leaves every tone to the per-sample kernel
-    int stride;  // 2 if the band is low enough for the bank to make every other sample only
+    int hop;                       // samples; 0 leaves every tone to the per-sample kernel
+    int stride;                    // 2 if the band is low enough for the bank to make every other sample only
     float halfway[halfway_pairs];  // the weights that then fill in the rest
     int first_band, bands;
     enum { still, slow, fast, filters };  // ever wider, for tones that chirp

@@ -14,7 +14,8 @@ struct Signal {
 };
 
 // Adds one tone to `count` samples from the age `first`, rounded up to whole vectors.
-AOD_STAGE void add_tone(const Axis& axis, int tone, const Envelope& envelope, int a, double first, int count, const Signal& signal) {
+AOD_STAGE void add_tone(const Axis& axis, int tone, const Envelope& envelope, int a, double first, int count,
+                        const Signal& signal) {
     constexpr int stretch = 256;  // samples over which float32 holds the phase
     const Floats(&shares)[max_terms] = envelope.share[a][tone / lanes];
     double turns[max_terms + 1] = {axis.rows[phase_row * axis.table.stride + tone]};
@@ -46,7 +47,8 @@ AOD_STAGE void add_tone(const Axis& axis, int tone, const Envelope& envelope, in
             }
         };
         if (envelope.steady && axis.table.frequency_terms <= 2)
-            sweep([&](Floats m) { return (phase[2] * m + phase[1]) * m + phase[0]; }, [&](Floats) { return steady_amplitude; });
+            sweep([&](Floats m) { return (phase[2] * m + phase[1]) * m + phase[0]; },
+                  [&](Floats) { return steady_amplitude; });
         else
             sweep([&](Floats m) { return horner(phase, m); },
                   [&](Floats m) { return root(horner(share, m * per_half + x0)); });
@@ -80,7 +82,8 @@ public:
     template <class Use>
     AOD_INLINE void over_step(int index, Use use) const {
         if (exact_[index]) [[unlikely]]
-            return use([&](Floats offset) { return envelope_->gain(offset + (origin_ + float(index * step))) * full_scale; });
+            return use(
+                [&](Floats offset) { return envelope_->gain(offset + (origin_ + float(index * step))) * full_scale; });
         const Floats start = splat(node_[index + 1]), slope = splat(slope_[index]);
         use([&](Floats offset) { return offset * slope + start; });
     }
@@ -94,9 +97,11 @@ private:
 
 // Scales, rounds and interleaves. The fast form neither saturates nor counts; it reports whether it had to.
 template <int Axes, int Planes, bool Saturate>
-AOD_STAGE bool pack(const Signal (&signal)[2], const GainCurve& curve, int first, int count, int16_t* out, Levels& levels) {
+AOD_STAGE bool pack(const Signal (&signal)[2], const GainCurve& curve, int first, int count, int16_t* out,
+                    Levels& levels) {
     constexpr int step = GainCurve::step;
-    const float* const from[2][2] = {{signal[0].plane[0], signal[0].plane[1]}, {signal[1].plane[0], signal[1].plane[1]}};
+    const float* const from[2][2] = {{signal[0].plane[0], signal[0].plane[1]},
+                                     {signal[1].plane[0], signal[1].plane[1]}};
     Floats energy[2][Planes] = {}, clipped = {};
     Ints peak = {};  // of the squares; positive floats order as integers do
     const auto one_step = [&](int start, int16_t* to, auto partial) __attribute__((always_inline)) {
@@ -119,7 +124,8 @@ AOD_STAGE bool pack(const Signal (&signal)[2], const GainCurve& curve, int first
                     }
                 }
                 if constexpr (Axes == 2 && Planes == 2) {
-                    const Floats even = Floats(low_halves(bits[0][0], bits[0][1])), odd = Floats(low_halves(bits[1][0], bits[1][1]));
+                    const Floats even = Floats(low_halves(bits[0][0], bits[0][1])),
+                                 odd = Floats(low_halves(bits[1][0], bits[1][1]));
                     store(to + 2 * k, shuffle<zip<0>>(even, odd));
                     store(to + 2 * (k + lanes), shuffle<zip<1>>(even, odd));
                 } else if constexpr (Axes * Planes == 2) {
@@ -132,7 +138,8 @@ AOD_STAGE bool pack(const Signal (&signal)[2], const GainCurve& curve, int first
     };
     const int whole = count / step * step;
     for (int start = 0; start < whole; start += step) {
-        AOD_UNROLL for (int k = 0; k < step * Axes; k += 32) __builtin_prefetch(out + (start + 8 * step) * Axes + k, 1);
+        AOD_UNROLL for (int k = 0; k < step * Axes; k += 32)
+            __builtin_prefetch(out + (start + 8 * step) * Axes + k, 1);
         one_step(start, out + start * Axes, std::false_type{});
     }
     if (whole < count) {
@@ -141,7 +148,8 @@ AOD_STAGE bool pack(const Signal (&signal)[2], const GainCurve& curve, int first
         std::memcpy(out + whole * Axes, tail, sizeof(int16_t) * Axes * (count - whole));
     }
     if (!Saturate && largest(Floats(peak)) > full_scale * full_scale) return false;
-    for (int a = 0; a < Axes; a++) levels.energy[a] += total(Planes == 2 ? energy[a][0] + energy[a][Planes - 1] : energy[a][0]);
+    for (int a = 0; a < Axes; a++)
+        levels.energy[a] += total(Planes == 2 ? energy[a][0] + energy[a][Planes - 1] : energy[a][0]);
     if constexpr (Saturate) levels.clipped += int64_t(total(clipped));
     return true;
 }

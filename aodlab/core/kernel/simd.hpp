@@ -40,9 +40,13 @@ AOD_INLINE void store(void* to, V value) {
 }
 
 template <class F>
-AOD_INLINE F lesser(F a, F b) { return a < b ? a : b; }
+AOD_INLINE F lesser(F a, F b) {
+    return a < b ? a : b;
+}
 template <class F>
-AOD_INLINE F greater(F a, F b) { return a > b ? a : b; }
+AOD_INLINE F greater(F a, F b) {
+    return a > b ? a : b;
+}
 
 AOD_INLINE Floats splat(float x) { return x - Floats{}; }
 AOD_INLINE Floats magnitude(Floats x) { return Floats(Ints(x) & 0x7fffffff); }
@@ -92,8 +96,12 @@ AOD_INLINE Floats root(Floats x) {
 
 // cos(2 pi x) / cosine_scale and sin(2 pi x) / (x sine_scale), for |x| <= 1/2 and q = x^2. They give the cosine
 // within 4e-5 and the sine within 6e-6. Leaving the scales to the caller saves each a multiplication.
-AOD_INLINE Floats scaled_cosine(Floats q) { return (((q - 1.80525217f) * q + 1.41683034f) * q - 0.432256923f) * q + 0.021906575f; }
-AOD_INLINE Floats scaled_sine(Floats q) { return (((q - 2.27195917f) * q + 2.48210305f) * q - 1.26081293f) * q + 0.191665262f; }
+AOD_INLINE Floats scaled_cosine(Floats q) {
+    return (((q - 1.80525217f) * q + 1.41683034f) * q - 0.432256923f) * q + 0.021906575f;
+}
+AOD_INLINE Floats scaled_sine(Floats q) {
+    return (((q - 2.27195917f) * q + 2.48210305f) * q - 1.26081293f) * q + 0.191665262f;
+}
 
 // Lane i of the result is lane Source(i) of a and b laid end to end.
 template <auto Source, size_t... I>
@@ -111,13 +119,21 @@ AOD_INLINE Floats shuffle(Floats a, Floats b) {
 
 constexpr int backwards(int i) { return lanes - 1 - i; }
 template <int Distance>
-constexpr int partner(int i) { return i ^ Distance; }
+constexpr int partner(int i) {
+    return i ^ Distance;
+}
 template <int Half>
-constexpr int zip(int i) { return Half * lanes / 2 + i / 2 + i % 2 * lanes; }
+constexpr int zip(int i) {
+    return Half * lanes / 2 + i / 2 + i % 2 * lanes;
+}
 template <int Half>
-constexpr int zip_singles(int i) { return (i & ~3) + 2 * Half + (i >> 1 & 1) + (i & 1) * lanes; }
+constexpr int zip_singles(int i) {
+    return (i & ~3) + 2 * Half + (i >> 1 & 1) + (i & 1) * lanes;
+}
 template <int Half>
-constexpr int zip_pairs(int i) { return (i & ~3) + 2 * Half + (i & 1) + (i >> 1 & 1) * lanes; }
+constexpr int zip_pairs(int i) {
+    return (i & ~3) + 2 * Half + (i & 1) + (i >> 1 & 1) * lanes;
+}
 
 // The low 16 bits of each lane of a, then of b.
 AOD_INLINE Words low_halves(Words a, Words b) {
@@ -132,14 +148,22 @@ AOD_INLINE Floats reversed(Floats x) { return shuffle<backwards>(x, x); }
 
 template <int Distance = lanes / 2, class Join>
 AOD_INLINE float across(Floats x, Join join) {
-    if constexpr (Distance == 0) return x[0];
-    else return across<Distance / 2>(join(x, shuffle<partner<Distance>>(x, x)), join);
+    if constexpr (Distance == 0)
+        return x[0];
+    else
+        return across<Distance / 2>(join(x, shuffle<partner<Distance>>(x, x)), join);
 }
-AOD_INLINE float total(Floats x) { return across(x, [](Floats a, Floats b) { return a + b; }); }
-AOD_INLINE float largest(Floats x) { return across(x, [](Floats a, Floats b) { return greater(a, b); }); }
+AOD_INLINE float total(Floats x) {
+    return across(x, [](Floats a, Floats b) { return a + b; });
+}
+AOD_INLINE float largest(Floats x) {
+    return across(x, [](Floats a, Floats b) { return greater(a, b); });
+}
 
 template <size_t... I>
-AOD_INLINE Floats lane_numbers(std::index_sequence<I...>) { return Floats{float(I)...}; }
+AOD_INLINE Floats lane_numbers(std::index_sequence<I...>) {
+    return Floats{float(I)...};
+}
 AOD_INLINE Floats lane_numbers() { return lane_numbers(std::make_index_sequence<lanes>{}); }
 
 // As many doubles as there are float lanes, in two registers.
@@ -160,7 +184,8 @@ AOD_INLINE Doubles load_doubles(const double* from) {
 AOD_INLINE Doubles fraction(Doubles x) { return {fraction(x.low), fraction(x.high)}; }
 
 AOD_INLINE Floats narrow(Doubles x) {
-    const HalfFloats half[2] = {__builtin_convertvector(x.low, HalfFloats), __builtin_convertvector(x.high, HalfFloats)};
+    const HalfFloats half[2] = {__builtin_convertvector(x.low, HalfFloats),
+                                __builtin_convertvector(x.high, HalfFloats)};
 #if AOD_LANES == 16 && defined(__AVX512DQ__)
     return _mm512_insertf32x8(_mm512_castps256_ps512(half[0]), half[1], 1);
 #elif AOD_LANES == 8 && defined(__AVX2__)
