@@ -226,10 +226,8 @@ def benchmark(
         print("\nWith a fifth to spare, this computer sustains on each of two axes, with every tone moving:")
         for tones in dict.fromkeys(row["tones"] for row in found["synthesis"]):
             print(
-                (
-                    f"  {tones:>5} tones at "
-                    f"{0.4 * max(row['MS/s'] for row in found['synthesis'] if row['tones'] == tones):,.0f} MS/s"
-                )
+                f"  {tones:>5} tones at "
+                f"{0.4 * max(row['MS/s'] for row in found['synthesis'] if row['tones'] == tones):,.0f} MS/s"
             )
 
 

@@ -196,10 +196,8 @@ class Engine:
                     break
             if timeout is not None and time.monotonic() - requested >= number("timeout", timeout, 0):
                 raise WaitTimeoutError(
-                    (
-                        f"The queue stayed full for {timeout:g} s, at {output.stream.queued:,} requests; this one "
-                        "was not queued."
-                    )
+                    f"The queue stayed full for {timeout:g} s, at {output.stream.queued:,} requests; this one "
+                    "was not queued."
                 )
             time.sleep(2e-4)
         if before is not None and before.clipped and output.clips_told != before.first:

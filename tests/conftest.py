@@ -27,11 +27,11 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(config, items):
-    """A real driver and its stand-in cannot share a process, so tests of real devices run only when asked for."""
+    """A real driver and its stand-in cannot share a process, so some tests run only when asked for."""
     for item in items:
-        for device in ("gpu", "card"):
-            if item.get_closest_marker(device) and device not in config.option.markexpr.replace(f"not {device}", ""):
-                item.add_marker(pytest.mark.skip(reason=f"needs a real device; run pytest -m {device}"))
+        for mark, why in (("gpu", "needs a real GPU"), ("card", "needs a real card"), ("install", "takes minutes")):
+            if item.get_closest_marker(mark) and mark not in config.option.markexpr.replace(f"not {mark}", ""):
+                item.add_marker(pytest.mark.skip(reason=f"{why}; run pytest -m {mark}"))
 
 
 @pytest.fixture(scope="session")

@@ -43,10 +43,8 @@ def soak(seconds):
         known = Pattern(home.x, Tones(KEEPER, 1.0, 2 * np.pi * turns))
         wanted = exact(Sequence.start(known).move(home.shifted(1e6), 50 * us), engine.calibration)
         print(
-            (
-                f"{requests:,} sequences, {engine.stats.samples:.3g} samples, largest error "
-                f"{np.abs(found - wanted).max():.1f} LSB, MB: {sizes}"
-            )
+            f"{requests:,} sequences, {engine.stats.samples:.3g} samples, largest error "
+            f"{np.abs(found - wanted).max():.1f} LSB, MB: {sizes}"
         )
     assert_close(found, wanted)
     assert max(sizes[len(sizes) // 2 :]) - sizes[len(sizes) // 2] < 5

@@ -244,10 +244,8 @@ def test_a_users_notebook_runs_the_same_way(tmp_path):
         nbformat.v4.new_markdown_cell("# Trap depth"),
         nbformat.v4.new_code_cell('depth = 1.0\nout = ""', metadata={"tags": ["parameters"]}),
         nbformat.v4.new_code_cell(
-            (
-                'import xarray\nfrom aodlab.reports import Run\nprint("a" + "b")\nRun("depth", '
-                'out).finish(xarray.Dataset({"depth": depth}), depth=(0, None))'
-            )
+            'import xarray\nfrom aodlab.reports import Run\nprint("a" + "b")\nRun("depth", '
+            'out).finish(xarray.Dataset({"depth": depth}), depth=(0, None))'
         ),
     ]
     nbformat.write(nbformat.v4.new_notebook(cells=cells), tmp_path / "mine.ipynb")

@@ -14,7 +14,7 @@ from aodlab.procedures.sampling import sample
 
 
 def calibrating() -> Rows:
-    """The largest size is fitted only, to the measured samples taken ten times over."""
+    """The largest size is fitted only, to the measured samples taken ten times over with fresh noise."""
     rows = []
     with Engine() as engine:
         for count in (2000, 20_000, 200_000):
@@ -25,6 +25,7 @@ def calibrating() -> Rows:
                 row["sampling s"] = time.perf_counter() - start
             else:
                 samples = samples.isel(sample=np.arange(count) % 20_000)
+                samples["efficiency"] = samples.efficiency + np.random.default_rng(0).normal(0, 0.002, count)
             tracemalloc.start()
             fit_quietly(samples)
             row["fit MB"] = tracemalloc.get_traced_memory()[1] / 1e6

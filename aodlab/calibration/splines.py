@@ -5,6 +5,7 @@ axes ξ0, ξx and ξy. Positions, ξx and ξy included, run from 0 to 1 over the
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from aodlab._errors import Floats
 INTERVALS = 40
 SIZE = INTERVALS + 3
 FOLDS = 5
+_CHUNK = 4096
 SMOOTHNESS = 10.0 ** np.arange(-3.0, 5.0)
 _KNOTS = np.arange(-3, INTERVALS + 4) / INTERVALS
 
@@ -37,7 +39,7 @@ class Problem:
         self.offset = 2 * SIZE * self.axes
         self.size = self.offset + (4 if self.axes == 2 else 1)
 
-    def part(self, keep: NDArray[np.bool_]) -> "Problem":
+    def part(self, keep: NDArray[np.bool_] | slice) -> "Problem":
         return Problem([p[keep] for p in self.position], [p[keep] for p in self.power], self.efficiency[keep])
 
     def start(self) -> Floats:
@@ -79,23 +81,34 @@ class Problem:
     def jacobian(self, theta: Floats) -> Any:
         light, angles, root = self._terms(theta)
         model = light * root**2
-        blocks = []
-        for b, angle in zip(self.bases, angles, strict=True):
-            blocks += [
-                sparse.diags_array(model) @ b,
-                sparse.diags_array(-model * np.cos(angle) / np.sinc(angle / np.pi)) @ b,
-            ]
+        slopes = [slope for angle in angles for slope in (model, -model * np.cos(angle) / np.sinc(angle / np.pi))]
+        # Each sample touches four coefficients of each curve.
+        values = [slope[:, None] * self.bases[k // 2].data.reshape(-1, 4) for k, slope in enumerate(slopes)]
+        columns = [k * SIZE + self.bases[k // 2].indices.reshape(-1, 4) for k in range(len(slopes))]
         dense = [np.ones_like(model)]
         if self.axes == 2:
             u, v, pull = self.position[0] - theta[-2], self.position[1] - theta[-1], 2 * light * root
             dense += [-pull * (u * v) ** 2, 2 * pull * theta[-3] * u * v**2, 2 * pull * theta[-3] * u**2 * v]
-        return sparse.hstack([*blocks, sparse.csr_array(np.stack(dense, axis=1))], format="csr")
+        table = np.column_stack([*values, *dense])
+        where = np.hstack([*columns, np.tile(np.arange(self.offset, self.size, dtype=np.int32), (len(model), 1))])
+        starts = np.arange(0, table.size + 1, table.shape[1])
+        return sparse.csr_array((table.ravel(), where.ravel(), starts), shape=(len(model), self.size))
+
+    @cached_property
+    def _chunks(self) -> list[tuple[slice, "Problem"]]:
+        """Pieces that fit the cache, which keeps the cost in proportion to the samples."""
+        cuts = [slice(start, start + _CHUNK) for start in range(0, len(self.efficiency), _CHUNK)]
+        return [(cut, self.part(cut)) for cut in cuts]
 
     def normal(self, theta: Floats, weight: Floats) -> tuple[Floats, Floats]:
         """JᵀWJ and JᵀWr."""
-        jacobian = self.jacobian(theta)
-        weighted = (sparse.diags_array(weight) @ jacobian).T
-        return (weighted @ jacobian).toarray(), weighted @ (self.residual(theta))
+        hessian, gradient = np.zeros((self.size, self.size)), np.zeros(self.size)
+        for cut, part in self._chunks:
+            jacobian = part.jacobian(theta)
+            weighted = (sparse.diags_array(weight[cut]) @ jacobian).T
+            hessian += (weighted @ jacobian).toarray()
+            gradient += weighted @ part.residual(theta)
+        return hessian, gradient
 
 
 @dataclass

@@ -71,6 +71,8 @@ Levels CpuSynthesiser::render(const Batch& batch, int16_t* block) {
     stretch_ = std::max(2048, ((end - begin + rounds * threads - 1) / (rounds * threads) + 255) / 256 * 256);
     stretches_ = (end - begin + stretch_ - 1) / stretch_;
     for (Worker& worker : workers_) worker.levels = {};
+    caller_core_.store(current_core(), std::memory_order_relaxed);
+    taken_in_front_ = 0, taken_at_back_.store(0, std::memory_order_relaxed);
     unfinished_.store(stretches_, std::memory_order_relaxed);
     unclaimed_ = stretches_;
     unclaimed_.notify_all();
@@ -82,12 +84,15 @@ Levels CpuSynthesiser::render(const Batch& batch, int16_t* block) {
     return levels;
 }
 
+// The loop's thread works from the front of the block and the helpers from the back, so that each core tends to
+// write the memory that it wrote last time.
 void CpuSynthesiser::work(Worker& worker) {
+    const bool front = &worker == workers_.data();
     for (int left = unclaimed_.load(); left > 0;) {
         if (!unclaimed_.compare_exchange_weak(left, left - 1)) continue;
-        const int begin = begin_ + (stretches_ - left) * stretch_;
-        worker.levels +=
-            kernel_.render(worker.workspace.get(), plan_, *batch_, begin, std::min(end_, begin + stretch_), block_);
+        const int begin = begin_ + (front ? taken_in_front_++ : stretches_ - ++taken_at_back_) * stretch_;
+        const int end = std::min(end_, begin + stretch_);
+        worker.levels += kernel_.render(worker.workspace.get(), plan_, *batch_, begin, end, block_);
         unfinished_.fetch_sub(1, std::memory_order_release);
         left = unclaimed_.load();
     }
@@ -96,6 +101,8 @@ void CpuSynthesiser::work(Worker& worker) {
 void CpuSynthesiser::help(Worker& worker) {
     worker.id = enter_thread("aodlab-helper");
     while (unclaimed_.load() >= 0) {
+        // The scheduler likes to wake a thread on the core of its waker, and can take 100 ms to part them.
+        leave_core(caller_core_.load(std::memory_order_relaxed));
         work(worker);
         // Waking takes longer than a small block lasts, so sleep only when the stream has gone quiet.
         const double patience = now() + 200e-6;

@@ -10,6 +10,7 @@
 #include <new>
 #include <utility>
 #include <pthread.h>
+#include <sched.h>
 #include <signal.h>
 #include <unistd.h>
 
@@ -36,6 +37,27 @@ inline int enter_thread([[maybe_unused]] const char* name) {
     return gettid();
 #else
     return -1;
+#endif
+}
+
+inline int current_core() {
+#ifdef __linux__
+    return sched_getcpu();
+#else
+    return -1;
+#endif
+}
+
+// Moves this thread off a core if it is on it and may run elsewhere, and leaves its pinning as it was.
+inline void leave_core([[maybe_unused]] int core) {
+#ifdef __linux__
+    cpu_set_t allowed;
+    if (core < 0 || core >= CPU_SETSIZE || core != current_core() || sched_getaffinity(0, sizeof allowed, &allowed))
+        return;
+    cpu_set_t others = allowed;
+    CPU_CLR(core, &others);
+    if (CPU_COUNT(&others) && !sched_setaffinity(0, sizeof others, &others))
+        sched_setaffinity(0, sizeof allowed, &allowed);
 #endif
 }
 

@@ -97,7 +97,7 @@ AOD_INLINE void modelled_sample(const Launch& launch, const Piece& piece, double
     for (int a = 0; a < 2; a++) value[a] *= gain * rsqrtf(loads[a] + tiny);
 }
 
-extern "C" __global__ void __launch_bounds__(gpu_tile, 4) synthesise(const Launch launch) {
+extern "C" __global__ void __launch_bounds__(gpu_tile, 3) synthesise(const Launch launch) {
     __shared__ LocalTone tones[stage];
     __shared__ float sums[3][gpu_tile];
     const int tile = blockIdx.x, thread = threadIdx.x;

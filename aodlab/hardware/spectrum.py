@@ -149,10 +149,8 @@ class SpectrumCard(Card):
         given = float(self._device.get_i(spcm.SPC_SAMPLERATE))
         if abs(given - self.sample_rate) > 1:
             warn(
-                (
-                    f"{self.name} runs at {given / 1e6:.9g} MS/s, not {self.sample_rate / 1e6:.9g}; tones are "
-                    "computed for that."
-                )
+                f"{self.name} runs at {given / 1e6:.9g} MS/s, not {self.sample_rate / 1e6:.9g}; tones are "
+                "computed for that."
             )
         self.sample_rate = given
 

@@ -17,7 +17,6 @@ from aodlab.patterns.profiles import TOP_SPEED, profile_named
 from aodlab.patterns.sequence import Sequence
 
 Mask = NDArray[np.bool_]
-_STAGES = np.array([[0.0, 1], [1, 0], [1, -1]])[:, None]  # a tweezer's depth as it picks up, carries and drops
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +113,8 @@ def _fill_lines(atoms: Mask, wanted: Mask) -> Mask:
     site, count = np.arange(atoms.shape[1]), holes.sum(axis=1, keepdims=True)
     distance = np.where(spare, np.abs(site - (holes @ site)[:, None] / np.maximum(count, 1)), np.inf)
     nearest = distance.argsort(axis=1)
-    after[np.nonzero(site < count)[0], nearest[site < count]] = False
+    used = site < count
+    after[used.nonzero()[0], nearest[used]] = False
     return after
 
 
@@ -126,12 +126,15 @@ def _supply_columns(atoms: Mask, wanted: Mask) -> Mask | None:
     need = wanted.sum(axis=0)
     if (atoms.sum(axis=0) >= need).all():
         return atoms
-    after, bias = np.zeros_like(atoms), np.where(atoms, 0, 0.5)
-    for row, count in enumerate(atoms.sum(axis=1).tolist()):
-        chosen = (bias[row] - np.maximum(need, 0)).argsort()[:count]
-        after[row][chosen] = True
-        need -= after[row]
-    return after if need.max() <= 0 else None
+    # Ties go to the columns where the row has an atom already, which then need not move.
+    after, bias, short = np.zeros_like(atoms), np.where(atoms, 0, 0.5), -need.astype(float)
+    for row, lean, count in zip(after, bias, atoms.sum(axis=1).tolist(), strict=True):
+        if short[short.argmin()] == 0:
+            row[:] = lean == 0
+            continue
+        row[(lean + short).argsort()[:count]] = True
+        np.minimum(short + row, 0.0, out=short)
+    return None if short.any() else after
 
 
 def _even_rows(atoms: Mask) -> Mask:
@@ -171,7 +174,9 @@ class _Mover:
         np.dot((end - start)[:, None], self.shape[None], out=frequency[1])
         frequency[:2, :, 0], frequency[2, :, 0] = start, end
         level[:, carries.stop :, 0] = 1
-        level[:, carries] = self.efficiency * _STAGES
+        # A tweezer's depth as it picks up, carries and drops: e u, e, and e (1 − u).
+        level[0, carries, 1] = level[1:, carries, 0] = self.efficiency
+        level[2, carries, 1] = -self.efficiency
         return frequency, level
 
     def _one_line(self, start: Floats, end: Floats, height: float | None) -> Packed:
@@ -191,14 +196,12 @@ class _Mover:
         durations[:, 1] = np.maximum(np.maximum.reduceat(np.abs(end - start), first) * self.seconds_per_hertz, 1 * us)
         layout = np.zeros((len(first), 3, 5), np.int64)
         layout[:, :, 1 + 2 * axis], layout[:, :, 3 - 2 * axis], layout[:, 0, 2 + 2 * axis] = counts[:, None], 1, 1
-        frequency, level = self._tables(
-            np.concatenate((start, heights)), np.concatenate((end, heights)), slice(len(line))
-        )
-        # By line, then stage, then x before y.
+        # A row of the tables for each tone of each segment: by line, then stage, then x before y.
         place = np.concatenate((6 * line + axis, 6 * line[first] + 1 - axis)) + 2 * np.arange(3)[:, None]
         order = place.astype(np.int16).ravel().argsort(kind="stable")
-        tables = (table.reshape(len(order), -1).take(order, axis=0) for table in (frequency, level))
-        return Packed(2, durations.ravel(), layout.reshape(-1, 5), next(tables), next(tables), None)
+        tables = self._tables(np.concatenate((start, heights)), np.concatenate((end, heights)), slice(len(line)))
+        frequency, level = (table.reshape(len(order), -1).take(order, axis=0) for table in tables)
+        return Packed(2, durations.ravel(), layout.reshape(-1, 5), frequency, level, None)
 
     def sequence(self) -> Sequence:
         packed = self.parts[0]

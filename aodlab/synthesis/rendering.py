@@ -56,10 +56,8 @@ def length(sequence: Sequence, rate: float, limit: float = MAX_SAMPLES) -> int:
     count = int(np.rint(sequence._packed.durations * rate).sum())
     if count > limit:
         raise AodlabError(
-            (
-                f"That is {count:,} samples ({time_text(count / rate)}); the limit is {limit:,} "
-                f"({time_text(limit / rate)})."
-            )
+            f"That is {count:,} samples ({time_text(count / rate)}); the limit is {limit:,} "
+            f"({time_text(limit / rate)})."
         )
     return count
 
