@@ -27,7 +27,7 @@ if(AOD_WERROR)
   list(APPEND options -Werror)
 endif()
 if(AOD_SANITIZE)
-  list(APPEND options -fsanitize=${AOD_SANITIZE} -fno-sanitize-recover=all -O1 -g1)
+  list(APPEND options -fsanitize=${AOD_SANITIZE} -fno-sanitize-recover=all -O1 -g1 -DAOD_UNROLL=)
   add_link_options(-fsanitize=${AOD_SANITIZE})
 endif()
 

@@ -18,7 +18,7 @@ lab: install
 	$(BIN)/aodlab lab notebooks $(LAB_OPTIONS)
 
 test: install
-	$(BIN)/pytest -n 2 --dist loadfile $(PYTEST_OPTIONS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile $(PYTEST_OPTIONS)
 
 benchmark: install
 	$(BIN)/aodlab benchmark

@@ -84,7 +84,7 @@ def check_format(name: object, found: object, version: object, wanted: str, newe
         raise AodlabError(f"{name} is not an aodlab {wanted} file.")
     if found != f"aodlab.{wanted}":
         raise AodlabError(f"{name} is a {brief(found.removeprefix('aodlab.'))} file, not a {wanted} file.")
-    if type(version) is not int or version < 1:
+    if not isinstance(version, int | float) or not version >= 1 or version % 1:
         raise AodlabError(f"{name} has the format version {brief(version)}; it must be a whole number from 1.")
     if version > newest:
         raise AodlabError(f"{name} has format version {version}; this aodlab reads up to {newest}. Upgrade aodlab.")

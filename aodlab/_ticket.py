@@ -1,5 +1,7 @@
 """The receipt for a request."""
 
+import math
+
 from aodlab._errors import number, warn
 from aodlab.core import _native
 from aodlab.hardware.output import STATES, Output
@@ -19,7 +21,7 @@ class Ticket:
 
         Raises after `timeout` seconds, or for a fault. Interrupting the wait leaves the stream running.
         """
-        self._output.wait(self._request, None if timeout is None else number("timeout", min(timeout, 1e9), 0))
+        self._output.wait(self._request, None if timeout in (None, math.inf) else number("timeout", timeout, 0))
         if self._request.clipped and not self._warned:
             self._warned, self._output.clips_told = True, self._request.first
             warn(clipping(self._request.clipped))

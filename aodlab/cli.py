@@ -1,5 +1,6 @@
 """The command line. Exit status: 0 for success or pass, 1 for a failed check, 2 for an error."""
 
+import io
 import json
 import os
 import platform
@@ -244,6 +245,8 @@ def _table(rows: list[dict[str, Any]]) -> str:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a nightly job may run in an ASCII locale
     usual = warnings.formatwarning
     warnings.formatwarning = lambda message, category, *rest, **more: (
         f"Warning: {message}\n" if issubclass(category, AodlabWarning) else usual(message, category, *rest, **more)

@@ -149,7 +149,7 @@ class Engine:
             output = self._output
             if output.running:
                 output.raise_faults()
-                if self._latest is not None and self._latest.state == 0 and not isinstance(self._asked, Sequence):
+                if self._latest is not None and not isinstance(self._asked, Sequence):
                     output.stream.wait(self._latest, 1.0)  # what a show replaces need not suit the new calibration
                 self._check_playing(setting)
                 output.send(CALIBRATE, setting.model)

@@ -1,15 +1,6 @@
-import importlib.util
 import os
 import sys
 from pathlib import Path
-
-# .ci/sanitize builds the core with a sanitizer, and names that build here.
-if native := os.environ.get("AODLAB_TEST_CORE"):
-    spec = importlib.util.spec_from_file_location("aodlab.core._native", native)
-    sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(sys.modules[spec.name])
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run side by side already
 
 import pytest
 import standins

@@ -94,10 +94,13 @@ SAME = {
         ";",
     ),
     "a row of units": table(("Frequency", "Amplitude", "Efficiency"), [("MHz", "mV", ""), *ROWS]),
+    "units twice": table(rows=[("MHz", "mV", "-"), *ROWS]),
+    "full-width digits": table().replace("80.5", "８０．５"),
     "other columns": table(
         ("", "efficiency", "note", "freq_MHz", "rf_amp_mV"), [("1", e, '"a, b"', f, a) for f, a, e in ROWS]
     ),
     "two files joined": table(rows=ROWS[:1]) + table(rows=ROWS[1:]),
+    "xlsx with a typed decimal comma": workbook([["80,5", 28, "0,125"], *NUMBERS[1:]]),
     "xlsx": workbook(NUMBERS),
     "xlsx in percent format": workbook(NUMBERS, "0.0%"),
     "PyDex": json.dumps(

@@ -118,6 +118,20 @@ async def test_rows_single_tones_phases_and_control_reach_the_stream(engine, pan
 
 
 @live
+async def test_changing_counts_and_phases_of_a_bright_array_never_clips(engine, panels):
+    panel = panels.pattern
+    for control, value in (
+        (panel._total, 50),
+        (panel._counts[0], 17),
+        (panel._counts[1], 12),
+        (panel._phases, "optimised"),
+    ):
+        control.value = value
+        await until(lambda: engine._latest.state == 2)
+    assert engine.stats.clipped == 0 and engine.pattern.efficiency == pytest.approx(0.5)
+
+
+@live
 async def test_a_cell_shows_in_the_panels_and_files_are_not_replaced_by_accident(engine, panels):
     engine.submit(Sequence.start(array(5)).ramp(array(7, 0.2), 100 * us))
     await until(lambda: panels.pattern._counts[0].value == 7 and len(panels.sequence.sequence) == 1)

@@ -5,6 +5,7 @@ import io
 import itertools
 import math
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections import Counter
@@ -14,11 +15,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from aodlab._errors import AodlabError, Floats, brief
-from aodlab.calibration.headings import is_unit, recognise
+from aodlab.calibration.headings import is_unit, recognise, squeeze
 from aodlab.calibration.samples import MAX_SAMPLES
 
 Row = tuple[int, list[str]]  # line number and cells
 _MAX_COLUMNS, _MAX_CELLS, _LOOK_AHEAD = 256, 20_000_000, 2000
+_NO_TABLE = (
+    "It holds no rows of three or more plain numbers: a frequency, an rf level and an efficiency. "
+    "Units belong in the headings."
+)
 _COMMENT = re.compile(r'\s*"?(#+|%+ |//|!)')
 _NUMERIC = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)([eEdD][+-]?\d+)? ?%?")
 _TIDY = str.maketrans(
@@ -49,7 +54,10 @@ class Table:
             mark = (
                 self.decimal or _decimal_mark(column) or _decimal_mark(itertools.chain(*cells)) or self._guess(column)
             )
-            found.append((np.array([_number(cell, mark) for cell in column]), marked == {True}))
+            # A cell that was typed with the other mark counts if it leaves no doubt.
+            other = "" if self.decimal else ",."[mark == ","]
+            values = [_number(c, (other and other in c and _decimal_mark([c])) or mark) for c in column]
+            found.append((np.array(values), marked == {True}))
         return found
 
     def _guess(self, column: list[str]) -> str:
@@ -88,7 +96,14 @@ def _number(cell: str, mark: str) -> float:
 
 
 def _tidy(cells: Iterable[str]) -> list[str]:
-    row = [(cell if cell.isascii() else cell.translate(_TIDY)).strip().strip('"').lstrip("'").strip() for cell in cells]
+    row = [
+        (cell if cell.isascii() else unicodedata.normalize("NFKC", cell.translate(_TIDY)))
+        .strip()
+        .strip('"')
+        .lstrip("'")
+        .strip()
+        for cell in cells
+    ]
     while row and not row[-1]:
         row.pop()
     return row
@@ -118,6 +133,12 @@ def _words(line: str) -> list[str]:
         found.append(" ".join(words[:length]))
         del words[:length]
     return found
+
+
+def _with_unit(name: str, unit: str) -> str:
+    """A heading joined to the unit under it, unless it says the same already."""
+    known = recognise(name)
+    return name if squeeze(unit) in ("", known and known.unit) else f"{name} {unit}"
 
 
 def _assemble(rows: Iterable[Row], candidates: Callable[[int], Iterable[list[str]]]) -> Table | None:
@@ -155,7 +176,7 @@ def _assemble(rows: Iterable[Row], candidates: Callable[[int], Iterable[list[str
     for units in candidates(start + 1):
         if any(units) and len(units) <= len(headings) and all(map(is_unit, units)) and not _is_data(units):
             pairs = itertools.zip_longest(headings, units, fillvalue="")
-            start, headings = start + 1, [f"{name} {unit}".strip() for name, unit in pairs]
+            start, headings = start + 1, [_with_unit(name, unit) for name, unit in pairs]
             break
     return Table(headings, [(line, row) for line, row in body if line > start and row != repeated], len(headings))
 
@@ -181,7 +202,7 @@ def from_text(text: str) -> Table:
 
     table = _assemble(((n, _split(line, delimiter)) for n, line in content), candidates)
     if table is None:
-        raise AodlabError("It holds no table with three or more columns of numbers.")
+        raise AodlabError(_NO_TABLE)
     if delimiter == "," and not any("," in cell for _, row in table.rows for cell in row):
         table.decimal = "."
     return table
@@ -209,7 +230,7 @@ def from_workbook(content: bytes, sheet: str | None, limit: int) -> Table:
     if len(tables) > 1:
         raise AodlabError(f"The sheets {list(tables)} all hold tables; pass sheet= to choose one.")
     if not tables:
-        raise AodlabError("It holds no table with three or more columns of numbers.")
+        raise AodlabError(_NO_TABLE)
     return next(iter(tables.values()))
 
 

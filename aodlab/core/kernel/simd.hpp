@@ -14,7 +14,9 @@
 
 // Each stage gets the registers to itself, and its own line in a profile.
 #define AOD_STAGE __attribute__((noinline))
+#ifndef AOD_UNROLL
 #define AOD_UNROLL _Pragma("GCC unroll 24")
+#endif
 
 namespace aod {
 namespace {
