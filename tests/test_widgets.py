@@ -13,12 +13,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from aodlab.widgets import CalibrationPanel, MonitorPanel, PatternPanel, SequencePanel, Workbench
 from browser import TOKEN, chromium, jupyterlab, run_all
 from helpers import array, strongest
 from PIL import Image
 
 from aodlab import Calibration, Engine, MHz, Pattern, Sequence, Tones, us
+from aodlab.widgets import CalibrationPanel, MonitorPanel, PatternPanel, SequencePanel, Workbench
 
 
 async def until(condition):

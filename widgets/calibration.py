@@ -12,9 +12,6 @@ from typing import Any
 import ipywidgets as w
 import numpy as np
 import xarray as xr
-from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, row, styled, tiles
-from aodlab.widgets.panel import Panel
-from aodlab.widgets.steering import glide_to
 from bokeh.layouts import column
 from bokeh.layouts import row as side_by_side
 
@@ -27,6 +24,9 @@ from aodlab.calibration.fitting import fit_quietly
 from aodlab.calibration.reading import read_samples
 from aodlab.plots import calibration as figures
 from aodlab.procedures.sampling import sample
+from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, row, styled, tiles
+from aodlab.widgets.panel import Panel
+from aodlab.widgets.steering import glide_to
 
 
 def _fresh_path() -> str:

@@ -6,8 +6,6 @@ from typing import Any
 
 import ipywidgets as w
 import numpy as np
-from aodlab.widgets.controls import LOCK, Picture, heading, styled, tiles
-from aodlab.widgets.panel import Panel
 
 from aodlab._errors import Floats, StreamError
 from aodlab._units import MHz, time_text
@@ -17,6 +15,8 @@ from aodlab.plots.live import Scope
 from aodlab.procedures.arrays import thumbnail
 from aodlab.simulation.instruments import SimulatedCamera
 from aodlab.simulation.viewfinder import Viewfinder
+from aodlab.widgets.controls import LOCK, Picture, heading, styled, tiles
+from aodlab.widgets.panel import Panel
 
 _WIDTH = 380
 _LONGEST = 20e-3  # seconds of a looped sequence that one exposure takes in

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import ipywidgets as w
-from aodlab.widgets.controls import LOCK, Note, button, explained, row, styled
 
 from aodlab._errors import AodlabError, instance
 from aodlab.engine import Engine
 from aodlab.plots.results import load_bokeh
+from aodlab.widgets.controls import LOCK, Note, button, explained, row, styled
 
 T = TypeVar("T")
 _TICK = 0.025  # seconds

@@ -7,10 +7,6 @@ from typing import Any
 
 import ipywidgets as w
 import numpy as np
-from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, heading, row, styled, tiles
-from aodlab.widgets.panel import Panel
-from aodlab.widgets.steering import glide_to
-from aodlab.widgets.tone_table import ToneTable
 from bokeh.events import Tap
 
 from aodlab._errors import AodlabError, integer
@@ -20,6 +16,10 @@ from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.tones import MAX_TONES, Tones
 from aodlab.plots.live import SpotMap
 from aodlab.procedures.common import axes_of
+from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, heading, row, styled, tiles
+from aodlab.widgets.panel import Panel
+from aodlab.widgets.steering import glide_to
+from aodlab.widgets.tone_table import ToneTable
 
 
 class PatternPanel(Panel):

@@ -3,10 +3,6 @@
 from typing import Any
 
 import ipywidgets as w
-from aodlab.widgets import steps
-from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, row, styled, tiles
-from aodlab.widgets.panel import Panel
-from aodlab.widgets.steering import Glide, glide_to
 
 from aodlab._errors import AodlabError
 from aodlab._units import us
@@ -14,6 +10,10 @@ from aodlab.patterns import editing
 from aodlab.patterns.sequence import Sequence
 from aodlab.plots.live import Timeline
 from aodlab.procedures.arrays import grid
+from aodlab.widgets import steps
+from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, row, styled, tiles
+from aodlab.widgets.panel import Panel
+from aodlab.widgets.steering import Glide, glide_to
 
 
 class SequencePanel(Panel):

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import ipywidgets as w
-from aodlab.widgets.controls import WIDTH, field
 
 from aodlab import modules
 from aodlab._units import MHz, us
@@ -13,6 +12,7 @@ from aodlab.modules import UNITS, Parameter
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.profiles import PROFILES
 from aodlab.patterns.sequence import Sequence
+from aodlab.widgets.controls import WIDTH, field
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any
 
 import ipywidgets as w
-from aodlab.widgets.controls import Note, button, field, heading, row
-from aodlab.widgets.panel import Panel
 
 from aodlab.patterns import editing
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.tones import Tones
+from aodlab.widgets.controls import Note, button, field, heading, row
+from aodlab.widgets.panel import Panel
 
 _ROWS = 5
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import ipywidgets as w
+
 from aodlab.widgets.calibration import CalibrationPanel
 from aodlab.widgets.controls import styled
 from aodlab.widgets.monitor import MonitorPanel
