@@ -7,15 +7,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from aodlab._errors import AodlabError
 from aodlab._units import time_text
 from aodlab.bench import Bench
-from aodlab.benchmark.synthesis import steady_move, throughput
-from aodlab.core import _native
+from aodlab.benchmark.synthesis import share_of_real_time
 from aodlab.hardware import spectrum
-from aodlab.synthesis import backends, cuda
+from aodlab.simulation.physics import PAPER_BAND
+from aodlab.synthesis import cuda
 
 _SPECTRUM, _NVIDIA = "0x18f1", "0x10de"  # PCI vendors
 
@@ -132,18 +130,17 @@ def _scheduling(bench: Bench | None) -> Iterator[Finding]:
 
 
 def _rate(bench: Bench | None) -> Finding:
-    build, threads, wanted = (
-        _native.kernels()[0],
-        backends.default_threads(),
-        bench.card.sample_rate if bench else 700e6,
+    band, wanted = (bench.band, bench.card.sample_rate) if bench else (PAPER_BAND, 700e6)
+    rates = [wanted * part for part in (1, 0.75, 0.5, 0.36) if part == 1 or wanted * part > 2.05 * band[1]]
+    shares = {rate: share_of_real_time(50, rate, band) for rate in rates}
+    found = "50 × 50 moving tones take " + ", ".join(
+        f"{100 * s:.0f} % of real time at {r / 1e6:.0f} MS/s" for r, s in shares.items()
     )
-    rate = float(np.median([throughput(steady_move(50), build, threads)[0] for _ in range(3)])) / 2
-    found = f"{rate / 1e6:.0f} MS/s on each of two axes for 50 × 50 moving tones ({build}, {threads} threads)"
     advice = (
-        f"For {wanted / 1e6:g} MS/s with a fifth to spare, use fewer tones, more cores or a GPU; or set "
-        f"card.sample_rate to {0.8 * rate:.2g} or less."
+        "Stay under 80 %: use fewer tones, more cores, a GPU or a rate that does. engine.check() times "
+        "your own sequence."
     )
-    return Finding("Sustainable rate", 0.8 * rate > wanted, found, advice)
+    return Finding("Sustainable rate", shares[wanted] < 0.8, found, advice)
 
 
 def _meter(bench: Bench) -> Finding:

@@ -25,6 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 _EXTRA = {"allow_extra_args": True, "ignore_unknown_options": True}
+_CAPTIONS = {"rates": ": share of real time for two axes of moving tones. This computer sustains what is under 0.8."}
 _STATUS = {"pass": 0, "fail": 1, "error": 2}
 
 
@@ -169,11 +170,11 @@ def benchmark(
         str,
         Option(
             help=(
-                "Between commas: synthesis, blocks, ratios, submit, memory, gil, calibration, workbench, "
+                "Between commas: synthesis, rates, blocks, ratios, submit, memory, gil, calibration, workbench, "
                 "stream; or all."
             )
         ),
-    ] = "synthesis,blocks,ratios,submit,memory",
+    ] = "synthesis,rates,blocks,ratios,submit,memory",
     rounds: Annotated[int, Option(min=1, help="Repeats of each measurement.")] = 5,
     baseline: Annotated[
         Path | None, Option(help="A program to compare with: it takes a tone count, and prints MS/s.")
@@ -191,6 +192,7 @@ def benchmark(
     wall = positive("--seconds", seconds), rate, positive("--buffer", buffer)
     known: dict[str, Callable[[], synthesis.Rows]] = {
         "synthesis": lambda: synthesis.by_tones(rounds),
+        "rates": synthesis.by_rate,
         "blocks": lambda: synthesis.worst_blocks(rounds),
         "ratios": lambda: synthesis.ratios(rounds, baseline),
         "submit": lambda: requests.submitting(rounds),
@@ -220,16 +222,9 @@ def benchmark(
     for name in names:
         found[name] = known[name]()
         if not as_json:
-            print(f"\n{name}\n{_table(found[name])}", flush=True)
+            print(f"\n{name}{_CAPTIONS.get(name, '')}\n{_table(found[name])}", flush=True)
     if as_json:
         print(json.dumps(found, indent=2, ensure_ascii=False))
-    elif "synthesis" in found:
-        print("\nWith a fifth to spare, this computer sustains on each of two axes, with every tone moving:")
-        for tones in dict.fromkeys(row["tones"] for row in found["synthesis"]):
-            print(
-                f"  {tones:>5} tones at "
-                f"{0.4 * max(row['MS/s'] for row in found['synthesis'] if row['tones'] == tones):,.0f} MS/s"
-            )
 
 
 def _table(rows: list[dict[str, Any]]) -> str:

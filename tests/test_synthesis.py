@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 from helpers import RATE, array, assert_close, exact, rippled
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from aodlab import AodlabError, AodlabWarning, Calibration, MHz, Pattern, Segment, Sequence, Tones, render, us
@@ -119,6 +119,7 @@ def test_still_patterns_and_jumps_are_within_four_lsb(backend, seed, band, axes,
     ),
     **SETUPS,
 )
+@example(kinds=["jump", "chirp"], seed=8650070, band=BANDS[7], axes=2, tones=8, block=4096, threads=1)
 def test_moves_ramps_and_edges_meet_the_tolerance(backend, seed, band, axes, tones, block, threads, kinds):
     """Held to the strict tolerance even where light rises from nothing."""
     segments, calibration, wanted = case(seed, band, axes, tones, tuple(kinds))

@@ -20,6 +20,7 @@ from aodlab.patterns import raster
 from aodlab.patterns.painting import chart
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
+from aodlab.simulation.physics import PAPER_BAND
 from aodlab.synthesis import backends, cuda
 from aodlab.synthesis.rendering import render
 
@@ -32,14 +33,16 @@ def calibration() -> Calibration:
     return Calibration.load(PACKAGED_CALIBRATION)
 
 
-def array(tones: int) -> Pattern:
-    return Pattern.grid(tones, tones, spacing=36 * MHz / tones, center=99.5 * MHz, efficiency=0.3)
+def array(tones: int, band: tuple[float, float] = PAPER_BAND) -> Pattern:
+    """In the paper's band, 36 MHz wide about 99.5 MHz."""
+    unit = (band[1] - band[0]) / 42
+    return Pattern.grid(tones, tones, spacing=36 * unit / tones, center=band[0] + 19.5 * unit, efficiency=0.3)
 
 
-def steady_move(tones: int) -> Sequence:
-    """Every tone of both axes, 3 MHz there and back with minimum jerk, 200 µs each way."""
-    home = array(tones)
-    return Sequence.start(home).move(home.shifted(3 * MHz, 3 * MHz), 200 * us).move(home, 200 * us)
+def steady_move(tones: int, band: tuple[float, float] = PAPER_BAND) -> Sequence:
+    """Every tone of both axes, 3 MHz of the paper's band there and back with minimum jerk, 200 µs each way."""
+    home, step = array(tones, band), (band[1] - band[0]) / 14
+    return Sequence.start(home).move(home.shifted(step, step), 200 * us).move(home, 200 * us)
 
 
 def rearrangement() -> Sequence:
@@ -50,10 +53,11 @@ def rearrangement() -> Sequence:
 
 
 def throughput(
-    sequence: Sequence, backend: str, threads: int, block: int = 65536, seconds: float = 0.1
+    sequence: Sequence, backend: str, threads: int, block: int = 65536, seconds: float = 0.1, **bench: Any
 ) -> tuple[float, Floats]:
     """Samples a second by the wall clock, both axes counted, and each block's time."""
-    with Engine(Bench.simulated(block_samples=block), calibration(), backend=backend, threads=threads) as engine:
+    simulated = Bench.simulated(block_samples=block, **bench)
+    with Engine(simulated, None if "band" in bench else calibration(), backend=backend, threads=threads) as engine:
         stream = engine._output.stream
         engine.submit(sequence).wait()
         engine.bench.card.speed = 1e6  # type: ignore[attr-defined]  # keeps a looped sequence going flat out
@@ -64,6 +68,21 @@ def throughput(
             time.sleep(seconds / 2)
         blocks, elapsed = stream.blocks - first, time.perf_counter() - start
         return 2 * blocks * block / elapsed, np.array(stream.block_times()[-blocks:])
+
+
+def share_of_real_time(tones: int, rate: float, band: tuple[float, float] = PAPER_BAND) -> float:
+    """On the best back end. It must be measured at each rate: the tones cost the same at any, and the bank does not."""
+    backend, sequence = backends.resolve("auto"), steady_move(tones, band)
+    runs = [throughput(sequence, backend, backends.default_threads(), sample_rate=rate, band=band)[0] for _ in range(3)]
+    return 2 * rate / float(np.median(runs))
+
+
+def by_rate() -> Rows:
+    return [
+        {"tones": tones}
+        | {f"{rate} MS/s": share_of_real_time(tones, rate * 1e6) for rate in (250, 400, 500, 700, 1250)}
+        for tones in (1, 10, 50, 200)
+    ]
 
 
 def _in_turn(runs: list[Callable[[], float]], rounds: int) -> Floats:

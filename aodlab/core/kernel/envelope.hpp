@@ -216,7 +216,7 @@ private:
         }
         const float lsb = peak_gain * full_scale;
         const float rms = __builtin_sqrtf(total(mean_error)) * lsb, signal = __builtin_sqrtf(total(power)) * lsb;
-        return greater(rms / (1.2e-4f * signal + 0.3f), __builtin_sqrtf(total(worst_error)) * lsb / 8);
+        return greater(rms / (1.2e-4f * signal + 0.3f), __builtin_sqrtf(total(worst_error)) * lsb / 5);
     }
 };
 

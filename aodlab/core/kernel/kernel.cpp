@@ -80,8 +80,8 @@ private:
         }
     }
 
-    // How many hops beyond a tile a tone's frequency still matters.
-    static float reach(const BankPlan::Filter& filter) { return 0.3f * filter.taps; }
+    // How many hops beyond a tile a tone must stay in its pass band.
+    static float reach(const BankPlan::Filter& filter) { return 0.5f * filter.taps; }
 
     // A series in |x| that bounds how far any tone is from its frequency at the centre.
     AOD_STAGE void sweep_bound(double centre, double half, float (&bound)[max_terms]) const {
