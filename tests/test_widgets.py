@@ -81,6 +81,8 @@ def test_opening_a_panel_changes_nothing_and_opening_it_again_leaks_nothing(kind
 @live
 async def test_a_slider_glides_the_light_and_a_refusal_stays_beside_it(engine, panels):
     panel = panels.pattern
+    playing, panel._total.value = engine._latest, 30.000000000000004  # as the page rounds it on opening
+    assert engine._latest is playing
     panel._centre[0].value = 103
     glide = engine._asked
     assert engine.check(glide).chirp <= 0.03 * MHz / us * 1.001 and glide.at(0).x.frequency == pytest.approx(

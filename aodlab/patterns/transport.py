@@ -5,6 +5,7 @@ atoms keep their order and share one profile, so no tone crosses another or pass
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -126,15 +127,39 @@ def _supply_columns(atoms: Mask, wanted: Mask) -> Mask | None:
     need = wanted.sum(axis=0)
     if (atoms.sum(axis=0) >= need).all():
         return atoms
-    # Ties go to the columns where the row has an atom already, which then need not move.
-    after, bias, short = np.zeros_like(atoms), np.where(atoms, 0, 0.5), -need.astype(float)
-    for row, lean, count in zip(after, bias, atoms.sum(axis=1).tolist(), strict=True):
-        if short[short.argmin()] == 0:
-            row[:] = lean == 0
-            continue
-        row[(lean + short).argsort()[:count]] = True
-        np.minimum(short + row, 0.0, out=short)
-    return None if short.any() else after
+    # Sets of columns are the bits of integers, which are several times quicker here than small arrays.
+    needing = [0] * (int(need.max()) + 1)  # the columns that still need that many atoms
+    for column, count in enumerate(need.tolist()):
+        needing[count] |= 1 << column
+    packed, rows = np.packbits(atoms, axis=1, bitorder="little"), []
+    content, width = packed.tobytes(), packed.shape[1]
+    for start in range(0, len(content), width):
+        row = int.from_bytes(content[start : start + width], "little")
+        left, chosen, demoted = row.bit_count(), 0, []
+        for level in range(len(needing) - 1, -1, -1):
+            taken = _pick(needing[level], left, row)
+            chosen, left = chosen | taken, left - taken.bit_count()
+            demoted.append((level, taken))
+            if not left:
+                break
+        for level, taken in demoted:
+            needing[level] ^= taken
+            needing[max(level - 1, 0)] |= taken
+        while len(needing) > 1 and not needing[-1]:
+            needing.pop()
+        rows.append(chosen.to_bytes(width, "little"))
+    if len(needing) > 1:
+        return None
+    packed = np.frombuffer(b"".join(rows), np.uint8).reshape(-1, width)
+    return np.unpackbits(packed, axis=1, count=atoms.shape[1], bitorder="little").view(bool)
+
+
+def _pick(columns: int, count: int, occupied: int) -> int:
+    """At most `count` of the columns; first those where the row has an atom already, which then need not move."""
+    for _ in range(columns.bit_count() - count):
+        spare = columns & ~occupied or columns
+        columns ^= spare & -spare
+    return columns
 
 
 def _even_rows(atoms: Mask) -> Mask:
@@ -168,40 +193,42 @@ class _Mover:
             self.parts.append(self._many_lines(start, end, line[moving], across, axis))
         return after
 
-    def _tables(self, start: Floats, end: Floats, carries: slice) -> tuple[Floats, Floats]:
-        """[stage, tone, term], for tweezers and for the steady tones of the other axis."""
-        frequency, level = np.zeros((3, len(start), len(self.shape))), np.zeros((3, len(start), 2))
-        np.dot((end - start)[:, None], self.shape[None], out=frequency[1])
-        frequency[:2, :, 0], frequency[2, :, 0] = start, end
-        level[:, carries.stop :, 0] = 1
+    def _tables(
+        self, start: Floats, end: Floats, rows: list[Any], others: Any, heights: Any, size: int
+    ) -> tuple[Floats, Floats]:
+        """`rows` are the tweezers' for each stage, and `others` those of the other axis's steady tone."""
+        frequency, level = np.zeros((size, len(self.shape))), np.zeros((size, 2))
+        hertz, depth, slope = frequency[:, 0], level[:, 0], level[:, 1]
+        frequency[rows[1]] = (end - start)[:, None].dot(self.shape[None])
+        hertz[rows[0]], hertz[rows[1]], hertz[rows[2]], hertz[others] = start, start, end, heights
         # A tweezer's depth as it picks up, carries and drops: e u, e, and e (1 − u).
-        level[0, carries, 1] = level[1:, carries, 0] = self.efficiency
-        level[2, carries, 1] = -self.efficiency
+        slope[rows[0]] = depth[rows[1]] = depth[rows[2]] = self.efficiency
+        slope[rows[2]], depth[others] = -self.efficiency, 1
         return frequency, level
 
     def _one_line(self, start: Floats, end: Floats, height: float | None) -> Packed:
         count, others = len(start), int(height is not None)
-        seconds = max(max(map(abs, (end - start).tolist())) * self.seconds_per_hertz, 1 * us)
-        if height is not None:
-            start, end = np.concatenate((start, (height,))), np.concatenate((end, (height,)))
-        frequency, level = self._tables(start, end, slice(count))
+        seconds, each = max(max(map(abs, (end - start).tolist())) * self.seconds_per_hertz, 1 * us), count + others
+        rows = [slice(stage * each, stage * each + count) for stage in range(3)]
+        tables = self._tables(start, end, rows, slice(count, 3 * each * others, each), height or 0, 3 * each)
         layout = np.array([(0, count, first, others, 0) for first in (1, 0, 0)])
-        durations = np.array((self.ramp, seconds, self.ramp))
-        return Packed(1 + others, durations, layout, frequency.reshape(-1, len(self.shape)), level.reshape(-1, 2), None)
+        return Packed(1 + others, np.array((self.ramp, seconds, self.ramp)), layout, *tables, None)
 
     def _many_lines(self, start: Floats, end: Floats, line: NDArray[np.int64], across: Floats, axis: int) -> Packed:
-        first = np.flatnonzero(np.diff(line, prepend=-1))
-        counts, heights = np.diff(first, append=len(line)), across[line[first]]
+        counts = np.bincount(line)
+        heights, counts = across[counts.nonzero()[0]], counts[counts > 0]
+        first = counts.cumsum() - counts
         durations = np.full((len(first), 3), self.ramp)
         durations[:, 1] = np.maximum(np.maximum.reduceat(np.abs(end - start), first) * self.seconds_per_hertz, 1 * us)
         layout = np.zeros((len(first), 3, 5), np.int64)
         layout[:, :, 1 + 2 * axis], layout[:, :, 3 - 2 * axis], layout[:, 0, 2 + 2 * axis] = counts[:, None], 1, 1
-        # A row of the tables for each tone of each segment: by line, then stage, then x before y.
-        place = np.concatenate((6 * line + axis, 6 * line[first] + 1 - axis)) + 2 * np.arange(3)[:, None]
-        order = place.astype(np.int16).ravel().argsort(kind="stable")
-        tables = self._tables(np.concatenate((start, heights)), np.concatenate((end, heights)), slice(len(line)))
-        frequency, level = (table.reshape(len(order), -1).take(order, axis=0) for table in tables)
-        return Packed(2, durations.ravel(), layout.reshape(-1, 5), frequency, level, None)
+        # Where each stage's segment starts in the tables, which list x tones before y.
+        begins = 3 * (first + np.arange(len(first))) + np.arange(3)[:, None] * (counts + 1)
+        rows = (begins + axis - first).repeat(counts, axis=1) + np.arange(len(line))
+        tables = self._tables(
+            start, end, list(rows), begins + counts * (1 - axis), heights, 3 * (len(line) + len(first))
+        )
+        return Packed(2, durations.ravel(), layout.reshape(-1, 5), *tables, None)
 
     def sequence(self) -> Sequence:
         packed = self.parts[0]
