@@ -136,8 +136,8 @@ def crosstalk(engine: Engine, samples: int = 400, *, seed: int = 0, progress: Pr
     static, y, lowest, highest = (as_in_paper(engine, f * MHz) for f in (116, 101, 82, 106))
     random, count = generator(seed), integer("samples", samples, 8, _MOST)
     other, shares = random.uniform(lowest, highest, count), random.dirichlet(np.ones(3), count)[:, :2]
-    # Two tones peak at twice their mean power, so half the full scale is all that they can have.
-    top = min(0.5, engine.bench.power_limit)
+    # Two tones peak at twice their mean power, so they must stay under half the full scale.
+    top = min(0.499, engine.bench.power_limit)
     power, fixed = top * shares, np.arange(count) < count // 4
     power[fixed] = np.stack([np.full(fixed.sum(), top / 2), np.linspace(0, top / 2, fixed.sum())], axis=1)
 
