@@ -43,16 +43,13 @@ public:
         side_ = (hops_ + filter.taps) / 2;
         vectors_ = (side_ + lanes - 1) / lanes;
         lowest_ = plan.bands, highest_ = -1;
-        for (int b = 0; b < plan.bands; b++)
-            for (int v = centre - vectors_; v < centre + vectors_; v++)
-                z_[b][0][v] = z_[b][1][v] = in_register(Floats{});
     }
 
     // Adds one tone to a sub-band. The series are in hops from the middle, with their terms a vector apart:
     // turns, and the amplitude or, if Squared, its square.
     template <int PhaseTerms, int SizeTerms, bool Squared>
     AOD_STAGE void add(int band, const float* phase_series, const float* size_series) {
-        lowest_ = lesser(lowest_, band), highest_ = greater(highest_, band);
+        if (band < lowest_ || band > highest_) open(band);
         Floats p[PhaseTerms], s[SizeTerms], turns[2], size[2];
         AOD_UNROLL for (int k = 0; k < PhaseTerms; k++)
             p[k] = splat(phase_series[k * lanes]);
@@ -87,7 +84,7 @@ public:
 
     // Writes whole hops, at the bank's own rate.
     void synthesise(float* signal) {
-        if (lowest_ == highest_) lowest_ ? lowest_-- : highest_++;  // one of each parity; the plan has two at least
+        if (lowest_ == highest_) open(lowest_ ? lowest_ - 1 : 1);  // one of each parity; the plan has two at least
         for (int b = lowest_; b <= highest_; b++)
             for (auto& part : z_[b])
                 for (int v = centre - vectors_; v < centre; v++) part[v] = reversed(part[v]);
@@ -117,6 +114,14 @@ private:
     int hops_, side_, vectors_, lowest_, highest_;
     Floats z_[max_bands][2][row];  // real and imaginary
     Point window_[strip + max_taps + group];
+
+    // Widens the range of sub-bands in use. Clearing each as it is needed brings it into the cache only once.
+    AOD_STAGE void open(int band) {
+        if (empty()) lowest_ = band + 1, highest_ = band;
+        while (band < lowest_ || band > highest_)
+            for (auto& part : z_[band < lowest_ ? --lowest_ : ++highest_])
+                std::memset(part + centre - vectors_, 0, 2 * vectors_ * sizeof(Floats));
+    }
 
     template <int Terms>
     static AOD_INLINE void both_sides(const Floats (&c)[Terms], Floats x, Floats q, Floats (&value)[2]) {
@@ -150,7 +155,9 @@ private:
         const auto sweep = [&](auto fixed) {
             for (int m = 0; m < count; m += group) add_group<Odd>(z + m, twiddle, fixed, out + m);
         };
-        if (bands == 4)
+        if (bands == 3)
+            sweep(std::integral_constant<int, 3>{});
+        else if (bands == 4)
             sweep(std::integral_constant<int, 4>{});
         else if (bands == 5)
             sweep(std::integral_constant<int, 5>{});

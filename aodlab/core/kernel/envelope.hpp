@@ -3,6 +3,7 @@
 // A tone's amplitude is sqrt(share) * gain. The share, beta l / sum(l), is smooth even where light rises from
 // nothing, so a quintic through eight knots holds it. The gain is common to all tones and holds the roots that
 // no polynomial follows; it is computed from L^2 = sum(Tx) sum(Ty) M, of which only M is fitted.
+// Where it hardly changes, as in a move, it is folded into the shares, and costs nothing at each sample.
 #pragma once
 
 #include "../synthesiser.hpp"
@@ -70,16 +71,16 @@ class Envelope {
 public:
     double centre, half;  // samples; the series are in x = (age - centre) / half
     Floats share[2][max_groups][max_terms];
-    float peak_gain;
-    bool steady;  // no amplitude changes
+    float peak_gain;          // LSB
+    bool steady;              // no amplitude changes
+    bool folded;              // the shares are squared amplitudes in LSB, and the gain is 1
 
     // Returns the error as a multiple of what is allowed: above 1, the span must be shorter.
     float fit(const Axis (&axis)[2], const Model* model, double first, int count) {
         centre = first + 0.5 * (count - 1), half = count > 1 ? 0.5 * (count - 1) : 1;
-        raw_ = !model;
         steady = true;
-        for (const Axis& a : axis) steady &= a.table.level_terms <= 1 && (raw_ || a.table.frequency_terms <= 1);
-        if (raw_) return copy_powers(axis), 0;
+        for (const Axis& a : axis) steady &= a.table.level_terms <= 1 && (!model || a.table.frequency_terms <= 1);
+        if (!model) return copy_powers(axis), 0;
         pair_ = model->constants.axes == 2;
         const double reach = count > 1 ? half : 0;
         Moments<Floats> moments[2][knots];
@@ -87,28 +88,30 @@ public:
         float mean_load[2][knots], per_load[2][knots];
         for (int a = 0; a < 2; a++) sample_loads(a, axis[a], *model, moments[1 - a], mean_load[a], per_load[a]);
 
-        float factor[knots], top = 0;
+        float factor[knots], product[knots < lanes ? lanes : knots] = {}, top = 0, bottom = 1;
         for (int j = 0; j < knots; j++) {
             const float x_total = moments[0][j].m0[0], y_total = pair_ ? moments[1][j].m0[0] : 1;
             factor[j] = mean_load[0][j] / (x_total + tiny);
             if (pair_)
                 factor[j] *= mean_load[1][j] / (y_total + tiny) *
                              Coupling<Floats>::from(moments[1][j], model->constants.xi0).mean(moments[0][j])[0];
-            top = greater(top, x_total * y_total * factor[j]);
+            product[j] = x_total * y_total * factor[j];
+            top = greater(top, product[j]), bottom = lesser(bottom, product[j]);
         }
         const float factor_error = fit_quintic(factor, factor_) / (factor_[0] + tiny);
         Floats probe = splat(top);
         probe[1] *= 1 - factor_error;
         const Floats probed = gain_of(probe);
-        peak_gain = probed[0];
-        float error = (probed[0] - probed[1]) / (2e-4f * peak_gain + 1e-5f);
+        float error = (probed[0] - probed[1]) / (2e-4f * probed[0] + 0.33f);
+        folded = top - bottom <= 0.04f * lesser(top, 1 - top);
+        peak_gain = folded ? 1 : probed[0];
+        if (folded) fold(product, per_load);
         for (int a = 0; a < 2; a++) error = greater(error, fit_shares(a, axis[a].groups(), per_load[a]));
         return count > 1 ? error : 0;
     }
 
-    // The gain at `offset` samples from the centre.
+    // The gain in LSB at `offset` samples from the centre.
     AOD_INLINE Floats gain(Floats offset) const {
-        if (raw_) return splat(1);
         const Doubles wide = widen(offset);
         Floats product = greater(narrow(horner(total_[0], wide)), Floats{});
         if (pair_) product *= greater(narrow(horner(total_[1], wide)), Floats{});
@@ -116,23 +119,32 @@ public:
     }
 
 private:
-    bool raw_, pair_;
+    bool pair_;
     double total_[2][max_terms];  // sum(T), in samples from the centre; double, since it cancels near its zeros
     float factor_[max_terms];     // M
     Floats target_[2][max_groups][knots], position_[2][max_groups][knots];
 
     AOD_INLINE Floats gain_of(Floats product) const {
-        return saturation_gain(pair_ ? root(product) : product, [](Floats x) { return root(x); });
+        return saturation_gain(pair_ ? root(product) : product, [](Floats x) { return root(x); }) * full_scale;
+    }
+
+    AOD_INLINE void fold(float* product, float (&per_load)[2][knots]) const {
+        for (int j = 0; j < knots; j += lanes) {
+            const Floats gain = gain_of(load(product + j));
+            store(product + j, gain * gain);
+        }
+        for (auto& axis : per_load)
+            for (int j = 0; j < knots; j++) axis[j] *= product[j];
     }
 
     void copy_powers(const Axis (&axis)[2]) {
-        peak_gain = 1;
+        peak_gain = 1, folded = true;
         for (int a = 0; a < 2; a++)
             for (int g = 0; g < axis[a].groups(); g++) {
                 Doubles c[max_terms];
                 axis[a].series(level_row, g, c);
                 if (!steady) shift_series(c, centre);
-                double scale = 1;
+                double scale = double(full_scale) * full_scale;
                 for (int k = 0; k < max_terms; k++, scale *= half) share[a][g][k] = narrow(c[k] * scale);
             }
     }
@@ -214,9 +226,8 @@ private:
             mean_error += miss * miss / (8.f * mean + tiny);
             worst_error += miss * miss / (4.f * greater(least, Floats{}) + miss + tiny);
         }
-        const float lsb = peak_gain * full_scale;
-        const float rms = __builtin_sqrtf(total(mean_error)) * lsb, signal = __builtin_sqrtf(total(power)) * lsb;
-        return greater(rms / (1.2e-4f * signal + 0.3f), __builtin_sqrtf(total(worst_error)) * lsb / 5);
+        const auto lsb = [&](Floats squares) { return __builtin_sqrtf(total(squares)) * peak_gain; };
+        return greater(lsb(mean_error) / (1.2e-4f * lsb(power) + 0.3f), lsb(worst_error) / 5);
     }
 };
 

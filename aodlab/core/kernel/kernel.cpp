@@ -118,7 +118,7 @@ private:
         bool any = false;
         for (int a = 0; a < axes_; a++) {
             const float limit =
-                16 / (full_scale * envelope_.peak_gain * __builtin_sqrtf(float(axis_[a].table.tones)) + tiny);
+                16 / (envelope_.peak_gain * __builtin_sqrtf(float(axis_[a].table.tones)) + tiny);
             for (int g = 0; g < axis_[a].groups(); g++) {
                 const Floats(&share)[max_terms] = envelope_.share[a][g];
                 Floats change = {};
@@ -152,7 +152,7 @@ private:
                     if (lit(envelope_.share[a][i / lanes])[i % lanes]) direct_[a][directs_[a]++] = i;
             }
         }
-        gain_.begin(envelope_, age, count);
+        if (!envelope_.folded) gain_.begin(envelope_, age, count);
         for (int start = 0; start < count; start += strip) {
             const int length = lesser(strip, count - start), whole = round_up(length, GainCurve::step);
             const int planes = plan_->stride;
@@ -182,8 +182,11 @@ private:
 
     template <int Axes, int Planes>
     void pack_strip(const Signal (&signal)[2], int start, int count, int16_t* out) {
-        if (!pack<Axes, Planes, false>(signal, gain_, start, count, out + start * Axes, levels_))
-            pack<Axes, Planes, true>(signal, gain_, start, count, out + start * Axes, levels_);
+        const auto with = [&](const auto& gain) {
+            if (!pack<Axes, Planes, false>(signal, gain, start, count, out + start * Axes, levels_))
+                pack<Axes, Planes, true>(signal, gain, start, count, out + start * Axes, levels_);
+        };
+        envelope_.folded ? with(UnitGain{}) : with(gain_);
     }
 
     static AOD_INLINE Ints lit(const Floats (&share)[max_terms]) {

@@ -67,7 +67,7 @@ public:
         const int steps = (count + step - 1) / step;
         for (int j = 0; j < steps + 3; j += lanes) {
             const Floats offset = (lane_numbers() + float(j - 1)) * float(step) + origin_;
-            store(node_ + j, envelope.steady && j ? splat(node_[0]) : envelope.gain(offset) * full_scale);
+            store(node_ + j, envelope.gain(offset));
         }
         for (int j = 0; j < steps; j += lanes) {
             const Floats a = load(node_ + j), b = load(node_ + j + 1), c = load(node_ + j + 2), d = load(node_ + j + 3);
@@ -83,7 +83,7 @@ public:
     AOD_INLINE void over_step(int index, Use use) const {
         if (exact_[index]) [[unlikely]]
             return use(
-                [&](Floats offset) { return envelope_->gain(offset + (origin_ + float(index * step))) * full_scale; });
+                [&](Floats offset) { return envelope_->gain(offset + (origin_ + float(index * step))); });
         const Floats start = splat(node_[index + 1]), slope = splat(slope_[index]);
         use([&](Floats offset) { return offset * slope + start; });
     }
@@ -95,13 +95,20 @@ private:
     int32_t exact_[max_steps + lanes];
 };
 
+// Stands in for the curve where the gain is folded into the tones.
+struct UnitGain {
+    template <class Use>
+    AOD_INLINE void over_step(int, Use use) const {
+        use([](Floats) { return splat(1); });
+    }
+};
+
 // Scales, rounds and interleaves. The fast form neither saturates nor counts; it reports whether it had to.
-template <int Axes, int Planes, bool Saturate>
-AOD_STAGE bool pack(const Signal (&signal)[2], const GainCurve& curve, int first, int count, int16_t* out,
+template <int Axes, int Planes, bool Saturate, class Gain>
+AOD_STAGE bool pack(const Signal (&signal)[2], const Gain& curve, int first, int count, int16_t* out,
                     Levels& levels) {
     constexpr int step = GainCurve::step;
-    const float* const from[2][2] = {{signal[0].plane[0], signal[0].plane[1]},
-                                     {signal[1].plane[0], signal[1].plane[1]}};
+    const float* from[2][2] = {{signal[0].plane[0], signal[0].plane[1]}, {signal[1].plane[0], signal[1].plane[1]}};
     Floats energy[2][Planes] = {}, clipped = {};
     Ints peak = {};  // of the squares; positive floats order as integers do
     const auto one_step = [&](int start, int16_t* to, auto partial) __attribute__((always_inline)) {
@@ -111,7 +118,7 @@ AOD_STAGE bool pack(const Signal (&signal)[2], const GainCurve& curve, int first
                 AOD_UNROLL for (int p = 0; p < Planes; p++) {
                     const Floats offset = lane_numbers() * float(Planes) + float(k + p), gain = gain_at(offset);
                     AOD_UNROLL for (int a = 0; a < Axes; a++) {
-                        Floats value = load(from[a][p] + unsigned(start) / Planes + k / Planes) * gain;
+                        Floats value = load(from[a][p] + k / Planes) * gain;
                         if (partial) value = offset < float(count - start) ? value : Floats{};
                         if constexpr (Saturate) {
                             clipped += magnitude(value) >= full_scale + 0.5f ? splat(1) : Floats{};
@@ -135,6 +142,8 @@ AOD_STAGE bool pack(const Signal (&signal)[2], const GainCurve& curve, int first
                 }
             }
         });
+        AOD_UNROLL for (int i = 0; i < Axes * Planes; i++)
+            asm("" : "+r"(from[i / Planes][i % Planes] += step / Planes));
     };
     const int whole = count / step * step;
     for (int start = 0; start < whole; start += step) {
