@@ -151,7 +151,7 @@ private:
         const float* z = reinterpret_cast<const float*>(z_[band][0] + centre) - side_ + first;
         const float* twiddle = plan_->twiddle[band][0] + r;
         const int bands = (highest_ - band) / 2 + 1;
-        // Most bands have four or five sub-bands of each parity, and a loop so short is best unrolled.
+        // Most bands have three to five sub-bands of each parity, and a loop so short is best unrolled.
         const auto sweep = [&](auto fixed) {
             for (int m = 0; m < count; m += group) add_group<Odd>(z + m, twiddle, fixed, out + m);
         };

@@ -71,9 +71,9 @@ class Envelope {
 public:
     double centre, half;  // samples; the series are in x = (age - centre) / half
     Floats share[2][max_groups][max_terms];
-    float peak_gain;          // LSB
-    bool steady;              // no amplitude changes
-    bool folded;              // the shares are squared amplitudes in LSB, and the gain is 1
+    float peak_gain;  // LSB
+    bool steady;      // no amplitude changes
+    bool folded;      // the shares are squared amplitudes in LSB, and the gain is 1
 
     // Returns the error as a multiple of what is allowed: above 1, the span must be shorter.
     float fit(const Axis (&axis)[2], const Model* model, double first, int count) {

@@ -117,8 +117,7 @@ private:
         std::memset(rough_, 0, sizeof rough_);
         bool any = false;
         for (int a = 0; a < axes_; a++) {
-            const float limit =
-                16 / (envelope_.peak_gain * __builtin_sqrtf(float(axis_[a].table.tones)) + tiny);
+            const float limit = 16 / (envelope_.peak_gain * __builtin_sqrtf(float(axis_[a].table.tones)) + tiny);
             for (int g = 0; g < axis_[a].groups(); g++) {
                 const Floats(&share)[max_terms] = envelope_.share[a][g];
                 Floats change = {};

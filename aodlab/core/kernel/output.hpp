@@ -82,8 +82,7 @@ public:
     template <class Use>
     AOD_INLINE void over_step(int index, Use use) const {
         if (exact_[index]) [[unlikely]]
-            return use(
-                [&](Floats offset) { return envelope_->gain(offset + (origin_ + float(index * step))); });
+            return use([&](Floats offset) { return envelope_->gain(offset + (origin_ + float(index * step))); });
         const Floats start = splat(node_[index + 1]), slope = splat(slope_[index]);
         use([&](Floats offset) { return offset * slope + start; });
     }
@@ -105,8 +104,7 @@ struct UnitGain {
 
 // Scales, rounds and interleaves. The fast form neither saturates nor counts; it reports whether it had to.
 template <int Axes, int Planes, bool Saturate, class Gain>
-AOD_STAGE bool pack(const Signal (&signal)[2], const Gain& curve, int first, int count, int16_t* out,
-                    Levels& levels) {
+AOD_STAGE bool pack(const Signal (&signal)[2], const Gain& curve, int first, int count, int16_t* out, Levels& levels) {
     constexpr int step = GainCurve::step;
     const float* from[2][2] = {{signal[0].plane[0], signal[0].plane[1]}, {signal[1].plane[0], signal[1].plane[1]}};
     Floats energy[2][Planes] = {}, clipped = {};
