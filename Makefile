@@ -3,6 +3,8 @@ BIN := .venv/bin
 CORE := $(wildcard aodlab/core/*.?pp aodlab/core/kernel/*.?pp)
 # CI passes -C cmake.define.AOD_WERROR=ON here.
 BUILD_OPTIONS ?=
+# Without AVX-512, a portable build stands in for it in the tests.
+KERNELS := baseline,avx2,avx512$(shell grep -qs avx512vl /proc/cpuinfo || echo ,wide)
 
 .PHONY: install lab test lint benchmark
 
@@ -11,14 +13,14 @@ install: .venv/installed
 .venv/installed: pyproject.toml CMakeLists.txt $(CORE)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --upgrade "pip>=23.1"
-	$(BIN)/pip install --quiet -e ".[dev]" -C cmake.define.AOD_WIDE_KERNEL=ON $(BUILD_OPTIONS)
+	$(BIN)/pip install --quiet --no-compile -e ".[dev]" -C cmake.define.AOD_KERNELS=$(KERNELS) $(BUILD_OPTIONS)
 	touch $@
 
 lab: install
 	$(BIN)/aodlab lab notebooks $(LAB_OPTIONS)
 
 test: install
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile $(PYTEST_OPTIONS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(PYTEST_OPTIONS)
 
 benchmark: install
 	$(BIN)/aodlab benchmark

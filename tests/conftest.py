@@ -16,9 +16,13 @@ settings.register_profile(
 settings.register_profile("thorough", settings.get_profile("seeded"), derandomize=False, max_examples=2000)
 settings.load_profile("seeded")
 
+SLOWEST = ("test_notebooks", "test_procedures", "test_synthesis", "test_widgets")
+
 
 def pytest_collection_modifyitems(config, items):
     """A real driver and its stand-in cannot share a process, so some tests run only when asked for."""
+    # Parallel runs end soonest when the slowest files start first.
+    items.sort(key=lambda item: item.path.stem not in SLOWEST)
     for item in items:
         for mark, why in (("gpu", "needs a real GPU"), ("card", "needs a real card"), ("install", "takes minutes")):
             if item.get_closest_marker(mark) and mark not in config.option.markexpr.replace(f"not {mark}", ""):

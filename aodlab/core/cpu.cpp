@@ -8,15 +8,17 @@ extern const Kernel baseline_kernel, avx2_kernel, avx512_kernel, wide_kernel;
 
 std::vector<std::pair<std::string, const Kernel*>> usable_kernels() {
     std::vector<std::pair<std::string, const Kernel*>> kernels;
-#if defined(__x86_64__)
-    const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vl"))
+#ifdef AOD_WITH_AVX512
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
         kernels.emplace_back("avx512", &avx512_kernel);
-    if (avx2) kernels.emplace_back("avx2", &avx2_kernel);
 #endif
+#ifdef AOD_WITH_AVX2
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) kernels.emplace_back("avx2", &avx2_kernel);
+#endif
+#ifdef AOD_WITH_BASELINE
     kernels.emplace_back("baseline", &baseline_kernel);
-#ifdef AOD_WIDE_KERNEL
+#endif
+#ifdef AOD_WITH_WIDE
     kernels.emplace_back("wide", &wide_kernel);
 #endif
     return kernels;

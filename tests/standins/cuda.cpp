@@ -1,6 +1,8 @@
 // A stand-in for libcuda.so.1 that runs aodlab's unchanged kernel source on the CPU, a fibre for each GPU thread.
 // Work waits in the stream until it is synchronised, and device addresses crash any host code that touches them.
+#undef _FORTIFY_SOURCE  // it refuses to jump between stacks
 #include <dlfcn.h>
+#include <setjmp.h>
 #include <ucontext.h>
 
 #include <cmath>
@@ -17,8 +19,12 @@ namespace {
 struct {
     unsigned x;
 } threadIdx, blockIdx;
-ucontext_t scheduler, fibres[256];
-void __syncthreads() { swapcontext(&fibres[threadIdx.x], &scheduler); }
+jmp_buf scheduler, fibres[256];
+// Unlike swapcontext, this makes no system call.
+__attribute__((noinline)) void pass(jmp_buf from, jmp_buf to) {
+    if (!_setjmp(from)) _longjmp(to, 1);
+}
+void __syncthreads() { pass(fibres[threadIdx.x], scheduler); }
 float rsqrtf(float x) { return 1 / std::sqrt(x); }
 float __saturatef(float x) { return std::fmin(std::fmax(x, 0.f), 1.f); }
 }  // namespace
@@ -49,19 +55,28 @@ T* host(T* device) {
 }
 char* host(uint64_t device) { return reinterpret_cast<char*>(device ^ device_tag); }
 
+void fibre() {
+    for (;; body(), finished[threadIdx.x] = true) __syncthreads();
+}
+
+__attribute__((noinline)) void start_fibre(char* stack, size_t bytes) {
+    ucontext_t fresh;
+    getcontext(&fresh);
+    fresh.uc_stack = {stack, 0, bytes};
+    makecontext(&fresh, fibre, 0);
+    if (!_setjmp(scheduler)) setcontext(&fresh);
+}
+
 void run_grid(unsigned blocks, std::function<void()> kernel) {
-    static std::vector<char> stacks(256 * 32768);
+    static char stacks[256][32768 + 320];  // the odd size spreads them over the cache
+    static unsigned started = 0;
+    for (; started < 256; started++) start_fibre(stacks[threadIdx.x = started], sizeof *stacks);
     body = kernel;
     for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) {
-        for (int t = 0; t < 256; t++) {
-            getcontext(&fibres[t]);
-            fibres[t].uc_stack = {&stacks[t * 32768], 0, 32768}, fibres[t].uc_link = &scheduler, finished[t] = false;
-            makecontext(&fibres[t], +[] { body(), finished[threadIdx.x] = true; }, 0);
-        }
+        std::memset(finished, 0, sizeof finished);
         while (!finished[0]) {
             // Alternating the order shows up a missing barrier.
-            for (unsigned t = 0; t < 256; t++)
-                swapcontext(&scheduler, &fibres[threadIdx.x = blockIdx.x % 2 ? 255 - t : t]);
+            for (unsigned t = 0; t < 256; t++) pass(scheduler, fibres[threadIdx.x = blockIdx.x % 2 ? 255 - t : t]);
             for (int t = 0; t < 256; t++)
                 if (finished[t] != finished[0]) std::abort();  // the threads did not all meet the same barrier
         }
