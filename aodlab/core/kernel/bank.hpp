@@ -26,7 +26,7 @@ constexpr Places places;
 class Bank {
 public:
     // At half rate the bank starts this many of its samples early and ends as many late, for the last filter.
-    static constexpr int lead = 8;
+    static constexpr int lead = lanes == 16 ? 16 : 8;
 
     static int hops(const BankPlan& plan, int count) {
         return round_up(count + 4 * lead * (plan.stride - 1), 2 * plan.hop) / plan.hop;
@@ -45,11 +45,21 @@ public:
         lowest_ = plan.bands, highest_ = -1;
     }
 
-    // Adds one tone to a sub-band. The series are in hops from the middle, with their terms a vector apart:
+    // Adds the chosen lanes of a vector of tones to their sub-bands. The series are in hops from the middle:
     // turns, and the amplitude or, if Squared, its square.
     template <int PhaseTerms, int SizeTerms, bool Squared>
-    AOD_STAGE void add(int band, const float* phase_series, const float* size_series) {
-        if (band < lowest_ || band > highest_) open(band);
+    AOD_STAGE void add(unsigned chosen, const Ints& bands, const Floats* phase, const Floats* size) {
+        for (unsigned left = chosen; left; left &= left - 1)
+            if (const int band = bands[__builtin_ctz(left)]; band < lowest_ || band > highest_) open(band);
+        for (; chosen; chosen &= chosen - 1) {
+            const int i = __builtin_ctz(chosen);
+            const auto lane = [i](const Floats* series) { return reinterpret_cast<const float*>(series) + i; };
+            add_one<PhaseTerms, SizeTerms, Squared>(bands[i], lane(phase), lane(size));
+        }
+    }
+
+    template <int PhaseTerms, int SizeTerms, bool Squared>
+    AOD_INLINE void add_one(int band, const float* phase_series, const float* size_series) {
         Floats p[PhaseTerms], s[SizeTerms], turns[2], size[2];
         AOD_UNROLL for (int k = 0; k < PhaseTerms; k++)
             p[k] = splat(phase_series[k * lanes]);
@@ -68,16 +78,20 @@ public:
         // Each round starts the next vector's series before it finishes this one, which hides their latency.
         expand();
         Floats *after = z_[band][0] + centre, *before = after - 1;
-        for (const Floats* end = after + vectors_; after < end; after++, before--) {
-            const Floats t[2] = {turns[0], turns[1]}, a[2] = {size[0], size[1]};
-            expand();
+        const auto finish = [&](const Floats (&t)[2], const Floats (&a)[2]) {
             AOD_UNROLL for (int side = 0; side < 2; side++) {
-                Floats* z = side ? before : after;
+                Floats* z = side ? before-- : after++;
                 const Floats q = t[side] * t[side];
                 z[0] += a[side] * scaled_cosine(q);
                 z[row] += a[side] * t[side] * scaled_sine(q);
             }
+        };
+        for (const Floats* last = after + vectors_ - 1; after < last;) {
+            const Floats t[2] = {turns[0], turns[1]}, a[2] = {size[0], size[1]};
+            expand();
+            finish(t, a);
         }
+        finish(turns, size);
     }
 
     bool empty() const { return highest_ < 0; }
@@ -105,7 +119,7 @@ public:
 
 private:
     // Sized so that the sums fill the registers, and the window stays in the first cache.
-    static constexpr int columns = lanes == 16 ? 1 : 2, group = lanes == 16 ? 6 : 3, strip = 72;
+    static constexpr int columns = lanes == 16 ? 1 : 2, group = lanes == 16 ? 6 : 3, strip = lanes == 16 ? 48 : 72;
     static constexpr int centre = ((tile_hops + 2 + max_taps) / 2 + lanes - 1) / lanes, row = 2 * centre + 1;
     using Point = Floats[columns][2][2];  // [column][half of the hop][parity of the tap]
 
@@ -142,6 +156,39 @@ private:
     // Even sub-bands repeat after H samples, and odd ones change sign.
     AOD_STAGE void modulate(int first, int count, int r, Point* out) const {
         const int odd_first = (plan_->first_band + lowest_) & 1;
+        if constexpr (lanes == 16) {
+            const float* z0 = reinterpret_cast<const float*>(z_[lowest_][0] + centre) - side_ + first;
+            const int bands = highest_ - lowest_ + 1;
+            const float* twiddle0 = plan_->twiddle[lowest_][0] + r;
+            const auto sweep = [&](auto swapped) __attribute__((always_inline)) {
+            for (int m = 0; m < count; m += group) {
+                Floats sum[2][2][group];
+                const float *z = z0 + m, *twiddle = twiddle0;
+                const auto add_band = [&](int parity, bool fresh) __attribute__((always_inline)) {
+                    AOD_UNROLL for (int part = 0; part < 2; part++) {
+                        const Floats w = in_register(load(twiddle + part * max_hop / 2));
+                        AOD_UNROLL for (int i = 0; i < group; i++) {
+                            const Floats value = splat(z[part * row * lanes + i]);
+                            sum[parity][part][i] = in_register(fresh ? value * w : sum[parity][part][i] + value * w);
+                        }
+                    }
+                    z += 2 * row * lanes, twiddle += max_hop;
+                };
+                add_band(0, true), add_band(1, true);
+                for (int b = 2; b + 1 < bands; b += 2) add_band(0, false), add_band(1, false);
+                if (bands & 1) add_band(0, false);
+                AOD_UNROLL for (int i = 0; i < group; i++) {
+                    auto& v = out[m + i][0];
+                    const auto &e = sum[swapped], &o = sum[!swapped];
+                    const Floats even = e[0][i] - e[1][i], even_mirror = e[0][i] + e[1][i];
+                    const Floats forward = o[0][i] - o[1][i], mirror = o[0][i] + o[1][i];
+                    v[0][0] = even - forward, v[0][1] = even + forward;
+                    v[1][0] = even_mirror + mirror, v[1][1] = even_mirror - mirror;
+                }
+            }};
+            odd_first ? sweep(std::true_type{}) : sweep(std::false_type{});
+            return;
+        }
         add_bands<false>(lowest_ + odd_first, first, count, r, out);
         add_bands<true>(lowest_ + 1 - odd_first, first, count, r, out);
     }
@@ -216,14 +263,14 @@ private:
     // s[qH + r] = sum_t g[t][r] V[q + t]. Each V is loaded once, for all the hops that use it.
     template <int Taps, int run, bool Mirrored>
     static AOD_INLINE void filter(const Floats* v, const float* weight, float* out, int hop) {
-        Floats sum[run] = {};
+        Floats sum[run];
         AOD_UNROLL for (int parity = 0; parity < 2; parity++) {
             Floats g[Taps / 2];
             AOD_UNROLL for (int m = 0; m < run + Taps - 2; m++) {
                 if (m < Taps && m % 2 == 0) g[m / 2] = in_register(load(weight + (m + parity) * max_hop / 2));
                 const Floats value = in_register(v[(m + parity) * columns * 4 + parity]);
                 AOD_UNROLL for (int t = 0; t < Taps / 2; t++)
-                    if (m - 2 * t >= 0 && m - 2 * t < run) sum[m - 2 * t] += g[t] * value;
+                    if (const int i = m - 2 * t; i >= 0 && i < run) sum[i] = parity || t ? sum[i] + g[t] * value : g[t] * value;
             }
         }
         AOD_UNROLL for (int i = 0; i < run; i++)
@@ -232,6 +279,39 @@ private:
 };
 
 // The samples halfway between the bank's own, each a weighted sum of the pairs around it. Writes whole runs.
+#if AOD_LANES == 16
+// Every unaligned load would straddle two cache lines here. So the taps go in four sets, which share inputs four
+// samples apart, and the sum slides on by one sample from set to set.
+AOD_STAGE void fill_halfway(const float* even, const float (&weight)[halfway_pairs], int count, float* odd) {
+    Floats w[halfway_pairs], carried[3] = {};
+    AOD_UNROLL for (int p = 0; p < halfway_pairs; p++) w[p] = splat(weight[p]);
+    const auto advance = [&](const float* from, Floats before, auto& sum) __attribute__((always_inline)) {
+        constexpr int run = sizeof sum / sizeof(Floats);
+        Floats input[4][run], here = load(from);
+        AOD_UNROLL for (int v = 0; v < run; v++) {
+            const Floats after = in_register(load(from + (v + 1) * lanes));
+            input[0][v] = slide<12>(before, here), input[1][v] = here;
+            input[2][v] = slide<4>(here, after), input[3][v] = slide<8>(here, after);
+            before = here, here = after;
+        }
+        AOD_UNROLL for (int set = 3; set >= 0; set--) {
+            AOD_UNROLL for (int v = 0; v < run; v++)
+                sum[v] = set < 3 ? slide<lanes - 1>(std::exchange(carried[set], sum[v]), sum[v]) : w[3] * input[1][v];
+            AOD_UNROLL for (int i = set < 3 ? 0 : 2; i < 4; i++) {
+                const int tap = 4 * (i - 1) - set, p = tap > 0 ? tap - 1 : -tap;
+                AOD_UNROLL for (int v = 0; v < run; v++)
+                    if (p < halfway_pairs) sum[v] = in_register(sum[v] + w[p] * input[i][v]);
+            }
+        }
+    };
+    Floats lead_in[1], sum[4];
+    advance(even - lanes, Floats{}, lead_in);
+    for (int start = 0; start < count; start += 4 * lanes) {
+        advance(even + start, load(even + start - lanes), sum);
+        AOD_UNROLL for (int v = 0; v < 4; v++) store(odd + start + v * lanes, sum[v]);
+    }
+}
+#else
 AOD_STAGE void fill_halfway(const float* even, const float (&weight)[halfway_pairs], int count, float* odd) {
     constexpr int run = 8;
     for (int start = 0; start < count; start += run * lanes) {
@@ -250,6 +330,7 @@ AOD_STAGE void fill_halfway(const float* even, const float (&weight)[halfway_pai
             store(odd + start + v * lanes, sum[v]);
     }
 }
+#endif
 
 }  // namespace
 }  // namespace aod

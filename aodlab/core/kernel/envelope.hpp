@@ -67,6 +67,12 @@ AOD_INLINE F fit_quintic(const F (&value)[knots], F (&series)[max_terms]) {
     return greater(c[6], -c[6]) + greater(c[7], -c[7]);
 }
 
+using KnotMoments = float[3][knots];  // m0, m2 and m4
+
+AOD_INLINE Moments<float> at_knot(const KnotMoments& moments, int j) {
+    return {moments[0][j], moments[1][j], moments[2][j]};
+}
+
 class Envelope {
 public:
     double centre, half;  // samples; the series are in x = (age - centre) / half
@@ -83,21 +89,19 @@ public:
         if (!model) return copy_powers(axis), 0;
         pair_ = model->constants.axes == 2;
         const double reach = count > 1 ? half : 0;
-        Moments<Floats> moments[2][knots];
+        KnotMoments moments[2];
         for (int a = 0; a < 2; a++) sample_targets(a, axis[a], *model, reach, moments[a]);
         float mean_load[2][knots], per_load[2][knots];
         for (int a = 0; a < 2; a++) sample_loads(a, axis[a], *model, moments[1 - a], mean_load[a], per_load[a]);
 
         float factor[knots], product[knots < lanes ? lanes : knots] = {}, top = 0, bottom = 1;
         for (int j = 0; j < knots; j++) {
-            const float x_total = moments[0][j].m0[0], y_total = pair_ ? moments[1][j].m0[0] : 1;
-            factor[j] = mean_load[0][j] / (x_total + tiny);
-            if (pair_)
-                factor[j] *= mean_load[1][j] / (y_total + tiny) *
-                             Coupling<Floats>::from(moments[1][j], model->constants.xi0).mean(moments[0][j])[0];
-            product[j] = x_total * y_total * factor[j];
-            top = greater(top, product[j]), bottom = lesser(bottom, product[j]);
+            const Moments<float> x = at_knot(moments[0], j), y = at_knot(moments[1], j);
+            const float across = mean_load[1][j] / (y.m0 + tiny) * Coupling<float>::from(y, model->constants.xi0).mean(x);
+            factor[j] = mean_load[0][j] / (x.m0 + tiny) * (pair_ ? across : 1);
+            product[j] = x.m0 * (pair_ ? y.m0 : 1) * factor[j];
         }
+        for (int j = 0; j < knots; j++) top = greater(top, product[j]), bottom = lesser(bottom, product[j]);
         const float factor_error = fit_quintic(factor, factor_) / (factor_[0] + tiny);
         Floats probe = splat(top);
         probe[1] *= 1 - factor_error;
@@ -150,10 +154,9 @@ private:
     }
 
     AOD_STAGE void sample_targets(int a, const Axis& axis, const Model& model, double reach,
-                                  Moments<Floats> (&sums)[knots]) {
+                                  KnotMoments& moments) {
         const ModelConstants& m = model.constants;
-        Doubles totals[max_terms] = {};
-        for (auto& sum : sums) sum.m0 = sum.m2 = sum.m4 = Floats{};
+        Doubles levels[max_terms] = {};
         for (int g = 0; g < axis.groups(); g++) {
             Doubles c[max_terms];
             axis.series(frequency_row, g, c);
@@ -169,46 +172,57 @@ private:
             Floats(&target)[knots] = target_[a][g];
             if (axis.table.level_terms <= 1) {
                 const Doubles level = axis.row(level_row, g);
-                totals[0] += level;
+                levels[0] += level;
                 AOD_UNROLL for (Floats& t : target)
                     t = greater(narrow(level), Floats{});
             } else {
                 axis.series(level_row, g, c);
                 AOD_UNROLL for (int k = 0; k < max_terms; k++)
-                    totals[k] += c[k];
+                    levels[k] += c[k];
                 AOD_UNROLL for (int j = 0; j < knots; j++)
                     target[j] = greater(narrow(horner(c, centre + reach * knot_at[j])), Floats{});
             }
-            AOD_UNROLL for (int j = 0; j < knots; j++)
-                sums[j].add(target[j], position_[a][g][j] - m.xi[a]);
         }
-        for (auto& sum : sums) sum = {splat(total(sum.m0)), splat(total(sum.m2)), splat(total(sum.m4))};
-        for (int k = 0; k < max_terms; k++) {
-            const HalfDoubles both = totals[k].low + totals[k].high;
-            total_[a][k] = 0;
-            for (int i = 0; i < lanes / 2; i++) total_[a][k] += both[i];
+        Floats sums[3][knots];
+        AOD_UNROLL for (int j = 0; j < knots; j++) {
+            Moments<Floats> sum = {};
+            for (int g = 0; g < axis.groups(); g++) sum.add(target_[a][g][j], position_[a][g][j] - m.xi[a]);
+            sums[0][j] = sum.m0, sums[1][j] = sum.m2, sums[2][j] = sum.m4;
+        }
+        AOD_UNROLL for (int k = 0; k < 3; k++) totals(sums[k], moments[k]);
+        AOD_UNROLL for (int k = 0; k < max_terms; k++) {
+            const HalfDoubles both = levels[k].low + levels[k].high;
+            double sum = 0;
+            if (k == 0 || k < axis.table.level_terms)
+                for (int i = 0; i < lanes / 2; i++) sum += both[i];
+            total_[a][k] = sum;
         }
         shift_series(total_[a], centre);
     }
 
     // Replaces each target by beta l.
-    AOD_STAGE void sample_loads(int a, const Axis& axis, const Model& model, const Moments<Floats> (&other)[knots],
+    AOD_STAGE void sample_loads(int a, const Axis& axis, const Model& model, const KnotMoments& other,
                                 float (&sum)[knots], float (&per_sum)[knots]) {
         const ModelConstants m = model.constants;
         const Cell* cells = model.cells[a].data();
-        for (int j = 0; j < knots; j++) {
-            const auto coupling = Coupling<Floats>::from(other[j], m.xi0);
-            Floats loads = {};
-            for (int g = 0; g < axis.groups(); g++) {
-                Floats alpha, beta;
-                look_up(cells, m.cells, position_[a][g][j], alpha, beta);
-                const Floats l = tone_load(target_[a][g][j], coupling.at(position_[a][g][j] - m.xi[a]), alpha);
-                loads += l;
-                target_[a][g][j] = l * beta;
+        Coupling<float> coupling[knots];
+        for (int j = 0; j < knots; j++) coupling[j] = Coupling<float>::from(at_knot(other, j), m.xi0);
+        Floats loads[knots] = {};
+        for (int g = 0; g < axis.groups(); g++) {
+            // Three short loops keep many reads of the table under way at once.
+            TablePlace place[knots];
+            Floats alpha[knots], beta[knots];
+            AOD_UNROLL for (int j = 0; j < knots; j++) place[j].find(m.cells, position_[a][g][j]);
+            asm("" : "+m"(place));
+            _Pragma("GCC unroll 1") for (int j = 0; j < knots; j++) look_up(cells, place[j], alpha[j], beta[j]);
+            AOD_UNROLL for (int j = 0; j < knots; j++) {
+                const Floats l = tone_load(target_[a][g][j], coupling[j].at(position_[a][g][j] - m.xi[a]), alpha[j]);
+                loads[j] += l;
+                target_[a][g][j] = l * beta[j];
             }
-            sum[j] = total(loads);
-            per_sum[j] = 1 / (sum[j] + tiny);
         }
+        totals(loads, sum);
+        for (int j = 0; j < knots; j++) per_sum[j] = 1 / (sum[j] + tiny);
     }
 
     AOD_STAGE float fit_shares(int a, int groups, const float (&per_load)[knots]) {

@@ -7,7 +7,7 @@ namespace aod {
 namespace {
 
 constexpr int max_tile = tile_hops * max_hop;
-constexpr int strip = 1024;    // samples that are finished together, while they are in the first cache
+constexpr int strip = 2048;    // samples that are finished together, while they are in the first cache
 constexpr int least_hops = 6;  // a shorter tile is mostly overlap
 
 class Renderer {
@@ -36,7 +36,7 @@ private:
     Envelope envelope_;
     Bank bank_;
     GainCurve gain_;
-    bool sharp_[2][max_tones];                   // tones whose amplitude turns too sharply for the bank somewhere
+    unsigned sharp_[2][max_groups];              // lanes whose amplitude turns too sharply for the bank somewhere
     bool rough_[tile_hops + 2 * max_taps + 16];  // the hops where that is so
     int direct_[2][max_tones], directs_[2];      // the tones of a tile that the per-sample kernel makes
     alignas(64) float banked_[2][max_tile + 3 * max_hop], strip_[2][strip];
@@ -132,7 +132,7 @@ private:
                     const int at = m - 2 - margin, spread = filter_->taps / 2 - 1;
                     for (int q = greater(0, at - spread); q < lesser(hops, at + spread); q++) any = rough_[q] = true;
                 }
-                for (int i = 0; i < lanes; i++) sharp_[a][g * lanes + i] = worst[i] > limit;
+                sharp_[a][g] = lanes_of(worst > limit);
             }
         }
         return any;
@@ -227,21 +227,15 @@ private:
         for (Floats& term : share) term *= power, power *= step;
 
         Floats amplitude[max_terms];
-        const Ints gentle = cubic_root(share, reached, amplitude);
+        const unsigned gentle = lanes_of(cubic_root(share, reached, amplitude));
         const bool still = envelope_.steady && axis.table.frequency_terms <= 1;
-        for (int i = 0; i < lanes; i++) {
-            const int tone = g * lanes + i, b = fits[i] ? int(band[i]) : 0;
-            const auto lane = [i](const Floats* series) { return reinterpret_cast<const float*>(series) + i; };
-            if (!live[i]) continue;
-            if (!fits[i] || (rough && sharp_[a][tone]))
-                direct_[a][directs_[a]++] = tone;
-            else if (still)
-                bank_.add<2, 1, false>(b, lane(phase), lane(amplitude));
-            else if (gentle[i])
-                bank_.add<phase_terms, 4, false>(b, lane(phase), lane(amplitude));
-            else
-                bank_.add<phase_terms, max_terms, true>(b, lane(phase), lane(share));
-        }
+        const unsigned banked = lanes_of(live & fits) & ~(rough ? sharp_[a][g] : 0);
+        for (unsigned rest = lanes_of(live) & ~banked; rest; rest &= rest - 1)
+            direct_[a][directs_[a]++] = g * lanes + __builtin_ctz(rest);
+        const Ints bands = __builtin_convertvector(band, Ints);
+        if (still) return bank_.add<2, 1, false>(banked, bands, phase, amplitude);
+        if (banked & gentle) bank_.add<phase_terms, 4, false>(banked & gentle, bands, phase, amplitude);
+        if (banked & ~gentle) bank_.add<phase_terms, max_terms, true>(banked & ~gentle, bands, phase, share);
     }
 
     // The series of the square root, and whether it changes so little up to x that a cubic will do.

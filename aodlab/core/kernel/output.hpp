@@ -107,8 +107,8 @@ template <int Axes, int Planes, bool Saturate, class Gain>
 AOD_STAGE bool pack(const Signal (&signal)[2], const Gain& curve, int first, int count, int16_t* out, Levels& levels) {
     constexpr int step = GainCurve::step;
     const float* from[2][2] = {{signal[0].plane[0], signal[0].plane[1]}, {signal[1].plane[0], signal[1].plane[1]}};
-    Floats energy[2][Planes] = {}, clipped = {};
-    Ints peak = {};  // of the squares; positive floats order as integers do
+    constexpr int peaks = lanes == 16 ? 4 : 1;  // as many as the registers allow
+    Floats energy[2][Planes] = {}, peak[peaks] = {}, clipped = {};
     const auto one_step = [&](int start, int16_t* to, auto partial) __attribute__((always_inline)) {
         curve.over_step((first + start) / step, [&](auto gain_at) __attribute__((always_inline)) {
             AOD_UNROLL for (int k = 0; k < step; k += Planes * lanes) {
@@ -122,9 +122,9 @@ AOD_STAGE bool pack(const Signal (&signal)[2], const Gain& curve, int first, int
                             clipped += magnitude(value) >= full_scale + 0.5f ? splat(1) : Floats{};
                             value = lesser(greater(value, splat(-full_scale)), splat(full_scale));
                         }
-                        const Floats square = value * value;
-                        energy[a][p] = in_register(energy[a][p] + square);
-                        peak = Ints(in_register(Floats(greater(peak, Ints(square)))));
+                        Floats& loudest = peak[(2 * p + a) % peaks];
+                        loudest = in_register(louder(loudest, value));
+                        energy[a][p] = in_register(energy[a][p] + value * value);
                         bits[p][a] = Words(value + rounder);
                     }
                 }
@@ -154,7 +154,8 @@ AOD_STAGE bool pack(const Signal (&signal)[2], const Gain& curve, int first, int
         one_step(whole, tail, std::true_type{});
         std::memcpy(out + whole * Axes, tail, sizeof(int16_t) * Axes * (count - whole));
     }
-    if (!Saturate && largest(Floats(peak)) > full_scale * full_scale) return false;
+    AOD_UNROLL for (int i = 1; i < peaks; i++) peak[0] = louder(peak[0], peak[i]);
+    if (!Saturate && largest(peak[0]) > full_scale) return false;
     for (int a = 0; a < Axes; a++)
         levels.energy[a] += total(Planes == 2 ? energy[a][0] + energy[a][Planes - 1] : energy[a][0]);
     if constexpr (Saturate) levels.clipped += int64_t(total(clipped));

@@ -124,6 +124,18 @@ template <int Distance>
 constexpr int partner(int i) {
     return i ^ Distance;
 }
+template <int Distance>
+constexpr int keep(int i) {
+    return i & Distance ? i + lanes : i;
+}
+template <int Distance>
+constexpr int trade(int i) {
+    return keep<Distance>(i) ^ Distance;
+}
+template <int Distance>
+constexpr int onwards(int i) {
+    return i + Distance;
+}
 template <int Half>
 constexpr int zip(int i) {
     return Half * lanes / 2 + i / 2 + i % 2 * lanes;
@@ -148,6 +160,16 @@ AOD_INLINE Words low_halves(Words a, Words b) {
 
 AOD_INLINE Floats reversed(Floats x) { return shuffle<backwards>(x, x); }
 
+// The vector that starts `Distance` lanes into a, and runs on into b.
+template <int Distance>
+AOD_INLINE Floats slide(Floats a, Floats b) {
+#if AOD_LANES == 16 && defined(__AVX512F__)
+    return Floats(_mm512_maskz_alignr_epi32(0xffff, __m512i(b), __m512i(a), Distance));
+#else
+    return shuffle<onwards<Distance>>(a, b);
+#endif
+}
+
 template <int Distance = lanes / 2, class Join>
 AOD_INLINE float across(Floats x, Join join) {
     if constexpr (Distance == 0)
@@ -157,6 +179,53 @@ AOD_INLINE float across(Floats x, Join join) {
 }
 AOD_INLINE float total(Floats x) {
     return across(x, [](Floats a, Floats b) { return a + b; });
+}
+// The totals of many vectors at once, which costs little more than one shuffle for each.
+template <int Count, int Distance = lanes / 2>
+AOD_INLINE Floats totals(const Floats* x) {
+    static_assert(Count <= lanes);
+    if constexpr (Distance == 0) {
+        return x[0];
+    } else {
+        // Each round folds the vectors in two. Lane i of the last holds the total of vector i.
+        constexpr int left = Count < Distance ? Count : Distance;
+        Floats folded[left];
+        AOD_UNROLL for (int i = 0; i < left; i++) {
+            const Floats a = x[i], b = i + Distance < Count ? x[i + Distance] : a;
+            folded[i] = shuffle<keep<Distance>>(a, b) + shuffle<trade<Distance>>(a, b);
+        }
+        return totals<left, Distance / 2>(folded);
+    }
+}
+template <int Count>
+AOD_INLINE void totals(const Floats (&x)[Count], float (&sum)[Count]) {
+    constexpr int some = Count < lanes ? Count : lanes;
+    AOD_UNROLL for (int i = 0; i < Count; i += some) {
+        const Floats found = totals<some>(x + i);
+        std::memcpy(sum + i, &found, sizeof(float) * some);
+    }
+}
+
+// A bit for each lane in which a comparison came out true.
+AOD_INLINE unsigned lanes_of(Ints truth) {
+#if AOD_LANES == 16 && defined(__AVX512DQ__)
+    return _mm512_movepi32_mask(__m512i(truth));
+#elif AOD_LANES == 8 && defined(__AVX2__)
+    return _mm256_movemask_ps(Floats(truth));
+#else
+    unsigned bits = 0;
+    for (int i = 0; i < lanes; i++) bits |= truth[i] & 1u << i;
+    return bits;
+#endif
+}
+
+// The larger of a magnitude and |x|.
+AOD_INLINE Floats louder(Floats peak, Floats x) {
+#if AOD_LANES == 16 && defined(__AVX512DQ__)
+    return _mm512_maskz_range_ps(0xffff, peak, x, 0b1011);
+#else
+    return Floats(greater(Ints(peak), Ints(magnitude(x))));  // positive floats order as integers do
+#endif
 }
 AOD_INLINE float largest(Floats x) {
     return across(x, [](Floats a, Floats b) { return greater(a, b); });
@@ -203,13 +272,26 @@ AOD_INLINE Doubles widen(Floats x) {
     return {__builtin_convertvector(half[0], HalfDoubles), __builtin_convertvector(half[1], HalfDoubles)};
 }
 
-// Interpolates alpha and beta at a position in the band, from 0 to 1.
-AOD_INLINE void look_up(const Cell* cells, int count, Floats position, Floats& alpha, Floats& beta) {
-    const Floats x = position * float(count);
-    const Ints index = __builtin_convertvector(lesser(greater(x, Floats{}), splat(float(count - 1))), Ints);
+// Where a vector of positions in the band, from 0 to 1, falls in a table of cells.
+struct TablePlace {
+    Floats within;
+    uint32_t offset[lanes];  // bytes; reading them from memory is cheaper than picking lanes out of a register
+
+    AOD_INLINE void find(int cells, Floats position) {
+        const Floats x = position * float(cells);
+        const Ints index = __builtin_convertvector(lesser(greater(x, Floats{}), splat(float(cells - 1))), Ints);
+        store(offset, index * int(sizeof(Cell)));
+        within = x - __builtin_convertvector(index, Floats);
+    }
+};
+
+// Interpolates alpha and beta.
+AOD_INLINE void look_up(const Cell* cells, const TablePlace& place, Floats& alpha, Floats& beta) {
     Floats row[4];
     AOD_UNROLL for (int j = 0; j < 4; j++) {
-        [[maybe_unused]] const auto cell = [&](int group) { return &cells[index[4 * group + j]].alpha; };
+        const auto cell = [&](int group) {
+            return reinterpret_cast<const float*>(reinterpret_cast<const char*>(cells) + place.offset[4 * group + j]);
+        };
 #if AOD_LANES == 16 && defined(__AVX512DQ__)
         row[j] = _mm512_insertf32x8(_mm512_castps256_ps512(_mm256_loadu2_m128(cell(1), cell(0))),
                                     _mm256_loadu2_m128(cell(3), cell(2)), 1);
@@ -217,15 +299,14 @@ AOD_INLINE void look_up(const Cell* cells, int count, Floats position, Floats& a
         row[j] = _mm256_loadu2_m128(cell(1), cell(0));
 #else
         Cell picked[lanes / 4];
-        for (int group = 0; group < lanes / 4; group++) picked[group] = cells[index[4 * group + j]];
+        for (int group = 0; group < lanes / 4; group++) picked[group] = load<Cell>(cell(group));
         row[j] = load(picked);
 #endif
     }
-    const Floats within = x - __builtin_convertvector(index, Floats);
     const Floats a0 = shuffle<zip_singles<0>>(row[0], row[1]), a1 = shuffle<zip_singles<0>>(row[2], row[3]);
     const Floats b0 = shuffle<zip_singles<1>>(row[0], row[1]), b1 = shuffle<zip_singles<1>>(row[2], row[3]);
-    alpha = shuffle<zip_pairs<0>>(a0, a1) + shuffle<zip_pairs<1>>(a0, a1) * within;
-    beta = shuffle<zip_pairs<0>>(b0, b1) + shuffle<zip_pairs<1>>(b0, b1) * within;
+    alpha = shuffle<zip_pairs<0>>(a0, a1) + shuffle<zip_pairs<1>>(a0, a1) * place.within;
+    beta = shuffle<zip_pairs<0>>(b0, b1) + shuffle<zip_pairs<1>>(b0, b1) * place.within;
 }
 
 // Subnormal numbers, which the tails of series reach, cost some processors a hundred cycles each.
