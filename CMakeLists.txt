@@ -52,8 +52,17 @@ endfunction()
 
 add_kernel(baseline 4)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  # Skylake looks only a short way ahead, so GCC must interleave the sums; and it decodes a loop slowly if a jump
+  # touches a 32-byte boundary.
+  include(CheckCXXCompilerFlag)
+  set(skylake -fschedule-insns -fsched-pressure -Wa,-mbranches-within-32B-boundaries)
+  list(JOIN skylake " " flags)
+  check_cxx_compiler_flag("-Werror ${flags}" AOD_CAN_TUNE)
+  if(NOT AOD_CAN_TUNE OR AOD_SANITIZE)
+    set(skylake "")
+  endif()
   add_kernel(avx2 8 -mavx2 -mfma -mtune=skylake)
-  add_kernel(avx512 16 -mavx512f -mavx512dq -mavx512vl -mfma -mtune=skylake-avx512)
+  add_kernel(avx512 16 -mavx512f -mavx512dq -mavx512vl -mfma -mtune=skylake-avx512 -mprefer-vector-width=512 ${skylake})
 endif()
 add_kernel(wide 16 -O1)
 

@@ -72,7 +72,9 @@ struct Coupling {
         return {-2.f * scale * other.m2, xi0 * scale * other.m4};
     }
     template <class V>
-    AOD_INLINE V at(V u) const { return (c4 * (u * u) + c2) * (u * u) + 1.f; }
+    AOD_INLINE V at(V u) const {
+        return (c4 * (u * u) + c2) * (u * u) + 1.f;
+    }
     AOD_INLINE F mean(const Moments<F>& own) const { return (c4 * own.m4 + c2 * own.m2) / (own.m0 + tiny) + 1.f; }
 };
 

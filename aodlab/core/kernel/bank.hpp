@@ -26,6 +26,7 @@ constexpr Places places;
 class Bank {
 public:
     // At half rate the bank starts this many of its samples early and ends as many late, for the last filter.
+    // A whole vector keeps the samples aligned.
     static constexpr int lead = lanes == 16 ? 16 : 8;
 
     static int hops(const BankPlan& plan, int count) {
@@ -56,42 +57,6 @@ public:
             const auto lane = [i](const Floats* series) { return reinterpret_cast<const float*>(series) + i; };
             add_one<PhaseTerms, SizeTerms, Squared>(bands[i], lane(phase), lane(size));
         }
-    }
-
-    template <int PhaseTerms, int SizeTerms, bool Squared>
-    AOD_INLINE void add_one(int band, const float* phase_series, const float* size_series) {
-        Floats p[PhaseTerms], s[SizeTerms], turns[2], size[2];
-        AOD_UNROLL for (int k = 0; k < PhaseTerms; k++)
-            p[k] = splat(phase_series[k * lanes]);
-        AOD_UNROLL for (int k = 0; k < SizeTerms; k++)
-            s[k] = splat(size_series[k * lanes]);
-        const float* place = places.x;
-        const auto expand = [&] {
-            const Floats x = load(place), q = load(place + Places::count);
-            both_sides(p, x, q, turns), both_sides(s, x, q, size);
-            AOD_UNROLL for (int side = 0; side < 2; side++) {
-                turns[side] = fraction(turns[side]);
-                if constexpr (Squared) size[side] = root(size[side]);
-            }
-            place += lanes;
-        };
-        // Each round starts the next vector's series before it finishes this one, which hides their latency.
-        expand();
-        Floats *after = z_[band][0] + centre, *before = after - 1;
-        const auto finish = [&](const Floats (&t)[2], const Floats (&a)[2]) {
-            AOD_UNROLL for (int side = 0; side < 2; side++) {
-                Floats* z = side ? before-- : after++;
-                const Floats q = t[side] * t[side];
-                z[0] += a[side] * scaled_cosine(q);
-                z[row] += a[side] * t[side] * scaled_sine(q);
-            }
-        };
-        for (const Floats* last = after + vectors_ - 1; after < last;) {
-            const Floats t[2] = {turns[0], turns[1]}, a[2] = {size[0], size[1]};
-            expand();
-            finish(t, a);
-        }
-        finish(turns, size);
     }
 
     bool empty() const { return highest_ < 0; }
@@ -137,6 +102,41 @@ private:
                 std::memset(part + centre - vectors_, 0, 2 * vectors_ * sizeof(Floats));
     }
 
+    // The terms of each series lie a vector apart.
+    template <int PhaseTerms, int SizeTerms, bool Squared>
+    AOD_INLINE void add_one(int band, const float* phase_series, const float* size_series) {
+        Floats p[PhaseTerms], s[SizeTerms], turns[2], size[2];
+        AOD_UNROLL for (int k = 0; k < PhaseTerms; k++) p[k] = splat(phase_series[k * lanes]);
+        AOD_UNROLL for (int k = 0; k < SizeTerms; k++) s[k] = splat(size_series[k * lanes]);
+        const float* place = places.x;
+        const auto expand = [&] {
+            const Floats x = load(place), q = load(place + Places::count);
+            both_sides(p, x, q, turns), both_sides(s, x, q, size);
+            AOD_UNROLL for (int side = 0; side < 2; side++) {
+                turns[side] = fraction(turns[side]);
+                if constexpr (Squared) size[side] = root(size[side]);
+            }
+            place += lanes;
+        };
+        // Each round starts the next vector's series before it finishes this one, which hides their latency.
+        expand();
+        Floats *after = z_[band][0] + centre, *before = after - 1;
+        const auto finish = [&](const Floats(&t)[2], const Floats(&a)[2]) {
+            AOD_UNROLL for (int side = 0; side < 2; side++) {
+                Floats* z = side ? before-- : after++;
+                const Floats q = t[side] * t[side];
+                z[0] += a[side] * scaled_cosine(q);
+                z[row] += a[side] * t[side] * scaled_sine(q);
+            }
+        };
+        for (const Floats* last = after + vectors_ - 1; after < last;) {
+            const Floats t[2] = {turns[0], turns[1]}, a[2] = {size[0], size[1]};
+            expand();
+            finish(t, a);
+        }
+        finish(turns, size);
+    }
+
     template <int Terms>
     static AOD_INLINE void both_sides(const Floats (&c)[Terms], Floats x, Floats q, Floats (&value)[2]) {
         if constexpr (Terms == 1) {
@@ -144,10 +144,8 @@ private:
         } else {
             constexpr int last_even = (Terms - 1) & ~1, last_odd = (Terms - 2) | 1;
             Floats even = c[last_even], odd = c[last_odd];
-            AOD_UNROLL for (int k = last_even - 2; k >= 0; k -= 2)
-                even = even * q + c[k];
-            AOD_UNROLL for (int k = last_odd - 2; k >= 1; k -= 2)
-                odd = odd * q + c[k];
+            AOD_UNROLL for (int k = last_even - 2; k >= 0; k -= 2) even = even * q + c[k];
+            AOD_UNROLL for (int k = last_odd - 2; k >= 1; k -= 2) odd = odd * q + c[k];
             value[0] = even + odd * x, value[1] = even - odd * x;
         }
     }
@@ -157,45 +155,71 @@ private:
     AOD_STAGE void modulate(int first, int count, int r, Point* out) const {
         const int odd_first = (plan_->first_band + lowest_) & 1;
         if constexpr (lanes == 16) {
-            const float* z0 = reinterpret_cast<const float*>(z_[lowest_][0] + centre) - side_ + first;
-            const int bands = highest_ - lowest_ + 1;
-            const float* twiddle0 = plan_->twiddle[lowest_][0] + r;
-            const auto sweep = [&](auto swapped) __attribute__((always_inline)) {
-            for (int m = 0; m < count; m += group) {
-                Floats sum[2][2][group];
-                const float *z = z0 + m, *twiddle = twiddle0;
-                const auto add_band = [&](int parity, bool fresh) __attribute__((always_inline)) {
-                    AOD_UNROLL for (int part = 0; part < 2; part++) {
-                        const Floats w = in_register(load(twiddle + part * max_hop / 2));
-                        AOD_UNROLL for (int i = 0; i < group; i++) {
-                            const Floats value = splat(z[part * row * lanes + i]);
-                            sum[parity][part][i] = in_register(fresh ? value * w : sum[parity][part][i] + value * w);
-                        }
-                    }
-                    z += 2 * row * lanes, twiddle += max_hop;
-                };
-                add_band(0, true), add_band(1, true);
-                for (int b = 2; b + 1 < bands; b += 2) add_band(0, false), add_band(1, false);
-                if (bands & 1) add_band(0, false);
-                AOD_UNROLL for (int i = 0; i < group; i++) {
-                    auto& v = out[m + i][0];
-                    const auto &e = sum[swapped], &o = sum[!swapped];
-                    const Floats even = e[0][i] - e[1][i], even_mirror = e[0][i] + e[1][i];
-                    const Floats forward = o[0][i] - o[1][i], mirror = o[0][i] + o[1][i];
-                    v[0][0] = even - forward, v[0][1] = even + forward;
-                    v[1][0] = even_mirror + mirror, v[1][1] = even_mirror - mirror;
-                }
-            }};
-            odd_first ? sweep(std::true_type{}) : sweep(std::false_type{});
-            return;
+            odd_first ? add_all_bands<true>(first, count, r, out) : add_all_bands<false>(first, count, r, out);
+        } else {
+            add_bands<false>(lowest_ + odd_first, first, count, r, out);
+            add_bands<true>(lowest_ + 1 - odd_first, first, count, r, out);
         }
-        add_bands<false>(lowest_ + odd_first, first, count, r, out);
-        add_bands<true>(lowest_ + 1 - odd_first, first, count, r, out);
+    }
+
+    AOD_INLINE const float* points(int band) const {
+        return reinterpret_cast<const float*>(z_[band][0] + centre) - side_;
+    }
+
+    using Sums = Floats[2][group][columns];  // [cosine, sine]
+
+    static AOD_INLINE void add_band(const float* z, const float* twiddle, bool fresh, Sums& sum) {
+        AOD_UNROLL for (int part = 0; part < 2; part++) {
+            Floats w[columns];
+            AOD_UNROLL for (int c = 0; c < columns; c++) w[c] =
+                in_register(load(twiddle + part * max_hop / 2 + c * lanes));
+            AOD_UNROLL for (int i = 0; i < group; i++) {
+                const Floats value = splat(z[part * row * lanes + i]);
+                AOD_UNROLL for (int c = 0; c < columns; c++) sum[part][i][c] =
+                    in_register(fresh ? value * w[c] : sum[part][i][c] + value * w[c]);
+            }
+        }
+    }
+
+    // Even sums start a point, and odd ones complete it.
+    template <bool Odd>
+    static AOD_INLINE void write(const Sums& sum, int i, Point& point) {
+        AOD_UNROLL for (int c = 0; c < columns; c++) {
+            auto& v = point[c];
+            const Floats forward = sum[0][i][c] - sum[1][i][c], mirror = sum[0][i][c] + sum[1][i][c];
+            if constexpr (Odd) {
+                const Floats even = v[0][0], even_mirror = v[1][0];
+                v[0][0] = even - forward, v[0][1] = even + forward;
+                v[1][0] = even_mirror + mirror, v[1][1] = even_mirror - mirror;
+            } else {
+                v[0][0] = forward, v[1][0] = mirror;
+            }
+        }
+    }
+
+    // With 32 registers, both parities fit in one pass.
+    template <bool OddFirst>
+    AOD_INLINE void add_all_bands(int first, int count, int r, Point* out) const {
+        const float *start = points(lowest_) + first, *twiddles = plan_->twiddle[lowest_][0] + r;
+        const int bands = highest_ - lowest_ + 1;
+        for (int m = 0; m < count; m += group) {
+            Sums sum[2];
+            const float *z = start + m, *twiddle = twiddles;
+            const auto next = [&](int parity, bool fresh) __attribute__((always_inline)) {
+                add_band(z, twiddle, fresh, sum[parity != OddFirst]);
+                z += 2 * row * lanes, twiddle += max_hop;
+            };
+            next(0, true), next(1, true);
+            for (int b = 2; b + 1 < bands; b += 2) next(0, false), next(1, false);
+            if (bands & 1) next(0, false);
+            AOD_UNROLL for (int i = 0; i < group; i++) write<false>(sum[0], i, out[m + i]),
+                write<true>(sum[1], i, out[m + i]);
+        }
     }
 
     template <bool Odd>
     AOD_INLINE void add_bands(int band, int first, int count, int r, Point* out) const {
-        const float* z = reinterpret_cast<const float*>(z_[band][0] + centre) - side_ + first;
+        const float* z = points(band) + first;
         const float* twiddle = plan_->twiddle[band][0] + r;
         const int bands = (highest_ - band) / 2 + 1;
         // Most bands have three to five sub-bands of each parity, and a loop so short is best unrolled.
@@ -214,34 +238,11 @@ private:
 
     template <bool Odd>
     static AOD_INLINE void add_group(const float* z, const float* twiddle, int bands, Point* out) {
-        Floats sum[2][group][columns];
-        const auto add_band = [&](bool first) __attribute__((always_inline)) {
-            AOD_UNROLL for (int part = 0; part < 2; part++) {
-                Floats w[columns];
-                AOD_UNROLL for (int c = 0; c < columns; c++)
-                    w[c] = in_register(load(twiddle + part * max_hop / 2 + c * lanes));
-                AOD_UNROLL for (int i = 0; i < group; i++) {
-                    const Floats value = splat(z[part * row * lanes + i]);
-                    AOD_UNROLL for (int c = 0; c < columns; c++)
-                        sum[part][i][c] = in_register(first ? value * w[c] : sum[part][i][c] + value * w[c]);
-                }
-            }
-            z += 4 * row * lanes, twiddle += 2 * max_hop;
-        };
-        add_band(true);
-        _Pragma("GCC unroll 4") for (int b = 1; b < bands; b++) add_band(false);
-        AOD_UNROLL for (int i = 0; i < group; i++) AOD_UNROLL
-            for (int c = 0; c < columns; c++) {
-                auto& v = out[i][c];
-                const Floats forward = sum[0][i][c] - sum[1][i][c], mirror = sum[0][i][c] + sum[1][i][c];
-                if constexpr (Odd) {
-                    const Floats even = v[0][0], even_mirror = v[1][0];
-                    v[0][0] = even - forward, v[0][1] = even + forward;
-                    v[1][0] = even_mirror + mirror, v[1][1] = even_mirror - mirror;
-                } else {
-                    v[0][0] = forward, v[1][0] = mirror;
-                }
-            }
+        Sums sum;
+        add_band(z, twiddle, true, sum);
+        _Pragma("GCC unroll 4") for (int b = 1; b < bands; b++)
+            add_band(z += 4 * row * lanes, twiddle += 2 * max_hop, false, sum);
+        AOD_UNROLL for (int i = 0; i < group; i++) write<Odd>(sum, i, out[i]);
         forget_memory();
     }
 
@@ -269,68 +270,13 @@ private:
             AOD_UNROLL for (int m = 0; m < run + Taps - 2; m++) {
                 if (m < Taps && m % 2 == 0) g[m / 2] = in_register(load(weight + (m + parity) * max_hop / 2));
                 const Floats value = in_register(v[(m + parity) * columns * 4 + parity]);
-                AOD_UNROLL for (int t = 0; t < Taps / 2; t++)
-                    if (const int i = m - 2 * t; i >= 0 && i < run) sum[i] = parity || t ? sum[i] + g[t] * value : g[t] * value;
+                AOD_UNROLL for (int t = 0; t < Taps / 2; t++) if (const int i = m - 2 * t; i >= 0 && i < run) sum[i] =
+                    parity || t ? sum[i] + g[t] * value : g[t] * value;
             }
         }
-        AOD_UNROLL for (int i = 0; i < run; i++)
-            store(out + i * hop, Mirrored ? reversed(sum[i]) : sum[i]);
+        AOD_UNROLL for (int i = 0; i < run; i++) store(out + i * hop, Mirrored ? reversed(sum[i]) : sum[i]);
     }
 };
-
-// The samples halfway between the bank's own, each a weighted sum of the pairs around it. Writes whole runs.
-#if AOD_LANES == 16
-// Every unaligned load would straddle two cache lines here. So the taps go in four sets, which share inputs four
-// samples apart, and the sum slides on by one sample from set to set.
-AOD_STAGE void fill_halfway(const float* even, const float (&weight)[halfway_pairs], int count, float* odd) {
-    Floats w[halfway_pairs], carried[3] = {};
-    AOD_UNROLL for (int p = 0; p < halfway_pairs; p++) w[p] = splat(weight[p]);
-    const auto advance = [&](const float* from, Floats before, auto& sum) __attribute__((always_inline)) {
-        constexpr int run = sizeof sum / sizeof(Floats);
-        Floats input[4][run], here = load(from);
-        AOD_UNROLL for (int v = 0; v < run; v++) {
-            const Floats after = in_register(load(from + (v + 1) * lanes));
-            input[0][v] = slide<12>(before, here), input[1][v] = here;
-            input[2][v] = slide<4>(here, after), input[3][v] = slide<8>(here, after);
-            before = here, here = after;
-        }
-        AOD_UNROLL for (int set = 3; set >= 0; set--) {
-            AOD_UNROLL for (int v = 0; v < run; v++)
-                sum[v] = set < 3 ? slide<lanes - 1>(std::exchange(carried[set], sum[v]), sum[v]) : w[3] * input[1][v];
-            AOD_UNROLL for (int i = set < 3 ? 0 : 2; i < 4; i++) {
-                const int tap = 4 * (i - 1) - set, p = tap > 0 ? tap - 1 : -tap;
-                AOD_UNROLL for (int v = 0; v < run; v++)
-                    if (p < halfway_pairs) sum[v] = in_register(sum[v] + w[p] * input[i][v]);
-            }
-        }
-    };
-    Floats lead_in[1], sum[4];
-    advance(even - lanes, Floats{}, lead_in);
-    for (int start = 0; start < count; start += 4 * lanes) {
-        advance(even + start, load(even + start - lanes), sum);
-        AOD_UNROLL for (int v = 0; v < 4; v++) store(odd + start + v * lanes, sum[v]);
-    }
-}
-#else
-AOD_STAGE void fill_halfway(const float* even, const float (&weight)[halfway_pairs], int count, float* odd) {
-    constexpr int run = 8;
-    for (int start = 0; start < count; start += run * lanes) {
-        Floats sum[run];
-        const auto pair = [&](int v, int p) {
-            return load(even + start + v * lanes - p) + load(even + start + v * lanes + 1 + p);
-        };
-        AOD_UNROLL for (int v = 0; v < run; v++)
-            sum[v] = weight[0] * pair(v, 0);
-        // With eight lanes, pairs p and 7 - p read the same vectors, one step apart.
-        AOD_UNROLL for (int p = 1; 2 * p < halfway_pairs; p++) AOD_UNROLL
-            for (int v = 0; v < run; v++)
-                sum[v] = in_register(sum[v] + weight[p] * pair(v, p) +
-                                     weight[halfway_pairs - p] * pair(v, halfway_pairs - p));
-        AOD_UNROLL for (int v = 0; v < run; v++)
-            store(odd + start + v * lanes, sum[v]);
-    }
-}
-#endif
 
 }  // namespace
 }  // namespace aod

@@ -7,7 +7,7 @@
 #pragma once
 
 #include "../synthesiser.hpp"
-#include "simd.hpp"
+#include "table.hpp"
 
 namespace aod {
 namespace {
@@ -24,8 +24,7 @@ struct Axis {
         return load_doubles(rows + index * table.stride + group * lanes);
     }
     AOD_INLINE void series(int first_row, int group, Doubles (&c)[max_terms]) const {
-        AOD_UNROLL for (int k = 0; k < max_terms; k++)
-            c[k] = row(first_row + k, group);
+        AOD_UNROLL for (int k = 0; k < max_terms; k++) c[k] = row(first_row + k, group);
     }
 };
 
@@ -55,8 +54,7 @@ AOD_INLINE F fit_quintic(const F (&value)[knots], F (&series)[max_terms]) {
     AOD_UNROLL for (int j = 0; j < knots / 2; j++) {
         // Measured from one knot, so that a constant gives exactly no slope.
         const F even = (value[j] - value[3]) + (value[knots - 1 - j] - value[3]), odd = value[j] - value[knots - 1 - j];
-        AOD_UNROLL for (int k = 0; k < knots; k++)
-            c[k] += chebyshev.weight[k][j] * (k % 2 ? odd : even);
+        AOD_UNROLL for (int k = 0; k < knots; k++) c[k] += chebyshev.weight[k][j] * (k % 2 ? odd : even);
     }
     series[0] = c[0] - c[2] + c[4] + value[3];
     series[1] = c[1] - 3.f * c[3] + 5.f * c[5];
@@ -97,7 +95,8 @@ public:
         float factor[knots], product[knots < lanes ? lanes : knots] = {}, top = 0, bottom = 1;
         for (int j = 0; j < knots; j++) {
             const Moments<float> x = at_knot(moments[0], j), y = at_knot(moments[1], j);
-            const float across = mean_load[1][j] / (y.m0 + tiny) * Coupling<float>::from(y, model->constants.xi0).mean(x);
+            const float across =
+                mean_load[1][j] / (y.m0 + tiny) * Coupling<float>::from(y, model->constants.xi0).mean(x);
             factor[j] = mean_load[0][j] / (x.m0 + tiny) * (pair_ ? across : 1);
             product[j] = x.m0 * (pair_ ? y.m0 : 1) * factor[j];
         }
@@ -153,8 +152,7 @@ private:
             }
     }
 
-    AOD_STAGE void sample_targets(int a, const Axis& axis, const Model& model, double reach,
-                                  KnotMoments& moments) {
+    AOD_STAGE void sample_targets(int a, const Axis& axis, const Model& model, double reach, KnotMoments& moments) {
         const ModelConstants& m = model.constants;
         Doubles levels[max_terms] = {};
         for (int g = 0; g < axis.groups(); g++) {
@@ -164,23 +162,19 @@ private:
             c[0] = c[0] + -m.low;
             Floats path[max_terms];
             double scale = m.per_span;
-            AOD_UNROLL for (int k = 0; k < max_terms; k++)
-                path[k] = narrow(c[k] * scale), scale *= reach;
-            AOD_UNROLL for (int j = 0; j < knots; j++)
-                position_[a][g][j] = horner(path, knot_at[j]);
+            AOD_UNROLL for (int k = 0; k < max_terms; k++) path[k] = narrow(c[k] * scale), scale *= reach;
+            AOD_UNROLL for (int j = 0; j < knots; j++) position_[a][g][j] = horner(path, knot_at[j]);
 
             Floats(&target)[knots] = target_[a][g];
             if (axis.table.level_terms <= 1) {
                 const Doubles level = axis.row(level_row, g);
                 levels[0] += level;
-                AOD_UNROLL for (Floats& t : target)
-                    t = greater(narrow(level), Floats{});
+                AOD_UNROLL for (Floats& t : target) t = greater(narrow(level), Floats{});
             } else {
                 axis.series(level_row, g, c);
-                AOD_UNROLL for (int k = 0; k < max_terms; k++)
-                    levels[k] += c[k];
-                AOD_UNROLL for (int j = 0; j < knots; j++)
-                    target[j] = greater(narrow(horner(c, centre + reach * knot_at[j])), Floats{});
+                AOD_UNROLL for (int k = 0; k < max_terms; k++) levels[k] += c[k];
+                AOD_UNROLL for (int j = 0; j < knots; j++) target[j] =
+                    greater(narrow(horner(c, centre + reach * knot_at[j])), Floats{});
             }
         }
         Floats sums[3][knots];
@@ -213,7 +207,7 @@ private:
             TablePlace place[knots];
             Floats alpha[knots], beta[knots];
             AOD_UNROLL for (int j = 0; j < knots; j++) place[j].find(m.cells, position_[a][g][j]);
-            asm("" : "+m"(place));
+            asm("" : "+m"(place));  // or the compiler takes the offsets from registers after all
             _Pragma("GCC unroll 1") for (int j = 0; j < knots; j++) look_up(cells, place[j], alpha[j], beta[j]);
             AOD_UNROLL for (int j = 0; j < knots; j++) {
                 const Floats l = tone_load(target_[a][g][j], coupling[j].at(position_[a][g][j] - m.xi[a]), alpha[j]);

@@ -5,7 +5,7 @@
 
 namespace aod {
 
-constexpr int tile_hops = 256, max_hop = 128, max_bands = 34, max_taps = 16, halfway_pairs = 7;
+constexpr int tile_hops = 512, max_hop = 128, max_bands = 34, max_taps = 16, halfway_pairs = 7;
 
 constexpr float cosine_scale = 45.6465603f, sine_scale = 32.781401f;  // see scaled_cosine
 

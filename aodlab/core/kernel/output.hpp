@@ -140,13 +140,12 @@ AOD_STAGE bool pack(const Signal (&signal)[2], const Gain& curve, int first, int
                 }
             }
         });
-        AOD_UNROLL for (int i = 0; i < Axes * Planes; i++)
-            asm("" : "+r"(from[i / Planes][i % Planes] += step / Planes));
+        AOD_UNROLL for (int i = 0; i < Axes * Planes;
+                        i++) asm("" : "+r"(from[i / Planes][i % Planes] += step / Planes));
     };
     const int whole = count / step * step;
     for (int start = 0; start < whole; start += step) {
-        AOD_UNROLL for (int k = 0; k < step * Axes; k += 32)
-            __builtin_prefetch(out + (start + 8 * step) * Axes + k, 1);
+        AOD_UNROLL for (int k = 0; k < step * Axes; k += 32) __builtin_prefetch(out + (start + 8 * step) * Axes + k, 1);
         one_step(start, out + start * Axes, std::false_type{});
     }
     if (whole < count) {
