@@ -135,6 +135,15 @@ def test_a_rearrangement_meets_the_tolerance(backend, calibration, profile):
     assert_close(rendered(sequence, calibration, backend), exact(sequence, calibration))
 
 
+@pytest.mark.parametrize("step", [0, 1e3, 0.3 * MHz])
+def test_a_few_strong_tones_stay_exact_over_the_longest_tiles(backend, calibration, step):
+    """Each lies near the edge of a sub-band, where a tile holds the most turns of phase."""
+    home = Pattern(Tones([90.2e6, 106.6e6], [0.4, 0.05]), Tones([84.8e6, 117.5e6], [0.05, 0.4]))
+    start = Sequence.start(home)
+    sequence = start.move(home.shifted(step, step), 100 * us) if step else start.hold(100 * us)
+    assert_close(rendered(sequence, calibration, backend), exact(sequence, calibration), still=not step)
+
+
 def test_the_very_peak_is_exact_and_can_be_ramped_to(backend):
     flat = Calibration.from_curves([80 * MHz, 120 * MHz], 0.9, 1.0)
     peak = Pattern(Tones(100 * MHz, 0.9))

@@ -7,7 +7,7 @@ import numpy as np
 from aodlab._errors import Floats
 
 _GRID = 32768  # the longest envelope used, in points
-_WORK = 3e6  # envelope points evaluated, summed over all starts; bounds the time taken
+_WORK = 1.5e6  # envelope points evaluated, summed over all starts; bounds the time taken
 
 
 def narahashi(frequency: Floats) -> Floats:
