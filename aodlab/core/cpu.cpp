@@ -67,11 +67,11 @@ Levels CpuSynthesiser::render(const Batch& batch, int16_t* block) {
     if (threads == 1 || end - begin < 4096)
         return kernel_.render(workers_[0].workspace.get(), plan_, batch, begin, end, block);
 
-    const int tile = tile_hops * std::max(plan_.hop, 64),
-              rounds = (end - begin + threads * tile - 1) / (threads * tile);
+    const int tile = tile_hops * std::max(plan_.hop, 64), count = end - begin;
     batch_ = &batch, block_ = block, begin_ = begin, end_ = end;
-    stretch_ = std::max(2048, ((end - begin + rounds * threads - 1) / (rounds * threads) + 255) / 256 * 256);
-    stretches_ = (end - begin + stretch_ - 1) / stretch_;
+    rounds_ = (count + threads * tile - 1) / (threads * tile);
+    short_ones_ = count >= threads * 16384 ? threads : 0;
+    stretches_ = std::min(rounds_ * threads, count / 2048) + short_ones_;
     for (Worker& worker : workers_) worker.levels = {};
     caller_core_.store(current_core(), std::memory_order_relaxed);
     taken_in_front_ = 0, taken_at_back_.store(0, std::memory_order_relaxed);
@@ -86,15 +86,23 @@ Levels CpuSynthesiser::render(const Batch& batch, int16_t* block) {
     return levels;
 }
 
+// Where a stretch begins. Long stretches are the cheapest, and a few of a third the length, where the threads meet,
+// let a fast core take over from a slow one. The edges do not depend on who claims what, so neither does the output.
+int CpuSynthesiser::edge(int stretch) const {
+    if (stretch == stretches_) return end_;
+    const auto thirds = [&](int n) { return 3 * n - 2 * std::clamp(n - rounds_, 0, short_ones_); };
+    return begin_ + int(int64_t(end_ - begin_) * thirds(stretch) / thirds(stretches_)) / 256 * 256;
+}
+
 // The loop's thread works from the front of the block and the helpers from the back, so that each core tends to
 // write the memory that it wrote last time.
 void CpuSynthesiser::work(Worker& worker) {
     const bool front = &worker == workers_.data();
     for (int left = unclaimed_.load(); left > 0;) {
         if (!unclaimed_.compare_exchange_weak(left, left - 1)) continue;
-        const int begin = begin_ + (front ? taken_in_front_++ : stretches_ - ++taken_at_back_) * stretch_;
-        const int end = std::min(end_, begin + stretch_);
-        worker.levels += kernel_.render(worker.workspace.get(), plan_, *batch_, begin, end, block_);
+        const int stretch = front ? taken_in_front_++ : stretches_ - ++taken_at_back_;
+        worker.levels +=
+            kernel_.render(worker.workspace.get(), plan_, *batch_, edge(stretch), edge(stretch + 1), block_);
         unfinished_.fetch_sub(1, std::memory_order_release);
         left = unclaimed_.load();
     }

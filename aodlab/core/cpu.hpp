@@ -28,6 +28,7 @@ private:
         std::atomic<int> id{0};
         std::thread thread;
     };
+    int edge(int stretch) const;
     void help(Worker& worker);
     void work(Worker& worker);
     void dismiss();
@@ -37,7 +38,7 @@ private:
     std::vector<Worker> workers_;
     const Batch* batch_ = nullptr;
     int16_t* block_ = nullptr;
-    int begin_ = 0, end_ = 0, stretch_ = 0, stretches_ = 0, taken_in_front_ = 0;
+    int begin_ = 0, end_ = 0, rounds_ = 0, short_ones_ = 0, stretches_ = 0, taken_in_front_ = 0;
     alignas(64) std::atomic<int> unclaimed_{0};  // negative dismisses the helpers
     std::atomic<int> taken_at_back_{0}, caller_core_{-1};
     alignas(64) std::atomic<int> unfinished_{0};
