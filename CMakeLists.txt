@@ -28,7 +28,8 @@ if(AOD_WERROR)
   list(APPEND options -Werror)
 endif()
 if(AOD_SANITIZE)
-  list(APPEND options -fsanitize=${AOD_SANITIZE} -fno-sanitize-recover=all -O1 -g1 -DAOD_UNROLL=)
+  list(APPEND options -fsanitize=${AOD_SANITIZE} -fno-sanitize-recover=all -O1 -g1 -DAOD_UNROLL=
+    --param=asan-instrumentation-with-call-threshold=0)  # the last two make it compile sooner
   add_link_options(-fsanitize=${AOD_SANITIZE})
 endif()
 
@@ -36,6 +37,9 @@ set(core aodlab/core)
 nanobind_add_module(_native NOMINSIZE NB_SUPPRESS_WARNINGS
   ${core}/module.cpp ${core}/segment.cpp ${core}/check.cpp ${core}/playhead.cpp ${core}/stream.cpp ${core}/cpu.cpp)
 target_compile_options(_native PRIVATE ${options} -ffp-contract=off)
+if(AOD_SANITIZE)
+  set_source_files_properties(${core}/module.cpp PROPERTIES COMPILE_OPTIONS -O0)  # slow to compile, and seldom run
+endif()
 target_link_libraries(_native PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
 
 function(add_kernel name lanes)

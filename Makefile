@@ -10,9 +10,12 @@ KERNELS := baseline,avx2,avx512$(shell grep -qs avx512vl /proc/cpuinfo || echo ,
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml CMakeLists.txt $(CORE)
+.venv/created:
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --upgrade "pip>=23.1"
+	$(BIN)/pip install --quiet "pip>=23.1"
+	touch $@
+
+.venv/installed: .venv/created pyproject.toml CMakeLists.txt $(CORE)
 	$(BIN)/pip install --quiet --no-compile -e ".[dev]" -C cmake.define.AOD_KERNELS=$(KERNELS) $(BUILD_OPTIONS)
 	touch $@
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from aodlab import AodlabError, Bench, Engine, MHz, Pattern, procedures
+from aodlab.procedures.spots import brightest
 
 
 @pytest.fixture
@@ -78,14 +79,24 @@ def test_equalising_takes_any_value_for_each_spot(fitted):
 def test_the_same_seed_gives_the_same_metrics():
     def run(seed):
         with Engine(Bench.simulated(seed=seed)) as engine:
-            return [
-                procedures.intermodulation(engine),
-                procedures.crosstalk(engine, 8, progress=False),
-                procedures.raster(engine, lines=12),
-            ]
+            yield procedures.intermodulation(engine)
+            yield procedures.crosstalk(engine, 8, progress=False)
+            yield procedures.raster(engine, lines=12)
 
-    first = run(1)
-    assert all(a.equals(b) for a, b in zip(first, run(1), strict=True)) and not first[0].equals(run(2)[0])
+    first = list(run(1))
+    assert all(a.equals(b) for a, b in zip(first, run(1), strict=True))
+    with Engine(Bench.simulated(seed=2)) as engine:
+        assert not first[0].equals(procedures.intermodulation(engine))
+
+
+@pytest.mark.parametrize("place", [(700.3, 412.6), (9.5, 880.2), (1190.0, 8.4)])
+def test_the_brightest_spot_is_found_beside_a_hot_pixel_and_a_dimmer_spot(place):
+    rows, columns = np.mgrid[:900, :1200]
+    image = np.random.default_rng(0).normal(100, 3, rows.shape)
+    for (column, row), height in ((place, 900), ((300, 300), 600)):
+        image += height * np.exp(-((columns - column) ** 2 + (rows - row) ** 2) / 18)
+    image[600, 200] = 60_000
+    assert brightest(image) == pytest.approx(place, abs=0.1)
 
 
 def test_latency_on_the_wall_clock_is_measured_and_no_less_than_the_buffer():

@@ -39,7 +39,7 @@ def backend(request):
     if request.param == "cuda":
         request.getfixturevalue("gpu")
     elif request.param not in ("per-sample", *_native.kernels()):
-        pytest.skip(f"the {request.param} build cannot run here")
+        pytest.skip(f"the {request.param} build is left out, or cannot run here")
     return request.param
 
 
@@ -126,13 +126,19 @@ def test_moves_ramps_and_edges_meet_the_tolerance(backend, seed, band, axes, ton
     assert_close(rendered(segments, calibration, backend, band[2], block, threads), wanted)
 
 
-@pytest.mark.parametrize("profile", list(PROFILES))
-def test_a_rearrangement_meets_the_tolerance(backend, calibration, profile):
+@cache
+def rearrangement(profile):
     home = array(50).shifted(-3 * MHz, -3 * MHz)
     there = home.shifted(5 * MHz, 5 * MHz)
     sequence = Sequence.start(home.scaled(0)).ramp(home, 20 * us, profile).move(there, 50 * us, profile)
     sequence = sequence.ramp(there.blanked(range(0, 50, 2)), 10 * us, profile).ramp(0, 3 * us, profile)
-    assert_close(rendered(sequence, calibration, backend), exact(sequence, calibration))
+    return sequence, exact(sequence, rippled())
+
+
+@pytest.mark.parametrize("profile", list(PROFILES))
+def test_a_rearrangement_meets_the_tolerance(backend, calibration, profile):
+    sequence, wanted = rearrangement(profile)
+    assert_close(rendered(sequence, calibration, backend), wanted)
 
 
 @pytest.mark.parametrize("step", [0, 1e3, 0.3 * MHz])

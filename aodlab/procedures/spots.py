@@ -97,7 +97,17 @@ def find_spots(
 
 def brightest(image: ArrayLike) -> Floats:
     """The (column, row) of the brightest spot."""
-    return np.asarray(_peaks(as_grey(image), 1)[0])
+    grey = as_grey(image)
+    if min(grey.shape) < 256:
+        return np.asarray(_peaks(grey, 1)[0])
+    # A rough search comes first, since the fine one is slow. The dimmer of two neighbours is no hot pixel.
+    calm = np.minimum(grey[:, 1:], grey[:, :-1])
+    rows, columns = (size // 3 * 3 for size in calm.shape)
+    binned = np.sum([calm[i:rows:3, j:columns:3] for i in range(3) for j in range(3)], axis=0)
+    rough = 3 * np.array(np.unravel_index(binned.argmax(), binned.shape))
+    reach = np.maximum(np.array(grey.shape) // 8, 128)
+    (top, left), (bottom, right) = np.maximum(rough - reach, 0), rough + reach
+    return np.asarray(_peaks(grey[top:bottom, left:right], 1)[0] + (left, top))
 
 
 def _spot_size(grey: Floats, at: Floats) -> float:
