@@ -17,6 +17,7 @@ settings.register_profile("thorough", settings.get_profile("seeded"), derandomiz
 settings.load_profile("seeded")
 
 SLOWEST = ("test_notebooks", "test_procedures", "test_synthesis", "test_widgets")
+SIMULATIONS = ("test_notebooks", "test_procedures", "test_sampling")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -27,6 +28,19 @@ def pytest_collection_modifyitems(config, items):
         for mark, why in (("gpu", "needs a real GPU"), ("card", "needs a real card"), ("install", "takes minutes")):
             if item.get_closest_marker(mark) and mark not in config.option.markexpr.replace(f"not {mark}", ""):
                 item.add_marker(pytest.mark.skip(reason=f"{why}; run pytest -m {mark}"))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def own_core(request):
+    """In a parallel run, the long simulations get a core each; an engine's helper would only spin on the other's."""
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if not worker or request.path.stem not in SIMULATIONS or not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
+    yield
+    os.sched_setaffinity(0, cores)
 
 
 @pytest.fixture(scope="session")
