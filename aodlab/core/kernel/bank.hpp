@@ -106,8 +106,10 @@ private:
     template <int PhaseTerms, int SizeTerms, bool Squared>
     AOD_INLINE void add_one(int band, const float* phase_series, const float* size_series) {
         Floats p[PhaseTerms], s[SizeTerms], turns[2], size[2];
-        AOD_UNROLL for (int k = 0; k < PhaseTerms; k++) p[k] = splat(phase_series[k * lanes]);
-        AOD_UNROLL for (int k = 0; k < SizeTerms; k++) s[k] = splat(size_series[k * lanes]);
+        AOD_UNROLL for (int k = 0; k < PhaseTerms; k++)
+            p[k] = splat(phase_series[k * lanes]);
+        AOD_UNROLL for (int k = 0; k < SizeTerms; k++)
+            s[k] = splat(size_series[k * lanes]);
         const float* place = places.x;
         const auto expand = [&] {
             const Floats x = load(place), q = load(place + Places::count);
@@ -144,8 +146,10 @@ private:
         } else {
             constexpr int last_even = (Terms - 1) & ~1, last_odd = (Terms - 2) | 1;
             Floats even = c[last_even], odd = c[last_odd];
-            AOD_UNROLL for (int k = last_even - 2; k >= 0; k -= 2) even = even * q + c[k];
-            AOD_UNROLL for (int k = last_odd - 2; k >= 1; k -= 2) odd = odd * q + c[k];
+            AOD_UNROLL for (int k = last_even - 2; k >= 0; k -= 2)
+                even = even * q + c[k];
+            AOD_UNROLL for (int k = last_odd - 2; k >= 1; k -= 2)
+                odd = odd * q + c[k];
             value[0] = even + odd * x, value[1] = even - odd * x;
         }
     }
@@ -171,12 +175,12 @@ private:
     static AOD_INLINE void add_band(const float* z, const float* twiddle, bool fresh, Sums& sum) {
         AOD_UNROLL for (int part = 0; part < 2; part++) {
             Floats w[columns];
-            AOD_UNROLL for (int c = 0; c < columns; c++) w[c] =
-                in_register(load(twiddle + part * max_hop / 2 + c * lanes));
+            AOD_UNROLL for (int c = 0; c < columns; c++)
+                w[c] = in_register(load(twiddle + part * max_hop / 2 + c * lanes));
             AOD_UNROLL for (int i = 0; i < group; i++) {
                 const Floats value = splat(z[part * row * lanes + i]);
-                AOD_UNROLL for (int c = 0; c < columns; c++) sum[part][i][c] =
-                    in_register(fresh ? value * w[c] : sum[part][i][c] + value * w[c]);
+                AOD_UNROLL for (int c = 0; c < columns; c++)
+                    sum[part][i][c] = in_register(fresh ? value * w[c] : sum[part][i][c] + value * w[c]);
             }
         }
     }
@@ -212,8 +216,8 @@ private:
             next(0, true), next(1, true);
             for (int b = 2; b + 1 < bands; b += 2) next(0, false), next(1, false);
             if (bands & 1) next(0, false);
-            AOD_UNROLL for (int i = 0; i < group; i++) write<false>(sum[0], i, out[m + i]),
-                write<true>(sum[1], i, out[m + i]);
+            AOD_UNROLL for (int i = 0; i < group; i++)
+                write<false>(sum[0], i, out[m + i]), write<true>(sum[1], i, out[m + i]);
         }
     }
 
@@ -242,7 +246,8 @@ private:
         add_band(z, twiddle, true, sum);
         _Pragma("GCC unroll 4") for (int b = 1; b < bands; b++)
             add_band(z += 4 * row * lanes, twiddle += 2 * max_hop, false, sum);
-        AOD_UNROLL for (int i = 0; i < group; i++) write<Odd>(sum, i, out[i]);
+        AOD_UNROLL for (int i = 0; i < group; i++)
+            write<Odd>(sum, i, out[i]);
         forget_memory();
     }
 
@@ -270,11 +275,13 @@ private:
             AOD_UNROLL for (int m = 0; m < run + Taps - 2; m++) {
                 if (m < Taps && m % 2 == 0) g[m / 2] = in_register(load(weight + (m + parity) * max_hop / 2));
                 const Floats value = in_register(v[(m + parity) * columns * 4 + parity]);
-                AOD_UNROLL for (int t = 0; t < Taps / 2; t++) if (const int i = m - 2 * t; i >= 0 && i < run) sum[i] =
-                    parity || t ? sum[i] + g[t] * value : g[t] * value;
+                AOD_UNROLL for (int t = 0; t < Taps / 2; t++)
+                    if (const int i = m - 2 * t; i >= 0 && i < run)
+                        sum[i] = parity || t ? sum[i] + g[t] * value : g[t] * value;
             }
         }
-        AOD_UNROLL for (int i = 0; i < run; i++) store(out + i * hop, Mirrored ? reversed(sum[i]) : sum[i]);
+        AOD_UNROLL for (int i = 0; i < run; i++)
+            store(out + i * hop, Mirrored ? reversed(sum[i]) : sum[i]);
     }
 };
 

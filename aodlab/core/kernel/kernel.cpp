@@ -96,8 +96,8 @@ private:
                 axis.series(frequency_row, g, c);
                 shift_series(c, centre);
                 double scale = 1;
-                AOD_UNROLL for (int k = 1; k < max_terms; k++) most[k] =
-                    greater(most[k], magnitude(narrow(c[k] * (scale *= half))));
+                AOD_UNROLL for (int k = 1; k < max_terms; k++)
+                    most[k] = greater(most[k], magnitude(narrow(c[k] * (scale *= half))));
             }
         for (int k = 0; k < max_terms; k++) bound[k] = largest(most[k]);
     }
@@ -203,19 +203,21 @@ private:
         const Axis& axis = axis_[a];
         const double middle = age + Bank::middle(*plan_, count);
         Doubles turns[phase_terms] = {axis.row(phase_row, g)};
-        AOD_UNROLL for (int k = 1; k < phase_terms; k++) turns[k] = axis.row(frequency_row + k - 1, g) * (1. / k);
+        AOD_UNROLL for (int k = 1; k < phase_terms; k++)
+            turns[k] = axis.row(frequency_row + k - 1, g) * (1. / k);
         shift_series(turns, middle);
         // Whole turns a hop drop out, but for a half turn each, since the points lie at half hops from the middle.
         const Doubles advance = turns[1] * double(hop_), kept = fraction(advance);
         Floats phase[phase_terms] = {narrow(fraction(turns[0] + (advance + kept * -1.) * 0.5)), narrow(kept)};
         double scale = hop_;
-        AOD_UNROLL for (int k = 2; k < phase_terms; k++) phase[k] = narrow(turns[k] * (scale *= hop_));
+        AOD_UNROLL for (int k = 2; k < phase_terms; k++)
+            phase[k] = narrow(turns[k] * (scale *= hop_));
 
         const float reached = 0.5f * (Bank::hops(*plan_, count) + 1), extent = reached + reach(*filter_);
         const Floats place = narrow(turns[1] * (2. * hop_)), band = place - fraction(place) - float(plan_->first_band);
         Floats detuning = {};
-        AOD_UNROLL for (int k = phase_terms - 1; k >= 2; k--) detuning =
-            (detuning + float(k) * magnitude(phase[k])) * extent;
+        AOD_UNROLL for (int k = phase_terms - 1; k >= 2; k--)
+            detuning = (detuning + float(k) * magnitude(phase[k])) * extent;
         detuning += 0.5f * magnitude(fraction(place));
         const Ints fits = (detuning <= filter_->pass) & (band >= 0.f) & (band < float(plan_->bands));
 
@@ -246,11 +248,13 @@ private:
         const Floats scale = 0.5f / (series[0] + 1e-15f);
         AOD_UNROLL for (int k = 1; k < max_terms; k++) {
             Floats rest = square[k];
-            AOD_UNROLL for (int j = 1; j < k; j++) rest -= series[j] * series[k - j];
+            AOD_UNROLL for (int j = 1; j < k; j++)
+                rest -= series[j] * series[k - j];
             series[k] = rest * scale;
         }
         Floats change = {};
-        AOD_UNROLL for (int k = max_terms - 1; k > 0; k--) change = (change + magnitude(series[k])) * x;
+        AOD_UNROLL for (int k = max_terms - 1; k > 0; k--)
+            change = (change + magnitude(series[k])) * x;
         // Folded into the lower terms as Chebyshev polynomials fold, the last two leave an eighth and a sixteenth.
         const float q = x * x;
         const Floats fourth = series[4] * (q * q), fifth = series[5] * (q * q * x);
@@ -270,7 +274,7 @@ float multiply_add(int64_t count) {
     Floats sum[12];
     for (int i = 0; i < 12; i++) sum[i] = splat(float(count + i));
     for (; count > 0; count -= 12 * lanes) AOD_UNROLL
-    for (Floats& s : sum) s = s * 0.5f + 1.f;
+        for (Floats& s : sum) s = s * 0.5f + 1.f;
     for (int i = 1; i < 12; i++) sum[0] += sum[i];
     return total(sum[0]);
 }
