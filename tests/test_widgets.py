@@ -254,6 +254,17 @@ def test_values_summarise_themselves(engine):
 
 
 MODEL = "Bokeh.documents.map(d => d.get_model_by_name('{}')).find(m => m)"
+
+
+def test_a_dragged_value_is_not_sent_back_rounded(engine):
+    panel = PatternPanel(engine)
+    for slider, dragged in ((panel._centre[0], 106.51000000000002), (panel._total, 31.500000000000004)):
+        slider.value = dragged
+        assert slider.value == dragged
+    assert engine.pattern.x.frequency.mean() == pytest.approx(106.51e6)
+    panel.close()
+
+
 CENTROID = f"""() => {{
     const spectrum = {MODEL.format("spectrum_x")}?.data, image = {MODEL.format("image")}?.data.image[0];
     if (!spectrum || !image) return null;

@@ -28,6 +28,12 @@ def row(*children: Any, **layout: Any) -> Any:
     return w.HBox(children, layout={"align_items": "center"} | layout)
 
 
+def slide_to(slider: Any, value: float) -> None:
+    """Set a slider, unless only by rounding: sent back during a drag, that would replace the hand's newer value."""
+    if abs(slider.value - value) > 1e-6:
+        slider.value = round(value, 6)
+
+
 def heading(text: str, **layout: Any) -> Any:
     return styled(w.HTML(escape(text), layout=layout), "heading")
 

@@ -16,7 +16,20 @@ from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.tones import MAX_TONES, Tones
 from aodlab.plots.live import SpotMap
 from aodlab.procedures.common import axes_of
-from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, heading, row, styled, tiles
+from aodlab.widgets.controls import (
+    LOCK,
+    WIDTH,
+    FileRow,
+    Note,
+    Picture,
+    button,
+    field,
+    heading,
+    row,
+    slide_to,
+    styled,
+    tiles,
+)
 from aodlab.widgets.panel import Panel
 from aodlab.widgets.steering import glide_to
 from aodlab.widgets.tone_table import ToneTable
@@ -208,9 +221,10 @@ class PatternPanel(Panel):
                             np.ceil(high / fine - 1e-6) * fine,
                             fine,
                         )
-                        control.value, control.description = round(value, 6), f"{label} {'xy'[axis]} ({name})"
+                        control.description = f"{label} {'xy'[axis]} ({name})"
+                        slide_to(control, value)
                 self._counts[axis].value, self._spacing[axis].disabled = len(tones), len(tones) == 1
-            self._total.value = round(100 * self._light, 6)
+            slide_to(self._total, 100 * self._light)
             self._table.show(self._shape.scaled(self._light), origin, unit, name)
             self._map.draw(self._shape)
             self._files.update()

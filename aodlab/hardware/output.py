@@ -84,11 +84,16 @@ class Output:
             self._raise_underrun()
 
     def _raise_underrun(self) -> None:
+        if not self.card.restart:
+            # The loop counts an underrun a moment before it ends, and no later call may find it still running.
+            while not self.stream.ended:
+                time.sleep(1e-4)
+            self.raise_faults()
         count, self._reported = max(1, self.stream.underruns - self._reported), self.stream.underruns
-        then = (
-            "What was queued was dropped, and the stream restarted." if self.card.restart else "The output is at zero."
+        raise StreamError(
+            f"{count} underrun{'s' * (count > 1)}: {self._advice()} "
+            "What was queued was dropped, and the stream restarted."
         )
-        raise StreamError(f"{count} underrun{'s' * (count > 1)}: {self._advice()} {then}")
 
     def send(self, kind: int, model: _native.Model | None = None, record: int = 0) -> _native.Request:
         """Hand over a request that has no program, waiting for room if need be."""
