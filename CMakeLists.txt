@@ -34,11 +34,12 @@ if(AOD_SANITIZE)
 endif()
 
 set(core aodlab/core)
-nanobind_add_module(_native NOMINSIZE NB_SUPPRESS_WARNINGS
-  ${core}/module.cpp ${core}/segment.cpp ${core}/check.cpp ${core}/playhead.cpp ${core}/stream.cpp ${core}/cpu.cpp)
+file(GLOB bindings CONFIGURE_DEPENDS ${core}/bindings/*.cpp)
+file(GLOB loop CONFIGURE_DEPENDS ${core}/loop/*.cpp)
+nanobind_add_module(_native NOMINSIZE NB_SUPPRESS_WARNINGS ${bindings} ${loop} ${core}/cpu/cpu.cpp)
 target_compile_options(_native PRIVATE ${options} -ffp-contract=off)
 if(AOD_SANITIZE)
-  set_source_files_properties(${core}/module.cpp PROPERTIES COMPILE_OPTIONS -O0)  # slow to compile, and seldom run
+  set_source_files_properties(${bindings} PROPERTIES COMPILE_OPTIONS -O0)  # slow to compile, and seldom run
 endif()
 target_link_libraries(_native PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
 
@@ -46,7 +47,7 @@ function(add_kernel name lanes)
   if(NOT AOD_KERNELS MATCHES ${name})
     return()
   endif()
-  add_library(${name} OBJECT ${core}/kernel/kernel.cpp)
+  add_library(${name} OBJECT ${core}/cpu/kernel.cpp)
   target_compile_definitions(${name} PRIVATE AOD_KERNEL=${name}_kernel AOD_LANES=${lanes})
   target_compile_options(${name} PRIVATE ${options} -ffp-contract=fast ${ARGN})
   target_link_libraries(_native PRIVATE ${name})

@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-CORE := $(wildcard aodlab/core/*.?pp aodlab/core/kernel/*.?pp)
+CORE := $(wildcard aodlab/core/*.hpp aodlab/core/*/*.?pp)
 # CI passes -C cmake.define.AOD_WERROR=ON here.
 BUILD_OPTIONS ?=
 # Without AVX-512, a portable build stands in for it in the tests.

@@ -1,11 +1,11 @@
 """Real-time multitone control of acousto-optic deflectors. Values are SI floats."""
 
-from aodlab._errors import AodlabError, AodlabWarning, StreamError
-from aodlab._units import MHz, kHz, ms, ns, um, us
+from aodlab.base.errors import AodlabError, AodlabWarning, StreamError
+from aodlab.base.units import MHz, kHz, ms, ns, um, us
 from aodlab.bench import Bench
 from aodlab.calibration.calibration import Calibration
+from aodlab.calibration.files.reading import read_samples
 from aodlab.calibration.fitting import fit
-from aodlab.calibration.reading import read_samples
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence

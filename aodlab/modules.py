@@ -7,8 +7,10 @@ from typing import Any
 
 import xarray as xr
 
-from aodlab import _plugins
-from aodlab._errors import choice, instance
+from aodlab.base import plugins
+from aodlab.base.arguments import choice, instance
+from aodlab.base.units import MHz, ms, us
+from aodlab.patterns import generators as builders
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
 
@@ -59,8 +61,40 @@ class Procedure:
 
 def generators() -> dict[str, Generator]:
     """Every installed generator, by name."""
-    return _plugins.load_all("generators", Generator)
+    return plugins.load_all("generators", Generator)
 
 
 def procedures() -> dict[str, Procedure]:
-    return _plugins.load_all("procedures", Procedure)
+    return plugins.load_all("procedures", Procedure)
+
+
+# aodlab's own generators, which reach the workbench by the same entry points as any other package's.
+_PATH = (Parameter("duration", 1 * ms, "µs"), Parameter("efficiency", 0.3, "%"))
+circle = Generator("Circle", builders.circle, (Parameter("radius", 10 * MHz, "MHz"), *_PATH))
+lissajous = Generator(
+    "Lissajous",
+    builders.lissajous,
+    (Parameter("radius", 10 * MHz, "MHz"), Parameter("x_turns", 3), Parameter("y_turns", 2), *_PATH),
+)
+polyline = Generator("Polyline", builders.polyline, (Parameter("offsets_mhz", "-8 -6; 8 -6; 0 8; -8 -6"), *_PATH))
+raster = Generator(
+    "Paint a picture",
+    builders.raster,
+    (
+        Parameter("picture", b""),
+        Parameter("span", 36 * MHz, "MHz"),
+        Parameter("lines", 184),
+        Parameter("line_time", 20 * us, "µs"),
+        Parameter("efficiency", 0.1, "%"),
+    ),
+)
+transport = Generator(
+    "Transport atoms",
+    builders.transport,
+    (
+        Parameter("loading", 0.55, "%"),
+        Parameter("seed", 0),
+        Parameter("speed", 0.1 * MHz / us, "MHz/µs"),
+        Parameter("efficiency", 1e-3, "%"),
+    ),
+)

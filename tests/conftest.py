@@ -75,4 +75,4 @@ def gpu(cuda_driver, monkeypatch):
     cuda.trusted.cache_clear()
     yield cuda_driver
     cuda.trusted.cache_clear()
-    cuda._kernels.cache_clear()
+    cuda._kernel.cache_clear()

@@ -4,12 +4,16 @@ import subprocess
 import sys
 import textwrap
 import time
+from pathlib import Path
 
 import numpy as np
 
 from aodlab import Calibration, MHz, Pattern
+from aodlab.engine.player import Order
 from aodlab.synthesis.reference import waveform
 
+ROOT = Path(__file__).parent.parent
+FORMATS = ROOT / "tests" / "formats"
 RATE = 700e6
 COUPLING = (0.94, 108.02 * MHz, 102.2 * MHz)
 
@@ -47,7 +51,7 @@ def forward(tables, frequencies, powers):
 
 
 def exact(segments, calibration, rate=RATE):
-    return np.clip(waveform(segments, calibration and calibration._model, rate), -32767, 32767)
+    return np.clip(waveform(segments, calibration and calibration.model, rate), -32767, 32767)
 
 
 def assert_close(found, wanted, still=False):
@@ -64,6 +68,11 @@ def strongest(column, rate=RATE):
     """The frequency of the strongest tone."""
     spectrum = np.abs(np.fft.rfft(column * np.hanning(len(column))))
     return spectrum.argmax() * rate / len(column)
+
+
+def recorded(engine, sequence, samples, timeout=None):
+    """Submits a sequence. The ticket's `request.recording` fills with that many samples from its start."""
+    return engine._queue(sequence, False, Order(record=samples), timeout)
 
 
 def until(condition, seconds=60):

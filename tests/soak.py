@@ -9,7 +9,7 @@ import numpy as np
 from helpers import RATE, assert_close, exact, rippled
 
 from aodlab import Engine, Pattern, Sequence, Tones, us
-from aodlab.benchmark.requests import resident
+from aodlab.base.platform import resident_megabytes
 
 KEEPER = 101_234_567.891  # a y tone that plays throughout, so that its phase is known from the sample count alone
 
@@ -35,11 +35,11 @@ def soak(seconds):
                 engine.show(here)
                 engine.calibration = calibrations[requests // 100 % 2]
             if elapsed > len(sizes) * seconds / 10:
-                sizes.append(round(resident(), 1))
+                sizes.append(round(resident_megabytes(), 1))
         home = pattern(random, 50, phases=True)
         last = Sequence.start(home).move(home.shifted(1e6), 50 * us)
         found = engine.record(last)
-        turns = float(Fraction(KEEPER) * (engine._latest.first - first.first_sample) / Fraction(RATE) % 1)
+        turns = float(Fraction(KEEPER) * (engine.latest.first_sample - first.first_sample) / Fraction(RATE) % 1)
         known = Pattern(home.x, Tones(KEEPER, 1.0, 2 * np.pi * turns))
         wanted = exact(Sequence.start(known).move(home.shifted(1e6), 50 * us), engine.calibration)
         print(

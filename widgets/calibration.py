@@ -15,18 +15,17 @@ import xarray as xr
 from bokeh.layouts import column
 from bokeh.layouts import row as side_by_side
 
-from aodlab import _netcdf
-from aodlab._errors import AodlabError
-from aodlab._files import read_bytes
-from aodlab._units import MHz
-from aodlab.calibration.calibration import Calibration
+from aodlab.base import netcdf
+from aodlab.base.errors import AodlabError
+from aodlab.base.files import read_bytes
+from aodlab.base.units import MHz
+from aodlab.calibration.calibration import Calibration, calibration_facts
+from aodlab.calibration.files.reading import read_samples
 from aodlab.calibration.fitting import fit_quietly
-from aodlab.calibration.reading import read_samples
 from aodlab.plots import calibration as figures
 from aodlab.procedures.sampling import sample
 from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, row, styled, tiles
 from aodlab.widgets.panel import Panel
-from aodlab.widgets.steering import glide_to
 
 
 def _fresh_path() -> str:
@@ -70,7 +69,7 @@ class CalibrationPanel(Panel):
             "calibration.nc", lambda path: self.calibration.save(path), self._load, self.python, self._scale
         )
         for control in self._xi:
-            self._watch(control, self._fit_note, self._edit_coupling)
+            self._inputs.watch(control, self._fit_note, self._edit_coupling)
         self._path.observe(lambda _: self._enable(), "value")
         self._display()
         parts = [
@@ -120,7 +119,7 @@ class CalibrationPanel(Panel):
                 self._path.value, self._progress.value = _fresh_path(), 1
                 self._take(samples, f"samples = read_samples({path!r})")
             if before is not None:
-                glide_to(self.engine, before if before.x.phase is not None else before.with_phases("narahashi"))
+                self.engine.glide(before)
 
         self._in_background(
             lambda: sample(self.engine, count, path=path, progress=counted, stop=self._halt), finished, self._note
@@ -147,10 +146,10 @@ class CalibrationPanel(Panel):
         self._fit_note.say(" ".join(calibration.warnings) if calibration else "")
 
     def _load(self, path: str) -> None:
-        content = read_bytes(path, _netcdf.MAX_BYTES)
+        content = read_bytes(path, netcdf.MAX_BYTES)
         if (
-            content.startswith(_netcdf.SIGNATURES)
-            and _netcdf.parse(content, path).attrs.get("format") == "aodlab.calibration"
+            content.startswith(netcdf.SIGNATURES)
+            and netcdf.parse(content, path).attrs.get("format") == "aodlab.calibration"
         ):
             loaded, self._samples = Calibration.load(path), None
             self._offer(loaded, [f"calibration = Calibration.load({path!r})"])
@@ -188,7 +187,7 @@ class CalibrationPanel(Panel):
 
     def _display(self) -> None:
         candidate = self._candidate
-        with self._silently():
+        with self._inputs.silently():
             for control, value, unit in zip(
                 self._xi, (candidate and candidate.coupling) or (0, 0, 0), (1, MHz, MHz), strict=True
             ):
@@ -199,7 +198,7 @@ class CalibrationPanel(Panel):
             self._plots.children = self._figures(candidate) if candidate else []
         self._facts.value = "There is no calibration yet."
         if candidate:
-            facts = dict(candidate._facts())
+            facts = dict(calibration_facts(candidate))
             shown = [(key, facts[key]) for key in ("Peak efficiency", "Held-out residuals") if key in facts]
             source = ("Source", str(candidate.provenance.get("source", "curves")))
             self._facts.value = tiles(
@@ -263,7 +262,7 @@ def _difference(new: Calibration, old: Calibration | None) -> str:
     for axis, name in enumerate("xy"[: new.axes]):
         frequency = random.uniform(low, high, 4000)
         trial[f"frequency_{name}"] = ("sample", frequency)
-        trial[f"power_{name}"] = ("sample", random.random(4000) * np.minimum(1, new._model.curves(axis, frequency)[1]))
+        trial[f"power_{name}"] = ("sample", random.random(4000) * np.minimum(1, new.model.curves(axis, frequency)[1]))
     return (
         f"differs by up to {100 * np.abs(new.predict(xr.Dataset(trial)) - old.predict(xr.Dataset(trial))).max():.2f} %"
     )

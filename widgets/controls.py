@@ -10,8 +10,8 @@ from typing import Any
 import ipywidgets as w
 from jupyter_bokeh import BokehModel
 
-from aodlab._errors import AodlabError, AodlabWarning
-from aodlab._files import as_path
+from aodlab.base.errors import AodlabError, AodlabWarning
+from aodlab.base.files import as_path
 
 # JupyterLab delivers widget events on a thread of their own, while refreshes run on the kernel's loop.
 LOCK = threading.RLock()
@@ -147,3 +147,31 @@ class FileRow(w.VBox):  # type: ignore[misc]
         self._code.layout.display = None if self._toggle.value else "none"
         if self._toggle.value:
             self._code.value = f"<pre>{escape(self._python())}</pre>"
+
+
+class Inputs:
+    """Tells a user's changes to controls from a panel's own."""
+
+    def __init__(self) -> None:
+        self._quiet = 0
+
+    @contextmanager
+    def silently(self) -> Iterator[None]:
+        """Setting controls inside does not count as the user changing them."""
+        with LOCK:
+            self._quiet += 1
+            try:
+                yield
+            finally:
+                self._quiet -= 1
+
+    def watch(self, control: Any, note: Note, action: Callable[[], object]) -> None:
+        def changed(change: Any) -> None:
+            # The page rounds a slider's value to its step and sends that back, which is no wish of the user's.
+            rounding = isinstance(control, w.FloatSlider) and abs(change.new - change.old) < 0.501 * control.step
+            with LOCK:
+                if not self._quiet and not rounding:
+                    with note.reporting():
+                        action()
+
+        control.observe(changed, "value")

@@ -1,5 +1,6 @@
 """What is really streamed."""
 
+import math
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -7,19 +8,30 @@ from typing import Any
 import ipywidgets as w
 import numpy as np
 
-from aodlab._errors import Floats, StreamError
-from aodlab._units import MHz, time_text
-from aodlab.hardware.cameras import SavedImages
+from aodlab.base.errors import AodlabError, StreamError
+from aodlab.base.types import Floats
+from aodlab.base.units import MHz, time_text
+from aodlab.bench import Bench
+from aodlab.hardware.cameras import Camera, SavedImages
 from aodlab.patterns.sequence import Sequence
 from aodlab.plots.live import Scope
 from aodlab.procedures.arrays import thumbnail
 from aodlab.simulation.instruments import SimulatedCamera
 from aodlab.simulation.viewfinder import Viewfinder
 from aodlab.widgets.controls import LOCK, Picture, heading, styled, tiles
-from aodlab.widgets.panel import Panel
+from aodlab.widgets.panel import Panel, is_settled
 
 _WIDTH = 380
+_HELD_REST = 2.0  # seconds between pictures
+_LIVE_REST = 0.3
 _LONGEST = 20e-3  # seconds of a looped sequence that one exposure takes in
+
+
+def _camera_of(bench: Bench) -> Camera | None:
+    try:
+        return bench.camera
+    except AodlabError:
+        return None
 
 
 class MonitorPanel(Panel):
@@ -27,7 +39,7 @@ class MonitorPanel(Panel):
 
     def _build(self) -> Any:
         bench = self.engine.bench
-        camera = bench._camera
+        camera = _camera_of(bench)
         self._finder = Viewfinder(camera) if isinstance(camera, SimulatedCamera) else None
         self._scope = Scope(bench.band, bench.card.sample_rate, self._finder is not None, _WIDTH)
         self._title, self._counters = heading("Camera"), w.HTML()
@@ -63,22 +75,24 @@ class MonitorPanel(Panel):
         if now > self._next_count:
             self._next_count = now + 0.5
             self._count()
-        request, asked, running = engine._latest, engine._asked, engine._output.running
-        settled = request is None or request.state >= 2 or not running
-        state = (request, settled, running, engine.calibration)
-        looping = engine._repeating and running and isinstance(asked, Sequence)
+        ticket = engine.latest
+        running = engine.stats.running
+        settled = is_settled(ticket)
+        state = (ticket, settled, running, engine.calibration)
+        looping = ticket is not None and ticket.repeating
+        lap = ticket.asked.duration if ticket and looping and isinstance(ticket.asked, Sequence) else math.inf
         try:
-            if engine._measuring and now < self._next_picture:
+            if engine.reserved and now < self._next_picture:
                 return
             if state != self._seen or (now > self._next_picture and not self._exposure):
-                long = bool(
-                    self._finder and looping and settled and isinstance(asked, Sequence) and asked.duration <= _LONGEST
-                )
-                await self._look(asked.duration if long and isinstance(asked, Sequence) else 0.0)
-                self._seen, self._pictured = state, request if settled else None
+                whole_lap = self._finder is not None and settled and lap <= _LONGEST
+                await self._look(lap if whole_lap else 0.0)
+                self._seen = state
+                self._pictured = ticket if settled else None
                 # A held pattern's simulated picture stays as it is, and a loop's once it is fully exposed.
-                still = self._finder and settled and not engine._measuring and (long or not looping)
-                self._next_picture = time.monotonic() + (1e9 if long else 2.0 if still else 0.3)
+                held = self._finder is not None and settled and not engine.reserved and not looping
+                rest = _HELD_REST if held else _LIVE_REST
+                self._next_picture = math.inf if whole_lap else time.monotonic() + rest
             elif self._exposure:
                 await self._develop()
         except StreamError:  # closed or faulted meanwhile, which the bar shows
@@ -90,11 +104,11 @@ class MonitorPanel(Panel):
         samples = await self._aside(lambda: engine.tap(window + round(exposure * engine.bench.card.sample_rate)))
         with LOCK:
             self._scope.draw_samples(samples[:window])
-        camera = engine.bench._camera
+        camera = _camera_of(engine.bench)
         if finder:
             self._exposure, self._long = finder.exposing(samples), exposure
             await self._develop()
-        elif camera is None or isinstance(camera, SavedImages) or engine._measuring:
+        elif camera is None or isinstance(camera, SavedImages) or engine.reserved:
             self._title.value = "Camera: " + ("none on this bench" if camera is None else "left to the procedures")
         else:
             image = await self._aside(camera.snap)

@@ -2,23 +2,42 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from html import escape
 from pathlib import Path
 from typing import Any, TypeVar
 
 import ipywidgets as w
 
-from aodlab._errors import AodlabError, instance
+from aodlab.base.arguments import instance
+from aodlab.base.errors import AodlabError
 from aodlab.engine import Engine
+from aodlab.engine.ticket import Ticket
 from aodlab.plots.results import load_bokeh
-from aodlab.widgets.controls import LOCK, Note, button, explained, row, styled
+from aodlab.widgets.controls import LOCK, Inputs, Note, button, explained, row, styled
 
 T = TypeVar("T")
 _TICK = 0.025  # seconds
-_open: list["Panel"] = []
+_open: dict["Panel", tuple[object, object]] = {}  # with the cell, and the run of it, that made each
+Refresh = Callable[[], Awaitable[None]]
+
+
+def is_settled(ticket: Ticket | None) -> bool:
+    """Whether the light has arrived where the request leads, or never will."""
+    return ticket is None or ticket.state not in ("queued", "playing")
+
+
+def _state_of(engine: Engine) -> str:
+    stats, ticket = engine.stats, engine.latest
+    if not stats.running:
+        return "stopped"
+    if engine.reserved:
+        return "measuring"
+    if stats.waiting:
+        return "waiting for a trigger"
+    return "blanked" if ticket is None or ticket.asked is None else "streaming"
 
 
 class Bar(w.VBox):  # type: ignore[misc]
@@ -47,17 +66,7 @@ class Bar(w.VBox):  # type: ignore[misc]
 
     def refresh(self) -> None:
         engine, stats = self.engine, self.engine.stats
-        state = (
-            "stopped"
-            if not stats.running
-            else "measuring"
-            if engine._measuring
-            else "waiting for a trigger"
-            if stats.waiting
-            else "blanked"
-            if engine._asked is None
-            else "streaming"
-        )
+        state = _state_of(engine)
         facts = [engine.bench.name, f"{engine.bench.card.sample_rate / 1e6:g} MS/s", engine.backend]
         self._state.value = f"<b>{state}</b> · {escape(' · '.join(filter(None, facts)))}"
         self.start.disabled, self.stop.disabled = stats.running, not stats.running
@@ -68,15 +77,17 @@ class Bar(w.VBox):  # type: ignore[misc]
 class Panel(w.VBox):  # type: ignore[misc]
     """Alone, a panel has the bar and its own task. Inside the workbench it is a body that the workbench refreshes."""
 
-    def __init__(self, engine: Engine, *, _inside: bool = False) -> None:
+    def __init__(self, engine: Engine, *, _inside: list[Refresh] | None = None) -> None:
         instance("engine", engine, Engine)
         super().__init__()
-        self.engine, self._quiet = engine, 0
+        self.engine = engine
+        self._inputs = Inputs()
         self._worker = ThreadPoolExecutor(1, "aodlab-panel")
         self._task: asyncio.Task[None] | None = None
         with LOCK:
             body = self._build()
-            if _inside:
+            if _inside is not None:
+                _inside.append(self._refresh)
                 self.children = [body]
                 return
             self._bar = Bar(engine)
@@ -101,15 +112,13 @@ class Panel(w.VBox):  # type: ignore[misc]
         from IPython.core.getipython import get_ipython
 
         message = getattr(get_ipython(), "parent_header", None) or {}
-        self._cell, self._execution = message.get("metadata", {}).get("cellId"), message.get("msg_id")
-        for other in list(_open):
-            if (
-                type(other) is type(self)
-                and other._cell == self._cell
-                and (self._cell is None or other._execution != self._execution)
-            ):
+        cell = message.get("metadata", {}).get("cellId")
+        execution = message.get("msg_id")
+        for other, (its_cell, its_execution) in list(_open.items()):
+            run_again = its_cell == cell and (cell is None or its_execution != execution)
+            if type(other) is type(self) and run_again:
                 other.close()
-        _open.append(self)
+        _open[self] = cell, execution
 
     async def _keep_fresh(self) -> None:
         last = 0.0
@@ -128,29 +137,8 @@ class Panel(w.VBox):  # type: ignore[misc]
         """On the panel's thread, so that the page stays live."""
         return await asyncio.wrap_future(self._worker.submit(work))
 
-    @contextmanager
-    def _silently(self) -> Iterator[None]:
-        """Setting controls inside does not count as the user changing them."""
-        with LOCK:
-            self._quiet += 1
-            try:
-                yield
-            finally:
-                self._quiet -= 1
-
-    def _watch(self, control: Any, note: Note, action: Callable[[], object]) -> None:
-        def changed(change: Any) -> None:
-            # The page rounds a slider's value to its step and sends that back, which is no wish of the user's.
-            rounding = isinstance(control, w.FloatSlider) and abs(change.new - change.old) < 0.501 * control.step
-            with LOCK:
-                if not self._quiet and not rounding:
-                    with note.reporting():
-                        action()
-
-        control.observe(changed, "value")
-
     def _require_free(self) -> None:
-        if self.engine._measuring:
+        if self.engine.reserved:
             raise AodlabError("A measurement is using the light. Wait for it, or stop it.")
 
     def _ipython_display_(self) -> None:
@@ -169,8 +157,7 @@ class Panel(w.VBox):  # type: ignore[misc]
         if self._task and not self._task.get_loop().is_closed():
             self._task.get_loop().call_soon_threadsafe(self._task.cancel)
         self._worker.shutdown(wait=False, cancel_futures=True)
-        if self in _open:
-            _open.remove(self)
+        _open.pop(self, None)
         children = self.children
         super().close()
         for child in children:

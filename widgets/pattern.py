@@ -9,10 +9,12 @@ import ipywidgets as w
 import numpy as np
 from bokeh.events import Tap
 
-from aodlab._errors import AodlabError, integer
-from aodlab._units import MHz, um
+from aodlab.base.arguments import integer
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import FULL_SCALE
+from aodlab.base.units import MHz, um
 from aodlab.patterns import editing
-from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.pattern import Pattern, as_raw, with_axes
 from aodlab.patterns.tones import MAX_TONES, Tones
 from aodlab.plots.live import SpotMap
 from aodlab.procedures.common import axes_of
@@ -30,8 +32,7 @@ from aodlab.widgets.controls import (
     styled,
     tiles,
 )
-from aodlab.widgets.panel import Panel
-from aodlab.widgets.steering import glide_to
+from aodlab.widgets.panel import Panel, is_settled
 from aodlab.widgets.tone_table import ToneTable
 
 
@@ -64,7 +65,7 @@ class PatternPanel(Panel):
         )
         self._control = field(w.Checkbox, "Model control", 130, value=True, indent=False)
         self._map, self._readings = SpotMap(196), w.HTML()
-        self._table = ToneTable(self, axes, self._edit)
+        self._table = ToneTable(self._inputs, axes, self._edit)
         self._files = FileRow("pattern.json", lambda path: self.pattern.save(path), self._load, self.python)
         self._notes += [self._table.note]
 
@@ -80,7 +81,7 @@ class PatternPanel(Panel):
             button("Show", replay, shown, "primary", "Play this pattern"),
             note=shown,
         )
-        self._watch(self._units, Note(), self._display)
+        self._inputs.watch(self._units, Note(), self._display)
         self._map.plot.on_event(Tap, self._tapped)
         self._adopt()
         self._display()
@@ -102,7 +103,7 @@ class PatternPanel(Panel):
         note.layout.margin = "0 0 2px 110px"
         self._notes.append(note)
         for control, action in controls:
-            self._watch(control, note, action)
+            self._inputs.watch(control, note, action)
         return [row(*(control for control, _ in controls), *more), note]
 
     @property
@@ -128,43 +129,39 @@ class PatternPanel(Panel):
             return pattern
         # Control off: the same rf power in all, shared out as if the AODs were flat and linear.
         totals = [p.sum() for p in calibration.drive(pattern)] if calibration else [light] * 2
-        return pattern._as_raw(
-            t.efficiency / t.efficiency.sum() * total for t, total in zip(shape._axes, totals, strict=False)
+        return as_raw(
+            pattern, [t.efficiency / t.efficiency.sum() * total for t, total in zip(shape.axes, totals, strict=False)]
         )
 
     def _play(self, shape: Pattern, light: float) -> None:
         self._require_free()
-        if shape.efficiency <= 0 or min(t.efficiency.min() for t in shape._axes) < 0:
+        if shape.efficiency <= 0 or min(t.efficiency.min() for t in shape.axes) < 0:
             raise AodlabError("A tone's light must be at least 0, and one tone of each axis must be lit.")
         shape, light = shape.scaled(1 / shape.efficiency), light * shape.efficiency
         target = self._to_play(shape, light)
         phased = shape.with_phases(self._phases.value)
-        glide_to(
-            self.engine,
-            target._with(
-                Tones(t.frequency, t.efficiency, p.phase) for t, p in zip(target._axes, phased._axes, strict=True)
-            ),
-        )
-        self._shape, self._light, self._known = shape, light, self.engine._latest
+        pairs = zip(target.axes, phased.axes, strict=True)
+        ticket = self.engine.glide(with_axes(target, [Tones(t.frequency, t.efficiency, p.phase) for t, p in pairs]))
+        self._shape, self._light, self._known = shape, light, ticket
         for note in self._notes:
             note.say()
         self._display()
 
     def _edit(self, axis: int, change: Callable[[Tones], Tones]) -> None:
         whole = self._shape.scaled(self._light or 1)
-        edited = editing.with_axis(whole, axis, change(whole._axes[axis]))
+        edited = editing.with_axis(whole, axis, change(whole.axes[axis]))
         self._play(edited, 1.0 if self._light else 0.0)
 
     def _recount(self, axis: int) -> None:
         count = integer("The number of tones", self._counts[axis].value, 1, MAX_TONES)
-        middle, (low, high) = editing.centre(self._shape._axes[axis]), self.engine.bench.band
+        middle, (low, high) = editing.centre(self._shape.axes[axis]), self.engine.bench.band
         step = min(
             self._steps[axis], 0.9 * 2 * min(middle - low, high - middle) / max(count - 1, 1)
         )  # closer, if they would not fit
         self._edit(axis, lambda tones: editing.recounted(tones, count, step))
 
     def _place(self, axis: int, control: Any) -> None:
-        (origin, unit), tones = self._scale(), self._shape._axes[axis]
+        (origin, unit), tones = self._scale(), self._shape.axes[axis]
         middle = origin + control.value * unit if control is self._centre[axis] else editing.centre(tones)
         step = control.value * unit if control is self._spacing[axis] else self._steps[axis]
         self._edit(axis, lambda tones: editing.placed(tones, middle, step))
@@ -176,7 +173,7 @@ class PatternPanel(Panel):
 
     def _load(self, path: str) -> None:
         loaded = Pattern.load(path)
-        if loaded.raw or len(loaded._axes) != len(self._counts):
+        if loaded.raw or len(loaded.axes) != len(self._counts):
             raise AodlabError(
                 f"This panel edits patterns of efficiencies with {len(self._counts)} axes; show that one from a cell."
             )
@@ -184,26 +181,24 @@ class PatternPanel(Panel):
 
     def _adopt(self) -> bool:
         """Take over a pattern that was played from elsewhere."""
-        self._known, playing = self.engine._latest, self.engine.pattern
-        if (
-            playing is None
-            or playing.raw
-            or len(playing._axes) != len(self._counts)
-            or not all(map(len, playing._axes))
-        ):
+        self._known, playing = self.engine.latest, self.engine.pattern
+        if playing is None or playing.raw:
+            return False
+        if len(playing.axes) != len(self._counts) or not all(map(len, playing.axes)):
             return False
         self._light = playing.efficiency
-        lit = [Tones(t.frequency, t.efficiency if t.efficiency.any() else 1.0) for t in playing._axes]
-        self._shape = playing._with(lit).scaled(1 / playing._with(lit).efficiency)
-        with self._silently():
+        lit = [Tones(t.frequency, t.efficiency if t.efficiency.any() else 1.0) for t in playing.axes]
+        shape = with_axes(playing, lit)
+        self._shape = shape.scaled(1 / shape.efficiency)
+        with self._inputs.silently():
             self._control.value = True
         return True
 
     def _display(self) -> None:
         (origin, unit), name = self._scale(), self._units.value
         fine = 10.0 ** np.floor(np.log10(self._span / unit / 1000))
-        with self._silently():
-            for axis, tones in enumerate(self._shape._axes):
+        with self._inputs.silently():
+            for axis, tones in enumerate(self._shape.axes):
                 self._steps[axis] = editing.spacing(tones) or self._steps[axis]
                 widest = max(self._steps[axis], 1.1 * self._span / max(len(tones) - 1, 2))
                 ranges: tuple[Any, ...] = (
@@ -232,14 +227,14 @@ class PatternPanel(Panel):
     async def _refresh(self) -> None:
         engine = self.engine
         with LOCK:
-            if engine._latest is not self._known and not engine._measuring and self._adopt():
+            if engine.latest is not self._known and not engine.reserved and self._adopt():
                 self._display()
-        request = engine._latest
-        state = (request, engine.calibration, engine._output.running)
-        if state == self._measured or engine._measuring or (request is not None and request.state < 2):
+        request = engine.latest
+        state = (request, engine.calibration, engine.stats.running)
+        if state == self._measured or engine.reserved or not is_settled(request):
             return
         self._measured, reach = state, "unknown"
-        samples = await self._aside(lambda: engine.tap(32768)) / 32767
+        samples = await self._aside(lambda: engine.tap(32768)) / FULL_SCALE
         with suppress(AodlabError):
             reach = f"{100 * engine.calibration.reachable(self._shape):.1f} %" if engine.calibration else reach
         power, peak = 2 * (samples**2).mean(axis=0), np.abs(samples).max(axis=0)

@@ -4,16 +4,17 @@ from typing import Any
 
 import ipywidgets as w
 
-from aodlab._errors import AodlabError
-from aodlab._units import us
+from aodlab.base.errors import AodlabError
+from aodlab.base.units import us
 from aodlab.patterns import editing
-from aodlab.patterns.sequence import Sequence
+from aodlab.patterns.pattern import pattern_text
+from aodlab.patterns.sequence import Sequence, sequence_text
 from aodlab.plots.live import Timeline
 from aodlab.procedures.arrays import grid
+from aodlab.synthesis.preview import preview_facts
 from aodlab.widgets import steps
 from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, row, styled, tiles
 from aodlab.widgets.panel import Panel
-from aodlab.widgets.steering import Glide, glide_to
 
 
 class SequencePanel(Panel):
@@ -23,7 +24,7 @@ class SequencePanel(Panel):
         self._note, self._play_note = Note(), Note()
         self._steps: list[steps.Step] = []
         self._base: tuple[Sequence, str, str] | None = None  # what the steps follow, its label, and its Python
-        self._sequence, self._known = Sequence(), self.engine._latest
+        self._sequence, self._known = Sequence(), self.engine.latest
         with self._note.reporting():
             kinds = steps.kinds()
         self._forms = [steps.Form(kind) for kind in kinds]
@@ -41,8 +42,8 @@ class SequencePanel(Panel):
         self._play = button("Play", self._play_once, self._play_note, "primary")
         self._files = FileRow("sequence.json", lambda path: self._built().save(path), self._load, self.python)
         self._kind.observe(lambda _: self._choose(), "value")
-        self._watch(self._scrub, self._play_note, self._scrubbed)
-        self._watch(self._loop, self._play_note, self._looped)
+        self._inputs.watch(self._scrub, self._play_note, self._scrubbed)
+        self._inputs.watch(self._loop, self._play_note, self._looped)
         self._choose()
         self._display()
         parts = [
@@ -93,7 +94,7 @@ class SequencePanel(Panel):
             start = (self.engine.pattern or grid(self.engine, 1, 0, 0.3)).with_phases(None)
             base = (
                 Sequence.start(start),
-                f"Start: {repr(start)[10:-1]}",
+                f"Start: {pattern_text(start)}",
                 f"sequence = Sequence.start({editing.source(start)})",
             )
         sequence = base[0] if base else Sequence()
@@ -108,7 +109,7 @@ class SequencePanel(Panel):
                 "Closest tones": preview.closest == 0,
                 "Synthesis": not preview.in_time and self.engine.bench.card.paced,
             }
-            self._check.value = tiles(preview._facts(), (name for name, raised in alarms.items() if raised))
+            self._check.value = tiles(preview_facts(preview), (name for name, raised in alarms.items() if raised))
         self._display()
 
     def _remove(self) -> None:
@@ -119,10 +120,10 @@ class SequencePanel(Panel):
 
     def _load(self, path: str) -> None:
         loaded = Sequence.load(path)
-        self._rebuild((loaded, f"{path}: {repr(loaded)[11:-1]}", f"sequence = Sequence.load({path!r})"), [])
+        self._rebuild((loaded, f"{path}: {sequence_text(loaded)}", f"sequence = Sequence.load({path!r})"), [])
 
     def _display(self) -> None:
-        with self._silently():
+        with self._inputs.silently():
             labels = [
                 self._base[1] if self._base else "Steps start from the pattern that is playing.",
                 *(step.label for step in self._steps),
@@ -136,21 +137,21 @@ class SequencePanel(Panel):
             self._files.update()
 
     def _sent(self, looping: bool) -> None:
-        self._known = self.engine._latest
-        with self._silently():
+        self._known = self.engine.latest
+        with self._inputs.silently():
             self._loop.value = looping
 
     def _scrubbed(self) -> None:
         self._require_free()
         seconds = min(self._scrub.value * us, self._built().duration)
         self._timeline.point_at(seconds)
-        glide_to(self.engine, self._sequence.at(seconds))
+        self.engine.glide(self._sequence.at(seconds))
         self._sent(False)
 
     def _play_once(self, repeat: bool = False) -> None:
         self._require_free()
         start = self._built().at(0)
-        glide_to(self.engine, start.with_phases("narahashi"))
+        self.engine.glide(start.with_phases("narahashi"))
         self.engine.submit(self._sequence, repeat=repeat)
         self._sent(repeat)
 
@@ -158,27 +159,25 @@ class SequencePanel(Panel):
         try:
             if self._loop.value:
                 self._play_once(repeat=True)
-            elif self.engine._repeating:  # the pass under way ends, and its last pattern holds
+            elif self._repeating():  # the pass under way ends, and its last pattern holds
                 self.engine.submit(Sequence.start(self.engine.pattern or self._built().end).hold(1 * us))
         finally:
-            self._sent(self.engine._repeating)
+            self._sent(self._repeating())
+
+    def _repeating(self) -> bool:
+        ticket = self.engine.latest
+        return ticket is not None and ticket.repeating
 
     async def _refresh(self) -> None:
         with LOCK:
-            engine, asked = self.engine, self.engine._asked
-            if engine._latest is self._known:
+            ticket = self.engine.latest
+            if ticket is self._known:
                 return
-            self._sent(engine._repeating and asked is self._sequence)
+            asked = ticket and ticket.asked
+            self._sent(self._repeating() and asked is self._sequence)
             # A sequence from a cell is taken up, unless that would throw away steps that were built here.
-            if (
-                isinstance(asked, Sequence)
-                and not self._steps
-                and not engine._measuring
-                and not isinstance(asked, Glide)
-            ):
+            if isinstance(asked, Sequence) and not self._steps and not self.engine.reserved:
                 with self._note.reporting():
-                    self._rebuild(
-                        (asked, f"From a cell: {repr(asked)[11:-1]}", "sequence = ...  # the one that was submitted"),
-                        [],
-                    )
-                    self._sent(engine._repeating)
+                    label = f"From a cell: {sequence_text(asked)}"
+                    self._rebuild((asked, label, "sequence = ...  # the one that was submitted"), [])
+                    self._sent(self._repeating())

@@ -7,10 +7,10 @@ from typing import Any
 import ipywidgets as w
 
 from aodlab import modules
-from aodlab._units import MHz, us
+from aodlab.base.units import MHz, us
 from aodlab.modules import UNITS, Parameter
 from aodlab.patterns.pattern import Pattern
-from aodlab.patterns.profiles import PROFILES
+from aodlab.patterns.profiles import MOVE_PROFILES, RAMP_PROFILES
 from aodlab.patterns.sequence import Sequence
 from aodlab.widgets.controls import WIDTH, field
 
@@ -107,13 +107,14 @@ def _control(parameter: Parameter) -> Any:
         return field(w.IntText, label, third, 100, value=default)
     if isinstance(default, float):
         return field(w.FloatText, label, third, 100, value=round(default / UNITS[parameter.unit], 9), step=None)
-    if parameter.name == "profile" and default in PROFILES:
+    if parameter.name == "profile" and default in MOVE_PROFILES:
+        names = RAMP_PROFILES if default == "linear" else MOVE_PROFILES
         return field(
             w.Dropdown,
             label,
             third + 50,
             100,
             value=default,
-            options=[(name.replace("_", " "), name) for name in PROFILES],
+            options=[(name.replace("_", " "), name) for name in names],
         )
     return field(w.Text, label, 2 * third + 4, 100, value=default)

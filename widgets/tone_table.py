@@ -9,8 +9,7 @@ import ipywidgets as w
 from aodlab.patterns import editing
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.tones import Tones
-from aodlab.widgets.controls import Note, button, field, heading, row
-from aodlab.widgets.panel import Panel
+from aodlab.widgets.controls import Inputs, Note, button, field, heading, row
 
 _ROWS = 5
 
@@ -18,8 +17,8 @@ _ROWS = 5
 class ToneTable(w.VBox):  # type: ignore[misc]
     """`edit(axis, change)` applies a change of one axis's tones. Positions are shown as (frequency − origin) / unit."""
 
-    def __init__(self, panel: Panel, axes: int, edit: Callable[[int, Callable[[Tones], Tones]], None]) -> None:
-        self.note, self._panel, self._edit, self._first = Note(), panel, edit, 0
+    def __init__(self, inputs: Inputs, axes: int, edit: Callable[[int, Callable[[Tones], Tones]], None]) -> None:
+        self.note, self._inputs, self._edit, self._first = Note(), inputs, edit, 0
         self._axis = w.ToggleButtons(options=[("x tones", 0), ("y tones", 1)][:axes], style={"button_width": "auto"})
         self._page, self._unit_name = w.HTML(layout={"margin": "0 6px"}), heading("", width="104px")
         self._rows: list[Any] = []
@@ -31,8 +30,8 @@ class ToneTable(w.VBox):  # type: ignore[misc]
             )
             self._rows.append(row(lit, place, light))
             for control, action in ((lit, self._toggle), (place, self._place), (light, self._dim)):
-                panel._watch(control, self.note, partial(action, line, control))
-        panel._watch(self._axis, self.note, lambda: self._turn(-self._first))
+                inputs.watch(control, self.note, partial(action, line, control))
+        inputs.watch(self._axis, self.note, lambda: self._turn(-self._first))
         pager = row(
             self._axis,
             button("‹", lambda: self._turn(-_ROWS), self.note),
@@ -51,13 +50,13 @@ class ToneTable(w.VBox):  # type: ignore[misc]
 
     def _others(self) -> float:
         """A tone's level times this is the light in its whole row or column."""
-        return 1.0 if self._pattern.y is None else float(self._pattern._axes[1 - self._axis.value].efficiency.sum())
+        return 1.0 if self._pattern.y is None else float(self._pattern.axes[1 - self._axis.value].efficiency.sum())
 
     def _turn(self, rows: int) -> None:
-        tones = self._pattern._axes[self._axis.value]
+        tones = self._pattern.axes[self._axis.value]
         self._first = max(0, min(self._first + rows, (len(tones) - 1) // _ROWS * _ROWS))
         self._page.value = f"{self._first} to {min(len(tones), self._first + _ROWS) - 1}"
-        with self._panel._silently():
+        with self._inputs.silently():
             for index, line in enumerate(self._rows, self._first):
                 line.layout.visibility = None if index < len(tones) else "hidden"
                 if index < len(tones):

@@ -7,7 +7,7 @@ import ipywidgets as w
 from aodlab.widgets.calibration import CalibrationPanel
 from aodlab.widgets.controls import styled
 from aodlab.widgets.monitor import MonitorPanel
-from aodlab.widgets.panel import Panel
+from aodlab.widgets.panel import Panel, Refresh
 from aodlab.widgets.pattern import PatternPanel
 from aodlab.widgets.sequence import SequencePanel
 
@@ -16,11 +16,12 @@ class Workbench(Panel):
     """The pattern, sequence and calibration panels as tabs, beside the monitor. Each is an attribute of that name."""
 
     def _build(self) -> Any:
-        self.pattern, self.sequence = PatternPanel(self.engine, _inside=True), SequencePanel(self.engine, _inside=True)
-        self.calibration, self.monitor = (
-            CalibrationPanel(self.engine, _inside=True),
-            MonitorPanel(self.engine, _inside=True),
-        )
+        self._refreshes: list[Refresh] = []
+        self.pattern = PatternPanel(self.engine, _inside=self._refreshes)
+        self.sequence = SequencePanel(self.engine, _inside=self._refreshes)
+        self.calibration = CalibrationPanel(self.engine, _inside=self._refreshes)
+        # The monitor last, so that a camera that fails keeps no other panel from refreshing.
+        self.monitor = MonitorPanel(self.engine, _inside=self._refreshes)
         tabs = w.Tab(
             [self.pattern, self.sequence, self.calibration],
             titles=["Pattern", "Sequence", "Calibration"],
@@ -29,6 +30,5 @@ class Workbench(Panel):
         return w.HBox([tabs, styled(self.monitor, "side")], layout={"flex_flow": "row wrap"})
 
     async def _refresh(self) -> None:
-        # The monitor last, so that a camera that fails keeps no other panel from refreshing.
-        for panel in (self.pattern, self.sequence, self.calibration, self.monitor):
-            await panel._refresh()
+        for refresh in self._refreshes:
+            await refresh()

@@ -9,12 +9,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from aodlab import _html, _netcdf
-from aodlab._errors import AodlabError, Floats, PathLike, brief, instance, number, positive, real_array
-from aodlab._units import MHz, apart, band_text
+from aodlab.base import html, netcdf
+from aodlab.base.arguments import brief, instance, number, positive, real_array
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats, PathLike
+from aodlab.base.units import MHz, apart, band_text
 from aodlab.calibration.model import Model
 from aodlab.calibration.samples import columns_of
-from aodlab.patterns.pattern import Pair, Pattern, pair
+from aodlab.patterns.pattern import Pair, Pattern, pair, played
 
 MIN_POINTS, MAX_POINTS = 256, 8193
 Coupling = tuple[float, float, float]
@@ -43,8 +45,8 @@ class Calibration:
         coupling = (0.0, middle, middle)
         if names == "xy":
             coupling = _coupling([dataset[k].values if k in dataset else None for k in ("xi0", "xi_x", "xi_y")])
-        self._model = Model(frequency, alpha, beta, coupling)
-        worst = coupling[0] * np.prod([np.abs(self._model.distance(a, frequency)).max() ** 2 for a in (0, 1)])
+        self.model = Model(frequency, alpha, beta, coupling)
+        worst = coupling[0] * np.prod([np.abs(self.model.distance(a, frequency)).max() ** 2 for a in (0, 1)])
         if not -1 < worst < 0.9:
             raise AodlabError(
                 f"The coupling {coupling} gives ξ0 u² v² = {worst:.3g} in a corner of the band; it must stay between "
@@ -99,12 +101,12 @@ class Calibration:
             raise AodlabError(
                 f"The calibrations are for different full scales, {min(scales):g} and {max(scales):g} mV."
             )
-        grid = np.linspace(low, high, max(len(x._model.frequency), len(y._model.frequency)))
+        grid = np.linspace(low, high, max(len(x.model.frequency), len(y.model.frequency)))
         names = ("alpha_x", "beta_x", "alpha_y", "beta_y")
-        curves = dict(zip(names, (*x._model.curves(0, grid), *y._model.curves(0, grid)), strict=True))
+        curves = dict(zip(names, (*x.model.curves(0, grid), *y.model.curves(0, grid)), strict=True))
         sources = {part.provenance.get("source", "curves") for part in (x, y)}
         source = next((s for s in ("simulated", "curves") if s in sources), "measured")
-        parents = f"{x._digest} {y._digest}"
+        parents = f"{digest(x)} {digest(y)}"
         notes = "\n".join(f"{name}: {note}" for name, part in (("x", x), ("y", y)) for note in part.warnings)
         return cls(
             tables(
@@ -125,22 +127,22 @@ class Calibration:
         curves = {k: self._data[k].values for k in ("alpha_x", "beta_x", "alpha_y", "beta_y")}
         kept = {k: self.provenance.get(k) for k in ("source", "bench", "seed", "full_scale_mv", "warnings")}
         return Calibration(
-            tables(self._model.frequency, curves, coupling, **kept, parent=self._digest).assign(offset=self._offset)
+            tables(self.model.frequency, curves, coupling, **kept, parent=digest(self)).assign(offset=self._offset)
         )
 
     @property
     def axes(self) -> int:
-        return len(self._model.alpha)
+        return len(self.model.alpha)
 
     @property
     def band(self) -> tuple[float, float]:
         """The lowest and highest calibrated frequency, in Hz."""
-        return float(self._model.frequency[0]), float(self._model.frequency[-1])
+        return float(self.model.frequency[0]), float(self.model.frequency[-1])
 
     @property
     def coupling(self) -> Coupling | None:
         """(ξ0, ξx, ξy), or None for one axis."""
-        return self._model.coupling if self.axes == 2 else None
+        return self.model.coupling if self.axes == 2 else None
 
     @property
     def dataset(self) -> xr.Dataset:
@@ -157,10 +159,6 @@ class Calibration:
         """What the fit warned of."""
         return tuple(str(self._data.attrs.get("warnings", "")).splitlines())
 
-    @property
-    def _digest(self) -> str:
-        return _netcdf.digest(self._data)
-
     def _check_band(self, axis: int, frequency: Floats, item: str) -> None:
         low, high = self.band
         outside = np.flatnonzero(~((frequency >= low - 1e-3) & (frequency <= high + 1e-3)))
@@ -172,35 +170,35 @@ class Calibration:
         instance("pattern", pattern, Pattern)
         if pattern.raw:
             raise AodlabError("This pattern is raw: it holds power fractions already.")
-        check_axes(len(pattern._axes), self.axes)
-        for axis, tones in enumerate(pattern._played):
+        check_axes(len(pattern.axes), self.axes)
+        for axis, tones in enumerate(played(pattern)):
             self._check_band(axis, tones.frequency, "tone")
             if tones.efficiency.min(initial=0) < 0:
                 raise AodlabError(
                     f"{'xy'[axis]} tone {tones.efficiency.argmin()} has the efficiency {tones.efficiency.min():g}; "
                     "it must be at least 0."
                 )
-        return [t.frequency for t in pattern._played], [t.efficiency for t in pattern._played]
+        return [t.frequency for t in played(pattern)], [t.efficiency for t in played(pattern)]
 
     def _load(self, pattern: Pattern) -> float:
-        return float(self._model.loads(*self._targets(pattern))[1][0])
+        return float(self.model.loads(*self._targets(pattern))[1][0])
 
     def drive(self, pattern: Pattern) -> tuple[Floats, ...]:
         """The power fractions that give `pattern`, one array an axis."""
         load = self._load(pattern)
         if load > 1 + 1e-9:
             raise AodlabError(unreachable("This pattern", pattern.efficiency, load, self.axes))
-        return tuple(self._model.powers(*self._targets(pattern)))
+        return tuple(self.model.powers(*self._targets(pattern)))
 
     def predict(self, samples: xr.Dataset) -> Floats:
         """The efficiency of each single-tone sample. The meter's offset is no light, and is left out."""
         frequency, power, _ = columns_of(samples, measured=False)
         if len(frequency) != self.axes:
             raise AodlabError(f"The samples have {len(frequency)} axes, but the calibration has {self.axes}.")
-        light = self._model.cross_term(*frequency) if self.axes == 2 else np.ones(len(power[0]))
+        light = self.model.cross_term(*frequency) if self.axes == 2 else np.ones(len(power[0]))
         for axis in range(self.axes):
             self._check_band(axis, frequency[axis], "of sample")
-            light = light * self._model.axis_efficiency(axis, frequency[axis][:, None], power[axis][:, None])[:, 0]
+            light = light * self.model.axis_efficiency(axis, frequency[axis][:, None], power[axis][:, None])[:, 0]
         return light
 
     def reachable(self, span: Pattern | Pair, center: Pair | None = None) -> float:
@@ -218,54 +216,60 @@ class Calibration:
             ends = middle + number("span", width, 0) * np.array([-0.5, 0.5])
             self._check_band(axis, ends, "span's end")
             lines.append(np.linspace(ends[0], ends[1], 513))
-        return float(self._peak(*lines).min())
-
-    def _peak(self, x: Floats, y: Floats | None = None) -> Floats:
-        """A single spot's peak efficiency, indexed [y, x]."""
-        peak = self._model.curves(0, x)[0]
-        return (
-            peak if y is None else peak * self._model.curves(1, y)[0][:, None] * self._model.cross_term(x, y[:, None])
-        )
+        return float(self.model.peak(*lines).min())
 
     def save(self, path: PathLike) -> Path:
         """Write the calibration as NetCDF."""
-        return _netcdf.save(self._data.assign_attrs(_netcdf.stamp("calibration") | self._data.attrs), path)
+        return netcdf.save(self._data.assign_attrs(netcdf.stamp("calibration") | self._data.attrs), path)
 
     @classmethod
     def load(cls, path: PathLike) -> "Calibration":
         """Read what `save` wrote."""
-        data = _netcdf.load(path, "calibration")
+        data = netcdf.load(path, "calibration")
         try:
             return cls(data)
         except AodlabError as error:
             raise AodlabError(f"{path}: {error}") from None
 
-    def _facts(self) -> list[tuple[str, str]]:
-        facts = [("Peak efficiency", f"{100 * self._peak(*[np.linspace(*self.band, 129)] * self.axes).max():.1f} %")]
-        facts += [
-            (f"Saturation power, {a}", f"{b.min():.3f} to {b.max():.3f}")
-            for a, b in zip("xy", self._model.beta, strict=False)
-        ]
-        if self.coupling:
-            errors = [float(self._data.get(f"{name}_error", 0)) for name in ("xi0", "xi_x", "xi_y")]
-            for name, value, error, unit in zip(("ξ0", "ξx", "ξy"), self.coupling, errors, (1, MHz, MHz), strict=True):
-                facts.append(
-                    (name, f"{value / unit:.2f}" + f" ± {error / unit:.2f}" * bool(error) + " MHz" * (unit > 1))
-                )
-        if isinstance(residual := self.provenance.get("held_out_95"), float):
-            facts.append(("Held-out residuals", f"95 % within ±{100 * residual:.2f} %"))
-        return (
-            facts + [("Made", str(self.provenance.get("created", "")))] + [("Warning", note) for note in self.warnings]
-        )
-
     def __repr__(self) -> str:
-        axes = "two axes" if self.axes == 2 else "one axis"
-        return f"<Calibration: {axes}, {band_text(self.band)}, {self.provenance.get('source', 'curves')}>"
+        return f"<Calibration: {calibration_text(self)}>"
 
     def _repr_html_(self) -> str:
         grid = np.linspace(*self.band, 129)
-        curves = [(axis, grid / MHz, self._model.curves(axis, grid)[0]) for axis in range(self.axes)]
-        return _html.summary(repr(self)[1:-1], self._facts(), _html.sketch(curves, "MHz", "peak efficiency α"))
+        curves = [(axis, grid / MHz, self.model.curves(axis, grid)[0]) for axis in range(self.axes)]
+        return html.summary(repr(self)[1:-1], calibration_facts(self), html.sketch(curves, "MHz", "peak efficiency α"))
+
+
+def digest(calibration: Calibration) -> str:
+    """The SHA-256 by which results name it as their parent."""
+    return netcdf.digest(calibration.dataset)
+
+
+def peak_efficiency(calibration: Calibration) -> float:
+    """Of a single spot, at the best place."""
+    lines = [np.linspace(*calibration.band, 129)] * calibration.axes
+    return float(calibration.model.peak(*lines).max())
+
+
+def calibration_text(calibration: Calibration) -> str:
+    axes = "two axes" if calibration.axes == 2 else "one axis"
+    return f"{axes}, {band_text(calibration.band)}, {calibration.provenance.get('source', 'curves')}"
+
+
+def calibration_facts(calibration: Calibration) -> list[tuple[str, str]]:
+    facts = [("Peak efficiency", f"{100 * peak_efficiency(calibration):.1f} %")]
+    for name, beta in zip("xy", calibration.model.beta, strict=False):
+        facts.append((f"Saturation power, {name}", f"{beta.min():.3f} to {beta.max():.3f}"))
+    data = calibration.dataset
+    parts = (("ξ0", "xi0", 1, ""), ("ξx", "xi_x", MHz, " MHz"), ("ξy", "xi_y", MHz, " MHz"))
+    for (symbol, name, unit, suffix), value in zip(parts, calibration.coupling or (), strict=False):
+        error = float(data.get(f"{name}_error", 0))
+        uncertainty = f" ± {error / unit:.2f}" if error else ""
+        facts.append((symbol, f"{value / unit:.2f}{uncertainty}{suffix}"))
+    if isinstance(residual := calibration.provenance.get("held_out_95"), float):
+        facts.append(("Held-out residuals", f"95 % within ±{100 * residual:.2f} %"))
+    facts.append(("Made", str(calibration.provenance.get("created", ""))))
+    return facts + [("Warning", note) for note in calibration.warnings]
 
 
 def tables(frequency: Floats, curves: Mapping[str, Floats], coupling: Coupling | None, **provenance: Any) -> xr.Dataset:
@@ -274,7 +278,7 @@ def tables(frequency: Floats, curves: Mapping[str, Floats], coupling: Coupling |
     data = xr.Dataset(
         {k: ("frequency", v, {"units": "1", "long_name": meaning[k[:4]]}) for k, v in curves.items()},
         coords={"frequency": ("frequency", frequency, {"units": "Hz"})},
-        attrs=_netcdf.stamp("calibration", **provenance),
+        attrs=netcdf.stamp("calibration", **provenance),
     )
     if "alpha_y" in curves:
         values = (0.0, frequency.mean(), frequency.mean()) if coupling is None else _coupling(coupling)

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from aodlab import _netcdf
-from aodlab._errors import AodlabError, Floats, positive, warn
-from aodlab._units import MHz, band_text
+from aodlab.base import netcdf
+from aodlab.base.arguments import positive
+from aodlab.base.errors import AodlabError, warn
+from aodlab.base.types import Floats
+from aodlab.base.units import MHz, band_text
 from aodlab.calibration.calibration import Calibration, tables
 from aodlab.calibration.samples import columns_of
 from aodlab.patterns.pattern import Pair, pair
@@ -113,7 +115,7 @@ def fit_quietly(
         coupling,
         **inherited,
         source=samples.attrs.get("source", "measured"),
-        parent=_netcdf.digest(samples),
+        parent=netcdf.digest(samples),
         samples=len(efficiency),
         samples_used=len(residual),
         held_out_95=float(np.percentile(np.abs(residual), 95)),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aodlab._errors import Floats
+from aodlab.base.types import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,11 @@ class Model:
     def cross_term(self, frequency_x: Floats, frequency_y: Floats) -> Floats:
         """Ξ = (1 − ξ0 u² v²)²."""
         return (1 - self.coupling[0] * (self.distance(0, frequency_x) * self.distance(1, frequency_y)) ** 2) ** 2
+
+    def peak(self, x: Floats, y: Floats | None = None) -> Floats:
+        """A single spot's peak efficiency, indexed [y, x]."""
+        peak = self.curves(0, x)[0]
+        return peak if y is None else peak * self.curves(1, y)[0][:, None] * self.cross_term(x, y[:, None])
 
     def axis_efficiency(self, axis: int, frequency: Floats, power: Floats) -> Floats:
         """η_i = α_i (P_i / β_i) / s · sin²(π/2 √s), with s = Σ P / β."""

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from aodlab import _netcdf
-from aodlab._errors import AodlabError, Floats, real_array
+from aodlab.base import netcdf
+from aodlab.base.arguments import real_array
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats
 
 MAX_SAMPLES = 2_000_000
 _MEANING = {
@@ -19,7 +21,7 @@ _MEANING = {
 
 def as_dataset(columns: Mapping[str, Floats], **provenance: Any) -> xr.Dataset:
     variables = {name: ("sample", values, _MEANING[name.split("_")[0]]) for name, values in columns.items()}
-    return xr.Dataset(variables, attrs=_netcdf.stamp("samples", **provenance))
+    return xr.Dataset(variables, attrs=netcdf.stamp("samples", **provenance))
 
 
 def columns_of(samples: xr.Dataset, measured: bool = True) -> tuple[list[Floats], list[Floats], Floats]:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.interpolate import BSpline
 
-from aodlab._errors import Floats
+from aodlab.base.types import Floats
 
 INTERVALS = 40
 SIZE = INTERVALS + 3

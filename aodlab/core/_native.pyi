@@ -1,3 +1,4 @@
+from enum import Enum, IntEnum
 from typing import TypeAlias
 
 import numpy as np
@@ -6,21 +7,101 @@ from numpy.typing import NDArray
 _Doubles: TypeAlias = NDArray[np.float64]
 _Floats: TypeAlias = NDArray[np.float32]
 _Three: TypeAlias = tuple[float, float, float]
-_Refusal: TypeAlias = tuple[int, int, int, int, float, float]
+
+MAX_TONES: int
+MAX_TERMS: int
+MAX_CELLS: int
+MAX_QUEUED: int
+FULL_SCALE: int
+HALFWAY_PAIRS: int
+SAME_TONE: float
+STEERING_TIME: float
+POWER_ALLOWANCE: float
+FRESH: int
+ENDLESS: int
+
+class Flag(IntEnum):
+    RAW = ...
+    UNTIL_TRIGGER = ...
+    STEER = ...
+
+class PhaseRule(IntEnum):
+    CARRY = ...
+    SET = ...
+    WANTED = ...
+    FRESH_ONLY = ...
+    STEERED = ...
+
+class Breach(Enum):
+    FREQUENCY = ...
+    NEGATIVE = ...
+    UNREACHABLE = ...
+    POWER = ...
+    BEAT = ...
+
+class Kind(Enum):
+    PLAY = ...
+    SHOW = ...
+    BLANK = ...
+    HALT = ...
+    CALIBRATE = ...
+    RECORD = ...
+
+class State(Enum):
+    QUEUED = ...
+    PLAYING = ...
+    RENDERED = ...
+    REPLACED = ...
+    FAILED = ...
 
 class Model: ...
 
+class Refusal:
+    kind: Breach
+    segment: int
+    axis: int
+    tone: int
+    other: int
+    u: float
+    value: float
+    frequencies: tuple[float, float]
+
 class Program:
-    def check(self, model: Model | None, limits: _Three) -> _Refusal | None: ...
+    waits: bool
+    def check(self, model: Model | None, limits: _Three, first: int = 0) -> tuple[Refusal | None, bool]: ...
+    def uses_model(self, first: int, /) -> bool: ...
+
+class Entry:
+    source: list[int]
+    kept: list[bool]
+    phase: list[float]
+    steering: list[float]
+    steering_samples: int
+
+class Sounding:
+    raw: bool
+    def frequency(self, axis: int, /) -> list[float]: ...
+    def level(self, axis: int, /) -> list[float]: ...
+    def after(self, program: Program, samples: int | None = None, later_lap: bool = False) -> Sounding: ...
+    def entries(self, program: Program, count: int, /) -> list[list[Entry]]: ...
+    def joins_plainly(self, program: Program, /) -> bool: ...
 
 class Synthesiser:
     def thread_ids(self) -> list[int]: ...
     def pin(self, ring: int, size: int, /) -> None: ...
     def render(
-        self, program: Program, model: Model | None, first: int, block_samples: int, out: NDArray[np.int16]
+        self,
+        program: Program,
+        model: Model | None,
+        first: int,
+        block_samples: int,
+        out: NDArray[np.int16],
+        before: Sounding | None = None,
+        later_lap: bool = False,
     ) -> int: ...
 
 class Card:
+    sizes: list[float]
     marker: bool
     running: bool
     def set_speed(self, speed: float, /) -> None: ...
@@ -29,17 +110,19 @@ class Card:
     def pulse_trigger(self) -> None: ...
 
 class Request:
-    state: int
+    state: State
     first: int
     end: int
+    over: bool
     clipped: int
-    recorded: bool
-    requested: float
+    capped: int
     delivered: float
     buffered: float
+    stopped_at: int | None
     recording: NDArray[np.int16]
 
 class Stream:
+    idle: bool
     queued: int
     ended: bool
     fault: str
@@ -56,20 +139,21 @@ class Stream:
     waiting: bool
     power: tuple[float, float]
     def __init__(
-        self,
-        card: Card,
-        synthesiser: Synthesiser,
-        model: Model | None,
-        power_limit: float,
-        blank_when_dry: bool,
-        restart: bool,
+        self, card: Card, synthesiser: Synthesiser, model: Model | None, power_limit: float, restart: bool
     ) -> None: ...
     def offer(
-        self, kind: int, program: Program | None, model: Model | None, repeat: bool, record: int, requested: float
+        self,
+        kind: Kind,
+        requested: float,
+        program: Program | None = None,
+        laps: int = 1,
+        then_blank: bool = False,
+        record: int = 0,
+        model: Model | None = None,
     ) -> Request | None: ...
-    def check(self, model: Model, limits: _Three, /) -> _Refusal | None: ...
-    def uses_model(self) -> bool: ...
     def wait(self, request: Request, seconds: float, /) -> bool: ...
+    def remaining(self) -> list[tuple[Program, int]]: ...
+    def forecast(self) -> Sounding: ...
     def trigger(self) -> None: ...
     def mark(self, high: bool, /) -> None: ...
     def close(self) -> None: ...
@@ -99,7 +183,7 @@ def cpu_synthesiser(
     pass_bands: list[float],
     /,
 ) -> Synthesiser: ...
-def cuda_synthesiser(synthesise: int, attenuate: int, block_samples: int, direct: bool, /) -> Synthesiser: ...
+def cuda_synthesiser(synthesise: int, block_samples: int, direct: bool, /) -> Synthesiser: ...
 def kernels() -> list[str]: ...
 def multiply_add(kernel: str, count: int, /) -> float: ...
 def simulated_card(
@@ -114,7 +198,7 @@ def spectrum_card(
     ring_bytes: int,
     onboard_bytes: int,
     on_gpu: bool,
-    trigger_line: int,
-    marker_line: int,
-    /,
+    trigger_line: int | None,
+    marker_line: int | None,
 ) -> Card: ...
+def adopt_card(address: int, /) -> Card: ...

@@ -8,9 +8,11 @@ from typing import Any, Protocol, runtime_checkable
 
 from numpy.typing import ArrayLike, NDArray
 
-from aodlab._errors import AodlabError, Floats, PathLike, brief, number
-from aodlab._files import as_path
-from aodlab._pictures import as_grey, read_picture
+from aodlab.base.arguments import brief, number
+from aodlab.base.errors import AodlabError
+from aodlab.base.files import as_path
+from aodlab.base.pictures import as_grey, read_picture
+from aodlab.base.types import Floats, PathLike
 
 _SUFFIXES = {".png", ".tif", ".tiff", ".bmp", ".pgm", ".jpg", ".jpeg", ".npy"}
 

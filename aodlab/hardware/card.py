@@ -1,21 +1,21 @@
 """What the engine needs from an arbitrary waveform generator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
-import numpy as np
-
-from aodlab._errors import Samples
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import Samples
 from aodlab.core import _native
 
-if TYPE_CHECKING:
-    from aodlab.hardware.output import Output
+MAX_BLOCK_SAMPLES = 2**22
+MAX_RING_BYTES = 2**32
 
 
 class Card(ABC):
-    """A ring of `blocks` blocks, each of `block_samples` samples on each of `axes` channels."""
+    """A ring of `blocks` blocks, each of `block_samples` samples on each of `axes` channels.
+
+    A subclass is made with the keys of the bench file's [card] table, but for `type`, and sets these attributes.
+    """
 
     name: str
     axes: int
@@ -27,20 +27,22 @@ class Card(ABC):
     restart = False  # after an underrun
     route: str | None = None  # "cpu", "pinned" or "rdma", where the card insists on one
     paced = True  # by a real clock
-    _output: "Output | None" = None
+    source: Callable[[int], Samples] | None = None  # while an engine plays on it: gives the next samples that go out
 
     @abstractmethod
-    def _open(self) -> _native.Card: ...
+    def open(self) -> int | _native.Card:
+        """Set the device up. Returns the address of an `aod::Card` made with `new`, which aodlab then owns."""
 
     @abstractmethod
-    def _close(self) -> None: ...
+    def close(self) -> None:
+        """Let go of the device, with its output at zero."""
 
-    def _host_ring(self) -> tuple[int, int] | None:
+    def host_ring(self) -> tuple[int, int] | None:
         """The address and size of a ring that a GPU should pin."""
         return None
 
-    def _is(self, other: "Card") -> bool:
-        """Whether both objects stand for one device."""
+    def same_device(self, other: "Card") -> bool:
+        """Whether `other`, which is open, stands for the device that this one would open."""
         return self is other
 
     @property
@@ -49,18 +51,21 @@ class Card(ABC):
         least = (self.blocks - 1) * self.block_samples + self.onboard_samples
         return least / self.sample_rate, (least + self.block_samples) / self.sample_rate
 
-    def _tap(self, samples: int) -> Samples:
-        """The next samples that go out."""
-        output = self._output
-        return output.tap(samples) if output and output.running else np.zeros((samples, self.axes), np.int16)
-
-    @contextmanager
-    def _repeatable(self) -> Iterator[None]:
-        """While inside, a simulated clock moves only on request, so that a seed repeats a measurement."""
-        yield
-
     def __repr__(self) -> str:
-        return (
-            f"<{self.name}: {self.axes} × {self.sample_rate / 1e6:g} MS/s, {self.blocks} blocks of "
-            f"{self.block_samples:,}>"
-        )
+        return f"<{card_text(self)}>"
+
+
+def card_text(card: Card) -> str:
+    return f"{card.name}: {card.axes} × {card.sample_rate / 1e6:g} MS/s, {card.blocks} blocks of {card.block_samples:,}"
+
+
+def open_for_streaming(card: Card) -> _native.Card:
+    opened = card.open()
+    try:
+        native = _native.adopt_card(opened) if isinstance(opened, int) else opened
+        if native.sizes != [card.axes, card.sample_rate, card.block_samples]:
+            raise ValueError("its two classes disagree on the channels, the sample rate or the block's length")
+    except ValueError as error:
+        card.close()
+        raise AodlabError(f"{card.name} could not be set up: {error}.") from None
+    return native

@@ -5,7 +5,8 @@ import numbers
 from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
-from aodlab._errors import AodlabError, brief, number, positive
+from aodlab.base.arguments import brief, number, positive
+from aodlab.base.errors import AodlabError
 
 _OVER_RANGE = 9e37  # SCPI's 9.9E37
 

@@ -1,12 +1,11 @@
 """Asks the operating system to keep out of the streaming threads' way."""
 
-import ctypes
-import os
 from dataclasses import dataclass
 
-from aodlab._errors import warn
+from aodlab.base import platform
+from aodlab.base.errors import warn
 
-_LOCK_CURRENT = 1
+_LIMITS = "/etc/security/limits.conf"
 
 
 @dataclass(frozen=True)
@@ -19,17 +18,16 @@ class RealTime:
         """What is not permitted is a warning, since the stream may well survive without it."""
         try:
             for index, thread in enumerate(threads if self.cores else ()):
-                os.sched_setaffinity(thread, {self.cores[index % len(self.cores)]})
-        except (OSError, AttributeError) as error:
-            warn(f"Could not pin the stream to cores {list(self.cores)}: {error}. This computer has {os.cpu_count()}.")
+                platform.pin_thread(thread, self.cores[index % len(self.cores)])
+        except OSError as error:
+            warn(f"Could not pin the stream to cores {list(self.cores)}: {error}. This process has {platform.cores()}.")
         try:
             for thread in threads if self.priority else ():
-                os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(self.priority or 0))
-        except (OSError, AttributeError) as error:
-            warn(
-                f"Could not set real-time priority {self.priority}: {error}. Raise rtprio in /etc/security/limits.conf."
-            )
-        # Only what exists now: locking future pages too would pin every array that the notebook makes.
-        if self.lock_memory and ctypes.CDLL(None, use_errno=True).mlockall(_LOCK_CURRENT):
-            reason = os.strerror(ctypes.get_errno())
-            warn(f"Could not lock memory: {reason}. Raise memlock in /etc/security/limits.conf.")
+                platform.prioritise_thread(thread, self.priority or 0)
+        except OSError as error:
+            warn(f"Could not set real-time priority {self.priority}: {error}. Raise rtprio in {_LIMITS}.")
+        try:
+            if self.lock_memory:
+                platform.lock_memory()
+        except OSError as error:
+            warn(f"Could not lock memory: {error}. Raise memlock in {_LIMITS}.")

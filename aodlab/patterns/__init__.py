@@ -2,6 +2,7 @@
 
 from aodlab.patterns.painting import raster
 from aodlab.patterns.paths import circle, lissajous, polyline
+from aodlab.patterns.profiles import Profile
 from aodlab.patterns.transport import plan_transport
 
-__all__ = ["circle", "lissajous", "plan_transport", "polyline", "raster"]
+__all__ = ["Profile", "circle", "lissajous", "plan_transport", "polyline", "raster"]

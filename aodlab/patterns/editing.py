@@ -1,18 +1,13 @@
-"""Edits of a pattern that keep what else was done to it, and the glide that takes the light there."""
+"""Edits of a pattern that keep what else was done to it, and the Python that makes one."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from aodlab._errors import AodlabError
-from aodlab._units import MHz, us
-from aodlab.patterns.pattern import Pattern
-from aodlab.patterns.profiles import TOP_SPEED
-from aodlab.patterns.sequence import Sequence
+from aodlab.base.errors import AodlabError
+from aodlab.base.units import MHz
+from aodlab.patterns.pattern import Pattern, with_axes
 from aodlab.patterns.tones import Tones
-
-GLIDE = 200 * us  # the shortest
-GLIDE_SPEED = 0.03 * MHz / us
 
 
 def centre(tones: Tones) -> float:
@@ -24,9 +19,11 @@ def spacing(tones: Tones) -> float:
 
 
 def with_axis(pattern: Pattern, axis: int, tones: Tones) -> Pattern:
-    axes = list(pattern._axes)
-    resized, axes[axis] = len(tones) != len(axes[axis]), tones
-    return replace(pattern._with(axes), trim=None) if resized else pattern._with(axes)
+    axes = list(pattern.axes)
+    resized = len(tones) != len(axes[axis])
+    axes[axis] = tones
+    edited = with_axes(pattern, axes)
+    return replace(edited, trim=None) if resized else edited
 
 
 def placed(tones: Tones, middle: float, step: float) -> Tones:
@@ -53,44 +50,40 @@ def toggled(tones: Tones, index: int) -> Tones:
     lit = tones.efficiency[tones.efficiency > 0]
     if len(lit) == 1 and tones.efficiency[index] > 0:
         raise AodlabError("That is the last lit tone of its axis; use Blank to switch everything off.")
-    return with_tone(
-        tones, index, level=0.0 if tones.efficiency[index] > 0 else float(np.median(lit)) if lit.size else 0.0
-    )
-
-
-def glide(start: Pattern, end: Pattern) -> Sequence:
-    """Gently enough for an atom: a minimum-jerk move, or a cross-fade if the tones differ in number."""
-    sequence = Sequence.start(start.with_phases(None))
-    if start._shape != end._shape:
-        return sequence.ramp(end, GLIDE)
-    farthest = max(
-        np.abs(a.frequency - b.frequency).max(initial=0) for a, b in zip(start._axes, end._axes, strict=True)
-    )
-    return sequence.move(end, max(GLIDE, TOP_SPEED["minimum_jerk"] * farthest / GLIDE_SPEED))
+    if tones.efficiency[index] > 0 or not lit.size:
+        return with_tone(tones, index, level=0.0)
+    return with_tone(tones, index, level=float(np.median(lit)))
 
 
 def source(pattern: Pattern) -> str:
     """A Python expression for the pattern, leaving out its phases."""
-    dark = [np.flatnonzero(t.efficiency == 0).tolist() for t in pattern._axes]
-    full = float(np.prod([t.efficiency.max(initial=0) * len(t) for t in pattern._axes]))
-    if (
-        full
-        and not pattern.raw
-        and not pattern.trim
-        and all(
-            np.allclose(np.diff(t.frequency), spacing(t), rtol=1e-9)
-            and np.allclose(t.efficiency[t.efficiency > 0], t.efficiency.max(), rtol=1e-9, atol=0)
-            for t in pattern._axes
-        )
-    ):
-        both = [[f"{measure(t) / MHz:.10g} * MHz" for t in pattern._axes] for measure in (spacing, centre)]
-        step, middle = (texts[0] if len(set(texts)) == 1 else f"({', '.join(texts)})" for texts in both)
-        text = (
-            f"Pattern.grid({pattern._shape.replace(' × ', ', ')}, spacing={step}, center={middle}, "
-            f"efficiency={full:.10g})"
-        )
-        blanks = ", ".join(f"{name}={indices}" for name, indices in zip("xy", dark, strict=False) if indices)
-        return f"{text}.blanked({blanks})" if blanks else text
-    parts = [f"Tones({t.frequency.tolist()}, {t.efficiency.tolist()})" for t in pattern._axes]
-    parts += ["raw=True"] * pattern.raw + [f"trim={pattern.trim}"] * bool(pattern.trim)
+    is_grid = pattern.efficiency > 0 and all(map(_is_even_row, pattern.axes))
+    if is_grid and not pattern.raw and not pattern.trim:
+        return _grid_source(pattern)
+    parts = [f"Tones({t.frequency.tolist()}, {t.efficiency.tolist()})" for t in pattern.axes]
+    if pattern.raw:
+        parts.append("raw=True")
+    if pattern.trim:
+        parts.append(f"trim={pattern.trim}")
     return "Pattern(\n" + "".join(f"    {part},\n" for part in parts) + ")"
+
+
+def _is_even_row(tones: Tones) -> bool:
+    evenly_spaced = np.allclose(np.diff(tones.frequency), spacing(tones), rtol=1e-9)
+    equally_bright = np.allclose(tones.efficiency[tones.efficiency > 0], tones.efficiency.max(), rtol=1e-9, atol=0)
+    return evenly_spaced and equally_bright
+
+
+def _grid_source(pattern: Pattern) -> str:
+    def argument(values: list[float]) -> str:
+        texts = [f"{value / MHz:.10g} * MHz" for value in values]
+        return texts[0] if len(set(texts)) == 1 else f"({', '.join(texts)})"
+
+    counts = ", ".join(str(len(tones)) for tones in pattern.axes)
+    step = argument([spacing(tones) for tones in pattern.axes])
+    middle = argument([centre(tones) for tones in pattern.axes])
+    unblanked = float(np.prod([tones.efficiency.max() * len(tones) for tones in pattern.axes]))
+    text = f"Pattern.grid({counts}, spacing={step}, center={middle}, efficiency={unblanked:.10g})"
+    dark = [np.flatnonzero(tones.efficiency == 0).tolist() for tones in pattern.axes]
+    blanks = ", ".join(f"{name}={indices}" for name, indices in zip("xy", dark, strict=False) if indices)
+    return f"{text}.blanked({blanks})" if blanks else text

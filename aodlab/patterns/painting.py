@@ -5,9 +5,12 @@ import os
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aodlab._errors import AodlabError, Floats, PathLike, integer, number, positive
-from aodlab._pictures import as_grey, read_picture
-from aodlab._units import us
+from aodlab.base.arguments import integer, number, positive
+from aodlab.base.errors import AodlabError
+from aodlab.base.pictures import as_grey, read_picture
+from aodlab.base.types import Floats, PathLike
+from aodlab.base.units import us
+from aodlab.patterns import slips
 from aodlab.patterns.pattern import Pair, pair
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.tones import MAX_TONES, Segment, Tones
@@ -33,7 +36,9 @@ def raster(
     brightest = grey.sum(axis=1).max()
     if brightest <= 0:
         raise AodlabError("The picture is black all over.")
-    step = positive("span", span) / (max(grey.shape) - 1)
+    slips.check_distance("span", positive("span", span))
+    slips.check_duration("line_time", positive("line_time", line_time), 1.0)
+    step = span / (max(grey.shape) - 1)
     x, y = (
         c + step * (np.arange(n) - (n - 1) / 2) for c, n in zip(pair("center", center), grey.shape[::-1], strict=True)
     )

@@ -3,8 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aodlab._errors import AodlabError, integer, number, positive, real_array
+from aodlab.base.arguments import integer, number, positive, real_array
+from aodlab.base.errors import AodlabError
+from aodlab.patterns import slips
 from aodlab.patterns.pattern import Pair, Pattern, pair
+from aodlab.patterns.profiles import Shapes
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.tones import Segment, Tones
 
@@ -26,7 +29,10 @@ def lissajous(
 ) -> Sequence:
     """The closed path x = rx cos(2π a t / duration + phase), y = ry sin(2π b t / duration), with `turns` (a, b)."""
     counts = [integer("turns", n, 1, 1000) for n in pair("turns", turns)]
-    pieces, light = _PIECES * max(counts), number("efficiency", efficiency, 0)
+    pieces = _PIECES * max(counts)
+    light = number("efficiency", efficiency, 0)
+    slips.check_distance("radius", max(pair("radius", radius), key=abs))
+    slips.check_duration("duration", positive("duration", duration))
     axes = []
     offsets = (number("phase", phase), -np.pi / 2)
     for middle, size, count, offset in zip(
@@ -38,7 +44,7 @@ def lissajous(
             [middle + size * np.cos(angle), -size * step * np.sin(angle), -size * step**2 * np.cos(angle)], 1
         )
         axes.append(np.hstack([knots[:-1], knots[1:]]) @ _HERMITE.T)
-    seconds = positive("duration", duration) / pieces
+    seconds = duration / pieces
     return Sequence(Segment(seconds, Tones([x], light), Tones([y], 1.0)) for x, y in zip(*axes, strict=True))
 
 
@@ -49,7 +55,7 @@ def circle(*, center: Pair, radius: float, duration: float, efficiency: float) -
     )
 
 
-def polyline(points: ArrayLike, *, duration: float, efficiency: float, profile: str = "linear") -> Sequence:
+def polyline(points: ArrayLike, *, duration: float, efficiency: float, profile: Shapes = "linear") -> Sequence:
     """From point to point, with each leg's time in proportion to its length. "minimum_jerk" stops at each corner."""
     corners = real_array("points", points)
     if corners.ndim != 2 or corners.shape[1] != 2 or not 2 <= len(corners) <= 10_000:

@@ -1,31 +1,45 @@
 """A still pattern of spots."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from aodlab import _html
-from aodlab._errors import AodlabError, Floats, PathLike, brief, choice, integer, number, real_array
-from aodlab._units import MHz
-from aodlab.patterns import phases, storage
-from aodlab.patterns.tones import MAX_TONES, Tones, check_axes
+from aodlab.base import html
+from aodlab.base.arguments import brief, choice, integer, number, real_array
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats, PathLike
+from aodlab.base.units import MHz
+from aodlab.patterns import phases, slips, storage
+from aodlab.patterns.tones import (
+    MAX_TONES,
+    PhaseRule,
+    Tones,
+    as_series,
+    check_axes,
+    is_still,
+    shape_text,
+    tones_text,
+    trusted_tones,
+    with_rule,
+)
 
 _NO_Y = "This pattern has no y axis."
+_LARGEST = 1e12  # of a shift or a factor
+_LARGEST_TRIM = 100
 Pair = float | tuple[float, float]
 
 
 def pair(name: str, value: Any) -> tuple[float, float]:
     """One number for both axes, or one for each."""
-    if np.iterable(value) and not isinstance(value, str):
-        both = list(value)
-        if len(both) != 2:
-            raise AodlabError(f"{name} must be one number or an (x, y) pair, not {brief(value)}.")
-        return number(name, both[0], -1e15, 1e15), number(name, both[1], -1e15, 1e15)
-    return (number(name, value, -1e15, 1e15),) * 2
+    both = list(value) if np.iterable(value) and not isinstance(value, str) else [value, value]
+    if len(both) != 2:
+        raise AodlabError(f"{name} must be one number or an (x, y) pair, not {brief(value)}.")
+    x, y = (number(name, one, -1e15, 1e15) for one in both)
+    return x, y
 
 
 @dataclass(frozen=True)
@@ -44,19 +58,10 @@ class Pattern:
 
     def __post_init__(self) -> None:
         check_axes(self.x, self.y)
-        for name, tones in zip("xy", self._axes, strict=False):
-            if tones.frequency.ndim + tones.efficiency.ndim > 2:
-                if not tones._still:
-                    raise AodlabError(f"A Pattern stands still, but its {name} tones change; use a Segment.")
-                self.__dict__[name] = Tones(
-                    tones._at(0).frequency, tones.efficiency.reshape(len(tones), -1)[:, 0], tones.phase
-                )
+        for name, tones in zip("xy", self.axes, strict=False):
+            vars(self)[name] = _for_a_pattern(name, tones)
         if self.trim is not None:
-            factors = [real_array("trim", axis) for axis in self.trim] if np.iterable(self.trim) else []
-            shapes = [(len(tones),) for tones in self._axes]
-            if [f.shape for f in factors] != shapes or not all(((f > 0) & (f < 100)).all() for f in factors):
-                raise AodlabError(f"trim needs a factor between 0 and 100 for each of the {self._shape} tones.")
-            self.__dict__["trim"] = tuple(tuple(f.tolist()) for f in factors)
+            vars(self)["trim"] = _checked_trim(self.trim, self.axes)
 
     @classmethod
     def grid(cls, nx: int, ny: int | None = None, *, spacing: Pair, center: Pair, efficiency: float) -> "Pattern":
@@ -64,76 +69,61 @@ class Pattern:
 
         `spacing` and `center` are in Hz: one value, or an (x, y) pair.
         """
-        counts = [integer("nx", nx, 1, MAX_TONES)] + ([] if ny is None else [integer("ny", ny, 1, MAX_TONES)])
+        counts = [integer("nx", nx, 1, MAX_TONES)]
+        if ny is not None:
+            counts.append(integer("ny", ny, 1, MAX_TONES))
         share = number("efficiency", efficiency, 0) ** (1 / len(counts))
-        layout = zip(counts, pair("spacing", spacing), pair("center", center), strict=False)
+        steps = pair("spacing", spacing)
         axes = []
-        for count, step, middle in layout:
+        for count, step, middle in zip(counts, steps, pair("center", center), strict=False):
             if count > 1 and step == 0:
                 raise AodlabError(f"A spacing of 0 puts all {count} tones on one frequency; it must not be 0.")
             axes.append(Tones(middle + step * (np.arange(count) - (count - 1) / 2), share / count))
+        for step in {step for count, step in zip(counts, steps, strict=False) if count > 1}:
+            slips.check_distance("spacing", step)
         return cls(*axes)
 
     @property
-    def _axes(self) -> tuple[Tones, ...]:
+    def axes(self) -> tuple[Tones, ...]:
+        """(x,) or (x, y)."""
         return (self.x,) if self.y is None else (self.x, self.y)
-
-    @property
-    def _played(self) -> tuple[Tones, ...]:
-        """The axes with the trim applied."""
-        if self.trim is None:
-            return self._axes
-        return tuple(
-            Tones._trusted(t.frequency, t.efficiency * f, t.phase) for t, f in zip(self._axes, self.trim, strict=True)
-        )
-
-    @property
-    def _shape(self) -> str:
-        return " × ".join(str(len(tones)) for tones in self._axes)
 
     @property
     def efficiency(self) -> float:
         """The share of the input light in all spots together."""
-        return math.prod(float(tones.efficiency.sum()) for tones in self._axes)
-
-    def _with(self, axes: Iterable[Tones]) -> "Pattern":
-        """The same pattern with as many other tones."""
-        made = object.__new__(Pattern)
-        fields = made.__dict__
-        fields["x"], fields["y"] = (*axes, None)[:2]
-        fields["raw"], fields["trim"] = self.raw, self.trim
-        return made
+        return math.prod(float(tones.efficiency.sum()) for tones in self.axes)
 
     def shifted(self, x: float = 0.0, y: float = 0.0) -> "Pattern":
         """The pattern moved by x and y Hz."""
-        first, second = self.x, self.y
-        if x := number("x", x, -1e12, 1e12):
-            first = Tones._trusted(first.frequency + x, first.efficiency, first.phase)
-        if y := number("y", y, -1e12, 1e12):
-            if second is None:
-                raise AodlabError(_NO_Y)
-            second = Tones._trusted(second.frequency + y, second.efficiency, second.phase)
-        return self._with((first,) if second is None else (first, second))
+        shifts = number("x", x, -_LARGEST, _LARGEST), number("y", y, -_LARGEST, _LARGEST)
+        if shifts[1] and self.y is None:
+            raise AodlabError(_NO_Y)
+        axes = []
+        for name, tones, shift in zip(("The shift in x", "The shift in y"), self.axes, shifts, strict=False):
+            slips.check_shift(name, shift)
+            axes.append(_derived(tones, tones.frequency + shift if shift else tones.frequency, tones.efficiency))
+        return with_axes(self, axes)
 
     def scaled(self, factor: float) -> "Pattern":
         """The pattern with every spot `factor` times as bright; if raw, with that many times the power on each axis."""
-        factor = number("factor", factor, 0, 1e12)
-        factors = (factor, factor if self.raw else 1.0)
-        return self._with(
-            [Tones(t.frequency, t.efficiency * f, t.phase) for t, f in zip(self._axes, factors, strict=False)]
-        )
+        factor = number("factor", factor, 0, _LARGEST)
+        axes = []
+        for tones, own in zip(self.axes, (factor, factor if self.raw else 1.0), strict=False):
+            checked = Tones(tones.frequency, tones.efficiency * own)
+            axes.append(_derived(tones, tones.frequency, checked.efficiency))
+        return with_axes(self, axes)
 
     def blanked(self, x: Iterable[int] = (), y: Iterable[int] = ()) -> "Pattern":
         """The pattern with these columns (x) and rows (y) dark. The other spots keep their light."""
         columns, rows = (list(i) if np.iterable(i) else [i] for i in (x, y))
-        axes = []
         if rows and self.y is None:
             raise AodlabError(_NO_Y)
-        for tones, indices in zip(self._axes, (columns, rows), strict=False):
+        axes = []
+        for tones, indices in zip(self.axes, (columns, rows), strict=False):
             level = tones.efficiency.copy()
             level[[integer("The tone to blank", i, -len(tones), len(tones) - 1) for i in indices]] = 0
-            axes.append(Tones._trusted(tones.frequency, level, tones.phase))
-        return self._with(axes)
+            axes.append(_derived(tones, tones.frequency, level))
+        return with_axes(self, axes)
 
     def with_phases(self, kind: str | None) -> "Pattern":
         """The pattern with "narahashi" or "optimised" start phases, or with None to continue those that are playing."""
@@ -144,38 +134,99 @@ class Pattern:
                 return phases.optimised(tones.frequency, tones.efficiency)
             return None if name is None else phases.narahashi(tones.frequency)
 
-        return self._with([Tones._trusted(t.frequency, t.efficiency, phase(t)) for t in self._axes])
-
-    def _as_raw(self, powers: Iterable[Floats]) -> "Pattern":
-        axes = [Tones(t.frequency, power, t.phase) for t, power in zip(self._axes, powers, strict=True)]
-        return replace(self._with(axes), raw=True, trim=None)
-
-    def _to_json(self) -> dict[str, Any]:
-        return storage.axes_to_json(self._axes) | {"raw": bool(self.raw), "trim": self.trim}
-
-    @classmethod
-    def _from_json(cls, value: object) -> "Pattern":
-        found = storage.fields(value, "a pattern", ("x",), ("y", "raw", "trim"))
-        return cls(*storage.axes_from_json(found), raw=storage.flag(found, "raw"), trim=found.get("trim"))
+        return with_axes(
+            self, [trusted_tones(t.frequency, t.efficiency, phase(t), PhaseRule.WANTED) for t in self.axes]
+        )
 
     def save(self, path: PathLike) -> Path:
         """Write the pattern as JSON."""
-        return storage.save(path, "pattern", self._to_json())
+        return storage.save(path, "pattern", pattern_to_json(self))
 
     @classmethod
     def load(cls, path: PathLike) -> "Pattern":
         """Read what `save` wrote."""
-        return storage.load(path, "pattern", cls._from_json)
+        return storage.load(path, "pattern", pattern_from_json)
 
     def __repr__(self) -> str:
-        light = "raw power fractions" if self.raw else f"{100 * self.efficiency:.3g} % of the light"
-        return f"<Pattern: {self._shape} spots, {light}{', trimmed' if self.trim else ''}>"
+        return f"<Pattern: {pattern_text(self)}>"
 
     def _repr_html_(self) -> str:
         stems = [
             (a, np.repeat(t.frequency / MHz, 3), np.outer(t.efficiency, [0, 1 - 2 * a, 0]).ravel())
-            for a, t in enumerate(self._played)
+            for a, t in enumerate(played(self))
         ]
-        rows = [(name, repr(tones)[8:-1]) for name, tones in zip("xy", self._axes, strict=False)]
+        rows = [(name, tones_text(tones)) for name, tones in zip("xy", self.axes, strict=False)]
         label = ("power fraction" if self.raw else "efficiency") + ("" if self.y is None else ": x up, y down")
-        return _html.summary(repr(self)[1:-1], rows, _html.sketch(stems, "MHz", label))
+        return html.summary(repr(self)[1:-1], rows, html.sketch(stems, "MHz", label))
+
+
+def _for_a_pattern(name: str, tones: Tones) -> Tones:
+    if tones.frequency.ndim > 1 or tones.efficiency.ndim > 1:
+        if not is_still(tones):
+            raise AodlabError(f"A Pattern stands still, but its {name} tones change; use a Segment.")
+        frequency, level = (as_series(values)[:, 0].copy() for values in (tones.frequency, tones.efficiency))
+        tones = trusted_tones(frequency, level, tones.phase, tones.phase_rule)
+    inherited = tones.phase_rule in (PhaseRule.FRESH_ONLY, PhaseRule.STEERED)
+    return with_rule(tones, PhaseRule.FRESH_ONLY if inherited else PhaseRule.WANTED)
+
+
+def _checked_trim(trim: Any, axes: Sequence[Tones]) -> tuple[tuple[float, ...], ...]:
+    factors = [real_array("trim", axis) for axis in trim] if np.iterable(trim) else []
+    one_each = [f.shape for f in factors] == [(len(tones),) for tones in axes]
+    if not one_each or not all(((f > 0) & (f < _LARGEST_TRIM)).all() for f in factors):
+        raise AodlabError(
+            f"trim needs a factor between 0 and {_LARGEST_TRIM} for each of the {shape_text(axes)} tones."
+        )
+    return tuple(tuple(f.tolist()) for f in factors)
+
+
+def _derived(tones: Tones, frequency: Floats, efficiency: Floats) -> Tones:
+    return trusted_tones(frequency, efficiency, tones.phase, PhaseRule.FRESH_ONLY)
+
+
+def with_axes(pattern: Pattern, axes: Sequence[Tones]) -> Pattern:
+    """The same pattern with as many other still tones."""
+    made = object.__new__(Pattern)
+    vars(made).update(x=axes[0], y=axes[1] if len(axes) == 2 else None, raw=pattern.raw, trim=pattern.trim)
+    return made
+
+
+def has_phases(pattern: Pattern) -> bool:
+    return pattern.x.phase is not None or (pattern.y is not None and pattern.y.phase is not None)
+
+
+def carried_on(pattern: Pattern) -> Pattern:
+    """The pattern as something that is playing already: its phases no longer restart a lit tone."""
+    if not has_phases(pattern):
+        return pattern
+    return with_axes(pattern, [with_rule(tones, PhaseRule.FRESH_ONLY) for tones in pattern.axes])
+
+
+def played(pattern: Pattern) -> tuple[Tones, ...]:
+    """The axes with the trim applied. Ghosts depend on the phases, so a trim holds only with its own."""
+    if pattern.trim is None:
+        return pattern.axes
+    return tuple(
+        trusted_tones(tones.frequency, tones.efficiency * factors, tones.phase, PhaseRule.STEERED)
+        for tones, factors in zip(pattern.axes, pattern.trim, strict=True)
+    )
+
+
+def as_raw(pattern: Pattern, powers: Iterable[Floats]) -> Pattern:
+    """The same tones, at these power fractions."""
+    pairs = zip(pattern.axes, powers, strict=True)
+    return Pattern(*(with_rule(Tones(t.frequency, power, t.phase), t.phase_rule) for t, power in pairs), raw=True)
+
+
+def pattern_text(pattern: Pattern) -> str:
+    light = "raw power fractions" if pattern.raw else f"{100 * pattern.efficiency:.3g} % of the light"
+    return f"{shape_text(pattern.axes)} spots, {light}{', trimmed' if pattern.trim else ''}"
+
+
+def pattern_to_json(pattern: Pattern) -> dict[str, Any]:
+    return storage.axes_to_json(pattern.axes) | {"raw": bool(pattern.raw), "trim": pattern.trim}
+
+
+def pattern_from_json(value: object) -> Pattern:
+    found = storage.fields(value, "a pattern", ("x",), ("y", "raw", "trim"))
+    return Pattern(*storage.axes_from_json(found), raw=storage.flag(found, "raw"), trim=found.get("trim"))

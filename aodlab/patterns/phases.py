@@ -4,8 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from aodlab._errors import Floats
+from aodlab.base.types import Floats
 
+_ON_LATTICE = 100.0  # Hz
+_FINEST_BIN = 2e4  # Hz
+_MOST_BINS = 2000
 _GRID = 32768  # the longest envelope used, in points
 _WORK = 1.5e6  # envelope points evaluated, summed over all starts; bounds the time taken
 
@@ -30,6 +33,11 @@ def optimised(frequency: Floats, efficiency: Floats) -> Floats:
     return phase
 
 
+def forget_optimised() -> None:
+    """Empty the cache, so that the search can be timed."""
+    _optimised.cache_clear()
+
+
 def _bins(offset: Floats) -> np.typing.NDArray[np.int64]:
     """Whole-number frequencies with the same coincidences among their differences: exact for any lattice."""
     hertz = np.rint(offset)
@@ -39,10 +47,10 @@ def _bins(offset: Floats) -> np.typing.NDArray[np.int64]:
         if steps > _GRID / 4:
             break
         place = offset / offset.max() * steps
-        if np.abs(place - np.rint(place)).max() * offset.max() / steps < 100:  # Hz
+        if np.abs(place - np.rint(place)).max() * offset.max() / steps < _ON_LATTICE:
             return np.asarray(np.rint(place), np.int64)
     # No lattice: beats within this resolution of each other add up over the microseconds that light takes part.
-    return np.asarray(np.rint(offset / max(offset.max() / 2000, 2e4)), np.int64)
+    return np.asarray(np.rint(offset / max(offset.max() / _MOST_BINS, _FINEST_BIN)), np.int64)
 
 
 @lru_cache(maxsize=128)

@@ -1,16 +1,19 @@
-"""The JSON form of patterns and sequences."""
+"""The JSON form of tones and segments, and the files that hold them."""
 
 import json
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from aodlab._errors import AodlabError, PathLike, brief, nearest
-from aodlab._files import MEGABYTE, check_format, decode, parse_json, read_bytes, write_bytes
-from aodlab.patterns.tones import Tones
+from aodlab.base.arguments import brief, choice, nearest
+from aodlab.base.errors import AodlabError
+from aodlab.base.files import MEGABYTE, check_format, decode, parse_json, read_bytes, write_bytes
+from aodlab.base.types import PathLike
+from aodlab.patterns.tones import FLAGS, PhaseRule, Segment, Tones, is_still, trusted_segment, with_rule
 
-VERSION = 1
+NEWEST = {"pattern": 1, "sequence": 2}
 MAX_BYTES = 100 * MEGABYTE
+_RULES = {rule.name.lower(): rule for rule in PhaseRule if rule != PhaseRule.CARRY}
 T = TypeVar("T")
 
 
@@ -34,31 +37,69 @@ def flag(found: dict[str, Any], key: str) -> bool:
     return value
 
 
-def axes_to_json(axes: Iterable[Tones]) -> dict[str, Any]:
-    return {
-        name: {key: values.tolist() for key, values in vars(tones).items() if values is not None}
-        for name, tones in zip("xy", axes, strict=False)
-    }
+def axes_to_json(axes: Iterable[Tones], usual: PhaseRule | None = None) -> dict[str, Any]:
+    """If there is a `usual` rule for phases, any other is stated."""
+    content = {}
+    for name, tones in zip("xy", axes, strict=False):
+        content[name] = {"frequency": tones.frequency.tolist(), "efficiency": tones.efficiency.tolist()}
+        if tones.phase is not None:
+            content[name]["phase"] = tones.phase.tolist()
+            if usual not in (None, tones.phase_rule):
+                content[name]["phase_rule"] = tones.phase_rule.name.lower()
+    return content
 
 
-def axes_from_json(found: dict[str, Any]) -> tuple[Tones, Tones | None]:
-    def tones(name: str) -> Tones:
-        return Tones(**fields(found[name], f"the {name} tones", ("frequency", "efficiency"), ("phase",)))
+def axes_from_json(found: dict[str, Any], usual: PhaseRule | None = None) -> list[Tones]:
+    optional = ("phase",) if usual is None else ("phase", "phase_rule")
+    axes = []
+    for name in "x" if found.get("y") is None else "xy":
+        values = dict(fields(found[name], f"the {name} tones", ("frequency", "efficiency"), optional))
+        stated = values.pop("phase_rule", None)
+        rule = usual if stated is None else _RULES[choice("phase_rule", stated, _RULES)]
+        axes.append(with_rule(Tones(**values), rule or PhaseRule.SET))
+    return axes
 
-    return tones("x"), None if found.get("y") is None else tones("y")
+
+def _usual_rule(index: int) -> PhaseRule:
+    """A sequence's first phases are those of the pattern that it starts from."""
+    return PhaseRule.WANTED if index == 0 else PhaseRule.SET
 
 
-def save(path: PathLike, kind: str, content: dict[str, Any]) -> Path:
-    text = json.dumps({"format": f"aodlab.{kind}", "format_version": VERSION} | content, allow_nan=False) + "\n"
+def segment_to_json(index: int, segment: Segment) -> dict[str, Any]:
+    flags = {name: True for name in FLAGS if getattr(segment, name)}
+    return {"duration": segment.duration} | axes_to_json(segment.axes, _usual_rule(index)) | flags
+
+
+def segment_from_json(index: int, value: object) -> Segment:
+    found = fields(value, "a segment", ("duration", "x"), ("y", *FLAGS))
+    flags: dict[str, Any] = {name: flag(found, name) for name in FLAGS}
+    axes = axes_from_json(found, _usual_rule(index))
+    plain = not flags["until_trigger"] and not flags["steer"]
+    no_time = found["duration"] == 0 and found["duration"] is not False
+    if no_time and plain and all(map(is_still, axes)):
+        return trusted_segment(0.0, axes, flags["raw"])
+    return Segment(found["duration"], *axes, **flags)
+
+
+def sequence_version(segments: list[dict[str, Any]]) -> int:
+    """The oldest version that can hold them, so that as many releases as possible can read the file."""
+    has_jumps = any(segment["duration"] == 0 for segment in segments)
+    has_rules = any("phase_rule" in segment.get(name, ()) for segment in segments for name in "xy")
+    return 2 if has_jumps or has_rules else 1
+
+
+def save(path: PathLike, kind: str, content: dict[str, Any], version: int = 1) -> Path:
+    text = json.dumps({"format": f"aodlab.{kind}", "format_version": version} | content, allow_nan=False) + "\n"
     if len(text) > MAX_BYTES:
-        raise AodlabError(f"This {kind} takes {len(text) // MEGABYTE} MB as a file; the limit is 100 MB. Split it.")
+        size, limit = len(text) // MEGABYTE, MAX_BYTES // MEGABYTE
+        raise AodlabError(f"This {kind} takes {size} MB as a file; the limit is {limit} MB. Split it.")
     return write_bytes(path, text.encode())
 
 
 def load(path: PathLike, kind: str, build: Callable[[dict[str, Any]], T]) -> T:
     content = parse_json(decode(read_bytes(path, MAX_BYTES), path), path)
     content = content if isinstance(content, dict) else {}
-    check_format(path, content.pop("format", None), content.pop("format_version", None), kind, VERSION)
+    check_format(path, content.pop("format", None), content.pop("format_version", None), kind, NEWEST[kind])
     try:
         return build(content)
     except AodlabError as error:

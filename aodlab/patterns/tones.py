@@ -3,25 +3,42 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from enum import IntEnum
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aodlab._errors import AodlabError, Floats, instance, positive, real_array
-from aodlab._units import MHz, time_text
+from aodlab.base.arguments import instance, positive, real_array
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats
+from aodlab.base.units import MHz, time_text
 
+# This package works without the native core, so it states the core's limits itself. A test holds them equal.
 MAX_TONES = 1024
 MAX_TERMS = 6
+SAME_TONE = 1.0  # Hz
 MAX_DURATION = 1e7  # seconds; about four months
+FLAGS = ("raw", "until_trigger", "steer")
 _LARGEST = 1e15
+
+
+class PhaseRule(IntEnum):
+    """What tones' phases ask for. core/loop/phases.hpp has the rule that obeys them."""
+
+    CARRY = 0  # they have none
+    SET = 1  # given in a Segment
+    WANTED = 2  # given in a Pattern
+    FRESH_ONLY = 3  # inherited from another pattern
+    STEERED = 4  # a trim depends on them
 
 
 def _checked(name: str, values: ArrayLike, count: int | None, terms: int) -> Floats:
     array = real_array(name, values)
     if array.ndim == 0:
         array = np.full(1 if count is None else count, array)
-    if array.ndim > 2 or (array.ndim == 2 and not 1 <= array.shape[1] <= terms):
+    is_series = array.ndim == 2 and 1 <= array.shape[1] <= terms
+    if array.ndim != 1 and not is_series:
         allowed = f"(N,), or (N, K) with K from 1 to {terms}" if terms else "(N,)"
         raise AodlabError(f"{name} has the shape {array.shape}; it must be {allowed}.")
     if count is not None and len(array) != count:
@@ -55,7 +72,7 @@ class Tones:
     """The tones of one axis.
 
     `frequency` (Hz) and `efficiency` are each (N,) for constants, or (N, K) with K ≤ 6 for a power series in
-    u = t / duration. `phase` is (N,) radians at the start. With None, each tone continues its phase from the
+    u = t / duration. `phase` is (N,) radians at the start. With None, each lit tone continues its phase from the
     segment before, and a fresh tone gets its Narahashi phase.
     """
 
@@ -67,19 +84,8 @@ class Tones:
         hertz = _checked("frequency", frequency, None, MAX_TERMS)
         radians = None if phase is None else _checked("phase", phase, len(hertz), 0)
         level = _checked("efficiency", efficiency, len(hertz), MAX_TERMS)
-        self.__dict__.update(vars(Tones._trusted(hertz, level, radians)))
-
-    @staticmethod
-    def _trusted(frequency: Floats, efficiency: Floats, phase: Floats | None = None) -> "Tones":
-        """For arrays derived from ones that have been checked."""
-        frequency.setflags(write=False)
-        efficiency.setflags(write=False)
-        if phase is not None:
-            phase.setflags(write=False)
-        tones = object.__new__(Tones)
-        fields = tones.__dict__
-        fields["frequency"], fields["efficiency"], fields["phase"] = frequency, efficiency, phase
-        return tones
+        self.phase_rule: PhaseRule
+        vars(self).update(vars(trusted_tones(hertz, level, radians)))
 
     @classmethod
     def from_derivatives(
@@ -96,32 +102,65 @@ class Tones:
 
         return cls(series("frequency", frequency), series("efficiency", efficiency), phase)
 
-    @property
-    def _still(self) -> bool:
-        return not any(values.ndim == 2 and values[:, 1:].any() for values in (self.frequency, self.efficiency))
-
-    def _at(self, u: float) -> "Tones":
-        return Tones._trusted(evaluate(self.frequency, u), np.maximum(evaluate(self.efficiency, u), 0))
-
     def __len__(self) -> int:
         return len(self.frequency)
 
     def __eq__(self, other: Any) -> bool:
-        return isinstance(other, Tones) and all(np.array_equal(v, vars(other)[k]) for k, v in vars(self).items())
+        if not isinstance(other, Tones):
+            return False
+        names = ("frequency", "efficiency", "phase")
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
     def __hash__(self) -> int:
         return hash((self.frequency + 0.0).tobytes())
 
     def __repr__(self) -> str:
-        if not len(self):
-            return "<Tones: none>"
-        start = self._at(0)
-        low, high = start.frequency.min() / MHz, start.frequency.max() / MHz
-        where = f"at {low:g}" if low == high else f"from {low:g} to {high:g}"
-        return (
-            f"<Tones: {len(self)} {where} MHz, {start.efficiency.sum():.3g} in "
-            f"all{'' if self._still else ', changing'}>"
-        )
+        return f"<Tones: {tones_text(self)}>"
+
+
+def trusted_tones(
+    frequency: Floats, efficiency: Floats, phase: Floats | None = None, rule: PhaseRule = PhaseRule.SET
+) -> Tones:
+    """For arrays derived from ones that have been checked. `rule` matters only if there are phases."""
+    frequency.setflags(write=False)
+    efficiency.setflags(write=False)
+    if phase is None:
+        rule = PhaseRule.CARRY
+    else:
+        phase.setflags(write=False)
+    tones = object.__new__(Tones)
+    vars(tones).update(frequency=frequency, efficiency=efficiency, phase=phase, phase_rule=rule)
+    return tones
+
+
+def with_rule(tones: Tones, rule: PhaseRule) -> Tones:
+    if tones.phase is None or tones.phase_rule == rule:
+        return tones
+    return trusted_tones(tones.frequency, tones.efficiency, tones.phase, rule)
+
+
+def is_still(tones: Tones) -> bool:
+    return not any(values.ndim == 2 and values[:, 1:].any() for values in (tones.frequency, tones.efficiency))
+
+
+def tones_at(tones: Tones, u: float) -> Tones:
+    """Still tones, without phases."""
+    return trusted_tones(evaluate(tones.frequency, u), np.maximum(evaluate(tones.efficiency, u), 0))
+
+
+def tones_text(tones: Tones) -> str:
+    if not len(tones):
+        return "none"
+    start = tones_at(tones, 0)
+    low = start.frequency.min() / MHz
+    high = start.frequency.max() / MHz
+    where = f"at {low:g}" if low == high else f"from {low:g} to {high:g}"
+    changing = "" if is_still(tones) else ", changing"
+    return f"{len(tones)} {where} MHz, {start.efficiency.sum():.3g} in all{changing}"
+
+
+def shape_text(axes: Sequence[Tones]) -> str:
+    return " × ".join(str(len(tones)) for tones in axes)
 
 
 def check_axes(x: Tones, y: Tones | None) -> None:
@@ -148,26 +187,33 @@ class Segment:
     steer: bool = False
 
     def __post_init__(self) -> None:
-        self.__dict__["duration"] = positive("The duration", self.duration, MAX_DURATION, " s")
+        vars(self)["duration"] = checked_duration(self.duration)
         check_axes(self.x, self.y)
-        if (self.until_trigger or self.steer) and not all(tones._still for tones in self._axes):
+        if (self.until_trigger or self.steer) and not all(map(is_still, self.axes)):
             raise AodlabError("A segment that waits for a trigger or steers phases must be still.")
         if self.until_trigger and self.steer:
             raise AodlabError("A segment cannot both steer phases and wait for a trigger; use two.")
 
-    @staticmethod
-    def _trusted(duration: float, axes: Sequence[Tones], raw: bool) -> "Segment":
-        """For a plain segment of tones that have been checked."""
-        segment = object.__new__(Segment)
-        fields = segment.__dict__
-        fields["duration"], fields["raw"] = positive("The duration", duration, MAX_DURATION, " s"), raw
-        fields["x"], fields["y"] = axes[0], axes[1] if len(axes) == 2 else None
-        return segment
-
     @property
-    def _axes(self) -> tuple[Tones, ...]:
+    def axes(self) -> tuple[Tones, ...]:
+        """(x,) or (x, y)."""
         return (self.x,) if self.y is None else (self.x, self.y)
 
     def __repr__(self) -> str:
-        marks = "".join(f", {name}" for name in ("raw", "until_trigger", "steer") if getattr(self, name))
-        return f"<Segment: {time_text(self.duration)}, {' × '.join(str(len(t)) for t in self._axes)} tones{marks}>"
+        return f"<Segment: {segment_text(self)}>"
+
+
+def checked_duration(seconds: float) -> float:
+    return positive("The duration", seconds, MAX_DURATION, " s")
+
+
+def trusted_segment(duration: float, axes: Sequence[Tones], raw: bool) -> Segment:
+    """A plain segment of values that have been checked. With no duration, it is a jump to still tones."""
+    segment = object.__new__(Segment)
+    vars(segment).update(duration=duration, x=axes[0], y=axes[1] if len(axes) == 2 else None, raw=raw)
+    return segment
+
+
+def segment_text(segment: Segment) -> str:
+    marks = "".join(f", {name}" for name in FLAGS if getattr(segment, name))
+    return f"{time_text(segment.duration)}, {shape_text(segment.axes)} tones{marks}"

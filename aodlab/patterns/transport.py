@@ -10,11 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from aodlab._errors import AodlabError, Floats, instance, positive
-from aodlab._units import MHz, time_text, us
-from aodlab.patterns.packed import Packed
+from aodlab.base.arguments import choice, instance, positive
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats
+from aodlab.base.units import MHz, time_text, us
+from aodlab.patterns import slips
+from aodlab.patterns.chain import Chain
+from aodlab.patterns.packing import COLUMNS, TONES, Packed
 from aodlab.patterns.pattern import Pattern
-from aodlab.patterns.profiles import TOP_SPEED, profile_named
+from aodlab.patterns.profiles import PROFILES, TOP_SPEED
 from aodlab.patterns.sequence import Sequence
 
 Mask = NDArray[np.bool_]
@@ -58,11 +62,7 @@ def plan_transport(
     shape = (1 if y is None else len(y), len(x))
     atoms, wanted = _mask("occupancy", occupancy, shape), _mask("target", target, shape)
     for name, line in (("x", x), ("y", y)):
-        if (
-            line is not None
-            and len(line) > 1
-            and np.count_nonzero(line[1:] > line[:-1] if line[1] > line[0] else line[1:] < line[:-1]) < len(line) - 1
-        ):
+        if line is not None and not _in_order(line):
             raise AodlabError(f"The sites' {name} frequencies must all rise, or all fall.")
     mover = _Mover(
         positive("efficiency", efficiency, 1), positive("speed", speed), positive("ramp", ramp, 1e3), profile
@@ -81,6 +81,13 @@ def plan_transport(
             atoms = mover.slide(atoms.T, _fill_lines(atoms.T, wanted.T), y, x, 1).T
     sequence = mover.sequence() if mover.parts else Sequence.start(sites.scaled(0)).hold(mover.ramp)
     return Plan(sequence, atoms.reshape(np.shape(occupancy)), mover.moves, missing)
+
+
+def _in_order(line: Floats) -> bool:
+    if len(line) < 2:
+        return True
+    onwards = line[1:] > line[:-1] if line[1] > line[0] else line[1:] < line[:-1]
+    return int(np.count_nonzero(onwards)) == len(line) - 1
 
 
 def central_target(shape: tuple[int, int], share: float) -> Mask:
@@ -174,7 +181,11 @@ class _Mover:
     """Writes three segments for each line in which atoms move, straight into packed arrays."""
 
     def __init__(self, efficiency: float, speed: float, ramp: float, profile: str) -> None:
-        self.efficiency, self.ramp, self.shape = efficiency, ramp, profile_named(profile)
+        slips.check_speed(speed)
+        slips.check_duration("ramp", ramp, 1.0)
+        self.efficiency = efficiency
+        self.ramp = ramp
+        self.shape = PROFILES[choice("profile", profile, PROFILES)]
         self.seconds_per_hertz = 1.001 * TOP_SPEED[profile] / speed  # the margin covers rounding to whole samples
         self.parts: list[Packed] = []
         self.moves = 0
@@ -211,7 +222,7 @@ class _Mover:
         seconds, each = max(max(map(abs, (end - start).tolist())) * self.seconds_per_hertz, 1 * us), count + others
         rows = [slice(stage * each, stage * each + count) for stage in range(3)]
         tables = self._tables(start, end, rows, slice(count, 3 * each * others, each), height or 0, 3 * each)
-        layout = np.array([(0, count, first, others, 0) for first in (1, 0, 0)])
+        layout = np.array([(0, count, 0, others, 0)] * 3)
         return Packed(1 + others, np.array((self.ramp, seconds, self.ramp)), layout, *tables, None)
 
     def _many_lines(self, start: Floats, end: Floats, line: NDArray[np.int64], across: Floats, axis: int) -> Packed:
@@ -220,15 +231,16 @@ class _Mover:
         first = counts.cumsum() - counts
         durations = np.full((len(first), 3), self.ramp)
         durations[:, 1] = np.maximum(np.maximum.reduceat(np.abs(end - start), first) * self.seconds_per_hertz, 1 * us)
-        layout = np.zeros((len(first), 3, 5), np.int64)
-        layout[:, :, 1 + 2 * axis], layout[:, :, 3 - 2 * axis], layout[:, 0, 2 + 2 * axis] = counts[:, None], 1, 1
+        layout = np.zeros((len(first), 3, COLUMNS), np.int64)
+        layout[:, :, TONES[axis]] = counts[:, None]
+        layout[:, :, TONES[1 - axis]] = 1
         # Where each stage's segment starts in the tables, which list x tones before y.
         begins = 3 * (first + np.arange(len(first))) + np.arange(3)[:, None] * (counts + 1)
         rows = (begins + axis - first).repeat(counts, axis=1) + np.arange(len(line))
         tables = self._tables(
             start, end, list(rows), begins + counts * (1 - axis), heights, 3 * (len(line) + len(first))
         )
-        return Packed(2, durations.ravel(), layout.reshape(-1, 5), *tables, None)
+        return Packed(2, durations.ravel(), layout.reshape(-1, COLUMNS), *tables, None)
 
     def sequence(self) -> Sequence:
         packed = self.parts[0]
@@ -237,4 +249,4 @@ class _Mover:
                 np.concatenate(arrays) for arrays in list(zip(*self.parts, strict=True))[1:5]
             )
             packed = Packed(2, durations, layout, frequency, level, None)
-        return Sequence._of(None, None, packed)
+        return Sequence(Chain.of_packed(packed))

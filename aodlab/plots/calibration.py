@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from aodlab._units import MHz
+from aodlab.base.units import MHz
 from aodlab.calibration.calibration import Calibration
 from aodlab.plots import style
 
@@ -51,9 +51,9 @@ def maps(calibration: Calibration, **size: Any) -> list[Any]:
     grid = np.linspace(*calibration.band, 101)
     return [
         style.heat_map(
-            "Cross-axis term Ξ", calibration._model.cross_term(grid, grid[:, None]), grid / MHz, grid / MHz, **size
+            "Cross-axis term Ξ", calibration.model.cross_term(grid, grid[:, None]), grid / MHz, grid / MHz, **size
         ),
-        style.heat_map("Reachable (%)", 100 * calibration._peak(grid, grid), grid / MHz, grid / MHz, **size),
+        style.heat_map("Reachable (%)", 100 * calibration.model.peak(grid, grid), grid / MHz, grid / MHz, **size),
     ]
 
 

@@ -7,8 +7,9 @@ from bokeh.layouts import column, row
 from bokeh.models import ColumnDataSource, LinearColorMapper, Range1d, Span
 from bokeh.palettes import interp_palette
 
-from aodlab._errors import Floats, Samples
-from aodlab._units import MHz, us
+from aodlab.base.types import Floats, Samples
+from aodlab.base.units import MHz, us
+from aodlab.patterns.curves import curves as sequence_curves
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
 from aodlab.plots import style
@@ -117,7 +118,7 @@ class SpotMap:
         light, self._counts = np.outer(y, x), (len(x), 0 if pattern.y is None else len(y))
         self._cells.data = {"image": [(light / (light.max() or 1)).astype(np.float32)]}
         handles, lines = [], []
-        for axis, tones in enumerate(pattern._axes):
+        for axis, tones in enumerate(pattern.axes):
             pitch, order = 0.9 / len(tones), slice(None, None, 1 - 2 * axis)
             for index, level in enumerate(tones.efficiency):
                 colour = style.COLOURS[axis] if level > 0 else "#d5dae0"
@@ -162,7 +163,7 @@ class Timeline:
         end = sequence.duration / us or 1
         self._time.update(start=0, end=end, reset_start=0, reset_end=end)
         for (quantity, sources), unit in zip(self._sources.items(), (MHz, 0.01), strict=True):
-            curves = sequence._curves(quantity)
+            curves = sequence_curves(sequence.chain, quantity)
             for axis, source in enumerate(sources):
                 # One line for each axis, broken by NaN between tones.
                 own = [

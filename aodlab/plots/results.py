@@ -9,8 +9,9 @@ from bokeh.models import LinearColorMapper, Span
 from bokeh.palettes import Blues8
 from bokeh.transform import transform
 
-from aodlab._errors import Floats, choice
-from aodlab._units import MHz, us
+from aodlab.base.arguments import choice
+from aodlab.base.types import Floats
+from aodlab.base.units import MHz, us
 from aodlab.calibration.calibration import Calibration
 from aodlab.plots import calibration, style
 from aodlab.plots.style import GUIDE, OFF, ON, blank, heat_map, histogram, legend

@@ -7,8 +7,8 @@ from bokeh.models import BasicTicker, ColorBar, LinearColorMapper
 from bokeh.palettes import Inferno256, RdBu11, Viridis256, interp_palette
 from bokeh.plotting import figure
 
-from aodlab._errors import Floats
-from aodlab._html import COLOURS
+from aodlab.base.html import COLOURS
+from aodlab.base.types import Floats
 
 __all__ = ["COLOURS"]
 ON, OFF, GUIDE = COLOURS[0], "#9aa3ad", "#39424e"

@@ -8,10 +8,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from aodlab._errors import AodlabError, Floats, instance, integer, real_array
-from aodlab._units import MHz
+from aodlab.base.arguments import instance, integer, real_array
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats
+from aodlab.base.units import MHz
 from aodlab.engine import Engine
-from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.pattern import Pattern, as_raw
 from aodlab.patterns.tones import Tones
 from aodlab.procedures.common import Metric, Photometer, axes_of, band_of, calibration_of, measuring, result
 from aodlab.procedures.spots import Spots, brightest, find_spots
@@ -36,11 +38,11 @@ class Imager:
     def __init__(self, engine: Engine, near: Pattern) -> None:
         self.engine, self.image = engine, np.empty((0, 0))
         low, high = band_of(engine)
-        corner = np.array([t.frequency.mean() for t in near._axes])
+        corner = np.array([t.frequency.mean() for t in near.axes])
         step = np.where(corner < (low + high) / 2, 1, -1) * np.array(
-            [max(np.ptp(t.frequency) / 3, 0.02 * (high - low)) for t in near._axes]
+            [max(np.ptp(t.frequency) / 3, 0.02 * (high - low)) for t in near.axes]
         )
-        light = min(near.efficiency / np.prod([len(t) for t in near._axes]), 0.1) ** (1 / len(corner))
+        light = min(near.efficiency / np.prod([len(t) for t in near.axes]), 0.1) ** (1 / len(corner))
         places = [corner, *(corner + np.diag(step))]
         first, *moved = (brightest(self.snap(Pattern(*(Tones(f, light) for f in place)))) for place in places)
         slopes = [(m - first) / s for m, s in zip(moved, step, strict=True)]
@@ -87,7 +89,7 @@ def array(
 ) -> xr.Dataset:
     """A square array's total light and the rms spread of its spots; and the spread with equal rf powers instead."""
     pattern = grid(engine, integer("tones", tones, 2, 1024), spacing, efficiency).with_phases(phases)
-    uncontrolled = pattern._as_raw(np.full(len(p), p.mean()) for p in calibration_of(engine).drive(pattern))
+    uncontrolled = as_raw(pattern, [np.full(len(p), p.mean()) for p in calibration_of(engine).drive(pattern)])
     with measuring(engine):
         meter, imager = Photometer(engine), Imager(engine, pattern)
         light, off = meter.efficiency(pattern, 5), _relative(imager.spots(uncontrolled).power.values, pattern)
@@ -161,7 +163,7 @@ def equalise(
     instance("pattern", pattern, Pattern)
     calibration, count = calibration_of(engine), integer("rounds", rounds, 1, 100)
     calibration.drive(pattern)
-    if any(tones.phase is None for tones in pattern._axes):
+    if any(tones.phase is None for tones in pattern.axes):
         pattern = pattern.with_phases("narahashi")
     tried, seen = [pattern], []
     with measuring(engine):
@@ -179,7 +181,7 @@ def equalise(
     y = np.zeros(1) if pattern.y is None else pattern.y.frequency
     floor = 0.0
     if pattern.y is not None:
-        cross = _relative(calibration._model.cross_term(pattern.x.frequency, y[:, None]) * _targets(pattern), pattern)
+        cross = _relative(calibration.model.cross_term(pattern.x.frequency, y[:, None]) * _targets(pattern), pattern)
         by_x, by_y = _imbalance(cross)
         floor = float(np.nanstd(cross / by_x / by_y[:, None]))
     return tried[best], result(
@@ -225,7 +227,7 @@ def _imbalance(ratio: Floats) -> tuple[Floats, Floats]:
 def _trimmed(pattern: Pattern, ratio: Floats) -> Pattern:
     """One step, damped and bounded so that a bad reading cannot run away. Each axis keeps its total."""
     trim = []
-    for tones, old, excess in zip(pattern._axes, pattern.trim or ((1.0,), (1.0,)), _imbalance(ratio), strict=False):
+    for tones, old, excess in zip(pattern.axes, pattern.trim or ((1.0,), (1.0,)), _imbalance(ratio), strict=False):
         factor = np.clip(old * np.clip(excess, 0.7, 1.4) ** -0.8, 0.25, 4)
         trim.append(tuple(factor * tones.efficiency.sum() / (factor @ tones.efficiency)))
     return replace(pattern, trim=tuple(trim))

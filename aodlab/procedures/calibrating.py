@@ -1,11 +1,10 @@
 """From an unknown pair of AODs to a calibration, in one step."""
 
-import numpy as np
 import xarray as xr
 
-from aodlab import _netcdf
-from aodlab._errors import PathLike
-from aodlab.calibration.calibration import Calibration
+from aodlab.base import netcdf
+from aodlab.base.types import PathLike
+from aodlab.calibration.calibration import Calibration, peak_efficiency
 from aodlab.calibration.fitting import fit
 from aodlab.engine import Engine
 from aodlab.procedures.common import Metric, Progress, result
@@ -26,7 +25,7 @@ def calibrate(
     readings = sample(engine, samples, path=path, seed=seed, max_power=max_power, warm_up=warm_up, progress=progress)
     calibration = fit(readings)
     engine.calibration = calibration
-    return _summary(engine, calibration).assign_attrs(parent=_netcdf.digest(readings))
+    return _summary(engine, calibration).assign_attrs(parent=netcdf.digest(readings))
 
 
 def _summary(engine: Engine, calibration: Calibration) -> xr.Dataset:
@@ -34,7 +33,7 @@ def _summary(engine: Engine, calibration: Calibration) -> xr.Dataset:
     metrics = {
         "residual": Metric(facts["held_out_95"], "Held-out residuals, 95th percentile", paper="0.7 %"),
         "peak_efficiency": Metric(
-            calibration._peak(*[np.linspace(*calibration.band, 129)] * calibration.axes).max(),
+            peak_efficiency(calibration),
             "Peak efficiency",
             paper="92 %",
         ),

@@ -1,39 +1,46 @@
 """What the procedures share: taking over the engine, reading the meter, and showing progress."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 import xarray as xr
 
-from aodlab import _netcdf
-from aodlab._errors import AodlabError, Floats, instance, integer, number, positive
-from aodlab._ticket import Ticket
-from aodlab.calibration.calibration import Calibration
+from aodlab.base import netcdf
+from aodlab.base.arguments import instance, integer, number, positive
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats
+from aodlab.bench.bench import provenance
+from aodlab.calibration.calibration import Calibration, digest
 from aodlab.engine import Engine
+from aodlab.engine.ticket import Ticket
 from aodlab.hardware.meters import CallableMeter
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.tones import Tones
+from aodlab.simulation.card import SimulatedCard
+from aodlab.simulation.instruments import SimulatedMeter
 from aodlab.simulation.physics import PAPER_BAND
 
 Progress = bool | Callable[[int, int], None]
 _TRIES = 3
+_PLAUSIBLE = (-0.2, 3.0)  # a reading, over the light before the AODs
+_BASELINE_EVERY = 40  # patterns
 
 
 @contextmanager
 def measuring(engine: Engine) -> Iterator[None]:
     """However the measurement ends, the light is left off."""
     instance("engine", engine, Engine)
-    engine._output.raise_faults()
-    with engine.bench.card._repeatable():
+    engine.player.raise_faults()
+    card = engine.bench.card
+    with engine.reserve(), card.stepping() if isinstance(card, SimulatedCard) else nullcontext():
         try:
-            engine._measuring += 1
             engine.blank().wait()
             yield
         finally:
-            engine._measuring -= 1
             with suppress(AodlabError):
                 engine.blank()
 
@@ -82,11 +89,11 @@ class Photometer:
         self._require_undisturbed()
         self._ticket = self.engine.blank() if pattern is None else self.engine.show(pattern, scale=not pattern.raw)
         self._ticket.wait()
-        self.bench._wait(self.settle)
+        self._let_time_pass(self.settle)
         share = sum(self._read() for _ in range(readings)) / readings
         self._require_undisturbed()
-        if self.bench._on_reading:
-            self.bench._on_reading(pattern, share)
+        if self.bench.on_reading:
+            self.bench.on_reading(pattern, share)
         return share
 
     def warm_up(self, pattern: Pattern, seconds: float, stopped: Callable[[], bool]) -> None:
@@ -94,20 +101,31 @@ class Photometer:
         self._ticket.wait()
         while seconds > 0 and not stopped():
             step = min(seconds, 0.2) if self.bench.card.paced else seconds
-            self.bench._wait(step)
+            self._let_time_pass(step)
             self._require_undisturbed()
             seconds -= step
 
+    def _let_time_pass(self, seconds: float) -> None:
+        meter, card = self.bench.power_meter, self.bench.card
+        if not seconds:
+            return
+        if isinstance(meter, SimulatedMeter):
+            meter.wait(seconds)
+        elif isinstance(card, SimulatedCard):
+            card.sleep(seconds)
+        else:
+            time.sleep(seconds)
+
     def _require_undisturbed(self) -> None:
-        self.engine._output.raise_faults()
-        if self._ticket and self.engine._latest is not self._ticket._request:
+        self.engine.player.raise_faults()
+        if self._ticket and self.engine.latest is not self._ticket:
             raise AodlabError("Something else changed or blanked the light, so the measurement has stopped.")
 
     def _read(self) -> float:
         for _ in range(_TRIES):
             try:
                 watts = self._meter.read()
-                if -0.2 < watts / self.reference < 3:
+                if _PLAUSIBLE[0] < watts / self.reference < _PLAUSIBLE[1]:
                     return watts / self.reference
                 problem = f"The power meter read {watts:g} W, but the light before the AODs is {self.reference:g} W."
             except AodlabError as error:
@@ -115,8 +133,8 @@ class Photometer:
         raise AodlabError(f"{problem} That happened {_TRIES} times in a row.")
 
     def efficiency(self, pattern: Pattern, readings: int = 1) -> float:
-        """With the offset taken out, by a baseline that is renewed every 40 patterns."""
-        if self._since_baseline % 40 == 0:
+        """With the offset taken out, by a baseline that is renewed now and then."""
+        if self._since_baseline % _BASELINE_EVERY == 0:
             self._baseline = self.share(None, 3)
         self._since_baseline += 1
         return self.share(pattern, readings) - self._baseline
@@ -169,11 +187,9 @@ def result(engine: Engine, procedure: str, variables: dict[str, Any], **metrics:
             float(metric.value),
             {"units": unit, "long_name": metric.label, "shown_in": metric.shown_in, "paper": metric.paper},
         )
-    parent = engine.calibration._digest if engine.calibration else None
+    parent = digest(engine.calibration) if engine.calibration else None
     return data.assign_attrs(
-        _netcdf.stamp(
-            "result", procedure=procedure, **engine.bench._provenance(), parent=parent, backend=engine.backend
-        )
+        netcdf.stamp("result", procedure=procedure, **provenance(engine.bench), parent=parent, backend=engine.backend)
     )
 
 

@@ -10,8 +10,8 @@ from typing import IO, Any
 
 from filelock import FileLock, Timeout
 
-from aodlab._errors import AodlabError
-from aodlab._files import MEGABYTE, check_format, parse_json, read_bytes, saving, write_bytes
+from aodlab.base.errors import AodlabError
+from aodlab.base.files import MEGABYTE, check_format, parse_json, read_bytes, saving, write_bytes
 
 _SYNC_EVERY = 0.2  # seconds. Each line reaches the system at once; this bounds what a power cut can take.
 

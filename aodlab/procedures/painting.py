@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from aodlab._errors import AodlabError
-from aodlab._units import us
+from aodlab.base.errors import AodlabError
+from aodlab.base.units import us
 from aodlab.engine import Engine
 from aodlab.patterns import painting
 from aodlab.procedures.arrays import Imager, grid
@@ -51,7 +51,7 @@ def raster(
             if isinstance(camera, SimulatedCamera):
                 camera.exposure = exposure
     x = sequence[0].x.frequency
-    y = np.array([line._axes[1].frequency[0] for line in sequence])[::-1]
+    y = np.array([line.axes[1].frequency[0] for line in sequence])[::-1]
     wanted = np.array([line.x.efficiency for line in sequence])[::-1]
     columns, rows = spots.position(x, y[:, None])
     pitch = float(np.hypot(*np.subtract(spots.position(span / (lines - 1)), spots.position(0.0))))

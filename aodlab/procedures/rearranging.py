@@ -7,12 +7,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from aodlab import _plugins
-from aodlab._errors import AodlabError, integer, number
-from aodlab._units import MHz, us
+from aodlab.base import plugins
+from aodlab.base.arguments import integer, number
+from aodlab.base.errors import AodlabError
+from aodlab.base.units import MHz, us
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
+from aodlab.patterns.tones import tones_at
 from aodlab.patterns.transport import Mask, central_target, plan_transport
 from aodlab.procedures.arrays import grid
 from aodlab.procedures.common import Metric, Progress, counting, generator, measuring, result
@@ -22,7 +24,7 @@ class _SimulatedAtoms:
     """Atoms that a tweezer takes along if it starts on their site. They follow the segments, not the plan."""
 
     def __init__(self, sites: Pattern, loading: float, random: np.random.Generator) -> None:
-        self.lines = [np.zeros(1)] * (sites.y is None) + [t.frequency for t in sites._axes[::-1]]
+        self.lines = [np.zeros(1)] * (sites.y is None) + [t.frequency for t in sites.axes[::-1]]
         self.loading, self.random = loading, random
         self.atoms = np.zeros([len(line) for line in self.lines], bool)
 
@@ -35,7 +37,7 @@ class _SimulatedAtoms:
         for segment in sequence:
             places = []
             for u in (0, 1):
-                tones = [np.zeros(1)] * (segment.y is None) + [t._at(u).frequency for t in segment._axes[::-1]]
+                tones = [np.zeros(1)] * (segment.y is None) + [tones_at(t, u).frequency for t in segment.axes[::-1]]
                 places.append(
                     np.ix_(
                         *(np.abs(f[:, None] - line).argmin(axis=1) for f, line in zip(tones, self.lines, strict=True))
@@ -71,7 +73,7 @@ def transport(
         raise AodlabError(
             "On a real bench, pass image: a function, or an installed instrument, that returns the occupancy."
         )
-    look = _plugins.instrument(image) if image and isinstance(image, str) else image or atoms
+    look = plugins.instrument(image) if image and isinstance(image, str) else image or atoms
     assert callable(look)
     before, after = np.zeros((2, integer("shots", shots, 1, 10_000), *wanted.shape), np.int8)
     reaction, duration, enough = np.zeros((3, shots))

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from aodlab import _netcdf
-from aodlab._errors import AodlabError, Floats, PathLike, instance, integer, number, positive
-from aodlab._files import as_path
+from aodlab.base import netcdf
+from aodlab.base.arguments import instance, integer, number, positive
+from aodlab.base.errors import AodlabError
+from aodlab.base.files import as_path
+from aodlab.base.types import Floats, PathLike
+from aodlab.bench.bench import provenance
 from aodlab.calibration.samples import MAX_SAMPLES, as_dataset
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern
@@ -50,7 +53,7 @@ def sample(
     top = bench.power_limit if max_power is None else positive("max_power", max_power, bench.power_limit)
     warm_up, meter = number("warm_up", warm_up, 0, unit=" s"), Photometer(engine, settle)
     settings = {
-        "bench": bench._description,
+        "bench": bench.setup.description,
         "seed": integer("seed", seed, 0, 2**53),
         "max_power": top,
         "reference_power": meter.reference,
@@ -60,7 +63,7 @@ def sample(
     stopped = (stop or threading.Event()).is_set
     target = None if path is None else as_path(path)
     if target and target.exists():
-        finished = _netcdf.load(target, "samples")
+        finished = netcdf.load(target, "samples")
         journal.require_same(
             target, finished.attrs | {"samples": finished.sizes.get("sample")}, settings | {"samples": count}
         )
@@ -99,9 +102,9 @@ def sample(
         except AodlabError as error:
             kept = f" The readings so far are in {log_path}; the same call resumes." if log_path else ""
             raise type(error)(f"{error}{kept}") from error
-        data = _corrected(np.array(log.rows), axes, bench._provenance() | settings | {"settle": meter.settle})
+        data = _corrected(np.array(log.rows), axes, provenance(bench) | settings | {"settle": meter.settle})
         if target and log_path and data.sizes["sample"] >= count:
-            _netcdf.save(data, target)
+            netcdf.save(data, target)
             log_path.unlink()
     return data
 

@@ -6,8 +6,10 @@ from contextlib import contextmanager
 import numpy as np
 import xarray as xr
 
-from aodlab._errors import AodlabError, Floats, integer
-from aodlab._units import MHz
+from aodlab.base.arguments import integer
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats
+from aodlab.base.units import MHz
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.tones import Tones
@@ -179,6 +181,6 @@ def crosstalk(engine: Engine, samples: int = 400, *, seed: int = 0, progress: Pr
 
 def _unclipped(engine: Engine, pattern: Pattern) -> Pattern:
     calibration = calibration_of(engine)
-    while calibration._load(pattern) > 1 or np.sqrt(calibration.drive(pattern)[0]).sum() > 0.999:
+    while pattern.efficiency > calibration.reachable(pattern) or np.sqrt(calibration.drive(pattern)[0]).sum() > 0.999:
         pattern = pattern.scaled(0.97)
     return pattern

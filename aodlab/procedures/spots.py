@@ -6,8 +6,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from aodlab._errors import AodlabError, Floats, instance, warn
-from aodlab._pictures import as_grey
+from aodlab.base.arguments import instance
+from aodlab.base.errors import AodlabError, warn
+from aodlab.base.pictures import as_grey
+from aodlab.base.types import Floats
 from aodlab.patterns.pattern import Pattern
 
 

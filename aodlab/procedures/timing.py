@@ -5,8 +5,8 @@ import time
 import numpy as np
 import xarray as xr
 
-from aodlab._errors import integer
-from aodlab._units import us
+from aodlab.base.arguments import integer
+from aodlab.base.units import us
 from aodlab.engine import Engine
 from aodlab.patterns.sequence import Sequence
 from aodlab.procedures.arrays import grid
@@ -30,10 +30,10 @@ def latency(engine: Engine, requests: int = 10_000, *, seed: int = 0, progress: 
             time.sleep(random.uniform(0, most - least) if card.paced else 0)
             engine.mark(True)
             start = time.monotonic()
-            request = engine.submit(flash)._request
+            request = engine.submit(flash).request
             software[index] = time.monotonic() - start
             while not request.delivered:
-                engine._output.raise_faults()
+                engine.player.raise_faults()
                 time.sleep(2e-5)
             engine.mark(False)
             measured = request.delivered - start + request.buffered
@@ -49,7 +49,7 @@ def latency(engine: Engine, requests: int = 10_000, *, seed: int = 0, progress: 
             "software_peak": Metric(software.max(), "Added by the software, peak (measured)", "µs"),
         }
         if photodiode := engine.bench.photodiode:
-            length = 2 * photodiode._optics.window / card.sample_rate
+            length = 2 * photodiode.window / card.sample_rate
             seconds, watts = photodiode.trace(
                 engine.record(Sequence.start(spot.with_phases("narahashi")).hold(length)), 120
             )

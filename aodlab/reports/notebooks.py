@@ -4,8 +4,10 @@ import ast
 import math
 from typing import Any, NamedTuple
 
-from aodlab._errors import AodlabError, PathLike, brief, nearest
-from aodlab._files import MEGABYTE, decode, read_bytes
+from aodlab.base.arguments import brief, nearest
+from aodlab.base.errors import AodlabError
+from aodlab.base.files import MEGABYTE, decode, read_bytes
+from aodlab.base.types import PathLike
 
 _WORDS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 

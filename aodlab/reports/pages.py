@@ -7,9 +7,10 @@ from urllib.parse import quote
 
 import xarray as xr
 
-from aodlab import _netcdf, modules
-from aodlab._errors import AodlabError
-from aodlab._files import MEGABYTE, decode, parse_json, read_bytes, write_bytes
+from aodlab import modules
+from aodlab.base import netcdf
+from aodlab.base.errors import AodlabError
+from aodlab.base.files import MEGABYTE, decode, parse_json, read_bytes, write_bytes
 from aodlab.reports import verdict
 from aodlab.reports.notebooks import read_notebook
 from aodlab.reports.run import DATA, METRICS, NOTEBOOK, REPORT
@@ -71,7 +72,7 @@ def outcome_of(folder: Path) -> dict[str, Any]:
 
 
 def data_of(folder: Path) -> xr.Dataset | None:
-    return _netcdf.load(folder / DATA, "result") if (folder / DATA).exists() else None
+    return netcdf.load(folder / DATA, "result") if (folder / DATA).exists() else None
 
 
 def _problem(outcome: dict[str, Any], data: xr.Dataset | None) -> str:

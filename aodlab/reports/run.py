@@ -10,13 +10,16 @@ from typing import Any
 
 import xarray as xr
 
-from aodlab import _netcdf
-from aodlab._errors import AodlabError, PathLike, instance
-from aodlab._files import as_path, saving, write_bytes
-from aodlab.bench import Bench
+from aodlab.base import netcdf
+from aodlab.base.arguments import instance
+from aodlab.base.errors import AodlabError
+from aodlab.base.files import as_path, saving, write_bytes
+from aodlab.base.types import PathLike
+from aodlab.bench import Bench, loading
+from aodlab.bench.bench import provenance
 from aodlab.calibration.calibration import Calibration
 from aodlab.engine import Engine
-from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.pattern import Pattern, pattern_to_json
 from aodlab.reports import verdict
 
 DATA, METRICS, NOTEBOOK, REPORT, READINGS = "data.nc", "metrics.json", "notebook.ipynb", "report.html", "readings.jsonl"
@@ -48,19 +51,21 @@ class Run:
         self, bench: PathLike = "simulated", calibration: PathLike = "", seed: int = 0, **simulated: Any
     ) -> Iterator[Engine]:
         """An engine on a bench file, or on "simulated" with any further keywords. It logs the meter's readings."""
-        opened = Bench.simulated(seed=seed, **simulated) if bench in ("simulated", "") else Bench._load(bench, seed)
-        self._provenance = opened._provenance() | {
+        opened = (
+            Bench.simulated(seed=seed, **simulated) if bench in ("simulated", "") else loading.load(Bench, bench, seed)
+        )
+        self._provenance = provenance(opened) | {
             "seed": seed,
             "calibration": as_path(calibration).name if calibration else None,
         }
         if self.name != "calibrate":  # whose sampling keeps a journal of its own
-            opened._on_reading = self._log
+            opened.on_reading = self._log
         with Engine(opened, Calibration.load(calibration) if calibration else None) as engine:
             yield engine
 
     def _log(self, pattern: Pattern | None, share: float) -> None:
         with saving(self.folder / READINGS), (self.folder / READINGS).open("a") as file:
-            file.write(json.dumps({"reading": share, "pattern": pattern and pattern._to_json()}) + "\n")
+            file.write(json.dumps({"reading": share, "pattern": pattern and pattern_to_json(pattern)}) + "\n")
 
     def finish(self, data: xr.Dataset, **limits: verdict.Limit) -> "Run":
         """Store the data and the verdict. Each keyword names a scalar in `data`, and gives its (low, high) limits."""
@@ -68,11 +73,11 @@ class Run:
         if (self.folder / METRICS).exists():
             raise AodlabError(f"{self.folder} holds a finished run, which is never overwritten. Make a new Run.")
         kind = {"format": "aodlab.result", "format_version": 1}
-        data = data.assign_attrs(_netcdf.stamp("result", procedure=self.name, **self._provenance) | data.attrs | kind)
+        data = data.assign_attrs(netcdf.stamp("result", procedure=self.name, **self._provenance) | data.attrs | kind)
         try:
             data = verdict.judged(data, limits)
         finally:  # a mistake in a limit must not cost the measurement
-            _netcdf.save(data, self.folder / DATA)
+            netcdf.save(data, self.folder / DATA)
         write_metrics(self.folder, verdict.flat(data))
         (self.folder / READINGS).unlink(missing_ok=True)
         self._data = data

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from aodlab import modules
-from aodlab._errors import AodlabError, choice, nearest
-from aodlab._files import as_path, saving, write_bytes
+from aodlab.base.arguments import choice, nearest
+from aodlab.base.errors import AodlabError
+from aodlab.base.files import as_path, saving, write_bytes
 from aodlab.bench import Bench
 from aodlab.reports import notebooks, pages, verdict
 from aodlab.reports.run import METRICS, NOTEBOOK, REPORT, write_metrics

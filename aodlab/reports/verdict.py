@@ -6,7 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from aodlab._errors import AodlabError, nearest, number
+from aodlab.base.arguments import nearest, number
+from aodlab.base.errors import AodlabError
 from aodlab.modules import UNITS
 
 Limit = tuple[float | None, float | None]

@@ -4,7 +4,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from aodlab._errors import AodlabError, positive
+import numpy as np
+
+from aodlab.base.arguments import positive
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import Samples
 from aodlab.core import _native
 from aodlab.hardware.card import Card
 
@@ -23,26 +27,31 @@ class SimulatedCard(Card):
         restart: bool,
     ) -> None:
         self.name = f"simulated card, {clock} clock"
-        self.axes, self.sample_rate, self.block_samples, self.blocks = axes, sample_rate, block_samples, blocks
-        self.paced, self.restart, self._external_start = clock == "wall", restart, external_start
-        self._native: _native.Card | None = None
+        self.axes = axes
+        self.sample_rate = sample_rate
+        self.block_samples = block_samples
+        self.blocks = blocks
+        self.paced = clock == "wall"
+        self.restart = restart
+        self._external_start = external_start
+        self._device: _native.Card | None = None
         self._speed: float | None = None
-        self._slept = 0.0
+        self._skipped = 0.0
 
-    def _open(self) -> _native.Card:
-        self._native = _native.simulated_card(
+    def open(self) -> _native.Card:
+        self._device = _native.simulated_card(
             self.axes, self.sample_rate, self.block_samples, self.blocks, self.paced, self._external_start
         )
-        self._native.set_speed(self._speed or 0)
-        return self._native
+        self._device.set_speed(self._speed or 0)
+        return self._device
 
-    def _close(self) -> None:
-        self._native = None
+    def close(self) -> None:
+        self._device = None
 
     def _opened(self) -> _native.Card:
-        if self._native is None:
+        if self._device is None:
             raise AodlabError("No engine is streaming to this card.")
-        return self._native
+        return self._device
 
     @property
     def speed(self) -> float | None:
@@ -54,13 +63,13 @@ class SimulatedCard(Card):
         if self.paced and speed is not None:
             raise AodlabError('Slow motion needs clock="virtual".')
         self._speed = None if speed is None else positive("speed", speed)
-        if self._native is not None:
-            self._native.set_speed(self._speed or 0)
+        if self._device is not None:
+            self._device.set_speed(self._speed or 0)
 
     @property
     def marker(self) -> bool:
         """The level of the marker output."""
-        return self._native is not None and self._native.marker
+        return self._device is not None and self._device.marker
 
     def pulse_start(self) -> None:
         """Send the external start trigger."""
@@ -70,15 +79,32 @@ class SimulatedCard(Card):
         """Send a rising edge to the trigger line."""
         self._opened().pulse_trigger()
 
+    def output(self, samples: int) -> Samples:
+        """The next samples that go out."""
+        source = self.source
+        return source(samples) if source else np.zeros((samples, self.axes), np.int16)
+
     @contextmanager
-    def _repeatable(self) -> Iterator[None]:
-        native = self._opened()
-        native.step(1)
+    def stepping(self) -> Iterator[None]:
+        """While inside, the virtual clock moves only on request, so that a seed repeats a measurement."""
+        device = self._opened()
+        device.step(1)
         try:
             yield
         finally:
-            native.step(-1)
+            device.step(-1)
 
-    def _now(self) -> float:
+    def now(self) -> float:
         """The bench's time in seconds. Virtual waits cost nothing, and microseconds of stream count for nothing."""
-        return self._slept + (time.monotonic() if self.paced else 0.0)
+        return self._skipped + (time.monotonic() if self.paced else 0.0)
+
+    def skip(self, seconds: float) -> None:
+        """Put the bench's time forward."""
+        self._skipped += seconds
+
+    def sleep(self, seconds: float) -> None:
+        """Let the bench's time pass, which on the virtual clock takes none."""
+        if self.paced:
+            time.sleep(seconds)
+        else:
+            self.skip(seconds)

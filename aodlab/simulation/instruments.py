@@ -1,19 +1,19 @@
 """A power meter, a camera and a photodiode that look at the simulated light."""
 
 import math
-import time
 
 import numpy as np
 from numpy.typing import NDArray
 
-from aodlab._errors import AodlabError, Floats, Samples, integer, number, positive
+from aodlab.base.arguments import integer, number, positive
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats, Samples
 from aodlab.simulation.card import SimulatedCard
 from aodlab.simulation.optics import Optics
+from aodlab.simulation.sensor import BATCH, Sensor
 
 Range = tuple[float, float]
-_BATCH = 16  # frames solved together
 _MAX_EXPOSURE = 20e-3
-_MAX_SIDE = 4096  # pixels; a wider field is binned
 
 
 class SimulatedMeter:
@@ -24,12 +24,12 @@ class SimulatedMeter:
     def __init__(self, optics: Optics, card: SimulatedCard, random: np.random.Generator) -> None:
         self._optics, self._card, self._random = optics, card, random
         self._phases = random.uniform(0, 2 * np.pi, 2)
-        self._heat, self._since, self._epoch = 0.0, card._now(), card._now()
+        self._heat, self._since, self._epoch = 0.0, card.now(), card.now()
 
     def _efficiency(self) -> float:
         """What truly arrives, as a share of the input."""
         optics = self._optics
-        samples = self._card._tap(4 * optics.window)
+        samples = self._card.output(4 * optics.window)
         low, high = self.aperture or (0.0, math.inf)
         tones = [_single_tone(column, optics.rate) for column in samples.T]
         if None not in tones:
@@ -45,16 +45,13 @@ class SimulatedMeter:
         passed = (optics.frequency >= low) & (optics.frequency <= high)
         return float((x[..., passed].sum(axis=-1) * y.sum(axis=-1)).sum()) / len(starts)
 
-    def _wait(self, seconds: float) -> None:
+    def wait(self, seconds: float) -> None:
         """Let the bench's time pass with the present light on the sensor."""
-        if self._card.paced:
-            time.sleep(seconds)
-        else:
-            self._card._slept += seconds
+        self._card.sleep(seconds)
         self._warm()
 
     def _warm(self) -> None:
-        physics, now = self._optics.physics, self._card._now()
+        physics, now = self._optics.physics, self._card.now()
         memory = math.exp(-(now - self._since) / physics.meter_lag) if physics.meter_lag else 0.0
         arriving = physics.reference_power * self._efficiency()
         self._heat, self._since = arriving + (self._heat - arriving) * memory, now
@@ -62,7 +59,7 @@ class SimulatedMeter:
     def read(self) -> float:
         """Watts."""
         p = self._optics.physics
-        self._card._slept += p.meter_interval
+        self._card.skip(p.meter_interval)
         self._warm()
         gain, offset = p.meter_drift * np.sin(
             2 * np.pi * (self._since - self._epoch) / np.array([5000, 3100]) + self._phases
@@ -83,54 +80,10 @@ class SimulatedCamera:
 
     def __init__(self, optics: Optics, card: SimulatedCard, random: np.random.Generator) -> None:
         self._optics, self._card, self._random = optics, card, random
-
-    def _edges(self, binning: int) -> Floats:
-        """Of the pixels along an axis, in Hz."""
-        optics = self._optics
-        pitch, width = optics.physics.pixel / optics.physics.scan, 1.05 * optics.span
-        pitch *= max(binning, math.ceil(width / pitch / _MAX_SIDE))
-        count = math.ceil(width / pitch)
-        return np.asarray(sum(optics.band) / 2 + pitch * (np.arange(count + 1) - count / 2))
-
-    def _profile(self, light: Floats, edges: Floats) -> NDArray[np.float32]:
-        """Each row of `light` summed into pixels, after the lens has widened the spots to their measured waist."""
-        from scipy import fft
-
-        optics, p = self._optics, self._optics.physics
-        ideal = p.wavelength * p.focal_length / (np.pi * p.beam_waist)
-        blur = math.sqrt(max(p.spot_waist**2 - ideal**2, 0)) / 2 / p.scan
-        step, count = optics.frequency[1] - optics.frequency[0], len(optics.frequency)
-        spectrum = fft.rfft(light) * np.exp(-2 * (np.pi * blur * fft.rfftfreq(count, step)) ** 2)
-        fine = np.cumsum(np.maximum(fft.irfft(spectrum, 4 * count), 0), axis=-1)
-        places = optics.frequency[0] + step / 4 * (np.arange(4 * count) + 0.5)
-        return np.diff([np.interp(edges, places, row) for row in fine]).astype(np.float32)
-
-    def _image(self, samples: Samples, binning: int, starts: NDArray[np.int64]) -> NDArray[np.float32]:
-        """Watts on each pixel, without noise, averaged over the frames that start at these samples."""
-        optics, edges = self._optics, self._edges(binning)
-        image = np.zeros((len(edges) - 1,) * 2, np.float32)
-        for first in range(0, len(starts), _BATCH):
-            x, y = (part.reshape(-1, part.shape[-1]) for part in optics.light(samples, starts[first : first + _BATCH]))
-            if optics.axes == 1:  # undeflected: the middle of the sensor
-                spot = np.exp(
-                    -2
-                    * (
-                        (edges[:-1] + edges[1:] - sum(optics.band))
-                        / 2
-                        * optics.physics.scan
-                        / optics.physics.spot_waist
-                    )
-                    ** 2
-                )
-                rows = (y * spot / spot.sum()).astype(np.float32)
-            else:
-                rows = self._profile(np.maximum(y, 0), edges) - self._profile(np.maximum(-y, 0), edges)
-            image += rows.T @ self._profile(x, edges)
-        image *= optics.physics.reference_power / len(starts)
-        return np.maximum(image, 0, out=image)
+        self.sensor = Sensor(optics)
 
     def _develop(self, samples: Samples, binning: int) -> NDArray[np.float32]:
-        image, p = self._image(samples, binning, self._optics.frames(len(samples))), self._optics.physics
+        image, p = self.sensor.image(samples, binning, self._optics.frames(len(samples))), self._optics.physics
         top = positive("full_scale", self.full_scale or max(1.25 * float(image.max()), 1e-9 * p.reference_power))
         if p.full_well:
             electron = np.float32(top / p.full_well)
@@ -142,18 +95,19 @@ class SimulatedCamera:
     def snap(self) -> NDArray[np.float32]:
         """Watts on each pixel, averaged over the exposure."""
         seconds = number("The exposure", self.exposure, 0, _MAX_EXPOSURE, " s")
-        samples = self._card._tap(self._optics.window + round(seconds * self._optics.rate))
+        samples = self._card.output(self._optics.window + round(seconds * self._optics.rate))
         return self._develop(samples, integer("binning", self.binning, 1, 64))
 
     def __repr__(self) -> str:
-        return f"<simulated camera: {len(self._edges(self.binning)) - 1} pixels square>"
+        return f"<simulated camera: {len(self.sensor.edges(self.binning)) - 1} pixels square>"
 
 
 class SimulatedPhotodiode:
     """A fast detector for all the first-order light."""
 
-    def __init__(self, optics: Optics, card: SimulatedCard) -> None:
-        self._optics, self._card = optics, card
+    def __init__(self, optics: Optics) -> None:
+        self._optics = optics
+        self.window = optics.window  # samples that the beam sees at once
 
     def trace(self, samples: Samples, points: int = 200) -> tuple[Floats, Floats]:
         """Seconds and watts as these samples pass, after silence. At time 0 the first one reaches the beam's centre."""
@@ -164,7 +118,7 @@ class SimulatedPhotodiode:
             )
         padded = np.concatenate([np.zeros((optics.window, optics.axes), np.int16), samples])
         starts = np.rint(np.linspace(0, len(samples), integer("points", points, 2, 10_000))).astype(np.int64)
-        parts = (optics.light(padded, starts[k : k + _BATCH]) for k in range(0, len(starts), _BATCH))
+        parts = (optics.light(padded, starts[k : k + BATCH]) for k in range(0, len(starts), BATCH))
         light = np.concatenate([(x.sum(axis=-1) * y.sum(axis=-1)).sum(axis=0) for x, y in parts])
         return (starts - optics.window / 2) / optics.rate, optics.physics.reference_power * light
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aodlab._errors import Floats, Samples
+from aodlab.base.types import Floats, Samples
 from aodlab.simulation.physics import Physics
 
 Complex = NDArray[np.complex64]

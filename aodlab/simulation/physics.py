@@ -3,7 +3,8 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
-from aodlab._errors import AodlabError, nearest, number
+from aodlab.base.arguments import nearest, number
+from aodlab.base.errors import AodlabError
 
 PAPER_BAND = (80e6, 122e6)
 _SIGNED = {"coupling", "band_mismatch", "meter_offset", "ripple_phase"}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from aodlab._errors import Floats, Samples
+from aodlab.base.types import Floats, Samples
 from aodlab.simulation.instruments import SimulatedCamera
 
 _SIDE = 390  # pixels at most
@@ -13,18 +13,19 @@ class Viewfinder:
     """Without noise, so that watching takes nothing from a seeded measurement."""
 
     def __init__(self, camera: SimulatedCamera) -> None:
-        self._camera, self.window = camera, camera._optics.window
-        self._binning = -(-len(camera._edges(1)) // _SIDE)
-        edges = camera._edges(self._binning)
+        self._sensor = camera.sensor
+        self.window = self._sensor.optics.window
+        self._binning = -(-len(self._sensor.edges(1)) // _SIDE)
+        edges = self._sensor.edges(self._binning)
         self.low, self.width = float(edges[0]), float(edges[-1] - edges[0])  # Hz
 
     def exposing(self, samples: Samples) -> Iterator[tuple[Floats, float]]:
         """The image so far and the share done, step by step. Spots are widened so that none hides between pixels."""
         from scipy import ndimage
 
-        starts, image = self._camera._optics.frames(len(samples)), None
+        starts, image = self._sensor.optics.frames(len(samples)), None
         for first in range(0, len(starts), _FRAMES):
             some = starts[first : first + _FRAMES]
-            part = len(some) / len(starts) * self._camera._image(samples, self._binning, some)
+            part = len(some) / len(starts) * self._sensor.image(samples, self._binning, some)
             image = part if image is None else image + part
             yield ndimage.gaussian_filter(image, 1.35), (first + len(some)) / len(starts)

@@ -1,17 +1,13 @@
 """Chooses and builds a synthesiser."""
 
-import os
-
-from aodlab._errors import AodlabError, choice, integer
+from aodlab.base.arguments import choice, integer
+from aodlab.base.errors import AodlabError
+from aodlab.base.platform import cores
 from aodlab.core import _native
 from aodlab.synthesis import bank, cuda
 
 _BUILDS = ("avx512", "avx2", "baseline")
 MAX_THREADS = 64
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def default_threads() -> int:

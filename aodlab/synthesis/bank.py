@@ -1,4 +1,4 @@
-"""Designs the filter bank for a band and a sample rate. aodlab/core/kernel/bank.hpp runs it."""
+"""Designs the filter bank for a band and a sample rate. aodlab/core/cpu/bank.hpp runs it."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from aodlab.core import _native
+
 # Taps, and the half width of the pass band in turns a hop. A tone starts within 1/4 of its sub-band's centre, and
 # may chirp through the rest. The first is for still tones, and errs by −98 dB; the others by −77 dB.
 _FILTERS = ((12, 0.2505), (12, 0.295), (16, 0.345))
-_HALFWAY_PAIRS = 7
 _MOST_BANDS = 11  # beyond this, sub-bands cost more than a longer hop saves
 
 
@@ -47,8 +48,8 @@ def _halfway(low: float, high: float) -> list[float]:
     The band is in turns a sample. A small ridge keeps the weights, and so the gain outside a narrow band, low.
     """
     inside = (low + high) / 2 + (high - low) / 2 * np.cos(np.linspace(0, np.pi, 200))
-    response = 2 * np.cos(2 * np.pi * np.outer(inside, 1 + 2 * np.arange(_HALFWAY_PAIRS)))
-    weights = np.linalg.solve(response.T @ response + 1e-8 * np.eye(_HALFWAY_PAIRS), response.sum(axis=0))
+    response = 2 * np.cos(2 * np.pi * np.outer(inside, 1 + 2 * np.arange(_native.HALFWAY_PAIRS)))
+    weights = np.linalg.solve(response.T @ response + 1e-8 * np.eye(_native.HALFWAY_PAIRS), response.sum(axis=0))
     return weights.tolist() if high < 0.25 and np.abs(response @ weights - 1).max() < 4e-5 else []
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from aodlab._errors import AodlabError, warn
-from aodlab._units import MHz, us
+from aodlab.base.errors import AodlabError, warn
+from aodlab.base.units import MHz, us
 from aodlab.calibration.calibration import Calibration
 from aodlab.core import _native
 from aodlab.patterns.pattern import Pattern
@@ -28,7 +28,9 @@ OPTIONS = (
 def source() -> str:
     """The kernels with their headers in place, so that CuPy's cache sees a change to any of them."""
     folder = Path(__file__).parent.parent / "core"
-    text = "\n".join((folder / name).read_text() for name in ("model.hpp", "launch.hpp", "synthesise.cu"))
+    text = "\n".join(
+        (folder / name).read_text() for name in ("loop/model.hpp", "cuda/launch.hpp", "cuda/synthesise.cu")
+    )
     return re.sub(r"(?m)^#(pragma once|include .*)$", "", text)
 
 
@@ -49,19 +51,19 @@ def cupy() -> Any:
 
 
 @cache
-def _kernels(device: int) -> tuple[Any, Any]:
-    """Cached for each device, which also keeps the kernels loaded."""
+def _kernel(device: int) -> Any:
+    """Cached for each device, which also keeps the kernel loaded."""
     try:
         module = cupy().RawModule(code=source(), options=OPTIONS)
-        return module.get_function("synthesise"), module.get_function("attenuate")
+        return module.get_function("synthesise")
     except Exception as error:
         raise AodlabError(f"The CUDA kernels did not compile for GPU {device}: {error}") from None
 
 
 def synthesiser(block_samples: int, direct: bool) -> _native.Synthesiser:
-    synthesise, attenuate = _kernels(cupy().cuda.runtime.getDevice())
+    synthesise = _kernel(cupy().cuda.runtime.getDevice())
     try:
-        return _native.cuda_synthesiser(synthesise.kernel.ptr, attenuate.kernel.ptr, block_samples, direct)
+        return _native.cuda_synthesiser(synthesise.kernel.ptr, block_samples, direct)
     except RuntimeError as error:
         raise AodlabError(f"The CUDA back end could not start: {error}") from None
 
@@ -74,10 +76,10 @@ def self_test() -> None:
     array = Pattern.grid(9, 7, spacing=3 * MHz, center=99 * MHz, efficiency=0.2)
     sequence = Sequence.start(array).hold(1 * us).move(array.shifted(4 * MHz, -2 * MHz).scaled(0.5), 5 * us)
     setting = Setting(calibration, 700e6)
-    wanted = reference.waveform(sequence, calibration._model, setting.rate)
+    wanted = reference.waveform(sequence, calibration.model, setting.rate)
     found = np.zeros(wanted.shape, np.int16)
     try:
-        synthesiser(4096, False).render(setting.prepare(sequence)[0], setting.model, 0, 4096, found)
+        synthesiser(4096, False).render(setting.prepare(sequence).program, setting.model, 0, 4096, found)
     except RuntimeError as error:
         raise AodlabError(f"The GPU's self-test did not run: {error}") from None
     if (error_lsb := np.abs(found - wanted).max()) > 4:

@@ -1,23 +1,37 @@
 """Checks segments against a calibration and a bench, and puts them in the form that the core plays."""
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from aodlab._errors import AodlabError, instance
-from aodlab._units import MHz, apart, band_text, time_text
-from aodlab.calibration.calibration import Calibration, check_axes, out_of_band, unreachable
+from aodlab.base.arguments import instance
+from aodlab.base.errors import AodlabError
+from aodlab.base.units import MHz, band_text, time_text
+from aodlab.calibration.calibration import Calibration, check_axes
 from aodlab.calibration.model import Model
 from aodlab.core import _native
-from aodlab.patterns.packed import RAW, Packed
+from aodlab.patterns.chain import Chain
+from aodlab.patterns.packing import FLAGS, RAW, Packed, all_raw
+from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
-from aodlab.patterns.tones import evaluate
+from aodlab.synthesis import refusals
 
-Refusal = tuple[int, int, int, int, float, float]  # kind, segment, axis, tone, u, value
-_FREQUENCY, _NEGATIVE, _UNREACHABLE, _POWER = range(4)
+_CURED_BY_DIMMING = (_native.Breach.UNREACHABLE, _native.Breach.POWER, _native.Breach.BEAT)
+_DIMMING_ROUNDS = 200
+_UNDER_THE_LIMIT = 0.9995
+_POWER_TO_LEVEL = 0.3  # an exponent: near saturation, power falls about three times as fast as the levels
+_SWEEP_ERROR = 6e-4  # relative, of an amplitude
 _sweeps: WeakKeyDictionary[Model, float] = WeakKeyDictionary()
+
+
+class Prepared(NamedTuple):
+    program: _native.Program
+    packed: Packed  # as it plays
+    scale: float  # by which the light was dimmed to be within reach
+    may_clip: bool  # False if no phases at all could make it
+    seconds: float  # infinite if it waits for a trigger
 
 
 class Setting:
@@ -31,97 +45,89 @@ class Setting:
         power_limit: float = math.inf,
         axes: int = 2,
     ) -> None:
-        self.calibration, self.rate, self.axes, self.model = calibration, rate, axes, None
+        self.calibration = calibration
+        self.rate = rate
+        self.axes = axes
         self.band = band or (0.0, rate / 2)
+        self.power_limit = power_limit
         self.limits = (*self.band, power_limit)
-        if calibration is not None:
-            instance("calibration", calibration, Calibration)
-            low, high = max(self.band[0], calibration.band[0]), min(self.band[1], calibration.band[1])
-            if band is None and calibration.band[1] >= rate / 2:
-                raise AodlabError(nyquist(rate, calibration.band))
-            if low >= high:
-                raise AodlabError(
-                    f"The calibration covers {band_text(calibration.band)}, but the bench {band_text(self.band)}."
-                )
-            if calibration.axes > axes:
-                raise AodlabError("The calibration has two axes, but the bench has one.")
-            m = calibration._model
-            self.model = _native.model(*calibration.band, m.alpha, m.beta, m.coupling, _smooth_sweep(m), rate)
+        self.model: _native.Model | None = None
+        self._prepared: WeakKeyDictionary[Chain, Prepared] = WeakKeyDictionary()
+        if calibration is None:
+            return
+        instance("calibration", calibration, Calibration)
+        if band is None and calibration.band[1] >= rate / 2:
+            raise AodlabError(nyquist(rate, calibration.band))
+        if max(self.band[0], calibration.band[0]) >= min(self.band[1], calibration.band[1]):
+            raise AodlabError(
+                f"The calibration covers {band_text(calibration.band)}, but the bench {band_text(self.band)}."
+            )
+        if calibration.axes > axes:
+            raise AodlabError("The calibration has two axes, but the bench has one.")
+        self.model = native_model(calibration, rate)
 
-    def prepare(self, sequence: Sequence, scale: bool = False, still: bool = False) -> tuple[_native.Program, float]:
-        """The program, and the factor by which its light was scaled down to be reachable."""
-        owner, program = sequence._prepared
-        if owner is self:
-            return program, 1.0
-        packed = sequence._packed
+    def instant(self, pattern: Pattern) -> Sequence:
+        """The pattern for one sample, and so for as long as it is then held."""
+        return Sequence.start(pattern).hold(1 / self.rate)
+
+    def prepare(self, sequence: Sequence, scale: bool = False, still: bool = False) -> Prepared:
+        """With `scale`, too much light is dimmed rather than refused. With `still`, refusals speak of a pattern."""
+        if known := self._prepared.get(sequence.chain):
+            return known
+        packed = sequence.chain.packed
         self._check_axes(packed)
-        layout, level, factor = packed.layout, packed.level, 1.0
-        for _ in range(200):
-            program = _native.program(
-                self.rate, self.model, packed.durations, layout, packed.frequency, level, packed.phase
-            )
-            if program is None:
-                index = int(packed.durations.argmin())
-                raise AodlabError(
-                    f"Segment {index} lasts {time_text(packed.durations[index])}; "
-                    f"the shortest is one sample, {time_text(1 / self.rate)}."
-                )
-            refusal = program.check(self.model, self.limits)
+        factor = 1.0
+        for _ in range(_DIMMING_ROUNDS):
+            program = native_program(packed, self.rate, self.model)
+            refusal, may_clip = program.check(self.model, self.limits)
             if refusal is None:
+                prepared = Prepared(program, packed, factor, may_clip, math.inf if program.waits else sequence.duration)
                 if factor == 1:
-                    sequence._prepared = self, program
-                return program, factor
-            kind, index, *_, value = refusal
-            if not scale or kind < _UNREACHABLE:
+                    self._prepared[sequence.chain] = prepared
+                return prepared
+            if not scale or refusal.kind not in _CURED_BY_DIMMING:
                 break
-            # Power falls at least as fast as L does, so neither step falls short.
-            shrink = 0.9995 * (
-                1 / value
-                if kind == _UNREACHABLE
-                else max(self.limits[2] / value, 0) ** (1 if layout[index, 0] & RAW else 0.3)
-            )
-            level, factor = level * shrink, factor * shrink**packed.axes
+            shrink = self._shrink(refusal, bool(packed.layout[refusal.segment, FLAGS] & RAW))
+            packed = packed._replace(level=packed.level * shrink)
+            factor *= shrink**packed.axes
         assert refusal is not None
-        raise AodlabError(self._explain(refusal, sequence, still))
+        raise AodlabError(refusals.of_request(refusal, sequence, still, self))
+
+    def _shrink(self, refusal: _native.Refusal, raw: bool) -> float:
+        """The factor for each axis's levels."""
+        if refusal.kind == _native.Breach.UNREACHABLE:
+            return _UNDER_THE_LIMIT / refusal.value
+        return float(_UNDER_THE_LIMIT * max(self.power_limit / refusal.value, 0) ** (1 if raw else _POWER_TO_LEVEL))
 
     def _check_axes(self, packed: Packed) -> None:
         if packed.axes > self.axes:
             raise AodlabError("This has two axes, but the bench has one. Leave out y.")
-        if (self.calibration is None or self.calibration.axes != packed.axes) and not (packed.layout[:, 0] & RAW).all():
-            if self.calibration is None:
-                raise AodlabError("There is no calibration, so only raw patterns can play. Set engine.calibration.")
-            check_axes(packed.axes, self.calibration.axes)
+        suits_the_model = self.calibration is not None and self.calibration.axes == packed.axes
+        if suits_the_model or all_raw(packed):
+            return
+        if self.calibration is None:
+            raise AodlabError("There is no calibration, so only raw patterns can play. Set engine.calibration.")
+        check_axes(packed.axes, self.calibration.axes)
 
-    def _explain(self, refusal: Refusal, sequence: Sequence, still: bool) -> str:
-        segment, u = sequence[refusal[1]], refusal[4]
-        when = "" if still else f", {time_text(round(u * segment.duration, 9))} into segment {refusal[1]}"
-        light = math.prod(float(evaluate(tones.efficiency, u).sum()) for tones in segment._axes)
-        return self.describe(
-            refusal, when, segment.raw, lambda what, load: unreachable(what, light, load, len(segment._axes))
-        )
 
-    def describe(self, refusal: Refusal, when: str, raw: bool, too_bright: Callable[[str, float], str]) -> str:
-        kind, _, axis, index, _, value = refusal
-        tone = f"{'xy'[axis]} tone {index}"
-        if kind == _FREQUENCY:
-            band, whose = self.band, "the bench allows"
-            if (
-                self.calibration is not None
-                and not raw
-                and not self.calibration.band[0] <= value <= self.calibration.band[1]
-            ):
-                band, whose = self.calibration.band, "the calibration covers"
-            return out_of_band(f"{tone} {'reaches' if when else 'is at'}", value, when, band, whose)
-        if kind == _NEGATIVE:
-            return f"{tone} has the {'power' if raw else 'efficiency'} {value:.3g}{when}; it must be at least 0."
-        if kind == _UNREACHABLE:
-            what = f"This sequence{when}," if when else "This pattern"
-            return f"{too_bright(what, value)} The brightest is {tone}. Pass scale=True to dim it as a whole."
-        needed, limit = apart(value, self.limits[2])
-        return (
-            f"The {'xy'[axis]} tones need an rf power fraction of {needed}{when}; the bench's power limit is {limit}. "
-            f"The strongest is {tone}."
+def native_program(packed: Packed, rate: float, model: _native.Model | None) -> _native.Program:
+    """Unchecked, but for the lengths of its segments."""
+    program = _native.program(
+        rate, model, packed.durations, packed.layout, packed.frequency, packed.level, packed.phase
+    )
+    if program is None:
+        index = int(np.where(packed.durations > 0, packed.durations, np.inf).argmin())
+        raise AodlabError(
+            f"Segment {index} lasts {time_text(packed.durations[index])}; "
+            f"the shortest is one sample, {time_text(1 / rate)}."
         )
+    return program
+
+
+def native_model(calibration: Calibration, rate: float, power_factor: float = 1.0) -> _native.Model:
+    model = calibration.model
+    beta = model.beta * power_factor
+    return _native.model(*calibration.band, model.alpha, beta, model.coupling, _smooth_sweep(model), rate)
 
 
 def nyquist(rate: float, band: tuple[float, float]) -> str:
@@ -141,12 +147,12 @@ def _smooth_sweep(model: Model) -> float:
         fine = np.linspace(model.frequency[0], model.frequency[-1], 4 * len(model.frequency) - 3)
         curves = [model.curves(axis, fine) for axis in range(len(model.alpha))]
         amplitudes = np.array([np.sqrt(top / alpha) for alpha, beta in curves for top in (beta, 1)])
-        width = good = 6
+        width = good = _native.MAX_TERMS
         while (width := math.ceil(1.2 * width)) < len(fine):
             windows = np.lib.stride_tricks.sliding_window_view(amplitudes, width + 1, axis=1)
             windows = windows[:, np.r_[0 : windows.shape[1] : max(1, width // 8), -1]]
             basis = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, width + 1), 5))[0]
-            if np.abs(windows @ basis @ basis.T / windows - 1).max() > 6e-4:
+            if np.abs(windows @ basis @ basis.T / windows - 1).max() > _SWEEP_ERROR:
                 break
             good = width
         _sweeps[model] = good * float(fine[1] - fine[0])

@@ -1,48 +1,71 @@
 """The waveform's definition, sample by sample in float64. Every other back end is held to this."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
+from numpy.typing import NDArray
 
-from aodlab._errors import Floats
+from aodlab.base.types import Floats
 from aodlab.calibration.model import Model
-from aodlab.patterns.phases import narahashi
+from aodlab.core import _native
+from aodlab.patterns.sequence import as_sequence
 from aodlab.patterns.tones import Segment, Tones, as_series, evaluate
+from aodlab.synthesis.prepare import native_program
 
-FULL_SCALE = 32767
+_WORK = 2**15  # samples times tones, computed at once
 
 
 def waveform(segments: Iterable[Segment], model: Model | None, rate: float) -> Floats:
-    """32767 Σ √P_i(u) cos φ_i(u), before rounding and saturation; shape (samples, axes)."""
+    """32767 Σ √P_i(u) cos φ_i(u), before rounding and saturation; shape (samples, axes).
+
+    Which tones continue, and where the others start, comes from the core's rule for phases.
+    """
+    sequence = as_sequence(segments)
+    played = [segment for segment in sequence if segment.duration] or [replace(sequence[-1], duration=1 / rate)]
+    entries = _native.Sounding().entries(native_program(sequence.chain.packed, rate, None), len(played))
     parts = []
-    before = [(np.empty(0), np.empty(0))] * 2  # each axis's frequencies and phases (turns) where it left off
-    for segment in segments:
-        n, axes = round(segment.duration * rate), segment._axes
-        start, steering = [], []
-        for a, tones in enumerate(axes):
-            own = (narahashi(evaluate(tones.frequency, 0)) if tones.phase is None else tones.phase) / (2 * np.pi)
-            start.append(own if tones.phase is not None and not segment.steer else _continued(*before[a], tones, own))
-            end = start[a] + _exact_advance(tones, n, rate)
-            steering.append(_shortened(own - end, evaluate(tones.frequency, 0)) if segment.steer else 0 * end)
-            before[a] = evaluate(tones.frequency, 1), (end + steering[a]) % 1
-        stretch = 2**15 // max(1, *map(len, axes))
+    reached = [np.empty(0), np.empty(0)]  # each axis's phases, in turns
+    for segment, entry in zip(played, entries, strict=True):
+        n = round(segment.duration * rate)
+        start = [_start_phases(entry[a], reached[a]) for a in range(len(segment.axes))]
+        stretch = _WORK // max(1, *map(len, segment.axes))
         for first in range(0, n, stretch):
-            u = np.arange(first, min(n, first + stretch)) / n
-            power = [np.maximum(evaluate(tones.efficiency, u), 0) for tones in axes]
-            if not segment.raw:
-                assert model is not None
-                power = model.powers([evaluate(tones.frequency, u) for tones in axes], power)
+            k = np.arange(first, min(n, first + stretch))
             columns = []
-            for a, tones in enumerate(axes):
-                series = as_series(tones.frequency)
-                turns = start[a] + n / rate * u[:, None] * evaluate(series / np.arange(1, series.shape[1] + 1), u)
-                turns += np.outer(u**3 * (10 - 15 * u + 6 * u**2), steering[a])
-                columns.append(
-                    FULL_SCALE * (np.sqrt(power[a]) * np.cos(2 * np.pi * (turns - np.rint(turns)))).sum(axis=1)
-                )
-            parts.append(np.stack(columns, axis=1))
+            for a, (tones, power) in enumerate(zip(segment.axes, _powers(segment, model, k / n), strict=True)):
+                turns = start[a] + n / rate * _integral(tones.frequency, k / n) + _steered(entry[a], k)
+                columns.append((np.sqrt(power) * np.cos(2 * np.pi * (turns - np.rint(turns)))).sum(axis=1))
+            parts.append(_native.FULL_SCALE * np.stack(columns, axis=1))
+        for a, tones in enumerate(segment.axes):
+            reached[a] = (start[a] + _exact_advance(tones, n, rate) + _steered(entry[a], np.array([n]))[0]) % 1
     return np.concatenate(parts)
+
+
+def _powers(segment: Segment, model: Model | None, u: Floats) -> list[Floats]:
+    levels = [np.maximum(evaluate(tones.efficiency, u), 0) for tones in segment.axes]
+    if segment.raw:
+        return levels
+    assert model is not None
+    return model.powers([evaluate(tones.frequency, u) for tones in segment.axes], levels)
+
+
+def _start_phases(entry: _native.Entry, reached: Floats) -> Floats:
+    pairs = zip(entry.source, entry.phase, strict=True)
+    return np.array([fresh if source == _native.FRESH else reached[source] for source, fresh in pairs])
+
+
+def _integral(frequency: Floats, u: Floats) -> Floats:
+    """From 0 to u."""
+    series = as_series(frequency)
+    return u[:, None] * evaluate(series / np.arange(1, series.shape[1] + 1), u)
+
+
+def _steered(entry: _native.Entry, k: NDArray[np.int64]) -> Floats:
+    """The turns gained by sample k."""
+    v = np.minimum(k / max(entry.steering_samples, 1), 1)
+    return np.outer(v**3 * (10 - 15 * v + 6 * v**2), entry.steering)
 
 
 def _exact_advance(tones: Tones, samples: int, rate: float) -> Floats:
@@ -50,27 +73,3 @@ def _exact_advance(tones: Tones, samples: int, rate: float) -> Floats:
     seconds = Fraction(samples) / Fraction(rate)
     rows = as_series(tones.frequency).tolist()
     return np.array([float(seconds * sum(Fraction(c) / (k + 1) for k, c in enumerate(row)) % 1) for row in rows])
-
-
-def _continued(frequency: Floats, turns: Floats, tones: Tones, fresh: Floats) -> Floats:
-    """Tones go on from those at their frequency; if as many as before have jumped, from those with their index."""
-    start, now, free = fresh.copy(), evaluate(tones.frequency, 0), np.ones(len(tones), bool)
-    for old, phase in zip(frequency, turns, strict=True):
-        same = np.flatnonzero(free & (np.abs(now - old) <= 1))
-        if same.size:
-            start[same[0]], free[same[0]] = phase, False
-    return turns if len(turns) == len(tones) and free.any() else start
-
-
-def _shortened(way: Floats, frequency: Floats) -> Floats:
-    """The turns to steer by, less a delay and a common phase, which leave the waveform's shape alone."""
-
-    def mean_turn(turns: Floats) -> float:
-        total = np.exp(2j * np.pi * turns).sum()
-        return float(np.angle(total)) / (2 * np.pi) if abs(total) > 1e-6 else 0.0
-
-    if len(way) > 1 and np.ptp(frequency):
-        step = mean_turn(np.diff(way[np.argsort(frequency, kind="stable")]))
-        way = way - step * (len(way) - 1) * (frequency - frequency.min()) / np.ptp(frequency)
-    way = way - mean_turn(way)
-    return np.asarray(way - np.rint(way))

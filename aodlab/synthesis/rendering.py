@@ -4,17 +4,22 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from aodlab._errors import AodlabError, Samples, positive, warn
-from aodlab._units import time_text
+from aodlab.base.arguments import positive
+from aodlab.base.errors import AodlabError, warn
+from aodlab.base.types import Samples
+from aodlab.base.units import time_text
 from aodlab.calibration.calibration import Calibration
+from aodlab.core import _native
 from aodlab.patterns.sequence import Sequence, as_sequence
 from aodlab.patterns.tones import Segment
 from aodlab.synthesis import backends, reference
 from aodlab.synthesis.prepare import Setting
+from aodlab.synthesis.rehearsal import samples_in
 
 MAX_SAMPLES = 2**28
 MAX_REFERENCE_SAMPLES = 2**25
 MAX_RATE = 1e11
+_BLOCK = 2**17
 
 
 def render(
@@ -32,18 +37,18 @@ def render(
     """
     sequence = as_sequence(segments)
     setting = Setting(calibration, positive("sample_rate", sample_rate, MAX_RATE))
-    program, _ = setting.prepare(sequence)
+    prepared = setting.prepare(sequence)
     count = length(sequence, setting.rate, MAX_REFERENCE_SAMPLES if backend == "reference" else MAX_SAMPLES)
     if backend == "reference":
-        exact = np.rint(reference.waveform(sequence, calibration._model if calibration else None, setting.rate))
-        out = np.clip(exact, -reference.FULL_SCALE, reference.FULL_SCALE).astype(np.int16)
+        exact = np.rint(reference.waveform(sequence, calibration.model if calibration else None, setting.rate))
+        out = np.clip(exact, -_native.FULL_SCALE, _native.FULL_SCALE).astype(np.int16)
         clipped = int((out != exact).sum())
     else:
-        out = np.empty((count, sequence._packed.axes), np.int16)
+        out = np.empty((count, prepared.packed.axes), np.int16)
         band = calibration.band if calibration else setting.band
-        synthesiser = backends.build(backends.resolve(backend), threads, band, setting.rate, 2**17)
+        synthesiser = backends.build(backends.resolve(backend), threads, band, setting.rate, _BLOCK)
         try:
-            clipped = synthesiser.render(program, setting.model, 0, 2**17, out)
+            clipped = synthesiser.render(prepared.program, setting.model, 0, _BLOCK, out)
         except RuntimeError as error:
             raise AodlabError(f"Rendering stopped: {error}") from None
     if clipped:
@@ -53,7 +58,7 @@ def render(
 
 def length(sequence: Sequence, rate: float, limit: float = MAX_SAMPLES) -> int:
     """A sequence's samples, refused above `limit`."""
-    count = int(np.rint(sequence._packed.durations * rate).sum())
+    count = samples_in(sequence.chain.packed, rate)
     if count > limit:
         raise AodlabError(
             f"That is {count:,} samples ({time_text(count / rate)}); the limit is {limit:,} "

@@ -78,7 +78,7 @@ def cupy(driver):
         return array
 
     def module(code, options):
-        kernels = {name: number for number, name in enumerate(("synthesise", "attenuate"), 1) if f" {name}(" in code}
+        kernels = {"synthesise": 1} if " synthesise(" in code else {}
         return space(get_function=lambda name: space(kernel=space(ptr=kernels[name])))
 
     made = types.ModuleType("cupy")

@@ -32,7 +32,7 @@ float __saturatef(float x) { return std::fmin(std::fmax(x, 0.f), 1.f); }
 #define __global__
 #define __shared__ static
 #define __launch_bounds__(threads, blocks)
-#include "synthesise.cu"
+#include "cuda/synthesise.cu"
 
 namespace {
 
@@ -47,7 +47,7 @@ bool finished[256];
 
 bool within(const std::map<uint64_t, size_t>& regions, uint64_t address, size_t bytes) {
     auto region = regions.upper_bound(address);
-    return region != regions.begin() && (--region, address + bytes <= region->first + region->second);
+    return region != regions.begin() && address + bytes <= std::prev(region)->first + std::prev(region)->second;
 }
 template <class T>
 T* host(T* device) {
@@ -56,7 +56,11 @@ T* host(T* device) {
 char* host(uint64_t device) { return reinterpret_cast<char*>(device ^ device_tag); }
 
 void fibre() {
-    for (;; body(), finished[threadIdx.x] = true) __syncthreads();
+    for (;;) {
+        __syncthreads();
+        body();
+        finished[threadIdx.x] = true;
+    }
 }
 
 __attribute__((noinline)) void start_fibre(char* stack, size_t bytes) {
@@ -92,35 +96,50 @@ void run_grid(unsigned blocks, std::function<void()> kernel) {
 extern "C" {
 
 int cuGetErrorString(int code, const char** text) {
-    return *text = code == 719 ? "unspecified launch failure" : "invalid argument", 0;
+    *text = code == 719 ? "unspecified launch failure" : "invalid argument";
+    return 0;
 }
-int cuCtxGetCurrent(void** current) { return *current = context, 0; }
-int cuCtxSetCurrent(void* current) { return context = current, 0; }
+int cuCtxGetCurrent(void** current) {
+    *current = context;
+    return 0;
+}
+int cuCtxSetCurrent(void* current) {
+    context = current;
+    return 0;
+}
 int cuStreamCreate(void** stream, unsigned) {
     ENTER;
-    return streams[*stream = std::malloc(1)], 0;
+    streams[*stream = std::malloc(1)];
+    return 0;
 }
 int cuStreamDestroy_v2(void* stream) {
     ENTER;
-    return streams.erase(stream), std::free(stream), 0;
+    streams.erase(stream);
+    std::free(stream);
+    return 0;
 }
 int cuStreamSynchronize(void* stream) {
     ENTER;
     for (auto& work : streams.at(stream)) work();
-    return streams.at(stream).clear(), 0;
+    streams.at(stream).clear();
+    return 0;
 }
 int cuMemAlloc_v2(uint64_t* address, size_t bytes) {
     ENTER;
     void* memory = std::memset(std::aligned_alloc(4096, (bytes + 4095) / 4096 * 4096), 0x7f, bytes);
-    return allocations[*address = reinterpret_cast<uint64_t>(memory) | device_tag] = bytes, 0;
+    allocations[*address = reinterpret_cast<uint64_t>(memory) | device_tag] = bytes;
+    return 0;
 }
 int cuMemFree_v2(uint64_t address) {
     ENTER;
-    return allocations.erase(address) ? (std::free(host(address)), 0) : 1;
+    if (!allocations.erase(address)) return 1;
+    std::free(host(address));
+    return 0;
 }
 int cuMemHostRegister_v2(void* memory, size_t bytes, unsigned) {
     ENTER;
-    return pinned[reinterpret_cast<uint64_t>(memory)] = bytes, 0;
+    pinned[reinterpret_cast<uint64_t>(memory)] = bytes;
+    return 0;
 }
 int cuMemHostUnregister(void* memory) {
     ENTER;
@@ -129,42 +148,49 @@ int cuMemHostUnregister(void* memory) {
 int cuMemHostAlloc(void** memory, size_t bytes, unsigned) {
     return cuMemHostRegister_v2(*memory = std::malloc(bytes), bytes, 0);
 }
-int cuMemFreeHost(void* memory) { return cuMemHostUnregister(memory) ? 1 : (std::free(memory), 0); }
-int cuMemHostGetDevicePointer_v2(uint64_t* address, void* memory, unsigned) {
-    return *address = reinterpret_cast<uint64_t>(memory) | device_tag, 0;
+int cuMemFreeHost(void* memory) {
+    if (cuMemHostUnregister(memory)) return 1;
+    std::free(memory);
+    return 0;
 }
-int cuPointerSetAttribute(const void*, int, uint64_t) { return knob["sync_memops"]++, 0; }
+int cuMemHostGetDevicePointer_v2(uint64_t* address, void* memory, unsigned) {
+    *address = reinterpret_cast<uint64_t>(memory) | device_tag;
+    return 0;
+}
+int cuPointerSetAttribute(const void*, int, uint64_t) {
+    knob["sync_memops"]++;
+    return 0;
+}
 
 int cuMemcpyHtoDAsync_v2(uint64_t to, const void* from, size_t bytes, void* stream) {
     ENTER;
     if (!within(allocations, to, bytes)) return 1;
-    return streams.at(stream).push_back([=] { std::memcpy(host(to), from, bytes); }), 0;
+    streams.at(stream).push_back([=] { std::memcpy(host(to), from, bytes); });
+    return 0;
 }
 int cuMemcpyDtoHAsync_v2(void* to, uint64_t from, size_t bytes, void* stream) {
     ENTER;
     if (!within(allocations, from, bytes)) return 1;
     knob["pinned_copies"] += within(pinned, reinterpret_cast<uint64_t>(to), bytes);
-    return streams.at(stream).push_back([=] { std::memcpy(to, host(from), bytes); }), 0;
+    streams.at(stream).push_back([=] { std::memcpy(to, host(from), bytes); });
+    return 0;
 }
 
 int cuLaunchKernel(uintptr_t kernel, unsigned blocks, unsigned, unsigned, unsigned threads, unsigned, unsigned,
                    unsigned, void* stream, void** arguments, void**) {
     ENTER;
     if (knob["fail_launch"]) return 719;
-    if (threads != 256 || !blocks) return 1;
+    if (kernel != 1 || threads != 256 || !blocks) return 1;
     knob["launches"]++;
-    if (kernel == 1) {
-        aod::Launch l = *static_cast<aod::Launch*>(arguments[0]);
-        l.pieces = host(l.pieces), l.arena = host(l.arena), l.out = host(l.out), l.levels = host(l.levels);
-        l.cells[0] = host(l.cells[0]), l.cells[1] = host(l.cells[1]);
-        l.model.xi0 += float(knob["corrupt"]);
-        streams.at(stream).push_back([=] { run_grid(blocks, [&] { aod::synthesise(l); }); });
-    } else {
-        short* out = host(*static_cast<short**>(arguments[0]));
-        const int values = *static_cast<int*>(arguments[1]);
-        const float even = *static_cast<float*>(arguments[2]), odd = *static_cast<float*>(arguments[3]);
-        streams.at(stream).push_back([=] { run_grid(blocks, [&] { aod::attenuate(out, values, even, odd); }); });
-    }
+    aod::Launch l = *static_cast<aod::Launch*>(arguments[0]);
+    l.pieces = host(l.pieces);
+    l.arena = host(l.arena);
+    l.out = host(l.out);
+    l.levels = host(l.levels);
+    l.cells[0] = host(l.cells[0]);
+    l.cells[1] = host(l.cells[1]);
+    l.model.xi0 += float(knob["corrupt"]);
+    streams.at(stream).push_back([=] { run_grid(blocks, [&] { aod::synthesise(l); }); });
     return 0;
 }
 
@@ -173,7 +199,10 @@ int cuGetProcAddress_v2(const char* name, void** function, int, uint64_t, int*) 
     *function = std::strcmp(name, "cuPointerSetAttribute") ? nullptr : reinterpret_cast<void*>(cuPointerSetAttribute);
     return 0;
 }
-int cuDriverGetVersion(int* version) { return *version = 13000, 0; }
+int cuDriverGetVersion(int* version) {
+    *version = 13000;
+    return 0;
+}
 
 void standin_reset() {
     const std::lock_guard guard(lock);

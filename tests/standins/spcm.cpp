@@ -28,8 +28,14 @@ char* ring = nullptr;
 int64_t ring_bytes, notify, given, taken, onboard;
 bool written, dma, started;
 
-uint32_t fail(uint32_t code, const std::string& text) { return message = text, pending = code; }
-uint32_t violate(const std::string& text) { return violations += text + "; ", fail(0x103, text); }
+uint32_t fail(uint32_t code, const std::string& text) {
+    message = text;
+    return pending = code;
+}
+uint32_t violate(const std::string& text) {
+    violations += text + "; ";
+    return fail(0x103, text);
+}
 bool triggered() { return started && (reg[40410] == 1 || knob["start_pulse"]); }
 
 void take_block() {
@@ -46,7 +52,11 @@ void fill_card() {
 }
 
 uint32_t command(int64_t bits) {
-    if (bits & 0x1) reg.clear(), written = dma = started = false, ring = nullptr;
+    if (bits & 0x1) {
+        reg.clear();
+        written = dma = started = false;
+        ring = nullptr;
+    }
     if (bits & 0x2) {
         if (reg[9500] != 0x800 || reg[10020] != 0) return violate("not FIFO replay without a loop limit");
         if (!reg[209]) return violate("set-up written without SPC_DATA_OUTBUFSIZE");
@@ -56,20 +66,31 @@ uint32_t command(int64_t bits) {
     }
     if (bits & 0x10000) {
         if (!ring || given != ring_bytes) return violate("DMA started before the ring was full");
-        dma = true, fill_card();
+        dma = true;
+        fill_card();
     }
     if (bits & 0x4) {
         if (!dma || onboard < reg[209] || !(bits & 0x8)) return violate("card started before its buffer was full");
-        started = true, knob["starts"]++;
+        started = true;
+        knob["starts"]++;
     }
     if (bits & 0x40) started = false;
-    if (bits & 0x40000) dma = false, ring = nullptr;
+    if (bits & 0x40000) {
+        dma = false;
+        ring = nullptr;
+    }
     if (bits & 0x20000) {
         if (!dma || !reg[295130]) return violate("waiting without DMA, or without a time-out");
-        if (knob["timeouts"] > 0) return knob["timeouts"]--, 0x107;
+        if (knob["timeouts"] > 0) {
+            knob["timeouts"]--;
+            return 0x107;
+        }
         if (!triggered()) return 0x107;
-        if (knob["underrun"] || taken == given)
-            return knob["underrun"] = 0, started = false, fail(0x301, "hardware buffer underrun");
+        if (knob["underrun"] || taken == given) {
+            knob["underrun"] = 0;
+            started = false;
+            return fail(0x301, "hardware buffer underrun");
+        }
         if (knob["error"]) return fail(uint32_t(knob["error"]), "the link is down");
         take_block();
     }
@@ -84,16 +105,23 @@ void* spcm_hOpen(const char* name) {
     const std::lock_guard guard(lock);
     const std::string opened = std::strcmp(name, "/dev/spcm0") ? name : path;
     const int descriptor = opened == path ? open(path.c_str(), O_RDWR | O_CLOEXEC) : -1;
-    if (descriptor < 0) return pending == 0xb ? nullptr : (fail(0x2, "no such card"), nullptr);
-    if (flock(descriptor, LOCK_EX | LOCK_NB)) return close(descriptor), fail(0xb, "card is in use"), nullptr;
-    file = descriptor, pending = 0;
+    if (descriptor < 0 && pending != 0xb) fail(0x2, "no such card");
+    if (descriptor < 0) return nullptr;
+    if (flock(descriptor, LOCK_EX | LOCK_NB)) {
+        close(descriptor);
+        fail(0xb, "card is in use");
+        return nullptr;
+    }
+    file = descriptor;
+    pending = 0;
     return &card_handle;
 }
 
 void spcm_vClose(void*) {
     const std::lock_guard guard(lock);
     if (started || dma) violate("closed while running");
-    close(file), file = -1;
+    close(file);
+    file = -1;
 }
 
 uint32_t spcm_dwGetErrorInfo_i32(void*, uint32_t*, int32_t*, char* text) {
@@ -112,21 +140,28 @@ uint32_t spcm_dwSetParam_i64(void* handle, int32_t name, int64_t value) {
     if (name == 100) return command(value);
     if (name == 202) {
         if (!ring || value % notify || given + value - taken > ring_bytes) return violate("bad size handed over");
-        return given += value, fill_card(), 0;
+        given += value;
+        fill_card();
+        return 0;
     }
     if (name == 47220) {
         for (int line = 0; line < 3; line++)
             if (value >> line & 1 && reg[600200 + line] != 2) return violate("writing to a line that is no output");
-        return knob["outputs"] = value, 0;
+        knob["outputs"] = value;
+        return 0;
     }
     if ((name == 30010 || name == 30110) && (value < 80 || value > 2500)) return fail(0x101, "amplitude out of range");
     if (started) return violate("set-up changed while running");
-    return reg[name] = value, 0;
+    reg[name] = value;
+    return 0;
 }
 
 uint32_t spcm_dwGetParam_i64(void* handle, int32_t name, int64_t* value) {
     const std::lock_guard guard(lock);
-    if (name == 1200 || name == 1210) return *value = 0x07090000 + 30000, 0;
+    if (name == 1200 || name == 1210) {
+        *value = 0x07090000 + 30000;
+        return 0;
+    }
     if (handle != &card_handle || file < 0) return violate("call on a closed card");
     if (pending) return 0x10;
     const std::map<int32_t, int64_t> computed = {
@@ -148,7 +183,8 @@ uint32_t spcm_dwGetParam_i64(void* handle, int32_t name, int64_t* value) {
 }
 
 uint32_t spcm_dwGetParam_ptr(void*, int32_t, void* text, uint64_t) {
-    return std::strcpy(static_cast<char*>(text), "M4i.6631-x8"), 0;
+    std::strcpy(static_cast<char*>(text), "M4i.6631-x8");
+    return 0;
 }
 
 uint32_t spcm_dwDefTransfer_i64(void*, uint32_t type, uint32_t direction, uint32_t block, void* buffer, uint64_t offset,
@@ -160,9 +196,12 @@ uint32_t spcm_dwDefTransfer_i64(void*, uint32_t type, uint32_t direction, uint32
         return violate("wrong direction for this memory");
     if (address % 4096 || block % 4096 || bytes % block)
         return violate("ring is not aligned, or no whole number of blocks");
-    ring = reinterpret_cast<char*>(address & ~device_tag), ring_bytes = int64_t(bytes), notify = block,
+    ring = reinterpret_cast<char*>(address & ~device_tag);
+    ring_bytes = int64_t(bytes);
+    notify = block;
     given = taken = onboard = 0;
-    knob["direction"] = direction, knob["ring_bytes"] = ring_bytes;
+    knob["direction"] = direction;
+    knob["ring_bytes"] = ring_bytes;
     return 0;
 }
 
@@ -171,13 +210,20 @@ uint32_t spcm_dwSetParam_ptr() { return 0; }  // spcm writes its version to the 
 #define UNUSED(name) \
     uint32_t name() { return violate(#name " is not modelled"); }
 UNUSED(spcm_dwGetErrorInfo_i64)
-UNUSED(spcm_dwGetErrorInfo_d64) UNUSED(spcm_dwGetParam_i32) UNUSED(spcm_dwGetParam_d64) UNUSED(spcm_dwSetParam_i32)
-    UNUSED(spcm_dwSetParam_d64) UNUSED(spcm_dwSetParam_i64m) UNUSED(spcm_dwInvalidateBuf) UNUSED(spcm_dwGetContBuf_i64)
-        UNUSED(spcm_dwDiscovery) UNUSED(spcm_dwSendIDNRequest)
+UNUSED(spcm_dwGetErrorInfo_d64)
+UNUSED(spcm_dwGetParam_i32)
+UNUSED(spcm_dwGetParam_d64)
+UNUSED(spcm_dwSetParam_i32) UNUSED(spcm_dwSetParam_d64) UNUSED(spcm_dwSetParam_i64m) UNUSED(spcm_dwInvalidateBuf)
+    UNUSED(spcm_dwGetContBuf_i64) UNUSED(spcm_dwDiscovery) UNUSED(spcm_dwSendIDNRequest)
 
-            void standin_reset(const char* device) {
+        void standin_reset(const char* device) {
     const std::lock_guard guard(lock);
-    path = device, knob.clear(), reg.clear(), arrived.clear(), violations.clear(), pending = 0;
+    path = device;
+    knob.clear();
+    reg.clear();
+    arrived.clear();
+    violations.clear();
+    pending = 0;
 }
 void standin_set(const char* name, int64_t value) {
     const std::lock_guard guard(lock);
@@ -193,6 +239,7 @@ const char* standin_violations() { return violations.c_str(); }
 int64_t standin_arrived(char* to, int64_t most) {
     const std::lock_guard guard(lock);
     const int64_t bytes = std::min<int64_t>(most, arrived.size());
-    return std::copy_n(arrived.data(), bytes, to), bytes;
+    std::copy_n(arrived.data(), bytes, to);
+    return bytes;
 }
 }

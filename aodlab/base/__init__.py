@@ -1,0 +1,1 @@
+"""What every other folder uses: errors, units, argument checks, files, pictures and plug-in lookup."""

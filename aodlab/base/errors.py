@@ -1,0 +1,34 @@
+"""Errors and warnings."""
+
+import inspect
+import os
+import warnings
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent.parent) + os.sep
+
+
+class AodlabError(Exception):
+    """The base of every error that bad input or a fault raises."""
+
+
+class StreamError(AodlabError):
+    """The stream has met a fault, or is closed."""
+
+
+class WaitTimeoutError(AodlabError, TimeoutError):
+    """A wait ran out of time. The stream plays on."""
+
+
+class AodlabWarning(UserWarning):
+    """The result stands, but something about it needs attention."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside aodlab."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, AodlabWarning, stacklevel=level)

@@ -1,0 +1,91 @@
+"""Everything that aodlab's Python asks of Linux. A port to another system changes this file alone."""
+
+import contextlib
+import ctypes
+import mmap
+import os
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+SYSTEM = Path("/sys")
+_LOCK_CURRENT = 1  # MCL_CURRENT
+
+
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def is_root() -> bool:
+    return hasattr(os, "geteuid") and os.geteuid() == 0
+
+
+def _require(name: str) -> None:
+    if not hasattr(os, name):
+        raise OSError("this system does not offer it")
+
+
+def pin_thread(thread: int, core: int) -> None:
+    _require("sched_setaffinity")
+    os.sched_setaffinity(thread, {core})
+
+
+def prioritise_thread(thread: int, priority: int) -> None:
+    _require("sched_setscheduler")
+    os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(priority))
+
+
+def may_prioritise() -> bool:
+    import resource
+
+    return is_root() or (hasattr(resource, "RLIMIT_RTPRIO") and resource.getrlimit(resource.RLIMIT_RTPRIO)[0] != 0)
+
+
+def lock_memory() -> None:
+    """Only what exists now: locking future pages too would pin every array that the notebook makes."""
+    if ctypes.CDLL(None, use_errno=True).mlockall(_LOCK_CURRENT):
+        raise OSError(os.strerror(ctypes.get_errno()))
+
+
+def page_aligned(size: int) -> NDArray[np.uint8]:
+    """That many zero bytes."""
+    return np.frombuffer(mmap.mmap(-1, size), np.uint8)
+
+
+def resident_megabytes() -> float:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE / 1e6
+
+
+def sleep_with_the_gil(seconds: float) -> None:
+    ctypes.PyDLL(None).usleep(round(1e6 * seconds))
+
+
+def holder_of(device: str) -> str:
+    """The other process, if one can be seen, that has a device open whose path starts so."""
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            opened = (str(descriptor.readlink()) for descriptor in (process / "fd").iterdir())
+            if int(process.name) != os.getpid() and any(path.startswith(device) for path in opened):
+                command = (process / "cmdline").read_bytes().replace(b"\0", b" ").decode(errors="replace")
+                return f"process {process.name} ({' '.join(command.split())[:80]})"
+    return ""
+
+
+def iommu_is_on(system: Path = SYSTEM) -> bool:
+    return any((system / "kernel" / "iommu_groups").glob("*"))
+
+
+def numa_nodes(system: Path = SYSTEM) -> dict[int, set[int]]:
+    """Each node's cores."""
+    return {
+        int(node.name.removeprefix("node")): {int(cpu.name.removeprefix("cpu")) for cpu in node.glob("cpu[0-9]*")}
+        for node in (system / "devices" / "system" / "node").glob("node[0-9]*")
+    }
+
+
+def nodes_of_vendor(vendor: int, system: Path = SYSTEM) -> set[int]:
+    """The NUMA nodes of one vendor's PCI devices."""
+    devices = (system / "bus" / "pci" / "devices").glob("*")
+    return {int((one / "numa_node").read_text()) for one in devices if int((one / "vendor").read_text(), 16) == vendor}

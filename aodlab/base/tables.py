@@ -1,0 +1,50 @@
+"""Tables of settings, checked by pydantic, with errors that name the key."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from aodlab.base.arguments import brief, nearest
+from aodlab.base.errors import AodlabError
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+
+T = TypeVar("T", bound=Table)
+
+
+def need(condition: object, message: str) -> None:
+    """For a table's own validators."""
+    if not condition:
+        raise ValueError(message)
+
+
+def validated(kind: type[T], content: Mapping[str, Any], name: str = "") -> T:
+    """`name` is that of the table, if it lies within a file."""
+    try:
+        return kind.model_validate(content)
+    except ValidationError as error:
+        sentences = (_sentence(kind, name, problem) for problem in error.errors())
+        raise AodlabError(" ".join(dict.fromkeys(sentences))) from None
+
+
+def _sentence(kind: type[Table], name: str, error: Any) -> str:
+    within = [str(part) for part in error["loc"][: 1 if name else 2]]
+    place = [name, *within] if name else within
+    key = ".".join(place)
+    if error["type"] == "extra_forbidden":
+        owner = kind if len(within) == 1 else _inner(kind, within[0])
+        return f"{key} is not a known key. {nearest(place[-1], owner.model_fields)}"
+    if error["type"] == "missing":
+        return f"{key} is missing." if len(place) == 2 else f"The table [{key}] is missing."
+    if error["type"] == "value_error":
+        return f"{error['ctx']['error']}."
+    return f"{key} is {brief(error['input'])}; {error['msg'].replace('Input', 'it').replace('List', 'it')}."
+
+
+def _inner(kind: type[Table], field: str) -> Any:
+    annotation = kind.model_fields[field].annotation
+    return (get_args(annotation) or (annotation,))[0]

@@ -1,0 +1,116 @@
+"""The keys of bench.toml, and errors that name them."""
+
+import tomllib
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from aodlab.base.errors import AodlabError
+from aodlab.base.files import check_format
+from aodlab.base.tables import Table, need, validated
+from aodlab.hardware.settings import CardSettings
+
+SIMULATED = "simulated"
+Positive = Annotated[float, Field(gt=0)]
+_OF_A_REAL_CARD = {"path", "serial", "route", "reference_clock", "filter", "onboard_bytes", "full_scale_mv"}
+
+
+class SimulatedSettings(CardSettings):
+    clock: Literal["virtual", "wall"] = "virtual"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _simulated(cls, keys: Any) -> Any:
+        real = _OF_A_REAL_CARD & set(keys)
+        need(not real, f'card.{min(real, default="")} belongs to a real card, but card.type is "simulated"')
+        return keys
+
+
+class AodTable(Table):
+    band: Annotated[list[float], Field(min_length=2, max_length=2)]
+    power_limit: Annotated[float, Field(gt=0, le=1)] | None = None
+    scan: Positive | None = None
+
+
+class SynthesisTable(Table):
+    backend: Literal["auto", "cpu", "cuda", "avx512", "avx2", "baseline"] = "auto"
+    threads: Annotated[int, Field(ge=1, le=64)] | None = None
+
+
+class RealTimeTable(Table):
+    cores: list[Annotated[int, Field(ge=0, le=65535)]] = Field(default_factory=list)
+    priority: Annotated[int, Field(ge=1, le=99)] | None = None
+    lock_memory: bool = False
+
+
+class MeterTable(Table):
+    reference_power: Positive
+    resource: str | None = None
+    wavelength: Annotated[float, Field(ge=150e-9, le=25e-6)] | None = None
+    timeout: Positive = 5.0
+    library: str = ""
+    plugin: str | None = None
+    settle: Annotated[float, Field(ge=0)] = 3.0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        need(not (self.resource and self.plugin), "give power_meter.resource or power_meter.plugin, not both")
+        need(self.wavelength or not self.resource, "power_meter.wavelength is missing, in metres")
+        return self
+
+
+class CameraTable(Table):
+    images: str | None = None
+    wait: Annotated[float, Field(ge=0)] = 0.0
+    plugin: str | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        need(bool(self.images) != bool(self.plugin), "give either camera.images or camera.plugin")
+        return self
+
+
+class BenchFile(Table):
+    format_version: int = 1
+    name: str = ""
+    card: dict[str, Any]  # each make of card reads its own keys
+    aod: AodTable
+    synthesis: SynthesisTable = SynthesisTable()
+    realtime: RealTimeTable = RealTimeTable()
+    power_meter: MeterTable | None = None
+    camera: CameraTable | None = None
+    simulation: dict[str, float | int] = Field(default_factory=dict)
+
+    @property
+    def card_type(self) -> str:
+        return str(self.card["type"])
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        need("type" in self.card, "card.type is missing")
+        if self.card_type != SIMULATED:
+            need(
+                self.aod.power_limit,
+                (
+                    "aod.power_limit is missing. A real card has no default: state the largest mean rf power that "
+                    "the AOD may get, as a fraction of the card's full scale"
+                ),
+            )
+            need(not self.simulation, 'the table [simulation] needs card.type = "simulated"')
+        else:
+            need(
+                not (self.power_meter or self.camera),
+                "a simulated card has its own power meter and camera; remove [power_meter] and [camera]",
+            )
+            need(not self.aod.scan, "a simulated bench takes simulation.scan, not aod.scan")
+        return self
+
+
+def parse(text: str) -> BenchFile:
+    try:
+        content = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        hint = " Use straight quotes." if set(text) & set("“”‘’") else ""
+        raise AodlabError(f"It is not valid TOML: {error}.{hint}") from None
+    check_format("It", "aodlab.bench", content.get("format_version", 1), "bench", 1)
+    return validated(BenchFile, content)

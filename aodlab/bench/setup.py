@@ -1,0 +1,15 @@
+"""What a bench file says beyond the instruments."""
+
+from dataclasses import dataclass, field
+
+from aodlab.hardware.realtime import RealTime
+
+
+@dataclass(frozen=True)
+class Setup:
+    description: str = ""  # the file's text, or the call that made a simulated bench
+    simulated: bool = False
+    seed: int | None = None
+    backend: str = "auto"
+    threads: int | None = None
+    realtime: RealTime = field(default_factory=RealTime)

@@ -1,0 +1,166 @@
+// The stream and its requests, and the module itself.
+#include "../loop/stream.hpp"
+#include "../platform.hpp"
+#include "common.hpp"
+
+namespace aod {
+namespace {
+
+using Kind = Request::Kind;
+using State = Request::State;
+using RequestHandle = Handle<Request>;
+
+template <auto Member>
+auto request_field(const RequestHandle& request) {
+    return (*request.*Member).load();
+}
+
+template <auto Member>
+auto counter(const Stream& stream) {
+    return (stream.counters.*Member).load();
+}
+
+nb::ndarray<nb::numpy, int16_t, nb::ndim<1>> recording(const RequestHandle& request) {
+    expect(request->recorded, "not recorded yet");
+    return {request->recording.data(), {request->recording.size()}};
+}
+
+std::optional<int> stopped_at(const RequestHandle& request) {
+    const int index = request->stopped_at;
+    return index == Request::at_its_end ? std::nullopt : std::optional(index);
+}
+
+void open(Stream* stream, const Handle<Card>& card, const Handle<Synthesiser>& synthesiser,
+          const Handle<const Model>* model, double power_limit, bool restart) {
+    new (stream) Stream(card.shared, synthesiser.shared, share(model), {power_limit, restart});
+}
+
+std::optional<RequestHandle> offer(Stream& stream, Kind kind, double requested, const Handle<const Program>* program,
+                                   int64_t laps, bool then_blank, size_t record, const Handle<const Model>* model) {
+    expect((program != nullptr) == (kind == Kind::play || kind == Kind::show), "bad request");
+    expect((model != nullptr) == (kind == Kind::calibrate), "bad request");
+    expect(laps >= 0 && (record > 0 || kind != Kind::record), "bad request");
+    const auto request = std::make_shared<Request>();
+    request->kind = kind;
+    request->requested = requested;
+    request->program = share(program);
+    request->model = share(model);
+    request->laps = laps;
+    request->then_blank = then_blank;
+    request->recording.resize(record * stream.axes);
+    if (!stream.offer(request)) return {};
+    return RequestHandle{request};
+}
+
+// Gives up early at an underrun or the stream's end.
+bool wait(const Stream& stream, const RequestHandle& request, double seconds) {
+    constexpr double shortest_nap = 1e-5;
+    constexpr double longest_nap = 2e-3;
+    constexpr double lateness = 1. / 16;  // a nap's share of the time waited so far
+    if (stream.settled(*request)) return true;
+    const nb::gil_scoped_release released;
+    const int64_t underruns = stream.counters.underruns;
+    const double start = now();
+    while (!stream.settled(*request)) {
+        const double waited = now() - start;
+        const bool faulted = stream.ended() || stream.counters.underruns != underruns;
+        if (waited >= seconds || faulted) break;
+        sleep_for(std::clamp(lateness * waited, shortest_nap, longest_nap));
+    }
+    return stream.settled(*request);
+}
+
+std::vector<std::pair<Handle<const Program>, size_t>> remaining(Stream& stream) {
+    std::vector<std::pair<Handle<const Program>, size_t>> found;
+    for (const auto& [program, first] : stream.remaining()) found.push_back({{program}, first});
+    return found;
+}
+
+Sounding* forecast(Stream& stream) {
+    std::unique_ptr<Sounding> end(new Sounding);
+    stream.forecast(*end);
+    return end.release();
+}
+
+std::vector<float> block_times(const Stream& stream) {
+    const int64_t blocks = stream.counters.blocks;
+    std::vector<float> times;
+    for (int64_t b = std::max<int64_t>(0, blocks - Counters::history); b < blocks; b++)
+        times.push_back(stream.counters.block_time[b % Counters::history]);
+    return times;
+}
+
+void bind_requests(nb::module_& m) {
+    m.attr("ENDLESS") = Request::endless;
+    m.attr("MAX_QUEUED") = Exchange::max_plays;
+    nb::enum_<Kind>(m, "Kind")
+        .value("PLAY", Kind::play)
+        .value("SHOW", Kind::show)
+        .value("BLANK", Kind::blank)
+        .value("HALT", Kind::halt)
+        .value("CALIBRATE", Kind::calibrate)
+        .value("RECORD", Kind::record);
+    nb::enum_<State>(m, "State")
+        .value("QUEUED", State::queued)
+        .value("PLAYING", State::playing)
+        .value("RENDERED", State::rendered)
+        .value("REPLACED", State::replaced)
+        .value("FAILED", State::failed);
+    nb::class_<RequestHandle>(m, "Request")
+        .def_prop_ro("state", request_field<&Request::state>)
+        .def_prop_ro("first", request_field<&Request::first>)
+        .def_prop_ro("end", request_field<&Request::end>)
+        .def_prop_ro("over", request_field<&Request::over>)
+        .def_prop_ro("clipped", request_field<&Request::clipped>)
+        .def_prop_ro("capped", request_field<&Request::capped>)
+        .def_prop_ro("delivered", request_field<&Request::delivered>)
+        .def_prop_ro("buffered", request_field<&Request::buffered>)
+        .def_prop_ro("stopped_at", stopped_at)
+        .def_prop_ro("recording", recording, nb::rv_policy::reference_internal);
+}
+
+}  // namespace
+
+// Each of these but wait() keeps the GIL, which is what lets only one thread at a time into the caller's side.
+void bind_stream(nb::module_& m) {
+    bind_requests(m);
+    nb::class_<Stream>(m, "Stream")
+        .def("__init__", open, "card"_a, "synthesiser"_a, "model"_a.none(), "power_limit"_a, "restart"_a)
+        .def("offer", offer, "kind"_a, "requested"_a, "program"_a = nb::none(), "laps"_a = 1, "then_blank"_a = false,
+             "record"_a = 0, "model"_a = nb::none())
+        .def("wait", wait)
+        .def("remaining", remaining)
+        .def("forecast", forecast)
+        .def("trigger", &Stream::trigger)
+        .def("mark", &Stream::mark)
+        .def("close", &Stream::close)
+        .def("thread_id", &Stream::thread_id)
+        .def("block_times", block_times)
+        .def_prop_ro("idle", &Stream::idle)
+        .def_prop_ro("queued", &Stream::queued)
+        .def_prop_ro("ended", &Stream::ended)
+        .def_prop_ro("fault", &Stream::fault)
+        .def_prop_ro("samples", counter<&Counters::samples>)
+        .def_prop_ro("blocks", counter<&Counters::blocks>)
+        .def_prop_ro("played", counter<&Counters::played>)
+        .def_prop_ro("segments", counter<&Counters::segments>)
+        .def_prop_ro("underruns", counter<&Counters::underruns>)
+        .def_prop_ro("restarts", counter<&Counters::restarts>)
+        .def_prop_ro("clipped", counter<&Counters::clipped>)
+        .def_prop_ro("capped", counter<&Counters::capped>)
+        .def_prop_ro("load", counter<&Counters::load>)
+        .def_prop_ro("latency", counter<&Counters::latency>)
+        .def_prop_ro("waiting", counter<&Counters::waiting>)
+        .def_prop_ro("power",
+                     [](const Stream& s) { return std::pair(s.counters.power[0].load(), s.counters.power[1].load()); });
+}
+
+}  // namespace aod
+
+NB_MODULE(_native, m) {
+    nanobind::set_leak_warnings(false);  // a notebook's variables outlive the interpreter's clean-up
+    aod::bind_programs(m);
+    aod::bind_synthesisers(m);
+    aod::bind_cards(m);
+    aod::bind_stream(m);
+}

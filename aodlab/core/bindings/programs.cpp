@@ -1,0 +1,249 @@
+// Models, programs, their checks, and what the rule for phases makes of them.
+#include <algorithm>
+#include <cmath>
+#include <functional>
+
+#include "../loop/check.hpp"
+#include "../loop/cursor.hpp"
+#include "../loop/guard.hpp"
+#include "common.hpp"
+
+namespace aod {
+namespace {
+
+using Series = Array<const double, 2>;
+using Phases = std::optional<Array<const double, 1>>;
+using ProgramHandle = Handle<const Program>;
+using ModelHandle = Handle<const Model>;
+
+// The columns of a layout, which has a row for each segment.
+enum Column { flags, x_tones, x_rule, y_tones, y_rule, columns };
+
+ModelHandle model_from(double low, double high, const Series& alpha, const Series& beta, std::array<double, 3> xi,
+                       double smooth_sweep, double rate) {
+    const size_t axes = alpha.shape(0);
+    const size_t points = alpha.shape(1);
+    expect(within(axes, 1, 2) && within(points, 2, max_cells + 1), "bad tables");
+    expect(beta.shape(0) == axes && beta.shape(1) == points, "bad tables");
+    return {std::make_shared<Model>(make_model(low, high, int(axes), int(points), alpha.data(), beta.data(),
+                                               {xi[0], xi[1], xi[2]}, smooth_sweep, rate))};
+}
+
+// Reads the tones of one axis after another from the flat tables.
+class ToneReader {
+public:
+    ToneReader(const Series& frequency, const Series& level, const Phases& phase)
+        : frequency_(frequency), level_(level), phase_(phase) {
+        const size_t rows = frequency.shape(0);
+        expect(level.shape(0) == rows && (!phase || phase->shape(0) == rows), "arrays of different lengths");
+        expect(within(frequency.shape(1), 1, max_terms) && within(level.shape(1), 1, max_terms), "too many terms");
+    }
+
+    TonesView take(int64_t count, int64_t rule) {
+        expect(within(count, 0, max_tones) && used_ + count <= frequency_.shape(0), "bad layout");
+        expect(within(rule, 0, size_t(PhaseRule::steered)), "bad layout");
+        const bool has_phases = PhaseRule(rule) != PhaseRule::carry && phase_;
+        const size_t first = std::exchange(used_, used_ + count);
+        return {int(count),
+                int(frequency_.shape(1)),
+                int(level_.shape(1)),
+                frequency_.data() + first * frequency_.shape(1),
+                level_.data() + first * level_.shape(1),
+                has_phases ? phase_->data() + first : nullptr,
+                PhaseRule(rule)};
+    }
+
+private:
+    const Series &frequency_, &level_;
+    const Phases& phase_;
+    size_t used_ = 0;
+};
+
+// Gives nothing if a segment has a duration, but is shorter than a sample.
+std::optional<ProgramHandle> program_from(double rate, const ModelHandle* handle,
+                                          const Array<const double, 1>& durations,
+                                          const Array<const int64_t, 2>& layout, const Series& frequency,
+                                          const Series& level, const Phases& phase) {
+    const size_t count = layout.shape(0);
+    expect(count > 0 && layout.shape(1) == columns && durations.shape(0) == count, "bad layout");
+    const Model* model = share(handle).get();
+    ToneReader reader(frequency, level, phase);
+    const auto program = std::make_shared<Program>();
+    program->rate = rate;
+    program->segments.reserve(count);
+    for (size_t index = 0; index < count; index++) {
+        const int64_t* row = &layout(index, 0);
+        const double samples = std::nearbyint(durations(index) * rate);
+        if (samples < 1 && durations(index) != 0) return {};
+        expect(samples < double(Segment::for_ever), "bad layout");
+        const TonesView axes[2] = {reader.take(row[x_tones], row[x_rule]), reader.take(row[y_tones], row[y_rule])};
+        const bool model_lacks_y = model && model->constants.axes == 1 && axes[1].tones > 0;
+        expect(row[flags] & Segment::raw || !model_lacks_y, "no model for this segment");
+        program->add(int(index), int64_t(samples), int(row[flags]), axes, model);
+    }
+    program->finish(model);
+    return ProgramHandle{program};
+}
+
+// How one axis enters a segment, in plain lists.
+struct AxisEntry {
+    std::vector<int> source;
+    std::vector<bool> kept;
+    std::vector<double> phase, steering;
+    int64_t steering_samples;
+};
+
+AxisEntry entry_of(const Cursor& cursor, int a) {
+    const Entry& entry = cursor.entry(a);
+    const int n = cursor.segment().axis[a].count;
+    AxisEntry found{{entry.source, entry.source + n},
+                    std::vector<bool>(entry.kept, entry.kept + n),
+                    {entry.phase, entry.phase + n},
+                    std::vector<double>(n),
+                    0};
+    if (!entry.steers) return found;
+    found.steering.assign(entry.steering, entry.steering + n);
+    found.steering_samples = cursor.steering_length();
+    return found;
+}
+
+// For each of the first `count` segments that take time.
+std::vector<std::array<AxisEntry, 2>> entries(const Sounding& before, const ProgramHandle& program, size_t count) {
+    const auto cursor = std::make_unique<Cursor>(program->rate);
+    Walk walk(*cursor, *program, before);
+    std::vector<std::array<AxisEntry, 2>> found;
+    while (found.size() < std::min(count, program->segments.size())) {
+        walk.available(0);
+        found.push_back({entry_of(*cursor, 0), entry_of(*cursor, 1)});
+        walk.skip(cursor->remaining());
+    }
+    return found;
+}
+
+// Whether the program will have the shape that it, or what is playing, was given: no tone continues, or all do.
+bool joins_plainly(const Sounding& before, const ProgramHandle& program) {
+    const Segment& first = program->segments[0];
+    Entry entries[2];
+    join(before, first, program->rate, false, entries);
+    for (int a = 0; a < 2; a++) {
+        const Entry& entry = entries[a];
+        const int n = first.axis[a].count;
+        const auto fresh = std::count(entry.source, entry.source + n, Entry::fresh);
+        const bool same_tones = fresh == 0 && before.axis[a].count == n && entry.intact;
+        if (fresh < n && !same_tones) return false;
+    }
+    return true;
+}
+
+// After that many samples; without a number, once the hold has begun and any steering is done.
+void advance(Sounding& after, const Sounding& before, const ProgramHandle& program, std::optional<int64_t> samples,
+             bool later_lap) {
+    const auto cursor = std::make_unique<Cursor>(program->rate);
+    Walk walk(*cursor, *program, before, later_lap);
+    if (samples)
+        walk.skip(*samples);
+    else
+        walk.skip_to_hold();
+    cursor->sound(after, samples ? 0 : cursor->steering_left());
+}
+
+template <auto Member>
+std::vector<double> voice_row(const Sounding& sounding, size_t a) {
+    expect(a < 2, "no such axis");
+    const Voice& voice = sounding.axis[a];
+    return {voice.*Member, voice.*Member + voice.count};
+}
+
+void bind_constants(nb::module_& m) {
+    m.attr("MAX_TONES") = max_tones;
+    m.attr("MAX_TERMS") = max_terms;
+    m.attr("MAX_CELLS") = max_cells;
+    m.attr("FULL_SCALE") = int(full_scale);
+    m.attr("SAME_TONE") = same_tone;
+    m.attr("STEERING_TIME") = steering_time;
+    m.attr("POWER_ALLOWANCE") = power_allowance;
+    m.attr("FRESH") = Entry::fresh;
+    nb::enum_<Segment::Flags>(m, "Flag", nb::is_arithmetic())
+        .value("RAW", Segment::raw)
+        .value("UNTIL_TRIGGER", Segment::until_trigger)
+        .value("STEER", Segment::steer);
+    nb::enum_<PhaseRule>(m, "PhaseRule", nb::is_arithmetic())
+        .value("CARRY", PhaseRule::carry)
+        .value("SET", PhaseRule::set)
+        .value("WANTED", PhaseRule::wanted)
+        .value("FRESH_ONLY", PhaseRule::fresh_only)
+        .value("STEERED", PhaseRule::steered);
+    nb::enum_<Refusal::Kind>(m, "Breach")
+        .value("FREQUENCY", Refusal::Kind::frequency)
+        .value("NEGATIVE", Refusal::Kind::negative)
+        .value("UNREACHABLE", Refusal::Kind::unreachable)
+        .value("POWER", Refusal::Kind::power)
+        .value("BEAT", Refusal::Kind::beat);
+}
+
+void bind_checks(nb::module_& m) {
+    nb::class_<Refusal>(m, "Refusal")
+        .def_ro("kind", &Refusal::kind)
+        .def_ro("segment", &Refusal::segment)
+        .def_ro("axis", &Refusal::axis)
+        .def_ro("tone", &Refusal::tone)
+        .def_ro("other", &Refusal::other)
+        .def_ro("u", &Refusal::u)
+        .def_ro("value", &Refusal::value)
+        .def_prop_ro("frequencies", [](const Refusal& r) { return std::pair(r.frequency[0], r.frequency[1]); });
+    const auto verdict = [](const ProgramHandle& program, const ModelHandle* model, std::array<double, 3> limits,
+                            size_t first) {
+        const Verdict found = check(*program, first, share(model).get(), {limits[0], limits[1], limits[2]});
+        return std::pair(found.refusal, found.may_clip);
+    };
+    const auto uses_model = [](const ProgramHandle& program, size_t first) {
+        const auto modelled = [](const Segment& segment) { return !(segment.flags & Segment::raw); };
+        const auto& segments = program->segments;
+        return modelled(program->last) ||
+               std::any_of(segments.begin() + std::min(first, segments.size()), segments.end(), modelled);
+    };
+    const auto waits = [](const ProgramHandle& program) {
+        return std::any_of(program->segments.begin(), program->segments.end(), std::mem_fn(&Segment::waits));
+    };
+    nb::class_<ProgramHandle>(m, "Program")
+        .def("check", verdict, "model"_a.none(), "limits"_a, "first"_a = 0)
+        .def("uses_model", uses_model)
+        .def_prop_ro("waits", waits);
+}
+
+void bind_phases(nb::module_& m) {
+    nb::class_<AxisEntry>(m, "Entry")
+        .def_ro("source", &AxisEntry::source)
+        .def_ro("kept", &AxisEntry::kept)
+        .def_ro("phase", &AxisEntry::phase)
+        .def_ro("steering", &AxisEntry::steering)
+        .def_ro("steering_samples", &AxisEntry::steering_samples);
+    const auto after = [](const Sounding& before, const ProgramHandle& program, std::optional<int64_t> samples,
+                          bool later_lap) {
+        auto found = std::make_unique<Sounding>();
+        advance(*found, before, program, samples, later_lap);
+        return found.release();
+    };
+    nb::class_<Sounding>(m, "Sounding")
+        .def(nb::init<>())
+        .def_ro("raw", &Sounding::raw)
+        .def("frequency", voice_row<&Voice::frequency>)
+        .def("level", voice_row<&Voice::level>)
+        .def("after", after, "program"_a, "samples"_a = nb::none(), "later_lap"_a = false)
+        .def("entries", entries)
+        .def("joins_plainly", joins_plainly);
+}
+
+}  // namespace
+
+void bind_programs(nb::module_& m) {
+    bind_constants(m);
+    nb::class_<ModelHandle>(m, "Model");
+    bind_checks(m);
+    bind_phases(m);
+    m.def("model", model_from);
+    m.def("program", program_from, "rate"_a, "model"_a.none(), "durations"_a, "layout"_a, "frequency"_a, "level"_a,
+          "phase"_a.none());
+}
+
+}  // namespace aod

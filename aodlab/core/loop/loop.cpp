@@ -1,0 +1,188 @@
+#include "loop.hpp"
+
+#include <algorithm>
+
+#include "../platform.hpp"
+
+namespace aod {
+namespace {
+
+constexpr double load_memory = 0.1;  // seconds over which the load is averaged
+constexpr double least_block_weight = 0.02;
+
+Request* held(Request* request) {
+    request->holders++;
+    return request;
+}
+
+}  // namespace
+
+Loop::Loop(Card& card, Synthesiser& synthesiser, const Model* model, Options options, Exchange& exchange,
+           Counters& counters)
+    : card_(card),
+      synthesiser_(synthesiser),
+      exchange_(exchange),
+      counters_(counters),
+      restart_(options.restart),
+      cursor_(card.rate),
+      head_(synthesiser, cursor_, card.axes),
+      schedule_(exchange, cursor_),
+      guard_(options.power_limit, card.rate, card.axes, card.block_samples) {
+    head_.use(model);
+    head_.set_mean_square_limit(guard_.mean_square_limit());
+}
+
+void Loop::run() {
+    synthesiser_.attach();
+    card_.start();
+    while (!counters_.closing) turn();
+}
+
+Demand Loop::demand() const {
+    const bool recording = std::any_of(recordings_, recordings_ + max_recordings, [](Request* r) { return r; });
+    const bool urgent = exchange_.controls.front() || recording || schedule_.has_news();
+    return {urgent, schedule_.playing(), schedule_.repeating(), cost_};
+}
+
+void Loop::turn() {
+    if (card_.trigger_edge()) exchange_.triggers++;
+    if (counters_.marker != marked_) {
+        marked_ = !marked_;
+        card_.set_marker(marked_);
+    }
+    counters_.waiting = schedule_.waiting();
+    int16_t* block = nullptr;
+    Card::Status status = card_.acquire(demand(), block);
+    if (status == Card::ready) {
+        const double started = now();
+        fill(block);
+        count_block(now() - started);
+        status = card_.commit();
+        counters_.samples += card_.block_samples;
+    }
+    if (status == Card::underrun) recover();
+    const int64_t played = std::max<int64_t>(counters_.played, counters_.samples - card_.backlog());
+    report_delivery(played);
+    counters_.played = played;
+}
+
+void Loop::fill(int16_t* block) {
+    const int size = card_.block_samples;
+    obey_controls();
+    head_.begin(block);
+    guarded_ = 0;
+    block_capped_ = false;
+    for (int filled = 0; filled < size;) {
+        schedule_.advance(counters_.samples + filled);
+        if (schedule_.current() != sounding_) {
+            guard_up_to(block, filled);
+            follow_new_request();
+        }
+        const int64_t remaining = cursor_.remaining();
+        const int count = remaining > 0 ? int(std::min<int64_t>(remaining, size - filled)) : size - filled;
+        head_.play(count);
+        filled += count;
+    }
+    guard_up_to(block, size);
+    // Only clipping that the present segment made by itself says that its phases are bad.
+    const bool one_segment = cursor_.position() >= size;
+    if (block_ends_clipping_ && one_segment) schedule_.clipping_heard();
+    schedule_.end_block(counters_.samples + size);
+    record(block);
+}
+
+void Loop::obey_controls() {
+    while (Request* r = exchange_.controls.pop()) {
+        const Request::Kind kind = r->kind;
+        schedule_.note_control(r, counters_.samples);
+        if (kind != Request::Kind::calibrate && kind != Request::Kind::record) continue;
+        r->first = counters_.samples.load();
+        r->end = counters_.samples + 1;
+        r->state = Request::State::rendered;
+        start_recording(r);
+        if (kind == Request::Kind::calibrate) {
+            head_.use(r->model.get());
+            release(std::exchange(calibration_, held(r)));
+        }
+    }
+}
+
+void Loop::follow_new_request() {
+    Request* request = schedule_.current();
+    if (!first_begun_) first_begun_ = held(request);
+    start_recording(request);
+    release(std::exchange(sounding_, held(request)));
+}
+
+// Makes and guards the samples so far, and puts what was done to them down to the request that asked for them.
+void Loop::guard_up_to(int16_t* block, int sample) {
+    if (sample == guarded_) return;
+    const Levels levels = head_.flush();
+    const bool capped = guard_.watch(synthesiser_, block + guarded_ * card_.axes, sample - guarded_, levels);
+    guarded_ = sample;
+    block_ends_clipping_ = levels.clipped > 0;
+    if (!capped && levels.clipped == 0) return;
+    if (sounding_) {
+        sounding_->clipped += levels.clipped;
+        sounding_->capped += capped;
+    }
+    counters_.clipped += levels.clipped;
+    counters_.capped += capped && !block_capped_;
+    block_capped_ |= capped;
+}
+
+void Loop::count_block(double seconds) {
+    const double duration = card_.block_samples / card_.rate;
+    const double weight = std::clamp(duration / load_memory, least_block_weight, 1.);
+    cost_ = seconds;
+    counters_.load = counters_.load + (seconds / duration - counters_.load) * weight;
+    counters_.block_time[counters_.blocks++ % Counters::history].store(float(seconds), std::memory_order_relaxed);
+    counters_.segments = schedule_.segments_played();
+    for (int a = 0; a < card_.axes; a++) counters_.power[a] = guard_.take_power(a, card_.block_samples);
+}
+
+void Loop::report_delivery(int64_t played) {
+    Request* r = std::exchange(first_begun_, nullptr);
+    if (!r) return;
+    r->buffered = double(std::max<int64_t>(0, r->first - played)) / card_.rate;
+    r->delivered = now();
+    counters_.latency = r->delivered - r->requested + r->buffered;
+    release(r);
+}
+
+void Loop::recover() {
+    card_.stop();
+    if (!restart_) {
+        counters_.underruns++;
+        throw std::runtime_error("underrun");
+    }
+    schedule_.fail();
+    counters_.underruns++;
+    card_.start();
+    marked_ = false;
+    counters_.restarts++;
+}
+
+void Loop::start_recording(Request* request) {
+    if (!request->recording.empty()) *std::find(recordings_, recordings_ + max_recordings, nullptr) = held(request);
+}
+
+void Loop::record(const int16_t* block) {
+    const size_t block_values = size_t(card_.block_samples) * card_.axes;
+    for (Request*& r : recordings_) {
+        if (!r) continue;
+        const size_t skipped = size_t(std::max<int64_t>(0, r->first - counters_.samples)) * card_.axes;
+        const size_t values = std::min(block_values - skipped, r->recording.size() - r->values_recorded);
+        synthesiser_.fetch(block + skipped, int(values), r->recording.data() + r->values_recorded);
+        r->values_recorded += values;
+        if (r->values_recorded < r->recording.size()) continue;
+        r->recorded = true;
+        release(std::exchange(r, nullptr));
+    }
+}
+
+void Loop::release(Request* request) {
+    if (request && --request->holders == 0) exchange_.spent.push(request);
+}
+
+}  // namespace aod

@@ -1,0 +1,91 @@
+// Segments as the loop plays them. They are prepared on the caller's thread and never change afterwards.
+#pragma once
+
+#include "synthesiser.hpp"
+
+namespace aod {
+
+// Turns, brought to between -1/2 and 1/2. Adding the constant pushes the fraction out of a double.
+AOD_INLINE double wrapped(double turns) {
+    constexpr double rounder = 0x1.8p52;
+    return turns - ((turns + rounder) - rounder);
+}
+
+// What a segment's phases ask for. phases.hpp has the rule that obeys them.
+enum class PhaseRule {
+    carry,       // none are given, so new tones take Narahashi's
+    set,         // start from them, whatever is playing
+    wanted,      // start from them, unless they are playing already
+    fresh_only,  // new tones take them
+    steered      // new tones take them, and playing tones are steered to them
+};
+
+// Tone by tone, as Python holds it: series in u, in Hz and as efficiency or power fraction.
+struct TonesView {
+    int tones = 0;
+    int frequency_terms = 1;
+    int level_terms = 1;
+    const double* frequency = nullptr;
+    const double* level = nullptr;
+    const double* phase = nullptr;  // radians; Narahashi's if absent
+    PhaseRule rule = PhaseRule::carry;
+};
+
+// One axis of a segment, row by row. Terms that are zero for every tone are left out.
+struct Tones {
+    int count = 0;
+    int frequency_terms = 0;
+    int level_terms = 0;
+    PhaseRule rule = PhaseRule::carry;
+    bool keeps_shape = true;  // the tones only shift and stretch together, which leaves the envelope as it is
+    std::vector<double> rows;
+    std::vector<int> order;  // by frequency at the start
+
+    // In turns, turns, Hz, efficiency and power fraction; then the terms of the two series.
+    enum Row { given_phase, advance, end_frequency, end_level, still_power, series };
+    double* row(int index) { return rows.data() + index * count; }
+    const double* row(int index) const { return rows.data() + index * count; }
+    const double* frequency(int term) const { return row(series + term); }
+    const double* level(int term) const { return row(series + frequency_terms + term); }
+    double frequency_at(int tone, double u) const;
+    double level_at(int tone, double u) const;
+    double slope_at(int tone, double u) const;  // of the frequency, in Hz for a unit of u
+
+    // Makes them still tones without phases. It allocates nothing if the vectors have room.
+    void stand_at(int tones, const double* frequencies, const double* levels);
+};
+
+struct Segment {
+    enum Flags { raw = 1, until_trigger = 2, steer = 4 };
+    static constexpr int64_t for_ever = int64_t(1) << 62;
+
+    int64_t samples = for_ever;
+    int flags = raw;
+    int index = 0;            // in the sequence that the user wrote
+    uint64_t powers_for = 0;  // the model for which a still segment's powers are stored
+    Tones axis[2];
+
+    bool still() const;
+    bool waits() const { return flags & until_trigger; }
+    // Writes each tone's phase advance over the first `elapsed` samples, exact to 1e-15 turns after any time.
+    void turns_after(int a, int64_t elapsed, double rate, double* turns) const;
+};
+
+struct Program {
+    double rate = 0;
+    std::vector<Segment> segments;
+    Segment last;  // the state at the end, to be held
+
+    // A segment of no samples is a jump: it is not played, but if it comes last it is what is held.
+    void add(int index, int64_t samples, int flags, const TonesView (&view)[2], const Model* model);
+    void finish(const Model* model);
+    size_t bytes() const;
+};
+
+Model make_model(double low, double high, int axes, int points, const double* alpha, const double* beta,
+                 const double (&coupling)[3], double smooth_sweep, double rate);
+
+// The inverse model in float64. Writes each axis's power fractions at u, and returns L.
+double invert(const Model& model, const Segment& segment, double u, double* const (&power)[2]);
+
+}  // namespace aod

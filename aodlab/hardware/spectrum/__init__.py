@@ -1,0 +1,1 @@
+"""Spectrum Instrumentation's waveform generators."""

@@ -1,0 +1,46 @@
+"""Finds the vendor's spcm package, and opens a card with it."""
+
+import ctypes
+from typing import Any
+
+from aodlab.base.errors import AodlabError
+from aodlab.base.platform import holder_of
+
+
+def driver() -> Any:
+    """The spcm package, imported late because it raises when the vendor's driver is missing."""
+    try:
+        import spcm
+    except ModuleNotFoundError:
+        raise AodlabError(
+            'A Spectrum card needs the spcm package. In aodlab\'s folder, run pip install ".[spectrum]".'
+        ) from None
+    except Exception:  # spcm raises a bare Exception
+        raise AodlabError(
+            "Spectrum's driver, libspcm_linux.so, was not found. Install the kernel module and the library from "
+            "Spectrum's Linux driver package."
+        ) from None
+    return spcm
+
+
+def connect(path: str | None, serial: int | None) -> Any:
+    """The open spcm.Card at a path, or with a serial number."""
+    spcm, name = driver(), f"Spectrum card {path or serial}"
+    device = spcm.Card(path or "", serial_number=serial or 0)
+    try:
+        device.open()
+    except spcm.SpcmException as error:
+        status = spcm.spcm_dwGetErrorInfo_i32(None, None, None, ctypes.create_string_buffer(spcm.ERRORTEXTLEN))
+        if device.handle():
+            device.close_handle()
+        # spcm would otherwise try to stop a card that it never opened, and has no public way to say so.
+        device._closed = True  # noqa: SLF001
+        holder = holder_of(path or "/dev/spcm")
+        if holder or status in (spcm.ERR_BOARDINUSE, spcm.ERR_BOARDLOCKED):
+            user = holder or "another process"
+            raise AodlabError(f"{name} is in use by {user}. Close its engine, or shut that kernel down.") from None
+        raise AodlabError(f"{name} could not be opened: {str(error).rstrip('.')}.") from None
+    if device.function_type() != spcm.SPCM_TYPE_AO:
+        device.close_handle()
+        raise AodlabError(f"{name} is a {device.product_name()}, which is no waveform generator.")
+    return device

@@ -1,0 +1,100 @@
+"""Many segments in a few flat arrays: the form that the core reads, and that planners can write in bulk."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats
+from aodlab.patterns.tones import MAX_TERMS, PhaseRule, Segment, Tones, trusted_segment, trusted_tones
+
+MAX_SEGMENTS = 200_000
+MAX_ROWS = 4_000_000  # tones, summed over the segments and axes of one sequence
+RAW, UNTIL_TRIGGER, STEER = 1, 2, 4
+
+# The columns of a layout. TONES and RULE have one for each axis.
+FLAGS = 0
+TONES = (1, 3)
+RULE = (2, 4)
+COLUMNS = 5
+
+
+class Packed(NamedTuple):
+    """Tones are listed segment by segment, x before y."""
+
+    axes: int
+    durations: Floats
+    layout: NDArray[np.int64]  # a row for each segment
+    frequency: Floats
+    level: Floats
+    phase: Floats | None
+
+
+def _check_size(segments: int, rows: int) -> None:
+    if segments > MAX_SEGMENTS or rows > MAX_ROWS:
+        raise AodlabError(
+            f"This sequence has {segments:,} segments with {rows:,} tones in all; the limits are "
+            f"{MAX_SEGMENTS:,} and {MAX_ROWS:,}. Submit it in parts."
+        )
+
+
+def pack(segments: Sequence[Segment], held: Segment | None = None) -> Packed:
+    """`held` is a jump after the last segment, which does not count against the limits."""
+    layout: list[int] = []
+    every: list[Tones] = []
+    durations = []
+    for s in segments if held is None else (*segments, held):
+        flags = (RAW if s.raw else 0) | (UNTIL_TRIGGER if s.until_trigger else 0) | (STEER if s.steer else 0)
+        layout += flags, len(s.x.frequency), s.x.phase_rule
+        layout += (0, 0) if s.y is None else (len(s.y.frequency), s.y.phase_rule)
+        every += s.axes
+        durations.append(s.duration)
+    rows = sum(layout[TONES[0] :: COLUMNS]) + sum(layout[TONES[1] :: COLUMNS])
+    _check_size(len(segments), rows if held is None else rows - sum(map(len, held.axes)))
+    frequency = np.zeros((rows, MAX_TERMS))
+    level = np.zeros((rows, MAX_TERMS))
+    phase = None
+    end = 0
+    for tones in every:
+        own = slice(end, end + len(tones.frequency))
+        end = own.stop
+        for table, values in ((frequency, tones.frequency), (level, tones.efficiency)):
+            table[own, 0 if values.ndim == 1 else slice(values.shape[1])] = values
+        if tones.phase is not None:
+            phase = np.zeros(rows) if phase is None else phase
+            phase[own] = tones.phase
+    grid = np.array(layout, np.int64).reshape(-1, COLUMNS)
+    return Packed(len(every) // len(durations), np.array(durations), grid, frequency, level, phase)
+
+
+def unpack(packed: Packed) -> tuple[Segment, ...]:
+    segments = []
+    end = 0
+    for duration, row in zip(packed.durations.tolist(), packed.layout.tolist(), strict=True):
+        axes = []
+        for axis in range(packed.axes):
+            own = slice(end, end + row[TONES[axis]])
+            end = own.stop
+            rule = PhaseRule(row[RULE[axis]])
+            phase = None if packed.phase is None or rule == PhaseRule.CARRY else packed.phase[own]
+            axes.append(trusted_tones(packed.frequency[own], packed.level[own], phase, rule))
+        marks: dict[str, Any] = {"until_trigger": bool(row[FLAGS] & UNTIL_TRIGGER), "steer": bool(row[FLAGS] & STEER)}
+        raw = bool(row[FLAGS] & RAW)
+        segments.append(Segment(duration, *axes, raw=raw, **marks) if duration else trusted_segment(0.0, axes, raw))
+    return tuple(segments)
+
+
+def raw_rows(packed: Packed) -> NDArray[np.bool_]:
+    """For each tone, whether its level is a power fraction."""
+    tones = packed.layout[:, TONES[0]] + packed.layout[:, TONES[1]]
+    return np.repeat(packed.layout[:, FLAGS] & RAW > 0, tones)
+
+
+def any_flag(packed: Packed, flag: int) -> bool:
+    return bool((packed.layout[:, FLAGS] & flag).any())
+
+
+def all_raw(packed: Packed) -> bool:
+    return bool((packed.layout[:, FLAGS] & RAW).all())

@@ -1,0 +1,340 @@
+"""The real spcm package and the native loop, against the stand-in drivers."""
+
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import standins
+from helpers import ROOT, array, assert_close, command, exact, finished, python, strongest, until
+
+from aodlab import (
+    AodlabError,
+    AodlabWarning,
+    Bench,
+    Calibration,
+    Engine,
+    MHz,
+    Pattern,
+    Sequence,
+    StreamError,
+    Tones,
+    us,
+)
+from aodlab.cli import doctor
+
+EXAMPLES = ROOT / "docs" / "benches"
+SPOT = Pattern(Tones(100 * MHz, 0.3), Tones(90 * MHz, 1.0))
+MOVE = Sequence.start(array(5)).hold(1 * us).move(array(5).shifted(2 * MHz), 9 * us).ramp(0.5, 2 * us)
+ROUTES = ["cpu", "pinned", "rdma"]
+
+
+@pytest.fixture(scope="session")
+def spcm_driver(tmp_path_factory):
+    return standins.Driver(standins.build("spcm", "libspcm_linux.so", tmp_path_factory.mktemp("spcm")))
+
+
+@pytest.fixture
+def card(spcm_driver, gpu, tmp_path):
+    """The stand-in card. Whatever a test does, it must end silent, closed, and with every call in order."""
+    (tmp_path / "spcm0").touch()
+    spcm_driver.library.standin_reset(bytes(tmp_path / "spcm0"))
+    spcm_driver["scapp"] = 1
+    yield spcm_driver
+    assert (spcm_driver["emitting"], spcm_driver["open"], spcm_driver.violations()) == (0, 0, "")
+
+
+@pytest.fixture
+def bench(card, tmp_path):
+    def make(more="", limit=0.9, **keys):
+        keys = {
+            "type": "spectrum",
+            "path": str(tmp_path / "spcm0"),
+            "full_scale_mv": 500,
+            "route": "cpu",
+            "block_samples": 2048,
+            "blocks": 3,
+            "onboard_bytes": 8192,
+        } | keys
+        lines = [
+            f"{key} = {str(value).lower() if isinstance(value, bool) else repr(value)}"
+            for key, value in keys.items()
+            if value is not None
+        ]
+        (tmp_path / "bench.toml").write_text(
+            "\n".join(["[card]", *lines, "[aod]", "band = [80e6, 122e6]", f"power_limit = {limit}", more])
+        )
+        return Bench.load(tmp_path / "bench.toml")
+
+    return make
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_the_bytes_that_arrive_are_the_waveform(bench, card, gpu, calibration, route):
+    with Engine(bench(route=route), calibration) as engine:
+        wanted, recorded = exact(MOVE.hold(2 * us), calibration), engine.record(MOVE)
+        until(lambda: len(card.arrived()) >= len(wanted))
+        assert card["emitting"] and (card["direction"], card["ring_bytes"]) == (3 * (route == "rdma"), 3 * 8192)
+    assert_close(card.arrived()[: len(wanted)], wanted)
+    assert np.array_equal(recorded, card.arrived()[: len(recorded)])
+    assert (gpu["launches"] > 0, gpu["pinned_copies"] > 0) == (route != "cpu", route == "pinned")
+
+
+def test_power_is_capped_in_gpu_memory_too(bench, card, calibration):
+    with Engine(bench(route="rdma", limit=0.2), calibration) as engine:
+        engine.show(Pattern(Tones([1e8, 1e8], 0.1, 0.0), Tones(1e8, 0.1), raw=True))
+        until(lambda: len(card.arrived()) > 40_000)
+    assert 2 * np.mean((card.arrived()[20_000:40_000] / 32767) ** 2, axis=0) == pytest.approx([0.2, 0.1], rel=2e-3)
+
+
+def test_the_bench_file_reaches_the_registers(bench, card):
+    with Engine(
+        bench(path=None, serial=12345, channels=1, filter=True, reference_clock=10e6, sample_rate=625e6)
+    ) as engine:
+        engine.show(Pattern(Tones(1e8, 0.25), raw=True)).wait(30)
+        registers = {11000: 1, 30010: 500, 30080: 1, 20200: 0x20, 20140: 10**7, 20000: 625_000_000, 209: 8192}
+        assert {number: card[number] for number in registers} == registers
+        assert engine.bench.card.latency_bounds == pytest.approx((8192 / 625e6, 10240 / 625e6))
+        with pytest.raises(AodlabError, match="no calibration"):
+            engine.show(Pattern(Tones(1e8, 0.25)))
+
+
+@pytest.mark.parametrize(
+    ("knob", "value", "words"),
+    [
+        ("underrun", 1, "underrun"),
+        ("error", 0x20, "error 32: the link is down"),
+        ("timeouts", 10**9, "no samples for 2 s"),
+    ],
+)
+def test_a_card_fault_is_loud_and_the_card_can_be_started_again(bench, card, calibration, knob, value, words):
+    with Engine(bench(), calibration) as engine:
+        engine.show(SPOT).wait(30)
+        ticket, card[knob] = engine.submit(Sequence.start(SPOT).hold(1000)), value
+        for call in (lambda: ticket.wait(60), engine.blank):
+            with pytest.raises(StreamError, match=f"{words}.*output is at zero"):
+                call()
+        assert not card["emitting"] and words in engine.stats.fault
+        card[knob] = 0
+        engine.start()
+        assert engine.show(SPOT).wait(30)
+
+
+def test_a_few_time_outs_are_no_fault(bench, card, calibration):
+    with Engine(bench(), calibration) as engine:
+        card["timeouts"] = 5
+        assert engine.submit(MOVE).wait(30) and card["timeouts"] == 0
+
+
+@pytest.mark.parametrize("route", ["cpu", "rdma"])
+def test_a_restart_resumes_the_held_pattern_and_is_counted(bench, card, calibration, route):
+    with Engine(bench(route=route, restart=True), calibration) as engine:
+        engine.show(SPOT).wait(30)
+        card["underrun"] = 1
+        until(lambda: card["starts"] == 2 and card["emitting"])
+        assert (engine.stats.underruns, engine.stats.restarts) == (1, 1) and strongest(engine.tap(7000)[:, 0]) == 100e6
+        with pytest.raises(StreamError, match="1 underrun"):
+            engine.show(SPOT)
+        assert engine.show(SPOT).wait(30)
+
+
+def test_a_rounded_sample_rate_is_used(bench, card, calibration):
+    card["rate_step"] = 62_500_000
+    with pytest.warns(AodlabWarning, match="687.5 MS/s, not 700"):
+        engine = Engine(bench(), calibration)
+    with engine:
+        assert_close(engine.record(MOVE), exact(MOVE, calibration, 687.5e6))
+
+
+def test_a_failed_launch_stops_the_card(bench, card, gpu, calibration):
+    with Engine(bench(route="pinned"), calibration) as engine:
+        engine.show(SPOT).wait(30)
+        gpu["fail_launch"] = 1
+        until(lambda: not engine.stats.running)
+        assert "cuLaunchKernel: unspecified launch failure" in engine.stats.fault and not card["emitting"]
+
+
+def test_what_is_missing_or_refused_is_named(bench, card):
+    card["scapp"] = 0
+    for keys, words in (
+        ({"route": "rdma"}, "lacks the SCAPP option"),
+        ({"path": "/nowhere"}, "/nowhere could not be opened"),
+        ({"full_scale_mv": 9000}, "amplitude out of range"),
+        ({"path": None, "serial": 7}, "serial number: 7"),
+    ):
+        with pytest.raises(AodlabError, match=words):
+            Engine(bench(**keys))
+
+
+def test_a_calibration_for_another_output_range_is_refused(bench, calibration):
+    with pytest.raises(AodlabError, match="280.0 mV, but the card is set to 500 mV"):
+        Engine(bench(), Calibration(calibration.dataset.assign_attrs(full_scale_mv=280.0)))
+
+
+def test_triggers_and_the_marker_use_the_cards_lines(bench, card, calibration):
+    with Engine(bench(start="external", trigger_line=2, marker_line=1), calibration) as engine:
+        ticket = engine.submit(Sequence.start(SPOT).wait_for_trigger().hold(us))
+        engine.mark(True)
+        until(lambda: card["outputs"] == 2 and card["starts"])
+        assert not card["emitting"]
+        card["start_pulse"] = 1
+        until(lambda: engine.stats.waiting and card["emitting"])
+        card["inputs"] = 4
+        assert ticket.wait(30)
+    assert card["outputs"] == 0
+
+
+def test_a_new_engine_takes_the_card_over(bench, calibration):
+    first = Engine(bench(), calibration)
+    with Engine(bench(path=None, serial=12345), calibration) as second:
+        assert second.show(SPOT).wait(30) and not first.stats.running
+
+
+OTHER_KERNEL = """
+    import atexit, ctypes, sys
+    driver = ctypes.CDLL(sys.argv[1])
+    driver.standin_reset(sys.argv[2].encode())
+    atexit.register(lambda: print("at exit", driver.standin_get(b"emitting"), driver.standin_get(b"open")))
+    from aodlab import *
+    engine = Engine(Bench.load(sys.argv[3]))
+    engine.show(Pattern(Tones(1e8, 0.1), raw=True)).wait()
+    print("emitting", driver.standin_get(b"emitting"), flush=True)
+    sys.stdin.read()
+"""
+
+
+@pytest.mark.parametrize("end", ["exit", "kill"])
+def test_a_card_held_by_another_kernel_names_it_and_is_free_once_that_ends(bench, card, tmp_path, end):
+    import subprocess
+
+    mine = bench()
+    other = python(OTHER_KERNEL, card.path, tmp_path / "spcm0", tmp_path / "bench.toml", stdin=subprocess.PIPE)
+    assert other.stdout.readline() == "emitting 1\n"
+    with pytest.raises(AodlabError, match=f"spcm0 is in use by process {other.pid}"):
+        Engine(mine)
+    if end == "kill":
+        other.send_signal(signal.SIGKILL)
+        other.communicate()
+    else:
+        assert finished(other) == "at exit 0 0\n"
+    Engine(mine).close()
+
+
+def test_real_time_settings_are_applied_or_warned_of(bench):
+    core = min(os.sched_getaffinity(0))
+    with Engine(bench(f"[realtime]\ncores = [{core}]")) as engine:
+        assert os.sched_getaffinity(engine.player.stream.thread_id()) == {core}
+    with pytest.warns(AodlabWarning, match=r"Could not pin the stream to cores \[4000\]"):
+        Engine(bench("[realtime]\ncores = [4000]")).close()
+
+
+def test_priority_and_locked_memory_warn_when_not_permitted(tmp_path):
+    code = """
+        import os, resource, threading
+        from aodlab.hardware.realtime import RealTime
+        for limit in (resource.RLIMIT_RTPRIO, resource.RLIMIT_MEMLOCK):
+            resource.setrlimit(limit, (0, 0))
+        if os.geteuid() == 0:
+            os.setuid(65534)
+        RealTime((), 50, True).apply([threading.get_native_id()])
+    """
+    output = finished(python(code))
+    assert "Could not set real-time priority 50" in output and "Could not lock memory" in output
+
+
+def test_missing_hardware_is_an_error_and_never_a_simulation():
+    code = """
+        import sys
+        from aodlab import *
+        for file in sys.argv[1:]:
+            try:
+                Engine(Bench.load(file))
+            except AodlabError as error:
+                print(error)
+    """
+    if any(Path("/dev").glob("spcm*")):
+        pytest.skip("this computer has a card")
+    lines = finished(
+        python(code, EXAMPLES / "cpu.toml", EXAMPLES / "one-axis.toml", EXAMPLES / "paper.toml")
+    ).splitlines()
+    assert len(lines) == 3 and all("libspcm_linux.so" in line or "CuPy" in line for line in lines)
+
+
+def test_the_papers_preset_has_three_blocks_of_256_kb():
+    assert Bench.load(EXAMPLES / "paper.toml").card.latency_bounds == pytest.approx(
+        (2 * 65536 / 700e6, 3 * 65536 / 700e6)
+    )
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("power_limit = 0.5", "", "aod.power_limit is missing. A real card has no default"),
+        ("power_limit = 0.5", "power_limit = 50", "aod.power_limit is 50; it should be less than or equal to 1"),
+        ("sample_rate", "samplerate", "card.samplerate is not a known key. Did you mean 'sample_rate'"),
+        ("400e6", "400", "card.sample_rate is 400"),
+        ("400e6", "200e6", "cannot carry 80 to 122 MHz"),
+        ('"cpu"', '"gpu"', "card.route is 'gpu'; it should be 'cpu', 'pinned' or 'rdma'"),
+        ("[80e6, 122e6]", "[80, 122]", "aod.band.*Frequencies are in Hz"),
+        ("restart = true", "block_samples = 1000", "card.block_samples is 1000; it must be a multiple of 1024"),
+        ("[aod]", "[aods]", r"\[aod\] is missing"),
+        ('"cpu"', "“cpu”", "straight quotes"),
+    ],
+)
+def test_an_error_in_the_bench_file_names_its_key(tmp_path, old, new, words):
+    (tmp_path / "bench.toml").write_text((EXAMPLES / "cpu.toml").read_text().replace(old, new))
+    with pytest.raises(AodlabError, match=words):
+        Bench.load(tmp_path / "bench.toml")
+
+
+def test_the_doctor_works_without_any_hardware():
+    done = command("doctor")
+    topics = (
+        "Spectrum driver",
+        "Spectrum card",
+        "SCAPP",
+        "GPU",
+        "IOMMU",
+        "NUMA",
+        "Scheduling jitter",
+        "Sustainable rate",
+    )
+    assert done.returncode == 0 and all(topic in done.stdout for topic in topics), done
+
+
+def test_the_doctor_finds_the_card_the_iommu_and_a_split_across_nodes(bench, tmp_path):
+    assert [(f.good, f.found[:25]) for f in doctor._cards(bench())][1:] == [
+        (True, "M4i.6631-x8, serial 12345"),
+        (True, "installed"),
+    ]
+    for folder in (
+        "kernel/iommu_groups/0",
+        "devices/system/node/node0/cpu0",
+        "devices/system/node/node1/cpu8",
+        "bus/pci/devices/a",
+    ):
+        (tmp_path / folder).mkdir(parents=True)
+    (tmp_path / "bus/pci/devices/a/vendor").write_text("0x18f1\n")
+    (tmp_path / "bus/pci/devices/a/numa_node").write_text("1\n")
+    assert [doctor.iommu(tmp_path).good, doctor.numa((0,), tmp_path).good, doctor.numa((8,), tmp_path).good] == [
+        False,
+        False,
+        True,
+    ]
+
+
+@pytest.mark.card
+def test_a_real_card_streams_for_ten_seconds():
+    """Emits a hundredth of the bench's power limit."""
+    if "AODLAB_TEST_BENCH" not in os.environ:
+        pytest.skip("set AODLAB_TEST_BENCH to a bench file")
+    bench = Bench.load(os.environ["AODLAB_TEST_BENCH"])
+    width = bench.band[1] - bench.band[0]
+    tones = Tones(np.linspace(bench.band[0], bench.band[0] + 0.9 * width, 50), bench.power_limit / 5000)
+    home = Pattern(*[tones] * bench.card.axes, raw=True)
+    lap = Sequence.start(home).move(home.shifted(0.05 * width), 200 * us).move(home, 200 * us)
+    with Engine(bench) as engine:
+        assert_close(engine.record(lap, timeout=10), exact(lap, None, bench.card.sample_rate))
+        assert engine.submit(list(lap) * 12_500).wait(30) and engine.submit(list(lap) * 12_500).wait(30)
+        assert engine.stats.underruns == 0
