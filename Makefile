@@ -6,7 +6,9 @@ BUILD_OPTIONS ?=
 # Without AVX-512, a portable build stands in for it in the tests.
 KERNELS := baseline,avx2,avx512$(shell grep -qs avx512vl /proc/cpuinfo || echo ,wide)
 
-.PHONY: install lab test lint benchmark
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(PYTEST_OPTIONS)
+
+.PHONY: install lab test test-notebooks test-browser test-sanitizers test-wheel lint benchmark
 
 install: .venv/installed
 
@@ -23,7 +25,20 @@ lab: install
 	$(BIN)/aodlab lab notebooks $(LAB_OPTIONS)
 
 test: install
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(PYTEST_OPTIONS)
+	$(PYTEST) -m "not notebooks and not browser"
+
+test-notebooks: install
+	$(PYTEST) -m notebooks
+
+test-browser: install
+	$(PYTEST) -m "browser and not notebooks"
+
+test-sanitizers: install
+	.ci/sanitize address,undefined
+	.ci/sanitize thread
+
+test-wheel: install
+	.ci/wheel
 
 benchmark: install
 	$(BIN)/aodlab benchmark

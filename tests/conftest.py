@@ -1,4 +1,6 @@
+import math
 import os
+import shutil
 import sys
 from pathlib import Path
 
@@ -7,8 +9,9 @@ import standins
 from helpers import rippled
 from hypothesis import HealthCheck, settings
 
-from aodlab import Engine
+from aodlab import Bench, Engine
 from aodlab.synthesis import cuda
+from aodlab.synthesis.prepare import Setting
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=100, suppress_health_check=list(HealthCheck)
@@ -76,3 +79,42 @@ def gpu(cuda_driver, monkeypatch):
     yield cuda_driver
     cuda.trusted.cache_clear()
     cuda._kernel.cache_clear()
+
+
+@pytest.fixture(scope="session")
+def tape_library(tmp_path_factory):
+    """Installs the tape card as another package would: a module, and an entry point that names its class."""
+    folder = tmp_path_factory.mktemp("tape")
+    shutil.copy(standins.HERE / "tape_card" / "tape_card.py", folder)
+    (folder / "tape_card-1.dist-info").mkdir()
+    (folder / "tape_card-1.dist-info" / "METADATA").write_text("Name: tape_card\nVersion: 1\n")
+    (folder / "tape_card-1.dist-info" / "entry_points.txt").write_text("[aodlab.cards]\ntape = tape_card:TapeCard\n")
+    sys.path.append(str(folder))
+    yield standins.build("tape_card/tape_card", "libtape.so", folder)
+    sys.path.remove(str(folder))
+
+
+@pytest.fixture
+def tape(tape_library, tmp_path):
+    """Makes a bench whose card keeps all its samples, and takes them only when it is told to."""
+
+    def make(**keys):
+        lines = [f"{key} = {value!r}" for key, value in ({"type": "tape", "library": str(tape_library)} | keys).items()]
+        (tmp_path / "tape.toml").write_text(
+            "\n".join(["[card]", *lines, "[aod]", "band = [80e6, 122e6]", "power_limit = 1"])
+        )
+        return Bench.load(tmp_path / "tape.toml")
+
+    return make
+
+
+@pytest.fixture
+def no_power_check(monkeypatch):
+    """Lets through what only the loop's guard can then stop."""
+    checked = Setting.__init__
+
+    def unchecked(self, *arguments):
+        checked(self, *arguments)
+        self.limits = (*self.band, math.inf)
+
+    monkeypatch.setattr(Setting, "__init__", unchecked)

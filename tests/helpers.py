@@ -32,6 +32,11 @@ def rippled(band=(80 * MHz, 122 * MHz), axes=2):
     return Calibration.from_curves(frequency, *curves(frequency, 0, band), *curves(frequency, 1, band), coupling)
 
 
+def uncoupled():
+    """Without the cross-axis term, every spot can have exactly its light."""
+    return rippled().with_coupling((0.0, *COUPLING[1:]))
+
+
 def array(n=10, efficiency=0.3):
     return Pattern.grid(n, n, spacing=30 * MHz / n, center=100 * MHz, efficiency=efficiency)
 

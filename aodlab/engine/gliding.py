@@ -146,10 +146,13 @@ class _Ways:
 
 
 def _track(start: Tones, end: Tones) -> _Track:
-    """As many tones as before move, each to the one with its index. Otherwise they fade in and out where they are."""
+    """As many tones as before move, each to the one with its index.
+
+    Otherwise, or if one pattern has all the lit tones of the other, they fade in and out where they are.
+    """
     phase = narahashi(end.frequency) if end.phase is None else end.phase
     same_count = len(start) == len(end)
-    if same_count and not _reordered(start.frequency, end.frequency):
+    if same_count and not _one_within_the_other(start, end):
         return _Track(start.frequency, end.frequency, Fade(start.efficiency, end.efficiency), phase)
     before, after = steps.merged(start, end)
     on_union = np.zeros(len(before))
@@ -157,5 +160,6 @@ def _track(start: Tones, end: Tones) -> _Track:
     return _Track(before.frequency, before.frequency, Fade(before.efficiency, after.efficiency), on_union)
 
 
-def _reordered(start: Floats, end: Floats) -> bool:
-    return bool((np.abs(np.sort(start) - np.sort(end)) <= SAME_TONE).all())
+def _one_within_the_other(start: Tones, end: Tones) -> bool:
+    fewer, more = sorted((tones.frequency[tones.efficiency > 0] for tones in (start, end)), key=len)
+    return bool((steps.partners(more, fewer) != steps.NO_PARTNER).all())

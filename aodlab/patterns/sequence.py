@@ -16,7 +16,7 @@ from aodlab.patterns import slips, steps, storage
 from aodlab.patterns.chain import Chain, check_length
 from aodlab.patterns.curves import curves
 from aodlab.patterns.packing import MAX_SEGMENTS
-from aodlab.patterns.pattern import Pattern, carried_on, pattern_from_json, pattern_to_json, played
+from aodlab.patterns.pattern import Pattern, carried_on, has_phases, pattern_from_json, pattern_to_json, played
 from aodlab.patterns.profiles import EXPONENTIAL, Shapes, for_each_axis
 from aodlab.patterns.tones import (
     MAX_DURATION,
@@ -104,6 +104,9 @@ class Sequence:
         here = self.end
         pattern = target if isinstance(target, Pattern) else here.scaled(number("The ramp's target", target, 0))
         _check_reachable(here, pattern)
+        dark = not any(tones.efficiency.any() for tones in here.axes) if here.raw else here.efficiency == 0
+        if dark and (len(self) or not has_phases(here)):
+            here = pattern.scaled(0)  # so that it rises with the phases that suit it
         before, after = zip(*map(steps.merged, played(here), played(pattern)), strict=True)
         return self._lead(before, after, pattern, duration, profile)
 

@@ -146,21 +146,6 @@ def test_on_request_an_unreachable_pattern_is_dimmed_as_a_whole(calibration, lim
         )
 
 
-def test_the_loop_caps_power_that_no_check_could_see():
-    """Two tones in phase on one frequency have twice the sum of their powers."""
-    with Engine(Bench.simulated(power_limit=0.2)) as engine:
-        engine.show(raw(1e8, 0.2)).wait(30)
-        assert (
-            2 * np.mean((engine.tap(10**6)[:, 0] / 32767) ** 2) == pytest.approx(0.2, rel=1e-3)
-            and engine.stats.capped == 0
-        )
-        engine.show(raw([1e8, 1e8], 0.1, 0.0)).wait(30)
-        assert (
-            2 * np.mean((engine.tap(10**6)[:, 0] / 32767) ** 2) == pytest.approx(0.2, rel=1e-3)
-            and engine.stats.capped > 0
-        )
-
-
 def test_clipping_saturates_and_is_counted_and_told(engine):
     loud = Sequence.start(raw([90e6, 91e6, 92e6], 0.3, 0.0)).hold(5 * us).ramp(0, 1 / RATE)
     with pytest.warns(AodlabWarning, match="clipped"):

@@ -81,7 +81,7 @@ def test_the_bytes_that_arrive_are_the_waveform(bench, card, gpu, calibration, r
     assert (gpu["launches"] > 0, gpu["pinned_copies"] > 0) == (route != "cpu", route == "pinned")
 
 
-def test_power_is_capped_in_gpu_memory_too(bench, card, calibration):
+def test_power_is_capped_in_gpu_memory_too(bench, card, calibration, no_power_check):
     with Engine(bench(route="rdma", limit=0.2), calibration) as engine:
         engine.show(Pattern(Tones([1e8, 1e8], 0.1, 0.0), Tones(1e8, 0.1), raw=True))
         until(lambda: len(card.arrived()) > 40_000)

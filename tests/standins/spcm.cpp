@@ -213,8 +213,9 @@ UNUSED(spcm_dwGetErrorInfo_i64)
 UNUSED(spcm_dwGetErrorInfo_d64)
 UNUSED(spcm_dwGetParam_i32)
 UNUSED(spcm_dwGetParam_d64)
-UNUSED(spcm_dwSetParam_i32) UNUSED(spcm_dwSetParam_d64) UNUSED(spcm_dwSetParam_i64m) UNUSED(spcm_dwInvalidateBuf)
-    UNUSED(spcm_dwGetContBuf_i64) UNUSED(spcm_dwDiscovery) UNUSED(spcm_dwSendIDNRequest)
+UNUSED(spcm_dwSetParam_i32)
+UNUSED(spcm_dwSetParam_d64) UNUSED(spcm_dwSetParam_i64m) UNUSED(spcm_dwInvalidateBuf) UNUSED(spcm_dwGetContBuf_i64)
+    UNUSED(spcm_dwDiscovery) UNUSED(spcm_dwSendIDNRequest)
 
         void standin_reset(const char* device) {
     const std::lock_guard guard(lock);

@@ -17,9 +17,12 @@ using std::numbers::pi;
 
 constexpr double usable_allowance = 0.8 * power_allowance;  // the rest covers what the estimate and the guard round
 constexpr double saturated_power = 2;                       // of a square wave at full scale
-constexpr int probes = 64;                                  // instants at which a changing segment is looked at
+constexpr int free_probes = 64;                             // instants at which a changing segment is looked at
+constexpr int rigid_probes = 8;                             // the same, if its tones move as one
 constexpr double longest_window = 1;                        // seconds
 constexpr double window_growth = 1.3;
+constexpr double lobes_counted = 3;
+constexpr double side_lobe_sigmas = 1.5;
 // Two tones that cross at r Hz a second add as much over a window T as two that stay this times r T apart.
 constexpr double crossing_gap = 0.128;
 
@@ -35,11 +38,36 @@ struct Pair {
     double gap, chirp;  // the least distance near this instant, and how fast it changes
     double power;       // 2 sqrt(P_i P_j)
 
-    // The most that it adds to the mean power over a window. Side lobes of many pairs do not add up.
-    double adds(double window) const {
-        const double x = pi * window * std::max(gap, crossing_gap * chirp * window);
+    double half_turns(double window) const { return window * std::max(gap, crossing_gap * chirp * window); }
+
+    // What it adds to the mean power over a window, if it is in phase at the window's middle.
+    double main_lobe(double window) const {
+        const double x = pi * half_turns(window);
         if (x >= pi) return 0;
         return x > 0 ? power * std::sin(x) / x : power;
+    }
+
+    // The most that it can add beyond that, with other phases or a window that is a little different.
+    double side_lobe(double window) const {
+        const double x = pi * half_turns(window);
+        return x > pi / 2 ? power / x - main_lobe(window) : 0;
+    }
+};
+
+// Many pairs can be in phase at one instant, but their side lobes add up only as noise does.
+struct Lobes {
+    double main = 0;
+    double side = 0;
+
+    Lobes(const std::vector<Pair>& pairs, double window) {
+        double squares = 0;
+        for (const Pair& pair : pairs) {
+            const double beyond = pair.side_lobe(window);
+            main += pair.main_lobe(window);
+            side += beyond;
+            squares += beyond * beyond;
+        }
+        side = std::min(side, side_lobe_sigmas * std::sqrt(squares));
     }
 };
 
@@ -116,16 +144,17 @@ std::optional<Refusal> beat_among(const std::vector<Tone>& tones, double limit, 
     const double peak = std::min(saturated_power, amplitude * amplitude);
     if (tones.size() < 2 || peak <= limit) return {};
     const double shortest = limit * usable_allowance / (peak - limit);
-    const std::vector<Pair> pairs = close_pairs(tones, 1 / shortest, near);
+    const std::vector<Pair> pairs = close_pairs(tones, lobes_counted / shortest, near);
     for (double window = shortest; window < longest * window_growth; window *= window_growth) {
         const double seconds = std::min(window, longest);
-        double power = mean;
-        for (const Pair& pair : pairs) power += pair.adds(seconds);
-        if (power == mean) break;
-        power = std::min(power, peak);
-        if ((power - limit) * seconds <= limit * usable_allowance) continue;
+        const Lobes lobes(pairs, seconds);
+        const double power = std::min(mean + lobes.main + lobes.side, peak);
+        const bool within = (power - limit) * seconds <= limit * usable_allowance;
+        if (within && lobes.main == 0) break;  // longer windows only average more
+        if (within) continue;
         if (comb_is_within(tones, limit)) return {};
-        const auto weaker = [&](const Pair& p, const Pair& q) { return p.adds(seconds) < q.adds(seconds); };
+        const auto adds = [&](const Pair& pair) { return pair.main_lobe(seconds) + pair.side_lobe(seconds); };
+        const auto weaker = [&](const Pair& p, const Pair& q) { return adds(p) < adds(q); };
         const Pair& worst = *std::max_element(pairs.begin(), pairs.end(), weaker);
         const Tone& low = tones[worst.low];
         const Tone& high = tones[worst.high];
@@ -143,6 +172,7 @@ std::optional<Refusal> find_slow_beat(const Segment& segment, int a, const Model
     const double seconds = double(segment.samples) / rate;
     // What stands still may go on in the next segment or lap.
     const bool still = segment.still();
+    const int probes = segment.axis[a].keeps_shape ? rigid_probes : free_probes;
     for (int probe = 0; probe <= (still ? 0 : probes); probe++) {
         const double u = double(probe) / probes;
         const auto tones = tones_at(segment, a, model, u, seconds);
