@@ -79,6 +79,7 @@ def gpu(cuda_driver, monkeypatch):
     yield cuda_driver
     cuda.trusted.cache_clear()
     cuda._kernel.cache_clear()
+    cuda._offline.cache_clear()
 
 
 @pytest.fixture(scope="session")
@@ -118,3 +119,43 @@ def no_power_check(monkeypatch):
         self.limits = (*self.band, math.inf)
 
     monkeypatch.setattr(Setting, "__init__", unchecked)
+
+
+@pytest.fixture(scope="session")
+def spcm_driver(tmp_path_factory):
+    return standins.Driver(standins.build("spcm", "libspcm_linux.so", tmp_path_factory.mktemp("spcm")))
+
+
+@pytest.fixture
+def card(spcm_driver, gpu, tmp_path):
+    """The stand-in card. Whatever a test does, it must end silent, closed, and with every call in order."""
+    (tmp_path / "spcm0").touch()
+    spcm_driver.library.standin_reset(bytes(tmp_path / "spcm0"))
+    spcm_driver["scapp"] = 1
+    yield spcm_driver
+    assert (spcm_driver["emitting"], spcm_driver["open"], spcm_driver.violations()) == (0, 0, "")
+
+
+@pytest.fixture
+def bench(card, tmp_path):
+    def make(more="", limit=0.9, **keys):
+        keys = {
+            "type": "spectrum",
+            "path": str(tmp_path / "spcm0"),
+            "full_scale_mv": 500,
+            "route": "cpu",
+            "block_samples": 2048,
+            "blocks": 3,
+            "onboard_bytes": 8192,
+        } | keys
+        lines = [
+            f"{key} = {str(value).lower() if isinstance(value, bool) else repr(value)}"
+            for key, value in keys.items()
+            if value is not None
+        ]
+        (tmp_path / "bench.toml").write_text(
+            "\n".join(["[card]", *lines, "[aod]", "band = [80e6, 122e6]", f"power_limit = {limit}", more])
+        )
+        return Bench.load(tmp_path / "bench.toml")
+
+    return make

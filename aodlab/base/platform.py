@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 SYSTEM = Path("/sys")
+CUDA_DRIVER = "libcuda.so.1"
 _LOCK_CURRENT = 1  # MCL_CURRENT
 
 
@@ -89,3 +90,19 @@ def nodes_of_vendor(vendor: int, system: Path = SYSTEM) -> set[int]:
     """The NUMA nodes of one vendor's PCI devices."""
     devices = (system / "bus" / "pci" / "devices").glob("*")
     return {int((one / "numa_node").read_text()) for one in devices if int((one / "vendor").read_text(), 16) == vendor}
+
+
+def module_uses(user: str, used: str, system: Path = SYSTEM) -> bool:
+    """Whether a loaded kernel module whose name starts so calls another."""
+    return any((system / "module" / used / "holders").glob(f"{user}*"))
+
+
+def usb_devices(vendor: int, system: Path = SYSTEM, devices: Path = Path("/dev")) -> dict[Path, bool]:
+    """One vendor's device files, and whether this user may read and write each."""
+    found = {}
+    for file in (system / "bus" / "usb" / "devices").glob("*/idVendor"):
+        if int(file.read_text(), 16) == vendor:
+            bus, number = (int(file.with_name(name).read_text()) for name in ("busnum", "devnum"))
+            path = devices / "bus" / "usb" / f"{bus:03}" / f"{number:03}"
+            found[path] = os.access(path, os.R_OK | os.W_OK)
+    return found

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from aodlab.base import html
 from aodlab.base.arguments import positive
-from aodlab.base.errors import AodlabError
+from aodlab.base.errors import AodlabError, warn
 from aodlab.base.types import PathLike
-from aodlab.base.units import band_text, time_text
+from aodlab.base.units import MHz, band_text, time_text
 from aodlab.bench import simulating
 from aodlab.bench.setup import Setup
 from aodlab.hardware.cameras import Camera, as_camera
@@ -38,6 +38,11 @@ class Bench:
             raise AodlabError(f"The band is {low:g} to {high:g} Hz; it must rise, from 10 kHz or more.{hint}")
         if high >= card.sample_rate / 2:
             raise AodlabError(nyquist(card.sample_rate, (low, high)))
+        if card.bandwidth is not None and high > card.bandwidth:
+            warn(
+                f"The card's output filter cuts off at {card.bandwidth / MHz:g} MHz, but the AODs' band reaches "
+                f"{high / MHz:g} MHz, so its tones will be weakened. Set card.filter = false."
+            )
         self._card, self._band, self._power_limit = card, (low, high), positive("power_limit", power_limit, 1)
         self.name = ""
         self.reference_power: float | None = None
@@ -63,14 +68,19 @@ class Bench:
         power_limit: float = 1.0,
         start: str = "software",
         restart: bool = True,
+        mode: str = "stream",
+        frequency_tolerance: float | None = None,
         **physics: float,
     ) -> "Bench":
         """The paper's bench, simulated. Further keywords set its physics, as docs/model.md lists them.
 
         The "virtual" clock never underruns; the "wall" clock drains in real time. With `start="external"` the card
-        waits for `bench.card.pulse_start()`.
+        waits for `bench.card.pulse_start()`. `mode` is "stream" or "replay", and `frequency_tolerance` the Hz by
+        which a still tone may be moved to fit a loop: by default 0 and 1,000.
         """
-        card = simulating.simulated_card(sample_rate, axes, clock, block_samples, blocks, start, restart)
+        card = simulating.simulated_card(
+            sample_rate, axes, clock, block_samples, blocks, start, restart, mode, frequency_tolerance
+        )
         bench = cls(card, band, power_limit)
         simulating.add_optics(bench, card, seed, physics)
         return bench

@@ -49,6 +49,8 @@ class MeterTable(Table):
     wavelength: Annotated[float, Field(ge=150e-9, le=25e-6)] | None = None
     timeout: Positive = 5.0
     library: str = ""
+    averages: Annotated[int, Field(ge=1, le=10_000)] = 30
+    most_power: Positive | None = None
     plugin: str | None = None
     settle: Annotated[float, Field(ge=0)] = 3.0
 

@@ -61,6 +61,8 @@ def _simulated(kind: "type[Bench]", file: BenchFile, keys: dict[str, Any], seed:
         power_limit=file.aod.power_limit or 1.0,
         start=card.start,
         restart=card.restart is not False,
+        mode=card.mode,
+        frequency_tolerance=card.frequency_tolerance,
         **physics,
     )
 
@@ -74,7 +76,12 @@ def _real(kind: "type[Bench]", file: BenchFile, keys: dict[str, Any], folder: Pa
         bench.settle = meter.settle
         if meter.resource:
             bench.power_meter = ThorlabsPM100(
-                meter.resource, meter.wavelength or 0, timeout=meter.timeout, library=meter.library
+                meter.resource,
+                meter.wavelength or 0,
+                timeout=meter.timeout,
+                library=meter.library,
+                averages=meter.averages,
+                most_power=meter.most_power,
             )
         elif meter.plugin:
             bench.power_meter = plugins.instrument(meter.plugin)

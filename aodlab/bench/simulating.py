@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from aodlab.base.arguments import choice, integer, number
-from aodlab.hardware.card import MAX_BLOCK_SAMPLES, MAX_RING_BYTES
+from aodlab.hardware.card import MAX_BLOCK_SAMPLES, MAX_RING_BYTES, MAX_TOLERANCE, MODES
 from aodlab.simulation.card import SimulatedCard
 from aodlab.simulation.instruments import SimulatedCamera, SimulatedMeter, SimulatedPhotodiode
 from aodlab.simulation.optics import Optics
@@ -22,7 +22,15 @@ _SETTLING_LAGS = 8
 
 
 def simulated_card(
-    sample_rate: float, axes: int, clock: str, block_samples: int | None, blocks: int | None, start: str, restart: bool
+    sample_rate: float,
+    axes: int,
+    clock: str,
+    block_samples: int | None,
+    blocks: int | None,
+    start: str,
+    restart: bool,
+    mode: str,
+    frequency_tolerance: float | None,
 ) -> SimulatedCard:
     rate = number("sample_rate", sample_rate, 1e5, 1e11, " samples a second")
     axes = integer("axes", axes, 1, 2)
@@ -32,7 +40,13 @@ def simulated_card(
         blocks = max(2, round(_WALL_BUFFER * min(rate, _FASTEST_BUFFERED) / size)) if wall else 2
     count = integer("blocks", blocks, 2, MAX_RING_BYTES // (2 * axes * size))
     external = choice("start", start, ("software", "external")) == "external"
-    return SimulatedCard(axes, rate, size, count, clock, external, restart)
+    usual = MODES[choice("mode", mode, MODES)]
+    tolerance = (
+        usual
+        if frequency_tolerance is None
+        else number("frequency_tolerance", frequency_tolerance, 0, MAX_TOLERANCE, " Hz")
+    )
+    return SimulatedCard(axes, rate, size, count, clock, external, restart, mode, tolerance)
 
 
 def add_optics(bench: "Bench", card: SimulatedCard, seed: int | None, physics: dict[str, float]) -> None:
@@ -53,5 +67,7 @@ def add_optics(bench: "Bench", card: SimulatedCard, seed: int | None, physics: d
         "axes": card.axes,
         "power_limit": bench.power_limit,
     }
+    if card.mode != "stream":
+        settings["mode"] = repr(card.mode)
     call = ", ".join(f"{key}={value}" for key, value in (settings | physics).items())
     bench.setup = replace(bench.setup, description=f"Bench.simulated({call})", simulated=True, seed=seed)

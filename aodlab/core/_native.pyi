@@ -17,6 +17,8 @@ HALFWAY_PAIRS: int
 SAME_TONE: float
 STEERING_TIME: float
 POWER_ALLOWANCE: float
+POWER_LEEWAY: float
+LOOP_GRANULE: int
 FRESH: int
 ENDLESS: int
 
@@ -31,6 +33,7 @@ class PhaseRule(IntEnum):
     WANTED = ...
     FRESH_ONLY = ...
     STEERED = ...
+    PINNED = ...
 
 class Breach(Enum):
     FREQUENCY = ...
@@ -69,6 +72,7 @@ class Refusal:
 class Program:
     waits: bool
     def check(self, model: Model | None, limits: _Three, first: int = 0) -> tuple[Refusal | None, bool]: ...
+    def detuning(self) -> tuple[list[list[float]], float]: ...
     def uses_model(self, first: int, /) -> bool: ...
 
 class Entry:
@@ -82,9 +86,19 @@ class Sounding:
     raw: bool
     def frequency(self, axis: int, /) -> list[float]: ...
     def level(self, axis: int, /) -> list[float]: ...
-    def after(self, program: Program, samples: int | None = None, later_lap: bool = False) -> Sounding: ...
+    def after(self, program: Program, samples: int | None = None) -> Sounding: ...
+    def phase(self, axis: int, /) -> list[float]: ...
+    def settling(self, program: Program, /) -> int: ...
     def entries(self, program: Program, count: int, /) -> list[list[Entry]]: ...
     def joins_plainly(self, program: Program, /) -> bool: ...
+
+class Guard:
+    def __init__(self, limit: float, rate: float, axes: int, /) -> None: ...
+
+class Measured:
+    clipped: int
+    capped: bool
+    power: list[float]
 
 class Synthesiser:
     def thread_ids(self) -> list[int]: ...
@@ -97,8 +111,17 @@ class Synthesiser:
         block_samples: int,
         out: NDArray[np.int16],
         before: Sounding | None = None,
-        later_lap: bool = False,
     ) -> int: ...
+    def render_guarded(
+        self,
+        program: Program,
+        model: Model | None,
+        first: int,
+        block_samples: int,
+        out: NDArray[np.int16],
+        before: Sounding,
+        guard: Guard,
+    ) -> Measured: ...
 
 class Card:
     sizes: list[float]
@@ -171,7 +194,13 @@ def program(
     frequency: _Doubles,
     level: _Doubles,
     phase: _Doubles | None,
+    detuning: _Doubles | None,
+    tolerance: float,
+    mends_hold: bool,
 ) -> Program | None: ...
+def fit_loop(
+    x: list[float], y: list[float], rate: float, tolerance: float, shortest: int, longest_exact: int, longest: int
+) -> tuple[int, list[list[float]]] | None: ...
 def cpu_synthesiser(
     kernel: str,
     threads: int,

@@ -1,10 +1,12 @@
 """The engine's verbs."""
 
+import math
 import threading
 import time
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -46,7 +48,7 @@ class _Step(NamedTuple):
 
 
 class Engine:
-    """Plays on a bench's card from a native thread, from now until it is closed.
+    """Plays on a bench's card, from now until it is closed.
 
     With no bench it makes a simulated one, and a simulated bench comes calibrated. `backend` and `threads` override
     the bench file. `when_dry` says what follows the last queued sequence: "hold" its end, or "blank".
@@ -258,6 +260,8 @@ class Engine:
             if request is None:
                 return None
             ticket = self._ledger.add(Ticket(self.player, request, asked, order, prepared.scale, prepared.seconds))
+            if self._bench.card.frequency_tolerance:
+                ticket.detuning, ticket.largest_detuning = self.player.detuning_of(request, prepared)
         return ticket
 
     def _told(self, ticket: Ticket, will_clip: float = 0.0) -> Ticket:
@@ -272,6 +276,7 @@ class Engine:
 
     def blank(self) -> Ticket:
         """Silence at the next block; drops what is queued. It takes effect even if it then reports a fault."""
+        self.player.interrupt()
         with self._lock:
             ticket = self._ledger.add(Ticket(self.player, self.player.blank(), None, Order(cuts_in=True)))
         self.player.raise_faults()
@@ -299,6 +304,7 @@ class Engine:
         """
         rehearsal = self._rehearsal
         setting = rehearsal.setting
+        card = self._bench.card
         before = self.player.forecast() if self.player.running else _native.Sounding()
         if isinstance(segments, Pattern):
             sequence = Sequence.start(segments).hold(_CHECKED_HOLD)
@@ -308,8 +314,11 @@ class Engine:
             lead_in = self._lead_in(setting.prepare(sequence), rehearsal) if self.player.running else None
         if lead_in is not None:
             sequence = lead_in + sequence
-        synthesiser = backends.build(self._backend, self._threads, setting.band, setting.rate, preview.BLOCK)
-        return preview.preview(sequence, before, setting, synthesiser, self._bench.card.latency_bounds[0])
+        detuning = self.player.detuning(setting.prepare(sequence))
+        buffer = math.inf if card.mode == "replay" else card.latency_bounds[0]
+        with backends.borrowed(self._backend, self._threads, setting.band, setting.rate) as synthesiser:
+            found = preview.preview(sequence, before, setting, synthesiser, buffer)
+        return replace(found, detuning=detuning.held, largest_detuning=detuning.largest)
 
     def trigger(self) -> None:
         """Release one trigger wait. A wait counts the triggers that came after its sequence was submitted."""
@@ -344,7 +353,7 @@ class Engine:
         stats = self.stats
         state = "faulted" if stats.fault else "closed"
         if stats.running:
-            state = f"streaming on {self._backend}"
+            state = f"{self._bench.card.mode}ing on {self._backend}"
         return f"<Engine: {state}, {self._bench.card.name}, {stats.underruns} underruns>"
 
     def _repr_html_(self) -> str:

@@ -13,7 +13,7 @@ from aodlab.base.types import Floats
 from aodlab.core import _native
 from aodlab.patterns import light
 from aodlab.patterns.light import Fade
-from aodlab.patterns.packing import unpack
+from aodlab.patterns.packing import segment_at, unpack
 from aodlab.patterns.pattern import Pattern, has_phases
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.tones import Segment, tones_at, trusted_tones
@@ -45,8 +45,7 @@ def join(before: _native.Sounding, prepared: Prepared, rehearsal: Rehearsal) -> 
 
 def _lead_in(before: _native.Sounding, prepared: Prepared, rate: float) -> Sequence:
     packed = prepared.packed
-    count = int((packed.durations > 0).argmax()) + 1
-    first = unpack(packed._replace(durations=packed.durations[:count], layout=packed.layout[:count]))[-1]
+    first = segment_at(packed, int((packed.durations > 0).argmax()))
     start = [tones_at(tones, 0) for tones in first.axes]
     entries = before.entries(prepared.program, 1)[0]
     fades = []

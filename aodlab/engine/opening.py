@@ -10,6 +10,8 @@ from aodlab.bench import Bench
 from aodlab.calibration.calibration import Calibration
 from aodlab.core import _native
 from aodlab.engine.player import Player, release
+from aodlab.engine.replay import waves
+from aodlab.engine.replay.player import ReplayPlayer
 from aodlab.engine.streaming import StreamPlayer
 from aodlab.hardware.card import open_for_streaming
 from aodlab.simulation.physics import PAPER_BAND
@@ -84,12 +86,15 @@ def _at_the_cards_rate(bench: Bench, calibration: Calibration | None) -> Setting
     card = bench.card
     if bench.band[1] >= card.sample_rate / 2:
         raise AodlabError(nyquist(card.sample_rate, bench.band))
-    return Setting(calibration, card.sample_rate, bench.band, bench.power_limit, card.axes)
+    tolerance = card.frequency_tolerance if card.mode == "stream" else 0.0  # replay fits its own loops
+    return Setting(calibration, card.sample_rate, bench.band, bench.power_limit, card.axes, tolerance)
 
 
 def open_player(bench: Bench, setting: Setting, backend: str, threads: int) -> tuple[Player, Setting]:
     """The setting is another one if the card does not give the sample rate that it was asked for."""
     card = bench.card
+    if card.mode == "replay":
+        return _open_replay(bench, setting, backend, threads)
 
     def synthesiser() -> _native.Synthesiser:
         return backends.build(backend, threads, bench.band, card.sample_rate, card.block_samples, card.route == "rdma")
@@ -115,6 +120,20 @@ def open_player(bench: Bench, setting: Setting, backend: str, threads: int) -> t
         player.close()
         raise
     return player, setting
+
+
+def _open_replay(bench: Bench, setting: Setting, backend: str, threads: int) -> tuple[Player, Setting]:
+    card = bench.card
+    release(card)
+    device = card.open_sequencer()
+    try:
+        if card.sample_rate != setting.rate:
+            setting = _at_the_cards_rate(bench, setting.calibration)
+        synthesiser = backends.build(backend, threads, bench.band, card.sample_rate, waves.BLOCK)
+        return ReplayPlayer(card, device, synthesiser, setting), setting
+    except BaseException:
+        card.close()
+        raise
 
 
 def _pin(synthesiser: _native.Synthesiser, ring: tuple[int, int]) -> None:

@@ -8,7 +8,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from aodlab.base.types import Samples
+from aodlab.base.errors import StreamError
+from aodlab.base.types import Floats, Samples
 from aodlab.core import _native
 from aodlab.hardware.card import Card
 from aodlab.synthesis.prepare import Prepared, Setting
@@ -44,19 +45,31 @@ class Order(NamedTuple):
     record: int = 0  # samples
 
 
+class Detuning(NamedTuple):
+    """Hz by which tones are moved to fit a loop."""
+
+    held: tuple[Floats, ...]  # for each axis, each tone of the pattern that is held at the end
+    largest: float  # of any tone at any time
+
+
 class Request(Protocol):
     """A player's own account of one request. core/loop/request.hpp explains each."""
 
-    state: _native.State
-    first: int
     end: int
-    over: bool
-    clipped: int
     capped: int
     delivered: float
     buffered: float
     stopped_at: int | None
     recording: Samples
+
+    @property
+    def state(self) -> _native.State: ...
+    @property
+    def first(self) -> int: ...
+    @property
+    def over(self) -> bool: ...
+    @property
+    def clipped(self) -> int: ...
 
 
 class Player(ABC):
@@ -84,6 +97,16 @@ class Player(ABC):
     @abstractmethod
     def use(self, setting: Setting) -> None:
         """Go on under another calibration."""
+
+    @abstractmethod
+    def detuning(self, prepared: Prepared) -> Detuning:
+        """If it were offered now. Raises if it could never be played."""
+
+    @abstractmethod
+    def detuning_of(self, request: Request, prepared: Prepared) -> Detuning: ...
+
+    def interrupt(self) -> None:  # noqa: B027 - a player whose offers are quick has nothing to do
+        """A blank is coming, so give up any request that is still being made ready."""
 
     @abstractmethod
     def trigger(self) -> None: ...
@@ -137,6 +160,15 @@ class Player(ABC):
     def tap(self, samples: int) -> Samples:
         """The next samples that go to the card. Faults that it survives are left for the next request to report."""
         return self._listen(samples) if self.running else np.zeros((samples, self.card.axes), np.int16)
+
+    def _ended(self, fault: str) -> StreamError:
+        cause = fault or self.why_closed or "The engine is closed."
+        return StreamError(f"{cause} The output is at zero; engine.start() starts it again.")
+
+    def _too_late(self, request: Request, timeout: float) -> str:
+        doing = "it is queued" if request.state == _native.State.QUEUED else "it is playing"
+        why = "it waits for a trigger" if self.stats().waiting else doing
+        return f"The request has not played after {timeout:g} s: {why}. The stream plays on."
 
     def close(self, reason: str = "") -> None:
         if os.getpid() != self._process:  # a forked child has no thread to stop, and must leave the card alone

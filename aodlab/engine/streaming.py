@@ -4,11 +4,13 @@ import math
 import time
 from typing import cast
 
+import numpy as np
+
 from aodlab.base.errors import AodlabError, StreamError, WaitTimeoutError
 from aodlab.base.types import Samples
 from aodlab.base.units import plural, time_text
 from aodlab.core import _native
-from aodlab.engine.player import Order, Player, Request, Stats
+from aodlab.engine.player import Detuning, Order, Player, Request, Stats
 from aodlab.hardware.card import Card
 from aodlab.synthesis.prepare import Prepared, Setting
 
@@ -38,6 +40,13 @@ class StreamPlayer(Player):
     def use(self, setting: Setting) -> None:
         self._send(_native.Kind.CALIBRATE, model=setting.model)
 
+    def detuning(self, prepared: Prepared) -> Detuning:
+        held, largest = prepared.program.detuning()
+        return Detuning(tuple(map(np.array, held[: prepared.packed.axes])), largest)
+
+    def detuning_of(self, request: Request, prepared: Prepared) -> Detuning:
+        return self.detuning(prepared)
+
     def trigger(self) -> None:
         self.stream.trigger()
 
@@ -61,9 +70,7 @@ class StreamPlayer(Player):
             if stream.underruns > underruns:
                 self._raise_underrun()
             if time.monotonic() >= deadline:
-                doing = "it is queued" if request.state == _native.State.QUEUED else "it is playing"
-                why = "it waits for a trigger" if stream.waiting else doing
-                raise WaitTimeoutError(f"The request has not played after {timeout:g} s: {why}. The stream plays on.")
+                raise WaitTimeoutError(self._too_late(request, timeout or 0))
         if request.state == _native.State.FAILED or stream.underruns > min(underruns, self._underruns_told):
             self._raise_underrun()
 
@@ -121,8 +128,7 @@ class StreamPlayer(Player):
 
     def raise_faults(self) -> None:
         if self.stream.ended:
-            cause = self._fault() or self.why_closed or "The engine is closed."
-            raise StreamError(f"{cause} The output is at zero; engine.start() starts it again.")
+            raise self._ended(self._fault())
         if self.stream.underruns > self._underruns_told:
             self._raise_underrun()
 

@@ -4,6 +4,7 @@ import math
 
 from aodlab.base.arguments import number
 from aodlab.base.errors import warn
+from aodlab.base.types import Floats
 from aodlab.base.units import plural
 from aodlab.core import _native
 from aodlab.engine.player import Order, Player, Request
@@ -24,9 +25,22 @@ class Ticket:
     """Follows one `show`, `glide`, `submit` or `blank`.
 
     `asked` is its pattern or sequence, or None for a blank. `scale` is the factor by which `scale=True` dimmed it.
+    `detuning` gives, for each axis, the Hz by which each tone of its hold was moved to fit a loop, and
+    `largest_detuning` the most for any tone at any time. Both are left empty where no tone may be moved.
     """
 
-    __slots__ = ("_capping_told", "asked", "clipping_told", "order", "player", "request", "scale", "seconds")
+    __slots__ = (
+        "_capping_told",
+        "asked",
+        "clipping_told",
+        "detuning",
+        "largest_detuning",
+        "order",
+        "player",
+        "request",
+        "scale",
+        "seconds",
+    )
 
     def __init__(
         self,
@@ -43,6 +57,8 @@ class Ticket:
         self.order = order
         self.scale = scale
         self.seconds = math.inf if order.laps == _native.ENDLESS else seconds * order.laps  # that it may take to play
+        self.detuning: tuple[Floats, ...] = ()
+        self.largest_detuning = 0.0
         self.clipping_told = False
         self._capping_told = False
 

@@ -5,9 +5,11 @@ import numbers
 from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
-from aodlab.base.arguments import brief, number, positive
+from aodlab.base.arguments import brief, integer, number, positive
 from aodlab.base.errors import AodlabError
+from aodlab.base.extras import install_command
 
+_RANGE_ROUNDING = 0.99
 _OVER_RANGE = 9e37  # SCPI's 9.9E37
 
 
@@ -54,12 +56,24 @@ class ThorlabsPM100:
     """A meter of the Thorlabs PM100 family, through PyVISA. It connects at the first reading.
 
     `wavelength` is in metres and `timeout` in seconds. `library` chooses PyVISA's back end, such as "@py".
+    A reading is the mean of `averages` samples. The range is fixed to take `most_power` watts, or else automatic.
     """
 
-    def __init__(self, resource: str, wavelength: float, *, timeout: float = 5.0, library: str = "") -> None:
+    def __init__(
+        self,
+        resource: str,
+        wavelength: float,
+        *,
+        timeout: float = 5.0,
+        library: str = "",
+        averages: int = 30,
+        most_power: float | None = None,
+    ) -> None:
         self.resource, self.library = resource, library
         self.wavelength = number("wavelength", wavelength, 150e-9, 25e-6, " m")
         self.timeout = positive("timeout", timeout, 3600, " s")
+        self.averages = integer("averages", averages, 1, 10_000)
+        self.most_power = None if most_power is None else positive("most_power", most_power)
         self._session: Any = None
 
     def _connect(self, pyvisa: Any) -> None:
@@ -68,7 +82,10 @@ class ThorlabsPM100:
                 self.resource, read_termination="\n", write_termination="\n", timeout=1000 * self.timeout
             )
         except (pyvisa.Error, OSError, ValueError) as error:
-            raise AodlabError(f"The power meter {self.resource} could not be opened: {error}") from None
+            raise AodlabError(
+                f"The power meter {self.resource} could not be opened: {str(error).rstrip('.')}. PyVISA needs a back "
+                f"end ({install_command('visa')}), and `aodlab doctor` checks that you may use the USB device."
+            ) from None
         if "thorlabs" not in (identity := self._session.query("*IDN?")).lower():
             raise AodlabError(f"{self.resource} is no Thorlabs power meter; it calls itself {brief(identity)}.")
         self._session.write("SENS:POW:UNIT W")
@@ -76,6 +93,24 @@ class ThorlabsPM100:
         if abs((set_to := self._ask("SENS:CORR:WAV?")) - self.wavelength * 1e9) > 1:
             raise AodlabError(
                 f"The power meter stays at {set_to:g} nm; its sensor cannot take {self.wavelength * 1e9:g} nm."
+            )
+        self._set_range_and_averaging()
+
+    def _set_range_and_averaging(self) -> None:
+        """The meter keeps whatever its last user left."""
+        self._session.write(f"SENS:AVER:COUN {self.averages}")
+        self._session.write(f"SENS:POW:RANG:AUTO {int(self.most_power is None)}")
+        if self.most_power is not None:
+            self._session.write(f"SENS:POW:RANG:UPP {self.most_power:.6f}")
+            if (reach := self._ask("SENS:POW:RANG:UPP?")) < self.most_power * _RANGE_ROUNDING:
+                raise AodlabError(
+                    f"The power meter's range ends at {reach:g} W, below the {self.most_power:g} W asked for."
+                )
+        took = self._ask("SENS:AVER:COUN?"), self._ask("SENS:POW:RANG:AUTO?")
+        if took != (self.averages, self.most_power is None):
+            raise AodlabError(
+                f"The power meter did not take its settings: it averages {took[0]:g} samples, and its automatic range "
+                f"is {'on' if took[1] else 'off'}."
             )
 
     def _ask(self, query: str) -> float:
@@ -90,9 +125,7 @@ class ThorlabsPM100:
         try:
             import pyvisa
         except ImportError:
-            raise AodlabError(
-                'This power meter needs PyVISA. In aodlab\'s folder, run pip install ".[visa]".'
-            ) from None
+            raise AodlabError(f"This power meter needs PyVISA: {install_command('visa')}") from None
         try:
             if self._session is None:
                 self._connect(pyvisa)

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from aodlab.base.tables import Table
-from aodlab.hardware.card import MAX_BLOCK_SAMPLES
+from aodlab.hardware.card import MAX_BLOCK_SAMPLES, MAX_TOLERANCE
 
 # block_samples, blocks, onboard_bytes
 BUFFERS = {"desktop": (65536, 512, 2**22), "paper": (65536, 2, 2**18)}
@@ -13,6 +13,8 @@ Line = Annotated[int, Field(ge=0, le=2)]
 
 
 class CardSettings(Table):
+    mode: Literal["stream", "replay"] = "stream"
+    frequency_tolerance: Annotated[float, Field(ge=0, le=MAX_TOLERANCE)] | None = None
     channels: Literal[1, 2] = 2
     sample_rate: Annotated[float, Field(ge=1e5, le=1e11)] = 700e6
     buffers: Literal["desktop", "paper"] | None = None

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
-from aodlab.patterns.tones import MAX_TERMS, PhaseRule, Segment, Tones, trusted_segment, trusted_tones
+from aodlab.patterns.tones import MAX_TERMS, PhaseRule, Segment, Tones, tones_at, trusted_segment, trusted_tones
 
 MAX_SEGMENTS = 200_000
 MAX_ROWS = 4_000_000  # tones, summed over the segments and axes of one sequence
@@ -98,3 +98,78 @@ def any_flag(packed: Packed, flag: int) -> bool:
 
 def all_raw(packed: Packed) -> bool:
     return bool((packed.layout[:, FLAGS] & RAW).all())
+
+
+def samples_in(packed: Packed, rate: float) -> int:
+    return max(1, int(np.rint(packed.durations * rate).sum()))
+
+
+def part(packed: Packed, start: int, end: int) -> Packed:
+    """Those segments."""
+    counts = packed.layout[:end, TONES].sum(axis=1)
+    rows = slice(int(counts[:start].sum()), int(counts.sum()))
+    phase = None if packed.phase is None else packed.phase[rows]
+    return Packed(
+        packed.axes,
+        packed.durations[start:end],
+        packed.layout[start:end],
+        packed.frequency[rows],
+        packed.level[rows],
+        phase,
+    )
+
+
+def segment_at(packed: Packed, index: int) -> Segment:
+    return unpack(part(packed, index, index + 1))[0]
+
+
+def joined(parts: Sequence[Packed]) -> Packed:
+    def table(tables: list[Floats]) -> Floats:
+        terms = max(one.shape[1] for one in tables)
+        return np.concatenate(
+            [one if one.shape[1] == terms else np.pad(one, ((0, 0), (0, terms - one.shape[1]))) for one in tables]
+        )
+
+    phase = None
+    if any(one.phase is not None for one in parts):
+        phase = np.concatenate([np.zeros(len(one.level)) if one.phase is None else one.phase for one in parts])
+    return Packed(
+        parts[0].axes,
+        np.concatenate([one.durations for one in parts]),
+        np.concatenate([one.layout for one in parts]),
+        table([one.frequency for one in parts]),
+        table([one.level for one in parts]),
+        phase,
+    )
+
+
+def tiled(packed: Packed, laps: int, first_lap: bool) -> Packed:
+    """That many laps. Only a first lap starts with phases of its own."""
+    if laps == 1 and first_lap:
+        return packed
+    _check_size(laps * len(packed.durations), laps * len(packed.level))
+    layout = packed.layout.copy()
+    first = int((packed.durations > 0).argmax())
+    for column in RULE:
+        if layout[first, column] in (PhaseRule.SET, PhaseRule.WANTED):
+            layout[first, column] = PhaseRule.FRESH_ONLY
+    later = packed._replace(layout=layout)
+    return joined([packed if first_lap else later] + [later] * (laps - 1))
+
+
+def without_last_jumps(packed: Packed) -> Packed:
+    timed = np.flatnonzero(packed.durations)
+    return part(packed, 0, int(timed[-1]) + 1) if timed.size else packed
+
+
+def paused(packed: Packed, seconds: float) -> Packed:
+    """With its end held for that long."""
+    if seconds == 0:
+        return packed
+    last = segment_at(packed, len(packed.durations) - 1)
+    return joined([packed, pack([trusted_segment(seconds, [tones_at(tones, 1) for tones in last.axes], last.raw)])])
+
+
+def then_dark(packed: Packed) -> Packed:
+    nothing = trusted_tones(np.empty(0), np.empty(0))
+    return joined([packed, pack([trusted_segment(0.0, [nothing] * packed.axes, True)])])

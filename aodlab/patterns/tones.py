@@ -31,6 +31,7 @@ class PhaseRule(IntEnum):
     WANTED = 2  # given in a Pattern
     FRESH_ONLY = 3  # inherited from another pattern
     STEERED = 4  # a trim depends on them
+    PINNED = 5  # found for a loop in the card's memory
 
 
 def _checked(name: str, values: ArrayLike, count: int | None, terms: int) -> Floats:

@@ -201,6 +201,19 @@ def _transport(data: xr.Dataset) -> list[Any]:
     return plots
 
 
+def _first_light(data: xr.Dataset) -> list[Any]:
+    level = blank("The steady tone's amplitude", "time (µs)", "of what was sent (%)", y_range=(0, 130))
+    phase = blank("Its phase", "time (µs)", "from what was sent (degrees)")
+    spectrum = blank("Spectrum with both tones", "frequency (MHz)", "dB", y_range=(-90, 25))
+    for channel, colour in zip(range(data.sizes["channel"]), (ON, OFF), strict=False):
+        line = {"color": colour, "width": 1.5, "legend_label": "xy"[channel]}
+        level.line(data.time.values / us, 100 * data.level.values[channel], **line)
+        phase.line(data.time.values / us, data.phase.values[channel], **line)
+        relative = data.spectrum.values[channel] / float(data.spectrum.max())
+        spectrum.line(data.frequency.values / MHz, 20 * np.log10(np.maximum(relative, 1e-5)), **line)
+    return [legend(level, "bottom_left"), legend(phase), legend(spectrum)]
+
+
 _FIGURES: dict[str, Callable[[xr.Dataset], list[Any]]] = {
     "calibrate": _calibrate,
     "linearity": lambda data: _off_and_on(data, 6),
@@ -210,6 +223,7 @@ _FIGURES: dict[str, Callable[[xr.Dataset], list[Any]]] = {
     "intermodulation": _intermodulation,
     "equalise": _equalise,
     "latency": _latency,
+    "first_light": _first_light,
     "raster": _raster,
     "transport": _transport,
 }

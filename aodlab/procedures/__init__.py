@@ -3,6 +3,7 @@
 from aodlab.procedures.arrays import array, equalise, intermodulation
 from aodlab.procedures.calibrating import calibrate
 from aodlab.procedures.painting import raster
+from aodlab.procedures.proving import first_light
 from aodlab.procedures.rearranging import transport
 from aodlab.procedures.sampling import sample
 from aodlab.procedures.single_spots import crosstalk, flatness, linearity
@@ -15,6 +16,7 @@ __all__ = [
     "crosstalk",
     "equalise",
     "find_spots",
+    "first_light",
     "flatness",
     "intermodulation",
     "latency",

@@ -11,6 +11,7 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.types import Samples
 from aodlab.core import _native
 from aodlab.hardware.card import Card
+from aodlab.simulation.sequencer import SimulatedSequencer
 
 
 class SimulatedCard(Card):
@@ -25,6 +26,8 @@ class SimulatedCard(Card):
         clock: str,
         external_start: bool,
         restart: bool,
+        mode: str,
+        frequency_tolerance: float,
     ) -> None:
         self.name = f"simulated card, {clock} clock"
         self.axes = axes
@@ -33,8 +36,10 @@ class SimulatedCard(Card):
         self.blocks = blocks
         self.paced = clock == "wall"
         self.restart = restart
+        self.mode = mode
+        self.frequency_tolerance = frequency_tolerance
         self._external_start = external_start
-        self._device: _native.Card | None = None
+        self._device: _native.Card | SimulatedSequencer | None = None
         self._speed: float | None = None
         self._skipped = 0.0
 
@@ -45,10 +50,15 @@ class SimulatedCard(Card):
         self._device.set_speed(self._speed or 0)
         return self._device
 
+    def open_sequencer(self) -> SimulatedSequencer:
+        self._device = SimulatedSequencer(self.axes, self.sample_rate, self.paced, self._external_start)
+        self._device.set_speed(self._speed or 0)
+        return self._device
+
     def close(self) -> None:
         self._device = None
 
-    def _opened(self) -> _native.Card:
+    def _opened(self) -> _native.Card | SimulatedSequencer:
         if self._device is None:
             raise AodlabError("No engine is streaming to this card.")
         return self._device

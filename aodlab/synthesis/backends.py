@@ -1,5 +1,8 @@
 """Chooses and builds a synthesiser."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from aodlab.base.arguments import choice, integer
 from aodlab.base.errors import AodlabError
 from aodlab.base.platform import cores
@@ -8,6 +11,7 @@ from aodlab.synthesis import bank, cuda
 
 _BUILDS = ("avx512", "avx2", "baseline")
 MAX_THREADS = 64
+OFFLINE_BLOCK = cuda.OFFLINE_BLOCK
 
 
 def default_threads() -> int:
@@ -36,3 +40,13 @@ def build(
     if name == "per-sample":
         return _native.cpu_synthesiser(_native.kernels()[0], count, *bank.design(None, rate))
     return _native.cpu_synthesiser(name, count, *bank.design(band, rate))
+
+
+@contextmanager
+def borrowed(name: str, threads: int | None, band: tuple[float, float], rate: float) -> Iterator[_native.Synthesiser]:
+    """A synthesiser for blocks of up to OFFLINE_BLOCK samples, that does not disturb a stream beside it."""
+    if name != "cuda":
+        yield build(name, threads, band, rate, OFFLINE_BLOCK)
+        return
+    with cuda.offline() as synthesiser:
+        yield synthesiser

@@ -2,6 +2,9 @@
 
 import importlib.util
 import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -9,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from aodlab.base.errors import AodlabError, warn
+from aodlab.base.extras import install_command
 from aodlab.base.units import MHz, us
 from aodlab.calibration.calibration import Calibration
 from aodlab.core import _native
@@ -17,12 +21,13 @@ from aodlab.patterns.sequence import Sequence
 from aodlab.synthesis import reference
 from aodlab.synthesis.prepare import Setting
 
-OPTIONS = (
-    "--std=c++17",
-    "--prec-div=false",
-    "--ftz=true",
-    "--diag-suppress=177",
-)  # 177: constants that only the host uses
+# CuPy adds -ftz=true and the architecture, and NVRTC 12.1 to 12.8 refuse an option that is given twice.
+# Warning 177 is of constants that only the host uses.
+OPTIONS = ("--std=c++17", "--prec-div=false", "--diag-suppress=177")
+OFFLINE_BLOCK = 2**17  # samples
+_RDMA_SUPPORTED = 116  # cudaDevAttrGPUDirectRDMASupported
+_MOST_ERROR = 4  # LSB
+_offline_lock = threading.Lock()
 
 
 def source() -> str:
@@ -42,8 +47,8 @@ def cupy() -> Any:
         cupy.cuda.runtime.free(0)
     except ImportError as error:
         raise AodlabError(
-            f'The CUDA back end needs CuPy ({error}). In aodlab\'s folder, run pip install ".[cuda12]" or ".[cuda13]", '
-            "to match the driver."
+            f"The CUDA back end needs CuPy ({error}). Run {install_command('cuda12')}, or with a driver for CUDA 13, "
+            f"{install_command('cuda13')}"
         ) from None
     except Exception as error:  # CuPy's own errors, which cannot be named without it
         raise AodlabError(f"CuPy found no usable GPU: {error}") from None
@@ -68,6 +73,27 @@ def synthesiser(block_samples: int, direct: bool) -> _native.Synthesiser:
         raise AodlabError(f"The CUDA back end could not start: {error}") from None
 
 
+@cache
+def _offline(device: int) -> _native.Synthesiser:
+    return synthesiser(OFFLINE_BLOCK, False)
+
+
+@contextmanager
+def offline() -> Iterator[_native.Synthesiser]:
+    """The one synthesiser for all that is rendered outside a stream.
+
+    Taking or freeing memory waits for the whole GPU, which would stall a stream into an underrun. So this one is made
+    by the self-test, before any stream starts, and is kept for good.
+    """
+    with _offline_lock:
+        yield _offline(cupy().cuda.runtime.getDevice())
+
+
+def supports_rdma() -> bool:
+    runtime = cupy().cuda.runtime
+    return bool(runtime.deviceGetAttribute(_RDMA_SUPPORTED, runtime.getDevice()))
+
+
 def self_test() -> None:
     """Render a still pattern and a fast move on the GPU, and refuse it unless they match the reference."""
     frequency = np.linspace(80 * MHz, 122 * MHz, 256)
@@ -79,11 +105,14 @@ def self_test() -> None:
     wanted = reference.waveform(sequence, calibration.model, setting.rate)
     found = np.zeros(wanted.shape, np.int16)
     try:
-        synthesiser(4096, False).render(setting.prepare(sequence).program, setting.model, 0, 4096, found)
+        with offline() as made:
+            made.render(setting.prepare(sequence).program, setting.model, 0, 4096, found)
     except RuntimeError as error:
         raise AodlabError(f"The GPU's self-test did not run: {error}") from None
-    if (error_lsb := np.abs(found - wanted).max()) > 4:
-        raise AodlabError(f"The GPU's output differs from the reference by {error_lsb:.0f} LSB; the limit is 4.")
+    if (error_lsb := np.abs(found - wanted).max()) > _MOST_ERROR:
+        raise AodlabError(
+            f"The GPU's output differs from the reference by {error_lsb:.0f} LSB; the limit is {_MOST_ERROR}."
+        )
 
 
 @cache

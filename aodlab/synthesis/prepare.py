@@ -8,6 +8,7 @@ import numpy as np
 
 from aodlab.base.arguments import instance
 from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats
 from aodlab.base.units import MHz, band_text, time_text
 from aodlab.calibration.calibration import Calibration, check_axes
 from aodlab.calibration.model import Model
@@ -44,10 +45,12 @@ class Setting:
         band: tuple[float, float] | None = None,
         power_limit: float = math.inf,
         axes: int = 2,
+        tolerance: float = 0.0,
     ) -> None:
         self.calibration = calibration
         self.rate = rate
         self.axes = axes
+        self.tolerance = tolerance  # Hz by which a still tone may be moved, so that the stream can copy it
         self.band = band or (0.0, rate / 2)
         self.power_limit = power_limit
         self.limits = (*self.band, power_limit)
@@ -78,7 +81,7 @@ class Setting:
         self._check_axes(packed)
         factor = 1.0
         for _ in range(_DIMMING_ROUNDS):
-            program = native_program(packed, self.rate, self.model)
+            program = native_program(packed, self.rate, self.model, tolerance=self.tolerance)
             refusal, may_clip = program.check(self.model, self.limits)
             if refusal is None:
                 prepared = Prepared(program, packed, factor, may_clip, math.inf if program.waits else sequence.duration)
@@ -110,11 +113,21 @@ class Setting:
         check_axes(packed.axes, self.calibration.axes)
 
 
-def native_program(packed: Packed, rate: float, model: _native.Model | None) -> _native.Program:
-    """Unchecked, but for the lengths of its segments."""
-    program = _native.program(
-        rate, model, packed.durations, packed.layout, packed.frequency, packed.level, packed.phase
-    )
+def native_program(
+    packed: Packed,
+    rate: float,
+    model: _native.Model | None,
+    detuning: Floats | None = None,
+    tolerance: float = 0.0,
+    mend: bool = False,
+) -> _native.Program:
+    """Unchecked, but for the lengths of its segments.
+
+    `detuning` is Hz for each tone; or else still tones may be moved by `tolerance` Hz, so that they repeat soon.
+    With `mend`, the hold steers to its best phases.
+    """
+    tables = (packed.durations, packed.layout, packed.frequency, packed.level, packed.phase)
+    program = _native.program(rate, model, *tables, detuning, tolerance, mend)
     if program is None:
         index = int(np.where(packed.durations > 0, packed.durations, np.inf).argmin())
         raise AodlabError(

@@ -1,19 +1,19 @@
 """What a sequence will do, found before it plays."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from aodlab.base import html
-from aodlab.base.types import Samples
+from aodlab.base.types import Floats, Samples
 from aodlab.base.units import MHz, time_text, us
 from aodlab.core import _native
-from aodlab.patterns.packing import Packed, raw_rows
+from aodlab.patterns.packing import Packed, raw_rows, samples_in
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.tones import Segment, as_series, evaluate, is_still
 from aodlab.synthesis.prepare import Setting, native_model, native_program
-from aodlab.synthesis.rehearsal import samples_in, windows
+from aodlab.synthesis.rehearsal import windows
 
 BLOCK = 65536
 _HEADROOM = 8  # the samples are rendered this much smaller, so that peaks beyond full scale can be seen
@@ -35,6 +35,8 @@ class Preview:
     load: float  # the share of real time that synthesis takes here, on average
     in_time: bool  # whether this computer keeps ahead of the card, given its buffers
     coverage: float  # the share of the samples that was rendered for peak, clipped and load
+    detuning: tuple[Floats, ...] = field(default=(), compare=False)  # Hz by which each held tone is moved to fit a loop
+    largest_detuning: float = 0.0  # the same, of any tone anywhere in the sequence
 
     def _repr_html_(self) -> str:
         return html.summary(f"Check of {time_text(self.duration)}", preview_facts(self))
@@ -50,6 +52,8 @@ def preview_facts(found: Preview) -> list[tuple[str, str]]:
         ("Fastest chirp", f"{found.chirp * us / MHz:.3g} MHz/µs"),
         ("Synthesis", f"{100 * found.load:.0f} % load, {'keeps up' if found.in_time else 'too slow here'}"),
     ]
+    if found.largest_detuning:
+        facts.append(("Moved to fit a loop", f"{found.largest_detuning:.0f} Hz at most"))
     if found.coverage < 1:
         facts.append(("Rendered", f"{100 * found.coverage:.2g} % of the samples"))
     return facts

@@ -8,7 +8,7 @@ import numpy as np
 
 from aodlab.base.types import Samples
 from aodlab.core import _native
-from aodlab.patterns.packing import Packed
+from aodlab.patterns.packing import Packed, samples_in
 from aodlab.synthesis import backends
 from aodlab.synthesis.prepare import Prepared, Setting
 
@@ -57,10 +57,6 @@ class Rehearsal:
                 clipped.append(self._synthesiser.render(prepared.program, setting.model, start, _BLOCK, out, before))
                 peak = max(peak, int(out.max()), -int(out.min()))
         return Forecast(peak / _native.FULL_SCALE, sum(clipped) / (len(clipped) * out.size))
-
-
-def samples_in(packed: Packed, rate: float) -> int:
-    return max(1, int(np.rint(packed.durations * rate).sum()))
 
 
 def windows(packed: Packed, rate: float, total: int, length: int, most: int) -> list[int]:

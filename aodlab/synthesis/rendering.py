@@ -10,16 +10,15 @@ from aodlab.base.types import Samples
 from aodlab.base.units import time_text
 from aodlab.calibration.calibration import Calibration
 from aodlab.core import _native
+from aodlab.patterns.packing import samples_in
 from aodlab.patterns.sequence import Sequence, as_sequence
 from aodlab.patterns.tones import Segment
 from aodlab.synthesis import backends, reference
 from aodlab.synthesis.prepare import Setting
-from aodlab.synthesis.rehearsal import samples_in
 
 MAX_SAMPLES = 2**28
 MAX_REFERENCE_SAMPLES = 2**25
 MAX_RATE = 1e11
-_BLOCK = 2**17
 
 
 def render(
@@ -46,9 +45,9 @@ def render(
     else:
         out = np.empty((count, prepared.packed.axes), np.int16)
         band = calibration.band if calibration else setting.band
-        synthesiser = backends.build(backends.resolve(backend), threads, band, setting.rate, _BLOCK)
         try:
-            clipped = synthesiser.render(prepared.program, setting.model, 0, _BLOCK, out)
+            with backends.borrowed(backends.resolve(backend), threads, band, setting.rate) as synthesiser:
+                clipped = synthesiser.render(prepared.program, setting.model, 0, backends.OFFLINE_BLOCK, out)
         except RuntimeError as error:
             raise AodlabError(f"Rendering stopped: {error}") from None
     if clipped:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import replaying
 import requests_at_random as randomly
 from helpers import RATE, until
 from hypothesis import settings
@@ -15,10 +16,11 @@ LATER = st.sampled_from([0, 0, 20 * us, 70 * us, 260 * us])
 
 
 class Lab(RuleBasedStateMachine):
-    def __init__(self, bench):
+    def __init__(self, bench, card=None):
         super().__init__()
         self.engine = Engine(bench, randomly.CALIBRATIONS[0])
-        self.card = bench.card
+        self.card = card or bench.card
+        self.streams = card is None
         self.gaps = []  # the samples at which the card ran dry
         self.engine.show(randomly.pattern(np.random.default_rng(0)))
         self.card.play(30 * us)
@@ -50,7 +52,7 @@ class Lab(RuleBasedStateMachine):
         self.engine.calibration = calibration
         self.card.play(later)
 
-    @precondition(lambda self: len(self.gaps) < 2)
+    @precondition(lambda self: self.streams and len(self.gaps) < 2)
     @rule()
     def run_dry(self):
         self.gaps.append(len(self.card.samples))
@@ -72,9 +74,10 @@ class Lab(RuleBasedStateMachine):
     def teardown(self):
         self.card.play(250 * us)
         stats = self.engine.stats
+        samples = self.card.samples
         self.engine.close()
         assert stats.clipped == stats.capped == 0
-        for stretch in np.split(self.card.samples, self.gaps):
+        for stretch in np.split(samples, self.gaps):
             if len(stretch) > 20_000:
                 randomly.assert_undisturbed(stretch)
 
@@ -82,6 +85,19 @@ class Lab(RuleBasedStateMachine):
 def test_no_request_disturbs_a_trap_that_it_leaves_alone(tape):
     examples = settings(max_examples=settings().max_examples // 4, stateful_step_count=14)
     run_state_machine_as_test(lambda: Lab(tape()), settings=examples)
+
+
+@pytest.mark.parametrize("kind", ["simulated", "stand-in"])
+def test_nor_does_one_in_replay_mode(kind, monkeypatch, bench, card, tmp_path):
+    def lab():
+        assert card.violations() == ""
+        card.library.standin_reset(bytes(tmp_path / "spcm0"))
+        rig = replaying.Simulated(monkeypatch) if kind == "simulated" else replaying.StandIn(card, bench(mode="replay"))
+        return Lab(rig.bench, rig)
+
+    run_state_machine_as_test(
+        lab, settings=settings(max_examples=settings().max_examples // 10, stateful_step_count=10)
+    )
 
 
 def test_fifty_moving_tones_on_the_measured_aod_stay_level_while_some_are_dropped_and_added(tape, measured_file):

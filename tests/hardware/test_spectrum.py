@@ -2,12 +2,12 @@
 
 import os
 import signal
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
-import standins
-from helpers import ROOT, array, assert_close, command, exact, finished, python, strongest, until
+from helpers import ROOT, array, assert_close, exact, finished, python, strongest, until
 
 from aodlab import (
     AodlabError,
@@ -20,54 +20,14 @@ from aodlab import (
     Sequence,
     StreamError,
     Tones,
+    render,
     us,
 )
-from aodlab.cli import doctor
 
 EXAMPLES = ROOT / "docs" / "benches"
 SPOT = Pattern(Tones(100 * MHz, 0.3), Tones(90 * MHz, 1.0))
 MOVE = Sequence.start(array(5)).hold(1 * us).move(array(5).shifted(2 * MHz), 9 * us).ramp(0.5, 2 * us)
 ROUTES = ["cpu", "pinned", "rdma"]
-
-
-@pytest.fixture(scope="session")
-def spcm_driver(tmp_path_factory):
-    return standins.Driver(standins.build("spcm", "libspcm_linux.so", tmp_path_factory.mktemp("spcm")))
-
-
-@pytest.fixture
-def card(spcm_driver, gpu, tmp_path):
-    """The stand-in card. Whatever a test does, it must end silent, closed, and with every call in order."""
-    (tmp_path / "spcm0").touch()
-    spcm_driver.library.standin_reset(bytes(tmp_path / "spcm0"))
-    spcm_driver["scapp"] = 1
-    yield spcm_driver
-    assert (spcm_driver["emitting"], spcm_driver["open"], spcm_driver.violations()) == (0, 0, "")
-
-
-@pytest.fixture
-def bench(card, tmp_path):
-    def make(more="", limit=0.9, **keys):
-        keys = {
-            "type": "spectrum",
-            "path": str(tmp_path / "spcm0"),
-            "full_scale_mv": 500,
-            "route": "cpu",
-            "block_samples": 2048,
-            "blocks": 3,
-            "onboard_bytes": 8192,
-        } | keys
-        lines = [
-            f"{key} = {str(value).lower() if isinstance(value, bool) else repr(value)}"
-            for key, value in keys.items()
-            if value is not None
-        ]
-        (tmp_path / "bench.toml").write_text(
-            "\n".join(["[card]", *lines, "[aod]", "band = [80e6, 122e6]", f"power_limit = {limit}", more])
-        )
-        return Bench.load(tmp_path / "bench.toml")
-
-    return make
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -89,9 +49,9 @@ def test_power_is_capped_in_gpu_memory_too(bench, card, calibration, no_power_ch
 
 
 def test_the_bench_file_reaches_the_registers(bench, card):
-    with Engine(
-        bench(path=None, serial=12345, channels=1, filter=True, reference_clock=10e6, sample_rate=625e6)
-    ) as engine:
+    with pytest.warns(AodlabWarning, match="filter cuts off at 65 MHz, but the AODs' band reaches 122 MHz"):
+        filtered = bench(path=None, serial=12345, channels=1, filter=True, reference_clock=10e6, sample_rate=625e6)
+    with Engine(filtered) as engine:
         engine.show(Pattern(Tones(1e8, 0.25), raw=True)).wait(30)
         registers = {11000: 1, 30010: 500, 30080: 1, 20200: 0x20, 20140: 10**7, 20000: 625_000_000, 209: 8192}
         assert {number: card[number] for number in registers} == registers
@@ -151,6 +111,8 @@ def test_a_failed_launch_stops_the_card(bench, card, gpu, calibration):
     with Engine(bench(route="pinned"), calibration) as engine:
         engine.show(SPOT).wait(30)
         gpu["fail_launch"] = 1
+        with suppress(StreamError):  # a hold is only copied, so it takes a request
+            engine.submit(MOVE)
         until(lambda: not engine.stats.running)
         assert "cuLaunchKernel: unspecified launch failure" in engine.stats.fault and not card["emitting"]
 
@@ -160,7 +122,7 @@ def test_what_is_missing_or_refused_is_named(bench, card):
     for keys, words in (
         ({"route": "rdma"}, "lacks the SCAPP option"),
         ({"path": "/nowhere"}, "/nowhere could not be opened"),
-        ({"full_scale_mv": 9000}, "amplitude out of range"),
+        ({"full_scale_mv": 9000}, "the card gives 80 to 2000 mV"),
         ({"path": None, "serial": 7}, "serial number: 7"),
     ):
         with pytest.raises(AodlabError, match=words):
@@ -273,11 +235,11 @@ def test_the_papers_preset_has_three_blocks_of_256_kb():
         ("power_limit = 0.5", "", "aod.power_limit is missing. A real card has no default"),
         ("power_limit = 0.5", "power_limit = 50", "aod.power_limit is 50; it should be less than or equal to 1"),
         ("sample_rate", "samplerate", "card.samplerate is not a known key. Did you mean 'sample_rate'"),
-        ("400e6", "400", "card.sample_rate is 400"),
-        ("400e6", "200e6", "cannot carry 80 to 122 MHz"),
+        ("625e6", "400", "card.sample_rate is 400"),
+        ("625e6", "200e6", "cannot carry 80 to 122 MHz"),
         ('"cpu"', '"gpu"', "card.route is 'gpu'; it should be 'cpu', 'pinned' or 'rdma'"),
         ("[80e6, 122e6]", "[80, 122]", "aod.band.*Frequencies are in Hz"),
-        ("restart = true", "block_samples = 1000", "card.block_samples is 1000; it must be a multiple of 1024"),
+        ('route = "cpu"', "block_samples = 1000", "card.block_samples is 1000; it must be a multiple of 1024"),
         ("[aod]", "[aods]", r"\[aod\] is missing"),
         ('"cpu"', "“cpu”", "straight quotes"),
     ],
@@ -288,40 +250,44 @@ def test_an_error_in_the_bench_file_names_its_key(tmp_path, old, new, words):
         Bench.load(tmp_path / "bench.toml")
 
 
-def test_the_doctor_works_without_any_hardware():
-    done = command("doctor")
-    topics = (
-        "Spectrum driver",
-        "Spectrum card",
-        "SCAPP",
-        "GPU",
-        "IOMMU",
-        "NUMA",
-        "Scheduling jitter",
-        "Sustainable rate",
-    )
-    assert done.returncode == 0 and all(topic in done.stdout for topic in topics), done
+@pytest.mark.parametrize(
+    ("knobs", "keys", "words"),
+    [
+        ({"model_662x": 1}, {}, "sample_rate is 700 MS/s; the card runs at 50 to 625 MS/s"),
+        ({}, {"sample_rate": 753e6}, "gap from 750 to 757 MS/s"),
+        ({}, {"sample_rate": 1130e6}, "gap from 1125 to 1145 MS/s"),
+        ({}, {"full_scale_mv": 2400}, "full_scale_mv is 2400; the card gives 80 to 2000 mV"),
+        ({}, {"reference_clock": 1e6}, "it takes 10 to 1250 MHz"),
+        ({"channels": 1}, {}, "channels is 2; the card has 1"),
+        ({"x0_output_only": 1}, {"trigger_line": 0}, r"X0 cannot be an input; these lines can: \[1, 2\]"),
+        ({"sequence": 0}, {"mode": "replay"}, "lacks sequence mode"),
+    ],
+)
+def test_what_the_card_cannot_do_is_refused_with_its_own_limit(bench, card, knobs, keys, words):
+    for name, value in knobs.items():
+        card[name] = value
+    with pytest.raises(AodlabError, match=words):
+        Engine(bench(**keys))
 
 
-def test_the_doctor_finds_the_card_the_iommu_and_a_split_across_nodes(bench, tmp_path):
-    assert [(f.good, f.found[:25]) for f in doctor._cards(bench())][1:] == [
-        (True, "M4i.6631-x8, serial 12345"),
-        (True, "installed"),
-    ]
-    for folder in (
-        "kernel/iommu_groups/0",
-        "devices/system/node/node0/cpu0",
-        "devices/system/node/node1/cpu8",
-        "bus/pci/devices/a",
-    ):
-        (tmp_path / folder).mkdir(parents=True)
-    (tmp_path / "bus/pci/devices/a/vendor").write_text("0x18f1\n")
-    (tmp_path / "bus/pci/devices/a/numa_node").write_text("1\n")
-    assert [doctor.iommu(tmp_path).good, doctor.numa((0,), tmp_path).good, doctor.numa((8,), tmp_path).good] == [
-        False,
-        False,
-        True,
-    ]
+def test_rdma_is_refused_without_gpudirect_or_with_an_unaligned_ring(bench, gpu, monkeypatch):
+    gpu["geforce"] = 1
+    with pytest.raises(AodlabError, match="no GPUDirect RDMA"):
+        Engine(bench(route="rdma"))
+    gpu["geforce"] = 0
+    monkeypatch.setattr("aodlab.hardware.spectrum.rdma._GPU_PAGE", 512)
+    with pytest.raises(AodlabError, match="does not start on a 64 kB boundary"):
+        Engine(bench(route="rdma"))
+    assert gpu["sync_memops"] == 1
+
+
+def test_checking_and_rendering_beside_a_stream_take_and_free_no_gpu_memory(bench, gpu, calibration):
+    with Engine(bench(route="pinned"), calibration) as engine:
+        engine.show(SPOT).wait(30)
+        calls = gpu["memory_calls"]
+        assert engine.check(MOVE).peak > 0
+        assert_close(render(MOVE, calibration, backend="cuda"), exact(MOVE, calibration))
+        assert gpu["memory_calls"] == calls > 0
 
 
 @pytest.mark.card

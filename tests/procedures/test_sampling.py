@@ -169,7 +169,7 @@ def test_a_dark_bench_is_noticed_at_once():
         take(1000, bench)
 
 
-def pm100(tmp_path, answer, identity="Thorlabs,PM100D,P0000001,2.8.0", wavelength=800e-9):
+def pm100(tmp_path, answer, identity="Thorlabs,PM100D,P0000001,2.8.0", wavelength=800e-9, **options):
     reply = f', r: "{answer}"' if answer else ""
     (tmp_path / "meter.yaml").write_text(f"""
 spec: "1.0"
@@ -183,12 +183,40 @@ devices:
         getter: {{q: "SENS:CORR:WAV?", r: "{{:.6E}}"}}
         setter: {{q: "SENS:CORR:WAV {{:.1f}}"}}
         specs: {{min: 400, max: 1100, type: float}}
+      averages:
+        default: 3000
+        getter: {{q: "SENS:AVER:COUN?", r: "{{:d}}"}}
+        setter: {{q: "SENS:AVER:COUN {{:d}}"}}
+        specs: {{min: 1, max: 5000, type: int}}
+      automatic:
+        default: 0
+        getter: {{q: "SENS:POW:RANG:AUTO?", r: "{{:d}}"}}
+        setter: {{q: "SENS:POW:RANG:AUTO {{:d}}"}}
+        specs: {{min: 0, max: 1, type: int}}
+      range:
+        default: 0.001
+        getter: {{q: "SENS:POW:RANG:UPP?", r: "{{:.6E}}"}}
+        setter: {{q: "SENS:POW:RANG:UPP {{:.6f}}"}}
+        specs: {{min: 0, max: 2, type: float}}
 resources:
   USB0::0x1313::0x8078::P0000001::INSTR: {{device: meter}}
 """)
     return ThorlabsPM100(
-        "USB0::0x1313::0x8078::P0000001::INSTR", wavelength, timeout=0.2, library=f"{tmp_path / 'meter.yaml'}@sim"
+        "USB0::0x1313::0x8078::P0000001::INSTR",
+        wavelength,
+        timeout=0.2,
+        library=f"{tmp_path / 'meter.yaml'}@sim",
+        **options,
     )
+
+
+@pytest.mark.parametrize(
+    ("options", "wanted"), [({}, [30, 1, 0.001]), ({"averages": 5, "most_power": 0.8}, [5, 0, 0.8])]
+)
+def test_a_thorlabs_meter_does_not_keep_its_last_users_range_and_averaging(tmp_path, options, wanted):
+    meter = pm100(tmp_path, "0.1", **options)
+    meter.read()
+    assert [meter._ask(f"SENS:{name}?") for name in ("AVER:COUN", "POW:RANG:AUTO", "POW:RANG:UPP")] == wanted
 
 
 def test_a_thorlabs_meter_reads_watts(tmp_path):
@@ -203,6 +231,8 @@ def test_a_thorlabs_meter_reads_watts(tmp_path):
         ({"answer": "ERR"}, "no number"),
         ({"answer": "1", "identity": "Other"}, "no Thorlabs"),
         ({"answer": "1", "wavelength": 1550e-9}, "stays at 635 nm"),
+        ({"answer": "1", "most_power": 5}, "range ends at 0.001 W"),
+        ({"answer": "1", "averages": 9000}, "averages 3000 samples"),
     ],
 )
 def test_a_thorlabs_meter_says_what_is_wrong(tmp_path, options, words):

@@ -13,6 +13,7 @@ from helpers import ROOT, command
 from aodlab import notebooks, procedures
 from aodlab.calibration.calibration import digest
 
+pytestmark = pytest.mark.notebooks
 DOCS = ROOT / "docs"
 SMALL = [
     "calibrate.samples 1000",
@@ -132,6 +133,7 @@ def test_readings_outlive_a_measurement_that_fails(tmp_path):
     [
         ("equalise", ["tones 8", "rounds 2", "max_spread 0.1", "efficiency 0.2"]),
         ("transport", ["shots 2"]),
+        ("first_light", ["seed 1"]),
         ("tutorial", []),
     ],
 )

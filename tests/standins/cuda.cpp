@@ -126,12 +126,14 @@ int cuStreamSynchronize(void* stream) {
 }
 int cuMemAlloc_v2(uint64_t* address, size_t bytes) {
     ENTER;
+    knob["memory_calls"]++;
     void* memory = std::memset(std::aligned_alloc(4096, (bytes + 4095) / 4096 * 4096), 0x7f, bytes);
     allocations[*address = reinterpret_cast<uint64_t>(memory) | device_tag] = bytes;
     return 0;
 }
 int cuMemFree_v2(uint64_t address) {
     ENTER;
+    knob["memory_calls"]++;  // each waits for the whole device, and so stalls a stream beside it
     if (!allocations.erase(address)) return 1;
     std::free(host(address));
     return 0;
@@ -143,6 +145,7 @@ int cuMemHostRegister_v2(void* memory, size_t bytes, unsigned) {
 }
 int cuMemHostUnregister(void* memory) {
     ENTER;
+    knob["memory_calls"]++;
     return !pinned.erase(reinterpret_cast<uint64_t>(memory));
 }
 int cuMemHostAlloc(void** memory, size_t bytes, unsigned) {
@@ -191,16 +194,6 @@ int cuLaunchKernel(uintptr_t kernel, unsigned blocks, unsigned, unsigned, unsign
     l.cells[1] = host(l.cells[1]);
     l.model.xi0 += float(knob["corrupt"]);
     streams.at(stream).push_back([=] { run_grid(blocks, [&] { aod::synthesise(l); }); });
-    return 0;
-}
-
-// How NVIDIA's Python bindings, which spcm uses, find their functions.
-int cuGetProcAddress_v2(const char* name, void** function, int, uint64_t, int*) {
-    *function = std::strcmp(name, "cuPointerSetAttribute") ? nullptr : reinterpret_cast<void*>(cuPointerSetAttribute);
-    return 0;
-}
-int cuDriverGetVersion(int* version) {
-    *version = 13000;
     return 0;
 }
 

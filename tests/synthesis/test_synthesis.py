@@ -1,10 +1,13 @@
 """Every back end against the float64 reference, and the reference against closed forms."""
 
+import ctypes
 from fractions import Fraction
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
+import standins
 from helpers import RATE, array, assert_close, exact, rippled
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -257,14 +260,43 @@ def test_the_gpu_takes_one_launch_a_block_and_gives_its_memory_back(gpu, calibra
     assert (gpu["launches"], gpu["held"]) == (2, held)
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 86, 89, 90, 100, 120])
-def test_the_kernels_compile_with_nvrtc_without_spills(architecture):
-    nvrtc = pytest.importorskip("cuda.bindings.nvrtc")
-    _, program = nvrtc.nvrtcCreateProgram(cuda.source().encode(), b"synthesise.cu", 0, [], [])
-    options = [o.encode() for o in (*cuda.OPTIONS, f"--gpu-architecture=sm_{architecture}", "--ptxas-options=-v")]
-    (status,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
-    log = b" " * nvrtc.nvrtcGetProgramLogSize(program)[1]
-    nvrtc.nvrtcGetProgramLog(program, log)
-    assert status == 0 and b"warning" not in log, log.decode()
-    assert log.count(b" 0 bytes spill stores") == 1 and b"'synthesise'" in log, log.decode()
-    print(log.decode())
+def nvrtc(major):
+    """The library of NVIDIA's own wheel."""
+    found = [
+        path
+        for folder in pytest.importorskip("nvidia").__path__
+        for path in Path(folder).glob(f"*/lib/libnvrtc.so.{major}")
+    ]
+    if not found:
+        pytest.skip(f"NVRTC {major} is not installed")
+    for builtins in found[0].parent.glob("libnvrtc-builtins.so*"):
+        ctypes.CDLL(str(builtins))
+    return ctypes.CDLL(str(found[0]))
+
+
+def compiled(library, options):
+    """The status and the log."""
+    program, size = ctypes.c_void_p(), ctypes.c_size_t()
+    library.nvrtcCreateProgram(ctypes.byref(program), cuda.source().encode(), b"synthesise.cu", 0, None, None)
+    words = (ctypes.c_char_p * len(options))(*(option.encode() for option in options))
+    status = library.nvrtcCompileProgram(program, len(options), words)
+    library.nvrtcGetProgramLogSize(program, ctypes.byref(size))
+    log = ctypes.create_string_buffer(size.value)
+    library.nvrtcGetProgramLog(program, log)
+    return status, log.value.decode()
+
+
+@pytest.mark.parametrize(
+    ("major", "architecture"), [(12, 75), (12, 89), *((13, sm) for sm in (75, 80, 86, 89, 90, 100, 120))]
+)
+def test_the_kernel_compiles_with_nvrtc_and_cupys_options_without_spills(major, architecture):
+    options = [*cuda.OPTIONS, *standins.CUPY_ADDS, f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+    status, log = compiled(nvrtc(major), options)
+    assert status == 0 and "warning" not in log, log
+    assert " 0 bytes spill stores" in log and "'synthesise'" in log, log
+    print(log)
+
+
+def test_the_old_nvrtc_is_one_that_refuses_an_option_given_twice():
+    status, log = compiled(nvrtc(12), ["--ftz=true", *cuda.OPTIONS, *standins.CUPY_ADDS])
+    assert status != 0 and "more than once" in log

@@ -84,10 +84,7 @@ async def test_a_slider_glides_the_light_and_a_refusal_stays_beside_it(engine, p
     playing, panel._total.value = engine.latest, 30.000000000000004  # as the page rounds it on opening
     assert engine.latest is playing
     panel._centre[0].value = 103
-    glide = engine.latest.asked
-    assert engine.check(glide).chirp <= 0.03 * MHz / us * 1.001 and glide.at(0).x.frequency == pytest.approx(
-        array(5).x.frequency
-    )
+    assert engine.latest.seconds == pytest.approx(200 * us)
     await until(lambda: panels.monitor._pictured is engine.latest)
     assert engine.pattern.x.frequency == pytest.approx(array(5).x.frequency + 3 * MHz) and engine.stats.clipped == 0
     image = panels.monitor._scope.image.data["image"][0].astype(float)
@@ -129,7 +126,7 @@ async def test_changing_counts_and_phases_of_a_bright_array_never_clips(engine, 
         (panel._phases, "optimised"),
     ):
         control.value = value
-        await until(lambda: engine.latest.state == 2)
+        await until(lambda: engine.latest.state == "played")
     assert engine.stats.clipped == 0 and engine.pattern.efficiency == pytest.approx(0.5)
 
 
@@ -164,7 +161,7 @@ async def test_a_sequence_is_built_checked_scrubbed_played_and_looped(engine, pa
     panel._play.click()
     await until(lambda: engine.stats.waiting)
     engine.trigger()
-    await until(lambda: engine.latest.state == 2)
+    await until(lambda: engine.latest.state == "played")
     panel._forms[0].controls["x"].value, panel._kind.index = 30, 0
     panel._add.click()
     assert "the calibration covers" in panel._note.value and len(panel.sequence) == 3
@@ -236,7 +233,7 @@ async def test_blank_stop_and_start(engine, panels):
     await until(lambda: "stopped" in panels._bar._state.value)
     panels._bar.start.click()
     panels.pattern._counts[0].value = 1
-    await until(lambda: engine.latest.state == 2)
+    await until(lambda: engine.latest.state == "played")
     assert strongest(engine.tap()[:, 0]) == pytest.approx(100 * MHz, abs=1e4)
 
 

@@ -85,10 +85,15 @@ def throughput(
         return 2 * blocks * block / elapsed, np.array(stream.block_times()[-blocks:])
 
 
-def share_of_real_time(tones: int, rate: float, band: tuple[float, float] = PAPER_BAND) -> float:
-    """On the best back end. It must be measured at each rate: the tones cost the same at any, and the bank does not."""
-    backend, sequence = backends.resolve("auto"), steady_move(tones, band)
-    runs = [throughput(sequence, backend, backends.default_threads(), sample_rate=rate, band=band)[0] for _ in range(3)]
+def share_of_real_time(
+    tones: int, rate: float, band: tuple[float, float] = PAPER_BAND, backend: str = "auto", threads: int | None = None
+) -> float:
+    """It must be measured at each rate: the tones cost the same at any, and the bank does not."""
+    sequence = steady_move(tones, band)
+    runs = [
+        throughput(sequence, backend, threads or backends.default_threads(), sample_rate=rate, band=band)[0]
+        for _ in range(3)
+    ]
     return 2 * rate / float(np.median(runs))
 
 

@@ -68,16 +68,44 @@ std::vector<int> helper_ids(const SynthesiserHandle& synthesiser) {
     return cpu ? cpu->thread_ids() : std::vector<int>{};
 }
 
-// Returns how many values clipped.
-int64_t render(const SynthesiserHandle& synthesiser, const Handle<const Program>& program,
-               const Handle<const Model>* model, int64_t first, int block_samples, Array<int16_t, 2> out,
-               const Sounding* before, bool later_lap) {
-    static const Sounding silence;
-    expect(within(out.shape(1), 1, 2) && block_samples > 0 && first >= 0, "bad output");
+using ProgramHandle = Handle<const Program>;
+using ModelHandle = Handle<const Model>;
+
+Rendered render_unlocked(const SynthesiserHandle& synthesiser, const Excerpt& excerpt, const ModelHandle* model,
+                         int block_samples, const Array<int16_t, 2>& out, Guard* guard) {
+    expect(within(out.shape(1), 1, 2) && block_samples > 0 && excerpt.first >= 0, "bad output");
     const nb::gil_scoped_release released;
-    const Excerpt excerpt{*program, before ? *before : silence, first, int64_t(out.shape(0)), later_lap};
-    return render_excerpt(*synthesiser, excerpt, share(model).get(), int(out.shape(1)), block_samples, out.data())
-        .clipped;
+    return render_excerpt(*synthesiser, excerpt, share(model).get(), int(out.shape(1)), block_samples, out.data(),
+                          guard);
+}
+
+// Returns how many values clipped.
+int64_t render(const SynthesiserHandle& synthesiser, const ProgramHandle& program, const ModelHandle* model,
+               int64_t first, int block_samples, Array<int16_t, 2> out, const Sounding* before) {
+    static const Sounding silence;
+    const Excerpt excerpt{*program, before ? *before : silence, first, int64_t(out.shape(0))};
+    return render_unlocked(synthesiser, excerpt, model, block_samples, out, nullptr).clipped;
+}
+
+struct Measured {
+    int64_t clipped;
+    bool capped;
+    std::array<double, 2> power;
+};
+
+// With a guard that has watched the samples before these.
+Measured render_guarded(const SynthesiserHandle& synthesiser, const ProgramHandle& program, const ModelHandle* model,
+                        int64_t first, int block_samples, Array<int16_t, 2> out, const Sounding& before, Guard& guard) {
+    const int count = int(out.shape(0));
+    expect(synthesiser->blocks_on_host() && guard.axes() == int(out.shape(1)) && count > 0, "bad output");
+    const Rendered rendered =
+        render_unlocked(synthesiser, {*program, before, first, count}, model, block_samples, out, &guard);
+    return {rendered.clipped, rendered.capped, {guard.take_power(0, count), guard.take_power(1, count)}};
+}
+
+void make_guard(Guard* guard, double limit, double rate, int axes) {
+    expect(within(axes, 1, 2), "bad guard");
+    new (guard) Guard(limit, rate, axes, 0);
 }
 
 CardHandle checked(std::shared_ptr<Card> card) {
@@ -126,12 +154,20 @@ void step(const CardHandle& card, int change) {
 
 void bind_synthesisers(nb::module_& m) {
     m.attr("HALFWAY_PAIRS") = halfway_pairs;
+    m.attr("POWER_LEEWAY") = power_leeway;
+    nb::class_<Guard>(m, "Guard").def("__init__", make_guard);
+    nb::class_<Measured>(m, "Measured")
+        .def_ro("clipped", &Measured::clipped)
+        .def_ro("capped", &Measured::capped)
+        .def_ro("power", &Measured::power);
     nb::class_<SynthesiserHandle>(m, "Synthesiser")
         .def("thread_ids", helper_ids)
         .def("pin",
              [](const SynthesiserHandle& s, uintptr_t ring, size_t bytes) { as<CudaSynthesiser>(s).pin(ring, bytes); })
         .def("render", render, "program"_a, "model"_a.none(), "first"_a, "block_samples"_a, "out"_a.noconvert(),
-             "before"_a = nb::none(), "later_lap"_a = false);
+             "before"_a = nb::none())
+        .def("render_guarded", render_guarded, "program"_a, "model"_a.none(), "first"_a, "block_samples"_a,
+             "out"_a.noconvert(), "before"_a, "guard"_a);
     m.def("cpu_synthesiser", make_cpu);
     m.def("cuda_synthesiser", make_cuda);
     m.def("kernels", kernel_names);

@@ -6,18 +6,19 @@
 #include "../loop/check.hpp"
 #include "../loop/cursor.hpp"
 #include "../loop/guard.hpp"
+#include "../loop/periods.hpp"
 #include "common.hpp"
 
 namespace aod {
 namespace {
 
 using Series = Array<const double, 2>;
-using Phases = std::optional<Array<const double, 1>>;
+using Column = std::optional<Array<const double, 1>>;
 using ProgramHandle = Handle<const Program>;
 using ModelHandle = Handle<const Model>;
 
 // The columns of a layout, which has a row for each segment.
-enum Column { flags, x_tones, x_rule, y_tones, y_rule, columns };
+enum Layout { flags, x_tones, x_rule, y_tones, y_rule, columns };
 
 ModelHandle model_from(double low, double high, const Series& alpha, const Series& beta, std::array<double, 3> xi,
                        double smooth_sweep, double rate) {
@@ -32,16 +33,17 @@ ModelHandle model_from(double low, double high, const Series& alpha, const Serie
 // Reads the tones of one axis after another from the flat tables.
 class ToneReader {
 public:
-    ToneReader(const Series& frequency, const Series& level, const Phases& phase)
-        : frequency_(frequency), level_(level), phase_(phase) {
+    ToneReader(const Series& frequency, const Series& level, const Column& phase, const Column& detuning)
+        : frequency_(frequency), level_(level), phase_(phase), detuning_(detuning) {
         const size_t rows = frequency.shape(0);
         expect(level.shape(0) == rows && (!phase || phase->shape(0) == rows), "arrays of different lengths");
+        expect(!detuning || detuning->shape(0) == rows, "arrays of different lengths");
         expect(within(frequency.shape(1), 1, max_terms) && within(level.shape(1), 1, max_terms), "too many terms");
     }
 
     TonesView take(int64_t count, int64_t rule) {
         expect(within(count, 0, max_tones) && used_ + count <= frequency_.shape(0), "bad layout");
-        expect(within(rule, 0, size_t(PhaseRule::steered)), "bad layout");
+        expect(within(rule, 0, size_t(PhaseRule::pinned)), "bad layout");
         const bool has_phases = PhaseRule(rule) != PhaseRule::carry && phase_;
         const size_t first = std::exchange(used_, used_ + count);
         return {int(count),
@@ -50,12 +52,13 @@ public:
                 frequency_.data() + first * frequency_.shape(1),
                 level_.data() + first * level_.shape(1),
                 has_phases ? phase_->data() + first : nullptr,
+                detuning_ ? detuning_->data() + first : nullptr,
                 PhaseRule(rule)};
     }
 
 private:
     const Series &frequency_, &level_;
-    const Phases& phase_;
+    const Column &phase_, &detuning_;
     size_t used_ = 0;
 };
 
@@ -63,13 +66,16 @@ private:
 std::optional<ProgramHandle> program_from(double rate, const ModelHandle* handle,
                                           const Array<const double, 1>& durations,
                                           const Array<const int64_t, 2>& layout, const Series& frequency,
-                                          const Series& level, const Phases& phase) {
+                                          const Series& level, const Column& phase, const Column& detuning,
+                                          double tolerance, bool mends_hold) {
     const size_t count = layout.shape(0);
     expect(count > 0 && layout.shape(1) == columns && durations.shape(0) == count, "bad layout");
     const Model* model = share(handle).get();
-    ToneReader reader(frequency, level, phase);
+    ToneReader reader(frequency, level, phase, detuning);
     const auto program = std::make_shared<Program>();
     program->rate = rate;
+    program->frequency_tolerance = tolerance;
+    program->mends_hold = mends_hold;
     program->segments.reserve(count);
     for (size_t index = 0; index < count; index++) {
         const int64_t* row = &layout(index, 0);
@@ -135,16 +141,47 @@ bool joins_plainly(const Sounding& before, const ProgramHandle& program) {
     return true;
 }
 
-// After that many samples; without a number, once the hold has begun and any steering is done.
-void advance(Sounding& after, const Sounding& before, const ProgramHandle& program, std::optional<int64_t> samples,
-             bool later_lap) {
+// The sounding after that many samples; without a number, once the hold has begun and any steering is done.
+Sounding* after(const Sounding& before, const ProgramHandle& program, std::optional<int64_t> samples) {
     const auto cursor = std::make_unique<Cursor>(program->rate);
-    Walk walk(*cursor, *program, before, later_lap);
+    Walk walk(*cursor, *program, before);
     if (samples)
         walk.skip(*samples);
     else
         walk.skip_to_hold();
-    cursor->sound(after, samples ? 0 : cursor->steering_left());
+    auto found = std::make_unique<Sounding>();
+    cursor->sound(*found, samples ? 0 : cursor->steering_left());
+    return found.release();
+}
+
+// For how many samples the program's hold steers.
+int64_t settling(const Sounding& before, const ProgramHandle& program) {
+    const auto cursor = std::make_unique<Cursor>(program->rate);
+    Walk(*cursor, *program, before).skip_to_hold();
+    return cursor->steering_left();
+}
+
+using LoopFit = std::pair<int64_t, std::array<Frequencies, 2>>;
+
+std::optional<LoopFit> loop_for(const Frequencies& x, const Frequencies& y, double rate, double tolerance,
+                                int64_t shortest, int64_t longest_exact, int64_t longest) {
+    expect(shortest > 0, "bad loop");
+    const auto fit = fit_loop({x, y}, {rate, tolerance, shortest, longest_exact, longest, loop_granule});
+    if (!fit) return {};
+    return LoopFit{fit->samples, {fit->detuning[0], fit->detuning[1]}};
+}
+
+// Of each tone that is held at the end, and the largest anywhere in the program.
+std::pair<std::array<Frequencies, 2>, double> detuning(const ProgramHandle& program) {
+    std::array<Frequencies, 2> held;
+    double largest = 0;
+    for (size_t index = 0; index <= program->segments.size(); index++)
+        for (int a = 0; a < 2; a++) {
+            const Tones& t = (index < program->segments.size() ? program->segments[index] : program->last).axis[a];
+            held[a].assign(t.row(Tones::detuning), t.row(Tones::detuning) + t.count);
+            for (const double moved : held[a]) largest = std::max(largest, std::abs(moved));
+        }
+    return {held, largest};
 }
 
 template <auto Member>
@@ -162,6 +199,7 @@ void bind_constants(nb::module_& m) {
     m.attr("SAME_TONE") = same_tone;
     m.attr("STEERING_TIME") = steering_time;
     m.attr("POWER_ALLOWANCE") = power_allowance;
+    m.attr("LOOP_GRANULE") = loop_granule;
     m.attr("FRESH") = Entry::fresh;
     nb::enum_<Segment::Flags>(m, "Flag", nb::is_arithmetic())
         .value("RAW", Segment::raw)
@@ -172,7 +210,8 @@ void bind_constants(nb::module_& m) {
         .value("SET", PhaseRule::set)
         .value("WANTED", PhaseRule::wanted)
         .value("FRESH_ONLY", PhaseRule::fresh_only)
-        .value("STEERED", PhaseRule::steered);
+        .value("STEERED", PhaseRule::steered)
+        .value("PINNED", PhaseRule::pinned);
     nb::enum_<Refusal::Kind>(m, "Breach")
         .value("FREQUENCY", Refusal::Kind::frequency)
         .value("NEGATIVE", Refusal::Kind::negative)
@@ -208,6 +247,7 @@ void bind_checks(nb::module_& m) {
     nb::class_<ProgramHandle>(m, "Program")
         .def("check", verdict, "model"_a.none(), "limits"_a, "first"_a = 0)
         .def("uses_model", uses_model)
+        .def("detuning", detuning)
         .def_prop_ro("waits", waits);
 }
 
@@ -218,18 +258,14 @@ void bind_phases(nb::module_& m) {
         .def_ro("phase", &AxisEntry::phase)
         .def_ro("steering", &AxisEntry::steering)
         .def_ro("steering_samples", &AxisEntry::steering_samples);
-    const auto after = [](const Sounding& before, const ProgramHandle& program, std::optional<int64_t> samples,
-                          bool later_lap) {
-        auto found = std::make_unique<Sounding>();
-        advance(*found, before, program, samples, later_lap);
-        return found.release();
-    };
     nb::class_<Sounding>(m, "Sounding")
         .def(nb::init<>())
         .def_ro("raw", &Sounding::raw)
         .def("frequency", voice_row<&Voice::frequency>)
         .def("level", voice_row<&Voice::level>)
-        .def("after", after, "program"_a, "samples"_a = nb::none(), "later_lap"_a = false)
+        .def("after", after, "program"_a, "samples"_a = nb::none())
+        .def("phase", voice_row<&Voice::phase>)
+        .def("settling", settling)
         .def("entries", entries)
         .def("joins_plainly", joins_plainly);
 }
@@ -243,7 +279,8 @@ void bind_programs(nb::module_& m) {
     bind_phases(m);
     m.def("model", model_from);
     m.def("program", program_from, "rate"_a, "model"_a.none(), "durations"_a, "layout"_a, "frequency"_a, "level"_a,
-          "phase"_a.none());
+          "phase"_a.none(), "detuning"_a.none(), "tolerance"_a, "mends_hold"_a);
+    m.def("fit_loop", loop_for, "x"_a, "y"_a, "rate"_a, "tolerance"_a, "shortest"_a, "longest_exact"_a, "longest"_a);
 }
 
 }  // namespace aod

@@ -32,6 +32,8 @@ public:
 
     virtual bool trigger_edge() { return false; }
     virtual void set_marker(bool) {}
+    // How many blocks it takes in turn and leaves as they are, so that silence need be written only once; or 0.
+    virtual int ring_blocks() const { return 0; }
     virtual void wake() {}  // from any thread: the demand has changed
 
     const int built_for = interface_version;

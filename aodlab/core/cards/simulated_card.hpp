@@ -60,6 +60,7 @@ public:
     }
 
     int64_t backlog() override { return wall_ ? std::max<int64_t>(0, written_ - drained()) : 0; }
+    int ring_blocks() const override { return blocks_; }
     bool trigger_edge() override { return edges_ > 0 && edges_-- > 0; }
     void set_marker(bool high) override { marker = high; }
 
@@ -73,10 +74,12 @@ public:
     }
 
 private:
-    static constexpr double longest_sleep = 0.02;      // seconds
-    static constexpr double buffer_for_sleep = 10e-3;  // a sleep can overshoot by milliseconds
-    static constexpr double bell_resolution = 1e-3;    // seconds
-    static constexpr double idle_rest = 40;  // times a block's cost, so that idling takes a fortieth of a core
+    static constexpr double longest_sleep = 0.02;     // seconds
+    static constexpr double buffer_for_sleep = 4e-3;  // a sleep can overshoot by milliseconds
+    static constexpr double worth_waking = 1e-3;      // waking for every block costs as much as copying it
+    static constexpr double naps_in_buffer = 32;
+    static constexpr double bell_resolution = 1e-3;  // seconds
+    static constexpr double idle_rest = 40;          // times a block's cost, so that idling takes a fortieth of a core
 
     const int blocks_;
     const bool wall_;
@@ -95,7 +98,7 @@ private:
         const double wait = double(written_ - int64_t(blocks_ - 1) * block_samples - drained()) / rate;
         if (wait <= 0) return drained() > written_ ? underrun : ready;
         if (buffer > buffer_for_sleep)
-            sleep_for(std::min(wait, longest_sleep));
+            sleep_for(std::min(std::max(wait, std::min(worth_waking, buffer / naps_in_buffer)), longest_sleep));
         else
             relax();
         return not_yet;

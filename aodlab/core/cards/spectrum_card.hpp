@@ -20,7 +20,10 @@ public:
         : Card(axes, rate, block_samples),
           setup_(setup),
           handle_(reinterpret_cast<void*>(setup.handle)),
-          block_bytes_(int64_t(sizeof(int16_t)) * axes * block_samples) {}
+          block_bytes_(int64_t(sizeof(int16_t)) * axes * block_samples) {
+        // The driver would round the address down, and play whatever lies before the ring, past every guard.
+        if (setup.on_gpu && setup.ring % gpu_page != 0) throw std::runtime_error("its ring on the GPU does not start on a 64 kB boundary");
+    }
 
     void start() override {
         require(define_(handle_, data_buffer, setup_.on_gpu ? gpu_to_card : pc_to_card, uint32_t(block_bytes_),
@@ -65,6 +68,8 @@ public:
         return std::min(bytes, filled_) / int64_t(sizeof(int16_t) * axes);
     }
 
+    int ring_blocks() const override { return int(setup_.ring_bytes / block_bytes_); }
+
     bool trigger_edge() override {
         if (setup_.trigger_line == no_line) return false;
         const bool high = get(async_io) >> setup_.trigger_line & 1;
@@ -104,7 +109,8 @@ private:
     enum Direction : uint32_t { pc_to_card = 0, gpu_to_card = 3 };
     static constexpr uint32_t data_buffer = 1000;
     static constexpr int64_t has_triggered = 0x2;
-    static constexpr int64_t full_promille = 1000;
+    static constexpr int64_t full_enough = 800;  // per mille, as in the vendor's examples; it may never read 1000
+    static constexpr uintptr_t gpu_page = 65536;
     static constexpr double fill_poll = 100e-6;  // seconds
     static constexpr double patience = 2;        // seconds without progress
 
@@ -130,7 +136,7 @@ private:
     bool triggered_ = false;
 
     Status wait_for_room() {
-        if (stage_ == filling_card && get(fill_promille) >= full_promille) {
+        if (stage_ == filling_card && get(fill_promille) > full_enough) {
             require(set_(handle_, command, card_start | enable_trigger));
             stage_ = replaying;
         }

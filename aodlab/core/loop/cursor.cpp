@@ -9,6 +9,11 @@ double minimum_jerk(double u) { return u * u * u * (10 + u * (6 * u - 15)); }
 
 }  // namespace
 
+Cursor::Cursor(double rate) : rate_(rate) {
+    silence_.period = 1;
+    silence_.silent = true;
+}
+
 void Cursor::enter(const Segment& next, bool later_lap) {
     sound(before_);
     enter_after(before_, next, later_lap);
@@ -92,15 +97,16 @@ void Cursor::sound(Sounding& sounding, int64_t ahead) const {
         for (Voice& voice : sounding.axis) std::fill_n(voice.level, voice.count, 0.);
 }
 
-Walk::Walk(Cursor& cursor, const Program& program, const Sounding& before, bool later_lap)
-    : cursor_(cursor), program_(program) {
-    cursor_.enter_after(before, program_.segments[0], later_lap);
+Walk::Walk(Cursor& cursor, const Program& program, const Sounding& before) : cursor_(cursor), program_(program) {
+    cursor_.enter_after(before, program_.segments[0]);
 }
 
 int64_t Walk::available(int64_t wanted) {
     if (cursor_.remaining() == 0) {
         index_++;
-        cursor_.enter(index_ < program_.segments.size() ? program_.segments[index_] : program_.last);
+        const bool holds = index_ == program_.segments.size();
+        cursor_.enter(holds ? program_.last : program_.segments[index_]);
+        if (holds && program_.mends_hold) cursor_.steer_to_best_phases();
     }
     return std::min(wanted, cursor_.remaining());
 }

@@ -7,7 +7,7 @@ namespace aod {
 
 class Cursor {
 public:
-    explicit Cursor(double rate) : rate_(rate) {}
+    explicit Cursor(double rate);
 
     // Starts `next` on the coming sample. The segment that it follows must still exist.
     void enter(const Segment& next, bool later_lap = false);
@@ -36,7 +36,7 @@ public:
 
 private:
     const double rate_;
-    const Segment silence_;
+    Segment silence_;
     const Segment* segment_ = &silence_;
     int64_t position_ = 0;
     int64_t steering_start_ = 0;
@@ -49,7 +49,7 @@ private:
 // Takes a cursor through a program, and on into its hold. A trigger wait lasts for its duration.
 class Walk {
 public:
-    Walk(Cursor& cursor, const Program& program, const Sounding& before, bool later_lap = false);
+    Walk(Cursor& cursor, const Program& program, const Sounding& before);
 
     int64_t available(int64_t wanted);  // how many of the coming samples lie in one segment
     void skip(int64_t samples);

@@ -8,7 +8,6 @@ namespace aod {
 namespace {
 
 constexpr double full_power = 0.5 * full_scale * full_scale;  // the mean square of a tone with P = 1
-constexpr double leeway = 1.0005;                             // leaves a tone at exactly the limit alone
 constexpr double step_time = 0.2e-6;
 // The synthesiser's own measurements are trusted while they leave no more than this share of the allowance in doubt.
 constexpr double doubt = 0.15;
@@ -24,7 +23,7 @@ double energy_of(const int16_t* samples, int count, int axes) {
 
 Guard::Guard(double limit, double rate, int axes, int most_samples)
     : axes_(axes),
-      limit_(limit * leeway * full_power),
+      limit_(limit * power_leeway * full_power),
       allowance_(limit_ * power_allowance * rate),
       step_(int(std::clamp(step_time * rate, 16., 128.))),
       credit_{allowance_, allowance_},

@@ -10,11 +10,14 @@ namespace aod {
 
 constexpr double power_allowance = 20e-6;  // seconds at the limit
 
+constexpr double power_leeway = 1.0005;  // leaves a tone at exactly the limit alone
+
 class Guard {
 public:
-    // `limit` is a power fraction. No call will cover more than `most_samples`.
+    // `limit` is a power fraction. No call for samples on a GPU will cover more than `most_samples`.
     Guard(double limit, double rate, int axes, int most_samples);
 
+    int axes() const { return axes_; }
     double mean_square_limit() const { return limit_; }  // LSB^2
 
     // Takes the samples in the order in which they play. Turns them down if need be, and then returns true.

@@ -27,7 +27,8 @@ Loop::Loop(Card& card, Synthesiser& synthesiser, const Model* model, Options opt
       cursor_(card.rate),
       head_(synthesiser, cursor_, card.axes),
       schedule_(exchange, cursor_),
-      guard_(options.power_limit, card.rate, card.axes, card.block_samples) {
+      guard_(options.power_limit, card.rate, card.axes, card.block_samples),
+      hold_copy_(card.axes, card.rate, card.block_samples, card.ring_blocks()) {
     head_.use(model);
     head_.set_mean_square_limit(guard_.mean_square_limit());
 }
@@ -72,23 +73,40 @@ void Loop::fill(int16_t* block) {
     head_.begin(block);
     guarded_ = 0;
     block_capped_ = false;
-    for (int filled = 0; filled < size;) {
-        schedule_.advance(counters_.samples + filled);
-        if (schedule_.current() != sounding_) {
-            guard_up_to(block, filled);
-            follow_new_request();
-        }
-        const int64_t remaining = cursor_.remaining();
-        const int count = remaining > 0 ? int(std::min<int64_t>(remaining, size - filled)) : size - filled;
-        head_.play(count);
-        filled += count;
+    follow_schedule(block, 0);
+    const auto copied = synthesiser_.blocks_on_host() ? hold_copy_.copy(cursor_, block) : std::nullopt;
+    if (copied) {
+        cursor_.move(size);
+        guard_up_to(block, size, *copied);
+    } else {
+        render(block);
     }
-    guard_up_to(block, size);
     // Only clipping that the present segment made by itself says that its phases are bad.
     const bool one_segment = cursor_.position() >= size;
     if (block_ends_clipping_ && one_segment) schedule_.clipping_heard();
     schedule_.end_block(counters_.samples + size);
     record(block);
+}
+
+void Loop::follow_schedule(int16_t* block, int sample) {
+    schedule_.advance(counters_.samples + sample);
+    if (schedule_.current() == sounding_) return;
+    if (sample > 0) guard_up_to(block, sample, head_.flush());
+    follow_new_request();
+}
+
+void Loop::render(int16_t* block) {
+    const int size = card_.block_samples;
+    for (int filled = 0; filled < size;) {
+        if (filled > 0) follow_schedule(block, filled);
+        const int64_t remaining = cursor_.remaining();
+        const int count = remaining > 0 ? int(std::min<int64_t>(remaining, size - filled)) : size - filled;
+        head_.play(count);
+        filled += count;
+    }
+    const Levels levels = head_.flush();
+    hold_copy_.keep(cursor_, block, levels);
+    guard_up_to(block, size, levels);
 }
 
 void Loop::obey_controls() {
@@ -102,6 +120,7 @@ void Loop::obey_controls() {
         start_recording(r);
         if (kind == Request::Kind::calibrate) {
             head_.use(r->model.get());
+            hold_copy_.forget();
             release(std::exchange(calibration_, held(r)));
         }
     }
@@ -114,10 +133,8 @@ void Loop::follow_new_request() {
     release(std::exchange(sounding_, held(request)));
 }
 
-// Makes and guards the samples so far, and puts what was done to them down to the request that asked for them.
-void Loop::guard_up_to(int16_t* block, int sample) {
-    if (sample == guarded_) return;
-    const Levels levels = head_.flush();
+// Guards the samples made since the last call, and puts what was done to them down to the request that asked for them.
+void Loop::guard_up_to(int16_t* block, int sample, const Levels& levels) {
     const bool capped = guard_.watch(synthesiser_, block + guarded_ * card_.axes, sample - guarded_, levels);
     guarded_ = sample;
     block_ends_clipping_ = levels.clipped > 0;
@@ -157,6 +174,7 @@ void Loop::recover() {
         throw std::runtime_error("underrun");
     }
     schedule_.fail();
+    hold_copy_.restart();
     counters_.underruns++;
     card_.start();
     marked_ = false;

@@ -4,6 +4,7 @@
 
 #include "../cards/card.hpp"
 #include "guard.hpp"
+#include "hold_copy.hpp"
 #include "playhead.hpp"
 #include "schedule.hpp"
 
@@ -49,7 +50,9 @@ private:
     void fill(int16_t* block);
     void obey_controls();
     void follow_new_request();
-    void guard_up_to(int16_t* block, int sample);
+    void follow_schedule(int16_t* block, int sample);
+    void render(int16_t* block);
+    void guard_up_to(int16_t* block, int sample, const Levels& levels);
     void count_block(double seconds);
     void report_delivery(int64_t played);
     void recover();
@@ -66,6 +69,7 @@ private:
     Playhead head_;
     Schedule schedule_;
     Guard guard_;
+    HoldCopy hold_copy_;
 
     // Each of these counts as a holder of its request.
     Request* sounding_ = nullptr;

@@ -121,7 +121,8 @@ public:
     }
 
     void continue_tones() {
-        entry_.intact = before_.intact;
+        const bool pinned = tones_.rule == PhaseRule::pinned;
+        entry_.intact = before_.intact && !pinned;
         if (keeps_indices()) match_jumps();
         bool anchor[max_tones];
         int anchors = 0;
@@ -136,7 +137,7 @@ public:
             free_tones += !continues;
         }
         if (anchors == 0) return start_afresh();
-        if (free_tones > 0) fit_free_tones(anchor);
+        if (free_tones > 0 && !pinned) fit_free_tones(anchor);
     }
 
 private:

@@ -115,6 +115,7 @@ void Playhead::tabulate_axis(int a, bool stored_powers) {
         shift_rows(frequency, stride, n, double(origin_));
         shift_rows(level, stride, n, double(origin_));
     }
+    for (int i = 0; i < n && t.detuned; i++) frequency[i] += t.row(Tones::detuning)[i] / cursor_.rate();
     if (steering) add_steering(a, frequency, stride);
     // Silent columns sit on a real tone, so that the model is defined there.
     if (n > 0) std::fill(frequency + n, frequency + stride, frequency[0]);
@@ -139,26 +140,30 @@ void Playhead::render_batch() {
     batch_.count = 0;
 }
 
-Levels render_excerpt(Synthesiser& synthesiser, const Excerpt& excerpt, const Model* model, int axes, int block_samples,
-                      int16_t* out) {
+Rendered render_excerpt(Synthesiser& synthesiser, const Excerpt& excerpt, const Model* model, int axes,
+                        int block_samples, int16_t* out, Guard* guard) {
     const auto cursor = std::make_unique<Cursor>(excerpt.program.rate);
     const auto head = std::make_unique<Playhead>(synthesiser, *cursor, axes);
-    Walk walk(*cursor, excerpt.program, excerpt.before, excerpt.later_lap);
+    Walk walk(*cursor, excerpt.program, excerpt.before);
     walk.skip(excerpt.first);
     synthesiser.attach();
     head->use(model);
-    Levels levels;
+    if (guard) head->set_mean_square_limit(guard->mean_square_limit());
+    Rendered rendered;
     for (int64_t done = 0; done < excerpt.count; done += block_samples) {
         head->begin(out + done * axes);
-        int64_t left = std::min<int64_t>(block_samples, excerpt.count - done);
+        const int count = int(std::min<int64_t>(block_samples, excerpt.count - done));
+        int64_t left = count;
         while (left > 0) {
             const int64_t step = walk.available(left);
             head->play(int(step));
             left -= step;
         }
-        levels += head->flush();
+        const Levels levels = head->flush();
+        rendered.clipped += levels.clipped;
+        if (guard) rendered.capped |= guard->watch(synthesiser, out + done * axes, count, levels);
     }
-    return levels;
+    return rendered;
 }
 
 }  // namespace aod

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cursor.hpp"
+#include "guard.hpp"
 
 namespace aod {
 
@@ -48,10 +49,15 @@ struct Excerpt {
     const Program& program;
     const Sounding& before;
     int64_t first, count;
-    bool later_lap;
 };
 
-Levels render_excerpt(Synthesiser& synthesiser, const Excerpt& excerpt, const Model* model, int axes, int block_samples,
-                      int16_t* out);
+struct Rendered {
+    int64_t clipped = 0;
+    bool capped = false;
+};
+
+// `guard` may be absent.
+Rendered render_excerpt(Synthesiser& synthesiser, const Excerpt& excerpt, const Model* model, int axes,
+                        int block_samples, int16_t* out, Guard* guard);
 
 }  // namespace aod

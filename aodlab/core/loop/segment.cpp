@@ -7,6 +7,8 @@
 #include <numbers>
 #include <numeric>
 
+#include "periods.hpp"
+
 namespace aod {
 namespace {
 
@@ -88,6 +90,8 @@ Tones make_tones(const TonesView& view) {
         const double size = std::max(t.level(0)[i], std::abs(t.level(1)[i]));
         if (end_level[i] <= rounding_residue * size) end_level[i] = 0;
     }
+    t.detuned = view.detuning != nullptr;
+    if (t.detuned) std::copy_n(view.detuning, n, t.row(Tones::detuning));
     sort_by_frequency(t);
     if (!view.phase) give_narahashi_phases(t);
     for (int i = 0; i < n && view.phase; i++)
@@ -172,12 +176,14 @@ void Segment::turns_after(int a, int64_t elapsed, double rate, double* __restric
         }
         time = time * u;
     }
+    for (int i = 0; i < n && t.detuned; i++) turns[i] += wrapped(t.row(Tones::detuning)[i] * (double(elapsed) / rate));
 }
 
 void Program::add(int index, int64_t samples, int flags, const TonesView (&view)[2], const Model* model) {
     if (!segments.empty() && segments.back().samples == 0) segments.pop_back();
     Segment& s = segments.emplace_back(Segment{samples, flags, index, 0, {make_tones(view[0]), make_tones(view[1])}});
     if (samples == 0) return;
+    if (!view[0].detuning) find_period(s, rate, frequency_tolerance);
     for (int a = 0; a < 2; a++) {
         s.turns_after(a, samples, rate, s.axis[a].row(Tones::advance));
         s.axis[a].keeps_shape = moves_as_one(s.axis[a], double(samples) / rate);
@@ -198,6 +204,7 @@ void Program::finish(const Model* model) {
         std::copy_n(t.row(Tones::given_phase), t.count, last.axis[a].row(Tones::given_phase));
     }
     store_powers(last, model);
+    find_period(last, rate, frequency_tolerance);
     if (ending.samples > 0) return;
     if (segments.size() > 1) return segments.pop_back();
     ending.samples = 1;  // a request must play something

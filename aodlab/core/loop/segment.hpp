@@ -17,7 +17,8 @@ enum class PhaseRule {
     set,         // start from them, whatever is playing
     wanted,      // start from them, unless they are playing already
     fresh_only,  // new tones take them
-    steered      // new tones take them, and playing tones are steered to them
+    steered,     // new tones take them, and playing tones are steered to them
+    pinned       // new and dark tones take them just as they are, so that each lap of a loop is like the last
 };
 
 // Tone by tone, as Python holds it: series in u, in Hz and as efficiency or power fraction.
@@ -28,6 +29,7 @@ struct TonesView {
     const double* frequency = nullptr;
     const double* level = nullptr;
     const double* phase = nullptr;  // radians; Narahashi's if absent
+    const double* detuning = nullptr;
     PhaseRule rule = PhaseRule::carry;
 };
 
@@ -38,11 +40,12 @@ struct Tones {
     int level_terms = 0;
     PhaseRule rule = PhaseRule::carry;
     bool keeps_shape = true;  // the tones only shift and stretch together, which leaves the envelope as it is
+    bool detuned = false;     // to fit a loop; the rule for phases knows each tone by the frequency asked for
     std::vector<double> rows;
     std::vector<int> order;  // by frequency at the start
 
-    // In turns, turns, Hz, efficiency and power fraction; then the terms of the two series.
-    enum Row { given_phase, advance, end_frequency, end_level, still_power, series };
+    // In turns, turns, Hz, efficiency, power fraction and Hz; then the terms of the two series.
+    enum Row { given_phase, advance, end_frequency, end_level, still_power, detuning, series };
     double* row(int index) { return rows.data() + index * count; }
     const double* row(int index) const { return rows.data() + index * count; }
     const double* frequency(int term) const { return row(series + term); }
@@ -64,6 +67,9 @@ struct Segment {
     int index = 0;            // in the sequence that the user wrote
     uint64_t powers_for = 0;  // the model for which a still segment's powers are stored
     Tones axis[2];
+    int64_t period = 0;            // samples after which it repeats, if that is soon
+    int64_t periods_in_phase = 0;  // for which a copy stays true
+    bool silent = false;           // known only with the period
 
     bool still() const;
     bool waits() const { return flags & until_trigger; }
@@ -73,6 +79,8 @@ struct Segment {
 
 struct Program {
     double rate = 0;
+    double frequency_tolerance = 0;  // Hz by which a still tone may be moved to fit a period
+    bool mends_hold = false;         // by steering to its best phases, without waiting to hear it clip
     std::vector<Segment> segments;
     Segment last;  // the state at the end, to be held
 

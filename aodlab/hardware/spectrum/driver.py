@@ -4,6 +4,7 @@ import ctypes
 from typing import Any
 
 from aodlab.base.errors import AodlabError
+from aodlab.base.extras import install_command
 from aodlab.base.platform import holder_of
 
 
@@ -12,9 +13,7 @@ def driver() -> Any:
     try:
         import spcm
     except ModuleNotFoundError:
-        raise AodlabError(
-            'A Spectrum card needs the spcm package. In aodlab\'s folder, run pip install ".[spectrum]".'
-        ) from None
+        raise AodlabError(f"A Spectrum card needs the spcm package: {install_command('spectrum')}") from None
     except Exception:  # spcm raises a bare Exception
         raise AodlabError(
             "Spectrum's driver, libspcm_linux.so, was not found. Install the kernel module and the library from "

@@ -36,6 +36,12 @@ class SpectrumSettings(CardSettings):
         block, blocks = self.ring
         sample_bytes = 2 * self.channels
         step = _NOTIFY_STEP // sample_bytes
+        if self.mode == "replay":
+            need(self.route != "rdma", 'card.route = "rdma" is for streaming; replay uploads from host memory')
+            need(
+                self.trigger_line is None,
+                "in replay mode, waits end on the card's trigger input; remove card.trigger_line",
+            )
         need(bool(self.path) != bool(self.serial), "give either card.path or card.serial")
         need(self.full_scale_mv, "card.full_scale_mv is missing: the peak output in mV into 50 Ω")
         need(block % step == 0, f"card.block_samples is {block}; it must be a multiple of {step}")

@@ -1,0 +1,165 @@
+"""Makes a repeated sequence end on the phases that it starts with, by detuning its tones a little."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats
+from aodlab.core import _native
+from aodlab.hardware.sequencer import GRANULE
+from aodlab.patterns import packing
+from aodlab.patterns.packing import FLAGS, RULE, STEER, TONES, Packed
+from aodlab.patterns.tones import PhaseRule
+from aodlab.synthesis.prepare import Setting, native_program
+
+_CLOSED = 1e-6  # turns
+_EVEN = 1e-4  # turns
+_LONGEST = 0.03  # seconds of laps, within which an even grid is to stay even
+_WORTH_NO_PAUSE = 4e-3  # seconds of laps, to save the pause that rounds them to whole granules
+_MOST_LAPS = 2**16
+_TRIES = 4
+
+
+class Pass(NamedTuple):
+    program: _native.Program
+    before: _native.Sounding
+
+
+class Ring(NamedTuple):
+    laps: int
+    samples: int
+    passes: list[Pass]  # only the last comes round again
+    detuning: float  # the largest, in Hz
+
+
+def _wrapped(turns: Floats) -> Floats:
+    return np.asarray(turns - np.rint(turns))
+
+
+def close(lap: Packed, before: _native.Sounding, setting: Setting, tolerance: float, shortest: int) -> Ring:
+    """`before` is the end of a first lap, and `shortest` the fewest samples that the ring may have."""
+    samples = packing.samples_in(lap, setting.rate)
+    laps = _laps_to_close(lap, samples, before, setting, tolerance, shortest)
+    for _ in range(_TRIES):
+        pause = -laps * samples % GRANULE
+        packed = packing.paused(packing.tiled(lap, laps, first_lap=False), pause / setting.rate)
+        ring = _closed(packed, laps, laps * samples + pause, before, setting)
+        ring = ring or _closed(_pinned(packed, before, setting), laps, laps * samples + pause, before, setting)
+        if ring is not None and ring.detuning <= tolerance + _CLOSED * setting.rate / ring.samples:
+            return ring
+        laps *= 2
+    raise AodlabError(
+        f"This sequence cannot be looped in replay mode: its phases do not come round within the frequency tolerance "
+        f"of {tolerance:g} Hz. Raise card.frequency_tolerance, or give repeat a number of laps."
+    )
+
+
+def _laps_to_close(
+    lap: Packed, samples: int, before: _native.Sounding, setting: Setting, tolerance: float, shortest: int
+) -> int:
+    after = before.after(native_program(packing.tiled(lap, 1, first_lap=False), setting.rate, None), samples)
+    least = -(-shortest // samples)
+    laps = np.arange(least, least + int(np.clip(_LONGEST * setting.rate / samples, 1, _MOST_LAPS)))
+    pause = (-laps * samples % GRANULE) / setting.rate
+    seconds = laps * samples / setting.rate + pause
+    even, separate = np.zeros((2, len(laps)))
+    for axis in range(lap.axes):
+        frequency = np.array(before.frequency(axis))
+        order = np.argsort(frequency)
+        gain = _wrapped(np.subtract(after.phase(axis), before.phase(axis)))[order]
+        for first in range(0, len(laps) if len(order) else 0, 256):
+            some = slice(first, first + 256)
+            way = _wrapped(np.outer(laps[some], gain) + np.outer(pause[some], frequency[order]))
+            even[some] = np.maximum(even[some], np.abs(_kept_even(way)).max(axis=1))
+            separate[some] = np.maximum(separate[some], np.abs(way).max(axis=1))
+    allowed = tolerance * seconds + _CLOSED
+    seamless = (pause == 0) & (seconds < _WORTH_NO_PAUSE)
+    for good in (seamless & (even < _CLOSED), seamless & (even <= allowed), even <= allowed, separate <= allowed):
+        if good.any():
+            return int(laps[good.argmax()])
+    return int(laps[-1])
+
+
+def _kept_even(way: Floats) -> Floats:
+    """Turns [..., tone] in order of frequency. Where they lie on a line but for whole turns, that line."""
+    if way.shape[-1] < 3:
+        return way
+    is_line = (np.abs(_wrapped(np.diff(way, 2))) < _EVEN).all(axis=-1, keepdims=True)
+    line = np.unwrap(way, period=1)
+    return np.where(is_line, line - np.rint((line[..., :1] + line[..., -1:]) / 2), way)
+
+
+def _first_rows(packed: Packed) -> NDArray[np.int64]:
+    """For each segment and axis, the row of its first tone."""
+    counts = packed.layout[:, TONES]
+    return np.asarray(np.cumsum(counts) - counts.ravel()).reshape(counts.shape)
+
+
+def _pinned(packed: Packed, before: _native.Sounding, setting: Setting) -> Packed:
+    """With each new tone always taking the phase that it would in the first pass.
+
+    Left to itself it suits the tones that are playing, which were once new themselves, and that need never settle.
+    """
+    timed = np.flatnonzero(packed.durations > 0)
+    entries = before.entries(native_program(packed, setting.rate, None), len(timed))
+    first_rows = _first_rows(packed)
+    layout = packed.layout.copy()
+    phase = np.zeros(len(packed.level)) if packed.phase is None else packed.phase.copy()
+    for segment, entry in zip(timed, entries, strict=True):
+        for axis in range(packed.axes):
+            if layout[segment, FLAGS] & STEER or layout[segment, RULE[axis]] == PhaseRule.STEERED:
+                continue
+            continues = any(source != _native.FRESH for source in entry[axis].source)
+            layout[segment, RULE[axis]] = PhaseRule.PINNED if continues else PhaseRule.SET
+            first = first_rows[segment, axis]
+            phase[first : first + len(entry[axis].phase)] = 2 * np.pi * np.array(entry[axis].phase)
+    return packed._replace(layout=layout, phase=phase)
+
+
+def _closed(packed: Packed, laps: int, samples: int, before: _native.Sounding, setting: Setting) -> Ring | None:
+    passes = []
+    largest = 0.0
+    for _ in range(2):  # tones that are born on the way settle in the first pass
+        detuning = _closing_detuning(packed, samples, before, setting)
+        largest = max(largest, float(np.abs(detuning).max(initial=0)))
+        program = native_program(packed, setting.rate, setting.model, detuning)
+        passes.append(Pass(program, before))
+        following = before.after(program, samples)
+        if _same_phases(before, following, program):
+            return Ring(laps, samples, passes, largest)
+        before = following
+    return None
+
+
+def _closing_detuning(packed: Packed, samples: int, before: _native.Sounding, setting: Setting) -> Floats:
+    """Hz for each row."""
+    plain = native_program(packed, setting.rate, None)
+    after = before.after(plain, samples)
+    timed = np.flatnonzero(packed.durations > 0)
+    entries = before.entries(plain, len(timed))
+    counts = packed.layout[:, TONES]
+    first_rows = _first_rows(packed)
+    detuning = np.zeros(len(packed.level))
+    for axis in range(packed.axes):
+        # Follow each tone back from the end. Only one that reaches the start gathers phase from pass to pass.
+        index = np.arange(counts[timed[-1], axis])
+        ends = index.copy()
+        rows = []
+        for segment, entry in zip(timed[::-1], entries[::-1], strict=True):
+            rows.append((ends, first_rows[segment, axis] + index))
+            source = np.array(entry[axis].source, int)[index]
+            ends, index = ends[source != _native.FRESH], source[source != _native.FRESH]
+        ends = ends[np.argsort(np.array(before.frequency(axis))[ends])]
+        hertz = np.zeros(counts[timed[-1], axis])
+        way = _kept_even(_wrapped(np.subtract(before.phase(axis), after.phase(axis))[ends]))
+        hertz[ends] = way * setting.rate / samples
+        for its_ends, its_rows in rows:
+            detuning[its_rows] = hertz[its_ends]
+    return detuning
+
+
+def _same_phases(one: _native.Sounding, other: _native.Sounding, program: _native.Program) -> bool:
+    starts = zip(one.entries(program, 1)[0], other.entries(program, 1)[0], strict=True)
+    return all(np.abs(_wrapped(np.subtract(a.phase, b.phase))).max(initial=0) < _CLOSED for a, b in starts)

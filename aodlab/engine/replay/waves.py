@@ -1,0 +1,78 @@
+"""What goes into the card's slots, and how it is rendered and checked."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import Samples
+from aodlab.core import _native
+from aodlab.synthesis.prepare import Setting
+
+BLOCK = 2**17
+
+
+class Excerpt(NamedTuple):
+    """Samples of a program. They depend on the calibration, but their phases do not."""
+
+    program: _native.Program
+    before: _native.Sounding
+    first: int
+    count: int  # type: ignore[assignment]
+
+    def sounding_after(self) -> _native.Sounding:
+        return self.before.after(self.program, self.first + self.count)
+
+
+@dataclass(eq=False)
+class Wave:
+    """The content of one slot: excerpts end to end. Several steps may share it."""
+
+    excerpts: tuple[Excerpt, ...]
+    is_loop: bool = False
+    slot: int | None = None
+    samples: Samples = field(default_factory=lambda: np.empty((0, 0), np.int16))
+    clipped: int = 0
+    power: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def length(self) -> int:
+        return sum(excerpt.count for excerpt in self.excerpts)
+
+
+class Renderer:
+    """Renders waves in the order in which they play, and refuses them if the stream's guard would have acted."""
+
+    def __init__(self, synthesiser: _native.Synthesiser, setting: Setting) -> None:
+        self._synthesiser = synthesiser
+        self._setting = setting
+        self._guard = _native.Guard(setting.power_limit, setting.rate, setting.axes)
+
+    def render(self, wave: Wave) -> None:
+        setting = self._setting
+        wave.samples = np.empty((wave.length, setting.axes), np.int16)
+        wave.clipped = 0
+        energy = np.zeros(2)
+        done = 0
+        for program, before, first, count in wave.excerpts:
+            out = wave.samples[done : done + count]
+            try:
+                found = self._synthesiser.render_guarded(program, setting.model, first, BLOCK, out, before, self._guard)
+            except RuntimeError as error:
+                raise AodlabError(f"Rendering stopped: {error}") from None
+            if found.capped:
+                raise self._too_strong()
+            wave.clipped += found.clipped
+            energy += np.multiply(found.power, count)
+            done += count
+        wave.power = (float(energy[0] / done), float(energy[1] / done))
+        # What comes round again and again has no allowance to live on.
+        if wave.is_loop and max(wave.power) > _native.POWER_LEEWAY * setting.power_limit:
+            raise self._too_strong()
+
+    def _too_strong(self) -> AodlabError:
+        return AodlabError(
+            f"The samples of this request pass the bench's power limit of {self._setting.power_limit:g}, so they were "
+            "not uploaded. Move close tones apart, or ask for less light."
+        )
