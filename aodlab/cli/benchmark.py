@@ -21,7 +21,7 @@ def benchmark(
         Option(
             help=(
                 "Between commas: synthesis, rates, blocks, ratios, submit, memory, gil, calibration, workbench, "
-                "stream; or all."
+                "stream, hold, replay; or all."
             )
         ),
     ] = "synthesis,rates,blocks,ratios,submit,memory",
@@ -29,13 +29,13 @@ def benchmark(
     baseline: Annotated[
         Path | None, Option(help="A program to compare with: it takes a tone count, and prints MS/s.")
     ] = None,
-    seconds: Annotated[float, Option(help="Length of the stream and gil parts.")] = 10.0,
-    rate: Annotated[float, Option(help="Their samples a second.")] = 350e6,
+    seconds: Annotated[float, Option(help="Length of the stream, gil and hold parts.")] = 10.0,
+    rate: Annotated[float, Option(help="Samples a second of the stream and gil parts.")] = 350e6,
     buffer: Annotated[float, Option(help="Their buffer, in seconds.")] = 0.05,
 ) -> None:
     """Measure what this computer can sustain, on the simulated card."""
     from aodlab.cli.doctor import jitter
-    from aodlab.cli.timing import bench_work, requests, synthesis
+    from aodlab.cli.timing import bench_work, holding, requests, synthesis
     from aodlab.core import _native
 
     wall = positive("--seconds", seconds), rate, positive("--buffer", buffer)
@@ -52,6 +52,8 @@ def benchmark(
         "stream": lambda: [
             requests.wall_clock(*wall)[0] | {"longest stall when idle µs": 1e6 * jitter(min(seconds, 10))}
         ],
+        "hold": lambda: holding.holds(seconds),
+        "replay": lambda: holding.replayed_moves(rounds),
     }
     names = list(known) if parts == "all" else [choice("part", word.strip(), known) for word in parts.split(",")]
     found: dict[str, Any] = {

@@ -68,6 +68,7 @@ class Chain:
         self.clipped = 0
         self._silence = np.zeros((SHORTEST_LOOP, axes), np.int16)
         self._leaves_at: dict[Node, int] = {}  # foreseen for the open-ended steps that have been told to end
+        self._placed = [silence]
         device.upload(_SILENT_SLOT, self._silence)
         self.write(silence)
         device.start(silence.index)
@@ -147,8 +148,18 @@ class Chain:
         free = (index for index in range(STEPS) if index not in taken)
         for node, index in zip(nodes, islice(free, len(nodes)), strict=True):
             node.index = index
+        self._placed += nodes
         for node in reversed(nodes):
             self.write(node)
+
+    def forget_passed(self) -> None:
+        """Steps point in circles, which would keep their samples in memory until Python's collector came by."""
+        live = self.live()
+        for node in self._placed:
+            if node not in live:
+                node.next = None
+                node.former = None
+        self._placed = list(live)
 
     def write(self, node: Node) -> None:
         wave = node.piece.wave

@@ -4,9 +4,10 @@ A still pattern is a loop with whole cycles of every tone, so a pass of it leave
 long holds are therefore taken out of the program, and loops are put in where they were.
 """
 
+from bisect import bisect_right
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -86,7 +87,7 @@ class _Track:
 
     program: _native.Program
     before: _native.Sounding
-    durations: Floats
+    ends: list[int]  # of each segment that takes time, in samples
     carry: tuple[Excerpt, ...] = ()
     insertions: list[_Insertion] = field(default_factory=list)
 
@@ -131,8 +132,8 @@ class Planner:
         shorter, insertions = self._shortened(packed, before, sum(excerpt.count for excerpt in carry))
         unchanged = shorter is prepared.packed and not mend
         program = prepared.program if unchanged else native_program(shorter, self._rate, self.setting.model, mend=mend)
-        track = _Track(program, before, shorter.durations, carry, insertions)
-        own = packing.samples_in(shorter, self._rate)
+        track = _Track(program, before, self._ends(shorter), carry, insertions)
+        own = max([1, *track.ends[-1:]])
         ends = track.offset + own
         may_steer = mend or (shorter.layout[-1, RULE] == PhaseRule.STEERED).any()
         settled = ends + max(1, before.settling(program) if may_steer else 0)
@@ -161,12 +162,15 @@ class Planner:
             last=Excerpt(program, before, 0, own),
         )
 
+    def _ends(self, packed: Packed) -> list[int]:
+        return list(accumulate(round(seconds * self._rate) for seconds in packed.durations.tolist() if seconds))
+
     def _endless(self, lap: Packed, before: _native.Sounding, carry: tuple[Excerpt, ...]) -> Layout:
         """A first lap, which may differ from the others, and then a ring of laps."""
         offset = sum(excerpt.count for excerpt in carry)
         first, insertions, samples = self._whole_granules(lap, before, offset)
         program = native_program(first, self._rate, self.setting.model)
-        pieces = self._pieces(_Track(program, before, first.durations, carry, insertions), samples)
+        pieces = self._pieces(_Track(program, before, self._ends(first), carry, insertions), samples)
         pieces[-1] = pieces[-1]._replace(ends_lap=True)
         end = before.after(program, samples - offset)
 
@@ -184,7 +188,7 @@ class Planner:
         edges = [*lap_ends] if insertions else [_granules(ring.samples // 2), ring.samples]
         for program, start in ring.passes:
             returns_to = len(pieces)
-            track = _Track(program, start, np.empty(0), (), repeated)
+            track = _Track(program, start, [], (), repeated)
             for low, high in pairwise([0, *edges]):
                 pieces += self._pieces(track, high, low)
                 pieces[-1] = pieces[-1]._replace(ends_lap=high in lap_ends)
@@ -277,11 +281,10 @@ class Planner:
         """In equal parts, so that none is too short."""
         parts = -(-(end - start) // self._slot)
         edges = [start + _granules((end - start) * k // parts) for k in range(parts)] + [end]
-        ends = np.cumsum(np.rint(track.durations[track.durations > 0] * self._rate)) if parts > 1 or start else ()
         pieces = []
         for low, high in pairwise(edges):
             wave = Wave(track.excerpts(low, high))
-            segment = int(np.searchsorted(ends, low - track.offset, side="right"))
+            segment = bisect_right(track.ends, low - track.offset)
             pieces.append(Piece(wave, wave.excerpts[-1], segment=segment))
         return pieces
 
@@ -300,7 +303,7 @@ class Planner:
         packed = packing.pack([trusted_segment(loop.samples / self._rate, axes, sounding.raw)])
         detuning = np.concatenate(loop.detuning)
         self._largest = max(self._largest, float(np.abs(detuning).max()))
-        track = _Track(native_program(packed, self._rate, self.setting.model, detuning), sounding, np.empty(0))
+        track = _Track(native_program(packed, self._rate, self.setting.model, detuning), sounding, [])
         pieces = [piece._replace(leaves=None, segment=segment) for piece in self._plain(track, 0, loop.samples)]
         pieces[-1] = pieces[-1]._replace(leaves=leaves)
         for piece in pieces:

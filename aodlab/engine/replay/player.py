@@ -19,7 +19,7 @@ from aodlab.engine.replay.junctions import Junction
 from aodlab.engine.replay.layout import Layout, Piece, Planner
 from aodlab.engine.replay.requests import Mark, ReplayRequest
 from aodlab.engine.replay.triggers import Triggers
-from aodlab.engine.replay.waves import Renderer, Wave
+from aodlab.engine.replay.waves import Pool, Renderer, Wave
 from aodlab.hardware.card import Card
 from aodlab.hardware.sequencer import SLOTS, STEPS, Sequencer
 from aodlab.patterns.pattern import Pattern
@@ -43,6 +43,7 @@ class ReplayPlayer(Player):
     def __init__(self, card: Card, device: Sequencer, synthesiser: _native.Synthesiser, setting: Setting) -> None:
         self._synthesiser = synthesiser
         self._setting = setting
+        self._pool = Pool(device.slot_samples, card.axes)
         self._lock = threading.RLock()
         self._interrupted = threading.Event()
         self._running = True
@@ -100,6 +101,7 @@ class ReplayPlayer(Player):
             try:
                 yield
             finally:
+                self.chain.forget_passed()
                 if self._running and self._courier is None and self._triggers.pending:
                     self._courier = threading.Thread(target=self._carry_triggers, name="aodlab-triggers", daemon=True)
                     self._courier.start()
@@ -177,7 +179,7 @@ class ReplayPlayer(Player):
         return layout
 
     def _render(self, waves: list[Wave], setting: Setting | None = None) -> None:
-        renderer = Renderer(self._synthesiser, setting or self._setting)
+        renderer = Renderer(self._synthesiser, setting or self._setting, self._pool)
         for wave in waves:
             if self._interrupted.is_set():
                 raise _InterruptedError

@@ -1,5 +1,6 @@
 """What goes into the card's slots, and how it is rendered and checked."""
 
+import weakref
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from aodlab.core import _native
 from aodlab.synthesis.prepare import Setting
 
 BLOCK = 2**17
+_WORTH_POOLING = 2**15  # values
+_SPARE_BUFFERS = 6
 
 
 class Excerpt(NamedTuple):
@@ -41,17 +44,36 @@ class Wave:
         return sum(excerpt.count for excerpt in self.excerpts)
 
 
+class Pool:
+    """Memory for waves, used again and again, since touching fresh pages takes longer than rendering into them."""
+
+    def __init__(self, slot_samples: int, axes: int) -> None:
+        self._axes = axes
+        self._values = slot_samples * axes
+        self._spare = [np.ones(self._values, np.int16) for _ in range(_SPARE_BUFFERS)]
+
+    def take(self, samples: int) -> Samples:
+        values = samples * self._axes
+        if values < _WORTH_POOLING or not self._spare:
+            return np.empty((samples, self._axes), np.int16)
+        buffer = self._spare.pop()
+        lent = np.frombuffer(buffer.data, np.int16, values)  # every view of it keeps this one alive
+        weakref.finalize(lent, self._spare.append, buffer).atexit = False
+        return lent.reshape(samples, self._axes)
+
+
 class Renderer:
     """Renders waves in the order in which they play, and refuses them if the stream's guard would have acted."""
 
-    def __init__(self, synthesiser: _native.Synthesiser, setting: Setting) -> None:
+    def __init__(self, synthesiser: _native.Synthesiser, setting: Setting, pool: Pool) -> None:
+        self._pool = pool
         self._synthesiser = synthesiser
         self._setting = setting
         self._guard = _native.Guard(setting.power_limit, setting.rate, setting.axes)
 
     def render(self, wave: Wave) -> None:
         setting = self._setting
-        wave.samples = np.empty((wave.length, setting.axes), np.int16)
+        wave.samples = self._pool.take(wave.length)
         wave.clipped = 0
         energy = np.zeros(2)
         done = 0
