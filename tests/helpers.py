@@ -14,6 +14,7 @@ from aodlab.synthesis.reference import waveform
 
 ROOT = Path(__file__).parent.parent
 FORMATS = ROOT / "tests" / "formats"
+CASES = ROOT / "tests" / "cases"
 RATE = 700e6
 COUPLING = (0.94, 108.02 * MHz, 102.2 * MHz)
 

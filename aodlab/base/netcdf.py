@@ -62,7 +62,9 @@ def parse(content: bytes, name: object) -> xr.Dataset:
     try:
         if engine == "h5netcdf" and (size := _unpacked_size(content)) > MAX_BYTES:
             raise AodlabError(f"{name} unpacks to {size // MEGABYTE:,} MB; the limit is {MAX_BYTES // MEGABYTE:,} MB.")
-        with xr.open_dataset(io.BytesIO(content), engine=engine, decode_times=False, decode_timedelta=False) as data:
+        options: dict[str, Any] = {"phony_dims": "access"} if engine == "h5netcdf" else {}
+        plain = {"decode_times": False, "decode_timedelta": False}
+        with xr.open_dataset(io.BytesIO(content), engine=engine, **options | plain) as data:
             loaded = data.load()
     except AodlabError:
         raise

@@ -1,17 +1,24 @@
 """Reads pictures as arrays of grey levels."""
 
 import io
+import re
 import warnings
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from aodlab.base import frames
 from aodlab.base.arguments import real_array
+from aodlab.base.arrays import holds_arrays, only_array, read_arrays
 from aodlab.base.errors import AodlabError
-from aodlab.base.files import MEGABYTE, read_bytes
+from aodlab.base.files import MEGABYTE, decode, read_bytes
+from aodlab.base.kinds import kind_of
 from aodlab.base.types import Floats, PathLike
 
 MAX_BYTES = 200 * MEGABYTE
 MAX_PIXELS = 40_000_000
+_WHAT_WE_READ = "PNG, JPEG, TIFF, BMP, GIF, WebP, PGM, FITS, npy, npz, MATLAB or text"
 
 
 def read_picture(source: PathLike | bytes, as_viewed: bool = False) -> Floats:
@@ -22,8 +29,12 @@ def read_picture(source: PathLike | bytes, as_viewed: bool = False) -> Floats:
     name = "The picture" if isinstance(source, bytes) else source
     content = source if isinstance(source, bytes) else read_bytes(source, MAX_BYTES)
     try:
-        if content.startswith(b"\x93NUMPY"):
-            grey = _from_numpy(content)
+        if holds_arrays(content):
+            grey = _one_frame(only_array(read_arrays(content, MAX_PIXELS), "the frame"))
+        elif content.startswith(frames.FITS):
+            grey = _one_frame(frames.from_fits(content, _check_size))
+        elif text := _as_text(content):
+            grey = as_grey(frames.from_text(text, _check_size))
         elif content.startswith((b"II*\0", b"MM\0*", b"II+\0")) and not as_viewed:
             grey = _from_tiff(content)
         else:
@@ -31,7 +42,8 @@ def read_picture(source: PathLike | bytes, as_viewed: bool = False) -> Floats:
     except AodlabError as error:
         raise AodlabError(f"{name}: {error}") from None
     except Exception as error:  # each format's decoder has errors of its own
-        reason = "it is not PNG, JPEG, TIFF, BMP, GIF, WebP, PGM or npy" if "identify" in str(error) else error
+        unknown = f"it is {kind_of(content) or 'of no known kind'}, not {_WHAT_WE_READ}"
+        reason = unknown if "identify" in str(error) else error
         raise AodlabError(f"{name} cannot be read as a picture: {reason}.") from None
     return grey / max(1.0, grey.max()) if as_viewed else grey
 
@@ -52,11 +64,20 @@ def _check_size(shape: tuple[int, ...]) -> None:
         raise AodlabError(f"It has {pixels:,} pixels; the limit is {MAX_PIXELS:,}.")
 
 
-def _from_numpy(content: bytes) -> Floats:
-    file, npy = io.BytesIO(content), np.lib.format
-    header = npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
-    _check_size(header(file)[0])
-    return as_grey(np.load(io.BytesIO(content), allow_pickle=False))
+def _as_text(content: bytes) -> str:
+    is_a_picture = kind_of(content) or re.match(rb"P[1-7f]\s|BM....\0\0|RIFF|II\+", content, re.DOTALL)
+    try:
+        return "" if is_a_picture else decode(content, "It")
+    except AodlabError:
+        return ""
+
+
+def _one_frame(array: NDArray[Any]) -> Floats:
+    if array.ndim > 2:
+        array = np.atleast_2d(np.squeeze(array))
+    if array.ndim == 3 and array.shape[2] not in (3, 4):
+        raise AodlabError(f"It holds {min(array.shape)} frames, with the shape {array.shape}; it must hold one.")
+    return as_grey(array)
 
 
 def _from_tiff(content: bytes) -> Floats:

@@ -27,6 +27,11 @@ def load_all(group: str, kind: type) -> dict[str, Any]:
     return found
 
 
+def names(kind: str) -> list[str]:
+    """Of the installed things of this kind, such as "card"."""
+    return sorted(entry_points(group=f"aodlab.{kind}s").names)
+
+
 def instrument(name: str) -> Any:
     """What the installed factory of this name returns."""
     entries = entry_points(group="aodlab.instruments")

@@ -1,9 +1,9 @@
 """Tables of settings, checked by pydantic, with errors that name the key."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar, get_args
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from aodlab.base.arguments import brief, nearest
 from aodlab.base.errors import AodlabError
@@ -11,6 +11,18 @@ from aodlab.base.errors import AodlabError
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _choices_in_any_case(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict):
+            return keys
+        choices = [key for key, field in cls.model_fields.items() if _is_a_choice(field.annotation)]
+        return keys | {key: keys[key].strip().lower() for key in choices if isinstance(keys.get(key), str)}
+
+
+def _is_a_choice(annotation: Any) -> bool:
+    return get_origin(annotation) is Literal or any(get_origin(one) is Literal for one in get_args(annotation))
 
 
 T = TypeVar("T", bound=Table)

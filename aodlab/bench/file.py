@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from aodlab.base import plugins
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import check_format
 from aodlab.base.tables import Table, need, validated
@@ -85,7 +86,8 @@ class BenchFile(Table):
 
     @property
     def card_type(self) -> str:
-        return str(self.card["type"])
+        given = str(self.card["type"]).strip()
+        return next((name for name in (SIMULATED, *plugins.names("card")) if name.lower() == given.lower()), given)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

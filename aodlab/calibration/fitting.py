@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,7 +16,12 @@ from aodlab.calibration.calibration import Calibration, tables
 from aodlab.calibration.samples import columns_of
 from aodlab.patterns.pattern import Pair, pair
 
+if TYPE_CHECKING:
+    from aodlab.calibration import splines
+
 _POINTS = 513
+_LOOSEST_COUPLING = 0.5  # the standard error of ξ0, which then leaves the band's corners open by 6 %
+_SAME_FREQUENCY, _SAME_POWER = 1e-5, 0.02  # relative
 _LEAST_SAMPLES = 30  # for each axis
 
 
@@ -48,6 +53,7 @@ def fit_quietly(
     fixed = None if smoothness is None else [positive("smoothness", s, 1e9) for s in pair("smoothness", smoothness)]
     finite = np.isfinite([*frequency, *power, efficiency]).all(axis=0)
     _require_enough(int(finite.sum()), len(frequency))
+    _require_variety([f[finite] for f in frequency], [p[finite] for p in power])
     low, high = _band([f[finite] for f in frequency], samples.attrs, band)
     usable = finite & np.all([(f >= low - 1e-3) & (f <= high + 1e-3) for f in frequency], axis=0)
     _require_enough(int(usable.sum()), len(frequency))
@@ -59,6 +65,8 @@ def fit_quietly(
         )
         if n
     ]
+    if what := samples.attrs.get("efficiency_is"):
+        notes.append(f"The samples' efficiency is {what}, and so is α.")
     problem = splines.Problem(
         [(f - low) / (high - low) for f in np.array(frequency)[:, usable]],
         [p[usable] for p in power],
@@ -69,24 +77,15 @@ def fit_quietly(
         raise AodlabError("The samples show no light that changes with the rf power. Is the beam on the meter?")
 
     with threadpool_limits(1):  # the matrices are small, and a running stream needs the other cores
-        theta = problem.start()
-        unit, penalty = scale**2, splines.Penalty(theta, problem.axes, (0.01 * scale) ** 2)
-        theta = splines.solve(problem, theta, penalty, (10 * unit, 10 * unit), 15)
-        theta = splines.solve(problem, theta, penalty, (unit / 10, unit / 10), 5)
-        # The model ends at saturation, so the second pass leaves out what the first puts beyond it.
-        below = np.max(problem.saturation(theta), axis=0) <= 1
-        _require_enough(int(below.sum()), problem.axes, " below saturation")
-        problem = problem.part(below)
-        penalty.pull = splines.spread(problem.residual(theta)) ** 2
-        theta = splines.solve(problem, theta, penalty, (unit / 10, unit / 10), 10)
-        chosen = (
-            (fixed[0] * unit, fixed[1] * unit) if fixed else splines.CrossValidation(problem, theta, penalty).best(unit)
-        )
-        theta = splines.solve(problem, theta, penalty, chosen, 20)
-        validation = splines.CrossValidation(problem, theta, penalty)
-        residual = validation.residuals(chosen)
-        variance = validation.weight @ residual**2 / validation.weight.sum()
-        covariance = variance * np.linalg.inv(validation.hessian + penalty.matrix(chosen))
+        solution = _solve(problem, scale**2, fixed, coupled=True)
+        coupled = problem.axes == 2 and solution.covariance[-3, -3] < _LOOSEST_COUPLING**2
+        if problem.axes == 2 and not coupled:
+            solution = _solve(problem, scale**2, fixed, coupled=False)
+            notes.append(
+                "The samples cannot tell how the axes couple, so no coupling was fitted (ξ0 = 0). That takes samples "
+                "with both frequencies far from the band's centre; two scans that cross have none."
+            )
+    problem, theta, covariance, residual, smoothness_used = solution
 
     if splines.spread(residual) > 0.6 * splines.spread(problem.efficiency - np.median(problem.efficiency)):
         raise AodlabError(
@@ -102,7 +101,7 @@ def fit_quietly(
         curves[f"{name}_error"] = curves[name] * np.sqrt(((basis @ covariance[own, own]) * basis).sum(axis=1))
     error = np.sqrt(np.diag(covariance))
     span = high - low
-    coupling = (theta[-3], low + theta[-2] * span, low + theta[-1] * span) if problem.axes == 2 else None
+    coupling = (theta[-3] * coupled, low + theta[-2] * span, low + theta[-1] * span) if problem.axes == 2 else None
     wild = int((np.abs(residual) > 10 * splines.spread(residual) + 0.02 * scale).sum())
     notes += [f"{wild:,} wild readings were given no weight."] * bool(wild)
     for axis, position, sampled in zip("xy", problem.position, problem.power, strict=False):
@@ -119,16 +118,75 @@ def fit_quietly(
         samples=len(efficiency),
         samples_used=len(residual),
         held_out_95=float(np.percentile(np.abs(residual), 95)),
-        smoothness_alpha=float(chosen[0] / unit),
-        smoothness_beta=float(chosen[1] / unit),
+        smoothness_alpha=float(smoothness_used[0]),
+        smoothness_beta=float(smoothness_used[1]),
         warnings="\n".join(notes),
     )
     data["offset"], data["offset_error"] = (((), v[problem.offset], {"units": "1"}) for v in (theta, error))
     data["residual"] = ("sample", residual.astype(np.float32), {"units": "1", "long_name": "held-out residual"})
-    if coupling:
+    if coupled:
         for name, value in zip(("xi0", "xi_x", "xi_y"), error[-3:] * [1, span, span], strict=True):
             data[f"{name}_error"] = ((), value, data[name].attrs)
     return Calibration(data)
+
+
+class _Solution(NamedTuple):
+    problem: "splines.Problem"  # without the samples beyond saturation
+    theta: Floats
+    covariance: Floats
+    residual: Floats
+    smoothness: tuple[float, float]
+
+
+def _solve(problem: "splines.Problem", unit: float, fixed: list[float] | None, coupled: bool) -> _Solution:
+    """`unit` is the square of a typical efficiency."""
+    from aodlab.calibration import splines
+
+    theta = problem.start()
+    if not coupled:
+        theta[-3] = 0
+    penalty = splines.Penalty(theta, problem.axes, 1e-4 * unit, coupled)
+    theta = splines.solve(problem, theta, penalty, (10 * unit, 10 * unit), 15)
+    theta = splines.solve(problem, theta, penalty, (unit / 10, unit / 10), 5)
+    # The model ends at saturation, so the second pass leaves out what the first puts beyond it.
+    below = np.max(problem.saturation(theta), axis=0) <= 1
+    _require_enough(int(below.sum()), problem.axes, f" below saturation, of {len(below):,}")
+    problem = problem.part(below)
+    penalty.pull = splines.spread(problem.residual(theta)) ** 2
+    theta = splines.solve(problem, theta, penalty, (unit / 10, unit / 10), 10)
+    chosen = (
+        (fixed[0] * unit, fixed[1] * unit) if fixed else splines.CrossValidation(problem, theta, penalty).best(unit)
+    )
+    theta = splines.solve(problem, theta, penalty, chosen, 20)
+    validation = splines.CrossValidation(problem, theta, penalty)
+    residual = validation.residuals(chosen)
+    variance = validation.weight @ residual**2 / validation.weight.sum()
+    covariance = variance * np.linalg.inv(validation.hessian + penalty.matrix(chosen))
+    return _Solution(problem, theta, covariance, residual, (chosen[0] / unit, chosen[1] / unit))
+
+
+def _require_variety(frequency: list[Floats], power: list[Floats]) -> None:
+    def is_fixed(values: Floats, within: float) -> bool:
+        low, high = np.percentile(values[values > 0], [1, 99]) if (values > 0).any() else (0, 0)
+        return bool(high > 0 and high - low <= within * high)
+
+    for axis, f, p in zip("xy", frequency, power, strict=False):
+        if len(frequency) == 2 and is_fixed(f, _SAME_FREQUENCY) and is_fixed(p, _SAME_POWER):
+            alone = f"samples.drop_vars(['frequency_{axis}', 'power_{axis}'])"
+            alone += ".rename(frequency_y='frequency_x', power_y='power_x')" * (axis == "x")
+            raise AodlabError(
+                f"{axis}'s frequency and power are fixed throughout, so the samples tell nothing of that AOD. Vary "
+                f"them, or fit the other alone, with this one's loss in its α: fit({alone})."
+            )
+        if is_fixed(p, _SAME_POWER):
+            raise AodlabError(
+                f"{axis}'s power is fixed throughout, at {np.median(p):.3g} of full scale, so its saturation power β "
+                "cannot be told from its peak efficiency α. Take samples at several powers."
+            )
+        if is_fixed(f, _SAME_FREQUENCY):
+            raise AodlabError(
+                f"{axis}'s frequency is fixed throughout, at {np.median(f) / MHz:.6g} MHz. Sample across the band."
+            )
 
 
 def _require_enough(count: int, axes: int, which: str = "") -> None:

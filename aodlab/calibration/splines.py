@@ -118,6 +118,7 @@ class Penalty:
     centre: Floats
     axes: int
     pull: float  # the readings' variance, so that the pull counts as one observation
+    coupled: bool = True  # or else ξ0 is held at its centre
 
     def matrix(self, smoothness: tuple[float, float]) -> Floats:
         third, second = (np.diff(np.eye(SIZE), order, axis=0) for order in (3, 2))
@@ -129,6 +130,7 @@ class Penalty:
             gauge[:SIZE] = basis(np.array([0.5])).toarray()[0]
             gauge[2 * SIZE : 3 * SIZE] = -gauge[:SIZE]
             matrix += 1e3 * np.outer(gauge, gauge)
+            matrix[-3, -3] += 0 if self.coupled else 1e6
         return np.asarray(matrix)
 
 

@@ -20,24 +20,31 @@ def run(
     listing: Annotated[bool, Option("--list", help="Show the procedures and their parameters.")] = False,
 ) -> None:
     """Run a procedure, `validate`, or a notebook of your own. Exits with 0 for pass, 1 for fail and 2 for an error."""
-    from aodlab.reports import running
+    from aodlab.reports import parameters, running
     from aodlab.reports.run import new_folder
 
     if listing:
         return _list_procedures()
-    words, names, given = list(context.args), [], {}
+    words, names = list(context.args), []
+    given: parameters.Given = {}
+    from_files: parameters.Given = {}
     while words:
         word = words.pop(0)
         if word in ("-p", "--parameter") and len(words) >= 2:
             name = words.pop(0)
             given[name] = words.pop(0)
+        elif word in ("-f", "--parameters_file", "--parameters-file") and words:
+            from_files |= parameters.from_file(words.pop(0))
+        elif word in ("-y", "--parameters_yaml", "--parameters-yaml") and words:
+            from_files |= parameters.from_yaml(words.pop(0), word)
         elif word.startswith("-"):
-            raise AodlabError(f"Cannot read {word!r}; parameters are given as -p NAME VALUE.")
+            raise AodlabError(f"Cannot read {word!r}; parameters are given as -p NAME VALUE, or -f FILE.")
         else:
             names.append(word)
     if len(names) != 1:
         raise AodlabError("Name one procedure or notebook. `aodlab run --list` shows the procedures.")
-    raise typer.Exit(_STATUS[running.run(names[0], given, (out or new_folder(Path(names[0]).stem)).expanduser())])
+    folder = (out or new_folder(Path(names[0]).stem)).expanduser()
+    raise typer.Exit(_STATUS[running.run(names[0], from_files | given, folder)])
 
 
 def _list_procedures() -> None:

@@ -14,7 +14,22 @@ from aodlab.base.files import as_path
 from aodlab.base.pictures import as_grey, read_picture
 from aodlab.base.types import Floats, PathLike
 
-_SUFFIXES = {".png", ".tif", ".tiff", ".bmp", ".pgm", ".jpg", ".jpeg", ".npy"}
+_SUFFIXES = {
+    ".png",
+    ".tif",
+    ".tiff",
+    ".bmp",
+    ".pgm",
+    ".jpg",
+    ".jpeg",
+    ".npy",
+    ".npz",
+    ".mat",
+    ".fits",
+    ".fit",
+    ".fts",
+    ".asc",
+}
 
 
 @runtime_checkable

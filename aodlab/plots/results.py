@@ -55,14 +55,14 @@ def _crosstalk(data: xr.Dataset) -> list[Any]:
 
 
 def _flatness(data: xr.Dataset) -> list[Any]:
-    plots = []
+    plots, top = [], float(data.target[-1]) / 0.8
     for title, values in (
         ("Control off, fixed power (%)", data.measured_off),
-        ("Control on, target 80 % (%)", data.measured[-1]),
+        (f"Control on, target {80 * top:.3g} % (%)", data.measured[-1]),
     ):
         plot, mapper = (
             blank(title, "x (MHz)", "y (MHz)", height=400),
-            LinearColorMapper(palette=style.LEVELS, low=60, high=95),
+            LinearColorMapper(palette=style.LEVELS, low=60 * top, high=95 * top),
         )
         source = {"x": data.frequency_x.values / MHz, "y": data.frequency_y.values / MHz, "light": 100 * values.values}
         plot.scatter(
@@ -83,7 +83,7 @@ def _flatness(data: xr.Dataset) -> list[Any]:
             width=2,
             legend_label=f"{100 * target:.0f} %",
         )
-    error.add_layout(Span(location=1, dimension="width", line_dash="dashed", line_color=GUIDE))
+    error.add_layout(Span(location=top, dimension="width", line_dash="dashed", line_color=GUIDE))
     return [*plots, legend(error)]
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from aodlab.base.arguments import instance, integer, real_array
-from aodlab.base.errors import AodlabError
+from aodlab.base.errors import AodlabError, warn
 from aodlab.base.types import Floats
 from aodlab.base.units import MHz
 from aodlab.engine import Engine
@@ -19,6 +19,8 @@ from aodlab.procedures.common import Metric, Photometer, axes_of, band_of, calib
 from aodlab.procedures.spots import Spots, brightest, find_spots
 
 _PICTURE = 600  # pixels a side that a result keeps
+_LEAST_MEASURED = 0.5  # of the lit spots
+_COMPARABLE = 0.9  # of the readings that the fullest round has; fewer spots are easier to get even
 
 
 def grid(engine: Engine, tones: int, spacing: float, efficiency: float) -> Pattern:
@@ -44,7 +46,9 @@ class Imager:
         )
         light = min(near.efficiency / np.prod([len(t) for t in near.axes]), 0.1) ** (1 / len(corner))
         places = [corner, *(corner + np.diag(step))]
-        first, *moved = (brightest(self.snap(Pattern(*(Tones(f, light) for f in place)))) for place in places)
+        frames = [np.array(self.snap(Pattern(*(Tones(f, light) for f in place))), np.float32) for place in places]
+        unmoved = np.minimum.reduce(frames)  # such as the zeroth order
+        first, *moved = (brightest(frame - unmoved) for frame in frames)
         slopes = [(m - first) / s for m, s in zip(moved, step, strict=True)]
         swapped = bool(abs(slopes[0][1]) > abs(slopes[0][0]))
         self.mounting = {
@@ -177,7 +181,12 @@ def equalise(
             seen.append(_relative(values, pattern))
             tried.append(_trimmed(tried[-1], seen[-1]))
     spreads = np.array([np.nanstd(s) for s in seen])
-    best = int(spreads.argmin())
+    counts = np.array([np.isfinite(s).sum() for s in seen])
+    best = int(np.where(counts >= _COMPARABLE * counts.max(), spreads, np.inf).argmin())
+    measured = float(np.isfinite(seen[best][_targets(pattern) > 0]).mean())
+    is_telling = measured >= _LEAST_MEASURED and np.isfinite(seen[best]).sum() > 1
+    if not is_telling:
+        warn(f"Only {100 * measured:.0f} % of the lit spots have a reading, which does not tell the array's spread.")
     y = np.zeros(1) if pattern.y is None else pattern.y.frequency
     floor = 0.0
     if pattern.y is not None:
@@ -194,8 +203,9 @@ def equalise(
             "frequency_x": ("x", pattern.x.frequency, "Hz"),
             "frequency_y": ("y", y, "Hz"),
         },
-        spread=Metric(spreads[best], "Spread of the spots, rms", paper="5.3 %"),
-        spread_before=Metric(spreads[0], "Spread before feedback"),
+        spread=Metric(spreads[best] if is_telling else np.nan, "Spread of the spots, rms", paper="5.3 %"),
+        spread_before=Metric(spreads[0] if is_telling else np.nan, "Spread before feedback"),
+        measured=Metric(measured, "Lit spots with a reading"),
         floor=Metric(floor, "Floor set by the cross-axis term"),
     )
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 import xarray as xr
 
-from aodlab.base.arguments import integer
+from aodlab.base.arguments import integer, positive
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.base.units import MHz
@@ -31,6 +31,8 @@ from aodlab.procedures.common import (
 from aodlab.simulation.instruments import SimulatedMeter
 
 _TARGETS = np.array([0.4, 0.5, 0.6, 0.7, 0.8])
+_FLAT = 0.01
+_MOST_OF_THE_BAND = 33 / 42  # over which the paper has its 80 %
 _MOST = 1_000_000
 
 
@@ -78,32 +80,53 @@ def linearity(engine: Engine, points: int = 50, *, seed: int = 0, progress: Prog
     )
 
 
-def flatness(engine: Engine, samples: int = 1000, *, seed: int = 0, progress: Progress = True) -> xr.Dataset:
+def _top_target(engine: Engine) -> float:
+    """The paper's 80 %, or else what the AODs and the power limit allow over most of the band."""
+    low, high = band_of(engine)
+    line = (low + high) / 2 + (high - low) * _MOST_OF_THE_BAND * np.linspace(-0.5, 0.5, 15)
+    calibration = calibration_of(engine)
+    places = [with_y(engine, Tones(x, 0.01), y, 1.0) for x in line for y in line]
+    full = min(calibration.reachable(place) for place in places)
+    for top in np.arange(min(round(100 * _TARGETS[-1]), int(100 * full)), 1, -1) / 100:
+        most_power = max(power.sum() for place in places for power in calibration.drive(place.scaled(top / 0.01)))
+        if most_power <= engine.bench.power_limit:
+            return float(top)
+    return 0.01
+
+
+def flatness(
+    engine: Engine, samples: int = 1000, *, seed: int = 0, progress: Progress = True, efficiency: float | None = None
+) -> xr.Dataset:
     """Single spots at random places, for targets of 40 to 80 % and at a fixed power.
 
-    A spot that cannot have its target gets all that it can, and counts against the span.
+    Where 80 % is out of reach, or `efficiency` names another top target, the targets and the tolerance shrink in
+    proportion. A spot that cannot have its target gets all that it can, and counts against the span.
     """
     calibration, (low, high), axes = calibration_of(engine), band_of(engine), axes_of(engine)
     places = generator(seed).uniform(low, high, (integer("samples", samples, 20, _MOST), 2))
-    patterns = [with_y(engine, Tones(x, target), y, 1.0) for target in _TARGETS for x, y in places]
+    top = _top_target(engine) if efficiency is None else positive("efficiency", efficiency, 1)
+    targets, tolerance = _TARGETS * (top / _TARGETS[-1]), _FLAT * top / _TARGETS[-1]
+    patterns = [with_y(engine, Tones(x, target), y, 1.0) for target in targets for x, y in places]
     power = _fixed_power(engine)
     patterns += [with_y(engine, Tones(x, power), y, power, raw=True) for x, y in places]
     with measuring(engine):
         readings = _read_all(engine, patterns, "Flatness", seed, progress).reshape(len(_TARGETS) + 1, -1)
     measured, off = readings[:-1], readings[-1]
-    error = measured - _TARGETS[:, None]
+    error = measured - targets[:, None]
     reach = 2 * np.abs(places[:, :axes] - (low + high) / 2).max(axis=1)
     spans = np.linspace(0, high - low, 85)[1:]
     band = np.array(
         [[two_sigma(e[reach <= span]) if (reach <= span).sum() >= 10 else np.nan for span in spans] for e in error]
     )
-    flat = [max(spans[row <= 0.01], default=0.0) for row in band]
-    reachable = np.array([calibration.reachable(p) for p in patterns[: len(places)]]) >= _TARGETS[-1]
+    flat = [max(spans[row <= tolerance], default=0.0) for row in band]
+    reachable = np.array([calibration.reachable(p) for p in patterns[: len(places)]]) >= top
+    names = [f"{100 * target:.3g} %" for target in targets]
+    within = f"Span within {100 * tolerance:.2g} % at"
     return result(
         engine,
         "flatness",
         {
-            "target": ("target", _TARGETS, "1"),
+            "target": ("target", targets, "1"),
             "frequency_x": ("point", places[:, 0], "Hz"),
             "frequency_y": ("point", places[:, 1], "Hz"),
             "measured": (("target", "point"), measured, "1"),
@@ -111,11 +134,11 @@ def flatness(engine: Engine, samples: int = 1000, *, seed: int = 0, progress: Pr
             "span": ("span", spans, "Hz"),
             "error_within": (("target", "span"), band, "1"),
         },
-        error=Metric(two_sigma(error[-1, reachable]), "Error at 80 %, 95th percentile", paper="79.2 to 80.9 %"),
+        error=Metric(two_sigma(error[-1, reachable]), f"Error at {names[4]}, 95th percentile", paper="79.2 to 80.9 %"),
         error_off=Metric(two_sigma(off[reachable] - np.median(off)), "The same variation, control off"),
-        span_80=Metric(flat[4], "Span within 1 % at 80 %", "MHz", "33 MHz"),
-        span_70=Metric(flat[3], "Span within 1 % at 70 %", "MHz", "37 MHz"),
-        span_60=Metric(flat[2], "Span within 1 % at 60 %", "MHz", "40 MHz"),
+        span_80=Metric(flat[4], f"{within} {names[4]}", "MHz", "33 MHz"),
+        span_70=Metric(flat[3], f"{within} {names[3]}", "MHz", "37 MHz"),
+        span_60=Metric(flat[2], f"{within} {names[2]}", "MHz", "40 MHz"),
     )
 
 

@@ -8,14 +8,23 @@ from numpy.typing import ArrayLike
 
 from aodlab.base.arguments import instance
 from aodlab.base.errors import AodlabError, warn
+from aodlab.base.imaging.background import free_pixels, local_background
+from aodlab.base.imaging.lattice import Lattice, find_lattice, pitch_of, points_of
+from aodlab.base.imaging.peaks import Peaks, find_peaks
 from aodlab.base.pictures import as_grey
 from aodlab.base.types import Floats
 from aodlab.patterns.pattern import Pattern
 
+_BOX = 3.7  # radii at half height, which hold all but 10⁻⁴ of a Gaussian spot
+_CORE = 3.0  # radii
+_ENOUGH_TO_COMPARE = 12  # spots
+_CLEAR_IN_A_CROWD = 0.56  # of the pitch, which leaves the corners between four spots
+_BACKGROUND_REACH = 3.0  # times the distance at which a spot's own light has ended
+
 
 @dataclass(frozen=True, eq=False)
 class Spots:
-    """`power` is each spot's summed signal above the background, indexed [y, x], dark spots included."""
+    """`power` is each spot's summed signal above its local background, indexed [y, x], dark spots included."""
 
     power: xr.DataArray
     background: float
@@ -48,60 +57,70 @@ def find_spots(
     The camera may be turned by up to 30°. A grid looks the same mirrored, so say if it is: by default x frequency
     rises with the column and y with the row. `transpose` puts x along the rows.
     """
-    from scipy import ndimage, spatial
-
     instance("pattern", pattern, Pattern)
     grey = as_grey(image)
+    x = pattern.x.frequency
     y, y_level = (np.zeros(1), np.ones(1)) if pattern.y is None else (pattern.y.frequency, pattern.y.efficiency)
-    grid = np.stack(np.meshgrid(pattern.x.frequency, y), axis=-1)
-    wanted = grid[np.outer(y_level, pattern.x.efficiency) > 0]
-    if len(wanted) < 2:
+    lit_x, lit_y = x[pattern.x.efficiency > 0], y[y_level > 0]
+    if len(lit_x) * len(lit_y) < 2:
         raise AodlabError("Finding a grid takes a pattern with at least two lit spots.")
-    seen = _peaks(grey, len(wanted))
+    peaks = find_peaks(grey, len(lit_x) * len(lit_y))
     turn = np.diag([-1.0 if flip_x else 1.0, -1.0 if flip_y else 1.0])[:: -1 if transpose else 1]
-    matrix, origin = _first_guess(wanted, seen, turn)
-    tree, every = spatial.KDTree(seen), grid.reshape(-1, 2)
-    for _ in range(3):
-        placed = every @ matrix.T
-        pitch = float(spatial.KDTree(placed).query(placed, 2)[0][:, 1].min())
-        distance, nearest = tree.query(wanted @ matrix.T + origin)
-        matched = distance < 0.3 * pitch
-        if matched.sum() < max(2, 0.8 * len(wanted)):
-            raise AodlabError(
-                f"Only {matched.sum()} of the pattern's {len(wanted)} lit spots were found where a grid would put them."
-            )
-        middle, centre = wanted[matched].mean(axis=0), seen[nearest[matched]].mean(axis=0)
-        offsets = wanted[matched] - middle
-        # Solved as a correction, so that a single row keeps the guess across itself.
-        matrix = (
-            matrix + np.linalg.lstsq(offsets, seen[nearest[matched]] - centre - offsets @ matrix.T, rcond=1e-9)[0].T
-        )
-        origin = centre - matrix @ middle
+    lattice = find_lattice(peaks, lit_x, lit_y, turn)
+    power, background = _measure(grey, lattice, lattice.place(points_of(x, y)), peaks)
+    coords = {"frequency_x": ("x", x, {"units": "Hz"}), "frequency_y": ("y", y, {"units": "Hz"})}
+    return Spots(xr.DataArray(power.reshape(len(y), len(x)), coords, ("y", "x"), "power"), background, *lattice)
 
+
+def _measure(grey: Floats, lattice: Lattice, places: Floats, peaks: Peaks) -> tuple[Floats, float]:
+    """Each spot's sum above its own background, and the typical background."""
+    pitch = pitch_of(places)
     # Boxes that just fail to touch, whatever the camera's angle.
-    lean = np.abs(matrix[:, 0]).max() / np.hypot(*matrix[:, 0])
-    half = max(1, int(min(0.47 * pitch * lean - 0.5, 8 * _spot_size(grey, seen[0]))))
-    pixels = np.rint(every @ matrix.T + origin).astype(int)
+    lean = np.abs(lattice.matrix[:, 0]).max() / np.hypot(*lattice.matrix[:, 0])
+    half = max(1, int(min(0.47 * pitch * lean - 0.5, _BOX * peaks.radius + 1)))
+    pixels = np.rint(places).astype(np.int64)
     inside = ((pixels >= 0) & (pixels < grey.shape[::-1])).all(axis=1)
-    boxes = [np.s_[max(0, r - half) : r + half + 1, max(0, c - half) : c + half + 1] for c, r in pixels[inside]]
-    between = np.ones(grey.shape, bool)
-    for box in boxes:
-        between[box] = False
-    dark = grey[between if between.any() else ~between]
-    background = float(np.mean(np.clip(dark, *np.percentile(dark[:: 1 + dark.size // 200_000], [2, 98]))))
-    power = np.full(len(every), np.nan)
-    power[inside] = [grey[box].sum() - background * grey[box].size for box in boxes]
-    if ndimage.binary_erosion(grey == grey.max(), np.ones((2, 2))).any() and (grey == grey.max()).sum() > 4:
-        warn(f"{(grey == grey.max()).sum():,} pixels are saturated, so bright spots read low. Shorten the exposure.")
-    coords = {"frequency_x": ("x", pattern.x.frequency, {"units": "Hz"}), "frequency_y": ("y", y, {"units": "Hz"})}
-    return Spots(xr.DataArray(power.reshape(grid.shape[:2]), coords, ("y", "x"), "power"), background, matrix, origin)
+    boxes = [grey[max(0, r - half) : r + half + 1, max(0, c - half) : c + half + 1] for c, r in pixels[inside]]
+    clear = min(_CLEAR_IN_A_CROWD * pitch, _BOX * peaks.radius + 1)
+    free = free_pixels(grey.shape, np.concatenate([places, peaks.places]), clear)
+    background = local_background(grey, free, pixels[inside], half, _BACKGROUND_REACH * clear)
+    power = np.full(len(places), np.nan)
+    power[inside] = _summed(grey, places[inside], half, background, _CORE * peaks.radius, peaks.noise)
+    _warn_of_saturation(boxes)
+    return power, float(np.median(background))
+
+
+def _summed(grey: Floats, places: Floats, half: int, background: Floats, core: float, noise: float) -> Floats:
+    """A spot's wings hold little light and most of the noise. As far as their share of the light differs from spot to
+    spot by noise alone, it is taken to be the same."""
+    steps = np.arange(-half, half + 1)
+    columns = np.rint(places[:, 0, None, None]).astype(int) + steps
+    rows = np.rint(places[:, 1, None, None]).astype(int) + steps[:, None]
+    light = np.pad(grey, half, constant_values=np.nan)[rows + half, columns + half] - background[:, None, None]
+    distance = np.hypot(columns - places[:, 0, None, None], rows - places[:, 1, None, None])
+    in_core = np.exp(-((distance / core) ** 4))
+    whole, cores = np.nansum(light, axis=(1, 2)), np.nansum(light * in_core, axis=(1, 2))
+    if len(places) < _ENOUGH_TO_COMPARE:
+        return np.asarray(whole)
+    excess = whole - cores * (whole @ cores) / (cores @ cores)
+    rounding = 1 / 12 if (grey[::16] % 1 == 0).all() else 0
+    by_noise = (noise**2 + rounding) * np.sum((1 - in_core[0]) ** 2)
+    return np.asarray(whole - excess * min(1, by_noise / max(excess.var(), 1e-300)))
+
+
+def _warn_of_saturation(boxes: list[Floats]) -> None:
+    tops = np.array([box.max() for box in boxes])
+    full = [box == tops.max() for box, top in zip(boxes, tops, strict=True) if top == tops.max()]
+    has_a_flat_top = any((at[1:, 1:] & at[:-1, 1:] & at[1:, :-1] & at[:-1, :-1]).any() for at in full)
+    if has_a_flat_top and (count := sum(at.sum() for at in full)) > 4:
+        warn(f"{count:,} pixels are saturated, so bright spots read low. Shorten the exposure.")
 
 
 def brightest(image: ArrayLike) -> Floats:
     """The (column, row) of the brightest spot."""
     grey = as_grey(image)
     if min(grey.shape) < 256:
-        return np.asarray(_peaks(grey, 1)[0])
+        return np.asarray(find_peaks(grey, 1).places[0])
     # A rough search comes first, since the fine one is slow. The dimmer of two neighbours is no hot pixel.
     calm = np.minimum(grey[:, 1:], grey[:, :-1])
     rows, columns = (size // 3 * 3 for size in calm.shape)
@@ -109,60 +128,4 @@ def brightest(image: ArrayLike) -> Floats:
     rough = 3 * np.array(np.unravel_index(binned.argmax(), binned.shape))
     reach = np.maximum(np.array(grey.shape) // 8, 128)
     (top, left), (bottom, right) = np.maximum(rough - reach, 0), rough + reach
-    return np.asarray(_peaks(grey[top:bottom, left:right], 1)[0] + (left, top))
-
-
-def _spot_size(grey: Floats, at: Floats) -> float:
-    """A spot's radius at half its height, in pixels."""
-    column, row = np.rint(at).astype(int)
-    line = grey[row] - np.median(grey[::4, ::4])
-    dim = np.flatnonzero(line < line[column] / 2)
-    return float(max(1, np.abs(dim - column).min())) if dim.size else 1.0
-
-
-def _peaks(grey: Floats, count: int) -> Floats:
-    """The centres of up to `count` spots, brightest first."""
-    from scipy import ndimage
-
-    calm = grey.astype(np.float32)
-    # A hot pixel is brighter than all its neighbours by far; a spot is not.
-    around = ndimage.maximum_filter(calm, footprint=[[0, 1, 0], [1, 0, 1], [0, 1, 0]])
-    floor = float(np.percentile(grey[::3, ::3], 20))
-    calm = np.minimum(calm, floor + 3 * np.maximum(around - floor, 0))
-    size = _spot_size(calm, np.array(np.unravel_index(ndimage.uniform_filter(calm, 3).argmax(), grey.shape)[::-1]))
-    smooth = ndimage.gaussian_filter(calm - floor, size / 2)
-    noise = 1.5 * float(np.median(np.abs(np.diff(grey[::3], axis=1))))
-    rows, columns = np.nonzero(
-        (smooth == ndimage.maximum_filter(smooth, 2 * int(size) + 1)) & (smooth > max(4 * noise, 0.01 * smooth.max()))
-    )
-    if not len(rows):
-        raise AodlabError("The image shows no spots above its noise.")
-    order = np.argsort(-smooth[rows, columns])[:count]
-    order = order[smooth[rows[order], columns[order]] > 0.1 * smooth[rows[order], columns[order]][len(order) // 3]]
-    rows, columns = rows[order], columns[order]
-    padded = np.log(np.pad(np.maximum(smooth, 1e-30), 1, mode="edge"))
-
-    def vertex(before: Floats, after: Floats) -> Floats:
-        top = padded[rows + 1, columns + 1]
-        return np.asarray(0.5 * (after - before) / np.maximum(2 * top - before - after, 1e-9))
-
-    across, down = (
-        vertex(padded[rows + 1, columns], padded[rows + 1, columns + 2]),
-        vertex(padded[rows, columns + 1], padded[rows + 2, columns + 1]),
-    )
-    return np.stack([columns + across, rows + down], axis=1).astype(float)
-
-
-def _first_guess(wanted: Floats, seen: Floats, turn: Floats) -> tuple[Floats, Floats]:
-    """The angle from the directions to nearest neighbours, and the scale from the grid's outline."""
-    from scipy import spatial
-
-    if len(seen) < 2:
-        raise AodlabError(f"The image shows one spot, but the pattern has {len(wanted)}.")
-    step = (seen[spatial.KDTree(seen).query(seen, 2)[1][:, 1]] - seen) @ [1, 1j]
-    angle = np.angle(np.mean(np.exp(4j * np.angle(step)))) / 4
-    rotation = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) @ turn
-    upright = seen @ rotation
-    extent, pixels = np.ptp(wanted, axis=0), np.ptp(upright, axis=0)
-    scale = np.where(extent > 0, pixels / np.maximum(extent, 1e-9), pixels.max() / extent.max())
-    return rotation * scale, rotation @ (upright.min(axis=0) - scale * wanted.min(axis=0))
+    return np.asarray(find_peaks(grey[top:bottom, left:right], 1).places[0] + (left, top))

@@ -43,6 +43,9 @@ def latency(engine: Engine, requests: int = 10_000, *, seed: int = 0, progress: 
         metrics = {
             "median": Metric(float(np.median(total)), f"Request to first sample, median ({how})", "µs", "207 µs"),
             "peak": Metric(total.max(), f"Request to first sample, peak ({how})", "µs", "247 µs"),
+            "excess": Metric(
+                max(0.0, float(np.percentile(total, 99)) - most), f"Beyond the buffers' bound, 99 % ({how})", "µs"
+            ),
             "buffer_least": Metric(least, "Imposed by the buffers, least (computed)", "µs", "164 µs"),
             "buffer_most": Metric(most, "Imposed by the buffers, most (computed)", "µs", "257 µs"),
             "software": Metric(float(np.median(software)), "Added by the software, median (measured)", "µs"),

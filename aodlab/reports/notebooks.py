@@ -1,15 +1,13 @@
 """A notebook's parameters, read without running it."""
 
 import ast
-import math
 from typing import Any, NamedTuple
 
-from aodlab.base.arguments import brief, nearest
+from aodlab.base import literals
+from aodlab.base.arguments import brief
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import MEGABYTE, decode, read_bytes
 from aodlab.base.types import PathLike
-
-_WORDS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 class Setting(NamedTuple):
@@ -38,39 +36,18 @@ def parameters(notebook: Any) -> dict[str, Setting]:
     for node in statements:
         target = node.targets[0] if isinstance(node, ast.Assign) else getattr(node, "target", None)
         if isinstance(target, ast.Name) and isinstance(node, ast.Assign | ast.AnnAssign) and node.value:
-            value, sign = node.value, 1
-            if isinstance(value, ast.UnaryOp) and isinstance(value.op, ast.USub):
-                value, sign = value.operand, -1
-            default: Any = value.value if isinstance(value, ast.Constant) else None
+            is_constant = isinstance(node.value, ast.Constant)
+            default = getattr(node.value, "value", None) if is_constant else _default(ast.unparse(node.value))
             comment = source.splitlines()[(node.end_lineno or 1) - 1].encode()[node.end_col_offset :].decode()
-            found[target.id] = Setting(default if sign > 0 or default is None else -default, comment.strip(" #"))
+            found[target.id] = Setting(None if isinstance(default, set | bytes) else default, comment.strip(" #"))
     return found
 
 
-def converted(given: dict[str, str], known: dict[str, Setting]) -> dict[str, Any]:
-    """Command-line text as the type of each default. Text stays text, whatever it looks like."""
-    values: dict[str, Any] = {}
-    for name, text in given.items():
-        if name not in known:
-            raise AodlabError(
-                f"There is no parameter {name!r}. " + (nearest(name, known) if known else "This notebook has none.")
-            )
-        default = known[name].default
-        try:
-            value = float(text)
-        except ValueError:
-            value = math.nan
-        if isinstance(default, str) or (default is None and not math.isfinite(value)):
-            values[name] = text
-        elif isinstance(default, bool):
-            if text.lower() not in _WORDS:
-                raise AodlabError(f"The parameter {name} is {text!r}; it must be true or false.")
-            values[name] = _WORDS[text.lower()]
-        elif not math.isfinite(value):
-            raise AodlabError(f"The parameter {name} is {text!r}; it must be a number, such as {default}.")
-        else:
-            values[name] = int(value) if value == int(value) and not isinstance(default, float) else value
-    return values
+def _default(text: str) -> Any:
+    try:
+        return literals.parse(text)
+    except AodlabError:
+        return None
 
 
 def introduction(notebook: Any) -> tuple[str, str]:

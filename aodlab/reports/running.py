@@ -12,6 +12,7 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.files import as_path, saving, write_bytes
 from aodlab.bench import Bench
 from aodlab.reports import notebooks, pages, verdict
+from aodlab.reports.parameters import Given, converted
 from aodlab.reports.run import METRICS, NOTEBOOK, REPORT, write_metrics
 
 CHECKS = ("linearity", "flatness", "crosstalk", "array", "intermodulation", "latency", "raster")
@@ -45,17 +46,17 @@ def _claim(folder: Path, file: str) -> None:
             ) from None
 
 
-def _values(notebook: Any, given: dict[str, str]) -> dict[str, Any]:
+def _values(notebook: Any, given: Given) -> dict[str, Any]:
     if "out" in given:
         raise AodlabError("The folder is set with --out, not as a parameter.")
-    return notebooks.converted(given, {k: v for k, v in notebooks.parameters(notebook).items() if k != "out"})
+    return converted(given, {k: v for k, v in notebooks.parameters(notebook).items() if k != "out"})
 
 
 def _is_real(bench: object) -> bool:
     return isinstance(bench, str) and bench not in ("", "simulated") and not Bench.load(bench).is_simulated
 
 
-def run(name: str, given: dict[str, str], folder: Path) -> str:
+def run(name: str, given: Given, folder: Path) -> str:
     """Returns the verdict: "pass", "fail" or "error"."""
     if name == "validate":
         return _validate(given, folder)
@@ -90,6 +91,7 @@ def _execute(notebook: Any, values: dict[str, Any], output: Path) -> str:
     import papermill
     from jupyter_client.kernelspec import KernelSpecManager
     from jupyter_client.manager import AsyncKernelManager
+    from papermill.translators import PythonTranslator, papermill_translators
 
     class OwnKernel(AsyncKernelManager):
         """This environment's Python, whichever kernels the user has installed."""
@@ -97,6 +99,14 @@ def _execute(notebook: Any, values: dict[str, Any], output: Path) -> str:
         def __init__(self, **options: Any) -> None:
             super().__init__(**options | {"kernel_spec_manager": KernelSpecManager(kernel_dirs=[])})
 
+    class WithTuples(PythonTranslator):  # type: ignore[misc]
+        """papermill would write a tuple as text. For plain values, Python's own form is exact."""
+
+        @classmethod
+        def translate(cls, value: Any) -> str:
+            return repr(value)
+
+    papermill_translators.register("python3", WithTuples)
     write_bytes(output, nbformat.writes(notebook).encode())  # type: ignore[no-untyped-call]
     logging.getLogger("papermill").setLevel(logging.CRITICAL)
     path = str(output.absolute()).replace("{", "{{").replace("}", "}}")  # papermill fills in braces
@@ -125,11 +135,14 @@ def _execute(notebook: Any, values: dict[str, Any], output: Path) -> str:
     return "The run was interrupted." if unfinished else ""
 
 
-def _validate(given: dict[str, str], folder: Path) -> str:
-    names = ("calibrate",) * (not given.get("calibration")) + CHECKS
+def _validate(given: Given, folder: Path) -> str:
+    own = converted({key: given[key] for key in ("bench", "calibration") if key in given}, VALIDATE)
+    skip = given.get("skip", "")
+    skip = skip if isinstance(skip, str) else skip.value
+    names = ("calibrate",) * (not own.get("calibration")) + CHECKS
     books = {name: notebook_for(name) for name in names}
     known = {name: notebooks.parameters(book) for name, book in books.items()}
-    settings: dict[str, dict[str, str]] = {name: {} for name in names}
+    settings: dict[str, Given] = {name: {} for name in names}
     for key, text in sorted(given.items(), key=lambda item: "." in item[0]):
         check, _, parameter = key.rpartition(".")
         takers = [name for name in names if parameter in known[name] and check in ("", name)]
@@ -140,8 +153,9 @@ def _validate(given: dict[str, str], folder: Path) -> str:
             settings[name][parameter] = text
     for name in names:
         _values(books[name], settings[name])
-    skipped = {choice("check", word.strip(), names) for word in given.get("skip", "").split(",") if word.strip()}
-    if real := _is_real(given.get("bench")):
+    words = skip if isinstance(skip, list) else str(skip or "").split(",")
+    skipped = {choice("check", str(word).strip(), names) for word in words if str(word).strip()}
+    if real := _is_real(own.get("bench")):
         skipped.add("crosstalk")
         print("crosstalk is left out, since a person must place its beam block; run it by itself.")
     if skipped >= set(names):
@@ -154,7 +168,7 @@ def _validate(given: dict[str, str], folder: Path) -> str:
             if name in skipped or outcome.get("calibrate_verdict") == "error":
                 outcome[f"{name}_verdict"] = "skipped"
                 continue
-            inherited = {"calibration": str(as_path(made))} if made.exists() else {}
+            inherited: Given = {"calibration": str(as_path(made))} if made.exists() else {}
             run(name, settings[name] | inherited, folder / name)
             outcome |= {f"{name}_{k}": v for k, v in pages.outcome_of(folder / name).items() if k != "simulated"}
         results = {v for k, v in outcome.items() if k.endswith("_verdict")}

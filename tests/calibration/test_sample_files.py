@@ -34,7 +34,7 @@ def test_two_axes_are_told_apart(tmp_path):
     ("content", "options", "words"),
     [
         (table(("frequency", *HEAD[1:])), {}, r"unit of 'frequency'.*columns=\{'frequency_x': \('frequency', unit\)\}"),
-        (table((HEAD[0], "amplitude", HEAD[2]), scaled(1, lambda v: v / 1000)), {}, "unit of 'amplitude' is unclear"),
+        (table((HEAD[0], "amplitude", HEAD[2]), scaled(1, lambda v: v / 1000)), {}, "unit of 'amplitude'.*is unclear"),
         (table(rows=scaled(2, lambda v: 100 * v)), {}, "unit of 'efficiency', which reaches 87.5"),
         (table(), {"full_scale_mv": None}, "pass full_scale_mv"),
         (table(), {"full_scale_mv": 200}, "280 mV peak, above the full scale of 200"),

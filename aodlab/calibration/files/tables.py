@@ -10,18 +10,20 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
 from aodlab.base.arguments import brief
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
-from aodlab.calibration.files.headings import is_unit, recognise, squeeze
+from aodlab.calibration.files.headings import guess, is_unit, recognise, squeeze
 from aodlab.calibration.samples import MAX_SAMPLES
 
 Row = tuple[int, list[str]]  # line number and cells
 _MAX_COLUMNS, _MAX_CELLS, _LOOK_AHEAD = 256, 20_000_000, 2000
+_LEAST = 3  # numbers in a row
 _NO_TABLE = (
     "It holds no rows of three or more plain numbers: a frequency, an rf level and an efficiency. "
     "Units belong in the headings."
@@ -39,23 +41,31 @@ class Table:
     rows: list[Row]
     width: int
     decimal: str | None = None
+    above: list[str] = field(default_factory=list)  # the row before the first that is all numbers
+
+    @property
+    def cells(self) -> int:
+        return len(self.rows) * self.width
+
+    def place(self, row: int) -> str:
+        return f"line {self.rows[row][0]}"
 
     def numbers(self, columns: list[int]) -> list[tuple[Floats, bool]]:
         """For each column its values, NaN where a cell is no number, and whether the cells end in a percent sign."""
-        cells = [[row[c] if c < len(row) and len(row) > max(columns) else "" for _, row in self.rows] for c in columns]
+        last = max(columns)
+        cells = [[row[c] if len(row) > last else "" for _, row in self.rows] for c in columns]
         for line, row in self.rows:
             if len(row) > self.width and _is_data(row):
                 raise AodlabError(f"Line {line} has {len(row)} values, but the table has {self.width} columns.")
         found = []
+        mark_of_all = cache(lambda: _decimal_mark(itertools.chain(*cells)))
         for column in cells:
             marked = {cell.endswith("%") for cell in column if _NUMERIC.fullmatch(cell)}
             if len(marked) > 1:
                 raise AodlabError(
                     "A column has some values with a percent sign and some without; give all the same form."
                 )
-            mark = (
-                self.decimal or _decimal_mark(column) or _decimal_mark(itertools.chain(*cells)) or self._guess(column)
-            )
+            mark = self.decimal or _decimal_mark(column) or mark_of_all() or self._guess(column)
             # A cell that was typed with the other mark counts if it leaves no doubt.
             other = "" if self.decimal else ",."[mark == ","]
             values = [_number(c, (other and other in c and _decimal_mark([c])) or mark) for c in column]
@@ -66,7 +76,8 @@ class Table:
         for (line, _), cell in zip(self.rows, column, strict=True):
             if "," in cell and _NUMERIC.fullmatch(cell):
                 raise AodlabError(
-                    f"Line {line}: the comma in {cell!r} may mark decimals or thousands. Pass decimal=',' or '.'."
+                    f"Line {line}: the comma in {cell!r} may mark decimals or thousands. "
+                    "Pass decimal=',' or decimal='.'."
                 )
         return "."
 
@@ -111,8 +122,8 @@ def _tidy(cells: Iterable[str]) -> list[str]:
     return row
 
 
-def _is_data(cells: list[str]) -> bool:
-    return sum(bool(_NUMERIC.fullmatch(cell)) for cell in cells) >= 3
+def _is_data(cells: list[str], least: int = _LEAST) -> bool:
+    return sum(bool(_NUMERIC.fullmatch(cell)) for cell in cells) >= least
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -143,7 +154,11 @@ def _with_unit(name: str, unit: str) -> str:
     return name if squeeze(unit) in ("", known and known.unit) else f"{name} {unit}"
 
 
-def _assemble(rows: Iterable[Row], candidates: Callable[[int], Iterable[list[str]]]) -> Table | None:
+def _is_telling(name: str) -> bool:
+    return bool(recognise(name) or guess(name))
+
+
+def _assemble(rows: Iterable[Row], candidates: Callable[[int], Iterable[list[str]]], least: int) -> Table | None:
     """`candidates` gives the ways to read a line as headings."""
     body: list[Row] = []
     cells = 0
@@ -156,23 +171,28 @@ def _assemble(rows: Iterable[Row], candidates: Callable[[int], Iterable[list[str
             )
         if row:
             body.append((line, row))
-    data = [(line, row) for line, row in body[:_LOOK_AHEAD] if _is_data(row)]
+    data = [(line, row) for line, row in body[:_LOOK_AHEAD] if _is_data(row, least)]
     if not data:
         return None
     width = Counter(len(row) for _, row in data).most_common(1)[0][0]
     first = next(line for line, row in data if len(row) == width)
     # The headings are the nearest line above with names that we know, or failing that with a name for each column.
     options = [
-        (line, h) for line in range(first - 1, max(0, first - 200), -1) for h in candidates(line) if not _is_data(h)
+        (line, h)
+        for line in range(first - 1, max(0, first - 200), -1)
+        for h in candidates(line)
+        if not _is_data(h, least)
     ]
     options = [(line, h) for line, h in options if not all(map(is_unit, h))]
-    known = [(line, h) for line, h in options if sum(recognise(name) is not None for name in h) >= 2]
+    known = [(line, h) for line, h in options if sum(bool(recognise(name)) for name in h) >= 2]
+    known = known or [(line, h) for line, h in options if len(h) == width and sum(map(_is_telling, h)) >= 2]
     # Headings that are too few for the values still count, so that the mismatch is reported.
     ranked = sorted(known, key=lambda o: (len(o[1]) != width, len(o[1]) < width)) or [
         o for o in options if len(o[1]) == width
     ]
+    above = next((row for line, row in reversed(body[:_LOOK_AHEAD]) if line < first), [])
     if not ranked:
-        return Table([], [r for r in body if r[0] >= first], width)
+        return Table([], [r for r in body if r[0] >= first], width, above=above)
     start, headings = ranked[0]
     repeated = headings
     for units in candidates(start + 1):
@@ -180,10 +200,12 @@ def _assemble(rows: Iterable[Row], candidates: Callable[[int], Iterable[list[str
             pairs = itertools.zip_longest(headings, units, fillvalue="")
             start, headings = start + 1, [_with_unit(name, unit) for name, unit in pairs]
             break
-    return Table(headings, [(line, row) for line, row in body if line > start and row != repeated], len(headings))
+    rest = [(line, row) for line, row in body if line > start and row != repeated]
+    return Table(headings, rest, len(headings), above=above)
 
 
-def from_text(text: str) -> Table:
+def from_text(text: str, least: int = _LEAST) -> Table:
+    """`least` is how many numbers make a row."""
     if text.count("\n") > 2 * MAX_SAMPLES:
         raise AodlabError(f"It has {text.count(chr(10)):,} lines; the limit is {MAX_SAMPLES:,} samples.")
     lines = text.split("\n")
@@ -192,7 +214,7 @@ def from_text(text: str) -> Table:
     content = [
         (n, line.partition(" #")[0]) for n, line in enumerate(lines, 1) if line.strip() and not _COMMENT.match(line)
     ]
-    delimiter = max(";\t,| ", key=lambda d: sum(_is_data(_split(line, d)) for _, line in content[:_LOOK_AHEAD]))
+    delimiter = max(";\t,| ", key=lambda d: sum(_is_data(_split(line, d), least) for _, line in content[:_LOOK_AHEAD]))
 
     def candidates(number: int) -> Iterator[list[str]]:
         line = lines[number - 1]
@@ -202,7 +224,7 @@ def from_text(text: str) -> Table:
         yield _tidy(re.split(r"\s{2,}", line.strip()))
         yield _tidy(_words(line))
 
-    table = _assemble(((n, _split(line, delimiter)) for n, line in content), candidates)
+    table = _assemble(((n, _split(line, delimiter)) for n, line in content), candidates, least)
     if table is None:
         raise AodlabError(_NO_TABLE)
     if delimiter == "," and not any("," in cell for _, row in table.rows for cell in row):
@@ -210,7 +232,7 @@ def from_text(text: str) -> Table:
     return table
 
 
-def from_workbook(content: bytes, sheet: str | None, limit: int) -> Table:
+def from_workbook(content: bytes, sheet: str | None, limit: int, least: int = _LEAST) -> Table:
     import openpyxl
 
     try:
@@ -222,7 +244,7 @@ def from_workbook(content: bytes, sheet: str | None, limit: int) -> Table:
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             if sheet is not None and sheet not in book.sheetnames:
                 raise AodlabError(f"It has no sheet {brief(sheet)}; its sheets are {book.sheetnames}.")
-            found = {page.title: _from_sheet(page) for page in book.worksheets if sheet in (None, page.title)}
+            found = {page.title: _from_sheet(page, least) for page in book.worksheets if sheet in (None, page.title)}
     except AodlabError:
         raise
     except Exception as error:  # zip and XML damage comes as many kinds of exception
@@ -230,13 +252,13 @@ def from_workbook(content: bytes, sheet: str | None, limit: int) -> Table:
     tables = {name: table for name, table in found.items() if table}
     tables = {name: t for name, t in tables.items() if any(map(recognise, t.headings))} or tables
     if len(tables) > 1:
-        raise AodlabError(f"The sheets {list(tables)} all hold tables; pass sheet= to choose one.")
+        raise AodlabError(f"The sheets {list(tables)} all hold tables; pass sheet={next(iter(tables))!r} or another.")
     if not tables:
         raise AodlabError(_NO_TABLE)
     return next(iter(tables.values()))
 
 
-def _from_sheet(page: object) -> Table | None:
+def _from_sheet(page: object, least: int) -> Table | None:
     def text(value: object, style: str | None) -> str:
         if isinstance(value, bool) or not isinstance(value, int | float):
             return "" if value is None else str(value)
@@ -253,4 +275,4 @@ def _from_sheet(page: object) -> Table | None:
                 head[line] = row
             yield line, row
 
-    return _assemble(rows(), lambda line: [head.get(line, [])])
+    return _assemble(rows(), lambda line: [head.get(line, [])], least)

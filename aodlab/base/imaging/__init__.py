@@ -1,0 +1,1 @@
+"""Finding and measuring spots in a frame. Places are (column, row), in pixels."""
