@@ -36,8 +36,12 @@ endif()
 set(core aodlab/core)
 file(GLOB bindings CONFIGURE_DEPENDS ${core}/bindings/*.cpp)
 file(GLOB loop CONFIGURE_DEPENDS ${core}/loop/*.cpp)
-nanobind_add_module(_native NOMINSIZE NB_SUPPRESS_WARNINGS ${bindings} ${loop} ${core}/cpu/cpu.cpp)
+nanobind_add_module(_native NOMINSIZE NB_SUPPRESS_WARNINGS ${bindings} ${loop} ${core}/cpu/cpu.cpp
+  ${core}/atoms/motion.cpp)
 target_compile_options(_native PRIVATE ${options} -ffp-contract=off)
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)  # complex products with no search for infinities
+  set_source_files_properties(${core}/atoms/motion.cpp PROPERTIES COMPILE_OPTIONS -fcx-limited-range)
+endif()
 if(AOD_SANITIZE)
   set_source_files_properties(${bindings} PROPERTIES COMPILE_OPTIONS -O0)  # slow to compile, and seldom run
 endif()

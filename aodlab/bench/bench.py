@@ -48,6 +48,7 @@ class Bench:
         self.reference_power: float | None = None
         self.settle = 0.0
         self.scan: float | None = None  # metres in the focal plane for each Hz
+        self.transit: float | None = None  # seconds in which the sound crosses the beam's waist
         self.photodiode: SimulatedPhotodiode | None = None
         self._meter: PowerMeter | None = None
         self._camera: Camera | None = None

@@ -31,6 +31,7 @@ class AodTable(Table):
     band: Annotated[list[float], Field(min_length=2, max_length=2)]
     power_limit: Annotated[float, Field(gt=0, le=1)] | None = None
     scan: Positive | None = None
+    transit: Annotated[float, Field(ge=2e-8, le=1e-4)] | None = None
 
 
 class SynthesisTable(Table):
@@ -107,6 +108,7 @@ class BenchFile(Table):
                 "a simulated card has its own power meter and camera; remove [power_meter] and [camera]",
             )
             need(not self.aod.scan, "a simulated bench takes simulation.scan, not aod.scan")
+            need(not self.aod.transit, "a simulated bench has the transit time of its [simulation], not aod.transit")
         return self
 
 

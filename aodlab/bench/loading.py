@@ -71,6 +71,7 @@ def _real(kind: "type[Bench]", file: BenchFile, keys: dict[str, Any], folder: Pa
     card = plugins.made_from_keys("card", file.card_type, Card, keys, also=(SIMULATED,))
     bench = kind(card, pair("aod.band", file.aod.band), file.aod.power_limit or 0.0)
     bench.scan = file.aod.scan
+    bench.transit = file.aod.transit
     if meter := file.power_meter:
         bench.reference_power = meter.reference_power
         bench.settle = meter.settle

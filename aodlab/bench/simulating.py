@@ -60,6 +60,7 @@ def add_optics(bench: "Bench", card: SimulatedCard, seed: int | None, physics: d
     bench.photodiode = SimulatedPhotodiode(optics)
     bench.reference_power = parameters.reference_power
     bench.scan = parameters.scan
+    bench.transit = parameters.transit
     bench.settle = max(0.0, _SETTLING_LAGS * parameters.meter_lag - parameters.meter_interval)
     settings = {
         "sample_rate": card.sample_rate,

@@ -231,3 +231,27 @@ def spectrum_card(
     marker_line: int | None,
 ) -> Card: ...
 def adopt_card(address: int, /) -> Card: ...
+
+class Along:
+    def __init__(
+        self,
+        field: NDArray[np.complex128],
+        centre: NDArray[np.float64],
+        coupling: NDArray[np.float64],
+        static_lines: NDArray[np.float64],
+    ) -> None: ...
+
+class Aperture:
+    def __init__(self, half: int, stride: int, spacing: float, reach: float, /) -> None: ...
+
+def carry_atoms(
+    axes: tuple[Along, Along],
+    aperture: Aperture,
+    static_depth: float,
+    pull: list[float],
+    paths: NDArray[np.int64],
+    first: int,
+    last: int,
+    states: NDArray[np.float64],
+    potentials: NDArray[np.float64],
+) -> None: ...

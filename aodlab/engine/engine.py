@@ -318,7 +318,9 @@ class Engine:
         buffer = math.inf if card.mode == "replay" else card.latency_bounds[0]
         with backends.borrowed(self._backend, self._threads, setting.band, setting.rate) as synthesiser:
             found = preview.preview(sequence, before, setting, synthesiser, buffer)
-        return replace(found, detuning=detuning.held, largest_detuning=detuning.largest)
+        transit = self._bench.transit
+        defocus = None if transit is None else math.pi * found.chirp * transit**2
+        return replace(found, detuning=detuning.held, largest_detuning=detuning.largest, defocus=defocus)
 
     def trigger(self) -> None:
         """Release one trigger wait. A wait counts the triggers that came after its sequence was submitted."""

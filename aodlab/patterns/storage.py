@@ -13,7 +13,7 @@ from aodlab.patterns.tones import FLAGS, PhaseRule, Segment, Tones, is_still, tr
 
 NEWEST = {"pattern": 1, "sequence": 2}
 MAX_BYTES = 100 * MEGABYTE
-_RULES = {rule.name.lower(): rule for rule in PhaseRule if rule != PhaseRule.CARRY}
+_RULES = {rule.name.lower(): rule for rule in PhaseRule if rule not in (PhaseRule.CARRY, PhaseRule.PINNED)}
 T = TypeVar("T")
 
 

@@ -5,7 +5,7 @@ atoms keep their order and share one profile, so no tone crosses another or pass
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,8 +20,20 @@ from aodlab.patterns.packing import COLUMNS, TONES, Packed
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.profiles import PROFILES, TOP_SPEED
 from aodlab.patterns.sequence import Sequence
+from aodlab.patterns.sorting import Mask, slides_to_fill, within_reach
+from aodlab.patterns.tones import Tones
 
-Mask = NDArray[np.bool_]
+__all__ = ["Mask", "Plan", "central_target", "checked_mask", "plan_transport"]
+_SHORTEST_MOVE = 1 * us
+_LONE_PITCH = 10 * MHz  # where there is no neighbour to tell
+
+
+@runtime_checkable
+class Paced(Protocol):
+    @property
+    def efficiency(self) -> float: ...
+
+    def pace(self, pitch: float, profile: str) -> tuple[float, float]: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +41,7 @@ class Plan:
     sequence: Sequence  # ready to submit; a moment of darkness if nothing is to move
     occupancy: Mask  # afterwards
     moves: int  # of single atoms
-    missing: int  # atoms short of filling the target; if any are, nothing moves
+    missing: int  # atoms short of filling the target; if any are, nothing moves unless that was asked for
 
     @property
     def filled(self) -> bool:
@@ -37,7 +49,8 @@ class Plan:
 
     def __repr__(self) -> str:
         if self.missing:
-            return f"<Plan: {self.missing} too few atoms to fill the target; nothing moves>"
+            done = f"{self.moves} moves" if self.moves else "nothing moves"
+            return f"<Plan: {self.missing} too few atoms to fill the target; {done}>"
         return f"<Plan: {self.moves} moves in {time_text(self.sequence.duration)}>"
 
 
@@ -50,37 +63,54 @@ def plan_transport(
     speed: float = 0.1 * MHz / us,
     ramp: float = 20 * us,
     profile: str = "minimum_jerk",
+    trap: Paced | None = None,
+    static: bool = True,
+    discard: bool = False,
+    partial: bool = False,
 ) -> Plan:
-    """Pick-ups, moves and drops that put an atom on every site of `target`. Spare atoms stay on other sites.
+    """Pick-ups, moves and drops that put an atom on every site of `target`.
 
     `sites` gives the static traps' frequencies. `occupancy` and `target` are boolean, indexed [y, x] as an image is,
     or [x] for a single row. Each tweezer gets `efficiency` of the light, ramps in `ramp` seconds, and chirps at
-    `speed` Hz a second at most.
+    `speed` Hz a second at most; an `aodlab.atoms.Trap` sets all three instead.
+
+    Spare atoms stay on other sites, or with `discard` are thrown out. With too few atoms nothing moves, or with
+    `partial` all go to the target. With `static=False` there are no static traps: `sites` is the row of tweezers that
+    holds the atoms, whose empty tones are switched off while the rest close up.
     """
     instance("sites", sites, Pattern)
     x, y = sites.x.frequency, None if sites.y is None else sites.y.frequency
     shape = (1 if y is None else len(y), len(x))
-    atoms, wanted = _mask("occupancy", occupancy, shape), _mask("target", target, shape)
+    atoms, wanted = checked_mask("occupancy", occupancy, shape), checked_mask("target", target, shape)
     for name, line in (("x", x), ("y", y)):
         if line is not None and not _in_order(line):
             raise AodlabError(f"The sites' {name} frequencies must all rise, or all fall.")
+    if trap is not None:
+        efficiency, speed, ramp = _set_by(trap, sites, profile)
     mover = _Mover(
         positive("efficiency", efficiency, 1), positive("speed", speed), positive("ramp", ramp, 1e3), profile
     )
     missing = max(0, int(np.count_nonzero(wanted) - np.count_nonzero(atoms)))
-    if not missing and np.count_nonzero(wanted > atoms):
-        if y is None or len(y) == 1:
-            atoms = mover.slide(atoms, _fill_lines(atoms, wanted), x, y, 0)
-        else:
-            sorted_rows = _supply_columns(atoms, wanted)
-            if sorted_rows is None:  # the atoms crowd into too few rows
-                atoms = mover.slide(atoms.T, _even_rows(atoms).T, y, x, 1).T
-                sorted_rows = _supply_columns(atoms, wanted)
-            assert sorted_rows is not None
-            atoms = mover.slide(atoms, sorted_rows, x, y, 0)
-            atoms = mover.slide(atoms.T, _fill_lines(atoms.T, wanted.T), y, x, 1).T
+    if missing:
+        wanted = within_reach(atoms, wanted) if partial else atoms
+    if not static:
+        sequence, atoms = mover.close_up(sites, atoms, wanted, discard, gives_up=bool(missing and not partial))
+        return Plan(sequence, atoms.reshape(np.shape(occupancy)), mover.moves, missing)
+    for before, after, axis in slides_to_fill(atoms, wanted):
+        mover.slide(before, after, *((x, y) if axis == 0 or y is None else (y, x)), axis)
+        atoms = after.T if axis else after
+    if discard:
+        mover.throw_out(atoms > wanted, x, y)
+        atoms = wanted
     sequence = mover.sequence() if mover.parts else Sequence.start(sites.scaled(0)).hold(mover.ramp)
     return Plan(sequence, atoms.reshape(np.shape(occupancy)), mover.moves, missing)
+
+
+def _set_by(trap: Paced, sites: Pattern, profile: str) -> tuple[float, float, float]:
+    if not isinstance(trap, Paced):
+        raise AodlabError(f"trap must be an aodlab.atoms.Trap, not {type(trap).__name__}.")
+    pitch = min(np.abs(np.diff(tones.frequency)).min(initial=_LONE_PITCH) for tones in sites.axes)
+    return trap.efficiency, *trap.pace(float(pitch), profile)
 
 
 def _in_order(line: Floats) -> bool:
@@ -99,7 +129,7 @@ def central_target(shape: tuple[int, int], share: float) -> Mask:
     return target
 
 
-def _mask(name: str, values: ArrayLike, shape: tuple[int, int]) -> Mask:
+def checked_mask(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Mask:
     try:
         array = np.array(values)
     except ValueError:
@@ -111,72 +141,6 @@ def _mask(name: str, values: ArrayLike, shape: tuple[int, int]) -> Mask:
     return array.astype(bool, copy=False).reshape(shape)
 
 
-def _fill_lines(atoms: Mask, wanted: Mask) -> Mask:
-    """Each line with its target filled, by the spare atoms nearest to the middle of the holes."""
-    holes, spare, after = wanted > atoms, atoms > wanted, atoms | wanted
-    if len(atoms) == 1:
-        empty, extra = holes[0].nonzero()[0], spare[0].nonzero()[0]
-        after[0][extra[np.abs(extra - int(empty[0] + empty[-1]) // 2).argsort()[: len(empty)]]] = False
-        return after
-    site, count = np.arange(atoms.shape[1]), holes.sum(axis=1, keepdims=True)
-    distance = np.where(spare, np.abs(site - (holes @ site)[:, None] / np.maximum(count, 1)), np.inf)
-    nearest = distance.argsort(axis=1)
-    used = site < count
-    after[used.nonzero()[0], nearest[used]] = False
-    return after
-
-
-def _supply_columns(atoms: Mask, wanted: Mask) -> Mask | None:
-    """Each row rearranged so that every column holds enough atoms, or None if that cannot be.
-
-    Serving the neediest columns first succeeds whenever anything does (Gale and Ryser).
-    """
-    need = wanted.sum(axis=0)
-    if (atoms.sum(axis=0) >= need).all():
-        return atoms
-    # Sets of columns are the bits of integers, which are several times quicker here than small arrays.
-    needing = [0] * (int(need.max()) + 1)  # the columns that still need that many atoms
-    for column, count in enumerate(need.tolist()):
-        needing[count] |= 1 << column
-    packed, rows = np.packbits(atoms, axis=1, bitorder="little"), []
-    content, width = packed.tobytes(), packed.shape[1]
-    for start in range(0, len(content), width):
-        row = int.from_bytes(content[start : start + width], "little")
-        left, chosen, demoted = row.bit_count(), 0, []
-        for level in range(len(needing) - 1, -1, -1):
-            taken = _pick(needing[level], left, row)
-            chosen, left = chosen | taken, left - taken.bit_count()
-            demoted.append((level, taken))
-            if not left:
-                break
-        for level, taken in demoted:
-            needing[level] ^= taken
-            needing[max(level - 1, 0)] |= taken
-        while len(needing) > 1 and not needing[-1]:
-            needing.pop()
-        rows.append(chosen.to_bytes(width, "little"))
-    if len(needing) > 1:
-        return None
-    packed = np.frombuffer(b"".join(rows), np.uint8).reshape(-1, width)
-    return np.unpackbits(packed, axis=1, count=atoms.shape[1], bitorder="little").view(bool)
-
-
-def _pick(columns: int, count: int, occupied: int) -> int:
-    """At most `count` of the columns; first those where the row has an atom already, which then need not move."""
-    for _ in range(columns.bit_count() - count):
-        spare = columns & ~occupied or columns
-        columns ^= spare & -spare
-    return columns
-
-
-def _even_rows(atoms: Mask) -> Mask:
-    """Each column rearranged so that the rows hold equal numbers, to within one."""
-    columns = np.nonzero(atoms.T)[0]
-    after = np.zeros_like(atoms)
-    after[np.arange(len(columns)) % len(atoms), columns] = True
-    return after
-
-
 class _Mover:
     """Writes three segments for each line in which atoms move, straight into packed arrays."""
 
@@ -185,24 +149,70 @@ class _Mover:
         slips.check_duration("ramp", ramp, 1.0)
         self.efficiency = efficiency
         self.ramp = ramp
+        self.profile = profile
         self.shape = PROFILES[choice("profile", profile, PROFILES)]
         self.seconds_per_hertz = 1.001 * TOP_SPEED[profile] / speed  # the margin covers rounding to whole samples
         self.parts: list[Packed] = []
         self.moves = 0
 
-    def slide(self, before: Mask, after: Mask, along: Floats, across: Floats | None, axis: int) -> Mask:
+    def slide(self, before: Mask, after: Mask, along: Floats, across: Floats | None, axis: int) -> None:
         (line, source), (_, goal) = before.nonzero(), after.nonzero()
         moving = (source != goal).nonzero()[0]
-        if not len(moving):
-            return after
-        self.moves += len(moving)
-        start, end = along[source[moving]], along[goal[moving]]
-        if len(before) == 1 and axis == 0:
+        self._carry(along[source[moving]], along[goal[moving]], line[moving], across, axis)
+
+    def _carry(self, start: Floats, end: Floats, line: NDArray[np.int64], across: Floats | None, axis: int) -> None:
+        self.moves += len(start)
+        if not len(start):
+            return
+        if axis == 0 and (across is None or len(across) == 1):
             self.parts.append(self._one_line(start, end, None if across is None else across[0]))
         else:
             assert across is not None
-            self.parts.append(self._many_lines(start, end, line[moving], across, axis))
-        return after
+            self.parts.append(self._many_lines(start, end, line, across, axis))
+
+    def throw_out(self, spare: Mask, x: Floats, y: Floats | None) -> None:
+        """Each is let go half way to the next site, where nothing holds it."""
+        if len(x) < 2:
+            if y is not None and len(y) > 1:
+                self._let_go(spare.T, y, x, 1)
+        else:
+            self._let_go(spare, x, y, 0)
+
+    def _let_go(self, spare: Mask, along: Floats, across: Floats | None, axis: int) -> None:
+        between = (along[1:] + along[:-1]) / 2
+        line, site = spare.nonzero()
+        last = site == len(along) - 1  # which goes the other way, and so by itself
+        for some, goal in ((~last, site), (last, site - 1)):
+            self._carry(along[site[some]], between[goal[some]], line[some], across, axis)
+
+    def close_up(self, row: Pattern, atoms: Mask, wanted: Mask, discard: bool, gives_up: bool) -> tuple[Sequence, Mask]:
+        if len(atoms) > 1:
+            raise AodlabError(
+                f"Without static traps the tweezers must be one row, along x; these have {len(atoms)} rows, whose "
+                "atoms cannot be moved one by one."
+            )
+        if row.efficiency == 0:
+            row = Pattern(Tones(row.x.frequency, self.efficiency), row.y and Tones(row.y.frequency, 1.0))
+        if gives_up:
+            return Sequence.start(row).hold(self.ramp), atoms
+        slides = slides_to_fill(atoms, wanted)
+        source, goal = atoms[0].nonzero()[0], (slides[0].after if slides else atoms)[0].nonzero()[0]
+        if discard:
+            source, goal = source[wanted[0, goal]], goal[wanted[0, goal]]
+        after = np.zeros_like(atoms)
+        after[0, goal] = True
+        sequence = Sequence.start(row).ramp(row.blanked(x=np.setdiff1d(np.arange(len(row.x)), source)), self.ramp)
+        self.moves = int(np.count_nonzero(source != goal))
+        if self.moves:
+            # A trim belongs to a site, so the tones that move do without it.
+            y = row.y and Tones(row.y.frequency, row.y.efficiency)
+            tones = (Tones(row.x.frequency[at], row.x.efficiency[source]) for at in (source, goal))
+            kept, moved = (Pattern(x, y, raw=row.raw) for x in tones)
+            seconds = max(np.abs(moved.x.frequency - kept.x.frequency).max() * self.seconds_per_hertz, _SHORTEST_MOVE)
+            sequence = Sequence.start(row).ramp(kept, self.ramp) + Sequence.start(kept).move(
+                moved, seconds, self.profile
+            )
+        return sequence, after
 
     def _tables(
         self, start: Floats, end: Floats, rows: list[Any], others: Any, heights: Any, size: int
@@ -219,7 +229,10 @@ class _Mover:
 
     def _one_line(self, start: Floats, end: Floats, height: float | None) -> Packed:
         count, others = len(start), int(height is not None)
-        seconds, each = max(max(map(abs, (end - start).tolist())) * self.seconds_per_hertz, 1 * us), count + others
+        seconds, each = (
+            max(max(map(abs, (end - start).tolist())) * self.seconds_per_hertz, _SHORTEST_MOVE),
+            count + others,
+        )
         rows = [slice(stage * each, stage * each + count) for stage in range(3)]
         tables = self._tables(start, end, rows, slice(count, 3 * each * others, each), height or 0, 3 * each)
         layout = np.array([(0, count, 0, others, 0)] * 3)
@@ -230,7 +243,9 @@ class _Mover:
         heights, counts = across[counts.nonzero()[0]], counts[counts > 0]
         first = counts.cumsum() - counts
         durations = np.full((len(first), 3), self.ramp)
-        durations[:, 1] = np.maximum(np.maximum.reduceat(np.abs(end - start), first) * self.seconds_per_hertz, 1 * us)
+        durations[:, 1] = np.maximum(
+            np.maximum.reduceat(np.abs(end - start), first) * self.seconds_per_hertz, _SHORTEST_MOVE
+        )
         layout = np.zeros((len(first), 3, COLUMNS), np.int64)
         layout[:, :, TONES[axis]] = counts[:, None]
         layout[:, :, TONES[1 - axis]] = 1

@@ -181,7 +181,7 @@ def result(engine: Engine, procedure: str, variables: dict[str, Any], **metrics:
     """A procedure's data, with its metrics as scalar variables. Variables are (dimensions, values, unit)."""
     data = xr.Dataset({name: (dims, values, {"units": unit}) for name, (dims, values, unit) in variables.items()})
     for name, metric in metrics.items():
-        unit = {"µs": "s", "ms": "s", "MHz": "Hz", "dB": "dB"}.get(metric.shown_in, "1")
+        unit = {"µs": "s", "ms": "s", "MHz": "Hz", "dB": "dB", "MHz/µs": "Hz/s"}.get(metric.shown_in, "1")
         data[name] = (
             (),
             float(metric.value),

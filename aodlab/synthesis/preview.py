@@ -37,6 +37,7 @@ class Preview:
     coverage: float  # the share of the samples that was rendered for peak, clipped and load
     detuning: tuple[Floats, ...] = field(default=(), compare=False)  # Hz by which each held tone is moved to fit a loop
     largest_detuning: float = 0.0  # the same, of any tone anywhere in the sequence
+    defocus: float | None = None  # Rayleigh ranges by which the fastest chirp moves the focus, if the transit is known
 
     def _repr_html_(self) -> str:
         return html.summary(f"Check of {time_text(self.duration)}", preview_facts(self))
@@ -52,6 +53,8 @@ def preview_facts(found: Preview) -> list[tuple[str, str]]:
         ("Fastest chirp", f"{found.chirp * us / MHz:.3g} MHz/µs"),
         ("Synthesis", f"{100 * found.load:.0f} % load, {'keeps up' if found.in_time else 'too slow here'}"),
     ]
+    if found.defocus:
+        facts.insert(4, ("Defocus", f"{found.defocus:.2g} Rayleigh ranges"))
     if found.largest_detuning:
         facts.append(("Moved to fit a loop", f"{found.largest_detuning:.0f} Hz at most"))
     if found.coverage < 1:

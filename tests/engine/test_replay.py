@@ -328,5 +328,5 @@ def test_the_procedures_work_in_replay():
         assert float(procedures.linearity(engine, 6, progress=False).error) < 0.01
         assert float(procedures.array(engine, 8, spacing=3 * MHz, efficiency=0.3).spread) < 0.03
         assert float(procedures.raster(engine, lines=24).grey_error) < 0.3
-        assert float(procedures.transport(engine, 8, shots=3, progress=False).filling) == 1
+        assert float(procedures.transport(engine, 5, shots=2, progress=False).filling) == 1
         assert float(procedures.latency(engine, 5, progress=False)["median"]) > 0

@@ -111,3 +111,52 @@ def test_a_plan_streams_as_its_segments_say(engine, calibration):
 def test_a_transposed_occupancy_is_refused():
     with pytest.raises(AodlabError, match=r"shape \(3, 2\), but the sites, as \[y, x\], have \(2, 3\)"):
         plan_transport(Pattern.grid(3, 2, spacing=MHz, center=1e8, efficiency=0), np.ones((3, 2)), np.ones((2, 3)))
+
+
+def places(sites, mask):
+    return {(sites.x.frequency[i], sites.y.frequency[j]) for j, i in np.argwhere(mask)}
+
+
+@pytest.mark.parametrize(("holes", "most"), [(1, 5), (6, 30)])
+def test_few_holes_take_few_moves(holes, most):
+    random = np.random.default_rng(0)
+    sites, target = Pattern.grid(20, 20, spacing=MHz, center=1e8, efficiency=0), np.pad(np.ones((14, 14), bool), 3)
+    moves = []
+    for _ in range(60 // holes):
+        atoms = target | (random.random(target.shape) < 0.1)
+        atoms.flat[random.choice(np.flatnonzero(target), holes, replace=False)] = False
+        plan = plan_transport(sites, atoms, target)
+        assert (
+            replay(sites, atoms, plan.sequence, 0.1 * MHz / us)
+            == places(sites, plan.occupancy)
+            >= places(sites, target)
+        )
+        moves.append(plan.moves)
+    assert np.mean(moves) <= most
+
+
+@pytest.mark.parametrize("shape", [(1, 12), (7, 1), (6, 8)])
+def test_with_too_few_atoms_all_go_to_the_target_on_request(shape):
+    random = np.random.default_rng(1)
+    sites = Pattern.grid(*shape[::-1], spacing=MHz, center=1e8, efficiency=0)
+    for _ in range(30):
+        atoms, target = random.random(shape) < 0.3, random.random(shape) < 0.7
+        plan = plan_transport(sites, atoms, target, partial=True)
+        assert replay(sites, atoms, plan.sequence, 0.1 * MHz / us) == places(sites, plan.occupancy)
+        assert (plan.occupancy & target).sum() == min(atoms.sum(), target.sum()) == target.sum() - plan.missing
+
+
+@pytest.mark.parametrize(("discard", "ends"), [(False, [1, 3, 4, 5, 7]), (True, [3, 4, 5])])
+def test_a_row_of_tweezers_drops_its_empty_tones_and_closes_up(discard, ends):
+    row = Pattern.grid(8, spacing=MHz, center=1e8, efficiency=0.4)
+    atoms, target = np.array([0, 1, 1, 0, 1, 0, 1, 1], bool), np.array([0, 0, 0, 1, 1, 1, 0, 0], bool)
+    plan = plan_transport(row, atoms, target, static=False, discard=discard)
+    _, moving = plan.sequence
+    assert plan.sequence.at(0).x.efficiency == pytest.approx(row.x.efficiency)
+    assert plan.sequence.end.x.frequency.tolist() == row.x.frequency[ends].tolist()
+    assert np.flatnonzero(plan.occupancy).tolist() == ends and along(moving.x.efficiency) == pytest.approx(0.05)
+    paths = along(moving.x.frequency)
+    assert set(paths[:, 0]) <= set(row.x.frequency[atoms]) and np.diff(paths, axis=0).min() > 0.99 * MHz
+    assert np.abs(np.diff(paths)).max() / (U[1] * moving.duration) <= 0.1 * MHz / us
+    with pytest.raises(AodlabError, match="must be one row"):
+        plan_transport(Pattern.grid(2, 2, spacing=MHz, center=1e8, efficiency=0.1), np.eye(2), np.eye(2), static=False)

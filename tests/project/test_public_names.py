@@ -4,6 +4,8 @@ import inspect
 
 from helpers import FORMATS
 
+MODULES = ("", ".patterns", ".procedures", ".hardware", ".modules", ".plots", ".reports", ".widgets", ".atoms")
+
 
 def public_names():
     import importlib
@@ -17,7 +19,7 @@ def public_names():
         ]
         return str(found.replace(parameters=kept, return_annotation=found.empty))
 
-    for module in ("", ".patterns", ".procedures", ".hardware", ".modules", ".plots", ".reports", ".widgets"):
+    for module in MODULES:
         package = importlib.import_module(f"aodlab{module}")
         for name in sorted(package.__all__):
             thing, full = getattr(package, name), f"aodlab{module}.{name}"

@@ -132,7 +132,7 @@ def test_readings_outlive_a_measurement_that_fails(tmp_path):
     ("name", "settings"),
     [
         ("equalise", ["tones 8", "rounds 2", "max_spread 0.1", "efficiency 0.2"]),
-        ("transport", ["shots 2"]),
+        ("transport", ["shots 2", "tones 6"]),
         ("first_light", ["seed 1"]),
         ("tutorial", []),
     ],

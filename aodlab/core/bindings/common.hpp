@@ -48,6 +48,7 @@ inline bool within(size_t value, size_t least, size_t most) { return value >= le
 void bind_programs(nb::module_& m);
 void bind_synthesisers(nb::module_& m);
 void bind_cards(nb::module_& m);
+void bind_atoms(nb::module_& m);
 void bind_stream(nb::module_& m);
 
 }  // namespace aod

@@ -163,4 +163,5 @@ NB_MODULE(_native, m) {
     aod::bind_synthesisers(m);
     aod::bind_cards(m);
     aod::bind_stream(m);
+    aod::bind_atoms(m);
 }
