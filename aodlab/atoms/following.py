@@ -150,7 +150,7 @@ class _Journey:
 
     def _stage(self, leg: routes.Leg, atoms: Indices, first: int, steps: int) -> Stage:
         sound = self._sound
-        times = (first + np.arange(steps + 1)) * sound.grid.step
+        times: Floats = np.arange(first, first + steps + 1, dtype=np.float64) * sound.grid.step
         traps, trap_of = np.unique(self.trap_of[atoms], return_inverse=True)
         paths, which = zip(*(leg.paths(axis, traps, times) for axis in (0, 1)), strict=True)
         fields = [*sound.near(self._recording, first, list(paths[: self.axes])), NO_AOD]

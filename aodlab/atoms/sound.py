@@ -92,7 +92,7 @@ class Sound:
         else:
             amplitude = fft.ifft(spectrum)
         excess = bins[0] / seconds - self._middle  # Hz
-        return amplitude * _turned(excess * seconds * np.arange(points) / points - self._middle * start % 1)
+        return np.asarray(amplitude * _turned(excess * seconds * np.arange(points) / points - self._middle * start % 1))
 
     def _band_passed(self, amplitude: NDArray[np.complex64], path: Floats) -> Complex:
         """What lies near the path, once in a step."""

@@ -34,7 +34,8 @@ def from_fits(content: bytes, check_size: SizeCheck) -> Floats:
             if len(content) < place + count * dtype.itemsize:
                 raise AodlabError("It is a FITS file that is cut short.")
             scale, zero = (float(header.get(*entry).replace("D", "E")) for entry in (("BSCALE", "1"), ("BZERO", "0")))
-            return np.frombuffer(content, dtype, count, place).reshape(shape).astype(float) * scale + zero
+            stored: Floats = np.frombuffer(content, dtype, count, place).reshape(shape).astype(float)
+            return stored * scale + zero
         place += _whole_blocks(max(0, count * dtype.itemsize + int(header.get("PCOUNT", 0))))
     raise AodlabError("It is a FITS file with no image.")
 

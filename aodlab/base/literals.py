@@ -79,7 +79,9 @@ class _Parser:
             return _number(token)
         if kind == "text":
             text = _ESCAPE.sub(_unescaped, token.removeprefix("b")[1:-1])
-            return text.encode("latin-1", "replace") if token[0] == "b" else text
+            if token[0] == "b":
+                return text.encode("latin-1", "replace")
+            return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")  # JSON writes some in two halves
         if kind == "name":
             return _WORDS[token] if token in _WORDS else self._made(token, depth)
         if token == "{":

@@ -63,8 +63,8 @@ def parse(content: bytes, name: object) -> xr.Dataset:
         if engine == "h5netcdf" and (size := _unpacked_size(content)) > MAX_BYTES:
             raise AodlabError(f"{name} unpacks to {size // MEGABYTE:,} MB; the limit is {MAX_BYTES // MEGABYTE:,} MB.")
         options: dict[str, Any] = {"phony_dims": "access"} if engine == "h5netcdf" else {}
-        plain = {"decode_times": False, "decode_timedelta": False}
-        with xr.open_dataset(io.BytesIO(content), engine=engine, **options | plain) as data:
+        options |= {"decode_times": False, "decode_timedelta": False}
+        with xr.open_dataset(io.BytesIO(content), engine=engine, **options) as data:
             loaded = data.load()
     except AodlabError:
         raise

@@ -4,6 +4,8 @@ import contextlib
 import ctypes
 import mmap
 import os
+import select
+import socket
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +23,19 @@ def cores() -> int:
 
 def is_root() -> bool:
     return hasattr(os, "geteuid") and os.geteuid() == 0
+
+
+def notice_if_it_vanishes(connection: socket.socket) -> None:
+    """Within a minute, if the computer at the other end is switched off."""
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for option, value in ((socket.TCP_KEEPIDLE, 30), (socket.TCP_KEEPINTVL, 10), (socket.TCP_KEEPCNT, 3)):
+        connection.setsockopt(socket.IPPROTO_TCP, option, value)
+
+
+def has_hung_up(connection: socket.socket) -> bool:
+    poll = select.poll()
+    poll.register(connection, select.POLLRDHUP)
+    return bool(poll.poll(0))
 
 
 def _require(name: str) -> None:

@@ -8,7 +8,7 @@ import warnings
 import typer
 
 from aodlab.base.errors import AodlabError, AodlabWarning
-from aodlab.cli import benchmark, doctor, fit, lab, report, run
+from aodlab.cli import benchmark, doctor, fit, lab, report, run, serve
 
 app = typer.Typer(
     help="Real-time control of acousto-optic deflectors.",
@@ -22,6 +22,7 @@ app.command(context_settings=_EXTRA, options_metavar="[DIR] [JupyterLab options]
 app.command(context_settings=_EXTRA, options_metavar="PROCEDURE [-p NAME VALUE]... [OPTIONS]")(run.run)
 app.command()(report.report)
 app.command()(fit.fit)
+app.command()(serve.serve)
 app.command()(doctor.doctor)
 app.command()(benchmark.benchmark)
 

@@ -21,7 +21,7 @@ def benchmark(
         Option(
             help=(
                 "Between commas: synthesis, rates, blocks, ratios, submit, memory, gil, calibration, workbench, "
-                "stream, hold, replay, atoms; or all."
+                "stream, hold, replay, remote, atoms; or all."
             )
         ),
     ] = "synthesis,rates,blocks,ratios,submit,memory",
@@ -35,7 +35,7 @@ def benchmark(
 ) -> None:
     """Measure what this computer can sustain, on the simulated card."""
     from aodlab.cli.doctor import jitter
-    from aodlab.cli.timing import atoms, bench_work, holding, requests, synthesis
+    from aodlab.cli.timing import atoms, bench_work, holding, remote, requests, synthesis
     from aodlab.core import _native
 
     wall = positive("--seconds", seconds), rate, positive("--buffer", buffer)
@@ -52,6 +52,7 @@ def benchmark(
         "stream": lambda: [
             requests.wall_clock(*wall)[0] | {"longest stall when idle µs": 1e6 * jitter(min(seconds, 10))}
         ],
+        "remote": lambda: remote.calls(rounds),
         "atoms": lambda: atoms.atoms(rounds),
         "hold": lambda: holding.holds(seconds),
         "replay": lambda: holding.replayed_moves(rounds),

@@ -22,6 +22,7 @@ from aodlab.core import _native
 from aodlab.engine import gliding, joining, opening
 from aodlab.engine.ledger import Ledger
 from aodlab.engine.player import Order, Stats
+from aodlab.engine.replay.requests import ReplayRequest
 from aodlab.engine.swapping import check_swap
 from aodlab.engine.ticket import Ticket
 from aodlab.patterns import slips
@@ -73,6 +74,7 @@ class Engine:
         self._threads = opening.threads_for(self._bench, threads)
         self._lock = threading.RLock()  # never held while anything is rendered or waited for, so blank() gets through
         self._reservations: list[object] = []
+        self._blanked = -math.inf  # when last, on the monotonic clock
         if calibration is None and self._bench.is_simulated:
             calibration = opening.packaged_calibration(self._bench.band, self._bench.card.axes)
         self._open(opening.setting_for(self._bench, calibration))
@@ -182,6 +184,8 @@ class Engine:
             steps.append(_Step(setting.prepare(route.sequence), pattern, Order()))
             with self._lock:
                 self.player.raise_faults()
+                if self._blanked > requested:
+                    return self._overtaken(steps[-1])
                 if self.latest is follows and self._rehearsal is rehearsal:
                     ticket = self._offer(steps, requested)
         if route.dimming < 1:
@@ -200,7 +204,7 @@ class Engine:
                 self.player.wait(ticket.request, _HALT_PATIENCE)
             except WaitTimeoutError:
                 if self.stats.samples == samples:  # the card has yet to start, so there is no light to keep
-                    return self.blank(), None
+                    return self._silence(), None
         ticket.asked = gliding.held_pattern(self.player.forecast(), self._bench.card.axes)
         return ticket, ticket.asked
 
@@ -242,6 +246,8 @@ class Engine:
             rehearsal = self._rehearsal
             steps = plan(rehearsal)
             with self._lock:
+                if self._blanked > requested:
+                    return self._overtaken(steps[-1])
                 if self._rehearsal is not rehearsal:
                     continue
                 if ticket := self._offer(steps, requested):
@@ -252,6 +258,12 @@ class Engine:
                     "was not queued."
                 )
             time.sleep(_FULL_QUEUE_NAP)
+
+    def _overtaken(self, step: _Step) -> Ticket:
+        """A blank drops a request that another thread is still preparing, as it does those that are queued."""
+        request = ReplayRequest(lambda: None)
+        request.leave()
+        return Ticket(self.player, request, step.asked, step.order)
 
     def _offer(self, steps: list[_Step], requested: float) -> Ticket | None:
         ticket = None
@@ -276,6 +288,10 @@ class Engine:
 
     def blank(self) -> Ticket:
         """Silence at the next block; drops what is queued. It takes effect even if it then reports a fault."""
+        self._blanked = time.monotonic()
+        return self._silence()
+
+    def _silence(self) -> Ticket:
         self.player.interrupt()
         with self._lock:
             ticket = self._ledger.add(Ticket(self.player, self.player.blank(), None, Order(cuts_in=True)))

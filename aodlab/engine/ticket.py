@@ -67,7 +67,9 @@ class Ticket:
 
         Raises after `timeout` seconds, or for a fault. Interrupting the wait leaves the stream running.
         """
-        self.player.wait(self.request, None if timeout in (None, math.inf) else number("timeout", timeout, 0))
+        seconds = None if timeout in (None, math.inf) else number("timeout", timeout, 0)
+        if self.request.state != _native.State.REPLACED:
+            self.player.wait(self.request, seconds)
         if self.clipped and not self.clipping_told:
             self.clipping_told = True
             warn(clipping(self.clipped))

@@ -4,7 +4,18 @@ import inspect
 
 from helpers import FORMATS
 
-MODULES = ("", ".patterns", ".procedures", ".hardware", ".modules", ".plots", ".reports", ".widgets", ".atoms")
+MODULES = (
+    "",
+    ".patterns",
+    ".procedures",
+    ".hardware",
+    ".modules",
+    ".plots",
+    ".reports",
+    ".widgets",
+    ".atoms",
+    ".remote",
+)
 
 
 def public_names():

@@ -39,7 +39,7 @@ class Scales(NamedTuple):
 
 
 class _Choice(NamedTuple):
-    index: int
+    column: int
     unit: str
 
 
@@ -73,7 +73,7 @@ class _Reader:
         return next((role for role in roles_like(like) if role in self._chosen), None)
 
     def _free(self) -> dict[int, str]:
-        taken = {chosen.index for chosen in self._chosen.values()}
+        taken = {chosen.column for chosen in self._chosen.values()}
         return {index: name for index, name in enumerate(self._source.headings) if index not in taken}
 
     def _locate(self, column: Column) -> _Choice:
@@ -114,16 +114,16 @@ class _Reader:
 
     def _two_of(self, role: str, other_role: str, other: _Choice) -> AodlabError:
         pairs = ((role, self._chosen[role]), (other_role, other))
-        first, second = (self._label(one.index) for _, one in pairs)
+        first, second = (self._label(one.column) for _, one in pairs)
         message = f"Both {first} and {second} could be {roles_like(role)[-1] if '_' in role else role}."
         bare = [one for name, one in pairs if name.startswith("power") and not one.unit]
         has_light = self._role("light") or any(
             (known := recognise(name)) and known.quantity == "efficiency" for name in self._source.headings
         )
         if bare and not has_light:
-            label = self._label(bare[0].index)
+            label = self._label(bare[0].column)
             return AodlabError(f"{message} If {label} is the light, pass {self._advise.with_units('light', label)}.")
-        ways = (self._advise.columns(name, self._label(one.index), "") for name, one in pairs)
+        ways = (self._advise.columns(name, self._label(one.column), "") for name, one in pairs)
         return AodlabError(f"{message} Pass {' or '.join(ways)}.")
 
     def _adopt_guessed(self) -> None:
@@ -158,7 +158,7 @@ class _Reader:
                 )
             roles.append(role)
         if "light" not in roles and ("monitor" in self._chosen or self._scales.reference_power):
-            label = self._label(self._chosen["efficiency"].index)
+            label = self._label(self._chosen["efficiency"].column)
             raise AodlabError(
                 f"{label} is an efficiency already, which takes no monitor and no reference_power. Leave those out, "
                 f"or if it is the light itself, pass {self._advise.with_units('light', label)}."
@@ -168,7 +168,7 @@ class _Reader:
     def variables(self) -> dict[str, Floats]:
         roles = self._required()
         values = {}
-        read = self._source.numbers([self._chosen[role].index for role in roles])
+        read = self._source.numbers([self._chosen[role].column for role in roles])
         for role, (column, in_percent) in zip(roles, read, strict=True):
             values[role] = np.where(np.abs(column) < 1e100, column, np.nan)
             if in_percent:
@@ -200,14 +200,14 @@ class _Reader:
 
     def _efficiency(self, light: Floats, monitor: Floats | None) -> Floats:
         unit = self._chosen["light"].unit
-        label = self._label(self._chosen["light"].index)
+        label = self._label(self._chosen["light"].column)
         reference = self._scales.reference_power
         if not (light > 0).any():
             raise AodlabError(f"{label} has no reading above 0. If the detector inverts, change the sign in the file.")
         if monitor is not None:
             monitor = np.where(monitor > 0, monitor, np.nan)
             if np.isnan(monitor).all():
-                raise AodlabError(f"The monitor {self._label(self._chosen['monitor'].index)} has no reading above 0.")
+                raise AodlabError(f"The monitor {self._label(self._chosen['monitor'].column)} has no reading above 0.")
         if reference:
             if unit not in WATTS:
                 raise AodlabError(

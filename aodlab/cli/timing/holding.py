@@ -42,8 +42,8 @@ def replayed_moves(rounds: int) -> Rows:
                     home = Pattern.grid(
                         50,
                         50,
-                        spacing=random.uniform(0.5, 0.75, 2) * MHz,
-                        center=random.uniform(100.5, 101.5, 2) * MHz,
+                        spacing=tuple(random.uniform(0.5, 0.75, 2) * MHz),
+                        center=tuple(random.uniform(100.5, 101.5, 2) * MHz),
                         efficiency=0.3,
                     )
                     step = random.choice([-1, 1], 2) * random.uniform(0.1, 1, 2) * MHz

@@ -1,0 +1,5 @@
+"""labscript looks for files of this name."""
+
+from labscript_utils.device_registry import register_classes
+
+register_classes("AODLab", BLACS_tab="aodlab.remote.labscript.tab.AODLabTab", runviewer_parser=None)
