@@ -3,7 +3,8 @@
 from aodlab.widgets.calibration import CalibrationPanel
 from aodlab.widgets.monitor import MonitorPanel
 from aodlab.widgets.pattern import PatternPanel
+from aodlab.widgets.procedures import ProceduresPanel
 from aodlab.widgets.sequence import SequencePanel
 from aodlab.widgets.workbench import Workbench
 
-__all__ = ["CalibrationPanel", "MonitorPanel", "PatternPanel", "SequencePanel", "Workbench"]
+__all__ = ["CalibrationPanel", "MonitorPanel", "PatternPanel", "ProceduresPanel", "SequencePanel", "Workbench"]

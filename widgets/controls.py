@@ -1,7 +1,6 @@
 """Small controls that the panels share. Text from users and files is escaped here."""
 
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from html import escape
@@ -10,12 +9,12 @@ from typing import Any
 import ipywidgets as w
 from jupyter_bokeh import BokehModel
 
-from aodlab.base.errors import AodlabError, AodlabWarning
+from aodlab.base.errors import AodlabError, collected_warnings
 from aodlab.base.files import as_path
 
 # JupyterLab delivers widget events on a thread of their own, while refreshes run on the kernel's loop.
 LOCK = threading.RLock()
-WIDTH = 570
+WIDTH = 520
 
 
 def styled(widget: Any, *classes: str) -> Any:
@@ -56,6 +55,14 @@ def tiles(facts: Iterable[tuple[str, str]], bad: Iterable[str] = ()) -> str:
 
 
 class Picture(BokehModel):  # type: ignore[misc]
+    def get_state(self, key: Any = None, drop_defaults: bool = False) -> Any:
+        """A page that is loaded again asks for the whole state. BokehModel would give the figure as it first was."""
+        if key is None and self.comm is not None:
+            with LOCK, self.hold_sync():
+                self.render_bundle = self._model_to_traits(self._model)
+                self._states_to_send.discard("render_bundle")
+        return super().get_state(key, drop_defaults)
+
     def close(self) -> None:
         if self.comm is not None:  # BokehModel raises when it is closed twice, as it is again when collected
             super().close()
@@ -75,15 +82,14 @@ class Note(w.HTML):  # type: ignore[misc]
     @contextmanager
     def reporting(self) -> Iterator[None]:
         """An error in a callback would go to a log that nobody sees, so it is shown here, as are warnings."""
-        with LOCK, warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AodlabWarning)
+        with LOCK, collected_warnings() as notes:
             self.say()
             try:
                 yield
             except Exception as error:
                 self.say(explained(error))
             else:
-                if notes := [str(one.message) for one in caught if one.category is AodlabWarning]:
+                if notes:
                     self.say(" ".join(notes))
 
 
@@ -107,6 +113,15 @@ def button(label: str, action: Callable[[], object], note: Note, style: str = ""
     return made
 
 
+def toggle(label: str, tooltip: str) -> Any:
+    return w.ToggleButton(description=label, tooltip=tooltip, layout={"width": "auto", "flex": "none"})
+
+
+def fold(**parts: Any) -> Any:
+    """Closed at first. Each keyword is a title."""
+    return w.Accordion(list(parts.values()), titles=[title.replace("_", " ") for title in parts])
+
+
 class FileRow(w.VBox):  # type: ignore[misc]
     """Save, load, and the Python that makes the panel's state. Replacing a file takes a second click."""
 
@@ -116,32 +131,39 @@ class FileRow(w.VBox):  # type: ignore[misc]
         save: Callable[[str], object],
         load: Callable[[str], object],
         python: Callable[[], str],
-        *more: Any,
     ) -> None:
-        self.note, self.path = Note(), field(w.Text, "File", 300 - 110 * len(more), value=name)
-        self._save, self._python, self._confirmed = save, python, ""
+        self.note, self.path = Note(), field(w.Text, "File", 300, value=name)
+        self._save, self._python = save, python
+        self._warning: tuple[str, int] | None = None  # the file, and when it was written, that the note warns of
+        self.note.observe(lambda _: setattr(self, "_warning", None), "value")
+        self.path.observe(lambda _: self.note.say(), "value")
         self._code = w.HTML(layout={"display": "none"})
         self._toggle = w.ToggleButton(
             description="Python", layout={"width": "auto"}, tooltip="Show the code that makes this"
         )
         self._toggle.observe(lambda _: self.update(), "value")
         self.save, self.load = (
-            button("Save", self._store, self.note),
+            w.Button(description="Save", layout={"width": "auto", "flex": "none"}),
             button("Load", lambda: load(self.path.value.strip()), self.note),
         )
+        self.save.on_click(self._store)
         super().__init__(
-            [row(self.path, *more, self.save, self.load, self._toggle), self.note, self._code],
+            [row(self.path, self.save, self.load, self._toggle), self.note, self._code],
             layout={"margin": "4px 0 0"},
         )
 
-    def _store(self) -> None:
-        path = self.path.value.strip()
-        if as_path(path).exists() and self._confirmed != path:
-            self._confirmed = path
-            raise AodlabError(f"{path} exists. Press Save again to replace it.")
-        self._confirmed = ""
-        self._save(path)
-        self.note.say(f"Saved as {path}.", quiet=True)
+    def _store(self, _: object) -> None:
+        """A warning counts only while it is shown, and for the very file that it was given for."""
+        path, warned = self.path.value.strip(), self._warning
+        present = None
+        with self.note.reporting():
+            present = (path, as_path(path).stat().st_mtime_ns) if as_path(path).exists() else None
+            if present not in (None, warned):
+                raise AodlabError(f"{path} exists. Press Save again to replace it.")
+            present = None
+            self._save(path)
+            self.note.say(f"Saved as {path}.", quiet=True)
+        self._warning = present
 
     def update(self) -> None:
         self._code.layout.display = None if self._toggle.value else "none"
@@ -165,13 +187,18 @@ class Inputs:
             finally:
                 self._quiet -= 1
 
-    def watch(self, control: Any, note: Note, action: Callable[[], object]) -> None:
+    def watch(self, control: Any, note: Note, action: Callable[[], object], trait: str = "value") -> None:
         def changed(change: Any) -> None:
             # The page rounds a slider's value to its step and sends that back, which is no wish of the user's.
             rounding = isinstance(control, w.FloatSlider) and abs(change.new - change.old) < 0.501 * control.step
             with LOCK:
                 if not self._quiet and not rounding:
                     with note.reporting():
-                        action()
+                        try:
+                            action()
+                        except Exception:
+                            with self.silently():  # a value that was refused must not look as if it were in force
+                                setattr(control, trait, change.old)
+                            raise
 
-        control.observe(changed, "value")
+        control.observe(changed, trait)

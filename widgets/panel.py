@@ -1,22 +1,23 @@
 """What every panel has: the bar with the blank button, a refresh task, and an end."""
 
 import asyncio
+import threading
 import time
 from collections.abc import Awaitable, Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from html import escape
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import ipywidgets as w
 
 from aodlab.base.arguments import instance
-from aodlab.base.errors import AodlabError
+from aodlab.base.errors import AodlabError, collected_warnings, warn
 from aodlab.engine import Engine
 from aodlab.engine.ticket import Ticket
 from aodlab.plots.results import load_bokeh
-from aodlab.widgets.controls import LOCK, Inputs, Note, button, explained, row, styled
+from aodlab.widgets.bar import Bar
+from aodlab.widgets.controls import LOCK, Inputs, Note, explained
+from aodlab.widgets.shared import shared_by
 
 T = TypeVar("T")
 _TICK = 0.025  # seconds
@@ -29,49 +30,10 @@ def is_settled(ticket: Ticket | None) -> bool:
     return ticket is None or ticket.state not in ("queued", "playing")
 
 
-def _state_of(engine: Engine) -> str:
-    stats, ticket = engine.stats, engine.latest
-    if not stats.running:
-        return "stopped"
-    if engine.reserved:
-        return "measuring"
-    if stats.waiting:
-        return "waiting for a trigger"
-    return "blanked" if ticket is None or ticket.asked is None else "streaming"
-
-
-class Bar(w.VBox):  # type: ignore[misc]
-    def __init__(self, engine: Engine) -> None:
-        self.engine, self.note, self._state = engine, Note(), w.HTML(layout={"flex": "1", "margin": "0 10px"})
-        kind = "simulated" if engine.bench.is_simulated else "real"
-        banner = w.HTML(f'<span class="aod-banner aod-{kind}">{kind.upper()} BENCH</span>', layout={"flex": "none"})
-        self.start, self.stop = button("Start", engine.start, self.note), button("Stop", engine.close, self.note)
-        self.blank = w.Button(
-            description="Blank",
-            button_style="danger",
-            tooltip="Switch the light off now",
-            layout={"width": "76px", "flex": "none"},
-        )
-        self.blank.on_click(self._blank)
-        super().__init__([row(banner, self._state, self.start, self.stop, self.blank, width="100%"), self.note])
-        styled(self, "bar")
-
-    def _blank(self, _: object) -> None:
-        # Outside the panels' lock, so that nothing can keep it waiting.
-        try:
-            self.engine.blank()
-            self.note.say()
-        except AodlabError as error:
-            self.note.say(explained(error))
-
-    def refresh(self) -> None:
-        engine, stats = self.engine, self.engine.stats
-        state = _state_of(engine)
-        facts = [engine.bench.name, f"{engine.bench.card.sample_rate / 1e6:g} MS/s", engine.backend]
-        self._state.value = f"<b>{state}</b> · {escape(' · '.join(filter(None, facts)))}"
-        self.start.disabled, self.stop.disabled = stats.running, not stats.running
-        if stats.fault:
-            self.note.say(stats.fault)
+class _Job(NamedTuple):
+    future: Future[Any]
+    then: Callable[[Any], object]
+    note: Note
 
 
 class Panel(w.VBox):  # type: ignore[misc]
@@ -82,24 +44,25 @@ class Panel(w.VBox):  # type: ignore[misc]
         super().__init__()
         self.engine = engine
         self._inputs = Inputs()
+        self._shared = shared_by(engine)
+        self._jobs: dict[str, _Job] = {}
+        self._halts: list[threading.Event] = []
         self._worker = ThreadPoolExecutor(1, "aodlab-panel")
         self._task: asyncio.Task[None] | None = None
         with LOCK:
             body = self._build()
             if _inside is not None:
-                _inside.append(self._refresh)
+                _inside.append(self._catch_up)
                 self.children = [body]
                 return
             self._bar = Bar(engine)
-            self._bar.refresh()
-            look = w.HTML(
-                f"<style>{Path(__file__).with_name('style.css').read_text()}</style>", layout={"display": "none"}
-            )
-            self.children = [look, self._bar, body]
+            self.children = [self._bar, body]
             self.add_class("aod")
         self._replace_earlier()
         with suppress(RuntimeError):  # outside a kernel there is no loop, and nothing to refresh
             self._task = asyncio.get_running_loop().create_task(self._keep_fresh())
+            self._watch_the_loop()
+            self._bar.keep_reporting()
 
     def _build(self) -> Any:
         raise NotImplementedError
@@ -120,18 +83,59 @@ class Panel(w.VBox):  # type: ignore[misc]
                 other.close()
         _open[self] = cell, execution
 
+    def _watch_the_loop(self) -> None:
+        """Apart from the refreshes, so that a slow camera is not taken for a running cell."""
+        if self.comm is not None:
+            self._bar.loop_turned = time.monotonic()
+            asyncio.get_running_loop().call_later(0.25, self._watch_the_loop)
+
     async def _keep_fresh(self) -> None:
-        last = 0.0
+        trouble = ""
         while True:
             try:
-                await self._refresh()
-                if time.monotonic() - last > 0.2:
-                    last = time.monotonic()
-                    self._bar.refresh()
+                await self._catch_up()
+                if trouble and self._bar.note == trouble:
+                    self._bar.note = trouble = ""
             except Exception as error:
-                self._bar.note.say(explained(error))
+                self._bar.note = trouble = explained(error)
                 await asyncio.sleep(1)
             await asyncio.sleep(_TICK)
+
+    async def _catch_up(self) -> None:
+        for name, (future, then, note) in list(self._jobs.items()):
+            if future.done():
+                del self._jobs[name]
+                with note.reporting():
+                    result, warnings = future.result()
+                    for warning in warnings:
+                        warn(warning)
+                    then(result)
+        await self._refresh()
+
+    def _in_background(self, name: str, work: Callable[[], T], then: Callable[[T], object], note: Note) -> None:
+        """Long work, on a thread of its own. `then` gets the result, and `note` any error."""
+        if self._is_busy(name):
+            raise AodlabError("The panel is still busy.")
+        future: Future[Any] = Future()
+
+        def run() -> None:
+            with collected_warnings() as warnings:
+                try:
+                    future.set_result((work(), warnings))
+                except Exception as error:
+                    future.set_exception(error)
+
+        self._jobs[name] = _Job(future, then, note)
+        threading.Thread(target=run, name=f"aodlab-{name}", daemon=True).start()
+
+    def _is_busy(self, name: str) -> bool:
+        return name in self._jobs
+
+    def _halt(self) -> threading.Event:
+        """An event that Blank, Stop and closing the panel set."""
+        self._halts = [*self._halts[-1:], threading.Event()]
+        self._shared.halts.add(self._halts[-1])
+        return self._halts[-1]
 
     async def _aside(self, work: Callable[[], T]) -> T:
         """On the panel's thread, so that the page stays live."""
@@ -156,6 +160,8 @@ class Panel(w.VBox):  # type: ignore[misc]
             return
         if self._task and not self._task.get_loop().is_closed():
             self._task.get_loop().call_soon_threadsafe(self._task.cancel)
+        for halt in self._halts:
+            halt.set()
         self._worker.shutdown(wait=False, cancel_futures=True)
         _open.pop(self, None)
         children = self.children

@@ -7,11 +7,15 @@ from typing import Any
 import ipywidgets as w
 
 from aodlab import modules
+from aodlab.base.arguments import integer
 from aodlab.base.units import MHz, us
 from aodlab.modules import UNITS, Parameter
+from aodlab.patterns import generators
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.profiles import MOVE_PROFILES, RAMP_PROFILES
 from aodlab.patterns.sequence import Sequence
+from aodlab.patterns.transport import Mask
+from aodlab.plots.live import Ruler
 from aodlab.widgets.controls import WIDTH, field
 
 
@@ -27,8 +31,8 @@ class Kind:
 class Step:
     kind: Kind
     values: dict[str, Any]
-    label: str
     python: str
+    files: dict[str, str]  # the name of each that was uploaded
 
 
 def _generated(generator: modules.Generator) -> Callable[..., Sequence]:
@@ -68,53 +72,88 @@ def kinds() -> list[Kind]:
     ]
 
 
+def occupancy(step: Step, sites: Pattern) -> Mask | None:
+    """Where a step of transport takes the atoms to be."""
+    is_transport = step.kind.title == modules.transport.title
+    return generators.loaded(sites, step.values["loading"], step.values["seed"]) if is_transport else None
+
+
+def _unit(parameter: Parameter, ruler: Ruler) -> tuple[str, float]:
+    """Its name, and its size. Distances and speeds follow the ruler."""
+    if parameter.unit.startswith("MHz"):
+        return parameter.unit.replace("MHz", ruler.name), UNITS[parameter.unit] / MHz * ruler.unit
+    return parameter.unit, UNITS[parameter.unit]
+
+
+def label(step: Step, ruler: Ruler) -> str:
+    words = list(step.files.values())
+    for parameter in step.kind.parameters:
+        name, value = parameter.name.replace("_", " "), step.values[parameter.name]
+        unit, size = _unit(parameter, ruler)
+        if isinstance(parameter.default, float):
+            words.append(f"{name} {value / size:.5g} {unit}".strip())
+        elif not isinstance(value, bytes):
+            words.append(f"{name} {str(value).replace('_', ' ')}")
+    return step.kind.title + ": " * bool(words) + ", ".join(words)
+
+
 class Form(w.HBox):  # type: ignore[misc]
-    def __init__(self, kind: Kind) -> None:
+    def __init__(self, kind: Kind, ruler: Ruler) -> None:
         self.kind, self.controls = kind, {p.name: _control(p) for p in kind.parameters}
+        self._ruler = Ruler()
+        self._loaded: Step | None = None  # whose files count, unless others are uploaded
         super().__init__(list(self.controls.values()), layout={"flex_flow": "row wrap"})
+        self.measure_with(ruler)
+
+    def measure_with(self, ruler: Ruler) -> None:
+        for parameter in self.kind.parameters:
+            control, (unit, size) = self.controls[parameter.name], _unit(parameter, ruler)
+            name = parameter.name.replace("_", " ").capitalize().replace("mhz", "(MHz)")
+            control.description = name + f" ({unit})" * bool(unit)
+            if isinstance(parameter.default, float):
+                control.value = float(f"{control.value * _unit(parameter, self._ruler)[1] / size:.7g}")
+        self._ruler = ruler
+
+    def load(self, step: Step) -> None:
+        self._loaded = step
+        for parameter in self.kind.parameters:
+            value = step.values[parameter.name]
+            if isinstance(parameter.default, float):
+                value = float(f"{value / _unit(parameter, self._ruler)[1]:.7g}")
+            self.controls[parameter.name].value = () if isinstance(value, bytes) else value
 
     def step(self) -> Step:
         values: dict[str, Any] = {}
-        words, code = [], {}
+        files = {}
         for parameter in self.kind.parameters:
-            name, shown = parameter.name, self.controls[parameter.name].value
-            if isinstance(parameter.default, bytes):
-                values[name] = bytes(shown[0]["content"]) if shown else parameter.default
-                code[name] = f"Path({shown[0]['name']!r}).read_bytes()" if shown else repr(parameter.default)
-                words += [shown[0]["name"]] if shown else []
-            elif isinstance(parameter.default, float):
-                values[name] = float(f"{shown * UNITS[parameter.unit]:.12g}")
-                words.append(f"{name.replace('_', ' ')} {shown:g} {parameter.unit}".strip())
+            name, default, shown = parameter.name, parameter.default, self.controls[parameter.name].value
+            if isinstance(default, bytes) and shown:
+                values[name], files[name] = bytes(shown[0]["content"]), shown[0]["name"]
+            elif isinstance(default, bytes) and self._loaded and name in self._loaded.files:
+                values[name], files[name] = self._loaded.values[name], self._loaded.files[name]
+            elif isinstance(default, float):
+                values[name] = float(f"{shown * _unit(parameter, self._ruler)[1]:.12g}")
+            elif type(default) is int:
+                values[name] = integer(name, shown, -(2**53), 2**53)
             else:
-                values[name] = shown
-                words.append(f"{name.replace('_', ' ')} {shown}")
-            code.setdefault(name, repr(values[name]))
+                values[name] = default if isinstance(default, bytes) else shown
+        code = {name: f"Path({files[name]!r}).read_bytes()" if name in files else repr(values[name]) for name in values}
         python = self.kind.python.format_map(code | {"all": ", ".join(f"{k}={v}" for k, v in code.items())})
-        return Step(self.kind, values, self.kind.title + ": " * bool(words) + ", ".join(words), python)
+        return Step(self.kind, values, python, files)
 
 
 def _control(parameter: Parameter) -> Any:
-    default = parameter.default
-    label = parameter.name.replace("_", " ").capitalize().replace("mhz", "(MHz)") + f" ({parameter.unit})" * bool(
-        parameter.unit
-    )
-    third = WIDTH // 3 - 6
+    default, third = parameter.default, WIDTH // 3 - 5
     if isinstance(default, bytes):
-        return w.FileUpload(description=label, layout={"width": f"{third}px"})
+        return w.FileUpload(layout={"width": f"{third}px"})
     if isinstance(default, bool):
-        return field(w.Checkbox, label, third, value=default, indent=False)
-    if isinstance(default, int):
-        return field(w.IntText, label, third, 100, value=default)
+        return field(w.Checkbox, "", third, value=default, indent=False)
+    if isinstance(default, int):  # a field for whole numbers would drop the point, and read 2.5 as 25
+        return field(w.FloatText, "", third, 92, value=default, step=1)
     if isinstance(default, float):
-        return field(w.FloatText, label, third, 100, value=round(default / UNITS[parameter.unit], 9), step=None)
+        return field(w.FloatText, "", third, 92, value=default / UNITS[parameter.unit], step=None)
     if parameter.name == "profile" and default in MOVE_PROFILES:
         names = RAMP_PROFILES if default == "linear" else MOVE_PROFILES
-        return field(
-            w.Dropdown,
-            label,
-            third + 50,
-            100,
-            value=default,
-            options=[(name.replace("_", " "), name) for name in names],
-        )
-    return field(w.Text, label, 2 * third + 4, 100, value=default)
+        options = [(name.replace("_", " "), name) for name in names]
+        return field(w.Dropdown, "", third + 50, 92, value=default, options=options)
+    return field(w.Text, "", 2 * third + 4, 92, value=default)

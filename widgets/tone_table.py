@@ -45,7 +45,7 @@ class ToneTable(w.VBox):  # type: ignore[misc]
 
     def show(self, pattern: Pattern, origin: float, unit: float, unit_name: str) -> None:
         self._pattern, self._origin, self._unit = pattern, origin, unit
-        self._unit_name.value = f'<span style="text-transform:none">AT ({unit_name})</span>'
+        self._unit_name.value = f"At ({unit_name})"
         self._turn(0)
 
     def _others(self) -> float:

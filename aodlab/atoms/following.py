@@ -65,7 +65,7 @@ def follow(
     share = STATIC_SHARE if static_depth is None else positive("static_depth", static_depth, 0.2, " K") / trap.depth
     share *= static is not None
     calibration, bench = engine.calibration, engine.bench
-    deepest = share + max(1.0, _brightest(sequence) / trap.efficiency)
+    deepest = share + max(1.0, brightest_spot(sequence) / trap.efficiency)
     sound = Sound(trap, bench.band, bench.card.sample_rate, calibration.dataset if calibration else None, deepest)
     starts = _starts(static or sequence.at(0), static is None, occupancy, sound)
     count = max(integer("atoms", atoms, 1, _MOST_ATOMS), len(starts))
@@ -75,7 +75,7 @@ def follow(
     return _result(journey, sound, trap, starts, seed)
 
 
-def _brightest(sequence: Sequence) -> float:
+def brightest_spot(sequence: Sequence) -> float:
     """The most light that one spot asks for."""
     instants = np.linspace(0, 1, 5)
     most = 0.0

@@ -32,6 +32,13 @@ def notice_if_it_vanishes(connection: socket.socket) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, option, value)
 
 
+def children_of(process: int) -> list[int]:
+    with contextlib.suppress(OSError):
+        lists = Path(f"/proc/{process}/task").glob("*/children")
+        return [int(child) for one in lists for child in one.read_text().split()]
+    return []
+
+
 def has_hung_up(connection: socket.socket) -> bool:
     poll = select.poll()
     poll.register(connection, select.POLLRDHUP)

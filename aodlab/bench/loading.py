@@ -37,6 +37,7 @@ def load(kind: "type[Bench]", path: PathLike, seed: int = 0) -> "Bench":
     bench.setup = replace(
         bench.setup,
         description=text,
+        path=as_path(path).absolute(),
         backend=file.synthesis.backend,
         threads=file.synthesis.threads,
         realtime=RealTime(tuple(file.realtime.cores), file.realtime.priority, file.realtime.lock_memory),

@@ -71,4 +71,12 @@ def add_optics(bench: "Bench", card: SimulatedCard, seed: int | None, physics: d
     if card.mode != "stream":
         settings["mode"] = repr(card.mode)
     call = ", ".join(f"{key}={value}" for key, value in (settings | physics).items())
-    bench.setup = replace(bench.setup, description=f"Bench.simulated({call})", simulated=True, seed=seed)
+    lines = [
+        f'[card]\ntype = "simulated"\nmode = "{card.mode}"\nchannels = {card.axes}\nsample_rate = {card.sample_rate}',
+        f"[aod]\nband = {list(bench.band)}\npower_limit = {bench.power_limit}",
+        f"[simulation]\nseed = {seed}",
+        *(f"{key} = {getattr(parameters, key)}" for key in physics),
+    ]
+    bench.setup = replace(
+        bench.setup, description=f"Bench.simulated({call})", as_file="\n".join(lines), simulated=True, seed=seed
+    )

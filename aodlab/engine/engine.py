@@ -73,7 +73,8 @@ class Engine:
         self._backend = opening.backend_for(self._bench, backend)
         self._threads = opening.threads_for(self._bench, threads)
         self._lock = threading.RLock()  # never held while anything is rendered or waited for, so blank() gets through
-        self._reservations: list[object] = []
+        self._reservations: list[int] = []  # threads
+        self._overruled: set[int] = set()
         self._blanked = -math.inf  # when last, on the monotonic clock
         if calibration is None and self._bench.is_simulated:
             calibration = opening.packaged_calibration(self._bench.band, self._bench.card.axes)
@@ -116,12 +117,20 @@ class Engine:
 
     @contextmanager
     def reserve(self) -> Iterator[None]:
-        """Inside this block the panels leave the light alone, but for Blank and Stop."""
-        self._reservations.append(None)
+        """Inside this block the panels leave the light alone, but for Blank and Stop. After a blank from another
+        thread, the block's own requests for light are refused."""
+        holder = threading.get_ident()
+        self._reservations.append(holder)
         try:
             yield
         finally:
-            self._reservations.pop()
+            self._reservations.remove(holder)
+            if holder not in self._reservations:
+                self._overruled.discard(holder)
+
+    def _require_not_overruled(self) -> None:
+        if self._overruled and threading.get_ident() in self._overruled:
+            raise AodlabError("Something else changed or blanked the light, so the measurement has stopped.")
 
     @property
     def calibration(self) -> Calibration | None:
@@ -266,6 +275,7 @@ class Engine:
         return Ticket(self.player, request, step.asked, step.order)
 
     def _offer(self, steps: list[_Step], requested: float) -> Ticket | None:
+        self._require_not_overruled()
         ticket = None
         for prepared, asked, order in steps:
             request = self.player.offer(prepared, order, requested)
@@ -289,6 +299,7 @@ class Engine:
     def blank(self) -> Ticket:
         """Silence at the next block; drops what is queued. It takes effect even if it then reports a fault."""
         self._blanked = time.monotonic()
+        self._overruled |= set(self._reservations) - {threading.get_ident()}
         return self._silence()
 
     def _silence(self) -> Ticket:

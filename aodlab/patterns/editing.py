@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats
 from aodlab.base.units import MHz
 from aodlab.patterns.pattern import Pattern, with_axes
 from aodlab.patterns.tones import Tones
@@ -33,9 +34,33 @@ def placed(tones: Tones, middle: float, step: float) -> Tones:
 
 
 def recounted(tones: Tones, count: int, step: float) -> Tones:
-    """An even row with the same centre and total."""
-    row = Pattern.grid(count, spacing=step, center=centre(tones), efficiency=float(tones.efficiency.sum()))
-    return row.x
+    """With the same centre and total. Tones come and go at the end, and the others keep what was done to them."""
+    even = Pattern.grid(count, spacing=step, center=centre(tones), efficiency=float(tones.efficiency.sum())).x
+    kept = min(count, len(tones))
+    levels = np.full(count, np.median(tones.efficiency[tones.efficiency > 0]) if tones.efficiency.any() else 0.0)
+    levels[:kept] = tones.efficiency[:kept]
+    if not levels.any():
+        return even
+    offsets = np.zeros(count)
+    if kept > 1:  # from an even row, in spacings
+        offsets[:kept] = (tones.frequency[:kept] - _even_row(tones.frequency)[:kept]) / spacing(tones)
+    moved = even.frequency + step * np.where(np.abs(offsets) > 1e-9, offsets, 0)
+    return Tones(moved, levels * tones.efficiency.sum() / levels.sum())
+
+
+def _even_row(frequency: Floats) -> Floats:
+    """The one that most of the tones lie on."""
+    line = np.median(np.diff(frequency)) * np.arange(len(frequency))
+    return np.asarray(line + np.median(frequency - line))
+
+
+def has_own_phases(pattern: Pattern) -> bool:
+    """Other than Narahashi's, which it would get anyway."""
+    usual = pattern.with_phases("narahashi")
+    return any(
+        tones.phase is not None and not np.allclose(tones.phase, other.phase if other.phase is not None else 0)
+        for tones, other in zip(pattern.axes, usual.axes, strict=True)
+    )
 
 
 def with_tone(tones: Tones, index: int, frequency: float | None = None, level: float | None = None) -> Tones:
@@ -56,11 +81,13 @@ def toggled(tones: Tones, index: int) -> Tones:
 
 
 def source(pattern: Pattern) -> str:
-    """A Python expression for the pattern, leaving out its phases."""
+    """A Python expression for the pattern, with any phases of its own."""
+    phased = has_own_phases(pattern)
     is_grid = pattern.efficiency > 0 and all(map(_is_even_row, pattern.axes))
-    if is_grid and not pattern.raw and not pattern.trim:
+    if is_grid and not pattern.raw and not pattern.trim and not phased:
         return _grid_source(pattern)
-    parts = [f"Tones({t.frequency.tolist()}, {t.efficiency.tolist()})" for t in pattern.axes]
+    fields = ((t.frequency, t.efficiency, t.phase if phased else None) for t in pattern.axes)
+    parts = [f"Tones({', '.join(str(one.tolist()) for one in own if one is not None)})" for own in fields]
     if pattern.raw:
         parts.append("raw=True")
     if pattern.trim:

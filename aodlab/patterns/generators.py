@@ -10,7 +10,7 @@ from aodlab.base.units import MHz
 from aodlab.patterns import painting, paths
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
-from aodlab.patterns.transport import central_target, plan_transport
+from aodlab.patterns.transport import Mask, central_target, plan_transport
 
 
 def _middle(pattern: Pattern) -> tuple[float, float]:
@@ -58,10 +58,16 @@ def raster(pattern: Pattern, picture: bytes, span: float, lines: int, line_time:
     )
 
 
-def transport(pattern: Pattern, loading: float, seed: int, speed: float, efficiency: float) -> Sequence:
+def loaded(pattern: Pattern, loading: float, seed: int) -> Mask:
     shape = (1 if pattern.y is None else len(pattern.y), len(pattern.x))
-    atoms = np.random.default_rng(abs(seed)).random(shape) < number("loading", loading, 0, 1)
-    plan = plan_transport(pattern, atoms, central_target(shape, 0.35), speed=speed, efficiency=efficiency)
+    return np.random.default_rng(abs(seed)).random(shape) < number("loading", loading, 0, 1)
+
+
+def transport(pattern: Pattern, loading: float, seed: int, speed: float, efficiency: float) -> Sequence:
+    atoms = loaded(pattern, loading, seed)
+    plan = plan_transport(
+        pattern, atoms, central_target((len(atoms), len(atoms.T)), 0.35), speed=speed, efficiency=efficiency
+    )
     if not plan.filled:
         raise AodlabError(f"This loading is {plan.missing} atoms short of filling the middle of the array.")
     return plan.sequence

@@ -10,7 +10,9 @@ from aodlab.calibration.calibration import Calibration
 from aodlab.plots import style
 
 
-def curves(name: str, data: xr.Dataset, other: xr.Dataset | None = None, **size: Any) -> Any:
+def curves(
+    name: str, data: xr.Dataset, other: xr.Dataset | None = None, other_name: str = "in use", **size: Any
+) -> Any:
     """α or β with a band of two standard errors; `other` is dashed."""
     plot = style.blank(
         {"alpha": "Peak efficiency α", "beta": "Saturation power β"}[name], "frequency (MHz)", "", **size
@@ -31,7 +33,7 @@ def curves(name: str, data: xr.Dataset, other: xr.Dataset | None = None, **size:
                 color=style.GUIDE,
                 line_dash="dashed",
                 alpha=0.6,
-                legend_label="in use",
+                legend_label=other_name,
             )
     values = np.concatenate([data[f"{name}_{axis}"].values for axis in "xy" if f"{name}_{axis}" in data])
     room = max(float(np.ptp(values)), 0.02 * values.max())

@@ -1,11 +1,18 @@
 """Figures that the panels update in place."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from bokeh.layouts import column, row
-from bokeh.models import ColumnDataSource, LinearColorMapper, Range1d, Span
-from bokeh.palettes import interp_palette
+from bokeh.models import (
+    ColumnDataSource,
+    CustomJSTickFormatter,
+    FixedTicker,
+    HoverTool,
+    LinearColorMapper,
+    Range1d,
+    Span,
+)
 
 from aodlab.base.types import Floats, Samples
 from aodlab.base.units import MHz, us
@@ -13,6 +20,15 @@ from aodlab.patterns.curves import curves as sequence_curves
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
 from aodlab.plots import style
+
+_WHITE = 255
+_GAMMA = 0.6
+_DECADES = 4
+_TICKS = {  # for the linear and the logarithmic view: each label, and its share of white
+    False: {"0": 0, "25": 0.25, "50": 0.5, "75": 0.75, "100 %": 1},
+    True: {"−40": 1e-4, "−30": 1e-3, "−20": 1e-2, "−10": 0.1, "0 dB": 1},
+}
+_KEPT, _LOST = "#38e0ff", "#ff4d6d"
 
 
 def _lines(plot: Any, **options: Any) -> list[Any]:
@@ -26,58 +42,88 @@ def _set(source: Any, x: Any, y: Any) -> None:
     source.data = {"x": np.asarray(x, np.float32), "y": np.asarray(y, np.float32)}
 
 
-class Scope:
-    """The camera's image, and the spectrum and waveform of the samples."""
+class Ruler(NamedTuple):
+    """How places are shown: as (frequency − origin) / unit."""
 
-    def __init__(self, band: tuple[float, float], rate: float, in_frequency: bool, width: int) -> None:
+    name: str = "MHz"
+    origin: float = 0.0
+    unit: float = MHz
+
+    def place(self, frequency: Any) -> Any:
+        return (frequency - self.origin) / self.unit
+
+
+class CameraView:
+    """An image with a colour bar, and over it each spot's value and simulated atoms."""
+
+    def __init__(self, width: int) -> None:
+        ranges = {name: Range1d(0, 1) for name in ("x_range", "y_range")}
+        self.plot = style.blank("", "", "", width, width - 56, background_fill_color="#000004", name="camera", **ranges)
+        self.plot.grid.visible = False
+        self.image = ColumnDataSource({"image": [], "x": [], "y": [], "dw": [], "dh": []}, name="image")
+        mapper = LinearColorMapper(palette=style.LIGHT, low=0, high=_WHITE)
+        self.plot.image("image", source=self.image, x="x", y="y", dw="dw", dh="dh", color_mapper=mapper)
+        self._bar = style.colour_bar(self.plot, mapper)
+        self._bar.update(formatter=CustomJSTickFormatter(args={"names": {}}, code="return names[Math.round(tick)]"))
+        self.spots = ColumnDataSource({"x": [], "y": [], "text": []}, name="spot_values")
+        marks = self.plot.scatter("x", "y", source=self.spots, size=9, color=None, hover_line_color="white")
+        self.plot.add_tools(HoverTool(renderers=[marks], tooltips="@text", limit=1, visible=False))
+        self.atoms = ColumnDataSource({"x": [], "y": [], "colour": []}, name="atoms")
+        self.plot.scatter("x", "y", source=self.atoms, size=4, color="colour", line_color=None)
+        self._logarithmic: bool | None = None
+        self._extent: tuple[float, ...] = ()
+
+    def draw(
+        self, image: Floats, extent: tuple[float, float, float, float], unit: str, white: float, logarithmic: bool
+    ) -> None:
+        """`extent` is left, bottom, width and height, and `white` the value at the top of the colour bar."""
+        if logarithmic != self._logarithmic:
+            self._logarithmic = logarithmic
+            ticks = np.rint(_shades(np.array(list(_TICKS[logarithmic].values())), logarithmic)).astype(int).tolist()
+            self._bar.formatter.args = {"names": dict(zip(map(str, ticks), _TICKS[logarithmic], strict=True))}
+            self._bar.ticker = FixedTicker(ticks=ticks)
+        if extent != self._extent:
+            self._extent = extent
+            for name, axis, start, size in zip("xy", self.plot.axis, extent[:2], extent[2:], strict=True):
+                axis.axis_label = f"{name} ({unit})"
+                span = getattr(self.plot, f"{name}_range")
+                span.update(start=start, end=start + size, reset_start=start, reset_end=start + size)
+        place = {key: [value] for key, value in zip(("x", "y", "dw", "dh"), extent, strict=True)}
+        self.image.data = {"image": [_shades(image / white, logarithmic).astype(np.uint8)]} | place
+
+    def label(self, across: Floats, down: Floats, texts: list[str]) -> None:
+        """Places are shares of the image's width and height."""
+        if texts or self.spots.data["text"]:
+            left, bottom, width, height = self._extent
+            self.spots.data = {"x": left + width * across, "y": bottom + height * down, "text": texts}
+
+    def draw_atoms(self, x: Floats, y: Floats, survive: list[bool]) -> None:
+        if survive or self.atoms.data["colour"]:
+            self.atoms.data = {"x": x, "y": y, "colour": [_KEPT if one else _LOST for one in survive]}
+
+
+def _shades(share: Floats, logarithmic: bool) -> Floats:
+    if logarithmic:
+        return np.asarray(_WHITE * (1 + np.log10(np.clip(share, 10.0**-_DECADES, 1)) / _DECADES))
+    return np.asarray(_WHITE * np.clip(share, 0, 1) ** _GAMMA)
+
+
+class Scope:
+    """The spectrum and waveform of the samples."""
+
+    def __init__(self, band: tuple[float, float], rate: float, width: int) -> None:
         self.rate, margin = rate, 0.025 * (band[1] - band[0])
         self.band = (band[0] - margin, band[1] + margin)
-        labels = ("x (MHz)", "y (MHz)") if in_frequency else ("column", "row")
-        ranges = {name: Range1d(self.band[0] / MHz, self.band[1] / MHz) for name in ("x_range", "y_range")}
-        self.camera = style.blank(
-            "", labels[0], labels[1], width, width - 22, background_fill_color="#000004", name="camera", **ranges
-        )
-        self.camera.grid.visible = False
-        self.image = ColumnDataSource({"image": [], "x": [], "y": [], "dw": [], "dh": []}, name="image")
-        self.camera.image(
-            "image",
-            source=self.image,
-            x="x",
-            y="y",
-            dw="dw",
-            dh="dh",
-            color_mapper=LinearColorMapper(palette=style.LIGHT, low=0, high=255),
-        )
-        spectrum = style.blank(
-            "",
-            "spectrum (MHz)",
-            "dB",
-            width * 5 // 9,
-            135,
-            x_range=(self.band[0] / MHz, self.band[1] / MHz),
-            y_range=(-80, 3),
-        )
-        waveform = style.blank("", "waveform (µs)", "", width * 4 // 9, 135, y_range=(-1.05, 1.05))
+        ranges = {"x_range": (self.band[0] / MHz, self.band[1] / MHz), "y_range": (-80, 3)}
+        spectrum = style.blank("", "spectrum (MHz)", "dB", width * 5 // 9, 118, **ranges)
+        waveform = style.blank("", "waveform (µs)", "", width * 4 // 9, 118, y_range=(-1.05, 1.05))
         spectrum.yaxis.ticker, waveform.yaxis.ticker = [-80, -40, 0], [-1, 0, 1]
         waveform.xaxis.ticker.desired_num_ticks = spectrum.xaxis.ticker.desired_num_ticks = 3
         self.spectra, self.waveforms = _lines(spectrum, alpha=0.75), _lines(waveform, alpha=0.7, width=0.6)
         self.spectra[0].name = "spectrum_x"
-        self.layout = column(self.camera, row(spectrum, waveform))
+        self.layout = row(spectrum, waveform)
 
-    def draw_image(self, image: Floats, extent: tuple[float, float, float, float], darkest_white: float = 0.0) -> None:
-        """`extent` is left, bottom, width and height. White is the brightest pixel, or `darkest_white` if more."""
-        shades = (255 * np.clip(image / max(float(image.max()), darkest_white, 1e-30), 0, 1) ** 0.6).astype(np.uint8)
-        if [self.image.data[key][:1] for key in ("dw", "dh")] != [[extent[2]], [extent[3]]]:
-            for axis, start, size in (
-                (self.camera.x_range, extent[0], extent[2]),
-                (self.camera.y_range, extent[1], extent[3]),
-            ):
-                axis.update(start=start, end=start + size, reset_start=start, reset_end=start + size)
-        self.image.data = {"image": [shades]} | {
-            key: [v] for key, v in zip(("x", "y", "dw", "dh"), extent, strict=True)
-        }
-
-    def draw_samples(self, samples: Samples) -> None:
+    def draw(self, samples: Samples) -> None:
         window, frequency = np.blackman(len(samples)), np.fft.rfftfreq(len(samples), 1 / self.rate)
         shown, few = (frequency >= self.band[0]) & (frequency <= self.band[1]), min(len(samples), 1000)
         for signal, spectrum, waveform in zip(samples.T / 32767, self.spectra, self.waveforms, strict=False):
@@ -104,12 +150,12 @@ class SpotMap:
             name="spots",
         )
         self.plot.axis.visible = self.plot.grid.visible = False
-        self._cells = ColumnDataSource({"image": []})
+        self._cells = ColumnDataSource({"image": []}, name="cells")
         self._handles = ColumnDataSource({key: [] for key in ("x", "y", "w", "h", "colour")})
         self._gaps = ColumnDataSource({"xs": [], "ys": []})
-        mapper = LinearColorMapper(palette=interp_palette(["#eceff3", style.GUIDE], 64), low=0, high=1)
+        mapper = LinearColorMapper(palette=[f"#76808c{alpha:02x}" for alpha in range(27, 256, 4)], low=0, high=1)
         self.plot.image("image", source=self._cells, x=0.1, y=0.1, dw=0.9, dh=0.9, color_mapper=mapper)
-        self.plot.multi_line("xs", "ys", source=self._gaps, color="white")
+        self.plot.multi_line("xs", "ys", source=self._gaps, color="white", alpha=0.6)
         self.plot.rect("x", "y", "w", "h", color="colour", source=self._handles, line_color=None)
         self._counts = (1, 1)
 
@@ -121,7 +167,7 @@ class SpotMap:
         for axis, tones in enumerate(pattern.axes):
             pitch, order = 0.9 / len(tones), slice(None, None, 1 - 2 * axis)
             for index, level in enumerate(tones.efficiency):
-                colour = style.COLOURS[axis] if level > 0 else "#d5dae0"
+                colour = style.COLOURS[axis] if level > 0 else "#76808c40"
                 handles.append((*[0.1 + pitch * (index + 0.5), 0.04][order], *[0.8 * pitch, 0.07][order], colour))
                 lines += [([0.1 + pitch * index] * 2, [0.1, 1])[order]] * (len(tones) <= 64)
         self._handles.data = dict(zip(self._handles.data, map(list, zip(*handles, strict=True)), strict=True))
@@ -139,30 +185,29 @@ class Timeline:
 
     def __init__(self, width: int) -> None:
         self._time = Range1d(0, 1)
-        top = style.blank("", "", "MHz", width, 118, x_range=self._time, min_border_left=48)
+        top = self._top = style.blank("", "", "MHz", width, 96, x_range=self._time, min_border_left=48)
         bottom = style.blank(
             "",
             "time (µs); x tones in blue, y in orange",
             "light (%)",
             width,
-            108,
+            96,
             x_range=self._time,
             min_border_left=48,
         )
         top.xaxis.visible, bottom.y_range.start = False, 0
         bottom.yaxis.ticker.desired_num_ticks = top.yaxis.ticker.desired_num_ticks = 3
         self._sources = {"frequency": _lines(top, alpha=0.8), "light": _lines(bottom, alpha=0.8)}
-        self._cursors = [
-            Span(location=0, dimension="height", line_color=style.GUIDE, line_dash="dotted") for _ in range(2)
-        ]
+        self._cursors = [Span(location=0, dimension="height", line_color=style.GUIDE, line_width=1.5) for _ in range(2)]
         for plot, cursor in zip((top, bottom), self._cursors, strict=True):
             plot.add_layout(cursor)
         self.layout = column(top, bottom)
 
-    def draw(self, sequence: Sequence) -> None:
+    def draw(self, sequence: Sequence, ruler: Ruler) -> None:
+        self._top.yaxis.axis_label = ruler.name
         end = sequence.duration / us or 1
         self._time.update(start=0, end=end, reset_start=0, reset_end=end)
-        for (quantity, sources), unit in zip(self._sources.items(), (MHz, 0.01), strict=True):
+        for (quantity, sources), scale in zip(self._sources.items(), (ruler, Ruler(unit=0.01)), strict=True):
             curves = sequence_curves(sequence.chain, quantity)
             for axis, source in enumerate(sources):
                 # One line for each axis, broken by NaN between tones.
@@ -172,7 +217,7 @@ class Timeline:
                     if a == axis
                 ]
                 times, values = [np.tile(t, v.shape[1]) for t, v in own], [v.T.ravel() for _, v in own]
-                _set(source, np.concatenate([[], *times]) / us, np.concatenate([[], *values]) / unit)
+                _set(source, np.concatenate([[], *times]) / us, scale.place(np.concatenate([[], *values])))
 
     def point_at(self, seconds: float) -> None:
         for cursor in self._cursors:

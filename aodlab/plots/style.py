@@ -11,13 +11,14 @@ from aodlab.base.html import COLOURS
 from aodlab.base.types import Floats
 
 __all__ = ["COLOURS"]
-ON, OFF, GUIDE = COLOURS[0], "#9aa3ad", "#39424e"
+ON, OFF, GUIDE = COLOURS[0], "#9aa3ad", "#76808c"  # greys that show on a light page and on a dark one
 LIGHT, LEVELS, DIVERGING = Inferno256, Viridis256, interp_palette(RdBu11, 255)
 FONT = "system-ui, sans-serif"
 
 
 def blank(title: str, x: str, y: str, width: int = 440, height: int = 330, **options: Any) -> Any:
     options = {"tools": "pan,box_zoom,reset,save", "toolbar_location": "above", "toolbar_inner": True} | options
+    options = {"background_fill_color": None, "border_fill_color": None} | options
     plot: Any = figure(title=title or None, x_axis_label=x, y_axis_label=y, width=width, height=height, **options)
     plot.toolbar.update(logo=None, autohide=True)
     if title:
@@ -28,6 +29,8 @@ def blank(title: str, x: str, y: str, width: int = 440, height: int = 330, **opt
             axis_label_text_font_style="normal",
             axis_label_text_font_size="11px",
             axis_label_standoff=3,
+            axis_label_text_color=GUIDE,
+            major_label_text_color=GUIDE,
             major_label_text_font=FONT,
             major_label_text_font_size="10px",
             minor_tick_line_color=None,
@@ -36,7 +39,7 @@ def blank(title: str, x: str, y: str, width: int = 440, height: int = 330, **opt
             major_tick_in=0,
             major_tick_out=4,
         )
-    plot.grid.grid_line_color = "#eef0f3"
+    plot.grid.grid_line_color, plot.grid.grid_line_alpha = OFF, 0.18
     plot.outline_line_color = None
     return plot
 
@@ -46,23 +49,27 @@ def legend(plot: Any, location: str = "top_left") -> Any:
         location=location,
         label_text_font=FONT,
         label_text_font_size="11px",
+        label_text_color=GUIDE,
         border_line_color=None,
         padding=4,
         spacing=0,
-        background_fill_alpha=0.7,
+        background_fill_alpha=0,
     )
     return plot
 
 
-def colour_bar(plot: Any, mapper: LinearColorMapper) -> None:
+def colour_bar(plot: Any, mapper: LinearColorMapper) -> Any:
     bar = ColorBar(
         color_mapper=mapper,
         width=9,
         padding=4,
+        background_fill_color=None,
+        major_label_text_color=GUIDE,
         major_label_text_font_size="10px",
         ticker=BasicTicker(desired_num_ticks=5),
     )
     plot.add_layout(bar, "right")
+    return bar
 
 
 def heat_map(

@@ -15,7 +15,16 @@ from aodlab.base.units import MHz
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern, as_raw
 from aodlab.patterns.tones import Tones
-from aodlab.procedures.common import Metric, Photometer, axes_of, band_of, calibration_of, measuring, result
+from aodlab.procedures.common import (
+    Metric,
+    Photometer,
+    axes_of,
+    band_of,
+    calibration_of,
+    measuring,
+    require_undisturbed,
+    result,
+)
 from aodlab.procedures.spots import Spots, brightest, find_spots
 
 _PICTURE = 600  # pixels a side that a result keeps
@@ -39,6 +48,7 @@ class Imager:
 
     def __init__(self, engine: Engine, near: Pattern) -> None:
         self.engine, self.image = engine, np.empty((0, 0))
+        self._ticket = engine.latest
         low, high = band_of(engine)
         corner = np.array([t.frequency.mean() for t in near.axes])
         step = np.where(corner < (low + high) / 2, 1, -1) * np.array(
@@ -58,8 +68,11 @@ class Imager:
         }
 
     def snap(self, pattern: Pattern) -> Any:
-        self.engine.show(pattern).wait()
+        require_undisturbed(self.engine, self._ticket)
+        self._ticket = self.engine.show(pattern)
+        self._ticket.wait()
         self.image = self.engine.bench.camera.snap()
+        require_undisturbed(self.engine, self._ticket)
         return self.image
 
     def spots(self, pattern: Pattern) -> Spots:
@@ -95,8 +108,9 @@ def array(
     pattern = grid(engine, integer("tones", tones, 2, 1024), spacing, efficiency).with_phases(phases)
     uncontrolled = as_raw(pattern, [np.full(len(p), p.mean()) for p in calibration_of(engine).drive(pattern)])
     with measuring(engine):
-        meter, imager = Photometer(engine), Imager(engine, pattern)
-        light, off = meter.efficiency(pattern, 5), _relative(imager.spots(uncontrolled).power.values, pattern)
+        light = Photometer(engine).efficiency(pattern, 5)
+        imager = Imager(engine, pattern)
+        off = _relative(imager.spots(uncontrolled).power.values, pattern)
         spots = imager.spots(pattern)
     on = _relative(spots.power.values, pattern)
     return result(
@@ -125,8 +139,9 @@ def intermodulation(
     pattern = grid(engine, count, spacing, efficiency).blanked([middle], [middle] * (axes_of(engine) - 1))
     pattern = pattern.scaled(efficiency / (pattern.efficiency or 1)).with_phases(phases)
     with measuring(engine):
+        light = Photometer(engine).efficiency(pattern, 5)
         imager = Imager(engine, pattern)
-        light, spots = Photometer(engine).efficiency(pattern, 5), imager.spots(pattern)
+        spots = imager.spots(pattern)
     columns = np.nansum(spots.power.values, axis=0)
     ghost = max(columns[middle] / np.delete(columns, middle).mean(), 1e-9)
     # The image, set upright in frequency, and summed along y as the paper does.
@@ -156,7 +171,11 @@ def intermodulation(
 
 
 def equalise(
-    engine: Engine, pattern: Pattern, rounds: int = 4, *, measure: Callable[[Pattern], ArrayLike] | None = None
+    engine: Engine,
+    pattern: Pattern,
+    rounds: int = 4,
+    *,
+    measure: Callable[[Pattern], ArrayLike] | None = None,
 ) -> tuple[Pattern, xr.Dataset]:
     """Trim each row and column of a still pattern by feedback. Returns the best pattern seen, and the record.
 

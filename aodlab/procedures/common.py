@@ -71,6 +71,13 @@ def counting(progress: Progress, total: int, label: str, done: int = 0) -> Itera
         yield step
 
 
+def require_undisturbed(engine: Engine, ticket: Ticket | None) -> None:
+    """`ticket` is the measurement's own latest."""
+    engine.player.raise_faults()
+    if ticket and engine.latest is not ticket:
+        raise AodlabError("Something else changed or blanked the light, so the measurement has stopped.")
+
+
 class Photometer:
     """Shows a pattern, lets the meter settle, and reads it. From then on, nothing else may change the light."""
 
@@ -117,9 +124,7 @@ class Photometer:
             time.sleep(seconds)
 
     def _require_undisturbed(self) -> None:
-        self.engine.player.raise_faults()
-        if self._ticket and self.engine.latest is not self._ticket:
-            raise AodlabError("Something else changed or blanked the light, so the measurement has stopped.")
+        require_undisturbed(self.engine, self._ticket)
 
     def _read(self) -> float:
         for _ in range(_TRIES):

@@ -1,5 +1,6 @@
 """report.html: one file that opens offline."""
 
+from base64 import b64encode
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,9 @@ from aodlab import modules
 from aodlab.base import netcdf
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import MEGABYTE, decode, parse_json, read_bytes, write_bytes
+from aodlab.base.units import MHz, time_text, us
 from aodlab.reports import verdict
-from aodlab.reports.notebooks import read_notebook
+from aodlab.reports.notebooks import parameters, read_notebook
 from aodlab.reports.run import DATA, METRICS, NOTEBOOK, REPORT
 
 _STYLE = """
@@ -31,6 +33,13 @@ td, th { padding: 5px 14px 5px 0; border-bottom: 1px solid #e6e9ed; text-align: 
 .figures { display: flex; flex-wrap: wrap; gap: 14px 24px; margin-top: 18px } img { max-width: 100% }
 .facts td { font-size: 13px; white-space: pre-wrap; overflow-wrap: anywhere }
 .facts td:first-child { color: #6b7480; width: 170px }
+.figure { width: 440px; break-inside: avoid } .figure > div, .live .figure > img { display: none }
+.live .figure > div { display: block } tr, .mark, .problem { break-inside: avoid } h2 { break-after: avoid }
+@media print {
+  body { margin: 0; font-size: 12px; print-color-adjust: exact } .figures { display: block }
+  .figure { display: inline-block; width: 48%; vertical-align: top }
+  .live .figure > img { display: block } .live .figure > div { display: none }
+}
 """
 _SIMULATED = (
     '<div class="mark"><b>Simulated.</b> These figures show that the software works. They are no measurement.</div>'
@@ -62,6 +71,19 @@ def _facts(title: str, facts: dict[str, Any]) -> str:
         for key, value in facts.items()
     )
     return f'<h2>{title}</h2><table class="facts">{rows}</table>' if rows else ""
+
+
+def _in_units(value: Any, meaning: str) -> str:
+    """A parameter's comment starts with its unit."""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return "default" if value in ("", None) else str(value)
+    if value == 0 and "by default" in meaning:
+        return "default"
+    if meaning.startswith("seconds"):
+        return time_text(value)
+    if meaning.startswith("Hz"):
+        return f"{value / MHz * us:.6g} MHz/µs" if meaning.startswith("Hz a second") else f"{value / MHz:.8g} MHz"
+    return f"{value:,.0f}" if value % 1 == 0 else f"{value:.10g}"
 
 
 def outcome_of(folder: Path) -> dict[str, Any]:
@@ -101,13 +123,21 @@ def write_report(folder: Path) -> Path:
     if data is not None and procedure is not None and procedure.plot is not None:
         from bokeh import embed, resources
 
-        script, divs = embed.components(procedure.plot(data))
-        body += f'<div class="figures">{"".join(divs)}</div>{script}'
+        from aodlab.plots.stills import still
+
+        # A page that may run no scripts, and paper, show the stills.
+        plots = procedure.plot(data)
+        pictures = [f'<img alt="A figure" src="data:image/png;base64,{b64encode(still(p)).decode()}">' for p in plots]
+        script, divs = embed.components(plots)
+        figures = "".join(f'<div class="figure">{both[0]}{both[1]}</div>' for both in zip(pictures, divs, strict=True))
+        body += f'<div class="figures">{figures}</div><script>document.body.classList.add("live")</script>{script}'
         head = resources.Resources(mode="inline", components=["bokeh"]).render_js()
     attrs = {} if data is None else data.attrs
     settings = {} if notebook is None else notebook.metadata.get("aodlab", {}).get("parameters", {})
     top = _problem(outcome, data) + ("" if data is None else verdict.table(data))
-    end = _facts("Parameters", settings) + _facts(
+    known = {} if notebook is None else parameters(notebook)
+    shown = {key: _in_units(value, known[key].meaning if key in known else "") for key, value in settings.items()}
+    end = _facts("Parameters", shown) + _facts(
         "Provenance", {label: attrs[key] for key, label in _PROVENANCE.items() if key in attrs}
     )
     return write_bytes(

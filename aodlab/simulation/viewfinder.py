@@ -6,6 +6,7 @@ from aodlab.base.types import Floats, Samples
 from aodlab.simulation.instruments import SimulatedCamera
 
 _SIDE = 390  # pixels at most
+_SHARP_BINNING = 2
 _FRAMES = 24  # for each step of a long exposure
 
 
@@ -18,6 +19,10 @@ class Viewfinder:
         self._binning = -(-len(self._sensor.edges(1)) // _SIDE)
         edges = self._sensor.edges(self._binning)
         self.low, self.width = float(edges[0]), float(edges[-1] - edges[0])  # Hz
+
+    def sharp(self, samples: Samples) -> Floats:
+        """Fine enough to measure each spot."""
+        return self._sensor.image(samples, _SHARP_BINNING, self._sensor.optics.frames(len(samples))).astype(float)
 
     def exposing(self, samples: Samples) -> Iterator[tuple[Floats, float]]:
         """The image so far and the share done, step by step. Spots are widened so that none hides between pixels."""

@@ -43,14 +43,15 @@ class Preview:
         return html.summary(f"Check of {time_text(self.duration)}", preview_facts(self))
 
 
-def preview_facts(found: Preview) -> list[tuple[str, str]]:
+def preview_facts(found: Preview, name: str = "MHz", unit: float = MHz) -> list[tuple[str, str]]:
+    """Distances are shown in the unit of this name, which is so many Hz."""
     clips = f", {found.clipped:,} clip" if found.clipped else ""
-    closest = {0.0: "tones meet", np.inf: "single tones"}.get(found.closest, f"{found.closest / MHz:.3g} MHz")
+    closest = {0.0: "tones meet", np.inf: "single tones"}.get(found.closest, f"{found.closest / unit:.3g} {name}")
     facts = [
         ("Peak amplitude", f"{100 * found.peak:.0f} %{clips}"),
         ("rf power", f"{found.power:.3f}"),
         ("Closest tones", closest),
-        ("Fastest chirp", f"{found.chirp * us / MHz:.3g} MHz/µs"),
+        ("Fastest chirp", f"{found.chirp * us / unit:.3g} {name}/µs"),
         ("Synthesis", f"{100 * found.load:.0f} % load, {'keeps up' if found.in_time else 'too slow here'}"),
     ]
     if found.defocus:

@@ -13,7 +13,10 @@ from aodlab import AodlabError, MHz, Sequence, remote, us
 from aodlab.remote.labscript import shot as shots
 
 HOME = array(2)
-LOCK_PORT = 7339
+LOCK_SETTINGS = """
+from labscript_utils.ls_zprocess import get_config
+print(get_config()["zlock_port"], get_config()["shared_secret_file"])
+"""
 
 
 @pytest.fixture
@@ -60,16 +63,16 @@ SCRIPT = """
 
     labscript_init("shot.h5", labscript_file=__file__, new=True, overwrite=True)
     DummyPseudoclock("clock")
-    DummyIntermediateDevice("outputs", clock.clockline)
-    AODLab("aods", outputs, "line0", port=int(sys.argv[1]))
+    DummyIntermediateDevice("lines", clock.clockline)
+    AODLab("aods", lines, "line0", port=int(sys.argv[1]))
     home = Pattern.grid(2, 2, spacing=15 * MHz, center=100 * MHz, efficiency=0.3)
     aods.start_on("load", home)
     start()
     t = 0.01 + aods.move(0.01, "out", home.shifted(MHz), 500 * us)
     aods.ramp(t + 0.01, "dim", 0.5, 20 * us)
     stop(0.05)
-    with h5py.File("shot.h5") as file:
-        assert (file["devices/outputs/OUTPUTS"]["line0"][1:] > file["devices/outputs/OUTPUTS"]["line0"][:-1]).sum() == 2
+    with h5py.File("shot.h5", "r") as file:
+        assert (file["devices/lines/OUTPUTS"]["line0"][1:] > file["devices/lines/OUTPUTS"]["line0"][:-1]).sum() == 2
 
     from labscript_utils.device_registry import _device_registry as registry
     registry.LABSCRIPT_DEVICES_DIRS[:] = registry._get_import_paths(["aodlab.remote.labscript"])
@@ -91,12 +94,13 @@ def test_with_the_real_packages(engine, port, tmp_path):
     """AODLAB_TEST_LABSCRIPT names a Python that has them. Its lock server is started here, on loopback."""
     python = os.environ.get("AODLAB_TEST_LABSCRIPT") or pytest.skip("AODLAB_TEST_LABSCRIPT is not set")
     (tmp_path / "script.py").write_text(textwrap.dedent(SCRIPT))
-    settings = {"HOME": str(tmp_path), "PYTHONPATH": str(ROOT), "QT_QPA_PLATFORM": "offscreen"}
+    settings = {"PYTHONPATH": str(ROOT), "QT_QPA_PLATFORM": "offscreen"}
     options = {"cwd": tmp_path, "env": os.environ | settings}
-    lock = [python, "-m", "zprocess.zlock", "--bind-address", "127.0.0.1"]
+    lock_port, secret = subprocess.check_output([python, "-c", LOCK_SETTINGS], text=True, **options).split()[-2:]
+    lock = [python, "-m", "zprocess.zlock", "--bind-address", "127.0.0.1", "--port", lock_port, "-s", secret]
     with subprocess.Popen(lock, **options) as locks:
         try:
-            until(lambda: socket.socket().connect_ex(("127.0.0.1", LOCK_PORT)) == 0)
+            until(lambda: socket.socket().connect_ex(("127.0.0.1", int(lock_port))) == 0)
             with subprocess.Popen([python, "script.py", str(port)], **options) as script:
                 until(lambda: engine.stats.waiting or script.poll() is not None)
                 engine.trigger()

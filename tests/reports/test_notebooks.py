@@ -73,6 +73,14 @@ def test_reports_open_offline_with_their_figures_and_can_be_rebuilt(validation):
             if report.parent != validation:
                 page.locator("canvas").first.wait_for()
         assert not problems
+        report = (validation / "array" / "report.html").as_uri()
+        untrusted = page.context.browser.new_context(java_script_enabled=False).new_page()
+        page.emulate_media(media="print")
+        for view in (page, untrusted):
+            view.goto(report)
+            assert view.locator(".figure img:visible").count() == view.locator(".figure").count() > 1
+            assert not view.locator("canvas:visible").count() and "0.75 MHz" in view.inner_text("body")
+        assert page.locator(".figure").first.evaluate("figure => getComputedStyle(figure).breakInside") == "avoid"
     (validation / "array-notebook.ipynb").rename(validation / "array" / "notebook.ipynb")
 
 

@@ -1,24 +1,22 @@
-"""The panels, first in the kernel alone and then in a real JupyterLab."""
+"""The panels, in the kernel alone."""
 
 import asyncio
 import gc
 import io
+import re
 import runpy
 import threading
-import urllib.error
-import urllib.request
 import weakref
 from datetime import datetime
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from browser import TOKEN, chromium, jupyterlab, run_all
-from helpers import array, strongest
+from helpers import CASES, array, strongest
 from PIL import Image
 
-from aodlab import Calibration, Engine, MHz, Pattern, Sequence, Tones, us
-from aodlab.widgets import CalibrationPanel, MonitorPanel, PatternPanel, SequencePanel, Workbench
+from aodlab import AodlabError, Bench, Calibration, Engine, MHz, Pattern, Sequence, Tones, remote, render, us
+from aodlab.widgets import CalibrationPanel, MonitorPanel, PatternPanel, ProceduresPanel, SequencePanel, Workbench
 
 
 async def until(condition):
@@ -27,17 +25,17 @@ async def until(condition):
             await asyncio.sleep(0.01)
 
 
-def live(test):
+def live(test, **bench):
     """Runs a test in an event loop, as a kernel does, with a workbench on a playing array."""
 
     def run(tmp_path, monkeypatch):
         async def main():
-            with Engine() as engine:
+            with Engine(Bench.simulated(**bench)) as engine:
                 engine.show(array(5)).wait()
                 panels = Workbench(engine)
                 try:
                     await test(engine, panels)
-                    assert panels._bar.note.value == ""
+                    assert panels._bar.note == ""
                 finally:
                     panels.close()
 
@@ -54,11 +52,11 @@ def run_printed(panel):
         return runpy.run_path("printed.py", {"engine": other})
 
 
-@pytest.mark.parametrize("kind", [PatternPanel, SequencePanel, CalibrationPanel, MonitorPanel, Workbench])
+@pytest.mark.parametrize(
+    "kind", [PatternPanel, SequencePanel, CalibrationPanel, MonitorPanel, ProceduresPanel, Workbench]
+)
 @pytest.mark.parametrize("axes", [1, 2])
 def test_opening_a_panel_changes_nothing_and_opening_it_again_leaks_nothing(kind, axes):
-    from aodlab import Bench
-
     async def main():
         threads, engines = threading.active_count(), []
         for _ in range(3):
@@ -66,9 +64,9 @@ def test_opening_a_panel_changes_nothing_and_opening_it_again_leaks_nothing(kind
             engine.show(Pattern.grid(*[3] * axes, spacing=1.234567e6, center=1e8, efficiency=0.123456))
             request, panel = engine.latest, kind(engine)
             await asyncio.sleep(0.2)
-            assert engine.latest is request and panel._bar.note.value == ""
+            assert engine.latest is request and panel._bar.note == ""
             engines.append(weakref.ref(engine))
-        await until(lambda: len(asyncio.all_tasks()) == 2 and threading.active_count() <= threads + 4)
+        await until(lambda: len(asyncio.all_tasks()) == 2 and threading.active_count() <= threads + 5)
         panel.close()
         engine.close()
         await until(lambda: len(asyncio.all_tasks()) == 1 and threading.active_count() == threads)
@@ -87,7 +85,7 @@ async def test_a_slider_glides_the_light_and_a_refusal_stays_beside_it(engine, p
     assert engine.latest.seconds == pytest.approx(200 * us)
     await until(lambda: panels.monitor._pictured is engine.latest)
     assert engine.pattern.x.frequency == pytest.approx(array(5).x.frequency + 3 * MHz) and engine.stats.clipped == 0
-    image = panels.monitor._scope.image.data["image"][0].astype(float)
+    image = panels.monitor._view.image.data["image"][0].astype(float)
     assert 78.95 + 44.1 * np.average(np.linspace(0, 1, len(image)), weights=image.sum(axis=0)) == pytest.approx(
         103, abs=0.2
     )
@@ -133,7 +131,9 @@ async def test_changing_counts_and_phases_of_a_bright_array_never_clips(engine, 
 @live
 async def test_a_cell_shows_in_the_panels_and_files_are_not_replaced_by_accident(engine, panels):
     engine.submit(Sequence.start(array(5)).ramp(array(7, 0.2), 100 * us))
-    await until(lambda: panels.pattern._counts[0].value == 7 and len(panels.sequence.sequence) == 1)
+    await until(lambda: len(panels.sequence.sequence) == 1 and panels.pattern._elsewhere.layout.display is None)
+    assert panels.pattern._counts[0].value == 5
+    panels.pattern._take.click()
     assert panels.pattern._total.value == 20
     files = panels.pattern._files
     array(2).save("pattern.json")
@@ -157,6 +157,7 @@ async def test_a_sequence_is_built_checked_scrubbed_played_and_looped(engine, pa
         0.15
     )
     panel._scrub.value = 100
+    panel._hold.click()
     assert engine.pattern.x.frequency[2] == pytest.approx(101.5 * MHz)
     panel._play.click()
     await until(lambda: engine.stats.waiting)
@@ -168,7 +169,7 @@ async def test_a_sequence_is_built_checked_scrubbed_played_and_looped(engine, pa
 
     Image.fromarray(np.uint8([[255, 0], [0, 51]])).save(picture, "png")
     for title in titles[4:]:
-        panel._rebuild(None, [])
+        panel._change(type(panel._draft)())
         engine.show(array(5))
         panel._kind.index = titles.index(title)
         if title == "Paint a picture":
@@ -227,11 +228,11 @@ async def test_sampling_pauses_resumes_and_is_applied(engine, panels):
 
 @live
 async def test_blank_stop_and_start(engine, panels):
-    panels._bar.blank.click()
+    panels._bar.press("blank")
     assert not engine.tap().any()
-    panels._bar.stop.click()
-    await until(lambda: "stopped" in panels._bar._state.value)
-    panels._bar.start.click()
+    panels._bar.press("stop")
+    await until(lambda: panels._bar.status["state"] == "stopped")
+    panels._bar.press("start")
     panels.pattern._counts[0].value = 1
     await until(lambda: engine.latest.state == "played")
     assert strongest(engine.tap()[:, 0]) == pytest.approx(100 * MHz, abs=1e4)
@@ -250,9 +251,6 @@ def test_values_summarise_themselves(engine):
     assert sequence._repr_html_().count("<polyline") == 4 and "2 from 90 to 95 MHz" in repr(Tones([90e6, 95e6], 0.1))
 
 
-MODEL = "Bokeh.documents.map(d => d.get_model_by_name('{}')).find(m => m)"
-
-
 def test_a_dragged_value_is_not_sent_back_rounded(engine):
     panel = PatternPanel(engine)
     for slider, dragged in ((panel._centre[0], 106.51000000000002), (panel._total, 31.500000000000004)):
@@ -262,67 +260,121 @@ def test_a_dragged_value_is_not_sent_back_rounded(engine):
     panel.close()
 
 
-CENTROID = f"""() => {{
-    const spectrum = {MODEL.format("spectrum_x")}?.data, image = {MODEL.format("image")}?.data.image[0];
-    if (!spectrum || !image) return null;
-    const mean = (values, at, weight) =>
-        values.reduce((s, v, i) => s + weight(v) * at(i), 0) / values.reduce((s, v) => s + weight(v), 0);
-    const side = image.shape[1];
-    return [mean(spectrum.y, i => spectrum.x[i], v => 10 ** (v / 10)),
-        mean(image, i => 78.95 + 44.1 * (i % side + 0.5) / side, v => v)];
-}}"""
+@live
+async def test_edits_outlive_sliders_counts_and_sequences_and_can_be_undone(engine, panels):
+    panel = panels.pattern
+    panel._tapped(SimpleNamespace(x=0.4, y=0.04))
+    panel._table._rows[2].children[2].value = 3
+    panel._table._rows[0].children[1].value = 87
+    edited = panel.pattern
+    for control, value in ((panel._centre[0], 101), (panel._total, 0), (panel._total, 10), (panel._spacing[0], 4)):
+        control.value = value
+    panel._counts[0].value = 6
+    x = engine.pattern.x
+    assert x.efficiency / x.efficiency[0] == pytest.approx([1, 0, 0.5, 1, 1, 1])
+    assert np.diff(x.frequency) / np.diff(x.frequency)[-1] == pytest.approx([7 / 6, 1, 1, 1, 1], rel=0.01)
+    last = panel.pattern
+    engine.submit(Sequence.start(engine.pattern).ramp(0, 20 * us)).wait()
+    await asyncio.sleep(0.2)
+    for _ in range(4):  # the two changes of the light were one gesture
+        assert panel.pattern != edited
+        panel._history.undo.click()
+    assert panel.pattern == edited and engine.pattern.x.frequency[0] == 87 * MHz
+    for _ in range(5):
+        panel._history.redo.click()
+    assert panel.pattern == last
 
 
-@pytest.mark.browser
-def test_the_workbench_in_jupyterlab(tmp_path):
-    def centred_on(frequency):
-        page.wait_for_function(f"() => (({CENTROID})() ?? [0]).every(v => Math.abs(v - {frequency}) < 0.4)")
+@live
+async def test_steps_are_edited_duplicated_reordered_and_undone_and_keep_optimised_phases(engine, panels):
+    panel = panels.sequence
+    panels.pattern._phases.value = "optimised"
+    for kind in (0, 2):
+        panel._kind.index = kind
+        panel._add.click()
+    panel._list.index = 1
+    panel._forms[0].controls["x"].value = 1
+    for name in ("Update", "Duplicate", "↓"):
+        panel._edits[name].click()
+    assert [step.kind.title for step in panel._draft.steps] == ["Move", "Ramp", "Move"]
+    assert panel.sequence.end.x.frequency[2] == pytest.approx(102 * MHz)
+    for _ in range(3):
+        panel._history.undo.click()
+    assert panel.sequence.end.x.frequency[2] == pytest.approx(103 * MHz)
+    panel._play.click()
+    engine.latest.wait()
 
-    def press(name):
-        page.locator(".aod").get_by_role("button", name=name, exact=True).click()
+    def fourth_moment(samples):
+        x = samples[:7000, 0].astype(float)
+        return np.mean(x**4) / np.mean(x**2) ** 2
 
-    (tmp_path / "lab").mkdir()
-    (tmp_path / "lab" / "array.ipynb").write_text("my edits")
-    with chromium() as (page, problems), jupyterlab(tmp_path / "lab") as address:
-        assert (tmp_path / "lab" / "array.ipynb").read_text() == "my edits"
-        with pytest.raises(urllib.error.HTTPError, match="403"):
-            urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{address}/api/contents")
-        page.goto(f"{address}/?token={TOKEN}")
-        run_all(page)
-        page.get_by_text("SIMULATED BENCH").wait_for()
-        centred_on(101)
-        box = page.locator(".aod").bounding_box()
-        assert box["x"] + box["width"] <= 1440 and box["height"] < 680
+    wanted, usual = (
+        fourth_moment(render(Sequence.start(panel.sequence.end.with_phases(name)).hold(10 * us), engine.calibration))
+        for name in ("optimised", "narahashi")
+    )
+    assert abs(fourth_moment(engine.tap()) - wanted) < 0.2 * abs(usual - wanted)
+    assert run_printed(panel)["sequence"][0].x.phase == pytest.approx(panels.pattern.pattern.x.phase)
 
-        slider = page.locator(".widget-hslider", has_text="Centre x")
-        track = slider.locator(".noUi-base").bounding_box()
-        slider.locator(".noUi-handle").hover()
-        page.mouse.down()
-        page.mouse.move(track["x"] + track["width"] * 28 / 42, track["y"], steps=5)
-        centred_on(108)
-        page.mouse.move(track["x"] + track["width"], track["y"])
-        page.mouse.up()
-        page.get_by_text("the calibration covers 80 to 122 MHz").wait_for()
-        centred_on(108)
 
-        handles = page.locator(".aod .bk-events").first.bounding_box()
-        page.mouse.click(handles["x"] + 0.145 * handles["width"], handles["y"] + 0.96 * handles["height"])
-        centred_on(109)
+@live
+async def test_reachable_light_stops_where_the_samples_would_clip(engine, panels):
+    crowded = Pattern(Tones([90 * MHz, 97.1 * MHz, 101 * MHz, 113 * MHz], 0.02), Tones(1e8, 1.0))
+    engine.show(crowded)
+    await until(lambda: "by clipping" in panels.pattern._readings.value)
+    reach = float(re.search(r"([\d.]+) %, by", panels.pattern._readings.value)[1]) / 100
+    assert [bool(engine.check(crowded.scaled(k * reach / 0.08)).clipped) for k in (0.95, 1.05)] == [False, True]
 
-        page.locator(".lm-TabBar-tab", has_text="Calibration").click()
-        page.get_by_label("Samples", exact=True).fill("600")
-        page.keyboard.press("Tab")
-        press("Run")
-        page.get_by_text("Fitted to 600 samples").wait_for()
-        press("Apply")
-        page.get_by_text("Applied.").wait_for()
 
-        run_all(page)
-        page.get_by_text("Centre x (MHz)").wait_for()
-        press("Blank")
-        page.locator(".aod-bar").get_by_text("blanked").wait_for()
-        assert (
-            page.locator(".aod").count() == 1
-            and not page.locator("[data-mime-type*='stderr'], .jupyter-widgets-error-widget").count()
-        )
-        assert not problems
+@live
+async def test_the_monitor_measures_and_equalises_with_a_real_camera_too(engine, panels):
+    camera, monitor = engine.bench.camera, panels.monitor
+    camera.binning = 3
+    slope = np.linspace(0.7, 1.3, len(camera.snap()))
+    engine.bench.camera = lambda: (500 + 1e7 * camera.snap() * slope).T[::-1]
+    await until(lambda: monitor._survey and monitor._survey.spread > 0.1)
+    assert len(monitor._view.spots.data["text"]) == 25 and monitor._view.plot.xaxis[0].axis_label == "x (pixels)"
+    monitor._equalise.click()
+    await until(lambda: "The spread went" in monitor._note.value and monitor._survey)
+    assert monitor._survey.spread < 0.03 and panels.pattern.pattern.trim == engine.pattern.trim is not None
+    monitor._equalise.click()
+    await until(lambda: engine.reserved)
+    panels._bar.press("blank")
+    await until(lambda: not monitor._is_busy("equalise"))
+    assert "has stopped" in monitor._note.value and not engine.tap().any()
+
+
+@live
+async def test_samples_in_watts_load_by_the_panels_own_advice(engine, panels):
+    panel = panels.calibration
+    panel._reading.scale.value, panel._reading.reference.value = 400, 12
+    panel._files.path.value = str(CASES / "bare-power.csv")
+    panel._files.load.click()
+    panel._reading.columns.value = re.search(r"set Columns to (\S+),", panel._files.note.value)[1].replace("UNIT", "mW")
+    panel._files.load.click()
+    await until(lambda: panel.calibration.axes == 1)
+    assert panel.calibration.dataset.alpha_x.interp(frequency=1e8) == pytest.approx(0.8, abs=0.003)
+
+
+@live
+async def test_blank_wins_over_a_remote_client(engine, panels):
+    with remote.serve(engine, port=0) as server, remote.connect(port=server.port) as client:
+        await until(lambda: panels._bar.status["remote"] == "127.0.0.1")
+        panels._bar.press("blank")
+        with pytest.raises(AodlabError, match="blanked at the workbench"):
+            client.show(array(3))
+        panels._bar.press("resume")
+        client.show(array(3))
+        await until(lambda: panels.pattern._counts[0].value == 3)
+
+
+async def use_in_replay(engine, panels):
+    panels.pattern._centre[0].value = 103
+    panels.sequence._add.click()
+    panels.sequence._loop.value = True
+    await until(lambda: "one loop of 200" in panels.monitor._title.value)
+    panels.pattern._counts[0].value = 1
+    await until(lambda: panels.monitor._pictured is engine.latest)
+    assert strongest(engine.tap(7000)[:, 0]) == 103 * MHz and panels._bar.status["state"] == "replaying"
+
+
+test_the_panels_work_in_replay_mode = live(use_in_replay, mode="replay")
