@@ -79,8 +79,8 @@ class ProceduresPanel(Panel):
         self._form.children, self._warned = lines, False
         for line in old:
             discard(line)
-        title, first = notebooks.introduction(running.notebook_for(name)) if name not in ("", "validate") else ("", "")
-        self._about.value = escape(title if self.engine.bench.is_simulated else f"{title}. {first}".strip(". "))
+        first = notebooks.introduction(running.notebook_for(name))[1] if name not in ("", "validate") else ""
+        self._about.value = "" if self.engine.bench.is_simulated else escape(first)
         self._enable()
 
     def _start(self) -> None:

@@ -25,6 +25,7 @@ from aodlab.widgets.steps import Step
 from aodlab.widgets.survival import SurvivalForm
 
 _SLOW_MOTION = 6.0  # seconds for the whole sequence
+_NOTCHES = 500  # of the time slider
 _FRAME = 0.08  # seconds
 
 
@@ -206,7 +207,7 @@ class SequencePanel(Panel):
             self._list.index = min(len(chosen), len(chosen) if line is None else line)
             self._slow.value = False
             self._scrub.value, self._scrub.max = 0, self._sequence.duration / us or 1
-            self._scrub.step = self._scrub.max / 500
+            self._scrub.step = self._scrub.max / _NOTCHES
             self._timeline.draw(self._sequence, ruler)
             self._timeline.point_at(0)
             self._files.update()
@@ -248,10 +249,12 @@ class SequencePanel(Panel):
             return
         self._frame += passed
         with self._inputs.silently():
-            if self._shared.preview is None:  # it was ended at the monitor, or by a request
+            shown = self._shared.preview
+            if shown is None or shown.during is not self.engine.latest:  # it was ended at the monitor, or by a request
                 self._slow.value = False
                 return
-            self._scrub.value += self._scrub.max * min(passed, 4 * _FRAME) / _SLOW_MOTION
+            notches = max(1, round(_NOTCHES * min(passed, 4 * _FRAME) / _SLOW_MOTION))
+            self._scrub.value += notches * self._scrub.step
             self._slow.value = self._scrub.value < self._scrub.max
         self._preview()
 

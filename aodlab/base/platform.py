@@ -5,6 +5,7 @@ import ctypes
 import mmap
 import os
 import select
+import signal
 import socket
 from pathlib import Path
 
@@ -32,11 +33,14 @@ def notice_if_it_vanishes(connection: socket.socket) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, option, value)
 
 
-def children_of(process: int) -> list[int]:
+def interrupt(process: int) -> None:
+    """Its children first, such as a kernel, which would not hear of it otherwise."""
     with contextlib.suppress(OSError):
-        lists = Path(f"/proc/{process}/task").glob("*/children")
-        return [int(child) for one in lists for child in one.read_text().split()]
-    return []
+        for listed in Path(f"/proc/{process}/task").glob("*/children"):
+            for child in listed.read_text().split():
+                os.kill(int(child), signal.SIGINT)
+    with contextlib.suppress(OSError):
+        os.kill(process, signal.SIGINT)
 
 
 def has_hung_up(connection: socket.socket) -> bool:

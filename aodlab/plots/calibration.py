@@ -32,7 +32,6 @@ def curves(
                 other[key].values,
                 color=style.GUIDE,
                 line_dash="dashed",
-                alpha=0.6,
                 legend_label=other_name,
             )
     values = np.concatenate([data[f"{name}_{axis}"].values for axis in "xy" if f"{name}_{axis}" in data])

@@ -6,7 +6,6 @@ import numpy as np
 from bokeh.layouts import column, row
 from bokeh.models import (
     ColumnDataSource,
-    CustomJSTickFormatter,
     FixedTicker,
     HoverTool,
     LinearColorMapper,
@@ -58,30 +57,30 @@ class CameraView:
 
     def __init__(self, width: int) -> None:
         ranges = {name: Range1d(0, 1) for name in ("x_range", "y_range")}
-        self.plot = style.blank("", "", "", width, width - 56, background_fill_color="#000004", name="camera", **ranges)
+        self.plot = style.blank("", "", "", width, width - 62, background_fill_color="#000004", name="camera", **ranges)
         self.plot.grid.visible = False
         self.image = ColumnDataSource({"image": [], "x": [], "y": [], "dw": [], "dh": []}, name="image")
         mapper = LinearColorMapper(palette=style.LIGHT, low=0, high=_WHITE)
         self.plot.image("image", source=self.image, x="x", y="y", dw="dw", dh="dh", color_mapper=mapper)
-        self._bar = style.colour_bar(self.plot, mapper)
-        self._bar.update(formatter=CustomJSTickFormatter(args={"names": {}}, code="return names[Math.round(tick)]"))
+        self._bars = {logarithmic: style.colour_bar(self.plot, mapper) for logarithmic in _TICKS}
+        for logarithmic, labels in _TICKS.items():
+            ticks = np.rint(_shades(np.array(list(labels.values())), logarithmic)).astype(int).tolist()
+            names = dict(zip(ticks, labels, strict=True))
+            self._bars[logarithmic].update(ticker=FixedTicker(ticks=ticks), major_label_overrides=names)
+        self._bars[True].visible = False
         self.spots = ColumnDataSource({"x": [], "y": [], "text": []}, name="spot_values")
         marks = self.plot.scatter("x", "y", source=self.spots, size=9, color=None, hover_line_color="white")
         self.plot.add_tools(HoverTool(renderers=[marks], tooltips="@text", limit=1, visible=False))
         self.atoms = ColumnDataSource({"x": [], "y": [], "colour": []}, name="atoms")
         self.plot.scatter("x", "y", source=self.atoms, size=4, color="colour", line_color=None)
-        self._logarithmic: bool | None = None
         self._extent: tuple[float, ...] = ()
 
     def draw(
         self, image: Floats, extent: tuple[float, float, float, float], unit: str, white: float, logarithmic: bool
     ) -> None:
         """`extent` is left, bottom, width and height, and `white` the value at the top of the colour bar."""
-        if logarithmic != self._logarithmic:
-            self._logarithmic = logarithmic
-            ticks = np.rint(_shades(np.array(list(_TICKS[logarithmic].values())), logarithmic)).astype(int).tolist()
-            self._bar.formatter.args = {"names": dict(zip(map(str, ticks), _TICKS[logarithmic], strict=True))}
-            self._bar.ticker = FixedTicker(ticks=ticks)
+        for kind, bar in self._bars.items():
+            bar.visible = kind == logarithmic
         if extent != self._extent:
             self._extent = extent
             for name, axis, start, size in zip("xy", self.plot.axis, extent[:2], extent[2:], strict=True):

@@ -2,11 +2,11 @@
 
 import os
 import re
-import signal
 import subprocess
 import sys
 import tempfile
 import threading
+import time
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -22,6 +22,7 @@ from aodlab.reports.run import METRICS, NOTEBOOK, new_folder
 
 _SET_BY_THE_ENGINE = ("bench", "calibration", "out")
 _PROGRESS = re.compile(r"([A-Z][\w ]*): +(\d+)%\|[^|]*\| *(\d+/\d+)")
+_LAUNCHER = "AODLAB_LAUNCHER"
 _TAIL = 4000  # bytes of the output
 
 
@@ -53,6 +54,19 @@ def settings_of(name: str) -> dict[str, Setting]:
     }
 
 
+def end_with_the_launcher() -> None:
+    """In the run's process. Once the panel's kernel has gone, no Blank could reach it."""
+    launcher = os.environ.pop(_LAUNCHER, "")
+
+    def watch() -> None:
+        while str(os.getppid()) == launcher:
+            time.sleep(0.2)
+        platform.interrupt(os.getpid())
+
+    if launcher:
+        threading.Thread(target=watch, daemon=True).start()
+
+
 class Launch:
     """A run on the engine's bench, with its calibration. A real card is given up meanwhile, so the light goes off."""
 
@@ -81,7 +95,7 @@ class Launch:
                 stdout=log,
                 stderr=log,
                 env={key: value for key, value in os.environ.items() if key != "JPY_PARENT_PID"}
-                | {"PYTHONUNBUFFERED": "1"},
+                | {"PYTHONUNBUFFERED": "1", _LAUNCHER: str(os.getpid())},
                 start_new_session=True,  # so that interrupting a cell does not end it
             )
         threading.Thread(target=self._obey, args=(cancel,), name="aodlab-run", daemon=True).start()
@@ -90,10 +104,7 @@ class Launch:
         """On a thread, so that it works while a cell runs. The run switches its light off, and keeps its readings."""
         while not self.has_ended:
             if cancel.wait(0.1):
-                for kernel in platform.children_of(self._process.pid):
-                    with suppress(OSError):
-                        os.kill(kernel, signal.SIGINT)
-                self._process.send_signal(signal.SIGINT)
+                platform.interrupt(self._process.pid)
                 return
 
     def _tail(self) -> str:
