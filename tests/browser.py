@@ -35,7 +35,7 @@ def chromium():
             executable_path=program, args=["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
         )
         page = browser.new_page(viewport={"width": 1440, "height": 900})
-        page.set_default_timeout(int(os.environ.get("TMO", 60_000)))
+        page.set_default_timeout(60_000)
         page.route("**/*", gate)
         page.on("pageerror", lambda error: problems.append(f"{error} {error.stack}"[:600]))
         yield page, problems

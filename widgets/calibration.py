@@ -261,6 +261,10 @@ class CalibrationPanel(Panel):
                     f"{done:,} of {total:,}; {f'{left / 60:.0f} min' if left > 120 else f'{left:.0f} s'} left"
                 )
 
+    def close(self) -> None:
+        """Sampling that is under way is paused, and can be resumed."""
+        super().close()
+
 
 def _difference(new: Calibration, old: Calibration | None) -> str:
     if new is old or old is None:

@@ -7,7 +7,7 @@ import ipywidgets as w
 import xarray as xr
 
 from aodlab.base.errors import AodlabError, warn
-from aodlab.base.units import us
+from aodlab.base.units import time_text, us
 from aodlab.engine.ticket import Ticket
 from aodlab.patterns import editing
 from aodlab.patterns.pattern import Pattern, carried_on, pattern_text, with_axes
@@ -60,7 +60,8 @@ class SequencePanel(Panel):
         self._kind = field(w.Dropdown, "Step", 190, options=[(kind.title, index) for index, kind in enumerate(kinds)])
         self._list = w.Select(rows=4, layout={"flex": "1", "min_width": "0"})
         self._timeline, self._check = Timeline(WIDTH), w.HTML()
-        self._scrub = field(w.FloatSlider, "Time (µs)", 320, readout_format=".0f")
+        self._scrub = field(w.IntSlider, "Time", 255, max=_NOTCHES, readout=False)  # whole, so the page rounds nothing
+        self._clock = w.HTML(layout={"width": "66px"})
         self._slow = toggle("Slow motion", "Preview it on the monitor; the light is left alone")
         self._loop = toggle("Loop", "Play it again and again")
         self._add = button("Add", self._append, self._note, "primary", "Add this step at the end")
@@ -95,7 +96,7 @@ class SequencePanel(Panel):
             self._note,
             row(self._list, w.VBox([up, down]), w.VBox([self._history.undo, self._history.redo])),
             Picture(self._timeline.layout),
-            row(self._scrub, self._slow, self._hold),
+            row(self._scrub, self._clock, self._slow, self._hold),
             row(self._play, self._loop, trigger, self._survival.result),
             self._play_note,
             self._check,
@@ -206,8 +207,7 @@ class SequencePanel(Panel):
             self._list.options = [(label, index) for index, label in enumerate(labels)]
             self._list.index = min(len(chosen), len(chosen) if line is None else line)
             self._slow.value = False
-            self._scrub.value, self._scrub.max = 0, self._sequence.duration / us or 1
-            self._scrub.step = self._scrub.max / _NOTCHES
+            self._scrub.value, self._clock.value = 0, time_text(0)
             self._timeline.draw(self._sequence, ruler)
             self._timeline.point_at(0)
             self._files.update()
@@ -230,10 +230,11 @@ class SequencePanel(Panel):
     # Seeing it
 
     def _instant(self) -> float:
-        return float(min(self._scrub.value * us, self._built().duration))
+        return float(self._scrub.value / _NOTCHES * self._built().duration)
 
     def _preview(self) -> None:
         self._timeline.point_at(self._instant())
+        self._clock.value = time_text(self._instant())
         self._shared.preview = Preview(self._sequence, self._instant(), self._atoms, self.engine.latest)
 
     def _toggle_slow_motion(self) -> None:
@@ -254,7 +255,7 @@ class SequencePanel(Panel):
                 self._slow.value = False
                 return
             notches = max(1, round(_NOTCHES * min(passed, 4 * _FRAME) / _SLOW_MOTION))
-            self._scrub.value += notches * self._scrub.step
+            self._scrub.value += notches
             self._slow.value = self._scrub.value < self._scrub.max
         self._preview()
 

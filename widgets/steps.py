@@ -149,11 +149,11 @@ def _control(parameter: Parameter) -> Any:
     if isinstance(default, bool):
         return field(w.Checkbox, "", third, value=default, indent=False)
     if isinstance(default, int):  # a field for whole numbers would drop the point, and read 2.5 as 25
-        return field(w.FloatText, "", third, 92, value=default, step=1)
+        return field(w.FloatText, "", third, 102, value=default, step=1)
     if isinstance(default, float):
-        return field(w.FloatText, "", third, 92, value=default / UNITS[parameter.unit], step=None)
+        return field(w.FloatText, "", third, 102, value=default / UNITS[parameter.unit], step=None)
     if parameter.name == "profile" and default in MOVE_PROFILES:
         names = RAMP_PROFILES if default == "linear" else MOVE_PROFILES
         options = [(name.replace("_", " "), name) for name in names]
-        return field(w.Dropdown, "", third + 50, 92, value=default, options=options)
-    return field(w.Text, "", 2 * third + 4, 92, value=default)
+        return field(w.Dropdown, "", third + 50, 102, value=default, options=options)
+    return field(w.Text, "", 2 * third + 4, 102, value=default)

@@ -67,6 +67,10 @@ class Cloud:
         self.potentials[stage.atoms] = self._carried(stage, first, last, states)
         self.states[stage.atoms] = states
 
+    def fly(self, atoms: Indices, steps: int) -> None:
+        """Far from any light."""
+        self.states[atoms, :3] += steps * self.states[atoms, 3:]
+
     def _carried(self, stage: Stage, first: int, last: int, states: Floats) -> Floats:
         potentials = np.empty(len(states))
         scene = (stage.x, stage.y), self._aperture, self._static_depth, self._pull.tolist()

@@ -162,10 +162,12 @@ class _Journey:
 
     def _advance(self, leg: routes.Leg, atoms: Indices, first: int, last: int) -> None:
         stage = self._stage(leg, atoms, first, last - first) if len(atoms) else None
+        escaping = np.setdiff1d(np.flatnonzero(self.cloud.energies > 0), atoms)
         frames = range(first + self._every - first % self._every, last + 1, self._every)
         for start, end in pairwise(sorted({first, *frames, last})):
             if stage:
                 self.cloud.carry(stage, start - first, end - first)
+            self.cloud.fly(escaping, end - start)
             if end in frames:
                 self._note(end)
 

@@ -84,6 +84,6 @@ def _glyph(axes: Any, glyph: Any, data: Any, label: str | None) -> None:
         x, y, width, height = (np.array(value(name)) for name in ("x", "y", "width", "height"))
         axes.bar(x, height, width, y - height / 2, **filling())
     elif isinstance(glyph, models.Image):
-        x, y, width, height = (float(np.ravel(value(name))[0]) for name in ("x", "y", "dw", "dh"))
-        place = {"origin": "lower", "aspect": "auto", "extent": (x, x + width, y, y + height)}
+        x0, y0, wide, high = (float(np.ravel(value(name))[0]) for name in ("x", "y", "dw", "dh"))
+        place = {"origin": "lower", "aspect": "auto", "extent": (x0, x0 + wide, y0, y0 + high)}
         axes.imshow(value("image")[0], **place, **_colouring(glyph.color_mapper))

@@ -1,6 +1,6 @@
 """An engine for the experiment's control system, over ARTIQ's protocol. The client needs no native core."""
 
-from aodlab.remote.client import Client, connect
-from aodlab.remote.server import Server, serve
+from aodlab.remote.client import connect
+from aodlab.remote.server import serve
 
-__all__ = ["Client", "Server", "connect", "serve"]
+__all__ = ["connect", "serve"]

@@ -14,7 +14,7 @@ from playwright.sync_api import expect
 from aodlab import Calibration, Engine, Pattern
 
 pytestmark = pytest.mark.browser
-expect.set_options(timeout=int(os.environ.get("TMO", 60_000)))
+expect.set_options(timeout=60_000)
 MODEL = "Bokeh.documents.map(d => d.get_model_by_name('{}')).findLast(m => m)"
 
 

@@ -156,9 +156,9 @@ async def test_a_sequence_is_built_checked_scrubbed_played_and_looped(engine, pa
     assert "Fastest chirp" in panel._check.value and run_printed(panel)["sequence"].end.efficiency == pytest.approx(
         0.15
     )
-    panel._scrub.value = 100
+    panel._scrub.value = round(panel._scrub.max * 100 / 401)
     panel._hold.click()
-    assert engine.pattern.x.frequency[2] == pytest.approx(101.5 * MHz)
+    assert engine.pattern.x.frequency[2] == pytest.approx(101.5 * MHz, abs=0.02 * MHz)
     panel._play.click()
     await until(lambda: engine.stats.waiting)
     engine.trigger()
