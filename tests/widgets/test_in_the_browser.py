@@ -15,7 +15,7 @@ from aodlab import Calibration, Engine, Pattern
 
 pytestmark = pytest.mark.browser
 expect.set_options(timeout=60_000)
-MODEL = "Bokeh.documents.map(d => d.get_model_by_name('{}')).findLast(m => m)"
+MODEL = "globalThis.Bokeh?.documents.map(d => d.get_model_by_name('{}')).findLast(m => m)"
 
 
 CENTROID = f"""() => {{
