@@ -174,7 +174,10 @@ private:
                 axis[a].series(level_row, g, c);
                 if (!steady) shift_series(c, centre);
                 double scale = double(full_scale) * full_scale;
-                for (int k = 0; k < max_terms; k++, scale *= half) share[a][g][k] = narrow(c[k] * scale);
+                for (int k = 0; k < max_terms; k++) {
+                    share[a][g][k] = narrow(c[k] * scale);
+                    scale *= half;
+                }
             }
         }
     }
