@@ -13,7 +13,9 @@ from aodlab.patterns.tones import FLAGS, PhaseRule, Segment, Tones, is_still, tr
 
 NEWEST = {"pattern": 1, "sequence": 2}
 MAX_BYTES = 100 * MEGABYTE
-_RULES = {rule.name.lower(): rule for rule in PhaseRule if rule not in (PhaseRule.CARRY, PhaseRule.PINNED)}
+_RULES = {
+    rule.name.lower(): rule for rule in (PhaseRule.SET, PhaseRule.WANTED, PhaseRule.FRESH_ONLY, PhaseRule.STEERED)
+}
 T = TypeVar("T")
 
 

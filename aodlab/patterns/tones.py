@@ -32,6 +32,7 @@ class PhaseRule(IntEnum):
     FRESH_ONLY = 3  # inherited from another pattern
     STEERED = 4  # a trim depends on them
     PINNED = 5  # found for a loop in the card's memory
+    HOMING = 6  # the same, where the loop steers
 
 
 def _checked(name: str, values: ArrayLike, count: int | None, terms: int) -> Floats:

@@ -166,6 +166,18 @@ def test_a_loop_in_which_tones_are_born_and_die_keeps_the_others(rig):
     assert Witness(rig.samples).worst_step(0, 111.111 * MHz) < 1
 
 
+def test_a_loop_that_steers_while_tones_come_and_go_keeps_the_others(rig):
+    def row(*slots):
+        return Pattern(Tones([KEPT, *((100.1 + 3.001 * np.array(slots)) * MHz)], 0.02), pair(1).y)
+
+    lap = Sequence.start(row(0, 1, 3, 4)).steer("narahashi", 150 * us).ramp(row(0, 2, 5), 17 * us)
+    ticket = rig.engine.submit(lap.ramp(row(0, 1, 3, 4), 21 * us), repeat=True)
+    rig.play(8 * ms)
+    assert ticket.wait(30) and ticket.largest_detuning <= 1000
+    assert_kept(rig)
+    assert Witness(rig.samples).worst_step(0, 100.1 * MHz) < 1
+
+
 def test_a_conveyor_belt_of_tones_loops(rig):
     def belt(shift, ends):
         levels = [0.02, 0.02 * ends[0], 0.02, 0.02, 0.02 * ends[1]]

@@ -43,7 +43,7 @@ public:
 
     TonesView take(int64_t count, int64_t rule) {
         expect(within(count, 0, max_tones) && used_ + count <= frequency_.shape(0), "bad layout");
-        expect(within(rule, 0, size_t(PhaseRule::pinned)), "bad layout");
+        expect(within(rule, 0, size_t(PhaseRule::homing)), "bad layout");
         const bool has_phases = PhaseRule(rule) != PhaseRule::carry && phase_;
         const size_t first = std::exchange(used_, used_ + count);
         return {int(count),
@@ -211,7 +211,8 @@ void bind_constants(nb::module_& m) {
         .value("WANTED", PhaseRule::wanted)
         .value("FRESH_ONLY", PhaseRule::fresh_only)
         .value("STEERED", PhaseRule::steered)
-        .value("PINNED", PhaseRule::pinned);
+        .value("PINNED", PhaseRule::pinned)
+        .value("HOMING", PhaseRule::homing);
     nb::enum_<Refusal::Kind>(m, "Breach")
         .value("FREQUENCY", Refusal::Kind::frequency)
         .value("NEGATIVE", Refusal::Kind::negative)

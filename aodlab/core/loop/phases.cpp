@@ -176,6 +176,15 @@ private:
     }
 };
 
+// Unlike steer_to, it takes no shorter way by a delay or a common phase.
+void steer_home(const Tones& tones, Entry& entry) {
+    const double* home = tones.row(Tones::given_phase);
+    for (int i = 0; i < tones.count; i++) entry.steering[i] = wrapped(home[i] - entry.phase[i]);
+    std::copy_n(home, tones.count, entry.label);
+    entry.intact = true;
+    entry.steers = true;
+}
+
 }  // namespace
 
 Sounding& Sounding::operator=(const Sounding& other) {
@@ -220,7 +229,9 @@ void join(const Sounding& before, const Segment& next, double rate, bool later_l
 
         entry.steers = false;
         const bool trim_needs_them = tones.rule == PhaseRule::steered && tones.keeps_shape && time_to_steer;
-        if ((steering_step || trim_needs_them) && !has_given_phases(entry, tones))
+        if (tones.rule == PhaseRule::homing)
+            steer_home(tones, entry);
+        else if ((steering_step || trim_needs_them) && !has_given_phases(entry, tones))
             steer_to(tones, entry.phase, tones.row(Tones::given_phase), entry);
     }
 }

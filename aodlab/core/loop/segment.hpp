@@ -18,7 +18,8 @@ enum class PhaseRule {
     wanted,      // start from them, unless they are playing already
     fresh_only,  // new tones take them
     steered,     // new tones take them, and playing tones are steered to them
-    pinned       // new and dark tones take them just as they are, so that each lap of a loop is like the last
+    pinned,      // new and dark tones take them just as they are, so that each lap of a loop is like the last
+    homing       // for the same end, playing tones are steered to them just as they are
 };
 
 // Tone by tone, as Python holds it: series in u, in Hz and as efficiency or power fraction.

@@ -1,5 +1,6 @@
 """Makes a repeated sequence end on the phases that it starts with, by detuning its tones a little."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -45,10 +46,10 @@ def close(lap: Packed, before: _native.Sounding, setting: Setting, tolerance: fl
     for _ in range(_TRIES):
         pause = -laps * samples % GRANULE
         packed = packing.paused(packing.tiled(lap, laps, first_lap=False), pause / setting.rate)
-        ring = _closed(packed, laps, laps * samples + pause, before, setting)
-        ring = ring or _closed(_pinned(packed, before, setting), laps, laps * samples + pause, before, setting)
-        if ring is not None and ring.detuning <= tolerance + _CLOSED * setting.rate / ring.samples:
-            return ring
+        for variant in _variants(packed, before, setting):
+            ring = _closed(variant, laps, laps * samples + pause, before, setting)
+            if ring is not None and ring.detuning <= tolerance + _CLOSED * setting.rate / ring.samples:
+                return ring
         laps *= 2
     raise AodlabError(
         f"This sequence cannot be looped in replay mode: its phases do not come round within the frequency tolerance "
@@ -97,6 +98,38 @@ def _first_rows(packed: Packed) -> NDArray[np.int64]:
     return np.asarray(np.cumsum(counts) - counts.ravel()).reshape(counts.shape)
 
 
+def _variants(packed: Packed, before: _native.Sounding, setting: Setting) -> Iterator[Packed]:
+    """The laps as they are, and then with ever less left to the rule for phases."""
+    yield packed
+    yield _homing(packed, before, setting)
+    pinned = _pinned(packed, before, setting)
+    yield pinned
+    yield _homing(pinned, before, setting)
+
+
+def _homing(packed: Packed, before: _native.Sounding, setting: Setting) -> Packed:
+    """With each axis's last steering always arriving where it does in the first pass, which closes that axis.
+
+    Left to itself it goes the shortest way to the right shape, and that need never come round.
+    """
+    timed = np.flatnonzero(packed.durations > 0)
+    entries = before.entries(native_program(packed, setting.rate, None), len(timed))
+    first_rows = _first_rows(packed)
+    layout = packed.layout.copy()
+    phase = np.zeros(len(packed.level)) if packed.phase is None else packed.phase.copy()
+    for axis in range(packed.axes):
+        steers = np.array([entry[axis].steering_samples > 0 for entry in entries])
+        steering = np.flatnonzero(steers | (layout[timed, FLAGS] & STEER > 0))
+        if not steering.size:
+            continue
+        segment = timed[steering[-1]]
+        last = entries[steering[-1]][axis]
+        first = first_rows[segment, axis]
+        layout[segment, RULE[axis]] = PhaseRule.HOMING
+        phase[first : first + len(last.phase)] = 2 * np.pi * np.add(last.phase, last.steering)
+    return packed._replace(layout=layout, phase=phase)
+
+
 def _pinned(packed: Packed, before: _native.Sounding, setting: Setting) -> Packed:
     """With each new tone always taking the phase that it would in the first pass.
 
@@ -109,7 +142,7 @@ def _pinned(packed: Packed, before: _native.Sounding, setting: Setting) -> Packe
     phase = np.zeros(len(packed.level)) if packed.phase is None else packed.phase.copy()
     for segment, entry in zip(timed, entries, strict=True):
         for axis in range(packed.axes):
-            if layout[segment, FLAGS] & STEER or layout[segment, RULE[axis]] == PhaseRule.STEERED:
+            if layout[segment, FLAGS] & STEER or entry[axis].steering_samples:
                 continue
             continues = any(source != _native.FRESH for source in entry[axis].source)
             layout[segment, RULE[axis]] = PhaseRule.PINNED if continues else PhaseRule.SET
@@ -143,6 +176,8 @@ def _closing_detuning(packed: Packed, samples: int, before: _native.Sounding, se
     first_rows = _first_rows(packed)
     detuning = np.zeros(len(packed.level))
     for axis in range(packed.axes):
+        if (packed.layout[:, RULE[axis]] == PhaseRule.HOMING).any():
+            continue
         # Follow each tone back from the end. Only one that reaches the start gathers phase from pass to pass.
         index = np.arange(counts[timed[-1], axis])
         ends = index.copy()
