@@ -25,6 +25,14 @@ from aodlab.synthesis.prepare import Setting
 # Warning 177 is of constants that only the host uses.
 OPTIONS = ("--std=c++17", "--prec-div=false", "--diag-suppress=177")
 OFFLINE_BLOCK = 2**17  # samples
+_SOURCES = (
+    "loop/model.hpp",
+    "cuda/launch.hpp",
+    "cuda/tile.cuh",
+    "cuda/exact.cuh",
+    "cuda/smooth.cuh",
+    "cuda/synthesise.cu",
+)
 _RDMA_SUPPORTED = 116  # cudaDevAttrGPUDirectRDMASupported
 _MOST_ERROR = 4  # LSB
 _offline_lock = threading.Lock()
@@ -33,9 +41,7 @@ _offline_lock = threading.Lock()
 def source() -> str:
     """The kernels with their headers in place, so that CuPy's cache sees a change to any of them."""
     folder = Path(__file__).parent.parent / "core"
-    text = "\n".join(
-        (folder / name).read_text() for name in ("loop/model.hpp", "cuda/launch.hpp", "cuda/synthesise.cu")
-    )
+    text = "\n".join((folder / name).read_text() for name in _SOURCES)
     return re.sub(r"(?m)^#(pragma once|include .*)$", "", text)
 
 
@@ -95,12 +101,14 @@ def supports_rdma() -> bool:
 
 
 def self_test() -> None:
-    """Render a still pattern and a fast move on the GPU, and refuse it unless they match the reference."""
+    """Render smooth tiles and exact ones on the GPU, and refuse it unless they match the reference."""
     frequency = np.linspace(80 * MHz, 122 * MHz, 256)
     wave = 0.9 + 0.05 * np.sin(frequency / (3 * MHz))
     calibration = Calibration.from_curves(frequency, wave, wave[::-1], wave[::-1], wave, (0.9, 108 * MHz, 102 * MHz))
     array = Pattern.grid(9, 7, spacing=3 * MHz, center=99 * MHz, efficiency=0.2)
-    sequence = Sequence.start(array).hold(1 * us).move(array.shifted(4 * MHz, -2 * MHz).scaled(0.5), 5 * us)
+    nearby = array.shifted(0.1 * MHz, 0.1 * MHz)
+    far = array.shifted(4 * MHz, -2 * MHz).scaled(0.5)
+    sequence = Sequence.start(array).hold(1 * us).move(nearby, 4 * us, "linear").move(far, 2 * us).ramp(0, 1 * us)
     setting = Setting(calibration, 700e6)
     wanted = reference.waveform(sequence, calibration.model, setting.rate)
     found = np.zeros(wanted.shape, np.int16)
@@ -118,7 +126,9 @@ def self_test() -> None:
 @cache
 def trusted() -> bool:
     """Whether "auto" may use a GPU. One that is there but fails is reported."""
-    if importlib.util.find_spec("cupy") is None:
+    found = importlib.util.find_spec("cupy")
+    a_mere_folder = found is not None and found.origin is None and found.submodule_search_locations is not None
+    if found is None or a_mere_folder:
         return False
     try:
         self_test()

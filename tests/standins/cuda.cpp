@@ -19,12 +19,20 @@ namespace {
 struct {
     unsigned x;
 } threadIdx, blockIdx;
-jmp_buf scheduler, fibres[256];
+constexpr unsigned block_threads = 128;
+jmp_buf scheduler, fibres[block_threads];
 // Unlike swapcontext, this makes no system call.
 __attribute__((noinline)) void pass(jmp_buf from, jmp_buf to) {
     if (!_setjmp(from)) _longjmp(to, 1);
 }
 void __syncthreads() { pass(fibres[threadIdx.x], scheduler); }
+bool votes[block_threads];
+int __syncthreads_or(bool vote) {
+    __syncthreads();
+    votes[threadIdx.x] = vote;
+    __syncthreads();
+    return std::memchr(votes, true, sizeof votes) != nullptr;
+}
 float rsqrtf(float x) { return 1 / std::sqrt(x); }
 float __saturatef(float x) { return std::fmin(std::fmax(x, 0.f), 1.f); }
 }  // namespace
@@ -43,7 +51,7 @@ std::map<uint64_t, size_t> allocations, pinned;
 std::map<void*, std::vector<std::function<void()>>> streams;
 std::function<void()> body;
 thread_local void* context = nullptr;
-bool finished[256];
+bool finished[block_threads];
 
 bool within(const std::map<uint64_t, size_t>& regions, uint64_t address, size_t bytes) {
     auto region = regions.upper_bound(address);
@@ -72,16 +80,17 @@ __attribute__((noinline)) void start_fibre(char* stack, size_t bytes) {
 }
 
 void run_grid(unsigned blocks, std::function<void()> kernel) {
-    static char stacks[256][32768 + 320];  // the odd size spreads them over the cache
+    static char stacks[block_threads][32768 + 320];  // the odd size spreads them over the cache
     static unsigned started = 0;
-    for (; started < 256; started++) start_fibre(stacks[threadIdx.x = started], sizeof *stacks);
+    for (; started < block_threads; started++) start_fibre(stacks[threadIdx.x = started], sizeof *stacks);
     body = kernel;
     for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) {
         std::memset(finished, 0, sizeof finished);
         while (!finished[0]) {
             // Alternating the order shows up a missing barrier.
-            for (unsigned t = 0; t < 256; t++) pass(scheduler, fibres[threadIdx.x = blockIdx.x % 2 ? 255 - t : t]);
-            for (int t = 0; t < 256; t++)
+            for (unsigned t = 0; t < block_threads; t++)
+                pass(scheduler, fibres[threadIdx.x = blockIdx.x % 2 ? block_threads - 1 - t : t]);
+            for (unsigned t = 0; t < block_threads; t++)
                 if (finished[t] != finished[0]) std::abort();  // the threads did not all meet the same barrier
         }
     }
@@ -183,7 +192,7 @@ int cuLaunchKernel(uintptr_t kernel, unsigned blocks, unsigned, unsigned, unsign
                    unsigned, void* stream, void** arguments, void**) {
     ENTER;
     if (knob["fail_launch"]) return 719;
-    if (kernel != 1 || threads != 256 || !blocks) return 1;
+    if (kernel != 1 || threads != block_threads || !blocks) return 1;
     knob["launches"]++;
     aod::Launch l = *static_cast<aod::Launch*>(arguments[0]);
     l.pieces = host(l.pieces);

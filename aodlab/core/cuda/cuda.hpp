@@ -63,10 +63,11 @@ public:
                       reinterpret_cast<short*>(out),
                       reinterpret_cast<TileLevels*>(device_levels_),
                       batch.model ? batch.model->constants : ModelConstants{},
+                      batch.model ? float(batch.model->smooth_sweep) : 0.f,
                       batch.count,
                       batch.axes};
         void* arguments[] = {&launch};
-        launch_(synthesise_, tiles, 1, 1, gpu_tile, 1, 1, 0, stream_, arguments, nullptr);
+        launch_(synthesise_, tiles, 1, 1, gpu_threads, 1, 1, 0, stream_, arguments, nullptr);
         const size_t sample_bytes = sizeof(int16_t) * batch.axes;
         if (!direct_)
             to_host_(block + begin * batch.axes, out + begin * sample_bytes, (end - begin) * sample_bytes, stream_);

@@ -1,11 +1,13 @@
-// What the host hands to the CUDA kernels. NVRTC compiles this file too.
+// What the host hands to the CUDA kernel. NVRTC compiles this file too.
 #pragma once
 
 #include "../loop/model.hpp"
 
 namespace aod {
 
-constexpr int gpu_tile = 256;  // samples for each thread block, one a thread
+constexpr int gpu_threads = 128;  // in a thread block, which makes one tile
+constexpr int samples_each = 4;
+constexpr int gpu_tile = gpu_threads * samples_each;
 
 struct GpuPiece {
     Piece piece;
@@ -24,6 +26,7 @@ struct Launch {
     short* out;
     TileLevels* levels;
     ModelConstants model;
+    float smooth_sweep;  // turns a sample; see Model
     int piece_count, axes;
 };
 
