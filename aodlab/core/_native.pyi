@@ -13,7 +13,8 @@ MAX_TERMS: int
 MAX_CELLS: int
 MAX_QUEUED: int
 FULL_SCALE: int
-HALFWAY_PAIRS: int
+HALFWAY_PAIRS: list[int]
+SECOND_FACTORS: list[int]
 SAME_TONE: float
 STEERING_TIME: float
 POWER_ALLOWANCE: float
@@ -211,6 +212,8 @@ def cpu_synthesiser(
     twiddle: _Floats,
     weights: list[_Floats],
     pass_bands: list[float],
+    second_weights: list[_Floats],
+    second_twiddle: list[_Floats],
     /,
 ) -> Synthesiser: ...
 def cuda_synthesiser(synthesise: int, block_samples: int, direct: bool, /) -> Synthesiser: ...

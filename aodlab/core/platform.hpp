@@ -54,6 +54,8 @@ inline int enter_thread([[maybe_unused]] const char* name) {
 #endif
 }
 
+inline int process_id() { return getpid(); }
+
 inline int current_core() {
 #ifdef __linux__
     return sched_getcpu();

@@ -31,15 +31,16 @@ def foreseen(engine: Engine, sequence: Sequence, lead: int) -> Iterator[Recordin
         earlier.append(Tones(start.frequency, start.efficiency, 2 * np.pi * turns))
     before = setting.prepare(Sequence([Segment(seconds, *earlier, raw=first.raw)])).program
 
+    block = backends.offline_block(engine.backend)
     with backends.borrowed(engine.backend, None, setting.band, setting.rate) as synthesiser:
 
         def recording(start: int, count: int) -> Samples:
             out = np.empty((count, len(first.axes)), np.int16)
             early = min(count, max(0, -start))
             if early:
-                synthesiser.render(before, setting.model, lead + start, backends.OFFLINE_BLOCK, out[:early])
+                synthesiser.render(before, setting.model, lead + start, block, out[:early])
             if early < count:
-                synthesiser.render(program, setting.model, start + early, backends.OFFLINE_BLOCK, out[early:])
+                synthesiser.render(program, setting.model, start + early, block, out[early:])
             return out
 
         yield recording

@@ -11,12 +11,18 @@ from aodlab.synthesis import bank, cuda
 
 _BUILDS = ("avx512", "avx2", "baseline")
 MAX_THREADS = 64
-OFFLINE_BLOCK = cuda.OFFLINE_BLOCK
+_CPU_BLOCK = 2**20  # samples; threads meet at the end of each
+_KEPT = 4  # synthesisers, each with a megabyte and a sleeping helper for every thread
+_idle: dict[object, _native.Synthesiser] = {}  # by what each was built for
 
 
 def default_threads() -> int:
     """Every core of a small computer; on a larger one, all but one, up to eight."""
     return min(8, cores() - (cores() > 2))
+
+
+def _thread_count(threads: int | None) -> int:
+    return default_threads() if threads is None else integer("threads", threads, 1, MAX_THREADS)
 
 
 def resolve(backend: str) -> str:
@@ -34,7 +40,7 @@ def build(
     name: str, threads: int | None, band: tuple[float, float], rate: float, block_samples: int, on_gpu: bool = False
 ) -> _native.Synthesiser:
     """`name` is one that `resolve` gave. With `on_gpu`, the blocks to be filled are GPU memory."""
-    count = default_threads() if threads is None else integer("threads", threads, 1, MAX_THREADS)
+    count = _thread_count(threads)
     if name == "cuda":
         return cuda.synthesiser(block_samples, on_gpu)
     if name == "per-sample":
@@ -42,11 +48,22 @@ def build(
     return _native.cpu_synthesiser(name, count, *bank.design(band, rate))
 
 
+def offline_block(name: str) -> int:
+    """The samples that a borrowed synthesiser should make at a time."""
+    return cuda.OFFLINE_BLOCK if name == "cuda" else _CPU_BLOCK
+
+
 @contextmanager
 def borrowed(name: str, threads: int | None, band: tuple[float, float], rate: float) -> Iterator[_native.Synthesiser]:
-    """A synthesiser for blocks of up to OFFLINE_BLOCK samples, that does not disturb a stream beside it."""
-    if name != "cuda":
-        yield build(name, threads, band, rate, OFFLINE_BLOCK)
+    """A synthesiser that does not disturb a stream beside it. Building one takes as long as a short render."""
+    count = _thread_count(threads)
+    if name == "cuda":
+        with cuda.offline() as synthesiser:
+            yield synthesiser
         return
-    with cuda.offline() as synthesiser:
-        yield synthesiser
+    purpose = (name, count, band, rate)
+    synthesiser = _idle.pop(purpose, None) or build(name, count, band, rate, _CPU_BLOCK)
+    yield synthesiser
+    _idle[purpose] = synthesiser
+    for oldest in list(_idle)[:-_KEPT]:
+        _idle.pop(oldest, None)

@@ -10,7 +10,8 @@ from aodlab.core import _native
 
 # Taps, and the half width of the pass band in turns a hop. A tone starts within 1/4 of its sub-band's centre, and
 # may chirp through the rest. The first is for still tones, and errs by −98 dB; the others by −77 dB.
-_FILTERS = ((12, 0.2505), (12, 0.295), (16, 0.345))
+_STILL, _SLOW, _FAST = _FILTERS = ((12, 0.2505), (12, 0.295), (16, 0.345))
+_HALFWAY_ERROR = 4.5e-5  # 1.5 LSB of full scale
 _MOST_BANDS = 11  # beyond this, sub-bands cost more than a longer hop saves
 
 
@@ -21,6 +22,8 @@ class Plan(NamedTuple):
     twiddle: NDArray[np.float32]
     weights: list[NDArray[np.float32]]
     pass_bands: list[float]
+    second_weights: list[NDArray[np.float32]]
+    second_twiddle: list[NDArray[np.float32]]
 
 
 @lru_cache(maxsize=32)
@@ -36,21 +39,49 @@ def design(band: tuple[float, float] | None, rate: float) -> Plan:
                 break
     made = hop // 2 if halfway else hop  # samples that the bank makes in a hop
     within = (np.arange(made // 2) + 0.5) / max(made, 1)
-    angle = np.pi * np.outer(bands, within)
     weights = [np.stack([_interpolator(*f, within), _interpolator(*f, 1 - within)]) for f in _FILTERS]
-    twiddle = np.stack([np.cos(angle), np.sin(angle)], axis=1).astype(np.float32)
-    return Plan(hop, int(bands[0]) if hop else 0, halfway, twiddle, weights, [width for _, width in _FILTERS])
+    return Plan(
+        hop=hop,
+        first_band=int(bands[0]) if hop else 0,
+        halfway=halfway,
+        twiddle=_twiddle(bands, within),
+        weights=weights,
+        pass_bands=[width for _, width in _FILTERS],
+        second_weights=[_second_weights(factor) for factor in _native.SECOND_FACTORS],
+        second_twiddle=[_twiddle(np.arange(factor // 2 + 1), _within(factor)) for factor in _native.SECOND_FACTORS],
+    )
+
+
+def _within(count: int) -> NDArray[np.float64]:
+    return (np.arange(count) + 0.5) / count
+
+
+def _twiddle(bands: NDArray[np.int64], within: NDArray[np.float64]) -> NDArray[np.float32]:
+    """[sub-band, cosine or sine, position]."""
+    angle = np.pi * np.outer(bands, within)
+    return np.stack([np.cos(angle), np.sin(angle)], axis=1).astype(np.float32)
+
+
+def _second_weights(factor: int) -> NDArray[np.float32]:
+    """For even sub-bands, and for odd ones, whose centre changes sign from hop to hop."""
+    weights = _interpolator(*_SLOW, _within(factor))
+    return np.stack([weights, weights * (-1) ** np.arange(factor)]).astype(np.float32)
 
 
 def _halfway(low: float, high: float) -> list[float]:
-    """Weights that give the odd samples from pairs of even ones, or none if they would err by over 1 LSB or so.
+    """The fewest weights that give the odd samples from pairs of even ones, or none if the band is too high for that.
 
     The band is in turns a sample. A small ridge keeps the weights, and so the gain outside a narrow band, low.
     """
+    if high >= 0.25:
+        return []
     inside = (low + high) / 2 + (high - low) / 2 * np.cos(np.linspace(0, np.pi, 200))
-    response = 2 * np.cos(2 * np.pi * np.outer(inside, 1 + 2 * np.arange(_native.HALFWAY_PAIRS)))
-    weights = np.linalg.solve(response.T @ response + 1e-8 * np.eye(_native.HALFWAY_PAIRS), response.sum(axis=0))
-    return weights.tolist() if high < 0.25 and np.abs(response @ weights - 1).max() < 4e-5 else []
+    for pairs in _native.HALFWAY_PAIRS:
+        response = 2 * np.cos(2 * np.pi * np.outer(inside, 1 + 2 * np.arange(pairs)))
+        weights = np.linalg.solve(response.T @ response + 1e-8 * np.eye(pairs), response.sum(axis=0))
+        if np.abs(response @ weights - 1).max() < _HALFWAY_ERROR:
+            return [float(weight) for weight in weights]
+    return []
 
 
 def _interpolator(taps: int, width: float, within: NDArray[np.float64]) -> NDArray[np.float32]:

@@ -1,10 +1,11 @@
 """Samples without a card."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 
-from aodlab.base.arguments import positive
+from aodlab.base.arguments import instance, positive
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.types import Samples
 from aodlab.base.units import time_text
@@ -35,7 +36,9 @@ def render(
     A trigger wait lasts for its duration. Raw segments need no calibration.
     """
     sequence = as_sequence(segments)
-    setting = Setting(calibration, positive("sample_rate", sample_rate, MAX_RATE))
+    if calibration is not None:
+        instance("calibration", calibration, Calibration)
+    setting = _setting(calibration, positive("sample_rate", sample_rate, MAX_RATE))
     prepared = setting.prepare(sequence)
     count = length(sequence, setting.rate, MAX_REFERENCE_SAMPLES if backend == "reference" else MAX_SAMPLES)
     if backend == "reference":
@@ -45,14 +48,21 @@ def render(
     else:
         out = np.empty((count, prepared.packed.axes), np.int16)
         band = calibration.band if calibration else setting.band
+        name = backends.resolve(backend)
         try:
-            with backends.borrowed(backends.resolve(backend), threads, band, setting.rate) as synthesiser:
-                clipped = synthesiser.render(prepared.program, setting.model, 0, backends.OFFLINE_BLOCK, out)
+            with backends.borrowed(name, threads, band, setting.rate) as synthesiser:
+                clipped = synthesiser.render(prepared.program, setting.model, 0, backends.offline_block(name), out)
         except RuntimeError as error:
             raise AodlabError(f"Rendering stopped: {error}") from None
     if clipped:
         warn(clipping(clipped))
     return out
+
+
+@lru_cache(maxsize=4)
+def _setting(calibration: Calibration | None, rate: float) -> Setting:
+    """Kept, with the model's tables and what has passed the checks, for the next call."""
+    return Setting(calibration, rate)
 
 
 def length(sequence: Sequence, rate: float, limit: float = MAX_SAMPLES) -> int:

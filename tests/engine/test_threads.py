@@ -5,12 +5,13 @@ import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import groupby
 
 import numpy as np
 import pytest
-from helpers import RATE, recorded, rippled
+from helpers import RATE, array, assert_close, exact, recorded, rippled
 
-from aodlab import AodlabError, Bench, Calibration, Engine, Pattern, Segment, Sequence, StreamError, Tones, us
+from aodlab import AodlabError, Bench, Calibration, Engine, MHz, Pattern, Segment, Sequence, StreamError, Tones, us
 from aodlab.base.errors import WaitTimeoutError
 
 LIMIT, BLOCK = 0.2, 8192
@@ -117,3 +118,11 @@ def test_a_short_soak_stays_true():
     from soak import soak
 
     soak(4)
+
+
+def test_a_deep_ring_is_filled_in_runs_that_join_exactly():
+    move = Sequence.start(array(5)).hold(30 * us).move(array(5).shifted(2 * MHz), 150 * us).ramp(0.5, 33 * us)
+    with Engine(Bench.simulated(block_samples=1000, blocks=100), CALIBRATIONS[0], threads=2) as engine:
+        assert_close(engine.record(move), exact(move, CALIBRATIONS[0]))
+        times = engine.player.stream.block_times()
+    assert max(len(list(run)) for _, run in groupby(times)) == 6  # the blocks of a run share its time

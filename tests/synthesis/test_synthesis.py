@@ -1,6 +1,7 @@
 """Every back end against the float64 reference, and the reference against closed forms."""
 
 import ctypes
+from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 from functools import cache
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import standins
-from helpers import RATE, array, assert_close, exact, rippled
+from helpers import RATE, array, assert_close, exact, finished, python, rippled
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -123,6 +124,8 @@ def test_still_patterns_and_jumps_are_within_four_lsb(backend, seed, band, axes,
     **SETUPS,
 )
 @example(kinds=["jump", "chirp"], seed=8650070, band=BANDS[7], axes=2, tones=8, block=4096, threads=1)
+@example(kinds=["few"], seed=102, band=BANDS[0], axes=1, tones=1, block=61, threads=1)
+@example(kinds=["dark", "ramp"], seed=460631, band=BANDS[0], axes=2, tones=130, block=61, threads=1)
 def test_moves_ramps_and_edges_meet_the_tolerance(backend, seed, band, axes, tones, block, threads, kinds):
     """Held to the strict tolerance even where light rises from nothing."""
     segments, calibration, wanted = case(seed, band, axes, tones, tuple(kinds))
@@ -151,6 +154,56 @@ def test_a_few_strong_tones_stay_exact_over_the_longest_tiles(backend, calibrati
     start = Sequence.start(home)
     sequence = start.move(home.shifted(step, step), 100 * us) if step else start.hold(100 * us)
     assert_close(rendered(sequence, calibration, backend), exact(sequence, calibration), still=not step)
+
+
+@cache
+def crowd(kind, tones, band):
+    """Tones in any order across the band, over whole tiles. Some of them may go their own way."""
+    random = np.random.default_rng(tones)
+    start = random.uniform(band[0] + 1 * MHz, band[1] - 3 * MHz, tones)
+    start[:3] = np.round(start[:3] * 1024 / band[2]) * band[2] / 1024  # where a recurrence is least exact
+    level = random.uniform(0.3, 1, tones) * 0.2 / tones
+    end = {
+        "shift": start + 1.5 * MHz,
+        "stretch": start + (band[1] - start) * 0.03,
+        "strays": start + np.where(random.random(tones) < 0.2, random.uniform(0, 2 * MHz, tones), 1 * MHz),
+        "fade": start,
+    }[kind]
+    faded = level * random.uniform(0, 1.2, tones) if kind == "fade" else level
+    profile = PROFILES["minimum_jerk"]
+    segments = [Segment(100_000 / band[2], Tones(between(start, end, profile), between(level, faded, profile)))]
+    calibration = rippled(band[:2], 1)
+    return segments, calibration, exact(segments, calibration, band[2]).astype(np.float32)
+
+
+@pytest.mark.parametrize("kind", ["shift", "stretch", "strays", "fade"])
+@pytest.mark.parametrize(
+    ("tones", "band"), [(24, BANDS[2]), (50, BANDS[1]), (70, (80e6, 122e6, 600e6)), (150, BANDS[3]), (260, BANDS[0])]
+)
+def test_crowded_tones_meet_the_tolerance_over_the_longest_tiles(backend, kind, tones, band):
+    segments, calibration, wanted = crowd(kind, tones, band)
+    assert_close(rendered(segments, calibration, backend, band[2], block=2**17), wanted)
+
+
+def test_renders_at_once_and_in_a_forked_child_agree(calibration):
+    """They would share the synthesiser that is kept from call to call, if anything let them."""
+    sequence = Sequence.start(array(9)).move(array(9).shifted(MHz), 100 * us)
+    wanted = render(sequence, calibration, threads=2)
+    with ThreadPoolExecutor(3) as pool:
+        assert all(
+            np.array_equal(one, wanted)
+            for one in pool.map(lambda _: render(sequence, calibration, threads=2), range(12))
+        )
+    code = """
+        import os, sys
+        from aodlab import *
+        hold = Sequence.start(Pattern(Tones([9e7, 1e8], 0.1), raw=True)).hold(1e-4)
+        wanted = render(hold, None, threads=2)
+        if os.fork() == 0:
+            sys.exit(int((render(hold, None, threads=2) != wanted).any()))
+        print(os.wait()[1])
+    """
+    assert finished(python(code)).split()[-1] == "0"
 
 
 def test_the_very_peak_is_exact_and_can_be_ramped_to(backend):

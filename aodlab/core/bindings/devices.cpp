@@ -33,18 +33,32 @@ void copy_filter(const Weights& weights, float pass, int taps, size_t half_hop, 
         std::copy_n(weights.data() + row * half_hop, half_hop, filter.weight[row / taps][row % taps]);
 }
 
+// `weights` is [parity of the sub-band][tap][r], and `twiddle` [cell][cosine, sine][r].
+void copy_second_level(const Weights& weights, const Weights& twiddle, float pass, size_t factor,
+                       BankPlan::SecondLevel& level) {
+    expect(weights.shape(0) == 2 && weights.shape(1) == usual_taps && weights.shape(2) == factor, "bad filter");
+    expect(twiddle.shape(0) == factor / 2 + 1 && twiddle.shape(1) == 2 && twiddle.shape(2) == factor, "bad plan");
+    level.pass = pass;
+    for (int row = 0; row < 2 * usual_taps; row++)
+        std::copy_n(weights.data() + row * factor, factor, level.weight[row / usual_taps][row % usual_taps]);
+    for (size_t row = 0; row < 2 * twiddle.shape(0); row++)
+        std::copy_n(twiddle.data() + row * factor, factor, level.twiddle[row / 2][row % 2]);
+}
+
 SynthesiserHandle make_cpu(const std::string& kernel, int threads, int hop, int first_band,
                            const std::vector<float>& halfway, const Weights& twiddle,
                            const std::array<Weights, BankPlan::filters>& weights,
-                           std::array<float, BankPlan::filters> pass) {
+                           std::array<float, BankPlan::filters> pass, const std::array<Weights, 2>& second_weights,
+                           const std::array<Weights, 2>& second_twiddle) {
     const int stride = halfway.empty() ? 1 : 2;
     const size_t half_hop = hop / stride / 2;
     expect(threads >= 1, "no threads");
-    expect(halfway.empty() || halfway.size() == halfway_pairs, "bad plan");
+    expect(halfway.empty() || std::ranges::count(halfway_pairs, int(halfway.size())), "bad plan");
     expect(within(hop, 0, max_hop) && hop % (hop_step * stride) == 0, "bad plan");
     expect(twiddle.shape(0) <= max_bands && twiddle.shape(1) == 2 && twiddle.shape(2) == half_hop, "bad plan");
     const auto plan = std::make_unique<BankPlan>();
     std::copy(halfway.begin(), halfway.end(), plan->halfway);
+    plan->pairs = int(halfway.size());
     plan->hop = hop;
     plan->stride = stride;
     plan->first_band = first_band;
@@ -56,6 +70,9 @@ SynthesiserHandle make_cpu(const std::string& kernel, int threads, int hop, int 
         }
     for (int f = 0; f < BankPlan::filters; f++)
         copy_filter(weights[f], pass[f], f == BankPlan::fast ? max_taps : usual_taps, half_hop, plan->filter[f]);
+    for (int i = 0; i < 2; i++)
+        copy_second_level(second_weights[i], second_twiddle[i], pass[BankPlan::slow], second_factors[i],
+                          plan->second_level[i]);
     return {std::make_shared<CpuSynthesiser>(kernel_named(kernel), *plan, threads)};
 }
 
@@ -153,7 +170,8 @@ void step(const CardHandle& card, int change) {
 }  // namespace
 
 void bind_synthesisers(nb::module_& m) {
-    m.attr("HALFWAY_PAIRS") = halfway_pairs;
+    m.attr("HALFWAY_PAIRS") = std::to_array(halfway_pairs);
+    m.attr("SECOND_FACTORS") = std::to_array(second_factors);
     m.attr("POWER_LEEWAY") = power_leeway;
     nb::class_<Guard>(m, "Guard").def("__init__", make_guard);
     nb::class_<Measured>(m, "Measured")

@@ -34,6 +34,9 @@ public:
     virtual void set_marker(bool) {}
     // How many blocks it takes in turn and leaves as they are, so that silence need be written only once; or 0.
     virtual int ring_blocks() const { return 0; }
+    // After acquire(): how many blocks are free in one piece from that one on. The loop may fill several at once, and
+    // then commits each.
+    virtual int blocks_free(const Demand&) { return 1; }
     virtual void wake() {}  // from any thread: the demand has changed
 
     const int built_for = interface_version;

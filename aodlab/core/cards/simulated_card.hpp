@@ -61,6 +61,14 @@ public:
 
     int64_t backlog() override { return wall_ ? std::max<int64_t>(0, written_ - drained()) : 0; }
     int ring_blocks() const override { return blocks_; }
+
+    int blocks_free(const Demand& demand) override {
+        const int to_ring_end = blocks_ - int(written_ / block_samples % blocks_);
+        if (wall_) return std::min(to_ring_end, blocks_ - int((backlog() + block_samples - 1) / block_samples));
+        const bool keeps_its_pace = speed > 0 && (demand.cost == 0 || pause(demand, true) > 0);
+        return keeps_its_pace ? 1 : to_ring_end;
+    }
+
     bool trigger_edge() override { return edges_ > 0 && edges_-- > 0; }
     void set_marker(bool high) override { marker = high; }
 

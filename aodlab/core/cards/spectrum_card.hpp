@@ -22,7 +22,8 @@ public:
           handle_(reinterpret_cast<void*>(setup.handle)),
           block_bytes_(int64_t(sizeof(int16_t)) * axes * block_samples) {
         // The driver would round the address down, and play whatever lies before the ring, past every guard.
-        if (setup.on_gpu && setup.ring % gpu_page != 0) throw std::runtime_error("its ring on the GPU does not start on a 64 kB boundary");
+        if (setup.on_gpu && setup.ring % gpu_page != 0)
+            throw std::runtime_error("its ring on the GPU does not start on a 64 kB boundary");
     }
 
     void start() override {
@@ -43,6 +44,7 @@ public:
             if (position < 0 || position + block_bytes_ > setup_.ring_bytes)
                 throw std::runtime_error("the card's driver gave a position outside the ring");
         }
+        position_ = position;
         block = reinterpret_cast<int16_t*>(setup_.ring + position);
         return ready;
     }
@@ -69,6 +71,13 @@ public:
     }
 
     int ring_blocks() const override { return int(setup_.ring_bytes / block_bytes_); }
+
+    // The lines are served between blocks, so a card that has any takes its blocks one by one.
+    int blocks_free(const Demand&) override {
+        const bool has_lines = setup_.trigger_line != no_line || setup_.marker_line != no_line;
+        if (has_lines || stage_ != replaying) return 1;
+        return int(std::min(free_, setup_.ring_bytes - position_) / block_bytes_);
+    }
 
     bool trigger_edge() override {
         if (setup_.trigger_line == no_line) return false;
@@ -129,8 +138,9 @@ private:
     Define* const define_ = driver_.find<Define>("spcm_dwDefTransfer_i64");
 
     enum { filling_ring, filling_card, replaying } stage_ = filling_ring;
-    int64_t filled_ = 0;  // bytes, since the start
-    int64_t free_ = 0;    // bytes of the ring
+    int64_t filled_ = 0;    // bytes, since the start
+    int64_t free_ = 0;      // bytes of the ring
+    int64_t position_ = 0;  // of the block last acquired
     double progress_ = 0;
     bool line_high_ = true;  // a line that is high from the start is no edge
     bool triggered_ = false;

@@ -1,36 +1,20 @@
 // The synthesis filter bank: tones in, at one point a hop; samples out.
 //
 // With T taps, point m of a tile lies (m - T/2 + 1) hops after the tile's start, less half a sample. That half
-// makes each hop symmetric, so one set of products gives four samples. The points are symmetric about their
-// middle too, so the even and odd parts of a tone's series give two points at once.
+// makes each hop symmetric, so one set of products gives four samples.
 #pragma once
 
-#include "kernel.hpp"
-#include "simd.hpp"
+#include "interpolation.hpp"
+#include "points.hpp"
 
 namespace aod {
 namespace {
 
-constexpr int phase_terms = max_terms + 1;
-
-// How many hops each point lies from the middle of its tile, and then the squares of those.
-struct Places {
-    static constexpr int count = ((tile_hops + 2 + max_taps) / 2 / lanes + 2) * lanes;
-    alignas(64) float x[2 * count] = {};
-    constexpr Places() {
-        for (int m = 0; m < count; m++) {
-            x[m] = m + 0.5f;
-            x[count + m] = x[m] * x[m];
-        }
-    }
-};
-constexpr Places places;
-
 class Bank {
 public:
     // At half rate the bank starts this many of its samples early and ends as many late, for the last filter.
-    // A whole vector keeps the samples aligned.
-    static constexpr int lead = lanes == 16 ? 16 : 8;
+    // Whole vectors keep the samples aligned.
+    static constexpr int lead = 16;
 
     static int hops(const BankPlan& plan, int count) {
         return round_up(count + 4 * lead * (plan.stride - 1), 2 * plan.hop) / plan.hop;
@@ -46,21 +30,26 @@ public:
         filter_ = &filter;
         hops_ = hops(plan, count);
         side_ = (hops_ + filter.taps) / 2;
-        vectors_ = (side_ + lanes - 1) / lanes;
+        vectors_ = vectors_for(side_);
         lowest_ = plan.bands;
         highest_ = -1;
     }
 
-    // Adds the chosen lanes of a vector of tones to their sub-bands. The series are in hops from the middle:
-    // turns, and the amplitude or, if Squared, its square.
+    int side() const { return side_; }  // points on each side of the middle
+    int vectors() const { return vectors_; }
+
+    AOD_INLINE BandPoints& points_of(int band) {
+        if (band < lowest_ || band > highest_) open(band);
+        return z_[band];
+    }
+
+    // Adds the chosen lanes of a vector of tones to their sub-bands.
     template <int PhaseTerms, int SizeTerms, bool Squared>
     AOD_STAGE void add(unsigned chosen, const Ints& bands, const Floats* phase, const Floats* size) {
-        for (unsigned left = chosen; left; left &= left - 1)
-            if (const int band = bands[__builtin_ctz(left)]; band < lowest_ || band > highest_) open(band);
+        for (unsigned left = chosen; left; left &= left - 1) points_of(bands[__builtin_ctz(left)]);
         for (; chosen; chosen &= chosen - 1) {
             const int i = __builtin_ctz(chosen);
-            const auto lane = [i](const Floats* series) { return reinterpret_cast<const float*>(series) + i; };
-            add_one<PhaseTerms, SizeTerms, Squared>(bands[i], lane(phase), lane(size));
+            z_[bands[i]].add<PhaseTerms, SizeTerms, Squared>(vectors_, lane_of(phase, i), lane_of(size, i));
         }
     }
 
@@ -69,10 +58,7 @@ public:
     // Writes whole hops, at the bank's own rate.
     void synthesise(float* signal) {
         if (lowest_ == highest_) open(lowest_ ? lowest_ - 1 : 1);  // one of each parity; the plan has two at least
-        for (int b = lowest_; b <= highest_; b++) {
-            for (auto& part : z_[b])
-                for (int v = centre - vectors_; v < centre; v++) part[v] = reversed(part[v]);
-        }
+        for (int b = lowest_; b <= highest_; b++) z_[b].put_in_order(vectors_);
         const int hop = plan_->hop / plan_->stride;
         const int history = filter_->taps;
         for (int r = 0; r < hop / 2; r += columns * lanes) {
@@ -94,14 +80,13 @@ private:
     static constexpr int columns = lanes == 16 ? 1 : 2;
     static constexpr int group = lanes == 16 ? 6 : 3;
     static constexpr int strip = lanes == 16 ? 48 : 72;
-    static constexpr int centre = ((tile_hops + 2 + max_taps) / 2 + lanes - 1) / lanes;
-    static constexpr int row = 2 * centre + 1;
+    static constexpr int row = BandPoints::row;
     using Point = Floats[columns][2][2];  // [column][half of the hop][parity of the tap]
 
     const BankPlan* plan_;
     const BankPlan::Filter* filter_;
     int hops_, side_, vectors_, lowest_, highest_;
-    Floats z_[max_bands][2][row];  // real and imaginary
+    BandPoints z_[max_bands];
     Point window_[strip + max_taps + group];
 
     // Widens the range of sub-bands in use. Clearing each as it is needed brings it into the cache only once.
@@ -112,66 +97,7 @@ private:
         }
         while (band < lowest_ || band > highest_) {
             const int opened = band < lowest_ ? --lowest_ : ++highest_;
-            for (auto& part : z_[opened]) std::memset(part + centre - vectors_, 0, 2 * vectors_ * sizeof(Floats));
-        }
-    }
-
-    // The terms of each series lie a vector apart.
-    template <int PhaseTerms, int SizeTerms, bool Squared>
-    AOD_INLINE void add_one(int band, const float* phase_series, const float* size_series) {
-        Floats p[PhaseTerms], s[SizeTerms], turns[2], size[2];
-        AOD_UNROLL for (int k = 0; k < PhaseTerms; k++)
-            p[k] = splat(phase_series[k * lanes]);
-        AOD_UNROLL for (int k = 0; k < SizeTerms; k++)
-            s[k] = splat(size_series[k * lanes]);
-        const float* place = places.x;
-        const auto expand = [&] {
-            const Floats x = load(place);
-            const Floats q = load(place + Places::count);
-            both_sides(p, x, q, turns);
-            both_sides(s, x, q, size);
-            AOD_UNROLL for (int side = 0; side < 2; side++) {
-                turns[side] = fraction(turns[side]);
-                if constexpr (Squared) size[side] = root(size[side]);
-            }
-            place += lanes;
-        };
-        // Each round starts the next vector's series before it finishes this one, which hides their latency.
-        expand();
-        Floats* after = z_[band][0] + centre;
-        Floats* before = after - 1;
-        const auto finish = [&](const Floats(&t)[2], const Floats(&a)[2]) {
-            AOD_UNROLL for (int side = 0; side < 2; side++) {
-                Floats* z = side ? before-- : after++;
-                const Floats q = t[side] * t[side];
-                z[0] += a[side] * scaled_cosine(q);
-                z[row] += a[side] * t[side] * scaled_sine(q);
-            }
-        };
-        for (const Floats* last = after + vectors_ - 1; after < last;) {
-            const Floats t[2] = {turns[0], turns[1]};
-            const Floats a[2] = {size[0], size[1]};
-            expand();
-            finish(t, a);
-        }
-        finish(turns, size);
-    }
-
-    template <int Terms>
-    static AOD_INLINE void both_sides(const Floats (&c)[Terms], Floats x, Floats q, Floats (&value)[2]) {
-        if constexpr (Terms == 1) {
-            value[0] = value[1] = c[0];
-        } else {
-            constexpr int last_even = (Terms - 1) & ~1;
-            constexpr int last_odd = (Terms - 2) | 1;
-            Floats even = c[last_even];
-            Floats odd = c[last_odd];
-            AOD_UNROLL for (int k = last_even - 2; k >= 0; k -= 2)
-                even = even * q + c[k];
-            AOD_UNROLL for (int k = last_odd - 2; k >= 1; k -= 2)
-                odd = odd * q + c[k];
-            value[0] = even + odd * x;
-            value[1] = even - odd * x;
+            z_[opened].clear(vectors_);
         }
     }
 
@@ -187,21 +113,19 @@ private:
         }
     }
 
-    AOD_INLINE const float* points(int band) const {
-        return reinterpret_cast<const float*>(z_[band][0] + centre) - side_;
-    }
+    AOD_INLINE const float* points(int band) const { return lane_of(z_[band].part[0] + BandPoints::centre, -side_); }
 
     using Sums = Floats[2][group][columns];  // [cosine, sine]
 
     static AOD_INLINE void add_band(const float* z, const float* twiddle, bool fresh, Sums& sum) {
         AOD_UNROLL for (int part = 0; part < 2; part++) {
             Floats w[columns];
-            AOD_UNROLL for (int c = 0; c < columns; c++)
-                w[c] = in_register(load(twiddle + part * max_hop / 2 + c * lanes));
+            AOD_UNROLL for (int c = 0; c < columns; c++) w[c] =
+                in_register(load(twiddle + part * max_hop / 2 + c * lanes));
             AOD_UNROLL for (int i = 0; i < group; i++) {
                 const Floats value = splat(z[part * row * lanes + i]);
-                AOD_UNROLL for (int c = 0; c < columns; c++)
-                    sum[part][i][c] = in_register(fresh ? value * w[c] : sum[part][i][c] + value * w[c]);
+                AOD_UNROLL for (int c = 0; c < columns; c++) sum[part][i][c] =
+                    in_register(fresh ? value * w[c] : sum[part][i][c] + value * w[c]);
             }
         }
     }
@@ -284,8 +208,7 @@ private:
             twiddle += 2 * max_hop;
             add_band(z, twiddle, false, sum);
         }
-        AOD_UNROLL for (int i = 0; i < group; i++)
-            write<Odd>(sum, i, out[i]);
+        AOD_UNROLL for (int i = 0; i < group; i++) write<Odd>(sum, i, out[i]);
         forget_memory();
     }
 
@@ -293,34 +216,17 @@ private:
     AOD_STAGE void interpolate(int count, int r, float* out) const {
         const int hop = plan_->hop / plan_->stride;
         const auto& weight = filter_->weight;
-        const auto some = [&](int q, auto run) __attribute__((always_inline)) {
-            for (int c = 0; c < columns; c++) {
-                const int at = r + c * lanes;
-                filter<Taps, run, false>(&window_[q][c][0][0], &weight[0][0][at], out + q * hop + at, hop);
-                filter<Taps, run, true>(&window_[q][c][1][0], &weight[1][0][at], out + q * hop + hop - lanes - at, hop);
-            }
-        };
-        int q = 0;
-        for (; q + 8 <= count; q += 8) some(q, std::integral_constant<int, 8>{});
-        for (; q < count; q += 2) some(q, std::integral_constant<int, 2>{});
-    }
-
-    // s[qH + r] = sum_t g[t][r] V[q + t]. Each V is loaded once, for all the hops that use it.
-    template <int Taps, int run, bool Mirrored>
-    static AOD_INLINE void filter(const Floats* v, const float* weight, float* out, int hop) {
-        Floats sum[run];
-        AOD_UNROLL for (int parity = 0; parity < 2; parity++) {
-            Floats g[Taps / 2];
-            AOD_UNROLL for (int m = 0; m < run + Taps - 2; m++) {
-                if (m < Taps && m % 2 == 0) g[m / 2] = in_register(load(weight + (m + parity) * max_hop / 2));
-                const Floats value = in_register(v[(m + parity) * columns * 4 + parity]);
-                AOD_UNROLL for (int t = 0; t < Taps / 2; t++)
-                    if (const int i = m - 2 * t; i >= 0 && i < run)
-                        sum[i] = parity || t ? sum[i] + g[t] * value : g[t] * value;
-            }
-        }
-        AOD_UNROLL for (int i = 0; i < run; i++)
-            store(out + i * hop, Mirrored ? reversed(sum[i]) : sum[i]);
+        in_runs(
+            count, [&](int q, auto run) __attribute__((always_inline)) {
+                for (int c = 0; c < columns; c++) {
+                    const int at = r + c * lanes;
+                    float* forward = out + q * hop + at;
+                    float* mirror = out + q * hop + hop - lanes - at;
+                    using Run = Interpolation<Taps, run, sizeof(Point) / sizeof(Floats), max_hop / 2>;
+                    Run(&window_[q][c][0][0], &weight[0][0][at]).write(forward, hop);
+                    Run(&window_[q][c][1][0], &weight[1][0][at]).write_reversed(mirror, hop);
+                }
+            });
     }
 };
 

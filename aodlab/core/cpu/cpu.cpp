@@ -9,6 +9,7 @@ constexpr int shortest_stretch = 2048;
 constexpr int long_stretch = 16384;
 constexpr int edge_step = 256;
 
+constexpr int tiles_for_doubling = 6;  // with as many for each thread, stretches of two tiles still share out evenly
 constexpr int spins_before_yield = 2048;
 constexpr double helper_patience = 200e-6;  // seconds
 
@@ -40,7 +41,8 @@ CpuSynthesiser::CpuSynthesiser(const Kernel& kernel, const BankPlan& plan, int t
     : kernel_(kernel), plan_(plan), workers_(threads) {
     for (Worker& worker : workers_) worker.workspace = zeroed(kernel.workspace);
     try {
-        for (int t = 1; t < threads; t++) workers_[t].thread = std::thread([this, t] { help(workers_[t]); });
+        for (int t = 1; t < threads; t++)
+            workers_[t].thread = std::make_unique<std::thread>([this, t] { help(workers_[t]); });
     } catch (...) {
         dismiss();
         throw;
@@ -52,8 +54,11 @@ CpuSynthesiser::~CpuSynthesiser() { dismiss(); }
 void CpuSynthesiser::dismiss() {
     unclaimed_ = -1;
     unclaimed_.notify_all();
-    for (Worker& worker : workers_)
-        if (worker.thread.joinable()) worker.thread.join();
+    const bool forked = process_id() != process_;  // then the helpers stayed with the parent
+    for (Worker& worker : workers_) {
+        if (forked) static_cast<void>(worker.thread.release());
+        if (worker.thread) worker.thread->join();
+    }
 }
 
 std::vector<int> CpuSynthesiser::thread_ids() const {
@@ -79,7 +84,8 @@ Levels CpuSynthesiser::render(const Batch& batch, int16_t* block) {
     block_ = block;
     begin_ = begin;
     end_ = end;
-    rounds_ = (count + threads * tile - 1) / (threads * tile);
+    const int longest = count >= threads * tiles_for_doubling * tile ? 2 * tile : tile;
+    rounds_ = (count + threads * longest - 1) / (threads * longest);
     short_ones_ = count >= threads * long_stretch ? threads : 0;
     stretches_ = std::min(rounds_ * threads, count / shortest_stretch) + short_ones_;
     for (Worker& worker : workers_) worker.levels = {};

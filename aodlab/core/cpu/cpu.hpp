@@ -19,6 +19,7 @@ public:
     CpuSynthesiser(const Kernel& kernel, const BankPlan& plan, int threads);
     ~CpuSynthesiser() override;
     Levels render(const Batch& batch, int16_t* block) override;
+    bool prefers_runs() const override { return true; }
     std::vector<int> thread_ids() const;
 
 private:
@@ -26,7 +27,7 @@ private:
         Memory workspace{nullptr, std::free};
         Levels levels;
         std::atomic<int> id{0};
-        std::thread thread;
+        std::unique_ptr<std::thread> thread;
     };
     int edge(int stretch) const;
     void help(Worker& worker);
@@ -35,6 +36,7 @@ private:
 
     const Kernel& kernel_;
     const BankPlan plan_;
+    const int process_ = process_id();
     std::vector<Worker> workers_;
     const Batch* batch_ = nullptr;
     int16_t* block_ = nullptr;

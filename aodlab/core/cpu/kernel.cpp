@@ -1,6 +1,6 @@
 // Cuts a piece into tiles, and gives each tone to the filter bank or to the per-sample kernel.
 // Compiled once for each instruction set, with AOD_LANES and AOD_KERNEL defined.
-#include "bank.hpp"
+#include "crowds.hpp"
 #include "halfway.hpp"
 #include "output.hpp"
 
@@ -9,14 +9,13 @@ namespace {
 
 constexpr int max_tile = tile_hops * max_hop;
 constexpr int strip = Levels::stretch;  // samples that are finished together, while they are in the first cache
-constexpr int least_hops = 6;           // a shorter tile is mostly overlap
+constexpr int still_hops = 256;
+constexpr int least_hops = 6;  // a shorter tile is mostly overlap
 
 constexpr float halving_cures = 16;    // an error of up to this many times what is allowed
 constexpr float usable_pass = 0.995f;  // of a filter's pass band
 constexpr float band_offset = 0.25f;   // turns a hop: the most that a tone starts from its sub-band's centre
 constexpr float sharp_turn = 16;       // LSB: a fourth difference of all amplitudes that the bank cannot follow
-constexpr float cubic_error = 4e-5f;   // of an amplitude, where a cubic stands in for a root
-constexpr float cubic_change = 0.02f;  // the most that such an amplitude may change over a tile
 
 class Renderer {
 public:
@@ -48,6 +47,8 @@ private:
     Levels levels_;
     Envelope envelope_;
     Bank bank_;
+    Crowds crowds_;
+    ToneSeries tones_[max_groups];
     GainCurve gain_;
     unsigned sharp_[2][max_groups];              // lanes whose amplitude turns too sharply for the bank somewhere
     bool rough_[tile_hops + 2 * max_taps + 16];  // the hops where that is so
@@ -78,7 +79,7 @@ private:
     int choose_span(double age, int count, int longest) {
         // Float32 phases over a whole tile would use up too much of a still pattern's tolerance.
         const bool still = axis_[0].table.frequency_terms <= 1 && axis_[1].table.frequency_terms <= 1;
-        if (still) longest = lesser(longest, tile_hops / 2 * hop_);
+        if (still) longest = lesser(longest, still_hops * hop_);
         int parts = (count + longest - 1) / longest;
         const auto part = [&] {
             return lesser(count, round_up((count + parts - 1) / parts, lesser(longest, 2 * hop_)));
@@ -177,8 +178,7 @@ private:
         for (int a = 0; a < axes_; a++) {
             directs_[a] = 0;
             if (plan_->hop && count >= hop_ && axis_[a].table.tones > 1) {
-                bank_.begin(*plan_, *filter_, count);
-                for (int g = 0; g < axis_[a].groups(); g++) bank_group(a, g, age, count, rough);
+                bank_tones(a, age, count, rough);
                 banked[a] = !bank_.empty();
                 if (banked[a]) bank_.synthesise(banked_[a]);
             } else {
@@ -199,7 +199,7 @@ private:
                 if (!banked[a])
                     std::memset(spare, 0, sizeof(float) * whole);
                 else if (planes == 2)
-                    fill_halfway(own, plan_->halfway, whole / 2, spare);
+                    fill_halfway(own, *plan_, whole / 2, spare);
                 // The next strip's filter reads the end of this one, which must stay free of the other tones.
                 if (banked[a] && planes == 2 && directs_[a]) {
                     signal[a].plane[0] =
@@ -231,88 +231,39 @@ private:
             with(gain_);
     }
 
-    static AOD_INLINE Ints lit(const Floats (&share)[max_terms]) {
-        Floats size = {};
-        for (const Floats& term : share) size += magnitude(term);
-        return size > 0.f;
-    }
-
-    // Expands a vector of tones about the tile's middle, and banks those that stay in a pass band.
-    AOD_STAGE void bank_group(int a, int g, double age, int count, bool rough) {
+    // Banks the tones that stay in a pass band, and lists the others for the per-sample kernel.
+    AOD_STAGE void bank_tones(int a, double age, int count, bool rough) {
         const Axis& axis = axis_[a];
-        const double middle = age + Bank::middle(*plan_, count);
-        Doubles turns[phase_terms] = {axis.row(phase_row, g)};
-        AOD_UNROLL for (int k = 1; k < phase_terms; k++)
-            turns[k] = axis.row(frequency_row + k - 1, g) * (1. / k);
-        shift_series(turns, middle);
-        // Whole turns a hop drop out, but for a half turn each, since the points lie at half hops from the middle.
-        const Doubles advance = turns[1] * double(hop_);
-        const Doubles kept = fraction(advance);
-        Floats phase[phase_terms] = {narrow(fraction(turns[0] + (advance + kept * -1.) * 0.5)), narrow(kept)};
-        double scale = hop_;
-        AOD_UNROLL for (int k = 2; k < phase_terms; k++) {
-            scale *= hop_;
-            phase[k] = narrow(turns[k] * scale);
-        }
-
+        const int groups = axis.groups();
         const float reached = 0.5f * (Bank::hops(*plan_, count) + 1);
-        const float extent = reached + reach(*filter_);
-        const Floats place = narrow(turns[1] * (2. * hop_));
-        const Floats band = place - fraction(place) - float(plan_->first_band);
-        Floats detuning = {};
-        AOD_UNROLL for (int k = phase_terms - 1; k >= 2; k--)
-            detuning = (detuning + float(k) * magnitude(phase[k])) * extent;
-        detuning += 0.5f * magnitude(fraction(place));
-        const Ints fits = (detuning <= filter_->pass) & (band >= 0.f) & (band < float(plan_->bands));
-
-        Floats share[max_terms];
-        std::memcpy(share, envelope_.share[a][g], sizeof share);
-        const Ints live = lit(share);
-        const float origin = float((middle - envelope_.centre) / envelope_.half);
-        const float step = float(hop_ / envelope_.half);
-        for (int i = 0; i < max_terms - 1; i++)
-            for (int k = max_terms - 2; k >= i; k--) share[k] += share[k + 1] * origin;
-        float power = 1;
-        for (Floats& term : share) {
-            term *= power;
-            power *= step;
+        const Tile tile = {.middle = age + Bank::middle(*plan_, count),
+                           .hop = hop_,
+                           .reached = reached,
+                           .extent = reached + reach(*filter_),
+                           .pass = filter_->pass,
+                           .first_band = plan_->first_band,
+                           .bands = plan_->bands};
+        for (int g = 0; g < groups; g++) {
+            ToneSeries& tones = tones_[g];
+            tones.expand(axis, g, envelope_.share[a][g], envelope_, tile);
+            if (rough) tones.banked &= ~sharp_[a][g];
+            for (unsigned rest = tones.live & ~tones.banked; rest; rest &= rest - 1)
+                direct_[a][directs_[a]++] = g * lanes + __builtin_ctz(rest);
         }
-
-        Floats amplitude[max_terms];
-        const unsigned gentle = lanes_of(cubic_root(share, reached, amplitude));
+        bank_.begin(*plan_, *filter_, count);
         const bool still = envelope_.steady && axis.table.frequency_terms <= 1;
-        const unsigned banked = lanes_of(live & fits) & ~(rough ? sharp_[a][g] : 0);
-        for (unsigned rest = lanes_of(live) & ~banked; rest; rest &= rest - 1)
-            direct_[a][directs_[a]++] = g * lanes + __builtin_ctz(rest);
-        const Ints bands = __builtin_convertvector(band, Ints);
-        if (still) return bank_.add<2, 1, false>(banked, bands, phase, amplitude);
-        if (banked & gentle) bank_.add<phase_terms, 4, false>(banked & gentle, bands, phase, amplitude);
-        if (banked & ~gentle) bank_.add<phase_terms, max_terms, true>(banked & ~gentle, bands, phase, share);
-    }
-
-    // The series of the square root, and whether it changes so little up to x that a cubic will do.
-    static AOD_INLINE Ints cubic_root(const Floats (&square)[max_terms], float x, Floats (&series)[max_terms]) {
-        series[0] = root(square[0]);
-        const Floats scale = 0.5f / (series[0] + 1e-15f);
-        AOD_UNROLL for (int k = 1; k < max_terms; k++) {
-            Floats rest = square[k];
-            AOD_UNROLL for (int j = 1; j < k; j++)
-                rest -= series[j] * series[k - j];
-            series[k] = rest * scale;
+        if (!still) crowds_.take(*plan_, tones_, groups, bank_);  // which a still pattern's tolerance would not allow
+        for (int g = 0; g < groups; g++) {
+            const ToneSeries& t = tones_[g];
+            const unsigned gentle = t.banked & t.gentle;
+            const unsigned steep = t.banked & ~t.gentle;
+            if (still) {
+                bank_.add<2, 1, false>(t.banked, t.band, t.phase, t.amplitude);
+                continue;
+            }
+            if (gentle) bank_.add<phase_terms, cubic_terms, false>(gentle, t.band, t.phase, t.amplitude);
+            if (steep) bank_.add<phase_terms, max_terms, true>(steep, t.band, t.phase, t.share);
         }
-        Floats change = {};
-        AOD_UNROLL for (int k = max_terms - 1; k > 0; k--)
-            change = (change + magnitude(series[k])) * x;
-        // Folded into the lower terms as Chebyshev polynomials fold, the last two leave an eighth and a sixteenth.
-        const float q = x * x;
-        const Floats fourth = series[4] * (q * q);
-        const Floats fifth = series[5] * (q * q * x);
-        const Floats lost = magnitude(fourth) / 8 + magnitude(fifth) / 16;
-        series[0] -= fourth / 8;
-        series[2] += fourth * (1 / q);
-        series[1] -= fifth * (5 / (16 * x));
-        series[3] += fifth * (5 / (4 * q * x));
-        return (lost < cubic_error * series[0]) & (change < cubic_change * series[0]);
     }
 };
 
@@ -326,8 +277,7 @@ float multiply_add(int64_t count) {
     Floats sum[sums];
     for (int i = 0; i < sums; i++) sum[i] = splat(float(count + i));
     for (; count > 0; count -= sums * lanes) {
-        AOD_UNROLL for (Floats& s : sum)
-            s = s * 0.5f + 1.f;
+        AOD_UNROLL for (Floats& s : sum) s = s * 0.5f + 1.f;
     }
     for (int i = 1; i < sums; i++) sum[0] += sum[i];
     return total(sum[0]);

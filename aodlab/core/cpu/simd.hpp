@@ -4,6 +4,7 @@
 
 #include <cstdint>
 #include <cstring>
+#include <numbers>
 #include <utility>
 
 #if defined(__SSE2__)
@@ -264,6 +265,16 @@ AOD_INLINE Doubles widen(Floats x) {
     HalfFloats half[2];
     store(half, x);
     return {__builtin_convertvector(half[0], HalfDoubles), __builtin_convertvector(half[1], HalfDoubles)};
+}
+
+// cos(2 pi x) to the last bit of a float, by Taylor's series.
+AOD_INLINE Floats exact_cosine(Doubles x) {
+    constexpr int terms = 10;
+    const Doubles angle = fraction(x) * (2 * std::numbers::pi);
+    const Doubles square = angle * angle;
+    double coefficient[terms] = {1};
+    AOD_UNROLL for (int k = 1; k < terms; k++) coefficient[k] = -coefficient[k - 1] / (2 * k * (2 * k - 1));
+    return narrow(horner(coefficient, square));
 }
 
 // Subnormal numbers, which the tails of series reach, cost some processors a hundred cycles each.

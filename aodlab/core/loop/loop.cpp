@@ -9,6 +9,8 @@ namespace {
 
 constexpr double load_memory = 0.1;  // seconds over which the load is averaged
 constexpr double least_block_weight = 0.02;
+constexpr int longest_run = 1 << 20;  // samples
+constexpr int runs_in_ring = 16;      // at least, since a run delays its first block
 
 Request* held(Request* request) {
     request->holders++;
@@ -53,13 +55,13 @@ void Loop::turn() {
     }
     counters_.waiting = schedule_.waiting();
     int16_t* block = nullptr;
-    Card::Status status = card_.acquire(demand(), block);
+    const Demand wanted = demand();
+    Card::Status status = card_.acquire(wanted, block);
     if (status == Card::ready) {
         const double started = now();
-        fill(block);
+        fill(block, wanted);
         count_block(now() - started);
-        status = card_.commit();
-        counters_.samples += card_.block_samples;
+        status = commit();
     }
     if (status == Card::underrun) recover();
     const int64_t played = std::max<int64_t>(counters_.played, counters_.samples - card_.backlog());
@@ -67,25 +69,42 @@ void Loop::turn() {
     counters_.played = played;
 }
 
-void Loop::fill(int16_t* block) {
-    const int size = card_.block_samples;
+void Loop::fill(int16_t* block, const Demand& demand) {
     obey_controls();
     head_.begin(block);
     guarded_ = 0;
     block_capped_ = false;
     follow_schedule(block, 0);
+    blocks_ = blocks_in_run(demand);
+    size_ = blocks_ * card_.block_samples;
     const auto copied = synthesiser_.blocks_on_host() ? hold_copy_.copy(cursor_, block) : std::nullopt;
     if (copied) {
-        cursor_.move(size);
-        guard_up_to(block, size, *copied);
+        cursor_.move(size_);
+        guard_up_to(block, size_, *copied);
     } else {
         render(block);
     }
     // Only clipping that the present segment made by itself says that its phases are bad.
-    const bool one_segment = cursor_.position() >= size;
+    const bool one_segment = cursor_.position() >= size_;
     if (block_ends_clipping_ && one_segment) schedule_.clipping_heard();
-    schedule_.end_block(counters_.samples + size);
+    schedule_.end_block(counters_.samples + size_);
     record(block);
+}
+
+// Threads that share a block wait for each other at its end. A loop that has fallen behind in a deep ring catches up
+// sooner by filling several blocks as one; a loop that keeps up finds only one free.
+int Loop::blocks_in_run(const Demand& demand) {
+    if (!synthesiser_.prefers_runs()) return 1;
+    const int size = card_.block_samples;
+    const int most = std::min({card_.blocks_free(demand), card_.ring_blocks() / runs_in_ring, longest_run / size});
+    return most > 1 ? std::max(1, int(schedule_.samples_to_render(most * size, size) / size)) : 1;
+}
+
+Card::Status Loop::commit() {
+    Card::Status status = Card::ready;
+    for (int done = 0; done < blocks_ && status == Card::ready; done++) status = card_.commit();
+    counters_.samples += size_;
+    return status;
 }
 
 void Loop::follow_schedule(int16_t* block, int sample) {
@@ -96,17 +115,16 @@ void Loop::follow_schedule(int16_t* block, int sample) {
 }
 
 void Loop::render(int16_t* block) {
-    const int size = card_.block_samples;
-    for (int filled = 0; filled < size;) {
+    for (int filled = 0; filled < size_;) {
         if (filled > 0) follow_schedule(block, filled);
         const int64_t remaining = cursor_.remaining();
-        const int count = remaining > 0 ? int(std::min<int64_t>(remaining, size - filled)) : size - filled;
+        const int count = remaining > 0 ? int(std::min<int64_t>(remaining, size_ - filled)) : size_ - filled;
         head_.play(count);
         filled += count;
     }
     const Levels levels = head_.flush();
     hold_copy_.keep(cursor_, block, levels);
-    guard_up_to(block, size, levels);
+    guard_up_to(block, size_, levels);
 }
 
 void Loop::obey_controls() {
@@ -149,13 +167,14 @@ void Loop::guard_up_to(int16_t* block, int sample, const Levels& levels) {
 }
 
 void Loop::count_block(double seconds) {
-    const double duration = card_.block_samples / card_.rate;
+    const double duration = size_ / card_.rate;
     const double weight = std::clamp(duration / load_memory, least_block_weight, 1.);
-    cost_ = seconds;
+    cost_ = seconds / blocks_;
     counters_.load = counters_.load + (seconds / duration - counters_.load) * weight;
-    counters_.block_time[counters_.blocks++ % Counters::history].store(float(seconds), std::memory_order_relaxed);
+    for (int b = 0; b < blocks_; b++)
+        counters_.block_time[counters_.blocks++ % Counters::history].store(float(cost_), std::memory_order_relaxed);
     counters_.segments = schedule_.segments_played();
-    for (int a = 0; a < card_.axes; a++) counters_.power[a] = guard_.take_power(a, card_.block_samples);
+    for (int a = 0; a < card_.axes; a++) counters_.power[a] = guard_.take_power(a, size_);
 }
 
 void Loop::report_delivery(int64_t played) {
@@ -186,7 +205,7 @@ void Loop::start_recording(Request* request) {
 }
 
 void Loop::record(const int16_t* block) {
-    const size_t block_values = size_t(card_.block_samples) * card_.axes;
+    const size_t block_values = size_t(size_) * card_.axes;
     for (Request*& r : recordings_) {
         if (!r) continue;
         const size_t skipped = size_t(std::max<int64_t>(0, r->first - counters_.samples)) * card_.axes;

@@ -47,7 +47,9 @@ public:
 private:
     Demand demand() const;
     void turn();
-    void fill(int16_t* block);
+    void fill(int16_t* block, const Demand& demand);
+    int blocks_in_run(const Demand& demand);
+    Card::Status commit();
     void obey_controls();
     void follow_new_request();
     void follow_schedule(int16_t* block, int sample);
@@ -77,6 +79,8 @@ private:
     Request* first_begun_ = nullptr;  // in this block
     Request* recordings_[max_recordings] = {};
 
+    int blocks_ = 1;   // that are being filled as one
+    int size_ = 0;     // their samples
     int guarded_ = 0;  // samples of this block
     bool block_capped_ = false;
     bool block_ends_clipping_ = false;

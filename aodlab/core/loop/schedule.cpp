@@ -79,6 +79,24 @@ bool Schedule::repeating() const {
 
 bool Schedule::playing() const { return cursor_.steering_left() > 0 || (active_ && !waiting() && !repeating()); }
 
+int64_t Schedule::samples_to_render(int64_t most, int block_samples) const {
+    if (!active_ || has_news()) return 0;
+    const std::vector<Segment>& segments = current_->program->segments;
+    int64_t laps = repeating() ? most : current_->laps - lap_;
+    int64_t samples = 0;
+    int64_t left = cursor_.remaining();
+    size_t index = index_;
+    for (int passed = 0; passed < max_pieces && samples < most; passed++) {
+        if (segments[index].waits() || (segments[index].period > 0 && left >= block_samples)) break;
+        samples += left;
+        index = (index + 1) % segments.size();
+        laps -= index == 0;
+        if (index == 0 && laps <= 0) break;
+        left = segments[index].samples;
+    }
+    return std::min(samples, most);
+}
+
 // A play waits for the controls that were sent before it.
 Request* Schedule::next_play() const {
     Request* request = exchange_.plays.front();

@@ -27,6 +27,9 @@ public:
     bool waiting() const;
     bool repeating() const;
     bool playing() const;
+    // How many of the coming samples, up to `most`, the current request is sure to have rendered. They end at a
+    // trigger wait, and where a still segment lasts for `block_samples` or more and so may be copied.
+    int64_t samples_to_render(int64_t most, int block_samples) const;
 
 private:
     Request* next_play() const;

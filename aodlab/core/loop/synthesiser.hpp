@@ -65,6 +65,7 @@ public:
     virtual ~Synthesiser() = default;
     virtual void attach() {}  // once, on the thread that will render
     virtual Levels render(const Batch& batch, int16_t* block) = 0;
+    virtual bool prefers_runs() const { return false; }  // of several blocks in one batch
     virtual bool blocks_on_host() const { return true; }
     virtual void fetch(const int16_t* block, int values, int16_t* host);
     virtual void store(const int16_t* host, int values, int16_t* block);
