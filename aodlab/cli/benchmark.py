@@ -21,7 +21,7 @@ def benchmark(
         Option(
             help=(
                 "Between commas: synthesis, rates, blocks, ratios, submit, memory, gil, calibration, workbench, "
-                "stream, hold, replay, remote, atoms; or all."
+                "stream, hold, duty, replay, remote, atoms; or all."
             )
         ),
     ] = "synthesis,rates,blocks,ratios,submit,memory",
@@ -29,9 +29,9 @@ def benchmark(
     baseline: Annotated[
         Path | None, Option(help="A program to compare with: it takes a tone count, and prints MS/s.")
     ] = None,
-    seconds: Annotated[float, Option(help="Length of the stream, gil and hold parts.")] = 10.0,
+    seconds: Annotated[float, Option(help="Length of the stream, gil, hold and duty parts.")] = 10.0,
     rate: Annotated[float, Option(help="Samples a second of the stream and gil parts.")] = 350e6,
-    buffer: Annotated[float, Option(help="Their buffer, in seconds.")] = 0.05,
+    buffer: Annotated[float, Option(help="Their buffer, and the first that duty tries, in seconds.")] = 0.05,
 ) -> None:
     """Measure what this computer can sustain, on the simulated card."""
     from aodlab.cli.doctor import jitter
@@ -55,6 +55,7 @@ def benchmark(
         "remote": lambda: remote.calls(rounds),
         "atoms": lambda: atoms.atoms(rounds),
         "hold": lambda: holding.holds(seconds),
+        "duty": lambda: holding.duty_cycle(seconds, buffer),
         "replay": lambda: holding.replayed_moves(rounds),
     }
     names = list(known) if parts == "all" else [choice("part", word.strip(), known) for word in parts.split(",")]

@@ -1,17 +1,22 @@
-"""What it costs to hold the paper's array on the wall clock, and how soon a replayed move starts."""
+"""On the wall clock: what a hold costs, what buffer bursts of moves need, and how soon a replayed move starts."""
 
 import time
+from contextlib import suppress
 
 import numpy as np
 
+from aodlab.base.errors import StreamError
 from aodlab.base.units import MHz, ms, us
 from aodlab.bench import Bench
-from aodlab.cli.timing.synthesis import Rows, calibration
+from aodlab.cli.timing.synthesis import RATE, Rows, calibration, steady_move
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
 
 _MOVES = 40  # in a round
+_BURST_PERIOD = 100 * ms
+_NAP = 1 * ms
+_LONGEST_BUFFER = 0.3  # seconds
 
 
 def papers_grid() -> Pattern:
@@ -28,6 +33,46 @@ def holds(seconds: float) -> Rows:
             cores = (time.process_time() - used) / (time.monotonic() - began)
             rows.append({"mode": mode, "seconds": seconds, "cores": cores, "underruns": engine.stats.underruns})
     return rows
+
+
+def duty_cycle(seconds: float, buffer: float) -> Rows:
+    """Doubles the buffer after each underrun, until one lasts the whole time."""
+    rows = [_bursts(seconds, buffer)]
+    while rows[-1]["underruns"] and 2 * buffer < _LONGEST_BUFFER:
+        buffer *= 2
+        rows.append(_bursts(seconds, buffer))
+    return rows
+
+
+def _bursts(seconds: float, buffer: float) -> dict[str, float]:
+    """A 50 × 50 hold with 2 ms of the steady move every 100 ms, up to the first underrun."""
+    burst = Sequence(list(steady_move(50)) * 5)
+    bench = Bench.simulated(clock="wall", blocks=max(2, round(buffer * RATE / 65536)))
+    stall = 0.0
+    with Engine(bench, calibration()) as engine:
+        began, used = time.monotonic(), time.process_time()
+        with suppress(StreamError):
+            while time.monotonic() - began < seconds:
+                engine.submit(burst)
+                stall = max(stall, _longest_oversleep(_BURST_PERIOD - (time.monotonic() - began) % _BURST_PERIOD))
+        lasted = time.monotonic() - began
+        return {
+            "buffer ms": bench.card.latency_bounds[1] / ms,
+            "lasted s": lasted,
+            "underruns": engine.stats.underruns,
+            "cores": (time.process_time() - used) / lasted,
+            "longest stall of a sleeper ms": stall / ms,
+        }
+
+
+def _longest_oversleep(seconds: float) -> float:
+    """Sleeps for that long in naps, which shows the machine's own stalls."""
+    end = time.monotonic() + seconds
+    worst = 0.0
+    while (now := time.monotonic()) < end:
+        time.sleep(_NAP)
+        worst = max(worst, time.monotonic() - now - _NAP)
+    return worst
 
 
 def replayed_moves(rounds: int) -> Rows:

@@ -31,6 +31,7 @@ from aodlab.synthesis.rendering import render
 
 Rows = list[dict[str, Any]]
 RATE = 700e6
+_DEEP_RING = 2**24  # samples
 
 
 @cache
@@ -60,6 +61,13 @@ def steady_move(tones: int, band: tuple[float, float] = PAPER_BAND) -> Sequence:
     return Sequence.start(home).move(home.shifted(step, step), 200 * us).move(home, 200 * us)
 
 
+def stretch(tones: int) -> Sequence:
+    """As the steady move, but the array also shrinks by a twelfth, so that no two tones chirp alike."""
+    home = array(tones)
+    smaller = Pattern.grid(tones, tones, spacing=33 * MHz / tones, center=102 * MHz, efficiency=0.3)
+    return Sequence.start(home).move(smaller, 200 * us).move(home, 200 * us)
+
+
 def rearrangement() -> Sequence:
     """50 × 50 tones ramp up from nothing, move for 50 µs at up to 0.2 MHz/µs, and ramp away."""
     home = Pattern.grid(50, 50, spacing=0.66 * MHz, center=98 * MHz, efficiency=0.3)
@@ -70,19 +78,27 @@ def rearrangement() -> Sequence:
 def throughput(
     sequence: Sequence, backend: str, threads: int, block: int = 65536, seconds: float = 0.1, **bench: Any
 ) -> tuple[float, Floats]:
-    """Samples a second by the wall clock, both axes counted, and each block's time."""
-    simulated = Bench.simulated(block_samples=block, **bench)
+    """Samples a second by the wall clock, both axes counted, and each block's time. The ring is deep unless told."""
+    simulated = Bench.simulated(block_samples=block, **{"blocks": _DEEP_RING // block} | bench)
     with Engine(simulated, None if "band" in bench else calibration(), backend=backend, threads=threads) as engine:
         stream = stream_of(engine)
         engine.submit(sequence).wait()
         card_of(engine).speed = 1e6  # keeps a looped sequence going flat out
         engine.submit(sequence, repeat=True)
         time.sleep(0.01)
-        first, start = stream.blocks, time.perf_counter()
+        first, start = _next_count(stream)
         while time.perf_counter() - start < seconds or stream.blocks < first + 8:
             time.sleep(seconds / 2)
-        blocks, elapsed = stream.blocks - first, time.perf_counter() - start
-        return 2 * blocks * block / elapsed, np.array(stream.block_times()[-blocks:])
+        last, end = _next_count(stream)
+        return 2 * (last - first) * block / (end - start), np.array(stream.block_times()[first - last :])
+
+
+def _next_count(stream: _native.Stream) -> tuple[int, float]:
+    """The count of blocks just after it has risen, and the time. It rises by a whole run at once."""
+    before = stream.blocks
+    while stream.blocks == before:
+        time.sleep(50 * us)
+    return stream.blocks, time.perf_counter()
 
 
 def share_of_real_time(
@@ -100,7 +116,7 @@ def share_of_real_time(
 def by_rate() -> Rows:
     return [
         {"tones": tones}
-        | {f"{rate} MS/s": share_of_real_time(tones, rate * 1e6) for rate in (250, 400, 500, 700, 1250)}
+        | {f"{rate} MS/s": share_of_real_time(tones, rate * 1e6) for rate in (250, 400, 500, 625, 700, 1250)}
         for tones in (1, 10, 50, 200)
     ]
 
@@ -110,9 +126,32 @@ def _in_turn(runs: list[Callable[[], float]], rounds: int) -> Floats:
     return np.array([[run() for run in runs] for _ in range(rounds)])
 
 
-def _rate(tones: int, backend: str, threads: int, block: int = 65536) -> Callable[[], float]:
+def _rate(tones: int, backend: str, threads: int, block: int = 65536, **bench: Any) -> Callable[[], float]:
     sequence = steady_move(tones)
-    return lambda: throughput(sequence, backend, threads, block, 0.04)[0]
+    return lambda: throughput(sequence, backend, threads, block, 0.04, **bench)[0]
+
+
+def _render_rate(threads: int) -> Callable[[], float]:
+    """Of the steady move's 400 µs, in calls that follow each other."""
+    sequence = steady_move(50)
+
+    def rate() -> float:
+        start = time.perf_counter()
+        values = render(sequence, calibration(), backend="cpu", threads=threads).size
+        return values / (time.perf_counter() - start)
+
+    return lambda: float(np.median([rate() for _ in range(40)]))
+
+
+def _real_time(rate: float) -> Callable[[], float]:
+    """What one thread makes at this sample rate, scaled to as many seconds of waveform at 700 MS/s."""
+    samples_a_second = _rate(50, "cpu", 1, sample_rate=rate)
+    return lambda: samples_a_second() * RATE / rate
+
+
+def _ring_for(backend: str) -> int:
+    """Blocks. A run of a deep ring would take the per-sample kernel seconds."""
+    return 2 if backend == "per-sample" else _DEEP_RING // 65536
 
 
 def by_tones(rounds: int) -> Rows:
@@ -124,7 +163,10 @@ def by_tones(rounds: int) -> Rows:
             tones == 50
         )
         sequence = steady_move(tones)
-        runs = [[throughput(sequence, *case) for case in cases] for _ in range(max(1, rounds // 3))]
+        runs = [
+            [throughput(sequence, *case, blocks=_ring_for(case[0])) for case in cases]
+            for _ in range(max(1, rounds // 3))
+        ]
         rates = np.median([[rate for rate, _ in one] for one in runs], axis=0)
         for index, ((backend, count), rate) in enumerate(zip(cases, rates, strict=True)):
             rows.append(
@@ -211,11 +253,17 @@ def ratios(rounds: int, baseline: Path | None) -> Rows:
 
     one = _rate(50, best, 1)
     pairs: dict[str, tuple[Callable[[], float], Callable[[], float]]] = {
-        "cost of blocks of 8,192 over 65,536": (one, _rate(50, best, 1, 8192)),
+        "cost of blocks of 8,192 over 65,536": (_rate(50, best, 1, blocks=2), _rate(50, best, 1, 8192, blocks=2)),
+        "render of 400 µs over the stream": (_render_rate(1), one),
+        "cost of 625 MS/s over 700": (one, _real_time(625e6)),
+        "cost of 500 MS/s over 700": (one, _real_time(500e6)),
+        "cost of a stretch over a shift": (one, lambda: throughput(stretch(50), best, 1, seconds=0.04)[0]),
         "peak multiply-adds for each sample made": (peak, one),
     }
     if cores() > 1:
         pairs["two threads over one"] = (_rate(50, best, 2), one)
+        pairs["the same in a ring of two blocks"] = (_rate(50, best, 2, blocks=2), _rate(50, best, 1, blocks=2))
+        pairs["the same in render"] = (_render_rate(2), _render_rate(1))
         pairs["two separate engines over one"] = (side_by_side, one)
     if baseline:
         pairs["50 tones over the baseline"] = (one, lambda: yardstick(50))
