@@ -8,6 +8,7 @@ import pytest
 import standins
 from helpers import rippled
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 from aodlab import Bench, Engine
 from aodlab.synthesis import cuda
@@ -18,6 +19,9 @@ settings.register_profile(
 )
 settings.register_profile("thorough", settings.get_profile("seeded"), derandomize=False, max_examples=2000)
 settings.load_profile("seeded")
+# Hypothesis also draws constants from whatever source has been imported, which differs with the order of the tests.
+if hasattr(providers, "_local_constants"):
+    providers._get_local_constants = lambda: providers._local_constants
 
 SLOWEST = ("test_notebooks", "test_procedures", "test_synthesis", "test_widgets")
 SIMULATIONS = ("test_notebooks", "test_procedures", "test_sampling")

@@ -19,6 +19,16 @@ CALIBRATIONS = [uncoupled(), Calibration(TABLES.assign(alpha_x=TABLES.alpha_x * 
 SEEDS = st.integers(0, 2**32)
 
 
+def modest_phases(random, tones):
+    """Any phases whose crest leaves the brightest of these patterns within the card's full scale."""
+    amplitude = np.sqrt(tones.efficiency / tones.efficiency.sum())
+    beats = np.exp(2j * np.pi * np.outer(np.linspace(0, 1 / (3.001 * MHz), 100), tones.frequency))
+    while True:
+        phase = random.uniform(0, 6, len(tones))
+        if np.abs(beats @ (amplitude * np.exp(1j * phase))).max() < 2:
+            return phase
+
+
 def pattern(random, lit=None, wanderer=None):
     """Some slots lit, some dark and some left out, in any order, with any split of the light between the axes."""
     lit = random.random(len(SLOTS)) < 0.5 if lit is None else np.full(len(SLOTS), lit)
@@ -33,7 +43,7 @@ def pattern(random, lit=None, wanderer=None):
     kind = random.choice(["plain", "inherited", "trimmed"], p=[0.6, 0.2, 0.2])
     if kind == "plain":
         return made
-    phased = Pattern(*(Tones(t.frequency, t.efficiency, random.uniform(0, 6, len(t))) for t in made.axes))
+    phased = Pattern(*(Tones(t.frequency, t.efficiency, modest_phases(random, t)) for t in made.axes))
     trim = (np.where(np.isin(listed, ALWAYS), 1, 1.1), (1, 0.9))
     return phased.scaled(1) if kind == "inherited" else replace(phased, trim=trim)
 

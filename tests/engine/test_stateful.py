@@ -5,7 +5,7 @@ import pytest
 import replaying
 import requests_at_random as randomly
 from helpers import RATE, until
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_state_machine_as_test
 from witness import Witness
@@ -95,9 +95,9 @@ def test_nor_does_one_in_replay_mode(kind, monkeypatch, bench, card, tmp_path):
         rig = replaying.Simulated(monkeypatch) if kind == "simulated" else replaying.StandIn(card, bench(mode="replay"))
         return Lab(rig.bench, rig)
 
-    run_state_machine_as_test(
-        lab, settings=settings(max_examples=settings().max_examples // 10, stateful_step_count=10)
-    )
+    no_shrinking = [Phase.generate]  # which would take many minutes
+    examples = settings(max_examples=settings().max_examples // 10, stateful_step_count=10, phases=no_shrinking)
+    run_state_machine_as_test(lab, settings=examples)
 
 
 def test_fifty_moving_tones_on_the_measured_aod_stay_level_while_some_are_dropped_and_added(tape, measured_file):
