@@ -59,6 +59,7 @@ class CameraView:
         ranges = {name: Range1d(0, 1) for name in ("x_range", "y_range")}
         self.plot = style.blank("", "", "", width, width - 62, background_fill_color="#000004", name="camera", **ranges)
         self.plot.grid.visible = False
+        self.plot.xaxis.ticker.desired_num_ticks = 4  # labels in µm are wide
         self.image = ColumnDataSource({"image": [], "x": [], "y": [], "dw": [], "dh": []}, name="image")
         mapper = LinearColorMapper(palette=style.LIGHT, low=0, high=_WHITE)
         self.plot.image("image", source=self.image, x="x", y="y", dw="dw", dh="dh", color_mapper=mapper)

@@ -32,6 +32,7 @@ from aodlab.simulation.instruments import SimulatedMeter
 
 _TARGETS = np.array([0.4, 0.5, 0.6, 0.7, 0.8])
 _FLAT = 0.01
+_MOST_PLACES = 90  # per cent
 _MOST_OF_THE_BAND = 33 / 42  # over which the paper has its 80 %
 _MOST = 1_000_000
 
@@ -86,10 +87,11 @@ def _top_target(engine: Engine) -> float:
     line = (low + high) / 2 + (high - low) * _MOST_OF_THE_BAND * np.linspace(-0.5, 0.5, 15)
     calibration = calibration_of(engine)
     places = [with_y(engine, Tones(x, 0.01), y, 1.0) for x in line for y in line]
-    full = min(calibration.reachable(place) for place in places)
+    full = np.percentile([calibration.reachable(place) for place in places], 100 - _MOST_PLACES)
     for top in np.arange(min(round(100 * _TARGETS[-1]), int(100 * full)), 1, -1) / 100:
-        most_power = max(power.sum() for place in places for power in calibration.drive(place.scaled(top / 0.01)))
-        if most_power <= engine.bench.power_limit:
+        within_reach = [place.scaled(top / 0.01) for place in places if calibration.reachable(place) > top]
+        powers = [max(power.sum() for power in calibration.drive(place)) for place in within_reach]
+        if np.count_nonzero(np.less_equal(powers, engine.bench.power_limit)) >= _MOST_PLACES / 100 * len(places):
             return float(top)
     return 0.01
 

@@ -22,6 +22,11 @@ def test_flatness_is_as_good_as_the_papers(fitted):
     assert data.span_80 >= 33 * MHz and data.span_70 >= 37 * MHz and data.span_60 >= 40 * MHz
 
 
+def test_flatness_keeps_the_papers_target_where_only_a_few_places_fall_short():
+    with Engine() as default:
+        assert procedures.flatness(default, 20, progress=False).target.max() == pytest.approx(0.8)
+
+
 def test_crosstalk_is_as_good_as_the_papers(fitted):
     data = procedures.crosstalk(fitted, 100, progress=False)
     assert (
