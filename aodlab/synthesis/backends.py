@@ -62,8 +62,9 @@ def borrowed(name: str, threads: int | None, band: tuple[float, float], rate: fl
             yield synthesiser
         return
     purpose = (name, count, band, rate)
-    synthesiser = _idle.pop(purpose, None) or build(name, count, band, rate, _CPU_BLOCK)
-    yield synthesiser
-    _idle[purpose] = synthesiser
+    kept = _idle.pop(purpose, None)
+    lent = kept or build(name, count, band, rate, _CPU_BLOCK)
+    yield lent
+    _idle[purpose] = lent
     for oldest in list(_idle)[:-_KEPT]:
         _idle.pop(oldest, None)

@@ -2,6 +2,7 @@
 
 import nbformat
 import pytest
+from helpers import command
 
 from aodlab import AodlabError
 from aodlab.reports import notebooks, parameters
@@ -40,3 +41,12 @@ def test_what_is_no_plain_value_of_the_right_kind_is_refused(given):
 def test_so_is_such_a_file(text):
     with pytest.raises(AodlabError, match="cannot be read as parameters"):
         parameters.from_yaml(text, "p.yaml")
+
+
+@pytest.mark.notebooks
+def test_a_tuple_reaches_the_kernel_as_one(tmp_path):
+    cells = [nbformat.v4.new_code_cell(CELL, metadata={"tags": ["parameters"]}), nbformat.v4.new_code_cell("band")]
+    nbformat.write(nbformat.v4.new_notebook(cells=cells), tmp_path / "mine.ipynb")
+    command("run", "mine.ipynb", "-p", "band", "(8, 9)", "--out", "out", cwd=tmp_path)
+    done = nbformat.read(tmp_path / "out" / "notebook.ipynb", 4)
+    assert done.cells[-1].outputs[0].data["text/plain"] == "(8, 9)"

@@ -79,7 +79,8 @@ def throughput(
     sequence: Sequence, backend: str, threads: int, block: int = 65536, seconds: float = 0.1, **bench: Any
 ) -> tuple[float, Floats]:
     """Samples a second by the wall clock, both axes counted, and each block's time. The ring is deep unless told."""
-    simulated = Bench.simulated(block_samples=block, **{"blocks": _DEEP_RING // block} | bench)
+    bench.setdefault("blocks", _DEEP_RING // block)
+    simulated = Bench.simulated(block_samples=block, **bench)
     with Engine(simulated, None if "band" in bench else calibration(), backend=backend, threads=threads) as engine:
         stream = stream_of(engine)
         engine.submit(sequence).wait()
