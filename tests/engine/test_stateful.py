@@ -39,7 +39,11 @@ class Lab(RuleBasedStateMachine):
 
     @rule(seed=randomly.SEEDS, repeat=st.sampled_from([False, False, 3, True]), later=LATER)
     def submit(self, seed, repeat, later):
-        self.engine.submit(randomly.sequence(np.random.default_rng(seed), self.engine.pattern), repeat=repeat)
+        sequence = randomly.sequence(np.random.default_rng(seed), self.engine.pattern)
+        if repeat:
+            # A tone that goes out as a lap starts is free. The witness needs time to see it dark before it is relit.
+            sequence = Sequence.start(self.engine.pattern).hold(5 * us) + sequence
+        self.engine.submit(sequence, repeat=repeat)
         self.card.play(later)
 
     @rule(later=LATER)

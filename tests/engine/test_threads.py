@@ -2,7 +2,6 @@
 
 import os
 import signal
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import groupby
@@ -66,10 +65,10 @@ def work(engine, seed, interrupt):
 @pytest.mark.filterwarnings("ignore:.*capped:aodlab.AodlabWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_nothing_is_lost_repeated_or_reordered_and_the_power_limit_holds(seed, no_power_check):
-    armed = threading.Event()
+    armed = []  # not an Event, whose lock the handler could find taken
 
     def handler(*_):
-        if armed.is_set():
+        if armed:
             armed.clear()
             raise KeyboardInterrupt
 
@@ -82,7 +81,7 @@ def test_nothing_is_lost_repeated_or_reordered_and_the_power_limit_holds(seed, n
         while not all(future.done() for future in futures):
             with suppress(KeyboardInterrupt):
                 try:
-                    armed.set()
+                    armed.append(True)
                     with suppress(AodlabError):
                         engine.submit(Sequence.start(TWINS.scaled(0.01)).hold(us), timeout=0.01).wait(0.01)
                 finally:
