@@ -7,6 +7,7 @@ import os
 import select
 import signal
 import socket
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -132,3 +133,16 @@ def usb_devices(vendor: int, system: Path = SYSTEM, devices: Path = Path("/dev")
             path = devices / "bus" / "usb" / f"{bus:03}" / f"{number:03}"
             found[path] = os.access(path, os.R_OK | os.W_OK)
     return found
+
+
+@contextlib.contextmanager
+def keeping_the_locale() -> Iterator[None]:
+    """NVRTC 12.1 leaves its thread in the C locale, after which Python would open every text file as ASCII."""
+    use = ctypes.CDLL(None).uselocale
+    use.argtypes = [ctypes.c_void_p]
+    use.restype = ctypes.c_void_p
+    before = use(None)
+    try:
+        yield
+    finally:
+        use(before)

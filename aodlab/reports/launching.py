@@ -78,7 +78,7 @@ class Launch:
         self.folder = new_folder(name)
         self._scratch = tempfile.TemporaryDirectory(prefix="aodlab-")
         scratch = Path(self._scratch.name)
-        (scratch / "bench.toml").write_text(setup.as_file)
+        (scratch / "bench.toml").write_text(setup.as_file, "utf-8")
         files = {"bench": setup.path or scratch / "bench.toml"}
         if engine.calibration is not None:
             files["calibration"] = engine.calibration.save(scratch / "in-use.nc")

@@ -13,6 +13,7 @@ import numpy as np
 
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.extras import install_command
+from aodlab.base.platform import keeping_the_locale
 from aodlab.base.units import MHz, us
 from aodlab.calibration.calibration import Calibration
 from aodlab.core import _native
@@ -41,7 +42,7 @@ _offline_lock = threading.Lock()
 def source() -> str:
     """The kernels with their headers in place, so that CuPy's cache sees a change to any of them."""
     folder = Path(__file__).parent.parent / "core"
-    text = "\n".join((folder / name).read_text() for name in _SOURCES)
+    text = "\n".join((folder / name).read_text("utf-8") for name in _SOURCES)
     return re.sub(r"(?m)^#(pragma once|include .*)$", "", text)
 
 
@@ -65,8 +66,8 @@ def cupy() -> Any:
 def _kernel(device: int) -> Any:
     """Cached for each device, which also keeps the kernel loaded."""
     try:
-        module = cupy().RawModule(code=source(), options=OPTIONS)
-        return module.get_function("synthesise")
+        with keeping_the_locale():
+            return cupy().RawModule(code=source(), options=OPTIONS).get_function("synthesise")
     except Exception as error:
         raise AodlabError(f"The CUDA kernels did not compile for GPU {device}: {error}") from None
 

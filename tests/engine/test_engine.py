@@ -253,7 +253,7 @@ def test_an_underrun_reaches_stats_and_the_next_call():
 def test_an_underrun_that_is_survived_fails_the_waiter_and_is_counted():
     bench = Bench.simulated(clock="wall", sample_rate=20e6, band=(2e6, 4e6), blocks=60)
     with Engine(bench, rippled((2e6, 4e6)), backend="per-sample", threads=1) as engine:
-        crowd = Tones(np.linspace(2e6, 4e6, 1024), 1e-5)
+        crowd = Tones(np.stack([np.linspace(2e6, 3e6, 1024), np.full(1024, 1e6)], 1), 1e-5)  # a hold would be copied
         ticket = engine.submit([Segment(100, crowd, crowd), Segment(1, Tones(3e6, 0.1), Tones(3e6, 0.1))])
         with pytest.raises(StreamError, match="underrun.*restarted"):
             ticket.wait(100)

@@ -203,9 +203,10 @@ def test_limits_refuse_quickly_under_a_memory_cap(tmp_path):
             file.truncate(5 * 10**9)
         with h5py.File("bomb.nc", "w") as file:
             file.create_dataset("frequency", (10**10,), "f8", chunks=(1000,)).make_scale()
-        with zipfile.ZipFile("bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as book, book.open("sheet", "w") as sheet:
-            for _ in range(51):
-                sheet.write(bytes(10**7))
+        with zipfile.ZipFile("bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as book:
+            with book.open("xl/workbook.xml", "w") as sheet:
+                for _ in range(51):
+                    sheet.write(bytes(10**7))
         Image.new("1", (10_000, 10_000)).save("wide.png")
         open("long.csv", "w").write("1,2,3\\n" * 5_000_000)
         engine = Engine()
@@ -230,4 +231,5 @@ def test_limits_refuse_quickly_under_a_memory_cap(tmp_path):
                 print(error)
     """
     lines = finished(python(code, tmp_path)).splitlines()
-    assert len(lines) == 16 and all("limit" in line or "whole number from" in line for line in lines), lines
+    assert len(lines) == 16
+    assert not [line for line in lines if "limit" not in line and "whole number from" not in line]

@@ -1,6 +1,7 @@
 """Every back end against the float64 reference, and the reference against closed forms."""
 
 import ctypes
+import locale
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 from functools import cache
@@ -14,6 +15,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from aodlab import AodlabError, AodlabWarning, Calibration, MHz, Pattern, Segment, Sequence, Tones, render, us
+from aodlab.base.platform import keeping_the_locale
 from aodlab.core import _native
 from aodlab.patterns.profiles import PROFILES, between
 from aodlab.synthesis import backends, cuda
@@ -332,7 +334,10 @@ def compiled(library, options):
     program, size = ctypes.c_void_p(), ctypes.c_size_t()
     library.nvrtcCreateProgram(ctypes.byref(program), cuda.source().encode(), b"synthesise.cu", 0, None, None)
     words = (ctypes.c_char_p * len(options))(*(option.encode() for option in options))
-    status = library.nvrtcCompileProgram(program, len(options), words)
+    encoding = locale.getencoding()
+    with keeping_the_locale():
+        status = library.nvrtcCompileProgram(program, len(options), words)
+    assert locale.getencoding() == encoding
     library.nvrtcGetProgramLogSize(program, ctypes.byref(size))
     log = ctypes.create_string_buffer(size.value)
     library.nvrtcGetProgramLog(program, log)
