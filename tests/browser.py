@@ -80,7 +80,11 @@ def jupyterlab(folder, command=(sys.executable, "-m", "aodlab")):
         yield f"http://127.0.0.1:{port}"
     finally:
         server.terminate()
-        server.wait(60)
+        try:
+            server.wait(20)
+        except subprocess.TimeoutExpired:  # its kernels end with it
+            server.kill()
+            server.wait()
 
 
 def run_all(page):

@@ -155,5 +155,5 @@ def _control(parameter: Parameter) -> Any:
     if parameter.name == "profile" and default in MOVE_PROFILES:
         names = RAMP_PROFILES if default == "linear" else MOVE_PROFILES
         options = [(name.replace("_", " "), name) for name in names]
-        return field(w.Dropdown, "", third + 50, 102, value=default, options=options)
+        return field(w.Dropdown, "", third + 70, 102, value=default, options=options)
     return field(w.Text, "", 2 * third + 4, 102, value=default)

@@ -33,12 +33,12 @@ td, th { padding: 5px 14px 5px 0; border-bottom: 1px solid #e6e9ed; text-align: 
 .figures { display: flex; flex-wrap: wrap; gap: 14px 24px; margin-top: 18px } img { max-width: 100% }
 .facts td { font-size: 13px; white-space: pre-wrap; overflow-wrap: anywhere }
 .facts td:first-child { color: #6b7480; width: 170px }
-.figure { width: 440px; break-inside: avoid } .figure > div, .live .figure > img { display: none }
-.live .figure > div { display: block } tr, .mark, .problem { break-inside: avoid } h2 { break-after: avoid }
+.figure { width: 440px; break-inside: avoid } .live .figure > img { display: none }
+tr, .mark, .problem { break-inside: avoid } h2 { break-after: avoid }
 @media print {
   body { margin: 0; font-size: 12px; print-color-adjust: exact } .figures { display: block }
   .figure { display: inline-block; width: 48%; vertical-align: top }
-  .live .figure > img { display: block } .live .figure > div { display: none }
+  .live .figure > img { display: block } .live .figure > div { display: none !important }
 }
 """
 _SIMULATED = (
@@ -116,6 +116,7 @@ def write_report(folder: Path) -> Path:
     procedure = modules.procedures().get(name)
     source = folder / NOTEBOOK if (folder / NOTEBOOK).exists() or procedure is None else procedure.notebook
     notebook = read_notebook(source) if Path(source).exists() else None
+    known = {} if notebook is None else parameters(notebook)
     title, body, head = name.capitalize() or "Run", "", ""
     plotted = data is not None and procedure is not None and procedure.plot is not None
     if notebook is not None:
@@ -135,7 +136,6 @@ def write_report(folder: Path) -> Path:
     attrs = {} if data is None else data.attrs
     settings = {} if notebook is None else notebook.metadata.get("aodlab", {}).get("parameters", {})
     top = _problem(outcome, data) + ("" if data is None else verdict.table(data))
-    known = {} if notebook is None else parameters(notebook)
     shown = {key: _in_units(value, known[key].meaning if key in known else "") for key, value in settings.items()}
     end = _facts("Parameters", shown) + _facts(
         "Provenance", {label: attrs[key] for key, label in _PROVENANCE.items() if key in attrs}
