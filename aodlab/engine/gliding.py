@@ -61,7 +61,7 @@ def route(
 ) -> Route:
     """The gentlest of the ways that pass the checks and do not clip; if all clip, the one that clips least."""
     setting = rehearsal.setting
-    alone = rehearsal.glimpse(_native.Sounding(), setting.prepare(setting.instant(target), still=True))
+    alone = rehearsal.alone(setting.prepare(setting.instant(target), still=True))
     ways = _Ways(present, target, duration, setting.calibration)
     tried: list[Route] = []
     refusal = None

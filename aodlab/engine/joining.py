@@ -86,7 +86,7 @@ def to_show(
     setting = rehearsal.setting
     prepared = setting.prepare(setting.instant(pattern), scale, still=True)
     if before is None:
-        return prepared, rehearsal.glimpse(_native.Sounding(), prepared).clipped
+        return prepared, rehearsal.alone(prepared).clipped
     lead_in, clipped = join(before, prepared, rehearsal)
     if lead_in is not None:
         segments = (*lead_in, *unpack(prepared.packed))

@@ -21,6 +21,7 @@ from aodlab.synthesis import refusals
 
 _CURED_BY_DIMMING = (_native.Breach.UNREACHABLE, _native.Breach.POWER, _native.Breach.BEAT)
 _DIMMING_ROUNDS = 200
+_KEPT_PATTERNS = 32
 _UNDER_THE_LIMIT = 0.9995
 _POWER_TO_LEVEL = 0.3  # an exponent: near saturation, power falls about three times as fast as the levels
 _SWEEP_ERROR = 6e-4  # relative, of an amplitude
@@ -56,6 +57,7 @@ class Setting:
         self.limits = (*self.band, power_limit)
         self.model: _native.Model | None = None
         self._prepared: WeakKeyDictionary[Chain, Prepared] = WeakKeyDictionary()
+        self._instants: dict[int, tuple[Pattern, Sequence]] = {}  # so that a pattern shown again is not checked again
         if calibration is None:
             return
         instance("calibration", calibration, Calibration)
@@ -71,7 +73,13 @@ class Setting:
 
     def instant(self, pattern: Pattern) -> Sequence:
         """The pattern for one sample, and so for as long as it is then held."""
-        return Sequence.start(pattern).hold(1 / self.rate)
+        if known := self._instants.get(id(pattern)):
+            return known[1]
+        if len(self._instants) >= _KEPT_PATTERNS:
+            self._instants.clear()
+        sequence = Sequence.start(pattern).hold(1 / self.rate)
+        self._instants[id(pattern)] = (pattern, sequence)
+        return sequence
 
     def prepare(self, sequence: Sequence, scale: bool = False, still: bool = False) -> Prepared:
         """With `scale`, too much light is dimmed rather than refused. With `still`, refusals speak of a pattern."""

@@ -16,6 +16,7 @@ _BLOCK = 65536
 _GLIMPSE = 16384  # samples: many periods of any usual grid
 _WINDOW = 32768
 _MOST_WINDOWS = 64
+_KEPT_FORECASTS = 32
 
 
 class Forecast(NamedTuple):
@@ -30,11 +31,22 @@ class Rehearsal:
         self.setting = setting
         self._synthesiser: _native.Synthesiser | None = None
         self._busy = threading.Lock()
+        self._alone: dict[int, tuple[Prepared, Forecast]] = {}
 
     def glimpse(self, before: _native.Sounding, prepared: Prepared) -> Forecast:
         """How the program starts, and the hold that it ends on."""
         total = samples_in(prepared.packed, self.setting.rate)
         return self._listen(before, prepared, (0, total) if total > 1 else (0,), _GLIMPSE)
+
+    def alone(self, prepared: Prepared) -> Forecast:
+        """A glimpse from darkness, which is the same every time."""
+        if known := self._alone.get(id(prepared)):
+            return known[1]
+        if len(self._alone) >= _KEPT_FORECASTS:
+            self._alone.clear()
+        forecast = self.glimpse(_native.Sounding(), prepared)
+        self._alone[id(prepared)] = (prepared, forecast)
+        return forecast
 
     def whole(self, before: _native.Sounding, prepared: Prepared) -> Forecast:
         """All of a short program and the start of its hold; of a long one, windows."""

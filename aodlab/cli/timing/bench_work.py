@@ -61,8 +61,9 @@ def workbench() -> Rows:
                     await asyncio.sleep(1e-3)
                 seconds.append(time.perf_counter() - start)
                 await asyncio.sleep(0.1)
+            await asyncio.sleep(3)  # the monitor measures the spots once after a change
             cpu, start = time.process_time(), time.perf_counter()
-            await asyncio.sleep(5)
+            await asyncio.sleep(10)
             idle = (time.process_time() - cpu) / (time.perf_counter() - start)
             panels.close()
         return [

@@ -1,6 +1,7 @@
 """Calls over loopback, from clients in processes of their own."""
 
 import multiprocessing
+import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -19,6 +20,7 @@ from aodlab.patterns.transport import central_target
 
 _CLIENTS = 4
 _CALLS = 100_000
+_NICEST = 19
 _PACE = 10 * ms  # between one client's requests for light
 
 
@@ -38,6 +40,7 @@ def _timed(port: int, verb: str, index: int) -> float:
 
 
 def _chatter(port: int, calls: int) -> None:
+    os.nice(_NICEST)  # real clients have computers of their own, and do not take the stream's cores
     with remote.connect(port=port) as client:
         due = 0.0
         for call in range(calls):
