@@ -134,7 +134,7 @@ struct Points {
                 z[row] += a[side] * t[side] * scaled_sine(q);
             }
         };
-        for (const Floats* last = after + vectors - 1; after < last;) {
+        for (int left = vectors - 1; left > 0; left--) {
             const Floats t[2] = {turns[0], turns[1]};
             const Floats a[2] = {size[0], size[1]};
             expand();
