@@ -46,8 +46,8 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     return content
 
 
-def decode(content: bytes, name: object) -> str:
-    """Text with plain newlines, from UTF-8, UTF-16, UTF-32 or a legacy code page."""
+def decode(content: bytes, name: object, legacy: bool = True) -> str:
+    """Text with plain newlines, from UTF-8, UTF-16, UTF-32 or, if allowed, a legacy code page."""
     encoding = next((known for mark, known in _MARKS if content.startswith(mark)), "utf-8")
     head = content[:4096]
     if encoding == "utf-8" and head.count(0) > len(head) / 3:
@@ -57,6 +57,8 @@ def decode(content: bytes, name: object) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise AodlabError(f"{name} is not text, or is cut short.") from None
+        if not legacy:
+            raise AodlabError(f"{name} is in a code page that it does not name. Save it as UTF-8.") from None
         # Legacy code pages agree on digits and on every name that the readers look for.
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     text = text.rstrip("\x1a\0").replace("\ufeff", "")

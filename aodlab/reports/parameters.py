@@ -92,7 +92,7 @@ def _require_plain(name: str, value: Any) -> None:
 
 
 def from_file(path: PathLike) -> Given:
-    return from_yaml(decode(read_bytes(path, 10 * MEGABYTE), path), path)
+    return from_yaml(decode(read_bytes(path, 10 * MEGABYTE), path, legacy=False), path)
 
 
 def from_yaml(text: str, name: object) -> Given:

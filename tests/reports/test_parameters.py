@@ -43,6 +43,12 @@ def test_so_is_such_a_file(text):
         parameters.from_yaml(text, "p.yaml")
 
 
+def test_a_code_page_is_not_guessed(tmp_path):
+    (tmp_path / "p.yaml").write_text("name: стол", "cp1251")
+    with pytest.raises(AodlabError, match="Save it as UTF-8"):
+        parameters.from_file(tmp_path / "p.yaml")
+
+
 @pytest.mark.notebooks
 def test_a_tuple_reaches_the_kernel_as_one(tmp_path):
     cells = [nbformat.v4.new_code_cell(CELL, metadata={"tags": ["parameters"]}), nbformat.v4.new_code_cell("band")]
