@@ -7,8 +7,9 @@ BUILD_OPTIONS ?=
 KERNELS := baseline,avx2,avx512$(shell grep -qs avx512vl /proc/cpuinfo || echo ,wide)
 
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(PYTEST_OPTIONS)
+SIMULATIONS := tests/procedures tests/atoms tests/engine/test_stateful.py
 
-.PHONY: install lab test test-notebooks test-browser test-sanitizers test-wheel lint benchmark
+.PHONY: install lab test test-simulations test-notebooks test-browser test-sanitizers test-wheel lint benchmark
 
 install: .venv/installed
 
@@ -25,7 +26,10 @@ lab: install
 	$(BIN)/aodlab lab notebooks $(LAB_OPTIONS)
 
 test: install
-	$(PYTEST) -m "not notebooks and not browser"
+	$(PYTEST) -m "not notebooks and not browser" $(addprefix --ignore=,$(SIMULATIONS))
+
+test-simulations: install
+	$(PYTEST) -m "not notebooks and not browser" $(SIMULATIONS)
 
 test-notebooks: install
 	$(PYTEST) -m notebooks
