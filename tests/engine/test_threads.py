@@ -124,4 +124,5 @@ def test_a_deep_ring_is_filled_in_runs_that_join_exactly():
     with Engine(Bench.simulated(block_samples=1000, blocks=100), CALIBRATIONS[0], threads=2) as engine:
         assert_close(engine.record(move), exact(move, CALIBRATIONS[0]))
         times = engine.player.stream.block_times()
-    assert max(len(list(run)) for _, run in groupby(times)) == 6  # the blocks of a run share its time
+    runs = [len(list(run)) for _, run in groupby(times)]  # the blocks of a run share its time
+    assert sum(length >= 6 for length in runs) > 10

@@ -45,13 +45,15 @@ def test_the_bytes_that_arrive_are_the_waveform(bench, card, gpu, calibration, r
 def test_so_are_they_when_a_deep_ring_is_filled_in_runs(bench, card, calibration):
     there = array(5).shifted(2 * MHz)
     move = Sequence.start(array(5)).move(there, 400 * us).move(array(5), 300 * us)
+    card["more_blocks"] = 7  # at each wait
     with Engine(bench(blocks=64), calibration, threads=2) as engine:
         wanted = exact(move, calibration)
         engine.submit(move)
         until(lambda: len(card.arrived()) >= len(wanted))
         times = engine.player.stream.block_times()
     assert_close(card.arrived()[: len(wanted)], wanted)
-    assert max(len(list(run)) for _, run in groupby(times)) >= 3  # the blocks of a run share its time
+    runs = [len(list(run)) for _, run in groupby(times)]  # the blocks of a run share its time
+    assert sum(length >= 4 for length in runs) > 20
 
 
 def test_power_is_capped_in_gpu_memory_too(bench, card, calibration, no_power_check):

@@ -158,6 +158,7 @@ uint32_t command(int64_t bits) {
         }
         if (knob["error"]) return fail(uint32_t(knob["error"]), "the link is down");
         take_block();
+        for (int64_t more = knob["more_blocks"]; more > 0 && taken < given; more--) take_block();
     }
     return 0;
 }
