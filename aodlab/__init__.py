@@ -6,7 +6,7 @@ from aodlab import core
 from aodlab.base.errors import AodlabError, AodlabWarning, StreamError
 from aodlab.base.units import MHz, kHz, ms, ns, um, us
 from aodlab.calibration.calibration import Calibration
-from aodlab.calibration.files.reading import read_samples
+from aodlab.calibration.files.reader import read_samples
 from aodlab.calibration.fitting import fit
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence

@@ -12,7 +12,7 @@ from hypothesis.internal.conjecture import providers
 
 from aodlab import Bench, Engine
 from aodlab.synthesis import cuda
-from aodlab.synthesis.prepare import Setting
+from aodlab.synthesis.config import SynthesisConfig
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=100, suppress_health_check=list(HealthCheck)
@@ -79,9 +79,9 @@ def gpu(cuda_driver, monkeypatch):
     """The stand-in GPU."""
     cuda_driver.library.standin_reset()
     monkeypatch.setitem(sys.modules, "cupy", standins.cupy(cuda_driver))
-    cuda.trusted.cache_clear()
+    cuda.is_usable.cache_clear()
     yield cuda_driver
-    cuda.trusted.cache_clear()
+    cuda.is_usable.cache_clear()
     cuda._kernel.cache_clear()
     cuda._offline.cache_clear()
 
@@ -116,13 +116,13 @@ def tape(tape_library, tmp_path):
 @pytest.fixture
 def no_power_check(monkeypatch):
     """Lets through what only the loop's guard can then stop."""
-    checked = Setting.__init__
+    checked = SynthesisConfig.__init__
 
     def unchecked(self, *arguments):
         checked(self, *arguments)
         self.limits = (*self.band, math.inf)
 
-    monkeypatch.setattr(Setting, "__init__", unchecked)
+    monkeypatch.setattr(SynthesisConfig, "__init__", unchecked)
 
 
 @pytest.fixture(scope="session")

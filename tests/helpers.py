@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from aodlab import Calibration, MHz, Pattern
-from aodlab.engine.player import Order
+from aodlab.engine.player import PlayOptions
 from aodlab.synthesis.reference import waveform
 
 ROOT = Path(__file__).parent.parent
@@ -78,7 +78,7 @@ def strongest(column, rate=RATE):
 
 def recorded(engine, sequence, samples, timeout=None):
     """Submits a sequence. The ticket's `request.recording` fills with that many samples from its start."""
-    return engine._queue(sequence, False, Order(record=samples), timeout)
+    return engine._queue(sequence, False, PlayOptions(record=samples), timeout)
 
 
 def until(condition, seconds=60):

@@ -17,6 +17,7 @@ from helpers import RATE
 import aodlab.simulation.card
 from aodlab import Bench, Engine, MHz, Pattern, Sequence, us
 from aodlab.base.platform import resident_megabytes
+from aodlab.engine.engine import player_of
 from aodlab.hardware.sequencer import SLOTS
 from aodlab.patterns import plan_transport
 from aodlab.patterns.transport import central_target
@@ -74,7 +75,7 @@ def soak(seconds):
     aodlab.simulation.card.SimulatedSequencer = Listening
     random, sizes, requests, stopped = np.random.default_rng(0), [], 0, False
     with Engine(Bench.simulated(mode="replay", clock="wall")) as engine:
-        card = engine.player.chain.device
+        card = player_of(engine).chain.device
         engine.glide(grid(random)).wait()
         start = time.monotonic()
         while (elapsed := time.monotonic() - start) < seconds:
@@ -85,8 +86,8 @@ def soak(seconds):
             if elapsed > seconds / 2 and not stopped:
                 subprocess.run(f"kill -STOP {os.getpid()}; sleep 2; kill -CONT {os.getpid()}", shell=True, check=True)
                 stopped = True
-        stats, free = engine.stats, engine.player.chain.room()[0]
-        hold = len(list(engine.player.chain.current.onwards()))
+        stats, free = engine.stats, player_of(engine).chain.room()[0]
+        hold = len(list(player_of(engine).chain.current.onwards()))
         print(f"{requests:,} requests, {card.seams:,} seams, the worst of {card.worst:.1f} LSB, MB: {sizes}")
     assert stats.running and stats.clipped == 0 and free == SLOTS - 1 - hold and card.worst < 20
     assert max(sizes[-3:]) < max(sizes[3:6]) + 20

@@ -18,7 +18,7 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.files import as_path, read_bytes
 from aodlab.base.units import MHz
 from aodlab.calibration.calibration import Calibration, calibration_facts
-from aodlab.calibration.fitting import fit_quietly
+from aodlab.calibration.fitting import fit_without_warnings
 from aodlab.calibration.history import drifts, largest_difference
 from aodlab.calibration.samples import MAX_SAMPLES
 from aodlab.plots import calibration as figures
@@ -158,7 +158,7 @@ class CalibrationPanel(Panel):
             self._offer(calibration, [self._samples_code, f"calibration = fit(samples, smoothness={smoothness})"])
 
         self._status.value = "Fitting"
-        self._work(lambda: fit_quietly(samples, None, smoothness), fitted, self._fit_note)
+        self._work(lambda: fit_without_warnings(samples, None, smoothness), fitted, self._fit_note)
 
     def _offer(self, calibration: Calibration | None, code: list[str]) -> None:
         self._candidate, self._code = calibration, code

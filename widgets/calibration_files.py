@@ -9,8 +9,8 @@ import xarray as xr
 
 from aodlab.base.errors import AodlabError
 from aodlab.calibration.calibration import Calibration
-from aodlab.calibration.files.advice import as_typed, typed_columns
-from aodlab.calibration.files.reading import read_samples
+from aodlab.calibration.files.advice import format_advice, parse_column_options
+from aodlab.calibration.files.reader import read_samples
 from aodlab.calibration.history import calibrations_in
 from aodlab.widgets.controls import WIDTH, Inputs, Note, button, field, row
 
@@ -45,14 +45,14 @@ class ReadingForm(w.VBox):  # type: ignore[misc]
             options: dict[str, Any] = {
                 "full_scale_mv": self.scale.value,
                 "reference_power": self.reference.value / 1e3,
-                "columns": typed_columns(self.columns.value.split(";")),
+                "columns": parse_column_options(self.columns.value.split(";")),
                 "decimal": self.decimal.value,
                 part: self.part.value.strip().strip("'"),
             }
             options = {key: value for key, value in options.items() if value}
             samples = read_samples(path, **options)
         except AodlabError as error:
-            told = as_typed(str(error).replace("columns=", "Columns to columns="), "{}", "; ", _FIELDS)
+            told = format_advice(str(error).replace("columns=", "Columns to columns="), "{}", "; ", _FIELDS)
             raise AodlabError(told) from None
         arguments = "".join(f", {key}={value!r}" for key, value in options.items())
         return samples, f"samples = read_samples({path!r}{arguments})"

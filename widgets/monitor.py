@@ -13,16 +13,16 @@ from aodlab.base.errors import AodlabError, StreamError, collected_warnings
 from aodlab.base.types import Floats, Samples
 from aodlab.base.units import time_text
 from aodlab.bench import Bench
-from aodlab.engine.foreseeing import foreseen
+from aodlab.engine.offline_render import offline_renderer
 from aodlab.engine.ticket import Ticket
 from aodlab.hardware.cameras import Camera, SavedImages
-from aodlab.patterns.pattern import Pattern, carried_on
+from aodlab.patterns.pattern import Pattern, as_continuing
 from aodlab.patterns.sequence import Sequence
 from aodlab.plots.live import CameraView, Scope
 from aodlab.procedures.arrays import equalise, thumbnail
-from aodlab.procedures.surveying import Survey, survey
+from aodlab.procedures.uniformity import Uniformity, measure_uniformity
 from aodlab.simulation.instruments import SimulatedCamera
-from aodlab.simulation.viewfinder import Viewfinder
+from aodlab.simulation.preview_camera import PreviewCamera
 from aodlab.widgets.controls import LOCK, Note, Picture, button, heading, row, styled, tiles, toggle
 from aodlab.widgets.panel import Panel, is_settled
 from aodlab.widgets.shared import Preview
@@ -60,15 +60,15 @@ class MonitorPanel(Panel):
         self._live.layout.display = "none"
         for control in (self._fixed, self._log):
             self._inputs.watch(control, self._note, self._redraw)
-        self._finders: dict[object, Viewfinder] = {}
+        self._finders: dict[object, PreviewCamera] = {}
         self._pictured: object = None  # the request that the picture shows, once it has settled
         self._previewed: Preview | None = None
         self._seen: tuple[object, ...] = ()
         self._exposure: Iterator[tuple[Floats, float]] | None = None
-        self._shown: tuple[Floats, Viewfinder | tuple[int, ...]] | None = None  # with its finder, or its full shape
+        self._shown: tuple[Floats, PreviewCamera | tuple[int, ...]] | None = None  # with its finder, or its full shape
         self._white = 0.0
         self._unsurveyed: Samples | Floats | None = None  # what the next survey is made from
-        self._survey: Survey | None = None
+        self._survey: Uniformity | None = None
         self._next_picture = self._next_count = self._next_survey = 0.0
         self._count()
         parts = [
@@ -80,7 +80,7 @@ class MonitorPanel(Panel):
         ]
         return styled(w.VBox(parts, layout={"width": f"{_WIDTH + 22}px"}), "body")
 
-    def _finder(self, twin: bool = False) -> Viewfinder | None:
+    def _finder(self, twin: bool = False) -> PreviewCamera | None:
         """A real bench's `twin` is a simulated one, for previews."""
         bench = self.engine.bench
         camera = _camera_of(bench)
@@ -90,7 +90,7 @@ class MonitorPanel(Panel):
                 key or Bench.simulated(sample_rate=bench.card.sample_rate, band=bench.band, axes=bench.card.axes).camera
             )
             assert isinstance(like, SimulatedCamera)
-            self._finders[key] = Viewfinder(like)
+            self._finders[key] = PreviewCamera(like)
         return self._finders[key] if key or twin else None
 
     def _count(self) -> None:
@@ -154,7 +154,7 @@ class MonitorPanel(Panel):
         if self._unsurveyed is not None and now > self._next_survey and not self._is_busy("survey"):
             self._start_survey(finder, self._unsurveyed)
 
-    async def _look(self, finder: Viewfinder | None, exposure: float) -> Samples | Floats | None:
+    async def _look(self, finder: PreviewCamera | None, exposure: float) -> Samples | Floats | None:
         engine = self.engine
         window = finder.window if finder else 16384
         samples = await self._aside(lambda: engine.tap(window + round(exposure * engine.bench.card.sample_rate)))
@@ -176,7 +176,7 @@ class MonitorPanel(Panel):
         self._show(small - np.median(small), image.shape)
         return image
 
-    async def _develop(self, finder: Viewfinder) -> None:
+    async def _develop(self, finder: PreviewCamera) -> None:
         exposure = self._exposure
         assert exposure
         image, done = await self._aside(lambda: next(exposure))
@@ -192,7 +192,7 @@ class MonitorPanel(Panel):
         assert finder
 
         def look() -> tuple[Samples, Floats]:
-            with foreseen(self.engine, preview.sequence, finder.window) as recording:
+            with offline_renderer(self.engine, preview.sequence, finder.window) as recording:
                 samples = recording(round(preview.time * rate) - finder.window // 2, finder.window)
             both = np.pad(samples, ((0, 0), (0, self.engine.bench.card.axes - samples.shape[1])))
             return samples, next(finder.exposing(both))[0]
@@ -213,7 +213,7 @@ class MonitorPanel(Panel):
                 place = self._shared.ruler.place
                 self._view.draw_atoms(place(atoms.x.values), place(y), atoms.survived.values.tolist())
 
-    def _show(self, image: Floats, source: Viewfinder | tuple[int, ...], keep_white: bool = False) -> None:
+    def _show(self, image: Floats, source: PreviewCamera | tuple[int, ...], keep_white: bool = False) -> None:
         with LOCK:
             self._shown = image, source
             if not (self._fixed.value and self._white):
@@ -227,7 +227,7 @@ class MonitorPanel(Panel):
     def _draw(self) -> None:
         assert self._shown
         (image, source), ruler = self._shown, self._shared.ruler
-        if isinstance(source, Viewfinder):
+        if isinstance(source, PreviewCamera):
             start, size = ruler.place(source.low), source.width / ruler.unit
             self._view.draw(image, (start, start, size, size), ruler.name, self._white, self._log.value)
         else:
@@ -239,18 +239,22 @@ class MonitorPanel(Panel):
         with LOCK:
             self._view.label(_NOWHERE, _NOWHERE, [])
 
-    def _start_survey(self, finder: Viewfinder | None, raw: Any) -> None:
+    def _start_survey(self, finder: PreviewCamera | None, raw: Any) -> None:
         pattern, seen = self.engine.pattern, self._seen
         self._unsurveyed, self._next_survey = None, time.monotonic() + _HELD_REST
 
-        def measure() -> Survey | None:
+        def measure() -> Uniformity | None:
             with collected_warnings():
                 try:
-                    return survey(finder.sharp(raw) if finder else raw, pattern, bool(finder)) if pattern else None
+                    return (
+                        measure_uniformity(finder.sharp(raw) if finder else raw, pattern, bool(finder))
+                        if pattern
+                        else None
+                    )
                 except AodlabError:  # it shows no grid
                     return None
 
-        def measured(found: Survey | None) -> None:
+        def measured(found: Uniformity | None) -> None:
             if seen == self._seen:
                 self._survey, self._next_count = found, 0.0
                 texts = [f"{100 * value:.1f} % of the mean" for value in found.relative] if found else []
@@ -270,7 +274,7 @@ class MonitorPanel(Panel):
                 trimmed, data = equalise(engine, pattern, _EQUALISING_ROUNDS)
             except AodlabError:
                 if not halt.is_set():
-                    engine.glide(carried_on(pattern))
+                    engine.glide(as_continuing(pattern))
                 raise
             return trimmed, data
 

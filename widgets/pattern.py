@@ -14,12 +14,12 @@ from aodlab.base.arguments import integer
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import FULL_SCALE
 from aodlab.base.units import um
-from aodlab.engine.headroom import most_light
+from aodlab.engine.headroom import max_efficiency
 from aodlab.engine.ticket import Ticket
 from aodlab.patterns import editing
 from aodlab.patterns.pattern import Pattern, as_raw, with_axes
 from aodlab.patterns.tones import MAX_TONES, Tones
-from aodlab.plots.live import Ruler, SpotMap
+from aodlab.plots.live import AxisScale, SpotMap
 from aodlab.procedures.common import axes_of
 from aodlab.widgets import controls
 from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, heading, row, styled, tiles
@@ -171,23 +171,25 @@ class PatternPanel(Panel):
         count = integer("The number of tones", self._counts[axis].value, 1, MAX_TONES)
         middle, (low, high) = editing.centre(self._draft.shape.axes[axis]), self.engine.bench.band
         widest = 0.9 * 2 * min(middle - low, high - middle) / max(count - 1, 1)
-        self._edit(axis, lambda tones: editing.recounted(tones, count, min(self._steps[axis], widest)))
+        self._edit(axis, lambda tones: editing.with_count(tones, count, min(self._steps[axis], widest)))
 
     def _place(self, axis: int, control: Any) -> None:
         (_, origin, unit), tones = self._shared.ruler, self._draft.shape.axes[axis]
         middle = origin + control.value * unit if control is self._centre[axis] else editing.centre(tones)
         step = control.value * unit if control is self._spacing[axis] else self._steps[axis]
-        self._edit(axis, lambda tones: editing.placed(tones, middle, step), control)
+        self._edit(axis, lambda tones: editing.with_centre_and_spacing(tones, middle, step), control)
 
     def _change_units(self) -> None:
         in_microns = self._units.value == "µm"
-        self._shared.ruler = Ruler("µm", self._middle, um / (self.engine.bench.scan or 1)) if in_microns else Ruler()
+        self._shared.ruler = (
+            AxisScale("µm", self._middle, um / (self.engine.bench.scan or 1)) if in_microns else AxisScale()
+        )
         self._display()
 
     def _tapped(self, event: Any) -> None:
         with self._table.note.reporting():
             if hit := self._map.hit(event.x, event.y):
-                self._edit(hit[0], lambda tones: editing.toggled(tones, hit[1]))
+                self._edit(hit[0], lambda tones: editing.toggle_tone(tones, hit[1]))
 
     def _load(self, path: str) -> None:
         loaded = Pattern.load(path)
@@ -256,7 +258,7 @@ class PatternPanel(Panel):
         samples = self.engine.tap(32768) / FULL_SCALE
         reach = "unknown"
         with suppress(AodlabError):
-            light, limit = most_light(self.engine, self._draft._replace(light=1.0).pattern)
+            light, limit = max_efficiency(self.engine, self._draft._replace(light=1.0).pattern)
             reach = f"{100 * light:.1f} %, by {limit}"
         power, peak = 2 * (samples**2).mean(axis=0), np.abs(samples).max(axis=0)
         crest = " · ".join(f"{top / np.sqrt(p / 2):.2f}" if p else "–" for top, p in zip(peak, power, strict=True))

@@ -11,7 +11,7 @@ import ipywidgets as w
 
 from aodlab import modules
 from aodlab.base.errors import AodlabError
-from aodlab.reports import launching, notebooks, pages, running, verdict
+from aodlab.reports import launcher, notebooks, pages, runner, verdict
 from aodlab.reports.run import REPORT
 from aodlab.widgets.controls import LOCK, WIDTH, Note, button, field, heading, row, styled
 from aodlab.widgets.panel import Panel, discard
@@ -27,11 +27,11 @@ class ProceduresPanel(Panel):
         self._note = Note()
         with self._note.reporting():
             names = [*modules.procedures(), "validate"]
-        self._launch: launching.Launch | None = None
+        self._launch: launcher.RunProcess | None = None
         self._reserved = ExitStack()
         self._stop = self._halt()
         self._warned, self._next_look = False, 0.0
-        self._earlier: list[launching.Earlier] = []
+        self._earlier: list[launcher.StoredRun] = []
         self._typed: dict[str, dict[str, str]] = {}  # for each procedure
         self._fields: dict[str, Any] = {}
         options = [("choose one", ""), *((name.replace("_", " "), name) for name in names)]
@@ -66,7 +66,7 @@ class ProceduresPanel(Panel):
 
     def _chosen(self) -> None:
         name, old = self._name.value, self._form.children
-        settings = launching.settings_of(name) if name else {}
+        settings = launcher.settings_of(name) if name else {}
         typed = self._typed.setdefault(name, {})
         self._fields, lines = {}, []
         for key, (default, meaning) in settings.items():
@@ -79,7 +79,7 @@ class ProceduresPanel(Panel):
         self._form.children, self._warned = lines, False
         for line in old:
             discard(line)
-        first = notebooks.introduction(running.notebook_for(name))[1] if name not in ("", "validate") else ""
+        first = notebooks.introduction(runner.notebook_for(name))[1] if name not in ("", "validate") else ""
         self._about.value = "" if self.engine.bench.is_simulated else escape(first)
         self._enable()
 
@@ -92,14 +92,14 @@ class ProceduresPanel(Panel):
         given = {key: control.value for key, control in self._fields.items() if control.value.strip()}
         self._warned = False
         self._stop.clear()
-        self._launch = launching.Launch(self.engine, self._name.value, given, self._stop)
+        self._launch = launcher.RunProcess(self.engine, self._name.value, given, self._stop)
         if is_real:
             self._reserved.enter_context(self.engine.reserve())
         self._progress.value, self._status.value = 0, "Starting"
         self._enable()
 
     def _scan(self, chosen: Path | None) -> None:
-        self._earlier = launching.earlier_runs(_RUNS)
+        self._earlier = launcher.stored_runs(_RUNS)
         with self._inputs.silently():
             self._list.options = [
                 (f"{run.verdict.upper()}   {run.time:%Y-%m-%d %H:%M}   {run.folder.name}", index)

@@ -10,7 +10,7 @@ from aodlab.base.errors import AodlabError, warn
 from aodlab.base.units import time_text, us
 from aodlab.engine.ticket import Ticket
 from aodlab.patterns import editing
-from aodlab.patterns.pattern import Pattern, carried_on, pattern_text, with_axes
+from aodlab.patterns.pattern import Pattern, as_continuing, pattern_text, with_axes
 from aodlab.patterns.sequence import Sequence, sequence_text
 from aodlab.patterns.tones import Tones
 from aodlab.plots.live import Timeline
@@ -181,7 +181,7 @@ class SequencePanel(Panel):
     def _change(self, draft: _Draft, line: int | None = None, gesture: object = None) -> None:
         if draft.base is None and draft.steps:
             lit = (one for one in (self.engine.pattern, self._shared.pattern) if one is not None and one.efficiency)
-            start = carried_on(next(lit, None) or grid(self.engine, 1, 0, 0.3))
+            start = as_continuing(next(lit, None) or grid(self.engine, 1, 0, 0.3))
             python = f"sequence = Sequence.start({editing.source(start)})"
             draft = draft._replace(base=_Base(Sequence.start(start), f"Start: {pattern_text(start)}", python))
         self._rebuild(draft, line)

@@ -10,7 +10,7 @@ from aodlab.engine import Engine
 from aodlab.engine.ticket import Ticket
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
-from aodlab.plots.live import Ruler
+from aodlab.plots.live import AxisScale
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Preview:
 
 @dataclass
 class Shared:
-    ruler: Ruler = field(default_factory=Ruler)
+    ruler: AxisScale = field(default_factory=AxisScale)
     pattern: Pattern | None = None  # the pattern panel's
     from_a_sequence: Ticket | None = None  # the latest glide that the sequence panel asked for
     preview: Preview | None = None

@@ -15,7 +15,7 @@ from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.profiles import MOVE_PROFILES, RAMP_PROFILES
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.transport import Mask
-from aodlab.plots.live import Ruler
+from aodlab.plots.live import AxisScale
 from aodlab.widgets.controls import WIDTH, field
 
 
@@ -75,17 +75,17 @@ def kinds() -> list[Kind]:
 def occupancy(step: Step, sites: Pattern) -> Mask | None:
     """Where a step of transport takes the atoms to be."""
     is_transport = step.kind.title == modules.transport.title
-    return generators.loaded(sites, step.values["loading"], step.values["seed"]) if is_transport else None
+    return generators.random_occupancy(sites, step.values["loading"], step.values["seed"]) if is_transport else None
 
 
-def _unit(parameter: Parameter, ruler: Ruler) -> tuple[str, float]:
+def _unit(parameter: Parameter, ruler: AxisScale) -> tuple[str, float]:
     """Its name, and its size. Distances and speeds follow the ruler."""
     if parameter.unit.startswith("MHz"):
         return parameter.unit.replace("MHz", ruler.name), UNITS[parameter.unit] / MHz * ruler.unit
     return parameter.unit, UNITS[parameter.unit]
 
 
-def label(step: Step, ruler: Ruler) -> str:
+def label(step: Step, ruler: AxisScale) -> str:
     words = list(step.files.values())
     for parameter in step.kind.parameters:
         name, value = parameter.name.replace("_", " "), step.values[parameter.name]
@@ -98,14 +98,14 @@ def label(step: Step, ruler: Ruler) -> str:
 
 
 class Form(w.HBox):  # type: ignore[misc]
-    def __init__(self, kind: Kind, ruler: Ruler) -> None:
+    def __init__(self, kind: Kind, ruler: AxisScale) -> None:
         self.kind, self.controls = kind, {p.name: _control(p) for p in kind.parameters}
-        self._ruler = Ruler()
+        self._ruler = AxisScale()
         self._loaded: Step | None = None  # whose files count, unless others are uploaded
         super().__init__(list(self.controls.values()), layout={"flex_flow": "row wrap"})
         self.measure_with(ruler)
 
-    def measure_with(self, ruler: Ruler) -> None:
+    def measure_with(self, ruler: AxisScale) -> None:
         for parameter in self.kind.parameters:
             control, (unit, size) = self.controls[parameter.name], _unit(parameter, ruler)
             name = parameter.name.replace("_", " ").capitalize().replace("mhz", "(MHz)")

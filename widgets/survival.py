@@ -7,7 +7,7 @@ import ipywidgets as w
 import xarray as xr
 
 from aodlab.atoms import Trap, follow
-from aodlab.atoms.following import brightest_spot
+from aodlab.atoms.trajectories import brightest_spot
 from aodlab.atoms.trap import DALTON
 from aodlab.base.errors import AodlabError
 from aodlab.base.units import ns, um, us

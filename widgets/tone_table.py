@@ -67,7 +67,7 @@ class ToneTable(w.VBox):  # type: ignore[misc]
 
     def _toggle(self, line: int, _: Any) -> None:
         try:
-            self._edit(self._axis.value, lambda tones: editing.toggled(tones, self._first + line))
+            self._edit(self._axis.value, lambda tones: editing.toggle_tone(tones, self._first + line))
         finally:
             self._turn(0)
 

@@ -46,8 +46,8 @@ class Grid(NamedTuple):
 class Stage(NamedTuple):
     """The light over some steps, for some of the atoms."""
 
-    x: _native.Along
-    y: _native.Along
+    x: _native.AxisField
+    y: _native.AxisField
     atoms: Indices
     paths: Indices  # [atom, axis]
 
@@ -74,7 +74,7 @@ class Cloud:
     def _carried(self, stage: Stage, first: int, last: int, states: Floats) -> Floats:
         potentials = np.empty(len(states))
         scene = (stage.x, stage.y), self._aperture, self._static_depth, self._pull.tolist()
-        _native.carry_atoms(*scene, stage.paths, first, last, states, potentials)
+        _native.propagate_atoms(*scene, stage.paths, first, last, states, potentials)
         return potentials
 
     def potential_at(self, stage: Stage, step: int, places: Floats) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from aodlab.base.arguments import brief, integer, number, real_array
+from aodlab.base.arguments import integer, number, real_array, short_repr
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.files import MEGABYTE, check_format, decode, parse_json, read_bytes, write_bytes
 from aodlab.base.imaging.lattice import find_lattice, pitch_of, points_of
@@ -36,7 +36,7 @@ class Detector:
     def __init__(self, sites: ArrayLike, thresholds: ArrayLike | None = None, *, radius: float = 1.8) -> None:
         self.sites = real_array("sites", sites)
         if self.sites.ndim < 2 or self.sites.shape[-1] != 2 or not self.sites.size or not (self.sites >= 0).all():
-            raise AodlabError(f"sites must hold a (column, row) in the frame for each site, not {brief(sites)}.")
+            raise AodlabError(f"sites must hold a (column, row) in the frame for each site, not {short_repr(sites)}.")
         self.thresholds = None if thresholds is None else self._for_each_site("thresholds", thresholds)
         self.radius = number("radius", radius, 0.3, 100, " pixels")
         self.error_rates: Floats | None = None
@@ -66,7 +66,9 @@ class Detector:
         stack = _checked_stack(frames)
         counts = [integer("shape", size, 1, 1024) for size in np.atleast_1d(shape)]
         if len(counts) > 2 or math.prod(counts) < 2:
-            raise AodlabError(f"shape is {brief(shape)}; it must be (rows, columns) or one number, of 2 sites or more.")
+            raise AodlabError(
+                f"shape is {short_repr(shape)}; it must be (rows, columns) or one number, of 2 sites or more."
+            )
         y, x = (np.arange(float(size)) for size in [1, *counts][-2:])
         peaks = find_peaks(stack.mean(axis=0, dtype=float), len(x) * len(y))
         turn = np.diag([-1.0 if flip_x else 1.0, -1.0 if flip_y else 1.0])[:: -1 if transpose else 1]
@@ -109,7 +111,7 @@ class Detector:
     def _read(self, frame: ArrayLike) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         image = np.asarray(frame)
         if image.dtype.kind not in "fiu":
-            raise AodlabError(f"A frame must be real numbers, not {brief(frame)}.")
+            raise AodlabError(f"A frame must be real numbers, not {short_repr(frame)}.")
         if self._laid_out is None or self._laid_out[0] != image.shape:
             self._laid_out = self._lay_out(image.shape)
         _, pixels, weights, dark = self._laid_out

@@ -13,8 +13,8 @@ from aodlab.atoms.trap import STATIC_SHARE, Trap, hertz_in_a_waist
 from aodlab.base.arguments import choice, instance, number, positive
 from aodlab.base.errors import AodlabError
 from aodlab.core import _native
-from aodlab.patterns import slips
-from aodlab.patterns.profiles import MOVE_PROFILES, TOP_SPEED, Shape, pieces_of
+from aodlab.patterns import unit_warnings
+from aodlab.patterns.profiles import MOVE_PROFILES, PEAK_SPEED, ProfileLike, pieces_of
 
 _ATOMS = 32
 _LONGEST = 500  # radial periods
@@ -25,7 +25,7 @@ _TRANSPORT_SITES = (1, 4)
 
 
 def shortest_move(
-    trap: Trap, distance: float, heating: float, profiles: Shape | Iterable[str] = MOVE_PROFILES
+    trap: Trap, distance: float, heating: float, profiles: ProfileLike | Iterable[str] = MOVE_PROFILES
 ) -> xr.DataArray:
     """The seconds in which one axis can move `distance` Hz, losing no atom and heating by under `heating` kelvin.
 
@@ -34,12 +34,12 @@ def shortest_move(
     is a scalar.
     """
     instance("trap", trap, Trap)
-    slips.check_distance("distance", number("distance", distance))
+    unit_warnings.check_distance("distance", number("distance", distance))
     waists = positive("distance", abs(distance)) / hertz_in_a_waist(trap)
     allowed = positive("heating", heating, trap.depth, " K") / trap.depth
     facts = {"units": "s", "long_name": "shortest safe move (simulated)"}
 
-    def shortest(profile: Shape) -> float:
+    def shortest(profile: ProfileLike) -> float:
         return _shortest(trap, lambda seconds: _heating(trap, waists, seconds, profile, np.empty(0)) <= allowed)
 
     if not isinstance(profiles, Iterable) or isinstance(profiles, str):
@@ -59,7 +59,7 @@ def transport_speed(trap: Trap, pitch: float, profile: str) -> float:
         def is_safe(seconds: float, lines: Floats = lines) -> bool:
             return _heating(trap, lines[-1], seconds, profile, lines) <= _TRANSPORT_HEATING
 
-        speeds.append(TOP_SPEED[choice("profile", profile, TOP_SPEED)] * sites * pitch / _shortest(trap, is_safe))
+        speeds.append(PEAK_SPEED[choice("profile", profile, PEAK_SPEED)] * sites * pitch / _shortest(trap, is_safe))
     if not min(speeds):
         raise AodlabError(f"No {profile} move between these sites is gentle enough for this trap.")
     return min(speeds)
@@ -79,7 +79,7 @@ def _shortest(trap: Trap, is_safe: Callable[[float], bool]) -> float:
     return seconds
 
 
-def _heating(trap: Trap, waists: float, seconds: float, profile: Shape, static_lines: Floats) -> float:
+def _heating(trap: Trap, waists: float, seconds: float, profile: ProfileLike, static_lines: Floats) -> float:
     """In depths; inf if an atom is lost."""
     grid = Grid.of(trap, 1 + STATIC_SHARE)
     steps = math.ceil(seconds / grid.step) + 2 * grid.margin
@@ -91,8 +91,8 @@ def _heating(trap: Trap, waists: float, seconds: float, profile: Shape, static_l
     turns = (np.cumsum(path) - path / 2) * hertz_in_a_waist(trap) * grid.step
     centres = path[None, grid.margin : -grid.margin]
     still = np.zeros_like(centres)
-    x = _native.Along(np.exp(2j * np.pi * turns)[None], centres, still, static_lines)
-    y = _native.Along(NO_AOD, still, still, np.zeros(1))
+    x = _native.AxisField(np.exp(2j * np.pi * turns)[None], centres, still, static_lines)
+    y = _native.AxisField(NO_AOD, still, still, np.zeros(1))
     stage = Stage(x, y, np.arange(_ATOMS), np.zeros((_ATOMS, 2), np.int64))
     cloud = Cloud(trap, grid, STATIC_SHARE)
     cloud.load(stage, np.zeros((_ATOMS, 2)), np.random.default_rng(0))

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from aodlab.atoms.following import follow
+from aodlab.atoms.trajectories import follow
 from aodlab.atoms.trap import Trap
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern

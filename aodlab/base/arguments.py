@@ -12,7 +12,7 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 
 
-def brief(value: object) -> str:
+def short_repr(value: object) -> str:
     """A value as an error message shows it."""
     text = repr(value.item() if isinstance(value, np.generic) else value)
     return text if len(text) <= 60 else text[:57] + "..."
@@ -27,7 +27,7 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
         if getattr(value, "shape", None) == () and hasattr(value, "item"):
             value = value.item()
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
-            raise AodlabError(f"{name} must be a number, not {brief(value)}.")
+            raise AodlabError(f"{name} must be a number, not {short_repr(value)}.")
         value = float(value) if abs(value) < 1e308 else math.inf if value == value else math.nan  # type: ignore[operator]
     if not math.isfinite(value):
         raise AodlabError(f"{name} is {value}; it must be finite.")
@@ -51,7 +51,7 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
     """A whole number from `low` to `high`."""
     checked = number(name, value)
     if checked != int(checked) or not low <= checked <= high:
-        raise AodlabError(f"{name} is {brief(value)}; it must be a whole number from {low:,} to {high:,}.")
+        raise AodlabError(f"{name} is {short_repr(value)}; it must be a whole number from {low:,} to {high:,}.")
     return int(value)
 
 
@@ -62,11 +62,11 @@ def real_array(name: str, value: Any) -> Floats:
     except (ValueError, TypeError, OverflowError):
         array = np.array(None)
     if array.dtype.kind not in "fiub":
-        raise AodlabError(f"{name} must be real numbers, in rows of equal length, not {brief(value)}.")
+        raise AodlabError(f"{name} must be real numbers, in rows of equal length, not {short_repr(value)}.")
     return array.astype(np.float64, copy=False)
 
 
-def nearest(name: object, known: Iterable[str]) -> str:
+def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that names what was probably meant, or else all that could be."""
     names = list(known)
     close = difflib.get_close_matches(str(name), names, n=1)
@@ -76,7 +76,7 @@ def nearest(name: object, known: Iterable[str]) -> str:
 def choice(name: str, value: Any, known: Iterable[str]) -> str:
     """One of the known words."""
     if not isinstance(value, str) or value not in known:
-        raise AodlabError(f"There is no {name} {brief(value)}. {nearest(value, known)}")
+        raise AodlabError(f"There is no {name} {short_repr(value)}. {suggestion(value, known)}")
     return value
 
 

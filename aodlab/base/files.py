@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from aodlab.base.arguments import brief
+from aodlab.base.arguments import short_repr
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import PathLike
 
@@ -25,7 +25,7 @@ _MARKS = (
 
 def as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike) or not str(path) or "\0" in str(path):
-        raise AodlabError(f"Expected the path of a file, not {brief(path)}.")
+        raise AodlabError(f"Expected the path of a file, not {short_repr(path)}.")
     return Path(os.path.expanduser(path))  # noqa: PTH111 - Path.expanduser raises for names such as ~$book.xlsx
 
 
@@ -72,7 +72,7 @@ def parse_json(text: str, name: object) -> Any:
         found: dict[str, Any] = {}
         for key, value in pairs:
             if key in found:
-                raise AodlabError(f"{name} gives {brief(key)} twice; keep one.")
+                raise AodlabError(f"{name} gives {short_repr(key)} twice; keep one.")
             found[key] = value
         return found
 
@@ -87,9 +87,9 @@ def check_format(name: object, found: object, version: object, wanted: str, newe
     if not isinstance(found, str) or not found.startswith("aodlab."):
         raise AodlabError(f"{name} is not an aodlab {wanted} file.")
     if found != f"aodlab.{wanted}":
-        raise AodlabError(f"{name} is a {brief(found.removeprefix('aodlab.'))} file, not a {wanted} file.")
+        raise AodlabError(f"{name} is a {short_repr(found.removeprefix('aodlab.'))} file, not a {wanted} file.")
     if not isinstance(version, int | float) or not version >= 1 or version % 1:
-        raise AodlabError(f"{name} has the format version {brief(version)}; it must be a whole number from 1.")
+        raise AodlabError(f"{name} has the format version {short_repr(version)}; it must be a whole number from 1.")
     if version > newest:
         raise AodlabError(f"{name} has format version {version}; this aodlab reads up to {newest}. Upgrade aodlab.")
 

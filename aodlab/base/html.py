@@ -26,7 +26,7 @@ def summary(title: str, rows: Iterable[tuple[str, object]], picture: str = "") -
     )
 
 
-def sketch(curves: Iterable[tuple[int, Floats, Floats]], x_label: str, y_label: str) -> str:
+def line_plot_svg(curves: Iterable[tuple[int, Floats, Floats]], x_label: str, y_label: str) -> str:
     """An SVG of lines, each given as (axis, x, y)."""
     lines = [curve for curve in curves if curve[1].size]
     if not lines:

@@ -4,10 +4,10 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from aodlab.base.arguments import brief
+from aodlab.base.arguments import short_repr
 from aodlab.base.errors import AodlabError
 
-DEEPEST = 32
+MAX_DEPTH = 32
 _LONGEST_NUMBER = 64  # characters
 _TOKEN = re.compile(
     r"""\s*+(?:
@@ -22,13 +22,13 @@ _TOKEN = re.compile(
 _ESCAPE = re.compile(r"\\(x[0-9a-fA-F]{2}|u[0-9a-fA-F]{4}|U00(?:0[0-9a-fA-F]|10)[0-9a-fA-F]{4}|.)", re.DOTALL)
 _ESCAPED = {"n": "\n", "r": "\r", "t": "\t", "b": "\b", "f": "\f", "\\": "\\", '"': '"', "'": "'", "/": "/"}
 _WORDS = {"None": None, "null": None, "True": True, "true": True, "False": False, "false": False}
-Makers = Mapping[str, Callable[..., Any]]
+Constructors = Mapping[str, Callable[..., Any]]
 
 
-def parse(text: str, makers: Makers | None = None) -> Any:
+def parse(text: str, makers: Constructors | None = None) -> Any:
     """Numbers, text, bytes, lists, tuples, sets and dicts. `makers` are the only names that may be called."""
     parser = _Parser(text, makers or {})
-    value = parser.value(DEEPEST)
+    value = parser.value(MAX_DEPTH)
     if parser.kind != "end":
         raise parser.unexpected()
     return value
@@ -40,7 +40,7 @@ def _unescaped(found: re.Match[str]) -> str:
 
 
 class _Parser:
-    def __init__(self, text: str, makers: Makers) -> None:
+    def __init__(self, text: str, makers: Constructors) -> None:
         self._text = text
         self._makers = makers
         self._place = 0
@@ -51,7 +51,7 @@ class _Parser:
     def _advance(self) -> None:
         found = _TOKEN.match(self._text, self._place)
         if found is None or found.lastgroup is None:
-            raise AodlabError(f"{brief(self._text[self._place : self._place + 20].strip())} is no plain value.")
+            raise AodlabError(f"{short_repr(self._text[self._place : self._place + 20].strip())} is no plain value.")
         self.kind = found.lastgroup
         self._token = found[self.kind]
         self._place = found.end()
@@ -59,7 +59,7 @@ class _Parser:
     def unexpected(self) -> AodlabError:
         if self.kind == "end":
             return AodlabError("It ends too soon.")
-        return AodlabError(f"{brief(self._token)} is out of place, by character {self._place:,}.")
+        return AodlabError(f"{short_repr(self._token)} is out of place, by character {self._place:,}.")
 
     def _takes(self, mark: str) -> bool:
         if self._token != mark:
@@ -70,7 +70,7 @@ class _Parser:
     def value(self, depth: int) -> Any:
         kind, token = self.kind, self._token
         if not depth:
-            raise AodlabError(f"It is nested more than {DEEPEST} deep, which is the limit.")
+            raise AodlabError(f"It is nested more than {MAX_DEPTH} deep, which is the limit.")
         is_known_name = token in _WORDS or token in self._makers
         if not (kind in ("number", "text") or token in ("[", "(", "{") or is_known_name):
             raise self.unexpected()
@@ -115,7 +115,7 @@ class _Parser:
             if not found and self._token != ":":
                 return {_key(member) for member in self._after(key, "}", depth)}
             if key in found:
-                raise AodlabError(f"It gives {brief(key)} twice.")
+                raise AodlabError(f"It gives {short_repr(key)} twice.")
             if not self._takes(":"):
                 raise self.unexpected()
             found[key] = self.value(depth - 1)
@@ -130,7 +130,7 @@ class _Parser:
         try:
             return self._makers[name](*arguments)
         except (TypeError, ValueError, OverflowError) as error:
-            raise AodlabError(f"Its {name} is malformed: {brief(str(error))}.") from None
+            raise AodlabError(f"Its {name} is malformed: {short_repr(str(error))}.") from None
 
 
 def _number(token: str) -> int | float:

@@ -19,7 +19,7 @@ MAX_BYTES = 500 * MEGABYTE
 _VERSION = 1
 
 
-def stamp(kind: str, **provenance: Any) -> dict[str, Any]:
+def standard_attributes(kind: str, **provenance: Any) -> dict[str, Any]:
     """The attributes that every stored dataset carries."""
     return {
         "format": f"aodlab.{kind}",

@@ -12,8 +12,8 @@ from aodlab.base import frames
 from aodlab.base.arguments import real_array
 from aodlab.base.arrays import holds_arrays, only_array, read_arrays
 from aodlab.base.errors import AodlabError
+from aodlab.base.file_types import kind_of
 from aodlab.base.files import MEGABYTE, decode, read_bytes
-from aodlab.base.kinds import kind_of
 from aodlab.base.types import Floats, PathLike
 
 MAX_BYTES = 200 * MEGABYTE

@@ -27,7 +27,7 @@ def is_root() -> bool:
     return hasattr(os, "geteuid") and os.geteuid() == 0
 
 
-def notice_if_it_vanishes(connection: socket.socket) -> None:
+def enable_keepalive(connection: socket.socket) -> None:
     """Within a minute, if the computer at the other end is switched off."""
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     for option, value in ((socket.TCP_KEEPIDLE, 30), (socket.TCP_KEEPINTVL, 10), (socket.TCP_KEEPCNT, 3)):
@@ -44,7 +44,7 @@ def interrupt(process: int) -> None:
         os.kill(process, signal.SIGINT)
 
 
-def has_hung_up(connection: socket.socket) -> bool:
+def is_disconnected(connection: socket.socket) -> bool:
     poll = select.poll()
     poll.register(connection, select.POLLRDHUP)
     return bool(poll.poll(0))
@@ -90,7 +90,7 @@ def sleep_with_the_gil(seconds: float) -> None:
     ctypes.PyDLL(None).usleep(round(1e6 * seconds))
 
 
-def holder_of(device: str) -> str:
+def process_using(device: str) -> str:
     """The other process, if one can be seen, that has a device open whose path starts so."""
     for process in Path("/proc").glob("[0-9]*"):
         with contextlib.suppress(OSError):
@@ -136,7 +136,7 @@ def usb_devices(vendor: int, system: Path = SYSTEM, devices: Path = Path("/dev")
 
 
 @contextlib.contextmanager
-def keeping_the_locale() -> Iterator[None]:
+def preserve_locale() -> Iterator[None]:
     """NVRTC 12.1 leaves its thread in the C locale, after which Python would open every text file as ASCII."""
     use = ctypes.CDLL(None).uselocale
     use.argtypes = [ctypes.c_void_p]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from importlib.metadata import entry_points
 from typing import Any
 
-from aodlab.base.arguments import brief, nearest
+from aodlab.base.arguments import short_repr, suggestion
 from aodlab.base.errors import AodlabError, warn
 
 
@@ -36,7 +36,7 @@ def instrument(name: str) -> Any:
     """What the installed factory of this name returns."""
     entries = entry_points(group="aodlab.instruments")
     if name not in entries.names:
-        hint = nearest(name, entries.names) if entries else "None is installed."
+        hint = suggestion(name, entries.names) if entries else "None is installed."
         raise AodlabError(f"No package provides the instrument {name!r}. {hint}")
     try:
         return entries[name].load()()
@@ -44,14 +44,14 @@ def instrument(name: str) -> Any:
         raise AodlabError(f"The instrument {name!r} could not be opened: {type(error).__name__}: {error}") from error
 
 
-def made_from_keys(table: str, name: str, kind: type, keys: dict[str, Any], also: tuple[str, ...] = ()) -> Any:
+def create_from_table(table: str, name: str, kind: type, keys: dict[str, Any], also: tuple[str, ...] = ()) -> Any:
     """An object of the installed class that a table's `type` names, made with the table's other keys.
 
     `also` holds the further names that the caller knows.
     """
     entries = entry_points(group=f"aodlab.{table}s")
     if name not in entries.names:
-        raise AodlabError(f"{table}.type is {brief(name)}. {nearest(name, (*also, *sorted(entries.names)))}")
+        raise AodlabError(f"{table}.type is {short_repr(name)}. {suggestion(name, (*also, *sorted(entries.names)))}")
     try:
         maker = entries[name].load()
         if not issubclass(maker, kind):
@@ -69,7 +69,7 @@ def _check_keys(table: str, parameters: Mapping[str, inspect.Parameter], keys: d
         return
     for key in keys:
         if key not in parameters:
-            raise AodlabError(f"{table}.{key} is not a known key. {nearest(key, parameters)}")
+            raise AodlabError(f"{table}.{key} is not a known key. {suggestion(key, parameters)}")
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and key not in keys:
             raise AodlabError(f"{table}.{key} is missing.")

@@ -19,7 +19,7 @@ def band_text(band: tuple[float, float]) -> str:
     return f"{band[0] / MHz:.8g} to {band[1] / MHz:.8g} MHz"
 
 
-def apart(value: float, limit: float, digits: int = 3) -> tuple[str, str]:
+def format_distinct(value: float, limit: float, digits: int = 3) -> tuple[str, str]:
     """A value and its limit, with as many digits as it takes to tell them apart."""
     while digits < 15 and f"{value:.{digits}g}" == f"{limit:.{digits}g}":
         digits += 1

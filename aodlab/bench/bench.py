@@ -10,15 +10,15 @@ from aodlab.base.arguments import positive
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.types import PathLike
 from aodlab.base.units import MHz, band_text, time_text
-from aodlab.bench import simulating
-from aodlab.bench.setup import Setup
+from aodlab.bench import simulated
+from aodlab.bench.options import BenchOptions
 from aodlab.hardware.cameras import Camera, as_camera
 from aodlab.hardware.card import Card, card_text
 from aodlab.hardware.meters import PowerMeter, as_meter
 from aodlab.patterns.pattern import Pattern, pair
 from aodlab.simulation.instruments import SimulatedPhotodiode
 from aodlab.simulation.physics import PAPER_BAND
-from aodlab.synthesis.prepare import nyquist
+from aodlab.synthesis.config import nyquist_message
 
 _LOWEST_FREQUENCY = 1e4  # Hz; anything lower has lost its unit
 
@@ -37,7 +37,7 @@ class Bench:
             hint = " Frequencies are in Hz." if low < _LOWEST_FREQUENCY else ""
             raise AodlabError(f"The band is {low:g} to {high:g} Hz; it must rise, from 10 kHz or more.{hint}")
         if high >= card.sample_rate / 2:
-            raise AodlabError(nyquist(card.sample_rate, (low, high)))
+            raise AodlabError(nyquist_message(card.sample_rate, (low, high)))
         if card.bandwidth is not None and high > card.bandwidth:
             warn(
                 f"The card's output filter cuts off at {card.bandwidth / MHz:g} MHz, but the AODs' band reaches "
@@ -52,7 +52,7 @@ class Bench:
         self.photodiode: SimulatedPhotodiode | None = None
         self._meter: PowerMeter | None = None
         self._camera: Camera | None = None
-        self.setup = Setup()
+        self.options = BenchOptions()
         self.on_reading: Callable[[Pattern | None, float], None] | None = None  # called by the procedures
 
     @classmethod
@@ -79,19 +79,19 @@ class Bench:
         waits for `bench.card.pulse_start()`. `mode` is "stream" or "replay", and `frequency_tolerance` the Hz by
         which a still tone may be moved to fit a loop: by default 0 and 1,000.
         """
-        card = simulating.simulated_card(
+        card = simulated.simulated_card(
             sample_rate, axes, clock, block_samples, blocks, start, restart, mode, frequency_tolerance
         )
         bench = cls(card, band, power_limit)
-        simulating.add_optics(bench, card, seed, physics)
+        simulated.add_optics(bench, card, seed, physics)
         return bench
 
     @classmethod
     def load(cls, path: PathLike) -> "Bench":
         """The bench that a TOML file describes. Hardware is opened when it is first used."""
-        from aodlab.bench import loading  # late, so that `import aodlab` stays quick
+        from aodlab.bench import loader  # late, so that `import aodlab` stays quick
 
-        return loading.load(cls, path)
+        return loader.load(cls, path)
 
     @property
     def card(self) -> Card:
@@ -109,7 +109,7 @@ class Bench:
 
     @property
     def is_simulated(self) -> bool:
-        return self.setup.simulated
+        return self.options.simulated
 
     @property
     def power_meter(self) -> PowerMeter:
@@ -155,7 +155,7 @@ def provenance(bench: Bench) -> dict[str, Any]:
     """What stored data says of the bench that it came from."""
     return {
         "source": "simulated" if bench.is_simulated else "measured",
-        "bench": bench.setup.description,
-        "bench_seed": bench.setup.seed,
+        "bench": bench.options.description,
+        "bench_seed": bench.options.seed,
         "full_scale_mv": bench.card.full_scale_mv,
     }

@@ -10,13 +10,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from aodlab.base import html, netcdf
-from aodlab.base.arguments import brief, instance, number, positive, real_array
+from aodlab.base.arguments import instance, number, positive, real_array, short_repr
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats, PathLike
-from aodlab.base.units import MHz, apart, band_text
+from aodlab.base.units import MHz, band_text, format_distinct
 from aodlab.calibration.model import Model
 from aodlab.calibration.samples import columns_of
-from aodlab.patterns.pattern import Pair, Pattern, pair, played
+from aodlab.patterns.pattern import Pair, Pattern, pair, trimmed_axes
 
 MIN_POINTS, MAX_POINTS = 256, 8193
 Coupling = tuple[float, float, float]
@@ -164,21 +164,23 @@ class Calibration:
         outside = np.flatnonzero(~((frequency >= low - 1e-3) & (frequency <= high + 1e-3)))
         if outside.size:
             where = f"{'xy'[axis]} {item} {outside[0]} is at"
-            raise AodlabError(out_of_band(where, frequency[outside[0]], "", self.band, "the calibration covers"))
+            raise AodlabError(
+                out_of_band_message(where, frequency[outside[0]], "", self.band, "the calibration covers")
+            )
 
     def _targets(self, pattern: Pattern) -> tuple[list[Floats], list[Floats]]:
         instance("pattern", pattern, Pattern)
         if pattern.raw:
             raise AodlabError("This pattern is raw: it holds power fractions already.")
         check_axes(len(pattern.axes), self.axes)
-        for axis, tones in enumerate(played(pattern)):
+        for axis, tones in enumerate(trimmed_axes(pattern)):
             self._check_band(axis, tones.frequency, "tone")
             if tones.efficiency.min(initial=0) < 0:
                 raise AodlabError(
                     f"{'xy'[axis]} tone {tones.efficiency.argmin()} has the efficiency {tones.efficiency.min():g}; "
                     "it must be at least 0."
                 )
-        return [t.frequency for t in played(pattern)], [t.efficiency for t in played(pattern)]
+        return [t.frequency for t in trimmed_axes(pattern)], [t.efficiency for t in trimmed_axes(pattern)]
 
     def _load(self, pattern: Pattern) -> float:
         return float(self.model.loads(*self._targets(pattern))[1][0])
@@ -187,7 +189,7 @@ class Calibration:
         """The power fractions that give `pattern`, one array an axis."""
         load = self._load(pattern)
         if load > 1 + 1e-9:
-            raise AodlabError(unreachable("This pattern", pattern.efficiency, load, self.axes))
+            raise AodlabError(unreachable_message("This pattern", pattern.efficiency, load, self.axes))
         return tuple(self.model.powers(*self._targets(pattern)))
 
     def predict(self, samples: xr.Dataset) -> Floats:
@@ -220,7 +222,7 @@ class Calibration:
 
     def save(self, path: PathLike) -> Path:
         """Write the calibration as NetCDF."""
-        return netcdf.save(self._data.assign_attrs(netcdf.stamp("calibration") | self._data.attrs), path)
+        return netcdf.save(self._data.assign_attrs(netcdf.standard_attributes("calibration") | self._data.attrs), path)
 
     @classmethod
     def load(cls, path: PathLike) -> "Calibration":
@@ -237,7 +239,9 @@ class Calibration:
     def _repr_html_(self) -> str:
         grid = np.linspace(*self.band, 129)
         curves = [(axis, grid / MHz, self.model.curves(axis, grid)[0]) for axis in range(self.axes)]
-        return html.summary(repr(self)[1:-1], calibration_facts(self), html.sketch(curves, "MHz", "peak efficiency α"))
+        return html.summary(
+            repr(self)[1:-1], calibration_facts(self), html.line_plot_svg(curves, "MHz", "peak efficiency α")
+        )
 
 
 def digest(calibration: Calibration) -> str:
@@ -278,7 +282,7 @@ def tables(frequency: Floats, curves: Mapping[str, Floats], coupling: Coupling |
     data = xr.Dataset(
         {k: ("frequency", v, {"units": "1", "long_name": meaning[k[:4]]}) for k, v in curves.items()},
         coords={"frequency": ("frequency", frequency, {"units": "Hz"})},
-        attrs=netcdf.stamp("calibration", **provenance),
+        attrs=netcdf.standard_attributes("calibration", **provenance),
     )
     if "alpha_y" in curves:
         values = (0.0, frequency.mean(), frequency.mean()) if coupling is None else _coupling(coupling)
@@ -295,8 +299,8 @@ def check_axes(asked: int, calibrated: int) -> None:
         )
 
 
-def out_of_band(where: str, frequency: float, when: str, band: tuple[float, float], whose: str) -> str:
-    shown = apart(frequency / MHz, min(band, key=lambda edge: abs(edge - frequency)) / MHz, 5)[0] + " MHz"
+def out_of_band_message(where: str, frequency: float, when: str, band: tuple[float, float], whose: str) -> str:
+    shown = format_distinct(frequency / MHz, min(band, key=lambda edge: abs(edge - frequency)) / MHz, 5)[0] + " MHz"
     hint = ""
     for unit, name in ((MHz, "MHz"), (1e3, "kHz"), (1e9, "1e9")):
         if band[0] / 2 <= frequency * unit <= band[1] * 2 and not hint:
@@ -304,8 +308,8 @@ def out_of_band(where: str, frequency: float, when: str, band: tuple[float, floa
     return f"{where} {shown}{when}; {whose} {band_text(band)}.{hint}"
 
 
-def unreachable(what: str, light: float, load: float, axes: int) -> str:
-    asked, most = apart(100 * light, 100 * light / load**axes)
+def unreachable_message(what: str, light: float, load: float, axes: int) -> str:
+    asked, most = format_distinct(100 * light, 100 * light / load**axes)
     return f"{what} asks for {asked} % of the light; at these frequencies the AOD{'s' * (axes - 1)} can give {most} %."
 
 
@@ -316,7 +320,7 @@ def _even(frequency: Floats) -> bool:
 
 def _coupling(values: Any) -> Coupling:
     if not np.iterable(values) or len(three := list(values)) != 3:
-        raise AodlabError(f"coupling must be (xi0, xi_x, xi_y), not {brief(values)}.")
+        raise AodlabError(f"coupling must be (xi0, xi_x, xi_y), not {short_repr(values)}.")
     return number("xi0", three[0], -1e6, 1e6), positive("xi_x", three[1], 1e12), positive("xi_y", three[2], 1e12)
 
 

@@ -32,13 +32,13 @@ def fit(samples: xr.Dataset, *, band: tuple[float, float] | None = None, smoothn
     value or one for each; by default it is chosen on held-out samples. Doubts are raised as warnings, and stay with
     the calibration.
     """
-    calibration = fit_quietly(samples, band, smoothness)
+    calibration = fit_without_warnings(samples, band, smoothness)
     for note in calibration.warnings:
         warn(note)
     return calibration
 
 
-def fit_quietly(
+def fit_without_warnings(
     samples: xr.Dataset, band: tuple[float, float] | None = None, smoothness: Pair | None = None
 ) -> Calibration:
     # Late, so that `import aodlab` stays quick.

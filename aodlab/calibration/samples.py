@@ -21,7 +21,7 @@ _MEANING = {
 
 def as_dataset(columns: Mapping[str, Floats], **provenance: Any) -> xr.Dataset:
     variables = {name: ("sample", values, _MEANING[name.split("_")[0]]) for name, values in columns.items()}
-    return xr.Dataset(variables, attrs=netcdf.stamp("samples", **provenance))
+    return xr.Dataset(variables, attrs=netcdf.standard_attributes("samples", **provenance))
 
 
 def columns_of(samples: xr.Dataset, measured: bool = True) -> tuple[list[Floats], list[Floats], Floats]:

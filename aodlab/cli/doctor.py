@@ -12,7 +12,7 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.units import time_text
 from aodlab.bench import Bench
 from aodlab.cli.timing.synthesis import share_of_real_time
-from aodlab.engine.opening import backend_for, threads_for
+from aodlab.engine.factory import backend_for, threads_for
 from aodlab.hardware.meters import ThorlabsPM100
 from aodlab.hardware.spectrum.card import SpectrumCard
 from aodlab.hardware.spectrum.driver import connect, driver
@@ -202,7 +202,7 @@ def mode_to_use(findings: list[Finding], bench: Bench | None) -> Finding:
         _RATE: "moving tones take too much of real time",
     }
     against = [reason for topic, reason in reasons.items() if topic in failed]
-    if not (bench and bench.setup.realtime.cores):
+    if not (bench and bench.options.realtime.cores):
         against.append("no cores are set aside in realtime.cores")
     if _SEQUENCER in failed:
         mode = "stream"
@@ -224,7 +224,7 @@ def examine(bench: Bench | None, tell: Callable[[str], None] = print) -> None:
         yield from cards(bench)
         yield from gpu()
         yield iommu()
-        yield numa(bench.setup.realtime.cores if bench else ())
+        yield numa(bench.options.realtime.cores if bench else ())
         yield from _scheduling(bench)
         yield sustainable_rate(bench)
         if bench and not bench.is_simulated:

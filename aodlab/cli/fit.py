@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from aodlab.base.errors import AodlabError
 from aodlab.calibration.calibration import calibration_facts, calibration_text
-from aodlab.calibration.files.advice import as_typed, typed_columns
+from aodlab.calibration.files.advice import format_advice, parse_column_options
 
 _FLAGS = {
     "full_scale_mv": "--full-scale-mv",
@@ -41,14 +41,14 @@ def fit(
         samples = aodlab.read_samples(
             file,
             full_scale_mv=full_scale_mv,
-            columns=typed_columns(column or ()),
+            columns=parse_column_options(column or ()),
             decimal=decimal,
             sheet=sheet,
             reference_power=reference_power,
             rows=rows,
         )
     except AodlabError as error:
-        raise AodlabError(as_typed(str(error), '--column "{}"', " ", _FLAGS)) from None
+        raise AodlabError(format_advice(str(error), '--column "{}"', " ", _FLAGS)) from None
     calibration = aodlab.fit(samples)
     print(f"Calibration: {calibration_text(calibration)}; {samples.sizes['sample']:,} samples")
     for label, text in calibration_facts(calibration):

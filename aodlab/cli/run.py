@@ -20,7 +20,7 @@ def run(
     listing: Annotated[bool, Option("--list", help="Show the procedures and their parameters.")] = False,
 ) -> None:
     """Run a procedure, `validate`, or a notebook of your own. Exits with 0 for pass, 1 for fail and 2 for an error."""
-    from aodlab.reports import launching, parameters, running
+    from aodlab.reports import launcher, parameters, runner
     from aodlab.reports.run import new_folder
 
     if listing:
@@ -43,16 +43,16 @@ def run(
             names.append(word)
     if len(names) != 1:
         raise AodlabError("Name one procedure or notebook. `aodlab run --list` shows the procedures.")
-    launching.end_with_the_launcher()
+    launcher.exit_with_launcher()
     folder = (out or new_folder(Path(names[0]).stem)).expanduser()
-    raise typer.Exit(_STATUS[running.run(names[0], from_files | given, folder)])
+    raise typer.Exit(_STATUS[runner.run(names[0], from_files | given, folder)])
 
 
 def _list_procedures() -> None:
     from aodlab import modules
-    from aodlab.reports import notebooks, running
+    from aodlab.reports import notebooks, runner
 
-    entries = {"validate": ("Every check, on one summary page", running.VALIDATE)}
+    entries = {"validate": ("Every check, on one summary page", runner.VALIDATE)}
     for name, procedure in modules.procedures().items():
         try:
             book = notebooks.read_notebook(procedure.notebook)

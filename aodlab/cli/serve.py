@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from aodlab.base.errors import AodlabError
-from aodlab.remote import doors, wire
+from aodlab.remote import access, wire
 
 _LOOPBACK = ["127.0.0.1", "::1"]
 _ENDINGS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
@@ -35,7 +35,7 @@ def serve(
     logging.basicConfig(format="%(levelname)s:%(name)s:%(asctime)s %(message)s")  # as ARTIQ's manager parses it
     logging.getLogger("aodlab.remote").setLevel(level)
     local = [] if no_localhost_bind else _LOOPBACK
-    hosts = [doors.EVERYWHERE] if doors.EVERYWHERE in (bind or ()) else [*local, *(bind or ())]
+    hosts = [access.EVERYWHERE] if access.EVERYWHERE in (bind or ()) else [*local, *(bind or ())]
     ended: list[int] = []
     for ending in _ENDINGS:
         signal.signal(ending, lambda number, _: ended.append(number))

@@ -13,12 +13,12 @@ MAX_TERMS: int
 MAX_CELLS: int
 MAX_QUEUED: int
 FULL_SCALE: int
-HALFWAY_PAIRS: list[int]
+UPSAMPLER_PAIRS: list[int]
 SECOND_FACTORS: list[int]
-SAME_TONE: float
+SAME_FREQUENCY_TOLERANCE: float
 STEERING_TIME: float
 POWER_ALLOWANCE: float
-POWER_LEEWAY: float
+POWER_MARGIN: float
 LOOP_GRANULE: int
 FRESH: int
 ENDLESS: int
@@ -35,9 +35,9 @@ class PhaseRule(IntEnum):
     FRESH_ONLY = ...
     STEERED = ...
     PINNED = ...
-    HOMING = ...
+    STEERED_EXACTLY = ...
 
-class Breach(Enum):
+class Violation(Enum):
     FREQUENCY = ...
     NEGATIVE = ...
     UNREACHABLE = ...
@@ -62,7 +62,7 @@ class State(Enum):
 class Model: ...
 
 class Refusal:
-    kind: Breach
+    kind: Violation
     segment: int
     axis: int
     tone: int
@@ -84,20 +84,20 @@ class Entry:
     steering: list[float]
     steering_samples: int
 
-class Sounding:
+class ToneState:
     raw: bool
     def frequency(self, axis: int, /) -> list[float]: ...
     def level(self, axis: int, /) -> list[float]: ...
-    def after(self, program: Program, samples: int | None = None) -> Sounding: ...
+    def after(self, program: Program, samples: int | None = None) -> ToneState: ...
     def phase(self, axis: int, /) -> list[float]: ...
-    def settling(self, program: Program, /) -> int: ...
+    def hold_steering_samples(self, program: Program, /) -> int: ...
     def entries(self, program: Program, count: int, /) -> list[list[Entry]]: ...
-    def joins_plainly(self, program: Program, /) -> bool: ...
+    def keeps_phase_relation(self, program: Program, /) -> bool: ...
 
-class Guard:
+class PowerGuard:
     def __init__(self, limit: float, rate: float, axes: int, /) -> None: ...
 
-class Measured:
+class RenderResult:
     clipped: int
     capped: bool
     power: list[float]
@@ -112,7 +112,7 @@ class Synthesiser:
         first: int,
         block_samples: int,
         out: NDArray[np.int16],
-        before: Sounding | None = None,
+        before: ToneState | None = None,
     ) -> int: ...
     def render_guarded(
         self,
@@ -121,9 +121,9 @@ class Synthesiser:
         first: int,
         block_samples: int,
         out: NDArray[np.int16],
-        before: Sounding,
-        guard: Guard,
-    ) -> Measured: ...
+        before: ToneState,
+        guard: PowerGuard,
+    ) -> RenderResult: ...
 
 class Card:
     sizes: list[float]
@@ -178,7 +178,7 @@ class Stream:
     ) -> Request | None: ...
     def wait(self, request: Request, seconds: float, /) -> bool: ...
     def remaining(self) -> list[tuple[Program, int]]: ...
-    def forecast(self) -> Sounding: ...
+    def final_state(self) -> ToneState: ...
     def trigger(self) -> None: ...
     def mark(self, high: bool, /) -> None: ...
     def close(self) -> None: ...
@@ -198,7 +198,7 @@ def program(
     phase: _Doubles | None,
     detuning: _Doubles | None,
     tolerance: float,
-    mends_hold: bool,
+    steers_hold: bool,
 ) -> Program | None: ...
 def fit_loop(
     x: list[float], y: list[float], rate: float, tolerance: float, shortest: int, longest_exact: int, longest: int
@@ -236,7 +236,7 @@ def spectrum_card(
 ) -> Card: ...
 def adopt_card(address: int, /) -> Card: ...
 
-class Along:
+class AxisField:
     def __init__(
         self,
         field: NDArray[np.complex128],
@@ -248,8 +248,8 @@ class Along:
 class Aperture:
     def __init__(self, half: int, stride: int, spacing: float, reach: float, /) -> None: ...
 
-def carry_atoms(
-    axes: tuple[Along, Along],
+def propagate_atoms(
+    axes: tuple[AxisField, AxisField],
     aperture: Aperture,
     static_depth: float,
     pull: list[float],

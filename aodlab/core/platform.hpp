@@ -35,7 +35,7 @@ inline double now() {
 inline void sleep_for(double seconds) { std::this_thread::sleep_for(std::chrono::duration<double>(seconds)); }
 
 // Tells the processor that this thread is only waiting.
-inline void relax() {
+inline void spin_pause() {
 #if defined(__x86_64__)
     __builtin_ia32_pause();
 #endif
@@ -80,7 +80,7 @@ inline void leave_core([[maybe_unused]] int core) {
 using Memory = std::unique_ptr<void, decltype(&std::free)>;
 
 // Page-aligned, and touched now so that the loop takes no page fault.
-inline Memory zeroed(size_t bytes) {
+inline Memory allocate_zeroed(size_t bytes) {
     constexpr size_t page = 4096;
     const size_t size = (bytes + page - 1) / page * page;
     Memory memory(std::aligned_alloc(page, size), std::free);
@@ -90,24 +90,24 @@ inline Memory zeroed(size_t bytes) {
 }
 
 // Lets one thread sleep until another rings, with no lock on either side.
-class Bell {
+class WakeupEvent {
 public:
-    Bell() {
+    WakeupEvent() {
         if (pipe(ends_) != 0) throw std::runtime_error("no file descriptor is left");
         for (const int end : ends_) fcntl(end, F_SETFD, FD_CLOEXEC);
     }
-    Bell(const Bell&) = delete;
-    ~Bell() {
+    WakeupEvent(const WakeupEvent&) = delete;
+    ~WakeupEvent() {
         for (const int end : ends_) close(end);
     }
 
-    void ring() {
+    void notify() {
         const bool already_rung = rung_.exchange(true);
         if (!already_rung && write(ends_[1], "", 1) != 1) rung_ = false;
     }
 
     // For a tenth of a second at most, rounded up to a millisecond.
-    void doze(double seconds) {
+    void wait_for(double seconds) {
         pollfd listener{ends_[0], POLLIN, 0};
         const int milliseconds = int(std::min(seconds, 0.1) * 1e3) + 1;
         char byte;

@@ -19,21 +19,21 @@ from aodlab.base.units import ms, time_text, us
 from aodlab.bench.bench import Bench, bench_facts
 from aodlab.calibration.calibration import Calibration, calibration_text
 from aodlab.core import _native
-from aodlab.engine import gliding, joining, opening
-from aodlab.engine.ledger import Ledger
-from aodlab.engine.player import Order, Stats
+from aodlab.engine import factory, glide_planner, lead_ins
+from aodlab.engine.calibration_swap import check_swap
+from aodlab.engine.player import Player, PlayOptions, Stats
 from aodlab.engine.replay.requests import ReplayRequest
-from aodlab.engine.swapping import check_swap
+from aodlab.engine.request_history import RequestHistory
 from aodlab.engine.ticket import Ticket
-from aodlab.patterns import slips
+from aodlab.patterns import unit_warnings
 from aodlab.patterns.packing import UNTIL_TRIGGER, any_flag
 from aodlab.patterns.pattern import Pattern, pattern_text
-from aodlab.patterns.sequence import Sequence, as_sequence
+from aodlab.patterns.sequence import Sequence, as_sequence, store_of
 from aodlab.patterns.tones import Segment, checked_duration
 from aodlab.synthesis import backends, preview
-from aodlab.synthesis.prepare import Prepared, Setting
-from aodlab.synthesis.rehearsal import Rehearsal
-from aodlab.synthesis.rendering import MAX_SAMPLES, length
+from aodlab.synthesis.clipping_predictor import ClippingPredictor
+from aodlab.synthesis.config import CheckedProgram, SynthesisConfig
+from aodlab.synthesis.rendering import MAX_SAMPLES, sample_count
 
 _MOST_LAPS = 10**9
 _WORTH_WAITING = 50 * ms  # of queued work, which a glide lets play out
@@ -43,9 +43,9 @@ _FULL_QUEUE_NAP = 200 * us
 
 
 class _Step(NamedTuple):
-    prepared: Prepared
+    checked: CheckedProgram
     asked: Pattern | Sequence
-    order: Order
+    order: PlayOptions
 
 
 class Engine:
@@ -67,24 +67,24 @@ class Engine:
     ) -> None:
         if calibration is not None:
             instance("calibration", calibration, Calibration)
-        self._bench = opening.bench_for(calibration) if bench is None else bench
+        self._bench = factory.bench_for(calibration) if bench is None else bench
         instance("bench", self._bench, Bench)
         self._blank_when_dry = choice("when_dry", when_dry, ("hold", "blank")) == "blank"
-        self._backend = opening.backend_for(self._bench, backend)
-        self._threads = opening.threads_for(self._bench, threads)
+        self._backend = factory.backend_for(self._bench, backend)
+        self._threads = factory.threads_for(self._bench, threads)
         self._lock = threading.RLock()  # never held while anything is rendered or waited for, so blank() gets through
         self._reservations: list[int] = []  # threads
         self._overruled: set[int] = set()
         self._blanked = -math.inf  # when last, on the monotonic clock
         if calibration is None and self._bench.is_simulated:
-            calibration = opening.packaged_calibration(self._bench.band, self._bench.card.axes)
-        self._open(opening.setting_for(self._bench, calibration))
+            calibration = factory.packaged_calibration(self._bench.band, self._bench.card.axes)
+        self._open(factory.config_for(self._bench, calibration))
 
-    def _open(self, setting: Setting) -> None:
-        self.player, setting = opening.open_player(self._bench, setting, self._backend, self._threads)
-        self._finalizer = weakref.finalize(self, self.player.close)  # also runs when the interpreter exits
-        self._rehearsal = Rehearsal(setting)
-        self._ledger = Ledger(self.player)
+    def _open(self, config: SynthesisConfig) -> None:
+        self._player, config = factory.open_player(self._bench, config, self._backend, self._threads)
+        self._finalizer = weakref.finalize(self, self._player.close)  # also runs when the interpreter exits
+        self._predictor = ClippingPredictor(config)
+        self._history = RequestHistory(self._player)
 
     @property
     def bench(self) -> Bench:
@@ -98,17 +98,17 @@ class Engine:
     @property
     def stats(self) -> Stats:
         """The stream's counters. Reading them never raises."""
-        return self.player.stats()
+        return self._player.stats()
 
     @property
     def pattern(self) -> Pattern | None:
         """The pattern that the card ends on, once all has played; None when that is darkness."""
-        return self._ledger.pattern()
+        return self._history.pattern()
 
     @property
     def latest(self) -> Ticket | None:
         """The ticket of the latest request, whoever made it."""
-        return self._ledger.latest
+        return self._history.latest
 
     @property
     def reserved(self) -> bool:
@@ -135,18 +135,18 @@ class Engine:
     @property
     def calibration(self) -> Calibration | None:
         """Setting it takes effect at the next block, unless something playing or queued would then be refused."""
-        return self._rehearsal.setting.calibration
+        return self._predictor.config.calibration
 
     @calibration.setter
     def calibration(self, calibration: Calibration) -> None:
         instance("calibration", calibration, Calibration)
-        setting = opening.setting_for(self._bench, calibration)
+        config = factory.config_for(self._bench, calibration)
         with self._lock:
-            if self.player.running:
-                self.player.raise_faults()
-                check_swap(self.player, self._rehearsal.setting, setting)
-                self.player.use(setting)
-            self._rehearsal = Rehearsal(setting)
+            if self._player.running:
+                self._player.raise_faults()
+                check_swap(self._player, self._predictor.config, config)
+                self._player.use(config)
+            self._predictor = ClippingPredictor(config)
 
     def show(self, pattern: Pattern, *, scale: bool = False) -> Ticket:
         """Replace what is playing and queued, at the next block, and hold `pattern`.
@@ -156,12 +156,12 @@ class Engine:
         _require_pattern("show", pattern)
         clipped = 0.0
 
-        def plan(rehearsal: Rehearsal) -> list[_Step]:
+        def plan(predictor: ClippingPredictor) -> list[_Step]:
             nonlocal clipped
-            foreseeable = self.player.idle or all(ticket.order.cuts_in for ticket in self._ledger.pending())
-            before = self.player.forecast() if foreseeable else None
-            prepared, clipped = joining.to_show(before, pattern, scale, rehearsal)
-            return [_Step(prepared, pattern, Order(cuts_in=True))]
+            foreseeable = self._player.idle or all(ticket.order.preempts for ticket in self._history.pending())
+            before = self._player.final_state() if foreseeable else None
+            checked, clipped = lead_ins.to_show(before, pattern, scale, predictor)
+            return [_Step(checked, pattern, PlayOptions(preempts=True))]
 
         return self._told(self._send(plan, None), clipped)
 
@@ -174,28 +174,28 @@ class Engine:
         _require_pattern("glide", pattern)
         if duration is not None:
             duration = checked_duration(duration)
-            slips.check_duration("The duration", duration)
+            unit_warnings.check_duration("The duration", duration)
         requested = time.monotonic()
         ticket = None
         while ticket is None:  # planned again if another request or calibration comes between
-            self.player.raise_faults()
-            rehearsal = self._rehearsal
-            setting = rehearsal.setting
-            setting.prepare(setting.instant(pattern), still=True)  # first, so that a refusal leaves all as it is
+            self._player.raise_faults()
+            predictor = self._predictor
+            config = predictor.config
+            config.prepare(config.single_sample(pattern), still=True)  # first, so that a refusal leaves all as it is
             follows, present = self._come_to_rest()
-            before = self.player.forecast()
+            before = self._player.final_state()
             steps = []
             if present is not None and len(present.axes) != len(pattern.axes):
-                fading = Sequence.start(present).ramp(0, gliding.SHORTEST)
-                steps.append(_Step(setting.prepare(fading), fading, Order()))
-                present, before = None, _native.Sounding()
-            route = gliding.route(present, before, pattern, duration, rehearsal)
-            steps.append(_Step(setting.prepare(route.sequence), pattern, Order()))
+                fading = Sequence.start(present).ramp(0, glide_planner.SHORTEST)
+                steps.append(_Step(config.prepare(fading), fading, PlayOptions()))
+                present, before = None, _native.ToneState()
+            route = glide_planner.route(present, before, pattern, duration, predictor)
+            steps.append(_Step(config.prepare(route.sequence), pattern, PlayOptions()))
             with self._lock:
-                self.player.raise_faults()
+                self._player.raise_faults()
                 if self._blanked > requested:
                     return self._overtaken(steps[-1])
-                if self.latest is follows and self._rehearsal is rehearsal:
+                if self.latest is follows and self._predictor is predictor:
                     ticket = self._offer(steps, requested)
         if route.dimming < 1:
             warn(f"To get there without clipping, the glide dims every spot to {100 * route.dimming:.0f} % on the way.")
@@ -204,17 +204,17 @@ class Engine:
     def _come_to_rest(self) -> tuple[Ticket | None, Pattern | None]:
         """Lets short work play out, and halts anything else. Returns what a glide then follows."""
         with self._lock:
-            if sum(ticket.seconds for ticket in self._ledger.pending()) <= _WORTH_WAITING:
+            if sum(ticket.seconds for ticket in self._history.pending()) <= _WORTH_WAITING:
                 return self.latest, self.pattern
-            ticket = self._ledger.add(Ticket(self.player, self.player.halt(), None, Order(cuts_in=True)))
+            ticket = self._history.add(Ticket(self._player, self._player.halt(), None, PlayOptions(preempts=True)))
         while not ticket.request.over:
             samples = self.stats.samples
             try:
-                self.player.wait(ticket.request, _HALT_PATIENCE)
+                self._player.wait(ticket.request, _HALT_PATIENCE)
             except WaitTimeoutError:
                 if self.stats.samples == samples:  # the card has yet to start, so there is no light to keep
                     return self._silence(), None
-        ticket.asked = gliding.held_pattern(self.player.forecast(), self._bench.card.axes)
+        ticket.asked = glide_planner.held_pattern(self._player.final_state(), self._bench.card.axes)
         return ticket, ticket.asked
 
     def submit(
@@ -230,34 +230,40 @@ class Engine:
         `repeat` is a number of laps, or True to loop until another request is waiting. A full queue makes this wait,
         for `timeout` seconds at most. A Sequence is checked once, so submitting it again is quick.
         """
-        return self._queue(as_sequence(segments), scale, Order(False, _laps(repeat), self._blank_when_dry), timeout)
+        return self._queue(
+            as_sequence(segments), scale, PlayOptions(False, _laps(repeat), self._blank_when_dry), timeout
+        )
 
-    def _queue(self, sequence: Sequence, scale: bool, order: Order, timeout: float | None) -> Ticket:
-        def plan(rehearsal: Rehearsal) -> list[_Step]:
-            step = _Step(rehearsal.setting.prepare(sequence, scale), sequence, order)
-            lead_in = self._lead_in(step.prepared, rehearsal)
-            return [step] if lead_in is None else [_Step(rehearsal.setting.prepare(lead_in), lead_in, Order()), step]
+    def _queue(self, sequence: Sequence, scale: bool, order: PlayOptions, timeout: float | None) -> Ticket:
+        def plan(predictor: ClippingPredictor) -> list[_Step]:
+            step = _Step(predictor.config.prepare(sequence, scale), sequence, order)
+            lead_in = self._lead_in(step.checked, predictor)
+            return (
+                [step] if lead_in is None else [_Step(predictor.config.prepare(lead_in), lead_in, PlayOptions()), step]
+            )
 
         return self._told(self._send(plan, timeout))
 
-    def _lead_in(self, prepared: Prepared, rehearsal: Rehearsal) -> Sequence | None:
+    def _lead_in(self, checked: CheckedProgram, predictor: ClippingPredictor) -> Sequence | None:
         """Only after a hold: queued sequences join on the exact sample."""
-        if not prepared.may_clip or not self.player.idle:
+        if not checked.may_clip or not self._player.idle:
             return None
-        before = self.player.forecast()
-        return None if before.joins_plainly(prepared.program) else joining.join(before, prepared, rehearsal).lead_in
+        before = self._player.final_state()
+        return (
+            None if before.keeps_phase_relation(checked.program) else lead_ins.join(before, checked, predictor).lead_in
+        )
 
-    def _send(self, plan: Callable[[Rehearsal], list[_Step]], timeout: float | None) -> Ticket:
+    def _send(self, plan: Callable[[ClippingPredictor], list[_Step]], timeout: float | None) -> Ticket:
         """Plans again if the calibration has changed meanwhile."""
         requested = time.monotonic()
         while True:
-            self.player.raise_faults()
-            rehearsal = self._rehearsal
-            steps = plan(rehearsal)
+            self._player.raise_faults()
+            predictor = self._predictor
+            steps = plan(predictor)
             with self._lock:
                 if self._blanked > requested:
                     return self._overtaken(steps[-1])
-                if self._rehearsal is not rehearsal:
+                if self._predictor is not predictor:
                     continue
                 if ticket := self._offer(steps, requested):
                     return ticket
@@ -272,23 +278,23 @@ class Engine:
         """A blank drops a request that another thread is still preparing, as it does those that are queued."""
         request = ReplayRequest(lambda: None)
         request.leave()
-        return Ticket(self.player, request, step.asked, step.order)
+        return Ticket(self._player, request, step.asked, step.order)
 
     def _offer(self, steps: list[_Step], requested: float) -> Ticket | None:
         self._require_not_overruled()
         ticket = None
-        for prepared, asked, order in steps:
-            request = self.player.offer(prepared, order, requested)
+        for checked, asked, order in steps:
+            request = self._player.offer(checked, order, requested)
             if request is None:
                 return None
-            ticket = self._ledger.add(Ticket(self.player, request, asked, order, prepared.scale, prepared.seconds))
+            ticket = self._history.add(Ticket(self._player, request, asked, order, checked.scale, checked.seconds))
             if self._bench.card.frequency_tolerance:
-                ticket.detuning, ticket.largest_detuning = self.player.detuning_of(request, prepared)
+                ticket.detuning, ticket.largest_detuning = self._player.detuning_of(request, checked)
         return ticket
 
     def _told(self, ticket: Ticket, will_clip: float = 0.0) -> Ticket:
         ticket.clipping_told = will_clip > 0
-        self._ledger.tell(but=ticket)
+        self._history.tell(but=ticket)
         if will_clip:
             warn(
                 f"About {100 * will_clip:.2g} % of this pattern's samples are clipped at the card's full scale. "
@@ -303,18 +309,18 @@ class Engine:
         return self._silence()
 
     def _silence(self) -> Ticket:
-        self.player.interrupt()
+        self._player.interrupt()
         with self._lock:
-            ticket = self._ledger.add(Ticket(self.player, self.player.blank(), None, Order(cuts_in=True)))
-        self.player.raise_faults()
+            ticket = self._history.add(Ticket(self._player, self._player.blank(), None, PlayOptions(preempts=True)))
+        self._player.raise_faults()
         return self._told(ticket)
 
     def record(self, segments: Iterable[Segment], *, timeout: float | None = None) -> Samples:
         """Play a sequence, and return the samples that the card got for it, shape (samples, channels)."""
         sequence = as_sequence(segments)
-        if any_flag(sequence.chain.packed, UNTIL_TRIGGER):
+        if any_flag(store_of(sequence).packed, UNTIL_TRIGGER):
             raise AodlabError("A sequence that waits for a trigger has no fixed length to record; use tap().")
-        order = Order(then_blank=self._blank_when_dry, record=length(sequence, self._rehearsal.setting.rate))
+        order = PlayOptions(then_blank=self._blank_when_dry, record=sample_count(sequence, self._predictor.config.rate))
         ticket = self._queue(sequence, False, order, timeout)
         if not ticket.wait(timeout):
             raise AodlabError("Another request replaced the sequence before it was recorded.")
@@ -322,55 +328,55 @@ class Engine:
 
     def tap(self, samples: int = 65536) -> Samples:
         """The next samples that go to the card, shape (samples, channels). Once closed, they are zero."""
-        return self.player.tap(integer("samples", samples, 1, MAX_SAMPLES))
+        return self._player.tap(integer("samples", samples, 1, MAX_SAMPLES))
 
     def check(self, segments: Iterable[Segment] | Pattern) -> preview.Preview:
         """Refuse what `submit` would refuse; otherwise tell its peak, power, closest tones, chirp and cost.
 
         It judges what would really play if the request came now, from the phases that the tones then have.
         """
-        rehearsal = self._rehearsal
-        setting = rehearsal.setting
+        predictor = self._predictor
+        config = predictor.config
         card = self._bench.card
-        before = self.player.forecast() if self.player.running else _native.Sounding()
+        before = self._player.final_state() if self._player.running else _native.ToneState()
         if isinstance(segments, Pattern):
             sequence = Sequence.start(segments).hold(_CHECKED_HOLD)
-            lead_in = joining.join(before, setting.prepare(sequence), rehearsal).lead_in
+            lead_in = lead_ins.join(before, config.prepare(sequence), predictor).lead_in
         else:
             sequence = as_sequence(segments)
-            lead_in = self._lead_in(setting.prepare(sequence), rehearsal) if self.player.running else None
+            lead_in = self._lead_in(config.prepare(sequence), predictor) if self._player.running else None
         if lead_in is not None:
             sequence = lead_in + sequence
-        detuning = self.player.detuning(setting.prepare(sequence))
+        detuning = self._player.detuning(config.prepare(sequence))
         buffer = math.inf if card.mode == "replay" else card.latency_bounds[0]
-        with backends.borrowed(self._backend, self._threads, setting.band, setting.rate) as synthesiser:
-            found = preview.preview(sequence, before, setting, synthesiser, buffer)
+        with backends.borrow_synthesiser(self._backend, self._threads, config.band, config.rate) as synthesiser:
+            found = preview.preview(sequence, before, config, synthesiser, buffer)
         transit = self._bench.transit
         defocus = None if transit is None else math.pi * found.chirp * transit**2
         return replace(found, detuning=detuning.held, largest_detuning=detuning.largest, defocus=defocus)
 
     def trigger(self) -> None:
         """Release one trigger wait. A wait counts the triggers that came after its sequence was submitted."""
-        self.player.raise_faults()
-        self.player.trigger()
-        self._ledger.tell()
+        self._player.raise_faults()
+        self._player.trigger()
+        self._history.tell()
 
     def mark(self, high: bool = True) -> None:
         """Set the card's marker output, before the next block is computed."""
-        self.player.raise_faults()
-        self.player.mark(bool(high))
-        self._ledger.tell()
+        self._player.raise_faults()
+        self._player.mark(bool(high))
+        self._history.tell()
 
     def start(self) -> None:
         """Open the card again after `close` or a fault, silent and with fresh counters."""
         with self._lock:
-            if not self.player.running:
+            if not self._player.running:
                 self._finalizer()
-                self._open(self._rehearsal.setting)
+                self._open(self._predictor.config)
 
     def close(self) -> None:
         """Stop, leave the output at zero and let go of the card."""
-        self.player.close()
+        self._player.close()
 
     def __enter__(self) -> Self:
         return self
@@ -397,6 +403,11 @@ class Engine:
         if stats.fault:
             rows.append(("Fault", stats.fault))
         return html.summary(repr(self)[1:-1], rows)
+
+
+def player_of(engine: Engine) -> Player:
+    """Return the player that drives the card for an engine."""
+    return engine._player  # noqa: SLF001
 
 
 def _require_pattern(verb: str, pattern: object) -> None:

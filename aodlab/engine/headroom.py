@@ -3,27 +3,27 @@
 from aodlab.base.errors import AodlabError
 from aodlab.core import _native
 from aodlab.engine.engine import Engine
-from aodlab.engine.opening import setting_for
+from aodlab.engine.factory import config_for
 from aodlab.patterns.pattern import Pattern
-from aodlab.synthesis.rehearsal import Rehearsal
+from aodlab.synthesis.clipping_predictor import ClippingPredictor
 
 _HALVINGS = 8
 _JUST_UNDER = 0.9999
 
 
-def most_light(engine: Engine, pattern: Pattern) -> tuple[float, str]:
+def max_efficiency(engine: Engine, pattern: Pattern) -> tuple[float, str]:
     """The share of the input light, and what sets it: "the AODs", "the power limit" or "clipping"."""
     if engine.calibration is None:
         raise AodlabError("There is no calibration.")
-    setting = setting_for(engine.bench, engine.calibration)
-    rehearsal = Rehearsal(setting)
+    config = config_for(engine.bench, engine.calibration)
+    predictor = ClippingPredictor(config)
 
     def obstacle(light: float) -> str:
         try:
-            prepared = setting.prepare(setting.instant(pattern.scaled(light / pattern.efficiency)), still=True)
+            checked = config.prepare(config.single_sample(pattern.scaled(light / pattern.efficiency)), still=True)
         except AodlabError:
             return "the power limit"
-        return "clipping" if rehearsal.glimpse(_native.Sounding(), prepared).clipped else ""
+        return "clipping" if predictor.estimate_ends(_native.ToneState(), checked).clipped else ""
 
     low, high = 0.0, engine.calibration.reachable(pattern)
     limit = obstacle(_JUST_UNDER * high) if high else ""

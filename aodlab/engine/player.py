@@ -12,7 +12,7 @@ from aodlab.base.errors import StreamError
 from aodlab.base.types import Floats, Samples
 from aodlab.core import _native
 from aodlab.hardware.card import Card
-from aodlab.synthesis.prepare import Prepared, Setting
+from aodlab.synthesis.config import CheckedProgram, SynthesisConfig
 
 _open: list["Player"] = []
 
@@ -36,10 +36,10 @@ class Stats:
     fault: str
 
 
-class Order(NamedTuple):
+class PlayOptions(NamedTuple):
     """How a program is to be played."""
 
-    cuts_in: bool = False  # instead of what is playing and queued, rather than after it
+    preempts: bool = False  # instead of what is playing and queued, rather than after it
     laps: int = 1  # or ENDLESS
     then_blank: bool = False  # rather than hold, if nothing follows
     record: int = 0  # samples
@@ -84,7 +84,7 @@ class Player(ABC):
         _open.append(self)
 
     @abstractmethod
-    def offer(self, prepared: Prepared, order: Order, requested: float) -> Request | None:
+    def offer(self, checked: CheckedProgram, order: PlayOptions, requested: float) -> Request | None:
         """None while there is no room for it. `requested` is when it was asked for, on the monotonic clock."""
 
     @abstractmethod
@@ -95,15 +95,15 @@ class Player(ABC):
         """Drop what is playing and queued, and hold the tones where they have got to."""
 
     @abstractmethod
-    def use(self, setting: Setting) -> None:
+    def use(self, config: SynthesisConfig) -> None:
         """Go on under another calibration."""
 
     @abstractmethod
-    def detuning(self, prepared: Prepared) -> Detuning:
+    def detuning(self, checked: CheckedProgram) -> Detuning:
         """If it were offered now. Raises if it could never be played."""
 
     @abstractmethod
-    def detuning_of(self, request: Request, prepared: Prepared) -> Detuning: ...
+    def detuning_of(self, request: Request, checked: CheckedProgram) -> Detuning: ...
 
     def interrupt(self) -> None:  # noqa: B027 - a player whose offers are quick has nothing to do
         """A blank is coming, so give up any request that is still being made ready."""
@@ -123,7 +123,7 @@ class Player(ABC):
         """Whether a request that has been rendered has also left the card."""
 
     @abstractmethod
-    def forecast(self) -> _native.Sounding:
+    def final_state(self) -> _native.ToneState:
         """What will be held once everything has played."""
 
     @abstractmethod
@@ -141,7 +141,7 @@ class Player(ABC):
 
     @property
     @abstractmethod
-    def mishaps(self) -> int:
+    def distortion_count(self) -> int:
         """A count that rises whenever samples are clipped or capped."""
 
     @abstractmethod

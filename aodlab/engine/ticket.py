@@ -7,10 +7,10 @@ from aodlab.base.errors import warn
 from aodlab.base.types import Floats
 from aodlab.base.units import plural
 from aodlab.core import _native
-from aodlab.engine.player import Order, Player, Request
+from aodlab.engine.player import Player, PlayOptions, Request
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
-from aodlab.synthesis.rendering import clipping
+from aodlab.synthesis.rendering import clipping_message
 
 _STATES = {
     _native.State.QUEUED: "queued",
@@ -47,7 +47,7 @@ class Ticket:
         player: Player,
         request: Request,
         asked: Pattern | Sequence | None,
-        order: Order,
+        order: PlayOptions,
         scale: float = 1.0,
         seconds: float = 0.0,
     ) -> None:
@@ -72,7 +72,7 @@ class Ticket:
             self.player.wait(self.request, seconds)
         if self.clipped and not self.clipping_told:
             self.clipping_told = True
-            warn(clipping(self.clipped))
+            warn(clipping_message(self.clipped))
         if self.capped and not self._capping_told:
             self._capping_told = True
             warn(capping(self.capped))
@@ -109,6 +109,11 @@ class Ticket:
 
     def __repr__(self) -> str:
         return f"<Ticket: {self.state}{f', scaled by {self.scale:.3g}' if self.scale != 1 else ''}>"
+
+
+def request_of(ticket: Ticket) -> Request:
+    """Return the record that the player keeps of a ticket's request."""
+    return ticket.request
 
 
 def capping(blocks: int) -> str:

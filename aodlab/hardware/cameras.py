@@ -8,7 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from numpy.typing import ArrayLike, NDArray
 
-from aodlab.base.arguments import brief, number
+from aodlab.base.arguments import number, short_repr
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import as_path
 from aodlab.base.pictures import as_grey, read_picture
@@ -56,7 +56,9 @@ def as_camera(camera: Camera | Callable[[], ArrayLike]) -> Camera:
     if isinstance(camera, Camera):
         return camera
     if not callable(camera):
-        raise AodlabError(f"A camera is a function that returns an image, or has snap(); {brief(camera)} is neither.")
+        raise AodlabError(
+            f"A camera is a function that returns an image, or has snap(); {short_repr(camera)} is neither."
+        )
     return CallableCamera(camera)
 
 

@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
-from aodlab.base.arguments import brief, integer, number, positive
+from aodlab.base.arguments import integer, number, positive, short_repr
 from aodlab.base.errors import AodlabError
 from aodlab.base.extras import install_command
 
@@ -38,7 +38,7 @@ class CallableMeter:
 def reading(watts: Any) -> float:
     watts = watts.item() if getattr(watts, "size", None) == 1 else watts
     if isinstance(watts, bool) or not isinstance(watts, numbers.Real) or math.isnan(watts):
-        raise AodlabError(f"The power meter returned {brief(watts)}, which is no power in watts.")
+        raise AodlabError(f"The power meter returned {short_repr(watts)}, which is no power in watts.")
     if abs(float(watts)) > _OVER_RANGE:
         raise AodlabError("The power meter is over range. Choose a higher range, or attenuate the beam.")
     return float(watts)
@@ -48,7 +48,9 @@ def as_meter(meter: PowerMeter | Callable[[], float]) -> PowerMeter:
     if isinstance(meter, PowerMeter):
         return meter
     if not callable(meter):
-        raise AodlabError(f"A power meter is a function that returns watts, or has read(); {brief(meter)} is neither.")
+        raise AodlabError(
+            f"A power meter is a function that returns watts, or has read(); {short_repr(meter)} is neither."
+        )
     return CallableMeter(meter)
 
 
@@ -87,7 +89,7 @@ class ThorlabsPM100:
                 f"end ({install_command('visa')}), and `aodlab doctor` checks that you may use the USB device."
             ) from None
         if "thorlabs" not in (identity := self._session.query("*IDN?")).lower():
-            raise AodlabError(f"{self.resource} is no Thorlabs power meter; it calls itself {brief(identity)}.")
+            raise AodlabError(f"{self.resource} is no Thorlabs power meter; it calls itself {short_repr(identity)}.")
         self._session.write("SENS:POW:UNIT W")
         self._session.write(f"SENS:CORR:WAV {self.wavelength * 1e9:.1f}")
         if abs((set_to := self._ask("SENS:CORR:WAV?")) - self.wavelength * 1e9) > 1:
@@ -118,7 +120,9 @@ class ThorlabsPM100:
         try:
             return float(answer)
         except ValueError:
-            raise AodlabError(f"The power meter answered {query} with {brief(answer)}, which is no number.") from None
+            raise AodlabError(
+                f"The power meter answered {query} with {short_repr(answer)}, which is no number."
+            ) from None
 
     def read(self) -> float:
         """Watts."""

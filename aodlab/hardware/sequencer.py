@@ -12,7 +12,7 @@ GRANULE = 32  # samples
 SHORTEST_VALUES = 384  # in a slot, summed over the channels
 
 
-class Step(NamedTuple):
+class SequencerStep(NamedTuple):
     slot: int
     next: int
     loops: int = 1
@@ -33,7 +33,7 @@ class Sequencer(ABC):
     def upload(self, slot: int, samples: Samples) -> None: ...
 
     @abstractmethod
-    def write(self, index: int, step: Step) -> None: ...
+    def write(self, index: int, step: SequencerStep) -> None: ...
 
     @abstractmethod
     def start(self, index: int) -> None:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from aodlab.base.tables import Table
+from aodlab.base.settings_table import SettingsTable
 from aodlab.hardware.card import MAX_BLOCK_SAMPLES, MAX_TOLERANCE
 
 # block_samples, blocks, onboard_bytes
@@ -12,7 +12,7 @@ BUFFERS = {"desktop": (65536, 512, 2**22), "paper": (65536, 2, 2**18)}
 Line = Annotated[int, Field(ge=0, le=2)]
 
 
-class CardSettings(Table):
+class CardSettings(SettingsTable):
     mode: Literal["stream", "replay"] = "stream"
     frequency_tolerance: Annotated[float, Field(ge=0, le=MAX_TOLERANCE)] | None = None
     channels: Literal[1, 2] = 2

@@ -1,8 +1,8 @@
 """What the physicist asks for, as plain values; and builders of paths, rasters and atom transport."""
 
-from aodlab.patterns.painting import raster
 from aodlab.patterns.paths import circle, lissajous, polyline
 from aodlab.patterns.profiles import Profile
+from aodlab.patterns.raster_scan import raster
 from aodlab.patterns.transport import plan_transport
 
 __all__ = ["Profile", "circle", "lissajous", "plan_transport", "polyline", "raster"]

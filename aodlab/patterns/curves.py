@@ -3,13 +3,13 @@
 import numpy as np
 
 from aodlab.base.types import Floats
-from aodlab.patterns.chain import Chain
+from aodlab.patterns.segment_store import SegmentStore
 from aodlab.patterns.tones import evaluate, is_still
 
 _MOST_IN_A_SEGMENT = 25
 
 
-def curves(chain: Chain, quantity: str, most: int = 40_000) -> list[tuple[int, Floats, Floats]]:
+def curves(chain: SegmentStore, quantity: str, most: int = 40_000) -> list[tuple[int, Floats, Floats]]:
     """(axis, seconds, values with a column for each lit tone), thinned to about `most` points.
 
     `quantity` is "frequency", or "light" for that of a tone's whole row or column.

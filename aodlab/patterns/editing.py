@@ -27,13 +27,13 @@ def with_axis(pattern: Pattern, axis: int, tones: Tones) -> Pattern:
     return replace(edited, trim=None) if resized else edited
 
 
-def placed(tones: Tones, middle: float, step: float) -> Tones:
+def with_centre_and_spacing(tones: Tones, middle: float, step: float) -> Tones:
     """Stretched to this mean spacing, about this centre."""
     stretch = step / spacing(tones) if spacing(tones) else 1.0
     return Tones(middle + (tones.frequency - centre(tones)) * stretch, tones.efficiency)
 
 
-def recounted(tones: Tones, count: int, step: float) -> Tones:
+def with_count(tones: Tones, count: int, step: float) -> Tones:
     """With the same centre and total. Tones come and go at the end, and the others keep what was done to them."""
     even = Pattern.grid(count, spacing=step, center=centre(tones), efficiency=float(tones.efficiency.sum())).x
     kept = min(count, len(tones))
@@ -70,7 +70,7 @@ def with_tone(tones: Tones, index: int, frequency: float | None = None, level: f
     return Tones(frequencies, levels)
 
 
-def toggled(tones: Tones, index: int) -> Tones:
+def toggle_tone(tones: Tones, index: int) -> Tones:
     """A lit tone goes dark, and a dark one as bright as the others."""
     lit = tones.efficiency[tones.efficiency > 0]
     if len(lit) == 1 and tones.efficiency[index] > 0:

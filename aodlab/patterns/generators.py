@@ -7,7 +7,7 @@ import numpy as np
 from aodlab.base.arguments import number
 from aodlab.base.errors import AodlabError
 from aodlab.base.units import MHz
-from aodlab.patterns import painting, paths
+from aodlab.patterns import paths, raster_scan
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.transport import Mask, central_target, plan_transport
@@ -48,8 +48,8 @@ def polyline(pattern: Pattern, offsets_mhz: str, duration: float, efficiency: fl
 
 
 def raster(pattern: Pattern, picture: bytes, span: float, lines: int, line_time: float, efficiency: float) -> Sequence:
-    return painting.raster(
-        picture or painting.chart(),
+    return raster_scan.raster(
+        picture or raster_scan.example_picture(),
         center=_middle(pattern),
         span=span,
         lines=lines,
@@ -58,13 +58,13 @@ def raster(pattern: Pattern, picture: bytes, span: float, lines: int, line_time:
     )
 
 
-def loaded(pattern: Pattern, loading: float, seed: int) -> Mask:
+def random_occupancy(pattern: Pattern, loading: float, seed: int) -> Mask:
     shape = (1 if pattern.y is None else len(pattern.y), len(pattern.x))
     return np.random.default_rng(abs(seed)).random(shape) < number("loading", loading, 0, 1)
 
 
 def transport(pattern: Pattern, loading: float, seed: int, speed: float, efficiency: float) -> Sequence:
-    atoms = loaded(pattern, loading, seed)
+    atoms = random_occupancy(pattern, loading, seed)
     plan = plan_transport(
         pattern, atoms, central_target((len(atoms), len(atoms.T)), 0.35), speed=speed, efficiency=efficiency
     )

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
-from aodlab.patterns.tones import MAX_TERMS, PhaseRule, Segment, Tones, tones_at, trusted_segment, trusted_tones
+from aodlab.patterns.tones import MAX_TERMS, PhaseRule, Segment, Tones, tones_at, unchecked_segment, unchecked_tones
 
 MAX_SEGMENTS = 200_000
 MAX_ROWS = 4_000_000  # tones, summed over the segments and axes of one sequence
@@ -21,7 +21,7 @@ RULE = (2, 4)
 COLUMNS = 5
 
 
-class Packed(NamedTuple):
+class PackedSegments(NamedTuple):
     """Tones are listed segment by segment, x before y."""
 
     axes: int
@@ -40,7 +40,7 @@ def _check_size(segments: int, rows: int) -> None:
         )
 
 
-def pack(segments: Sequence[Segment], held: Segment | None = None) -> Packed:
+def pack(segments: Sequence[Segment], held: Segment | None = None) -> PackedSegments:
     """`held` is a jump after the last segment, which does not count against the limits."""
     layout: list[int] = []
     every: list[Tones] = []
@@ -66,10 +66,10 @@ def pack(segments: Sequence[Segment], held: Segment | None = None) -> Packed:
             phase = np.zeros(rows) if phase is None else phase
             phase[own] = tones.phase
     grid = np.array(layout, np.int64).reshape(-1, COLUMNS)
-    return Packed(len(every) // len(durations), np.array(durations), grid, frequency, level, phase)
+    return PackedSegments(len(every) // len(durations), np.array(durations), grid, frequency, level, phase)
 
 
-def unpack(packed: Packed) -> tuple[Segment, ...]:
+def unpack(packed: PackedSegments) -> tuple[Segment, ...]:
     segments = []
     end = 0
     for duration, row in zip(packed.durations.tolist(), packed.layout.tolist(), strict=True):
@@ -79,37 +79,37 @@ def unpack(packed: Packed) -> tuple[Segment, ...]:
             end = own.stop
             rule = PhaseRule(row[RULE[axis]])
             phase = None if packed.phase is None or rule == PhaseRule.CARRY else packed.phase[own]
-            axes.append(trusted_tones(packed.frequency[own], packed.level[own], phase, rule))
+            axes.append(unchecked_tones(packed.frequency[own], packed.level[own], phase, rule))
         marks: dict[str, Any] = {"until_trigger": bool(row[FLAGS] & UNTIL_TRIGGER), "steer": bool(row[FLAGS] & STEER)}
         raw = bool(row[FLAGS] & RAW)
-        segments.append(Segment(duration, *axes, raw=raw, **marks) if duration else trusted_segment(0.0, axes, raw))
+        segments.append(Segment(duration, *axes, raw=raw, **marks) if duration else unchecked_segment(0.0, axes, raw))
     return tuple(segments)
 
 
-def raw_rows(packed: Packed) -> NDArray[np.bool_]:
+def raw_rows(packed: PackedSegments) -> NDArray[np.bool_]:
     """For each tone, whether its level is a power fraction."""
     tones = packed.layout[:, TONES[0]] + packed.layout[:, TONES[1]]
     return np.repeat(packed.layout[:, FLAGS] & RAW > 0, tones)
 
 
-def any_flag(packed: Packed, flag: int) -> bool:
+def any_flag(packed: PackedSegments, flag: int) -> bool:
     return bool((packed.layout[:, FLAGS] & flag).any())
 
 
-def all_raw(packed: Packed) -> bool:
+def all_raw(packed: PackedSegments) -> bool:
     return bool((packed.layout[:, FLAGS] & RAW).all())
 
 
-def samples_in(packed: Packed, rate: float) -> int:
+def count_samples(packed: PackedSegments, rate: float) -> int:
     return max(1, int(np.rint(packed.durations * rate).sum()))
 
 
-def part(packed: Packed, start: int, end: int) -> Packed:
+def slice_segments(packed: PackedSegments, start: int, end: int) -> PackedSegments:
     """Those segments."""
     counts = packed.layout[:end, TONES].sum(axis=1)
     rows = slice(int(counts[:start].sum()), int(counts.sum()))
     phase = None if packed.phase is None else packed.phase[rows]
-    return Packed(
+    return PackedSegments(
         packed.axes,
         packed.durations[start:end],
         packed.layout[start:end],
@@ -119,11 +119,11 @@ def part(packed: Packed, start: int, end: int) -> Packed:
     )
 
 
-def segment_at(packed: Packed, index: int) -> Segment:
-    return unpack(part(packed, index, index + 1))[0]
+def segment_at(packed: PackedSegments, index: int) -> Segment:
+    return unpack(slice_segments(packed, index, index + 1))[0]
 
 
-def joined(parts: Sequence[Packed]) -> Packed:
+def concatenate(parts: Sequence[PackedSegments]) -> PackedSegments:
     def table(tables: list[Floats]) -> Floats:
         terms = max(one.shape[1] for one in tables)
         return np.concatenate(
@@ -133,7 +133,7 @@ def joined(parts: Sequence[Packed]) -> Packed:
     phase = None
     if any(one.phase is not None for one in parts):
         phase = np.concatenate([np.zeros(len(one.level)) if one.phase is None else one.phase for one in parts])
-    return Packed(
+    return PackedSegments(
         parts[0].axes,
         np.concatenate([one.durations for one in parts]),
         np.concatenate([one.layout for one in parts]),
@@ -143,7 +143,7 @@ def joined(parts: Sequence[Packed]) -> Packed:
     )
 
 
-def tiled(packed: Packed, laps: int, first_lap: bool) -> Packed:
+def repeat_laps(packed: PackedSegments, laps: int, first_lap: bool) -> PackedSegments:
     """That many laps. Only a first lap starts with phases of its own."""
     if laps == 1 and first_lap:
         return packed
@@ -154,22 +154,24 @@ def tiled(packed: Packed, laps: int, first_lap: bool) -> Packed:
         if layout[first, column] in (PhaseRule.SET, PhaseRule.WANTED):
             layout[first, column] = PhaseRule.FRESH_ONLY
     later = packed._replace(layout=layout)
-    return joined([packed if first_lap else later] + [later] * (laps - 1))
+    return concatenate([packed if first_lap else later] + [later] * (laps - 1))
 
 
-def without_last_jumps(packed: Packed) -> Packed:
+def without_last_jumps(packed: PackedSegments) -> PackedSegments:
     timed = np.flatnonzero(packed.durations)
-    return part(packed, 0, int(timed[-1]) + 1) if timed.size else packed
+    return slice_segments(packed, 0, int(timed[-1]) + 1) if timed.size else packed
 
 
-def paused(packed: Packed, seconds: float) -> Packed:
+def append_hold(packed: PackedSegments, seconds: float) -> PackedSegments:
     """With its end held for that long."""
     if seconds == 0:
         return packed
     last = segment_at(packed, len(packed.durations) - 1)
-    return joined([packed, pack([trusted_segment(seconds, [tones_at(tones, 1) for tones in last.axes], last.raw)])])
+    return concatenate(
+        [packed, pack([unchecked_segment(seconds, [tones_at(tones, 1) for tones in last.axes], last.raw)])]
+    )
 
 
-def then_dark(packed: Packed) -> Packed:
-    nothing = trusted_tones(np.empty(0), np.empty(0))
-    return joined([packed, pack([trusted_segment(0.0, [nothing] * packed.axes, True)])])
+def append_blank(packed: PackedSegments) -> PackedSegments:
+    nothing = unchecked_tones(np.empty(0), np.empty(0))
+    return concatenate([packed, pack([unchecked_segment(0.0, [nothing] * packed.axes, True)])])

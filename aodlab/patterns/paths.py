@@ -5,9 +5,9 @@ from numpy.typing import ArrayLike
 
 from aodlab.base.arguments import integer, number, positive, real_array
 from aodlab.base.errors import AodlabError
-from aodlab.patterns import slips
+from aodlab.patterns import unit_warnings
 from aodlab.patterns.pattern import Pair, Pattern, pair
-from aodlab.patterns.profiles import Shapes
+from aodlab.patterns.profiles import ProfilePair
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.tones import Segment, Tones
 
@@ -31,8 +31,8 @@ def lissajous(
     counts = [integer("turns", n, 1, 1000) for n in pair("turns", turns)]
     pieces = _PIECES * max(counts)
     light = number("efficiency", efficiency, 0)
-    slips.check_distance("radius", max(pair("radius", radius), key=abs))
-    slips.check_duration("duration", positive("duration", duration))
+    unit_warnings.check_distance("radius", max(pair("radius", radius), key=abs))
+    unit_warnings.check_duration("duration", positive("duration", duration))
     axes = []
     offsets = (number("phase", phase), -np.pi / 2)
     for middle, size, count, offset in zip(
@@ -55,7 +55,7 @@ def circle(*, center: Pair, radius: float, duration: float, efficiency: float) -
     )
 
 
-def polyline(points: ArrayLike, *, duration: float, efficiency: float, profile: Shapes = "linear") -> Sequence:
+def polyline(points: ArrayLike, *, duration: float, efficiency: float, profile: ProfilePair = "linear") -> Sequence:
     """From point to point, with each leg's time in proportion to its length. "minimum_jerk" stops at each corner."""
     corners = real_array("points", points)
     if corners.ndim != 2 or corners.shape[1] != 2 or not 2 <= len(corners) <= 10_000:

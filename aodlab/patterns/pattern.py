@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from aodlab.base import html
-from aodlab.base.arguments import brief, choice, integer, number, real_array
+from aodlab.base.arguments import choice, integer, number, real_array, short_repr
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats, PathLike
 from aodlab.base.units import MHz
-from aodlab.patterns import phases, slips, storage
+from aodlab.patterns import phases, storage, unit_warnings
 from aodlab.patterns.tones import (
     MAX_TONES,
     PhaseRule,
@@ -23,7 +23,7 @@ from aodlab.patterns.tones import (
     is_still,
     shape_text,
     tones_text,
-    trusted_tones,
+    unchecked_tones,
     with_rule,
 )
 
@@ -37,7 +37,7 @@ def pair(name: str, value: Any) -> tuple[float, float]:
     """One number for both axes, or one for each."""
     both = list(value) if np.iterable(value) and not isinstance(value, str) else [value, value]
     if len(both) != 2:
-        raise AodlabError(f"{name} must be one number or an (x, y) pair, not {brief(value)}.")
+        raise AodlabError(f"{name} must be one number or an (x, y) pair, not {short_repr(value)}.")
     x, y = (number(name, one, -1e15, 1e15) for one in both)
     return x, y
 
@@ -80,7 +80,7 @@ class Pattern:
                 raise AodlabError(f"A spacing of 0 puts all {count} tones on one frequency; it must not be 0.")
             axes.append(Tones(middle + step * (np.arange(count) - (count - 1) / 2), share / count))
         for step in {step for count, step in zip(counts, steps, strict=False) if count > 1}:
-            slips.check_distance("spacing", step)
+            unit_warnings.check_distance("spacing", step)
         return cls(*axes)
 
     @property
@@ -100,7 +100,7 @@ class Pattern:
             raise AodlabError(_NO_Y)
         axes = []
         for name, tones, shift in zip(("The shift in x", "The shift in y"), self.axes, shifts, strict=False):
-            slips.check_shift(name, shift)
+            unit_warnings.check_shift(name, shift)
             axes.append(_derived(tones, tones.frequency + shift if shift else tones.frequency, tones.efficiency))
         return with_axes(self, axes)
 
@@ -135,7 +135,7 @@ class Pattern:
             return None if name is None else phases.narahashi(tones.frequency)
 
         return with_axes(
-            self, [trusted_tones(t.frequency, t.efficiency, phase(t), PhaseRule.WANTED) for t in self.axes]
+            self, [unchecked_tones(t.frequency, t.efficiency, phase(t), PhaseRule.WANTED) for t in self.axes]
         )
 
     def save(self, path: PathLike) -> Path:
@@ -153,11 +153,11 @@ class Pattern:
     def _repr_html_(self) -> str:
         stems = [
             (a, np.repeat(t.frequency / MHz, 3), np.outer(t.efficiency, [0, 1 - 2 * a, 0]).ravel())
-            for a, t in enumerate(played(self))
+            for a, t in enumerate(trimmed_axes(self))
         ]
         rows = [(name, tones_text(tones)) for name, tones in zip("xy", self.axes, strict=False)]
         label = ("power fraction" if self.raw else "efficiency") + ("" if self.y is None else ": x up, y down")
-        return html.summary(repr(self)[1:-1], rows, html.sketch(stems, "MHz", label))
+        return html.summary(repr(self)[1:-1], rows, html.line_plot_svg(stems, "MHz", label))
 
 
 def _for_a_pattern(name: str, tones: Tones) -> Tones:
@@ -165,7 +165,7 @@ def _for_a_pattern(name: str, tones: Tones) -> Tones:
         if not is_still(tones):
             raise AodlabError(f"A Pattern stands still, but its {name} tones change; use a Segment.")
         frequency, level = (as_series(values)[:, 0].copy() for values in (tones.frequency, tones.efficiency))
-        tones = trusted_tones(frequency, level, tones.phase, tones.phase_rule)
+        tones = unchecked_tones(frequency, level, tones.phase, tones.phase_rule)
     inherited = tones.phase_rule in (PhaseRule.FRESH_ONLY, PhaseRule.STEERED)
     return with_rule(tones, PhaseRule.FRESH_ONLY if inherited else PhaseRule.WANTED)
 
@@ -181,7 +181,7 @@ def _checked_trim(trim: Any, axes: Sequence[Tones]) -> tuple[tuple[float, ...], 
 
 
 def _derived(tones: Tones, frequency: Floats, efficiency: Floats) -> Tones:
-    return trusted_tones(frequency, efficiency, tones.phase, PhaseRule.FRESH_ONLY)
+    return unchecked_tones(frequency, efficiency, tones.phase, PhaseRule.FRESH_ONLY)
 
 
 def with_axes(pattern: Pattern, axes: Sequence[Tones]) -> Pattern:
@@ -195,19 +195,19 @@ def has_phases(pattern: Pattern) -> bool:
     return pattern.x.phase is not None or (pattern.y is not None and pattern.y.phase is not None)
 
 
-def carried_on(pattern: Pattern) -> Pattern:
+def as_continuing(pattern: Pattern) -> Pattern:
     """The pattern as something that is playing already: its phases no longer restart a lit tone."""
     if not has_phases(pattern):
         return pattern
     return with_axes(pattern, [with_rule(tones, PhaseRule.FRESH_ONLY) for tones in pattern.axes])
 
 
-def played(pattern: Pattern) -> tuple[Tones, ...]:
+def trimmed_axes(pattern: Pattern) -> tuple[Tones, ...]:
     """The axes with the trim applied. Ghosts depend on the phases, so a trim holds only with its own."""
     if pattern.trim is None:
         return pattern.axes
     return tuple(
-        trusted_tones(tones.frequency, tones.efficiency * factors, tones.phase, PhaseRule.STEERED)
+        unchecked_tones(tones.frequency, tones.efficiency * factors, tones.phase, PhaseRule.STEERED)
         for tones, factors in zip(pattern.axes, pattern.trim, strict=True)
     )
 

@@ -33,7 +33,7 @@ def optimised(frequency: Floats, efficiency: Floats) -> Floats:
     return phase
 
 
-def forget_optimised() -> None:
+def clear_optimised_cache() -> None:
     """Empty the cache, so that the search can be timed."""
     _optimised.cache_clear()
 

@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from aodlab.base.arguments import brief, choice, number, positive
+from aodlab.base.arguments import choice, number, positive, short_repr
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
-from aodlab.patterns.pieces import Piece, follow, part_of
+from aodlab.patterns.piecewise import Piece, follow, part_of
 
 _JERK = np.array([0.0, 0, 0, 10, -15, 6])
 _CUBIC = np.array([0.0, 0, 3, -2, 0, 0])
@@ -20,7 +20,7 @@ PROFILES: dict[str, Floats] = {
     "minimum_jerk": _JERK,
     "sine": _CUBIC + (np.pi / 2 - 1.5) / (1.875 - 1.5) * (_JERK - _CUBIC),
 }
-TOP_SPEED = {"linear": 1.0, "minimum_jerk": 1.875, "sine": np.pi / 2}
+PEAK_SPEED = {"linear": 1.0, "minimum_jerk": 1.875, "sine": np.pi / 2}
 EXPONENTIAL = "exponential"  # no one curve: it depends on each tone's ratio of levels
 
 
@@ -32,7 +32,7 @@ class Profile:
 
     def __init__(self, function: Callable[[float], float], *, tolerance: float = 1e-4) -> None:
         if not callable(function):
-            raise AodlabError(f"A Profile takes a function of u, not {brief(function)}.")
+            raise AodlabError(f"A Profile takes a function of u, not {short_repr(function)}.")
         tolerance = number("tolerance", tolerance, 1e-9, 0.1)
         first, last = _value(function, 0.0), _value(function, 1.0)
         if max(abs(first), abs(last - 1)) > tolerance / 2:
@@ -49,8 +49,8 @@ class Profile:
     def cruise(cls, easing: float = 0.25) -> Self:
         """Constant speed between the two halves of a minimum-jerk move, which each take the share `easing`."""
         easing = positive("easing", easing, 0.5)
-        speed = 1 / (1 - 2 * easing + 2 * easing / TOP_SPEED["minimum_jerk"])
-        eased = 2 * easing * speed / TOP_SPEED["minimum_jerk"]  # the way made in both halves together
+        speed = 1 / (1 - 2 * easing + 2 * easing / PEAK_SPEED["minimum_jerk"])
+        eased = 2 * easing * speed / PEAK_SPEED["minimum_jerk"]  # the way made in both halves together
         jerk = [Piece(0.0, 1.0, eased * _JERK[None])]
         slowing = part_of(jerk, 0.5, 1.0)
         slowing[0, 0] += 1 - eased
@@ -67,8 +67,8 @@ class Profile:
         return f"<Profile: {len(self.pieces)} pieces>"
 
 
-Shape = str | Profile | Callable[[float], float]
-Shapes = Shape | tuple[Shape, Shape]
+ProfileLike = str | Profile | Callable[[float], float]
+ProfilePair = ProfileLike | tuple[ProfileLike, ProfileLike]
 _NAMED = {name: [Piece(0.0, 1.0, series[None])] for name, series in PROFILES.items()}
 _NAMED["cruise"] = Profile.cruise().pieces
 MOVE_PROFILES = tuple(_NAMED)

@@ -12,12 +12,12 @@ from aodlab.base.arguments import instance, number
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import PathLike
 from aodlab.base.units import MHz, ms, plural, time_text, us
-from aodlab.patterns import slips, steps, storage
-from aodlab.patterns.chain import Chain, check_length
+from aodlab.patterns import storage, transitions, unit_warnings
 from aodlab.patterns.curves import curves
 from aodlab.patterns.packing import MAX_SEGMENTS
-from aodlab.patterns.pattern import Pattern, carried_on, has_phases, pattern_from_json, pattern_to_json, played
-from aodlab.patterns.profiles import EXPONENTIAL, Shapes, for_each_axis
+from aodlab.patterns.pattern import Pattern, as_continuing, has_phases, pattern_from_json, pattern_to_json, trimmed_axes
+from aodlab.patterns.profiles import EXPONENTIAL, ProfilePair, for_each_axis
+from aodlab.patterns.segment_store import SegmentStore, check_length
 from aodlab.patterns.tones import (
     MAX_DURATION,
     Segment,
@@ -26,8 +26,8 @@ from aodlab.patterns.tones import (
     segment_text,
     shape_text,
     tones_at,
-    trusted_segment,
-    trusted_tones,
+    unchecked_segment,
+    unchecked_tones,
 )
 
 _ROWS_SHOWN = 6
@@ -43,25 +43,25 @@ class Sequence:
     """
 
     def __init__(self, segments: Iterable[Segment] = ()) -> None:
-        self.chain = segments if isinstance(segments, Chain) else Chain(_checked_segments(segments))
+        self._store = segments if isinstance(segments, SegmentStore) else SegmentStore(_checked_segments(segments))
 
     @classmethod
     def start(cls, pattern: Pattern) -> "Sequence":
         """An empty sequence that stands at `pattern`. Its phases, if it has any, start the first step."""
         instance("The start", pattern, Pattern)
-        return cls(Chain(end=pattern))
+        return cls(SegmentStore(end=pattern))
 
     @property
     def duration(self) -> float:
         """Seconds, with each trigger wait at its shortest."""
-        return self.chain.duration
+        return self._store.duration
 
     @property
     def end(self) -> Pattern:
         """The pattern that the sequence ends on."""
-        end = self.chain.end
-        if self.chain.count:
-            return _pattern_at(self.chain.last, 1) if end is None else carried_on(end)
+        end = self._store.end
+        if self._store.count:
+            return _pattern_at(self._store.last, 1) if end is None else as_continuing(end)
         if end is None:
             raise AodlabError("This sequence has no pattern yet; begin with Sequence.start(pattern).")
         return end
@@ -71,7 +71,7 @@ class Sequence:
         time = number("time", time, 0, self.duration * (1 + 1e-9), " s")
         if not len(self):
             return self.end
-        ends = np.cumsum(self.chain.packed.durations)
+        ends = np.cumsum(self._store.packed.durations)
         index = min(int(np.searchsorted(ends, time, side="right")), len(self) - 1)
         segment = self[index]
         left = max(0.0, ends[index] - time)
@@ -80,13 +80,13 @@ class Sequence:
     def hold(self, duration: float) -> "Sequence":
         """Stand still."""
         here = self.end
-        return self._then((trusted_segment(checked_duration(duration), played(here), here.raw),), here)
+        return self._then((unchecked_segment(checked_duration(duration), trimmed_axes(here), here.raw),), here)
 
-    def move(self, target: Pattern, duration: float, profile: Shapes = "minimum_jerk") -> "Sequence":
+    def move(self, target: Pattern, duration: float, profile: ProfilePair = "minimum_jerk") -> "Sequence":
         """Take each tone to the frequency and efficiency of the tone with the same index in `target`."""
         here = self.end
         _check_reachable(here, target)
-        start, end = played(here), played(target)
+        start, end = trimmed_axes(here), trimmed_axes(target)
         if len(start[0]) != len(end[0]) or len(start[-1]) != len(end[-1]):
             raise AodlabError(
                 f"A move keeps its tones, but this one leads from {shape_text(start)} to {shape_text(end)}. "
@@ -96,7 +96,7 @@ class Sequence:
             for_each_axis(profile, len(start))  # which refuses it
         return self._lead(start, end, target, duration, profile)
 
-    def ramp(self, target: Pattern | float, duration: float, profile: Shapes = "linear") -> "Sequence":
+    def ramp(self, target: Pattern | float, duration: float, profile: ProfilePair = "linear") -> "Sequence":
         """Fade to `target` without moving: tones that it lacks vanish, and tones that it adds appear.
 
         A number fades the present pattern to that many times its brightness. A duration of 0 is a sudden drop or rise.
@@ -107,13 +107,15 @@ class Sequence:
         dark = not any(tones.efficiency.any() for tones in here.axes) if here.raw else here.efficiency == 0
         if dark and (len(self) or not has_phases(here)):
             here = pattern.scaled(0)  # so that it rises with the phases that suit it
-        before, after = zip(*map(steps.merged, played(here), played(pattern)), strict=True)
+        before, after = zip(
+            *map(transitions.on_common_frequencies, trimmed_axes(here), trimmed_axes(pattern)), strict=True
+        )
         return self._lead(before, after, pattern, duration, profile)
 
     def wait_for_trigger(self, at_least: float = 1 * us) -> "Sequence":
         """Stand still until a trigger: an edge on the card's trigger line, or `Engine.trigger()`."""
         here = self.end
-        return self._then((Segment(at_least, *played(here), raw=here.raw, until_trigger=True),), here)
+        return self._then((Segment(at_least, *trimmed_axes(here), raw=here.raw, until_trigger=True),), here)
 
     def steer(self, phases: str | Pattern = "optimised", duration: float = 0.2 * ms) -> "Sequence":
         """Bring the tones to new phases with no step, by detuning each by at most 0.94 / duration.
@@ -127,37 +129,38 @@ class Sequence:
                 f"The sequence has {shape_text(here.axes)} tones, but the phases are for {shape_text(source.axes)}."
             )
         axes = [
-            trusted_tones(t.frequency, t.efficiency, s.phase) for t, s in zip(played(here), source.axes, strict=True)
+            unchecked_tones(t.frequency, t.efficiency, s.phase)
+            for t, s in zip(trimmed_axes(here), source.axes, strict=True)
         ]
         segment = Segment(duration, *axes, raw=here.raw, steer=True)
-        slips.check_duration("The duration", segment.duration)
+        unit_warnings.check_duration("The duration", segment.duration)
         return self._then((segment,), here)
 
     def _lead(
-        self, start: tuple[Tones, ...], end: tuple[Tones, ...], target: Pattern, duration: float, profile: Shapes
+        self, start: tuple[Tones, ...], end: tuple[Tones, ...], target: Pattern, duration: float, profile: ProfilePair
     ) -> "Sequence":
         seconds = number("The duration", duration, 0, MAX_DURATION, " s")
-        slips.check_duration("The duration", seconds)
+        unit_warnings.check_duration("The duration", seconds)
         if seconds == 0:
-            return self._then((trusted_segment(0.0, played(carried_on(target)), target.raw),), target)
-        return self._then(steps.leading(start, end, target.raw, seconds, profile), target)
+            return self._then((unchecked_segment(0.0, trimmed_axes(as_continuing(target)), target.raw),), target)
+        return self._then(transitions.transition_segments(start, end, target.raw, seconds, profile), target)
 
     def _then(self, segments: tuple[Segment, ...], end: Pattern) -> "Sequence":
-        return type(self)(self.chain.then(segments, end))
+        return type(self)(self._store.then(segments, end))
 
     def __add__(self, other: Iterable[Segment]) -> "Sequence":
-        following = as_sequence(other).chain
+        following = store_of(as_sequence(other))
         if not following.count:
-            return Sequence(self.chain)
-        if self.chain.count and len(self.chain.last.axes) != len(following.last.axes):
+            return Sequence(self._store)
+        if self._store.count and len(self._store.last.axes) != len(following.last.axes):
             raise AodlabError(f"Segments 0 and {len(self)} differ in whether they have a y axis.")
-        return Sequence(self.chain.then(following.segments, following.end))
+        return Sequence(self._store.then(following.segments, following.end))
 
     def __len__(self) -> int:
-        return self.chain.count
+        return self._store.count
 
     def __iter__(self) -> Iterator[Segment]:
-        return iter(self.chain)
+        return iter(self._store)
 
     @overload
     def __getitem__(self, index: int) -> Segment: ...
@@ -165,16 +168,16 @@ class Sequence:
     def __getitem__(self, index: slice) -> "Sequence": ...
     def __getitem__(self, index: int | slice) -> "Segment | Sequence":
         if isinstance(index, slice):
-            return Sequence(self.chain.segments[index])
-        return self.chain.last if index == -1 else self.chain.segments[index]
+            return Sequence(self._store.segments[index])
+        return self._store.last if index == -1 else self._store.segments[index]
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Sequence) or self.chain.segments != other.chain.segments:
+        if not isinstance(other, Sequence) or self._store.segments != other._store.segments:
             return False
-        return len(self) > 0 or self.chain.end == other.chain.end
+        return len(self) > 0 or self._store.end == other._store.end
 
     def __hash__(self) -> int:
-        return hash(self.chain.segments)
+        return hash(self._store.segments)
 
     def save(self, path: PathLike) -> Path:
         """Write the sequence as JSON."""
@@ -184,17 +187,17 @@ class Sequence:
     @classmethod
     def load(cls, path: PathLike) -> "Sequence":
         """Read what `save` wrote."""
-        return cls(storage.load(path, "sequence", sequence_from_json).chain)
+        return cls(store_of(storage.load(path, "sequence", sequence_from_json)))
 
     def __repr__(self) -> str:
         return f"<Sequence: {sequence_text(self)}>"
 
     def _repr_html_(self) -> str:
-        lines = [(a, t / us, tone / MHz) for a, t, tones in curves(self.chain, "frequency", 4000) for tone in tones.T]
-        rows = [(str(i), segment_text(segment)) for i, segment in enumerate(self.chain.segments[:_ROWS_SHOWN])]
+        lines = [(a, t / us, tone / MHz) for a, t, tones in curves(self._store, "frequency", 4000) for tone in tones.T]
+        rows = [(str(i), segment_text(segment)) for i, segment in enumerate(self._store.segments[:_ROWS_SHOWN])]
         if len(self) > _ROWS_SHOWN:
             rows.append(("…", f"{len(self) - _ROWS_SHOWN} more"))
-        return html.summary(repr(self)[1:-1], rows, html.sketch(lines, "µs", "MHz"))
+        return html.summary(repr(self)[1:-1], rows, html.line_plot_svg(lines, "µs", "MHz"))
 
 
 def _checked_segments(segments: Iterable[Segment]) -> tuple[Segment, ...]:
@@ -222,6 +225,11 @@ def _pattern_at(segment: Segment, u: float) -> Pattern:
     return Pattern(*(tones_at(tones, u) for tones in segment.axes), raw=segment.raw)
 
 
+def store_of(sequence: Sequence) -> SegmentStore:
+    """Return the object in which a sequence keeps its segments."""
+    return sequence._store  # noqa: SLF001
+
+
 def as_sequence(segments: Iterable[Segment] | Segment) -> Sequence:
     if isinstance(segments, Sequence):
         return segments
@@ -233,7 +241,7 @@ def sequence_text(sequence: Sequence) -> str:
 
 
 def sequence_to_json(sequence: Sequence) -> dict[str, Any]:
-    end = sequence.chain.end
+    end = store_of(sequence).end
     return {
         "segments": list(starmap(storage.segment_to_json, enumerate(sequence))),
         "end": end and pattern_to_json(end),
@@ -247,4 +255,4 @@ def sequence_from_json(content: object) -> Sequence:
     end = None if found.get("end") is None else pattern_from_json(found["end"])
     if segments and end is not None:
         _check_reachable(_pattern_at(segments[-1], 1), end)
-    return Sequence(Chain(segments, end))
+    return Sequence(SegmentStore(segments, end))

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from aodlab.base.arguments import brief, choice, nearest
+from aodlab.base.arguments import choice, short_repr, suggestion
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import MEGABYTE, check_format, decode, parse_json, read_bytes, write_bytes
 from aodlab.base.types import PathLike
-from aodlab.patterns.tones import FLAGS, PhaseRule, Segment, Tones, is_still, trusted_segment, with_rule
+from aodlab.patterns.tones import FLAGS, PhaseRule, Segment, Tones, is_still, unchecked_segment, with_rule
 
 NEWEST = {"pattern": 1, "sequence": 2}
 MAX_BYTES = 100 * MEGABYTE
@@ -22,10 +22,10 @@ T = TypeVar("T")
 def fields(value: object, what: str, required: tuple[str, ...], optional: tuple[str, ...]) -> dict[str, Any]:
     """A JSON object with these keys and no others, since a misspelt key would silently change the light."""
     if not isinstance(value, dict):
-        raise AodlabError(f"Expected {what}, but found {brief(value)}.")
+        raise AodlabError(f"Expected {what}, but found {short_repr(value)}.")
     for key in value:
         if key not in required + optional:
-            raise AodlabError(f"{brief(key)} is not a key of {what}. {nearest(key, required + optional)}")
+            raise AodlabError(f"{short_repr(key)} is not a key of {what}. {suggestion(key, required + optional)}")
     for key in required:
         if value.get(key) is None:
             raise AodlabError(f"The key {key!r} is missing from {what}.")
@@ -35,7 +35,7 @@ def fields(value: object, what: str, required: tuple[str, ...], optional: tuple[
 def flag(found: dict[str, Any], key: str) -> bool:
     value = found.get(key, False)
     if not isinstance(value, bool):
-        raise AodlabError(f"{key} is {brief(value)}; it must be true or false.")
+        raise AodlabError(f"{key} is {short_repr(value)}; it must be true or false.")
     return value
 
 
@@ -79,7 +79,7 @@ def segment_from_json(index: int, value: object) -> Segment:
     plain = not flags["until_trigger"] and not flags["steer"]
     no_time = found["duration"] == 0 and found["duration"] is not False
     if no_time and plain and all(map(is_still, axes)):
-        return trusted_segment(0.0, axes, flags["raw"])
+        return unchecked_segment(0.0, axes, flags["raw"])
     return Segment(found["duration"], *axes, **flags)
 
 

@@ -17,7 +17,7 @@ from aodlab.base.units import MHz, time_text
 # This package works without the native core, so it states the core's limits itself. A test holds them equal.
 MAX_TONES = 1024
 MAX_TERMS = 6
-SAME_TONE = 1.0  # Hz
+SAME_FREQUENCY_TOLERANCE = 1.0  # Hz
 MAX_DURATION = 1e7  # seconds; about four months
 FLAGS = ("raw", "until_trigger", "steer")
 _LARGEST = 1e15
@@ -32,7 +32,7 @@ class PhaseRule(IntEnum):
     FRESH_ONLY = 3  # inherited from another pattern
     STEERED = 4  # a trim depends on them
     PINNED = 5  # found for a loop in the card's memory
-    HOMING = 6  # the same, where the loop steers
+    STEERED_EXACTLY = 6  # the same, where the loop steers
 
 
 def _checked(name: str, values: ArrayLike, count: int | None, terms: int) -> Floats:
@@ -87,7 +87,7 @@ class Tones:
         radians = None if phase is None else _checked("phase", phase, len(hertz), 0)
         level = _checked("efficiency", efficiency, len(hertz), MAX_TERMS)
         self.phase_rule: PhaseRule
-        vars(self).update(vars(trusted_tones(hertz, level, radians)))
+        vars(self).update(vars(unchecked_tones(hertz, level, radians)))
 
     @classmethod
     def from_derivatives(
@@ -120,7 +120,7 @@ class Tones:
         return f"<Tones: {tones_text(self)}>"
 
 
-def trusted_tones(
+def unchecked_tones(
     frequency: Floats, efficiency: Floats, phase: Floats | None = None, rule: PhaseRule = PhaseRule.SET
 ) -> Tones:
     """For arrays derived from ones that have been checked. `rule` matters only if there are phases."""
@@ -138,7 +138,7 @@ def trusted_tones(
 def with_rule(tones: Tones, rule: PhaseRule) -> Tones:
     if tones.phase is None or tones.phase_rule == rule:
         return tones
-    return trusted_tones(tones.frequency, tones.efficiency, tones.phase, rule)
+    return unchecked_tones(tones.frequency, tones.efficiency, tones.phase, rule)
 
 
 def is_still(tones: Tones) -> bool:
@@ -147,7 +147,7 @@ def is_still(tones: Tones) -> bool:
 
 def tones_at(tones: Tones, u: float) -> Tones:
     """Still tones, without phases."""
-    return trusted_tones(evaluate(tones.frequency, u), np.maximum(evaluate(tones.efficiency, u), 0))
+    return unchecked_tones(evaluate(tones.frequency, u), np.maximum(evaluate(tones.efficiency, u), 0))
 
 
 def tones_text(tones: Tones) -> str:
@@ -209,7 +209,7 @@ def checked_duration(seconds: float) -> float:
     return positive("The duration", seconds, MAX_DURATION, " s")
 
 
-def trusted_segment(duration: float, axes: Sequence[Tones], raw: bool) -> Segment:
+def unchecked_segment(duration: float, axes: Sequence[Tones], raw: bool) -> Segment:
     """A plain segment of values that have been checked. With no duration, it is a jump to still tones."""
     segment = object.__new__(Segment)
     vars(segment).update(duration=duration, x=axes[0], y=axes[1] if len(axes) == 2 else None, raw=raw)

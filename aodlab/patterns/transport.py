@@ -14,11 +14,11 @@ from aodlab.base.arguments import choice, instance, positive
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.base.units import MHz, time_text, us
-from aodlab.patterns import slips
-from aodlab.patterns.chain import Chain
-from aodlab.patterns.packing import COLUMNS, TONES, Packed
+from aodlab.patterns import unit_warnings
+from aodlab.patterns.packing import COLUMNS, TONES, PackedSegments
 from aodlab.patterns.pattern import Pattern
-from aodlab.patterns.profiles import PROFILES, TOP_SPEED
+from aodlab.patterns.profiles import PEAK_SPEED, PROFILES
+from aodlab.patterns.segment_store import SegmentStore
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.sorting import Mask, slides_to_fill, within_reach
 from aodlab.patterns.tones import Tones
@@ -145,14 +145,14 @@ class _Mover:
     """Writes three segments for each line in which atoms move, straight into packed arrays."""
 
     def __init__(self, efficiency: float, speed: float, ramp: float, profile: str) -> None:
-        slips.check_speed(speed)
-        slips.check_duration("ramp", ramp, 1.0)
+        unit_warnings.check_speed(speed)
+        unit_warnings.check_duration("ramp", ramp, 1.0)
         self.efficiency = efficiency
         self.ramp = ramp
         self.profile = profile
         self.shape = PROFILES[choice("profile", profile, PROFILES)]
-        self.seconds_per_hertz = 1.001 * TOP_SPEED[profile] / speed  # the margin covers rounding to whole samples
-        self.parts: list[Packed] = []
+        self.seconds_per_hertz = 1.001 * PEAK_SPEED[profile] / speed  # the margin covers rounding to whole samples
+        self.parts: list[PackedSegments] = []
         self.moves = 0
 
     def slide(self, before: Mask, after: Mask, along: Floats, across: Floats | None, axis: int) -> None:
@@ -227,7 +227,7 @@ class _Mover:
         slope[rows[2]], depth[others] = -self.efficiency, 1
         return frequency, level
 
-    def _one_line(self, start: Floats, end: Floats, height: float | None) -> Packed:
+    def _one_line(self, start: Floats, end: Floats, height: float | None) -> PackedSegments:
         count, others = len(start), int(height is not None)
         seconds, each = (
             max(max(map(abs, (end - start).tolist())) * self.seconds_per_hertz, _SHORTEST_MOVE),
@@ -236,9 +236,11 @@ class _Mover:
         rows = [slice(stage * each, stage * each + count) for stage in range(3)]
         tables = self._tables(start, end, rows, slice(count, 3 * each * others, each), height or 0, 3 * each)
         layout = np.array([(0, count, 0, others, 0)] * 3)
-        return Packed(1 + others, np.array((self.ramp, seconds, self.ramp)), layout, *tables, None)
+        return PackedSegments(1 + others, np.array((self.ramp, seconds, self.ramp)), layout, *tables, None)
 
-    def _many_lines(self, start: Floats, end: Floats, line: NDArray[np.int64], across: Floats, axis: int) -> Packed:
+    def _many_lines(
+        self, start: Floats, end: Floats, line: NDArray[np.int64], across: Floats, axis: int
+    ) -> PackedSegments:
         counts = np.bincount(line)
         heights, counts = across[counts.nonzero()[0]], counts[counts > 0]
         first = counts.cumsum() - counts
@@ -255,7 +257,7 @@ class _Mover:
         tables = self._tables(
             start, end, list(rows), begins + counts * (1 - axis), heights, 3 * (len(line) + len(first))
         )
-        return Packed(2, durations.ravel(), layout.reshape(-1, COLUMNS), *tables, None)
+        return PackedSegments(2, durations.ravel(), layout.reshape(-1, COLUMNS), *tables, None)
 
     def sequence(self) -> Sequence:
         packed = self.parts[0]
@@ -263,5 +265,5 @@ class _Mover:
             durations, layout, frequency, level = (
                 np.concatenate(arrays) for arrays in list(zip(*self.parts, strict=True))[1:5]
             )
-            packed = Packed(2, durations, layout, frequency, level, None)
-        return Sequence(Chain.of_packed(packed))
+            packed = PackedSegments(2, durations, layout, frequency, level, None)
+        return Sequence(SegmentStore.of_packed(packed))

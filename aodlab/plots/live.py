@@ -17,7 +17,7 @@ from aodlab.base.types import Floats, Samples
 from aodlab.base.units import MHz, us
 from aodlab.patterns.curves import curves as sequence_curves
 from aodlab.patterns.pattern import Pattern
-from aodlab.patterns.sequence import Sequence
+from aodlab.patterns.sequence import Sequence, store_of
 from aodlab.plots import style
 
 _WHITE = 255
@@ -41,7 +41,7 @@ def _set(source: Any, x: Any, y: Any) -> None:
     source.data = {"x": np.asarray(x, np.float32), "y": np.asarray(y, np.float32)}
 
 
-class Ruler(NamedTuple):
+class AxisScale(NamedTuple):
     """How places are shown: as (frequency − origin) / unit."""
 
     name: str = "MHz"
@@ -203,12 +203,12 @@ class Timeline:
             plot.add_layout(cursor)
         self.layout = column(top, bottom)
 
-    def draw(self, sequence: Sequence, ruler: Ruler) -> None:
+    def draw(self, sequence: Sequence, ruler: AxisScale) -> None:
         self._top.yaxis.axis_label = ruler.name
         end = sequence.duration / us or 1
         self._time.update(start=0, end=end, reset_start=0, reset_end=end)
-        for (quantity, sources), scale in zip(self._sources.items(), (ruler, Ruler(unit=0.01)), strict=True):
-            curves = sequence_curves(sequence.chain, quantity)
+        for (quantity, sources), scale in zip(self._sources.items(), (ruler, AxisScale(unit=0.01)), strict=True):
+            curves = sequence_curves(store_of(sequence), quantity)
             for axis, source in enumerate(sources):
                 # One line for each axis, broken by NaN between tones.
                 own = [

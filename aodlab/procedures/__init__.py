@@ -2,8 +2,8 @@
 
 from aodlab.procedures.arrays import array, equalise, intermodulation
 from aodlab.procedures.calibrating import calibrate
-from aodlab.procedures.painting import raster
-from aodlab.procedures.proving import first_light
+from aodlab.procedures.first_light_check import first_light
+from aodlab.procedures.raster_check import raster
 from aodlab.procedures.rearranging import transport
 from aodlab.procedures.sampling import sample
 from aodlab.procedures.single_spots import crosstalk, flatness, linearity

@@ -16,6 +16,7 @@ from aodlab.base.types import Floats
 from aodlab.bench.bench import provenance
 from aodlab.calibration.calibration import Calibration, digest
 from aodlab.engine import Engine
+from aodlab.engine.engine import player_of
 from aodlab.engine.ticket import Ticket
 from aodlab.hardware.meters import CallableMeter
 from aodlab.patterns.pattern import Pattern
@@ -34,7 +35,7 @@ _BASELINE_EVERY = 40  # patterns
 def measuring(engine: Engine) -> Iterator[None]:
     """However the measurement ends, the light is left off."""
     instance("engine", engine, Engine)
-    engine.player.raise_faults()
+    player_of(engine).raise_faults()
     card = engine.bench.card
     with engine.reserve(), card.stepping() if isinstance(card, SimulatedCard) else nullcontext():
         try:
@@ -73,7 +74,7 @@ def counting(progress: Progress, total: int, label: str, done: int = 0) -> Itera
 
 def require_undisturbed(engine: Engine, ticket: Ticket | None) -> None:
     """`ticket` is the measurement's own latest."""
-    engine.player.raise_faults()
+    player_of(engine).raise_faults()
     if ticket and engine.latest is not ticket:
         raise AodlabError("Something else changed or blanked the light, so the measurement has stopped.")
 
@@ -194,7 +195,9 @@ def result(engine: Engine, procedure: str, variables: dict[str, Any], **metrics:
         )
     parent = digest(engine.calibration) if engine.calibration else None
     return data.assign_attrs(
-        netcdf.stamp("result", procedure=procedure, **provenance(engine.bench), parent=parent, backend=engine.backend)
+        netcdf.standard_attributes(
+            "result", procedure=procedure, **provenance(engine.bench), parent=parent, backend=engine.backend
+        )
     )
 
 

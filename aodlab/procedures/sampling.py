@@ -53,7 +53,7 @@ def sample(
     top = bench.power_limit if max_power is None else positive("max_power", max_power, bench.power_limit)
     warm_up, meter = number("warm_up", warm_up, 0, unit=" s"), Photometer(engine, settle)
     settings = {
-        "bench": bench.setup.description,
+        "bench": bench.options.description,
         "seed": integer("seed", seed, 0, 2**53),
         "max_power": top,
         "reference_power": meter.reference,

@@ -8,6 +8,8 @@ import xarray as xr
 from aodlab.base.arguments import integer
 from aodlab.base.units import us
 from aodlab.engine import Engine
+from aodlab.engine.engine import player_of
+from aodlab.engine.ticket import request_of
 from aodlab.patterns.sequence import Sequence
 from aodlab.procedures.arrays import grid
 from aodlab.procedures.common import Metric, Progress, counting, generator, measuring, result
@@ -30,10 +32,10 @@ def latency(engine: Engine, requests: int = 10_000, *, seed: int = 0, progress: 
             time.sleep(random.uniform(0, most - least) if card.paced else 0)
             engine.mark(True)
             start = time.monotonic()
-            request = engine.submit(flash).request
+            request = request_of(engine.submit(flash))
             software[index] = time.monotonic() - start
             while not request.delivered:
-                engine.player.raise_faults()
+                player_of(engine).raise_faults()
                 time.sleep(2e-5)
             engine.mark(False)
             measured = request.delivered - start + request.buffered

@@ -5,13 +5,13 @@ import logging
 import time
 from typing import Any
 
-from aodlab.base.arguments import brief, nearest
+from aodlab.base.arguments import short_repr, suggestion
 from aodlab.base.errors import AodlabError, collected_warnings
+from aodlab.remote.methods import RemoteMethods
 from aodlab.remote.pyon import Encoding
-from aodlab.remote.verbs import Verbs
 
 LOG = logging.getLogger("aodlab.remote")
-METHODS = {name: method for name, method in vars(Verbs).items() if not name.startswith("_")}
+METHODS = {name: method for name, method in vars(RemoteMethods).items() if not name.startswith("_")}
 _BUILT_IN = (TimeoutError, TypeError, AttributeError)
 
 
@@ -23,14 +23,14 @@ def failure(error: Exception) -> dict[str, Any]:
     return {"status": "failed", "exception": {"class": name, "message": message, "traceback": [], "aodlab": own}}
 
 
-def answer(verbs: Verbs, line: str, encoding: Encoding, peer: str) -> str:
+def answer(verbs: RemoteMethods, line: str, encoding: Encoding, peer: str) -> str:
     began = time.perf_counter()
     called = "a malformed request"
     reply: dict[str, Any]
     with collected_warnings() as warnings:
         try:
             name, arguments, keywords = _call_in(line, encoding)
-            called = name + (f" {brief(arguments[0])}" if arguments and isinstance(arguments[0], str) else "")
+            called = name + (f" {short_repr(arguments[0])}" if arguments and isinstance(arguments[0], str) else "")
             reply = {"status": "ok", "ret": METHODS[name](verbs, *arguments, **keywords) if name else _manual()}
         except Exception as error:  # whatever one request does, the connection goes on
             reply = failure(error)
@@ -55,7 +55,9 @@ def _call_in(line: str, encoding: Encoding) -> tuple[str, list[Any], dict[str, A
         return "", [], {}
     name, arguments, keywords = request.get("name"), request.get("args", ()), request.get("kwargs", {})
     if not isinstance(name, str) or name not in METHODS:
-        raise AttributeError(f"There is no verb {brief(name)}. {nearest(brief(name).strip(chr(39)), METHODS)}")
+        raise AttributeError(
+            f"There is no verb {short_repr(name)}. {suggestion(short_repr(name).strip(chr(39)), METHODS)}"
+        )
     if not isinstance(arguments, list | tuple) or not isinstance(keywords, dict):
         raise TypeError("args must be a list or a tuple, and kwargs a dict.")
     return name, list(arguments), keywords
@@ -66,4 +68,4 @@ def _manual() -> dict[str, Any]:
         name: (inspect.getfullargspec(method)._asdict() | {"annotations": {}}, inspect.getdoc(method))
         for name, method in METHODS.items()
     }
-    return {"docstring": inspect.getdoc(Verbs), "methods": methods}
+    return {"docstring": inspect.getdoc(RemoteMethods), "methods": methods}

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aodlab.base import literals
-from aodlab.base.arguments import brief
+from aodlab.base.arguments import short_repr
 from aodlab.base.errors import AodlabError
 
 _CLASS = "__jsonclass__"
@@ -26,12 +26,12 @@ class Encoding(NamedTuple):
 
 def _array(shape: Any, dtype: Any, data: Any) -> Any:
     if not isinstance(dtype, str) or not _DTYPE.fullmatch(dtype):
-        raise AodlabError(f"An array has the type {brief(dtype)}; only real numbers and booleans are accepted.")
+        raise AodlabError(f"An array has the type {short_repr(dtype)}; only real numbers and booleans are accepted.")
     if not isinstance(shape, list | tuple) or not all(type(size) is int and size >= 0 for size in shape):
-        raise AodlabError(f"An array has the shape {brief(shape)}.")
+        raise AodlabError(f"An array has the shape {short_repr(shape)}.")
     values = np.frombuffer(base64.b64decode(data, validate=True), dtype)
     if not values.size and math.prod(filter(None, shape)) > 1:  # it would cost nothing to send, and much to go through
-        raise AodlabError(f"An empty array has the shape {brief(shape)}.")
+        raise AodlabError(f"An empty array has the shape {short_repr(shape)}.")
     return (values.view(np.uint8) != 0 if values.dtype == bool else values.copy()).reshape(shape)
 
 
@@ -52,8 +52,8 @@ def _listed(kind: type) -> Callable[[Any], Any]:
     return make
 
 
-_CALLS: literals.Makers = {"nparray": _array, "npscalar": _scalar, "OrderedDict": _mapping}
-_CLASSES: literals.Makers = {**_CALLS, "tuple": _listed(tuple), "set": _listed(set), "dict": _mapping}
+_CALLS: literals.Constructors = {"nparray": _array, "npscalar": _scalar, "OrderedDict": _mapping}
+_CLASSES: literals.Constructors = {**_CALLS, "tuple": _listed(tuple), "set": _listed(set), "dict": _mapping}
 
 
 def _parts(array: Any) -> tuple[list[int], str, str]:
@@ -93,12 +93,12 @@ def _unwrapped(found: dict[str, Any]) -> Any:
         return found
     name, arguments = found[_CLASS]
     if name not in _CLASSES:
-        raise AodlabError(f"Values of the type {brief(name)} are not accepted.")
+        raise AodlabError(f"Values of the type {short_repr(name)} are not accepted.")
     return _CLASSES[name](*arguments)
 
 
 def _check_depth(line: str) -> None:
-    most = _JSON_LEVELS * literals.DEEPEST
+    most = _JSON_LEVELS * literals.MAX_DEPTH
     if line.count("[") + line.count("{") > most:
         brackets = np.frombuffer(_NOT_BRACKETS.sub("", line).encode(), np.uint8)
         if np.cumsum(np.where(np.isin(brackets, list(b"[{")), 1, -1)).max(initial=0) > most:
@@ -110,7 +110,7 @@ def _decode_2(line: str) -> Any:
     try:
         return _DECODER.decode(line)
     except (ValueError, TypeError, OverflowError, RecursionError) as error:
-        raise AodlabError(f"It is malformed: {brief(str(error))}.") from None
+        raise AodlabError(f"It is malformed: {short_repr(str(error))}.") from None
 
 
 _DECODER = json.JSONDecoder(object_hook=_unwrapped)

@@ -15,7 +15,7 @@ from aodlab import core
 from aodlab.base import platform
 from aodlab.base.arguments import instance, integer
 from aodlab.base.errors import AodlabError
-from aodlab.remote import doors, pyon, wire
+from aodlab.remote import access, pyon, wire
 
 if TYPE_CHECKING:
     from aodlab.engine import Engine
@@ -45,12 +45,12 @@ class Server:
         self,
         engine: "Engine",
         listeners: list[socket.socket],
-        allowed: list[doors.Network] | None,
+        allowed: list[access.Network] | None,
         tls: ssl.SSLContext | None,
     ) -> None:
-        from aodlab.remote.verbs import Desk  # late, since it needs the native core
+        from aodlab.remote.methods import ServerState  # late, since it needs the native core
 
-        self._desk = Desk(engine)
+        self._desk = ServerState(engine)
         self._listeners = listeners
         self._port: int = listeners[0].getsockname()[1]
         self._allowed = allowed
@@ -98,7 +98,7 @@ class Server:
 
     def _admit(self, guest: _Guest) -> None:
         with self._lock:
-            is_allowed = self._allowed is None or doors.is_within(guest.host, self._allowed)
+            is_allowed = self._allowed is None or access.is_within(guest.host, self._allowed)
             silent = next((other for other in self._guests if not other.greeted), None)
             if is_allowed and silent and len(self._guests) >= MOST_CONNECTIONS:
                 self._guests.remove(silent)
@@ -112,7 +112,7 @@ class Server:
 
     def _attend(self, guest: _Guest) -> None:
         try:
-            platform.notice_if_it_vanishes(guest.socket)
+            platform.enable_keepalive(guest.socket)
             guest.socket.settimeout(_GREETING_TIME)
             if self._tls:
                 guest.socket = secured = self._tls.wrap_socket(guest.socket, True, do_handshake_on_connect=False)
@@ -130,10 +130,10 @@ class Server:
                 self._guests.remove(guest)
 
     def _converse(self, guest: _Guest, lines: wire.Lines, encoding: pyon.Encoding) -> None:
-        from aodlab.remote import calls, verbs
+        from aodlab.remote import calls, methods
 
         ending = threading.Event()
-        own = verbs.Verbs(self._desk, lambda: platform.has_hung_up(guest.socket), ending.set)
+        own = methods.RemoteMethods(self._desk, lambda: platform.is_disconnected(guest.socket), ending.set)
         lines.write(encoding.encode(set(calls.METHODS)))
         try:
             while not ending.is_set():
@@ -207,15 +207,15 @@ def serve(
 
     instance("engine", engine, Engine)
     port = integer("port", port, 0, 65535)
-    addresses = doors.addresses_of(host)
-    exposed = [address for address in addresses if not doors.is_loopback(address)]
+    addresses = access.addresses_of(host)
+    exposed = [address for address in addresses if not access.is_loopback(address)]
     if exposed and allow is None and tls is None:
         raise AodlabError(
             f"On {exposed[0]}, anyone on the network could drive the rf amplifier. Pass allow, the hosts that may "
             "connect, or tls, for client certificates."
         )
-    allowed = None if allow is None else doors.networks_of(allow)
+    allowed = None if allow is None else access.networks_of(allow)
     context = None if tls is None else wire.tls_context(tls, of_a_server=True)
     for earlier in [server for server in _servers if server.port == port]:
         earlier.close()
-    return Server(engine, doors.listen(addresses, port), allowed, context)
+    return Server(engine, access.listen(addresses, port), allowed, context)

@@ -4,13 +4,13 @@ import ast
 from typing import Any, NamedTuple
 
 from aodlab.base import literals
-from aodlab.base.arguments import brief
+from aodlab.base.arguments import short_repr
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import MEGABYTE, decode, read_bytes
 from aodlab.base.types import PathLike
 
 
-class Setting(NamedTuple):
+class NotebookParameter(NamedTuple):
     default: Any
     meaning: str
 
@@ -22,10 +22,10 @@ def read_notebook(path: PathLike) -> Any:
     try:
         return nbformat.reads(text, as_version=4)  # type: ignore[no-untyped-call]
     except Exception as error:  # nbformat raises many kinds
-        raise AodlabError(f"{path} is not a Jupyter notebook: {brief(str(error))}") from None
+        raise AodlabError(f"{path} is not a Jupyter notebook: {short_repr(str(error))}") from None
 
 
-def parameters(notebook: Any) -> dict[str, Setting]:
+def parameters(notebook: Any) -> dict[str, NotebookParameter]:
     """The assignments in the cell tagged "parameters". A default that is no plain literal is given as None."""
     source = next((cell.source for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ())), "")
     try:
@@ -39,7 +39,9 @@ def parameters(notebook: Any) -> dict[str, Setting]:
             is_constant = isinstance(node.value, ast.Constant)
             default = getattr(node.value, "value", None) if is_constant else _default(ast.unparse(node.value))
             comment = source.splitlines()[(node.end_lineno or 1) - 1].encode()[node.end_col_offset :].decode()
-            found[target.id] = Setting(None if isinstance(default, set | bytes) else default, comment.strip(" #"))
+            found[target.id] = NotebookParameter(
+                None if isinstance(default, set | bytes) else default, comment.strip(" #")
+            )
     return found
 
 

@@ -4,11 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 from aodlab.base import literals
-from aodlab.base.arguments import brief, nearest
+from aodlab.base.arguments import short_repr, suggestion
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import MEGABYTE, decode, parse_json, read_bytes
 from aodlab.base.types import PathLike
-from aodlab.reports.notebooks import Setting
+from aodlab.reports.notebooks import NotebookParameter
 
 _WORDS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _YAML_WORDS = {"true": True, "false": False, "yes": True, "no": False, "null": None, "~": None, "": None}
@@ -24,12 +24,12 @@ class Parsed(NamedTuple):
 Given = dict[str, str | Parsed]
 
 
-def converted(given: Given, known: dict[str, Setting]) -> dict[str, Any]:
+def converted(given: Given, known: dict[str, NotebookParameter]) -> dict[str, Any]:
     """Each as the type of its default. Text stays text, whatever it looks like."""
     values = {}
     for name, value in given.items():
         if name not in known:
-            hint = nearest(name, known) if known else "This notebook has none."
+            hint = suggestion(name, known) if known else "This notebook has none."
             raise AodlabError(f"There is no parameter {name!r}. {hint}")
         default = known[name].default
         if isinstance(value, str):
@@ -52,7 +52,9 @@ def _from_text(name: str, text: str, default: Any) -> Any:
         try:
             value = literals.parse(text)
         except AodlabError as error:
-            raise AodlabError(f"The parameter {name} is {brief(text)}. {error} Text in a list takes quotes.") from None
+            raise AodlabError(
+                f"The parameter {name} is {short_repr(text)}. {error} Text in a list takes quotes."
+            ) from None
         return _like(name, value, default)
     number = _number(text)
     if number is None and default is not None:
@@ -79,7 +81,9 @@ def _like(name: str, value: Any, default: Any) -> Any:
     if isinstance(default, dict) and isinstance(value, dict):
         return value
     if isinstance(default, list | tuple | dict) or isinstance(value, list | tuple | dict):
-        raise AodlabError(f"The parameter {name} is {brief(value)}; it must be of the kind of {brief(default)}.")
+        raise AodlabError(
+            f"The parameter {name} is {short_repr(value)}; it must be of the kind of {short_repr(default)}."
+        )
     return _from_text(name, str(value), default)
 
 
@@ -88,7 +92,9 @@ def _require_plain(name: str, value: Any) -> None:
         for inner in [*value, *value.values()] if isinstance(value, dict) else value:
             _require_plain(name, inner)
     elif isinstance(value, set | bytes) or (isinstance(value, float) and not math.isfinite(value)):
-        raise AodlabError(f"The parameter {name} holds {brief(value)}; it takes finite numbers, text, lists and dicts.")
+        raise AodlabError(
+            f"The parameter {name} holds {short_repr(value)}; it takes finite numbers, text, lists and dicts."
+        )
 
 
 def from_file(path: PathLike) -> Given:
@@ -123,7 +129,7 @@ class _Yaml:
         for key, node in root.value:
             if not isinstance(key.value, str) or key.value in given:
                 raise AodlabError(f"The name on line {key.start_mark.line + 1} is given twice, or is no name.")
-            value = self._value(node, literals.DEEPEST)
+            value = self._value(node, literals.MAX_DEPTH)
             is_bare = isinstance(node.value, str) and not node.style and not isinstance(value, bool | None)
             given[key.value] = node.value if is_bare else Parsed(value)
         return given
@@ -131,7 +137,7 @@ class _Yaml:
     def _value(self, node: Any, depth: int) -> Any:
         self._left -= 1
         if not depth or self._left < 0:
-            raise AodlabError(f"The limits are {_MOST_VALUES:,} values, nested {literals.DEEPEST} deep.")
+            raise AodlabError(f"The limits are {_MOST_VALUES:,} values, nested {literals.MAX_DEPTH} deep.")
         if "python" in node.tag or node.tag.startswith("!"):
             raise AodlabError(f"Line {node.start_mark.line + 1} has the tag {node.tag}; only plain values are read.")
         if node.id == "sequence":

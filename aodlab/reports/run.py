@@ -15,7 +15,7 @@ from aodlab.base.arguments import instance
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import as_path, saving, write_bytes
 from aodlab.base.types import PathLike
-from aodlab.bench import Bench, loading
+from aodlab.bench import Bench, loader
 from aodlab.bench.bench import provenance
 from aodlab.calibration.calibration import Calibration
 from aodlab.engine import Engine
@@ -52,7 +52,7 @@ class Run:
     ) -> Iterator[Engine]:
         """An engine on a bench file, or on "simulated" with any further keywords. It logs the meter's readings."""
         opened = (
-            Bench.simulated(seed=seed, **simulated) if bench in ("simulated", "") else loading.load(Bench, bench, seed)
+            Bench.simulated(seed=seed, **simulated) if bench in ("simulated", "") else loader.load(Bench, bench, seed)
         )
         self._provenance = provenance(opened) | {
             "seed": seed,
@@ -73,7 +73,9 @@ class Run:
         if (self.folder / METRICS).exists():
             raise AodlabError(f"{self.folder} holds a finished run, which is never overwritten. Make a new Run.")
         kind = {"format": "aodlab.result", "format_version": 1}
-        data = data.assign_attrs(netcdf.stamp("result", procedure=self.name, **self._provenance) | data.attrs | kind)
+        data = data.assign_attrs(
+            netcdf.standard_attributes("result", procedure=self.name, **self._provenance) | data.attrs | kind
+        )
         try:
             data = verdict.judged(data, limits)
         finally:  # a mistake in a limit must not cost the measurement

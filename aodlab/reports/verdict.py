@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from aodlab.base.arguments import nearest, number
+from aodlab.base.arguments import number, suggestion
 from aodlab.base.errors import AodlabError
 from aodlab.modules import UNITS
 
@@ -22,7 +22,7 @@ def judged(data: xr.Dataset, limits: dict[str, Limit]) -> xr.Dataset:
     data = data.copy()
     for name, limit in limits.items():
         if name not in metrics(data):
-            raise AodlabError(f"There is no metric {name!r} to put a limit on. {nearest(name, metrics(data))}")
+            raise AodlabError(f"There is no metric {name!r} to put a limit on. {suggestion(name, metrics(data))}")
         if not isinstance(limit, tuple | list) or len(limit) != 2:
             raise AodlabError(f"The limit on {name} must be (low, high), with None for an open end.")
         ends = {

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
-from aodlab.base.arguments import nearest, number
+from aodlab.base.arguments import number, suggestion
 from aodlab.base.errors import AodlabError
 
 PAPER_BAND = (80e6, 122e6)
@@ -63,7 +63,7 @@ class Physics:
         for name, value in values.items():
             if name not in known:
                 others = ["sample_rate", "band", "clock", "block_samples", "blocks", "seed", "axes", "power_limit"]
-                raise AodlabError(f"The simulated bench has no parameter {name!r}. {nearest(name, known + others)}")
+                raise AodlabError(f"The simulated bench has no parameter {name!r}. {suggestion(name, known + others)}")
             default = abs(getattr(cls, name))
             low = -100.0 if name in _SIGNED else default / 20 if name in _POSITIVE else 0.0
             high = {"transmission": 1.0, "ripple": 0.5}.get(

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Samples
-from aodlab.hardware.sequencer import GRANULE, MOST_LOOPS, SHORTEST_VALUES, SLOTS, STEPS, Sequencer, Step
+from aodlab.hardware.sequencer import GRANULE, MOST_LOOPS, SHORTEST_VALUES, SLOTS, STEPS, Sequencer, SequencerStep
 
 MEMORY = 2**31  # samples, shared by the channels
 UPLOAD_SPEED = 2.8e9  # bytes a second
@@ -30,9 +30,11 @@ class SimulatedSequencer(Sequencer):
         self._rate = rate
         self._wall = wall
         self._armed = external_start
-        self._steps: dict[int, tuple[Step, int]] = {}  # each with the length that its slot had when it was written
+        self._steps: dict[
+            int, tuple[SequencerStep, int]
+        ] = {}  # each with the length that its slot had when it was written
         self._index = 0
-        self._step = Step(0, 0)  # as it was when the card entered it
+        self._step = SequencerStep(0, 0)  # as it was when the card entered it
         self._entered = 0  # samples
         self._position = 0
         self._clock = time.monotonic()
@@ -113,7 +115,7 @@ class SimulatedSequencer(Sequencer):
             if left > _SLEEP_OVERSHOOT:
                 time.sleep(left - _SLEEP_OVERSHOOT)
 
-    def write(self, index: int, step: Step) -> None:
+    def write(self, index: int, step: SequencerStep) -> None:
         within = 0 <= index < STEPS and 0 <= step.next < STEPS and 1 <= step.loops <= MOST_LOOPS
         if not within or step.slot not in self.memory:
             raise AodlabError(f"Step {index} cannot be {step}.")

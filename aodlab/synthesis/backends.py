@@ -7,7 +7,7 @@ from aodlab.base.arguments import choice, integer
 from aodlab.base.errors import AodlabError
 from aodlab.base.platform import cores
 from aodlab.core import _native
-from aodlab.synthesis import bank, cuda
+from aodlab.synthesis import cuda, filter_bank
 
 _BUILDS = ("avx512", "avx2", "baseline")
 MAX_THREADS = 64
@@ -29,7 +29,7 @@ def resolve(backend: str) -> str:
     """The name of what will run: "cuda", a CPU build, or "per-sample"."""
     builds = _native.kernels()
     choice("back end", backend, dict.fromkeys(("auto", "cpu", "cuda", "per-sample", *_BUILDS, *builds)))
-    if backend == "auto" and cuda.trusted():
+    if backend == "auto" and cuda.is_usable():
         return "cuda"
     if backend in _BUILDS and backend not in builds:
         raise AodlabError(f"This processor cannot run the {backend} back end; it can run {', '.join(builds)}.")
@@ -44,8 +44,8 @@ def build(
     if name == "cuda":
         return cuda.synthesiser(block_samples, on_gpu)
     if name == "per-sample":
-        return _native.cpu_synthesiser(_native.kernels()[0], count, *bank.design(None, rate))
-    return _native.cpu_synthesiser(name, count, *bank.design(band, rate))
+        return _native.cpu_synthesiser(_native.kernels()[0], count, *filter_bank.design(None, rate))
+    return _native.cpu_synthesiser(name, count, *filter_bank.design(band, rate))
 
 
 def offline_block(name: str) -> int:
@@ -54,7 +54,9 @@ def offline_block(name: str) -> int:
 
 
 @contextmanager
-def borrowed(name: str, threads: int | None, band: tuple[float, float], rate: float) -> Iterator[_native.Synthesiser]:
+def borrow_synthesiser(
+    name: str, threads: int | None, band: tuple[float, float], rate: float
+) -> Iterator[_native.Synthesiser]:
     """A synthesiser that does not disturb a stream beside it. Building one takes as long as a short render."""
     count = _thread_count(threads)
     if name == "cuda":

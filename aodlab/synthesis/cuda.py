@@ -13,14 +13,14 @@ import numpy as np
 
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.extras import install_command
-from aodlab.base.platform import keeping_the_locale
+from aodlab.base.platform import preserve_locale
 from aodlab.base.units import MHz, us
 from aodlab.calibration.calibration import Calibration
 from aodlab.core import _native
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
 from aodlab.synthesis import reference
-from aodlab.synthesis.prepare import Setting
+from aodlab.synthesis.config import SynthesisConfig
 
 # CuPy adds -ftz=true and the architecture, and NVRTC 12.1 to 12.8 refuse an option that is given twice.
 # Warning 177 is of constants that only the host uses.
@@ -66,7 +66,7 @@ def cupy() -> Any:
 def _kernel(device: int) -> Any:
     """Cached for each device, which also keeps the kernel loaded."""
     try:
-        with keeping_the_locale():
+        with preserve_locale():
             return cupy().RawModule(code=source(), options=OPTIONS).get_function("synthesise")
     except Exception as error:
         raise AodlabError(f"The CUDA kernels did not compile for GPU {device}: {error}") from None
@@ -110,12 +110,12 @@ def self_test() -> None:
     nearby = array.shifted(0.1 * MHz, 0.1 * MHz)
     far = array.shifted(4 * MHz, -2 * MHz).scaled(0.5)
     sequence = Sequence.start(array).hold(1 * us).move(nearby, 4 * us, "linear").move(far, 2 * us).ramp(0, 1 * us)
-    setting = Setting(calibration, 700e6)
-    wanted = reference.waveform(sequence, calibration.model, setting.rate)
+    config = SynthesisConfig(calibration, 700e6)
+    wanted = reference.waveform(sequence, calibration.model, config.rate)
     found = np.zeros(wanted.shape, np.int16)
     try:
         with offline() as made:
-            made.render(setting.prepare(sequence).program, setting.model, 0, 4096, found)
+            made.render(config.prepare(sequence).program, config.model, 0, 4096, found)
     except RuntimeError as error:
         raise AodlabError(f"The GPU's self-test did not run: {error}") from None
     if (error_lsb := np.abs(found - wanted).max()) > _MOST_ERROR:
@@ -125,7 +125,7 @@ def self_test() -> None:
 
 
 @cache
-def trusted() -> bool:
+def is_usable() -> bool:
     """Whether "auto" may use a GPU. One that is there but fails is reported."""
     found = importlib.util.find_spec("cupy")
     a_mere_folder = found is not None and found.origin is None and found.submodule_search_locations is not None

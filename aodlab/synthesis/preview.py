@@ -9,11 +9,11 @@ from aodlab.base import html
 from aodlab.base.types import Floats, Samples
 from aodlab.base.units import MHz, time_text, us
 from aodlab.core import _native
-from aodlab.patterns.packing import Packed, raw_rows, samples_in
+from aodlab.patterns.packing import PackedSegments, count_samples, raw_rows
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.tones import Segment, as_series, evaluate, is_still
-from aodlab.synthesis.prepare import Setting, native_model, native_program
-from aodlab.synthesis.rehearsal import windows
+from aodlab.synthesis.clipping_predictor import windows
+from aodlab.synthesis.config import SynthesisConfig, native_model, native_program
 
 BLOCK = 65536
 _HEADROOM = 8  # the samples are rendered this much smaller, so that peaks beyond full scale can be seen
@@ -64,12 +64,16 @@ def preview_facts(found: Preview, name: str = "MHz", unit: float = MHz) -> list[
 
 
 def preview(
-    sequence: Sequence, before: _native.Sounding, setting: Setting, synthesiser: _native.Synthesiser, buffer: float
+    sequence: Sequence,
+    before: _native.ToneState,
+    config: SynthesisConfig,
+    synthesiser: _native.Synthesiser,
+    buffer: float,
 ) -> Preview:
     """`before` is what the sequence follows, and `buffer` the seconds by which synthesis may fall behind."""
-    packed = setting.prepare(sequence).packed
-    total = samples_in(packed, setting.rate)
-    program, model = _quieter(packed, setting)
+    packed = config.prepare(sequence).packed
+    total = count_samples(packed, config.rate)
+    program, model = _quieter(packed, config)
 
     def timed(start: int, out: Samples) -> float:
         began = time.perf_counter()
@@ -78,7 +82,7 @@ def preview(
 
     peak = clipped = rendered = 0
     spent = behind = most_behind = 0.0
-    for start in windows(packed, setting.rate, total, _WINDOW, _MOST_WINDOWS):
+    for start in windows(packed, config.rate, total, _WINDOW, _MOST_WINDOWS):
         out = np.ones((min(_WINDOW, total - start), packed.axes), np.int16)
         seconds = min(timed(start, out), timed(start, out))
         size = np.abs(out)
@@ -86,10 +90,10 @@ def preview(
         clipped += int((size > _native.FULL_SCALE / _HEADROOM + 1).sum())
         spent += seconds
         rendered += len(out)
-        behind = max(0.0, behind + seconds - len(out) / setting.rate)
+        behind = max(0.0, behind + seconds - len(out) / config.rate)
         most_behind = max(most_behind, behind)
-    load = spent * setting.rate / rendered
-    power, closest, chirp = np.array([_extremes(s, setting) for s in dict.fromkeys(sequence)]).T
+    load = spent * config.rate / rendered
+    power, closest, chirp = np.array([_extremes(s, config) for s in dict.fromkeys(sequence)]).T
     return Preview(
         duration=sequence.duration,
         peak=peak * _HEADROOM / _native.FULL_SCALE,
@@ -103,19 +107,19 @@ def preview(
     )
 
 
-def _quieter(packed: Packed, setting: Setting) -> tuple[_native.Program, _native.Model | None]:
+def _quieter(packed: PackedSegments, config: SynthesisConfig) -> tuple[_native.Program, _native.Model | None]:
     factor = _HEADROOM**-2.0
-    model = None if setting.calibration is None else native_model(setting.calibration, setting.rate, factor)
+    model = None if config.calibration is None else native_model(config.calibration, config.rate, factor)
     level = packed.level * np.where(raw_rows(packed), factor, 1)[:, None]
-    return native_program(packed._replace(level=level), setting.rate, model), model
+    return native_program(packed._replace(level=level), config.rate, model), model
 
 
-def _extremes(segment: Segment, setting: Setting) -> tuple[float, float, float]:
+def _extremes(segment: Segment, config: SynthesisConfig) -> tuple[float, float, float]:
     """A segment's largest power, closest approach and fastest chirp."""
     u = np.linspace(0, 1, 1 if all(map(is_still, segment.axes)) else _INSTANTS)
     frequency = [evaluate(t.frequency, u) for t in segment.axes]
     level = [np.maximum(evaluate(t.efficiency, u), 0) for t in segment.axes]
-    power = level if segment.raw or setting.calibration is None else setting.calibration.model.powers(frequency, level)
+    power = level if segment.raw or config.calibration is None else config.calibration.model.powers(frequency, level)
     closest, chirp = np.inf, 0.0
     for tones, path, light in zip(segment.axes, frequency, level, strict=True):
         lit = light.max(axis=0) > 0

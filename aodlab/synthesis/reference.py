@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from aodlab.base.types import Floats
 from aodlab.calibration.model import Model
 from aodlab.core import _native
-from aodlab.patterns.sequence import as_sequence
+from aodlab.patterns.sequence import as_sequence, store_of
 from aodlab.patterns.tones import Segment, Tones, as_series, evaluate
-from aodlab.synthesis.prepare import native_program
+from aodlab.synthesis.config import native_program
 
 _WORK = 2**15  # samples times tones, computed at once
 
@@ -24,7 +24,7 @@ def waveform(segments: Iterable[Segment], model: Model | None, rate: float) -> F
     """
     sequence = as_sequence(segments)
     played = [segment for segment in sequence if segment.duration] or [replace(sequence[-1], duration=1 / rate)]
-    entries = _native.Sounding().entries(native_program(sequence.chain.packed, rate, None), len(played))
+    entries = _native.ToneState().entries(native_program(store_of(sequence).packed, rate, None), len(played))
     parts = []
     reached = [np.empty(0), np.empty(0)]  # each axis's phases, in turns
     for segment, entry in zip(played, entries, strict=True):

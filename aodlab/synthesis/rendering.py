@@ -11,11 +11,11 @@ from aodlab.base.types import Samples
 from aodlab.base.units import time_text
 from aodlab.calibration.calibration import Calibration
 from aodlab.core import _native
-from aodlab.patterns.packing import samples_in
-from aodlab.patterns.sequence import Sequence, as_sequence
+from aodlab.patterns.packing import count_samples
+from aodlab.patterns.sequence import Sequence, as_sequence, store_of
 from aodlab.patterns.tones import Segment
 from aodlab.synthesis import backends, reference
-from aodlab.synthesis.prepare import Setting
+from aodlab.synthesis.config import SynthesisConfig
 
 MAX_SAMPLES = 2**28
 MAX_REFERENCE_SAMPLES = 2**25
@@ -38,36 +38,36 @@ def render(
     sequence = as_sequence(segments)
     if calibration is not None:
         instance("calibration", calibration, Calibration)
-    setting = _setting(calibration, positive("sample_rate", sample_rate, MAX_RATE))
-    prepared = setting.prepare(sequence)
-    count = length(sequence, setting.rate, MAX_REFERENCE_SAMPLES if backend == "reference" else MAX_SAMPLES)
+    config = _setting(calibration, positive("sample_rate", sample_rate, MAX_RATE))
+    checked = config.prepare(sequence)
+    count = sample_count(sequence, config.rate, MAX_REFERENCE_SAMPLES if backend == "reference" else MAX_SAMPLES)
     if backend == "reference":
-        exact = np.rint(reference.waveform(sequence, calibration.model if calibration else None, setting.rate))
+        exact = np.rint(reference.waveform(sequence, calibration.model if calibration else None, config.rate))
         out = np.clip(exact, -_native.FULL_SCALE, _native.FULL_SCALE).astype(np.int16)
         clipped = int((out != exact).sum())
     else:
-        out = np.empty((count, prepared.packed.axes), np.int16)
-        band = calibration.band if calibration else setting.band
+        out = np.empty((count, checked.packed.axes), np.int16)
+        band = calibration.band if calibration else config.band
         name = backends.resolve(backend)
         try:
-            with backends.borrowed(name, threads, band, setting.rate) as synthesiser:
-                clipped = synthesiser.render(prepared.program, setting.model, 0, backends.offline_block(name), out)
+            with backends.borrow_synthesiser(name, threads, band, config.rate) as synthesiser:
+                clipped = synthesiser.render(checked.program, config.model, 0, backends.offline_block(name), out)
         except RuntimeError as error:
             raise AodlabError(f"Rendering stopped: {error}") from None
     if clipped:
-        warn(clipping(clipped))
+        warn(clipping_message(clipped))
     return out
 
 
 @lru_cache(maxsize=4)
-def _setting(calibration: Calibration | None, rate: float) -> Setting:
+def _setting(calibration: Calibration | None, rate: float) -> SynthesisConfig:
     """Kept, with the model's tables and what has passed the checks, for the next call."""
-    return Setting(calibration, rate)
+    return SynthesisConfig(calibration, rate)
 
 
-def length(sequence: Sequence, rate: float, limit: float = MAX_SAMPLES) -> int:
+def sample_count(sequence: Sequence, rate: float, limit: float = MAX_SAMPLES) -> int:
     """A sequence's samples, refused above `limit`."""
-    count = samples_in(sequence.chain.packed, rate)
+    count = count_samples(store_of(sequence).packed, rate)
     if count > limit:
         raise AodlabError(
             f"That is {count:,} samples ({time_text(count / rate)}); the limit is {limit:,} "
@@ -76,5 +76,5 @@ def length(sequence: Sequence, rate: float, limit: float = MAX_SAMPLES) -> int:
     return count
 
 
-def clipping(count: int) -> str:
+def clipping_message(count: int) -> str:
     return f"{count:,} samples were clipped at the card's full scale. Ask for less light, or choose better phases."

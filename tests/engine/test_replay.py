@@ -23,7 +23,8 @@ from aodlab import (
     procedures,
     us,
 )
-from aodlab.hardware.sequencer import SLOTS, STEPS, Step
+from aodlab.engine.engine import player_of
+from aodlab.hardware.sequencer import SLOTS, STEPS, SequencerStep
 from aodlab.simulation.sequencer import SimulatedSequencer
 
 FLAT = uncoupled()
@@ -111,7 +112,7 @@ def test_a_wait_loops_until_its_trigger(rig, source):
 def test_a_long_hold_is_looped_and_lasts_exactly_as_long_as_asked(rig):
     sequence = Sequence.start(pair(100)).hold(6.1234 * ms).ramp(0, 0)
     ticket = rig.engine.submit(sequence)
-    assert rig.engine.player.chain.room()[0] >= SLOTS - 6
+    assert player_of(rig.engine).chain.room()[0] >= SLOTS - 6
     rig.play(7 * ms)
     assert ticket.wait(30) and np.flatnonzero(rig.samples.any(axis=1))[-1] + 1 == round(6.1234 * ms * RATE)
     assert 0 < ticket.largest_detuning <= 1000
@@ -141,7 +142,7 @@ def test_a_request_cuts_in_on_whatever_plays(rig, name, verb):
     assert busy.wait(0) == played_out and not busy.repeating
     assert np.abs(Witness(rig.samples).tone(0, 120 * MHz)).max() < 0.01
     assert_kept(rig)
-    assert rig.engine.player.chain.room() == (SLOTS - 2, STEPS - 1)
+    assert player_of(rig.engine).chain.room() == (SLOTS - 2, STEPS - 1)
 
 
 @pytest.mark.parametrize("name", ["a loop", "a loop with a wait"])
@@ -228,7 +229,7 @@ def test_a_grid_is_moved_by_under_a_kilohertz_stays_even_and_has_no_seam(engine,
     foretold, ticket = engine.check(grid), engine.show(grid)
     ticket.wait(30)
     assert np.array_equal(foretold.detuning, ticket.detuning) and ticket.largest_detuning <= 1000
-    loop = sum(node.samples for node in engine.player.chain.current.onwards())
+    loop = sum(node.samples for node in player_of(engine).chain.current.onwards())
     samples = engine.tap(loop)[:, 0].astype(float)
     spectrum = np.abs(np.fft.rfft(samples))
     tones = np.sort(np.argsort(spectrum)[-50:])
@@ -239,7 +240,7 @@ def test_a_grid_is_moved_by_under_a_kilohertz_stays_even_and_has_no_seam(engine,
 
 def test_the_papers_grid_is_not_moved_at_all(engine):
     ticket = engine.show(Pattern.grid(50, 50, spacing=0.75 * MHz, center=101 * MHz, efficiency=0.5))
-    assert ticket.wait(30) and ticket.largest_detuning == 0 and engine.player.chain.current.samples == 8 * us * RATE
+    assert ticket.wait(30) and ticket.largest_detuning == 0 and player_of(engine).chain.current.samples == 8 * us * RATE
 
 
 def test_what_cannot_be_replayed_is_refused_with_the_limit_and_the_hold_plays_on(no_power_check):
@@ -264,7 +265,7 @@ def test_a_full_memory_pushes_back(engine):
         for _ in range(SLOTS):
             last = engine.submit(step, timeout=0)
     engine.trigger()
-    assert last.wait(30) and engine.player.chain.room() == (SLOTS - 2, STEPS - 1)
+    assert last.wait(30) and player_of(engine).chain.room() == (SLOTS - 2, STEPS - 1)
 
 
 def test_a_new_calibration_reaches_the_hold_and_what_is_queued(engine):
@@ -275,7 +276,7 @@ def test_a_new_calibration_reaches_the_hold_and_what_is_queued(engine):
         engine.trigger()
         power = 2 * np.mean((engine.tap()[:, 0] / 32767) ** 2)
         assert power == pytest.approx(beta * (2 / np.pi * np.arcsin(0.5**0.25)) ** 2, rel=1e-3)
-    assert engine.player.chain.room()[0] >= SLOTS - 3
+    assert player_of(engine).chain.room()[0] >= SLOTS - 3
 
 
 def test_a_hold_that_would_clip_is_steered_first():
@@ -317,7 +318,7 @@ def test_the_start_trigger_and_the_marker_work_in_replay(bench, card):
 def test_the_simulated_card_is_strict():
     card = SimulatedSequencer(2, RATE, False, False)
     card.upload(0, np.zeros((192, 2), np.int16))
-    card.write(0, Step(0, 0))
+    card.write(0, SequencerStep(0, 0))
     card.start(0)
     for slot, length, words in (
         (0, 192, "in use"),
@@ -327,8 +328,8 @@ def test_the_simulated_card_is_strict():
     ):
         with pytest.raises(AodlabError, match=words):
             card.upload(slot, np.zeros((length, 2), np.int16))
-    card.write(1, Step(0, 1))
-    card.write(0, Step(0, 1))
+    card.write(1, SequencerStep(0, 1))
+    card.write(0, SequencerStep(0, 1))
     card.play(192 + 191)
     assert card._index == 0  # it was entered once more before the change took effect
     card.play(1)

@@ -12,6 +12,7 @@ from helpers import RATE, array, assert_close, exact, recorded, rippled
 
 from aodlab import AodlabError, Bench, Calibration, Engine, MHz, Pattern, Segment, Sequence, StreamError, Tones, us
 from aodlab.base.errors import WaitTimeoutError
+from aodlab.engine.engine import player_of
 
 LIMIT, BLOCK = 0.2, 8192
 CALIBRATIONS = [rippled(), Calibration.from_curves([80e6, 122e6], 0.9, 0.7, 0.8, 0.9)]
@@ -97,7 +98,7 @@ def test_nothing_is_lost_repeated_or_reordered_and_the_power_limit_holds(seed, n
     spans, matched = {}, 0
     for sent in by_thread:
         assert {ticket.state for ticket, _ in sent} <= {"played", "replaced", "failed"}
-        assert all(ticket.state != "failed" for ticket, _ in sent if ticket.player is engine.player)
+        assert all(ticket.state != "failed" for ticket, _ in sent if ticket.player is player_of(engine))
         latest = {}
         for ticket, samples in (item for item in sent if item[0].state == "played"):
             assert ticket.first_sample > latest.get(ticket.player, -1)
@@ -123,6 +124,6 @@ def test_a_deep_ring_is_filled_in_runs_that_join_exactly():
     move = Sequence.start(array(5)).hold(30 * us).move(array(5).shifted(2 * MHz), 150 * us).ramp(0.5, 33 * us)
     with Engine(Bench.simulated(block_samples=1000, blocks=100), CALIBRATIONS[0], threads=2) as engine:
         assert_close(engine.record(move), exact(move, CALIBRATIONS[0]))
-        times = engine.player.stream.block_times()
+        times = player_of(engine).stream.block_times()
     runs = [len(list(run)) for _, run in groupby(times)]  # the blocks of a run share its time
     assert sum(length >= 6 for length in runs) > 10

@@ -24,6 +24,7 @@ from aodlab import (
     render,
     us,
 )
+from aodlab.engine.engine import player_of
 
 EXAMPLES = ROOT / "docs" / "benches"
 SPOT = Pattern(Tones(100 * MHz, 0.3), Tones(90 * MHz, 1.0))
@@ -50,7 +51,7 @@ def test_so_are_they_when_a_deep_ring_is_filled_in_runs(bench, card, calibration
         wanted = exact(move, calibration)
         engine.submit(move)
         until(lambda: len(card.arrived()) >= len(wanted))
-        times = engine.player.stream.block_times()
+        times = player_of(engine).stream.block_times()
     assert_close(card.arrived()[: len(wanted)], wanted)
     runs = [len(list(run)) for _, run in groupby(times)]  # the blocks of a run share its time
     assert sum(length >= 4 for length in runs) > 20
@@ -201,7 +202,7 @@ def test_a_card_held_by_another_kernel_names_it_and_is_free_once_that_ends(bench
 def test_real_time_settings_are_applied_or_warned_of(bench):
     core = min(os.sched_getaffinity(0))
     with Engine(bench(f"[realtime]\ncores = [{core}]")) as engine:
-        assert os.sched_getaffinity(engine.player.stream.thread_id()) == {core}
+        assert os.sched_getaffinity(player_of(engine).stream.thread_id()) == {core}
     with pytest.warns(AodlabWarning, match=r"Could not pin the stream to cores \[4000\]"):
         Engine(bench("[realtime]\ncores = [4000]")).close()
 

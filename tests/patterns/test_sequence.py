@@ -152,7 +152,7 @@ def test_a_profile_that_cannot_be_followed_is_refused(profile, words):
 
 
 def test_the_limits_stated_without_the_core_are_the_cores():
-    for name in ("MAX_TONES", "MAX_TERMS", "SAME_TONE"):
+    for name in ("MAX_TONES", "MAX_TERMS", "SAME_FREQUENCY_TOLERANCE"):
         assert getattr(tones, name) == getattr(_native, name)
     assert {rule.name: rule.value for rule in tones.PhaseRule} == {rule.name: rule.value for rule in _native.PhaseRule}
     assert all(getattr(packing, flag.name) == flag.value for flag in _native.Flag)

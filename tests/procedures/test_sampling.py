@@ -10,7 +10,7 @@ from helpers import FORMATS, python
 from PIL import Image
 
 from aodlab import AodlabError, Bench, Engine, fit, read_samples
-from aodlab.engine.opening import packaged_calibration
+from aodlab.engine.factory import packaged_calibration
 from aodlab.hardware import SavedImages, ThorlabsPM100
 from aodlab.procedures import sample
 

@@ -74,7 +74,7 @@ def test_what_is_saved_loads_equal(tmp_path, calibration):
 def test_text_formats_survive_a_windows_editor(tmp_path, name, encoding):
     (tmp_path / name).write_bytes((FORMATS / name).read_text().replace("\n", "\r\n").encode(encoding))
     found, wanted = READERS[name](tmp_path / name), READERS[name](FORMATS / name)
-    assert found == wanted or found.setup.description == wanted.setup.description
+    assert found == wanted or found.options.description == wanted.options.description
 
 
 @pytest.mark.parametrize("name", READERS)

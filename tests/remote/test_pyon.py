@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aodlab import AodlabError, Engine
-from aodlab.remote import calls, verbs, wire
+from aodlab.remote import calls, methods, wire
 from aodlab.remote.pyon import PYON_1, PYON_2
 
 LEAVES = st.none() | st.booleans() | st.integers(-(10**20), 10**20) | st.floats(allow_nan=False) | st.text(max_size=8)
@@ -58,7 +58,7 @@ def test_any_line_gives_a_value_or_a_clear_refusal(line):
 def test_any_arguments_get_a_reply_and_a_refusal_leaves_the_light_alone():
     names = sorted(set(calls.METHODS) - {"terminate", "wait"})
     with Engine() as engine:
-        own = verbs.Verbs(verbs.Desk(engine), lambda: False, pytest.fail)
+        own = methods.RemoteMethods(methods.ServerState(engine), lambda: False, pytest.fail)
         arguments = st.lists(VALUES | st.just(wire.pattern_to_wire(array(2))), max_size=5)
 
         @settings(max_examples=5 * settings().max_examples)

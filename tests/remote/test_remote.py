@@ -20,7 +20,7 @@ from witness import Witness
 
 from aodlab import AodlabError, AodlabWarning, Engine, MHz, Pattern, Sequence, StreamError, Tones, remote, us
 from aodlab.remote import server as servers
-from aodlab.remote import verbs, wire
+from aodlab.remote import wire
 
 EXCHANGES = sorted((Path(__file__).parent / "exchanges").iterdir())
 WAITING = Sequence.start(array(2)).wait_for_trigger()
@@ -207,7 +207,7 @@ def test_connections_and_names_have_limits(server, client, monkeypatch):
     others = [Raw(server.port) for _ in range(servers.MOST_CONNECTIONS - 1)]
     with pytest.raises(AodlabError, match="too many connections"):
         remote.connect(port=server.port)
-    monkeypatch.setattr(verbs, "MOST_NAMES", 2)
+    monkeypatch.setattr(methods, "MOST_NAMES", 2)
     for name in "aab":
         client.store(name, array(1))
     with pytest.raises(AodlabError, match="limits are 2 stored names"):
@@ -220,7 +220,7 @@ def test_connections_and_names_have_limits(server, client, monkeypatch):
 
 def test_no_one_is_let_in_by_accident(engine, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("aodlab.remote.doors.listen", lambda *_: pytest.fail("it went on to listen"))
+        patch.setattr("aodlab.remote.access.listen", lambda *_: pytest.fail("it went on to listen"))
         for keys, words in (
             ({"host": "*"}, "anyone on the network"),
             ({"host": ["127.0.0.1", "0.0.0.0"]}, "anyone on the network"),

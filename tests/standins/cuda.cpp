@@ -195,7 +195,7 @@ int cuLaunchKernel(uintptr_t kernel, unsigned blocks, unsigned, unsigned, unsign
     if (kernel != 1 || threads != block_threads || !blocks) return 1;
     knob["launches"]++;
     aod::Launch l = *static_cast<aod::Launch*>(arguments[0]);
-    l.pieces = host(l.pieces);
+    l.spans = host(l.spans);
     l.arena = host(l.arena);
     l.out = host(l.out);
     l.levels = host(l.levels);

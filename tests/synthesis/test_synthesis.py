@@ -15,11 +15,11 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from aodlab import AodlabError, AodlabWarning, Calibration, MHz, Pattern, Segment, Sequence, Tones, render, us
-from aodlab.base.platform import keeping_the_locale
+from aodlab.base.platform import preserve_locale
 from aodlab.core import _native
 from aodlab.patterns.profiles import PROFILES, between
 from aodlab.synthesis import backends, cuda
-from aodlab.synthesis.prepare import Setting
+from aodlab.synthesis.config import SynthesisConfig
 
 BANDS = [
     (80e6, 122e6, 700e6),
@@ -50,7 +50,7 @@ def backend(request):
 
 
 def rendered(segments, calibration, backend, rate=RATE, block=65536, threads=1, first=0, count=None):
-    sequence, setting = Sequence(segments), Setting(calibration, rate)
+    sequence, setting = Sequence(segments), SynthesisConfig(calibration, rate)
     out = np.zeros((count or sum(round(s.duration * rate) for s in sequence), calibration.axes), np.int16)
     synthesiser = backends.build(backend, threads, calibration.band, rate, block)
     synthesiser.render(setting.prepare(sequence).program, setting.model, first, block, out)
@@ -303,7 +303,7 @@ def test_bad_options_are_refused(calibration, options, words):
 
 def test_auto_trusts_only_a_gpu_that_matches_the_reference(gpu):
     assert backends.resolve("auto") == "cuda"
-    cuda.trusted.cache_clear()
+    cuda.is_usable.cache_clear()
     gpu["corrupt"] = 1
     with pytest.warns(AodlabWarning, match="Using the CPU.*differs from the reference"):
         assert backends.resolve("auto") == _native.kernels()[0]
@@ -335,7 +335,7 @@ def compiled(library, options):
     library.nvrtcCreateProgram(ctypes.byref(program), cuda.source().encode(), b"synthesise.cu", 0, None, None)
     words = (ctypes.c_char_p * len(options))(*(option.encode() for option in options))
     encoding = locale.getencoding()
-    with keeping_the_locale():
+    with preserve_locale():
         status = library.nvrtcCompileProgram(program, len(options), words)
     assert locale.getencoding() == encoding
     library.nvrtcGetProgramLogSize(program, ctypes.byref(size))

@@ -57,7 +57,7 @@ def roles_like(target: str) -> tuple[str, ...]:
     return ("efficiency", "light") if quantity in ("efficiency", "light") else (target,)
 
 
-def typed_columns(entries: Iterable[str]) -> dict[str, Column]:
+def parse_column_options(entries: Iterable[str]) -> dict[str, Column]:
     """From words such as `light=power:mW` and `monitor=2`."""
     columns: dict[str, Column] = {}
     for entry in filter(str.strip, entries):
@@ -70,7 +70,7 @@ def typed_columns(entries: Iterable[str]) -> dict[str, Column]:
     return columns
 
 
-def as_typed(message: str, each: str, between: str, words: Mapping[str, str]) -> str:
+def format_advice(message: str, each: str, between: str, words: Mapping[str, str]) -> str:
     """The advice in an error, for a command line or a panel. `each` formats one column."""
 
     def retold(found: re.Match[str]) -> str:

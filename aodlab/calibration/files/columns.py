@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from aodlab.base.arguments import brief, choice, instance, nearest
+from aodlab.base.arguments import choice, instance, short_repr, suggestion
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.types import Floats
 from aodlab.calibration.files.advice import Adviser, Column, roles_like
@@ -83,11 +83,11 @@ class _Reader:
             matches = [i for i, name in enumerate(headings) if name == where]
             matches = matches or [i for i, name in enumerate(headings) if squeeze(name) == squeeze(where)]
             if len(matches) != 1:
-                hint = nearest(where, headings) if headings and not matches else "Give its index, from 0."
+                hint = suggestion(where, headings) if headings and not matches else "Give its index, from 0."
                 raise AodlabError(f"{len(matches) or 'No'} columns are called {where!r}. {hint}")
             where = matches[0]
         if not isinstance(where, int) or not 0 <= where < width:
-            raise AodlabError(f"There is no column {brief(where)}; the table has columns 0 to {width - 1}.")
+            raise AodlabError(f"There is no column {short_repr(where)}; the table has columns 0 to {width - 1}.")
         if unit is None:
             return _Choice(where, stated_unit(headings[where]) if headings else "")
         return _Choice(where, squeeze(str(unit)))

@@ -15,7 +15,7 @@ from functools import cache
 
 import numpy as np
 
-from aodlab.base.arguments import brief
+from aodlab.base.arguments import short_repr
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.calibration.files.headings import guess, is_unit, recognise, squeeze
@@ -243,7 +243,7 @@ def from_workbook(content: bytes, sheet: str | None, limit: int, least: int = _L
             warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             if sheet is not None and sheet not in book.sheetnames:
-                raise AodlabError(f"It has no sheet {brief(sheet)}; its sheets are {book.sheetnames}.")
+                raise AodlabError(f"It has no sheet {short_repr(sheet)}; its sheets are {book.sheetnames}.")
             found = {page.title: _from_sheet(page, least) for page in book.worksheets if sheet in (None, page.title)}
     except AodlabError:
         raise

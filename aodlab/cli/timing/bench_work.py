@@ -7,7 +7,7 @@ import tracemalloc
 import numpy as np
 
 from aodlab.base.units import ms
-from aodlab.calibration.fitting import fit_quietly
+from aodlab.calibration.fitting import fit_without_warnings
 from aodlab.cli.timing.synthesis import Rows, array
 from aodlab.engine import Engine
 from aodlab.procedures.sampling import sample
@@ -27,11 +27,11 @@ def calibrating() -> Rows:
                 samples = samples.isel(sample=np.arange(count) % 20_000)
                 samples["efficiency"] = samples.efficiency + np.random.default_rng(0).normal(0, 0.002, count)
             tracemalloc.start()
-            fit_quietly(samples)
+            fit_without_warnings(samples)
             row["fit MB"] = tracemalloc.get_traced_memory()[1] / 1e6
             tracemalloc.stop()
             start = time.perf_counter()
-            fit_quietly(samples)
+            fit_without_warnings(samples)
             rows.append(row | {"fit s": time.perf_counter() - start})
     return rows
 

@@ -59,7 +59,7 @@ def submitting(rounds: int) -> Rows:
         Pattern(type(home.x)(np.sort(random.uniform(82 * MHz, 120 * MHz, 50)), random.uniform(0.5, 1, 50))),
     ):
         pattern.with_phases("optimised")
-        phases.forget_optimised()
+        phases.clear_optimised_cache()
         start = time.perf_counter()
         pattern.with_phases("optimised")
         seconds.append(time.perf_counter() - start)

@@ -18,11 +18,12 @@ from aodlab.bench import Bench
 from aodlab.calibration.calibration import Calibration
 from aodlab.core import _native
 from aodlab.engine import Engine
-from aodlab.engine.opening import packaged_calibration
-from aodlab.engine.streaming import StreamPlayer
+from aodlab.engine.engine import player_of
+from aodlab.engine.factory import packaged_calibration
+from aodlab.engine.stream_player import StreamPlayer
 from aodlab.patterns import raster
-from aodlab.patterns.painting import chart
 from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.raster_scan import example_picture
 from aodlab.patterns.sequence import Sequence
 from aodlab.simulation.card import SimulatedCard
 from aodlab.simulation.physics import PAPER_BAND
@@ -40,8 +41,9 @@ def calibration() -> Calibration:
 
 
 def stream_of(engine: Engine) -> _native.Stream:
-    assert isinstance(engine.player, StreamPlayer)
-    return engine.player.stream
+    player = player_of(engine)
+    assert isinstance(player, StreamPlayer)
+    return player.stream
 
 
 def card_of(engine: Engine) -> SimulatedCard:
@@ -157,7 +159,7 @@ def _ring_for(backend: str) -> int:
 
 def by_tones(rounds: int) -> Rows:
     best, threads = _native.kernels()[0], backends.default_threads()
-    others = [(name, 1) for name in _native.kernels()[1:] if name != "wide"] + [("cuda", 1)] * cuda.trusted()
+    others = [(name, 1) for name in _native.kernels()[1:] if name != "wide"] + [("cuda", 1)] * cuda.is_usable()
     rows = []
     for tones in (1, 10, 50, 200, 1024):
         cases = [("per-sample", 1), *((best, n) for n in sorted({1, min(2, threads), threads}))] + others * (
@@ -204,7 +206,7 @@ def _block_times(seconds: Floats) -> dict[str, float]:
 
 def worst_blocks(rounds: int) -> Rows:
     """A block's own cost is the median over the rounds, which all play the same blocks; that leaves out stalls."""
-    lines = raster(chart(), center=101 * MHz, span=36 * MHz)
+    lines = raster(example_picture(), center=101 * MHz, span=36 * MHz)
     loads = {
         "steady move": Sequence(list(steady_move(50)) * 25),
         "rearrangement": Sequence(list(rearrangement()) * 111),

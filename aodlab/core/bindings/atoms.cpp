@@ -10,14 +10,14 @@ using Field = Array<const std::complex<double>, 2>;  // empty where there is no 
 using Table = Array<const double, 2>;
 using Lines = Array<const double, 1>;
 
-struct Along {  // one axis of the scene
+struct AxisField {  // one axis of the scene
     Field field;
     Table centre;
     Table coupling;
     Lines static_lines;
 };
 
-atoms::Sound checked(const Along& axis, int margin) {
+atoms::Sound checked(const AxisField& axis, int margin) {
     const size_t paths = axis.centre.shape(0);
     const size_t steps = axis.centre.shape(1);
     expect(axis.coupling.shape(0) == paths && axis.coupling.shape(1) == steps, "bad coupling");
@@ -27,7 +27,7 @@ atoms::Sound checked(const Along& axis, int margin) {
 }
 
 // Moves the atoms, and writes the potential of each.
-void carry(const std::array<const Along*, 2>& axes, const atoms::Aperture& aperture, double static_depth,
+void carry(const std::array<const AxisField*, 2>& axes, const atoms::Aperture& aperture, double static_depth,
            std::array<double, 3> pull, Array<const int64_t, 2> paths, int64_t first, int64_t last,
            Array<double, 2> states, Array<double, 1> potentials) {
     const size_t count = states.shape(0);
@@ -50,10 +50,10 @@ void carry(const std::array<const Along*, 2>& axes, const atoms::Aperture& apert
 }  // namespace
 
 void bind_atoms(nb::module_& m) {
-    nb::class_<Along>(m, "Along")
+    nb::class_<AxisField>(m, "AxisField")
         .def(nb::init<Field, Table, Table, Lines>(), "field"_a, "centre"_a, "coupling"_a, "static_lines"_a);
     nb::class_<atoms::Aperture>(m, "Aperture").def(nb::init<int, int, double, double>());
-    m.def("carry_atoms", carry, "axes"_a, "aperture"_a, "static_depth"_a, "pull"_a, "paths"_a, "first"_a, "last"_a,
+    m.def("propagate_atoms", carry, "axes"_a, "aperture"_a, "static_depth"_a, "pull"_a, "paths"_a, "first"_a, "last"_a,
           "states"_a.noconvert(), "potentials"_a.noconvert());
 }
 

@@ -53,7 +53,7 @@ SynthesiserHandle make_cpu(const std::string& kernel, int threads, int hop, int 
     const int stride = halfway.empty() ? 1 : 2;
     const size_t half_hop = hop / stride / 2;
     expect(threads >= 1, "no threads");
-    expect(halfway.empty() || std::ranges::count(halfway_pairs, int(halfway.size())), "bad plan");
+    expect(halfway.empty() || std::ranges::count(upsampler_pairs, int(halfway.size())), "bad plan");
     expect(within(hop, 0, max_hop) && hop % (hop_step * stride) == 0, "bad plan");
     expect(twiddle.shape(0) <= max_bands && twiddle.shape(1) == 2 && twiddle.shape(2) == half_hop, "bad plan");
     const auto plan = std::make_unique<BankPlan>();
@@ -89,7 +89,7 @@ using ProgramHandle = Handle<const Program>;
 using ModelHandle = Handle<const Model>;
 
 Rendered render_unlocked(const SynthesiserHandle& synthesiser, const Excerpt& excerpt, const ModelHandle* model,
-                         int block_samples, const Array<int16_t, 2>& out, Guard* guard) {
+                         int block_samples, const Array<int16_t, 2>& out, PowerGuard* guard) {
     expect(within(out.shape(1), 1, 2) && block_samples > 0 && excerpt.first >= 0, "bad output");
     const nb::gil_scoped_release released;
     return render_excerpt(*synthesiser, excerpt, share(model).get(), int(out.shape(1)), block_samples, out.data(),
@@ -98,21 +98,22 @@ Rendered render_unlocked(const SynthesiserHandle& synthesiser, const Excerpt& ex
 
 // Returns how many values clipped.
 int64_t render(const SynthesiserHandle& synthesiser, const ProgramHandle& program, const ModelHandle* model,
-               int64_t first, int block_samples, Array<int16_t, 2> out, const Sounding* before) {
-    static const Sounding silence;
+               int64_t first, int block_samples, Array<int16_t, 2> out, const ToneState* before) {
+    static const ToneState silence;
     const Excerpt excerpt{*program, before ? *before : silence, first, int64_t(out.shape(0))};
     return render_unlocked(synthesiser, excerpt, model, block_samples, out, nullptr).clipped;
 }
 
-struct Measured {
+struct RenderResult {
     int64_t clipped;
     bool capped;
     std::array<double, 2> power;
 };
 
 // With a guard that has watched the samples before these.
-Measured render_guarded(const SynthesiserHandle& synthesiser, const ProgramHandle& program, const ModelHandle* model,
-                        int64_t first, int block_samples, Array<int16_t, 2> out, const Sounding& before, Guard& guard) {
+RenderResult render_guarded(const SynthesiserHandle& synthesiser, const ProgramHandle& program,
+                            const ModelHandle* model, int64_t first, int block_samples, Array<int16_t, 2> out,
+                            const ToneState& before, PowerGuard& guard) {
     const int count = int(out.shape(0));
     expect(synthesiser->blocks_on_host() && guard.axes() == int(out.shape(1)) && count > 0, "bad output");
     const Rendered rendered =
@@ -120,9 +121,9 @@ Measured render_guarded(const SynthesiserHandle& synthesiser, const ProgramHandl
     return {rendered.clipped, rendered.capped, {guard.take_power(0, count), guard.take_power(1, count)}};
 }
 
-void make_guard(Guard* guard, double limit, double rate, int axes) {
+void make_guard(PowerGuard* guard, double limit, double rate, int axes) {
     expect(within(axes, 1, 2), "bad guard");
-    new (guard) Guard(limit, rate, axes, 0);
+    new (guard) PowerGuard(limit, rate, axes, 0);
 }
 
 CardHandle checked(std::shared_ptr<Card> card) {
@@ -170,14 +171,14 @@ void step(const CardHandle& card, int change) {
 }  // namespace
 
 void bind_synthesisers(nb::module_& m) {
-    m.attr("HALFWAY_PAIRS") = std::to_array(halfway_pairs);
+    m.attr("UPSAMPLER_PAIRS") = std::to_array(upsampler_pairs);
     m.attr("SECOND_FACTORS") = std::to_array(second_factors);
-    m.attr("POWER_LEEWAY") = power_leeway;
-    nb::class_<Guard>(m, "Guard").def("__init__", make_guard);
-    nb::class_<Measured>(m, "Measured")
-        .def_ro("clipped", &Measured::clipped)
-        .def_ro("capped", &Measured::capped)
-        .def_ro("power", &Measured::power);
+    m.attr("POWER_MARGIN") = power_margin;
+    nb::class_<PowerGuard>(m, "PowerGuard").def("__init__", make_guard);
+    nb::class_<RenderResult>(m, "RenderResult")
+        .def_ro("clipped", &RenderResult::clipped)
+        .def_ro("capped", &RenderResult::capped)
+        .def_ro("power", &RenderResult::power);
     nb::class_<SynthesiserHandle>(m, "Synthesiser")
         .def("thread_ids", helper_ids)
         .def("pin",

@@ -76,9 +76,9 @@ std::vector<std::pair<Handle<const Program>, size_t>> remaining(Stream& stream) 
     return found;
 }
 
-Sounding* forecast(Stream& stream) {
-    std::unique_ptr<Sounding> end(new Sounding);
-    stream.forecast(*end);
+ToneState* final_state(Stream& stream) {
+    std::unique_ptr<ToneState> end(new ToneState);
+    stream.final_state(*end);
     return end.release();
 }
 
@@ -130,7 +130,7 @@ void bind_stream(nb::module_& m) {
              "record"_a = 0, "model"_a = nb::none())
         .def("wait", wait)
         .def("remaining", remaining)
-        .def("forecast", forecast)
+        .def("final_state", final_state)
         .def("trigger", &Stream::trigger)
         .def("mark", &Stream::mark)
         .def("close", &Stream::close)

@@ -43,7 +43,7 @@ public:
 
     TonesView take(int64_t count, int64_t rule) {
         expect(within(count, 0, max_tones) && used_ + count <= frequency_.shape(0), "bad layout");
-        expect(within(rule, 0, size_t(PhaseRule::homing)), "bad layout");
+        expect(within(rule, 0, size_t(PhaseRule::steered_exactly)), "bad layout");
         const bool has_phases = PhaseRule(rule) != PhaseRule::carry && phase_;
         const size_t first = std::exchange(used_, used_ + count);
         return {int(count),
@@ -67,7 +67,7 @@ std::optional<ProgramHandle> program_from(double rate, const ModelHandle* handle
                                           const Array<const double, 1>& durations,
                                           const Array<const int64_t, 2>& layout, const Series& frequency,
                                           const Series& level, const Column& phase, const Column& detuning,
-                                          double tolerance, bool mends_hold) {
+                                          double tolerance, bool steers_hold) {
     const size_t count = layout.shape(0);
     expect(count > 0 && layout.shape(1) == columns && durations.shape(0) == count, "bad layout");
     const Model* model = share(handle).get();
@@ -75,7 +75,7 @@ std::optional<ProgramHandle> program_from(double rate, const ModelHandle* handle
     const auto program = std::make_shared<Program>();
     program->rate = rate;
     program->frequency_tolerance = tolerance;
-    program->mends_hold = mends_hold;
+    program->steers_hold = steers_hold;
     program->segments.reserve(count);
     for (size_t index = 0; index < count; index++) {
         const int64_t* row = &layout(index, 0);
@@ -114,7 +114,7 @@ AxisEntry entry_of(const Cursor& cursor, int a) {
 }
 
 // For each of the first `count` segments that take time.
-std::vector<std::array<AxisEntry, 2>> entries(const Sounding& before, const ProgramHandle& program, size_t count) {
+std::vector<std::array<AxisEntry, 2>> entries(const ToneState& before, const ProgramHandle& program, size_t count) {
     const auto cursor = std::make_unique<Cursor>(program->rate);
     Walk walk(*cursor, *program, before);
     std::vector<std::array<AxisEntry, 2>> found;
@@ -127,7 +127,7 @@ std::vector<std::array<AxisEntry, 2>> entries(const Sounding& before, const Prog
 }
 
 // Whether the program will have the shape that it, or what is playing, was given: no tone continues, or all do.
-bool joins_plainly(const Sounding& before, const ProgramHandle& program) {
+bool keeps_phase_relation(const ToneState& before, const ProgramHandle& program) {
     const Segment& first = program->segments[0];
     Entry entries[2];
     join(before, first, program->rate, false, entries);
@@ -142,20 +142,20 @@ bool joins_plainly(const Sounding& before, const ProgramHandle& program) {
 }
 
 // The sounding after that many samples; without a number, once the hold has begun and any steering is done.
-Sounding* after(const Sounding& before, const ProgramHandle& program, std::optional<int64_t> samples) {
+ToneState* after(const ToneState& before, const ProgramHandle& program, std::optional<int64_t> samples) {
     const auto cursor = std::make_unique<Cursor>(program->rate);
     Walk walk(*cursor, *program, before);
     if (samples)
         walk.skip(*samples);
     else
         walk.skip_to_hold();
-    auto found = std::make_unique<Sounding>();
+    auto found = std::make_unique<ToneState>();
     cursor->sound(*found, samples ? 0 : cursor->steering_left());
     return found.release();
 }
 
 // For how many samples the program's hold steers.
-int64_t settling(const Sounding& before, const ProgramHandle& program) {
+int64_t hold_steering_samples(const ToneState& before, const ProgramHandle& program) {
     const auto cursor = std::make_unique<Cursor>(program->rate);
     Walk(*cursor, *program, before).skip_to_hold();
     return cursor->steering_left();
@@ -185,10 +185,10 @@ std::pair<std::array<Frequencies, 2>, double> detuning(const ProgramHandle& prog
 }
 
 template <auto Member>
-std::vector<double> voice_row(const Sounding& sounding, size_t a) {
+std::vector<double> axis_row(const ToneState& sounding, size_t a) {
     expect(a < 2, "no such axis");
-    const Voice& voice = sounding.axis[a];
-    return {voice.*Member, voice.*Member + voice.count};
+    const AxisState& axis_state = sounding.axis[a];
+    return {axis_state.*Member, axis_state.*Member + axis_state.count};
 }
 
 void bind_constants(nb::module_& m) {
@@ -196,7 +196,7 @@ void bind_constants(nb::module_& m) {
     m.attr("MAX_TERMS") = max_terms;
     m.attr("MAX_CELLS") = max_cells;
     m.attr("FULL_SCALE") = int(full_scale);
-    m.attr("SAME_TONE") = same_tone;
+    m.attr("SAME_FREQUENCY_TOLERANCE") = same_frequency_tolerance;
     m.attr("STEERING_TIME") = steering_time;
     m.attr("POWER_ALLOWANCE") = power_allowance;
     m.attr("LOOP_GRANULE") = loop_granule;
@@ -212,8 +212,8 @@ void bind_constants(nb::module_& m) {
         .value("FRESH_ONLY", PhaseRule::fresh_only)
         .value("STEERED", PhaseRule::steered)
         .value("PINNED", PhaseRule::pinned)
-        .value("HOMING", PhaseRule::homing);
-    nb::enum_<Refusal::Kind>(m, "Breach")
+        .value("STEERED_EXACTLY", PhaseRule::steered_exactly);
+    nb::enum_<Refusal::Kind>(m, "Violation")
         .value("FREQUENCY", Refusal::Kind::frequency)
         .value("NEGATIVE", Refusal::Kind::negative)
         .value("UNREACHABLE", Refusal::Kind::unreachable)
@@ -259,16 +259,16 @@ void bind_phases(nb::module_& m) {
         .def_ro("phase", &AxisEntry::phase)
         .def_ro("steering", &AxisEntry::steering)
         .def_ro("steering_samples", &AxisEntry::steering_samples);
-    nb::class_<Sounding>(m, "Sounding")
+    nb::class_<ToneState>(m, "ToneState")
         .def(nb::init<>())
-        .def_ro("raw", &Sounding::raw)
-        .def("frequency", voice_row<&Voice::frequency>)
-        .def("level", voice_row<&Voice::level>)
+        .def_ro("raw", &ToneState::raw)
+        .def("frequency", axis_row<&AxisState::frequency>)
+        .def("level", axis_row<&AxisState::level>)
         .def("after", after, "program"_a, "samples"_a = nb::none())
-        .def("phase", voice_row<&Voice::phase>)
-        .def("settling", settling)
+        .def("phase", axis_row<&AxisState::phase>)
+        .def("hold_steering_samples", hold_steering_samples)
         .def("entries", entries)
-        .def("joins_plainly", joins_plainly);
+        .def("keeps_phase_relation", keeps_phase_relation);
 }
 
 }  // namespace
@@ -280,7 +280,7 @@ void bind_programs(nb::module_& m) {
     bind_phases(m);
     m.def("model", model_from);
     m.def("program", program_from, "rate"_a, "model"_a.none(), "durations"_a, "layout"_a, "frequency"_a, "level"_a,
-          "phase"_a.none(), "detuning"_a.none(), "tolerance"_a, "mends_hold"_a);
+          "phase"_a.none(), "detuning"_a.none(), "tolerance"_a, "steers_hold"_a);
     m.def("fit_loop", loop_for, "x"_a, "y"_a, "rate"_a, "tolerance"_a, "shortest"_a, "longest_exact"_a, "longest"_a);
 }
 

@@ -18,7 +18,7 @@ public:
           blocks_(blocks),
           wall_(wall),
           armed_(external_start),
-          ring_(zeroed(sizeof(int16_t) * axes * block_samples * blocks)) {}
+          ring_(allocate_zeroed(sizeof(int16_t) * axes * block_samples * blocks)) {}
 
     void pulse_start() {
         armed_ = false;
@@ -41,7 +41,7 @@ public:
         const bool full = !wall_ || written_ >= int64_t(blocks_) * block_samples;
         if (!full) return ready;
         if (armed_) {
-            bell_.doze(longest_sleep);
+            bell_.wait_for(longest_sleep);
             return not_yet;
         }
         if (started_ == 0) {
@@ -78,7 +78,7 @@ public:
     }
 
     void wake() override {
-        if (!wall_) bell_.ring();
+        if (!wall_) bell_.notify();
     }
 
 private:
@@ -94,7 +94,7 @@ private:
     std::atomic<bool> armed_;
     std::atomic<int> edges_{0};
     Memory ring_;
-    Bell bell_;
+    WakeupEvent bell_;
     int64_t written_ = 0;
     double started_ = 0;
     double last_block_ = 0;
@@ -108,7 +108,7 @@ private:
         if (buffer > buffer_for_sleep)
             sleep_for(std::min(std::max(wait, std::min(worth_waking, buffer / naps_in_buffer)), longest_sleep));
         else
-            relax();
+            spin_pause();
         return not_yet;
     }
 
@@ -125,7 +125,7 @@ private:
         const double wait = last_block_ + pause(demand, slow_motion) - now();
         if (wait <= 0) return ready;
         if (wait > 2 * bell_resolution)
-            bell_.doze(wait - bell_resolution);
+            bell_.wait_for(wait - bell_resolution);
         else
             sleep_for(wait);
         return not_yet;

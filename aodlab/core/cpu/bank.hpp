@@ -120,12 +120,12 @@ private:
     static AOD_INLINE void add_band(const float* z, const float* twiddle, bool fresh, Sums& sum) {
         AOD_UNROLL for (int part = 0; part < 2; part++) {
             Floats w[columns];
-            AOD_UNROLL for (int c = 0; c < columns; c++) w[c] =
-                in_register(load(twiddle + part * max_hop / 2 + c * lanes));
+            AOD_UNROLL for (int c = 0; c < columns; c++)
+                w[c] = in_register(load(twiddle + part * max_hop / 2 + c * lanes));
             AOD_UNROLL for (int i = 0; i < group; i++) {
                 const Floats value = splat(z[part * row * lanes + i]);
-                AOD_UNROLL for (int c = 0; c < columns; c++) sum[part][i][c] =
-                    in_register(fresh ? value * w[c] : sum[part][i][c] + value * w[c]);
+                AOD_UNROLL for (int c = 0; c < columns; c++)
+                    sum[part][i][c] = in_register(fresh ? value * w[c] : sum[part][i][c] + value * w[c]);
             }
         }
     }
@@ -208,7 +208,8 @@ private:
             twiddle += 2 * max_hop;
             add_band(z, twiddle, false, sum);
         }
-        AOD_UNROLL for (int i = 0; i < group; i++) write<Odd>(sum, i, out[i]);
+        AOD_UNROLL for (int i = 0; i < group; i++)
+            write<Odd>(sum, i, out[i]);
         forget_memory();
     }
 
@@ -216,17 +217,16 @@ private:
     AOD_STAGE void interpolate(int count, int r, float* out) const {
         const int hop = plan_->hop / plan_->stride;
         const auto& weight = filter_->weight;
-        in_runs(
-            count, [&](int q, auto run) __attribute__((always_inline)) {
-                for (int c = 0; c < columns; c++) {
-                    const int at = r + c * lanes;
-                    float* forward = out + q * hop + at;
-                    float* mirror = out + q * hop + hop - lanes - at;
-                    using Run = Interpolation<Taps, run, sizeof(Point) / sizeof(Floats), max_hop / 2>;
-                    Run(&window_[q][c][0][0], &weight[0][0][at]).write(forward, hop);
-                    Run(&window_[q][c][1][0], &weight[1][0][at]).write_reversed(mirror, hop);
-                }
-            });
+        in_runs(count, [&](int q, auto run) __attribute__((always_inline)) {
+            for (int c = 0; c < columns; c++) {
+                const int at = r + c * lanes;
+                float* forward = out + q * hop + at;
+                float* mirror = out + q * hop + hop - lanes - at;
+                using Run = Interpolation<Taps, run, sizeof(Point) / sizeof(Floats), max_hop / 2>;
+                Run(&window_[q][c][0][0], &weight[0][0][at]).write(forward, hop);
+                Run(&window_[q][c][1][0], &weight[1][0][at]).write_reversed(mirror, hop);
+            }
+        });
     }
 };
 

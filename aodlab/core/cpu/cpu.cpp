@@ -39,7 +39,7 @@ void Synthesiser::store(const int16_t* host, int values, int16_t* block) { std::
 
 CpuSynthesiser::CpuSynthesiser(const Kernel& kernel, const BankPlan& plan, int threads)
     : kernel_(kernel), plan_(plan), workers_(threads) {
-    for (Worker& worker : workers_) worker.workspace = zeroed(kernel.workspace);
+    for (Worker& worker : workers_) worker.workspace = allocate_zeroed(kernel.workspace);
     try {
         for (int t = 1; t < threads; t++)
             workers_[t].thread = std::make_unique<std::thread>([this, t] { help(workers_[t]); });
@@ -70,9 +70,9 @@ std::vector<int> CpuSynthesiser::thread_ids() const {
     return ids;
 }
 
-Levels CpuSynthesiser::render(const Batch& batch, int16_t* block) {
-    const Piece& last = batch.pieces[batch.count - 1];
-    const int begin = batch.pieces[0].first;
+SampleStats CpuSynthesiser::render(const Batch& batch, int16_t* block) {
+    const Span& last = batch.spans[batch.count - 1];
+    const int begin = batch.spans[0].first;
     const int end = last.first + last.count;
     const int count = end - begin;
     const int threads = int(workers_.size());
@@ -97,10 +97,10 @@ Levels CpuSynthesiser::render(const Batch& batch, int16_t* block) {
     unclaimed_.notify_all();
     work(workers_[0]);
     for (int spins = 1; unfinished_.load(std::memory_order_acquire); spins++) {
-        relax();
+        spin_pause();
         if (spins % spins_before_yield == 0) std::this_thread::yield();  // the helper may be waiting for this very core
     }
-    Levels levels;
+    SampleStats levels;
     for (const Worker& worker : workers_) levels += worker.levels;
     return levels;
 }
@@ -135,7 +135,7 @@ void CpuSynthesiser::help(Worker& worker) {
         work(worker);
         // Waking takes longer than a small block lasts, so sleep only when the stream has gone quiet.
         const double patience = now() + helper_patience;
-        while (!unclaimed_.load(std::memory_order_relaxed) && now() < patience) relax();
+        while (!unclaimed_.load(std::memory_order_relaxed) && now() < patience) spin_pause();
         unclaimed_.wait(0);
     }
 }

@@ -18,14 +18,14 @@ class CpuSynthesiser final : public Synthesiser {
 public:
     CpuSynthesiser(const Kernel& kernel, const BankPlan& plan, int threads);
     ~CpuSynthesiser() override;
-    Levels render(const Batch& batch, int16_t* block) override;
-    bool prefers_runs() const override { return true; }
+    SampleStats render(const Batch& batch, int16_t* block) override;
+    bool prefers_multiple_blocks() const override { return true; }
     std::vector<int> thread_ids() const;
 
 private:
     struct alignas(64) Worker {
         Memory workspace{nullptr, std::free};
-        Levels levels;
+        SampleStats levels;
         std::atomic<int> id{0};
         std::unique_ptr<std::thread> thread;
     };

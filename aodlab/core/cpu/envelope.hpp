@@ -25,7 +25,8 @@ struct Axis {
         return load_doubles(rows + index * table.stride + group * lanes);
     }
     AOD_INLINE void series(int first_row, int group, Doubles (&c)[max_terms]) const {
-        AOD_UNROLL for (int k = 0; k < max_terms; k++) c[k] = row(first_row + k, group);
+        AOD_UNROLL for (int k = 0; k < max_terms; k++)
+            c[k] = row(first_row + k, group);
     }
 };
 
@@ -58,7 +59,8 @@ AOD_INLINE F fit_quintic(const F (&value)[knots], F (&series)[max_terms]) {
         // Measured from one knot, so that a constant gives exactly no slope.
         const F even = (value[j] - value[3]) + (value[knots - 1 - j] - value[3]);
         const F odd = value[j] - value[knots - 1 - j];
-        AOD_UNROLL for (int k = 0; k < knots; k++) c[k] += chebyshev.weight[k][j] * (k % 2 ? odd : even);
+        AOD_UNROLL for (int k = 0; k < knots; k++)
+            c[k] += chebyshev.weight[k][j] * (k % 2 ? odd : even);
     }
     series[0] = c[0] - c[2] + c[4] + value[3];
     series[1] = c[1] - 3.f * c[3] + 5.f * c[5];
@@ -194,18 +196,21 @@ private:
                 path[k] = narrow(c[k] * scale);
                 scale *= reach;
             }
-            AOD_UNROLL for (int j = 0; j < knots; j++) position_[a][g][j] = horner(path, knot_at[j]);
+            AOD_UNROLL for (int j = 0; j < knots; j++)
+                position_[a][g][j] = horner(path, knot_at[j]);
 
             Floats(&target)[knots] = target_[a][g];
             if (axis.table.level_terms <= 1) {
                 const Doubles level = axis.row(level_row, g);
                 levels[0] += level;
-                AOD_UNROLL for (Floats& t : target) t = greater(narrow(level), Floats{});
+                AOD_UNROLL for (Floats& t : target)
+                    t = greater(narrow(level), Floats{});
             } else {
                 axis.series(level_row, g, c);
-                AOD_UNROLL for (int k = 0; k < max_terms; k++) levels[k] += c[k];
-                AOD_UNROLL for (int j = 0; j < knots; j++) target[j] =
-                    greater(narrow(horner(c, centre + reach * knot_at[j])), Floats{});
+                AOD_UNROLL for (int k = 0; k < max_terms; k++)
+                    levels[k] += c[k];
+                AOD_UNROLL for (int j = 0; j < knots; j++)
+                    target[j] = greater(narrow(horner(c, centre + reach * knot_at[j])), Floats{});
             }
         }
         Floats sums[3][knots];
@@ -216,7 +221,8 @@ private:
             sums[1][j] = sum.m2;
             sums[2][j] = sum.m4;
         }
-        AOD_UNROLL for (int k = 0; k < 3; k++) totals(sums[k], moments[k]);
+        AOD_UNROLL for (int k = 0; k < 3; k++)
+            totals(sums[k], moments[k]);
         AOD_UNROLL for (int k = 0; k < max_terms; k++) {
             const HalfDoubles both = levels[k].low + levels[k].high;
             double sum = 0;
@@ -239,7 +245,8 @@ private:
             // Three short loops keep many reads of the table under way at once.
             TablePlace place[knots];
             Floats alpha[knots], beta[knots];
-            AOD_UNROLL for (int j = 0; j < knots; j++) place[j].find(m.cells, position_[a][g][j]);
+            AOD_UNROLL for (int j = 0; j < knots; j++)
+                place[j].find(m.cells, position_[a][g][j]);
             asm("" : "+m"(place));  // or the compiler takes the offsets from registers after all
             _Pragma("GCC unroll 1") for (int j = 0; j < knots; j++) look_up(cells, place[j], alpha[j], beta[j]);
             AOD_UNROLL for (int j = 0; j < knots; j++) {

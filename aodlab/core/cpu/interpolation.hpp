@@ -18,18 +18,21 @@ public:
             AOD_UNROLL for (int m = 0; m < Run + Taps - 2; m++) {
                 if (m < Taps && m % 2 == 0) g[m / 2] = in_register(load(weight + (m + parity) * TapStep));
                 const Floats value = in_register(v[(m + parity) * PointStep + parity]);
-                AOD_UNROLL for (int t = 0; t < Taps / 2; t++) if (const int i = m - 2 * t; i >= 0 && i < Run) sum_[i] =
-                    parity || t ? sum_[i] + g[t] * value : g[t] * value;
+                AOD_UNROLL for (int t = 0; t < Taps / 2; t++)
+                    if (const int i = m - 2 * t; i >= 0 && i < Run)
+                        sum_[i] = parity || t ? sum_[i] + g[t] * value : g[t] * value;
             }
         }
     }
 
     AOD_INLINE void write(float* out, int hop) const {
-        AOD_UNROLL for (int i = 0; i < Run; i++) store(out + i * hop, sum_[i]);
+        AOD_UNROLL for (int i = 0; i < Run; i++)
+            store(out + i * hop, sum_[i]);
     }
 
     AOD_INLINE void write_reversed(float* out, int hop) const {
-        AOD_UNROLL for (int i = 0; i < Run; i++) store(out + i * hop, reversed(sum_[i]));
+        AOD_UNROLL for (int i = 0; i < Run; i++)
+            store(out + i * hop, reversed(sum_[i]));
     }
 
 private:

@@ -1,14 +1,14 @@
 // Cuts a piece into tiles, and gives each tone to the filter bank or to the per-sample kernel.
 // Compiled once for each instruction set, with AOD_LANES and AOD_KERNEL defined.
-#include "crowds.hpp"
-#include "halfway.hpp"
+#include "dechirp.hpp"
+#include "upsampler.hpp"
 #include "output.hpp"
 
 namespace aod {
 namespace {
 
 constexpr int max_tile = tile_hops * max_hop;
-constexpr int strip = Levels::stretch;  // samples that are finished together, while they are in the first cache
+constexpr int strip = SampleStats::stretch;  // samples that are finished together, while they are in the first cache
 constexpr int still_hops = 256;
 constexpr int least_hops = 6;  // a shorter tile is mostly overlap
 
@@ -19,14 +19,14 @@ constexpr float sharp_turn = 16;       // LSB: a fourth difference of all amplit
 
 class Renderer {
 public:
-    Levels render(const BankPlan& plan, const Batch& batch, int begin, int end, int16_t* block) {
+    SampleStats render(const BankPlan& plan, const Batch& batch, int begin, int end, int16_t* block) {
         plan_ = &plan;
         axes_ = batch.axes;
         limit_ = batch.mean_square_limit;
         levels_ = {};
         hop_ = plan.hop ? plan.hop : max_hop / 2;
         for (int p = 0; p < batch.count; p++) {
-            const Piece& piece = batch.pieces[p];
+            const Span& piece = batch.spans[p];
             const int first = greater(begin, piece.first);
             const int last = lesser(end, piece.first + piece.count);
             if (first >= last) continue;
@@ -44,7 +44,7 @@ private:
     int axes_, hop_;
     double limit_;
     Axis axis_[2];
-    Levels levels_;
+    SampleStats levels_;
     Envelope envelope_;
     Bank bank_;
     Crowds crowds_;
@@ -267,7 +267,7 @@ private:
     }
 };
 
-Levels render(void* workspace, const BankPlan& plan, const Batch& batch, int begin, int end, int16_t* block) {
+SampleStats render(void* workspace, const BankPlan& plan, const Batch& batch, int begin, int end, int16_t* block) {
     [[maybe_unused]] const FlushSubnormals flush;
     return static_cast<Renderer*>(workspace)->render(plan, batch, begin, end, block);
 }
@@ -277,7 +277,8 @@ float multiply_add(int64_t count) {
     Floats sum[sums];
     for (int i = 0; i < sums; i++) sum[i] = splat(float(count + i));
     for (; count > 0; count -= sums * lanes) {
-        AOD_UNROLL for (Floats& s : sum) s = s * 0.5f + 1.f;
+        AOD_UNROLL for (Floats& s : sum)
+            s = s * 0.5f + 1.f;
     }
     for (int i = 1; i < sums; i++) sum[0] += sum[i];
     return total(sum[0]);

@@ -11,8 +11,8 @@ constexpr int hop_step = 32;  // the bank makes a multiple of this many samples 
 constexpr int max_bands = 34;
 constexpr int usual_taps = 12;
 constexpr int max_taps = 16;
-constexpr int halfway_pairs[] = {7, 10, 12};  // the lengths of that filter that the kernels have
-constexpr int max_halfway_pairs = 12;
+constexpr int upsampler_pairs[] = {7, 10, 12};  // the lengths of that filter that the kernels have
+constexpr int max_upsampler_pairs = 12;
 constexpr int second_factors[] = {8, 16};  // hops in one of the second level's: for up to 8 lanes, and for 16
 constexpr int max_factor = 16;
 
@@ -34,7 +34,7 @@ struct BankPlan {
     int hop;     // samples; 0 leaves every tone to the per-sample kernel
     int stride;  // 2 if the band is low enough for the bank to make every other sample only
     int pairs;   // of weights that then fill in the rest
-    float halfway[max_halfway_pairs];
+    float halfway[max_upsampler_pairs];
     int first_band, bands;
     enum { still, slow, fast, filters };  // ever wider, for tones that chirp
     Filter filter[filters];
@@ -45,7 +45,7 @@ struct BankPlan {
 struct Kernel {
     size_t workspace;  // bytes, zeroed and aligned to 64
     // Writes samples [begin, end) of the block.
-    Levels (*render)(void* workspace, const BankPlan&, const Batch&, int begin, int end, int16_t* block);
+    SampleStats (*render)(void* workspace, const BankPlan&, const Batch&, int begin, int end, int16_t* block);
     // Runs about `count` independent multiply-adds, to measure the core's peak rate.
     float (*multiply_add)(int64_t count);
 };

@@ -120,7 +120,7 @@ struct UnitGain {
 // `limit` is the mean square above which energy counts as excess.
 template <int Axes, int Planes, bool Saturate, class Gain>
 AOD_STAGE bool pack(const Signal (&signal)[2], const Gain& curve, int first, int count, int16_t* out, double limit,
-                    Levels& levels) {
+                    SampleStats& levels) {
     constexpr int step = GainCurve::step;
     const float* from[2][2] = {{signal[0].plane[0], signal[0].plane[1]}, {signal[1].plane[0], signal[1].plane[1]}};
     constexpr int peaks = lanes == 16 ? 4 : 1;  // as many as the registers allow
@@ -159,12 +159,13 @@ AOD_STAGE bool pack(const Signal (&signal)[2], const Gain& curve, int first, int
                 }
             }
         });
-        AOD_UNROLL for (int i = 0; i < Axes * Planes;
-                        i++) asm("" : "+r"(from[i / Planes][i % Planes] += step / Planes));
+        AOD_UNROLL for (int i = 0; i < Axes * Planes; i++)
+            asm("" : "+r"(from[i / Planes][i % Planes] += step / Planes));
     };
     const int whole = count / step * step;
     for (int start = 0; start < whole; start += step) {
-        AOD_UNROLL for (int k = 0; k < step * Axes; k += 32) __builtin_prefetch(out + (start + 8 * step) * Axes + k, 1);
+        AOD_UNROLL for (int k = 0; k < step * Axes; k += 32)
+            __builtin_prefetch(out + (start + 8 * step) * Axes + k, 1);
         one_step(start, out + start * Axes, std::false_type{});
     }
     if (whole < count) {
@@ -172,7 +173,8 @@ AOD_STAGE bool pack(const Signal (&signal)[2], const Gain& curve, int first, int
         one_step(whole, tail, std::true_type{});
         std::memcpy(out + whole * Axes, tail, sizeof(int16_t) * Axes * (count - whole));
     }
-    AOD_UNROLL for (int i = 1; i < peaks; i++) peak[0] = louder(peak[0], peak[i]);
+    AOD_UNROLL for (int i = 1; i < peaks; i++)
+        peak[0] = louder(peak[0], peak[i]);
     if (!Saturate && largest(peak[0]) > full_scale) return false;
     for (int a = 0; a < Axes; a++)
         levels.add_stretch(a, total(Planes == 2 ? energy[a][0] + energy[a][Planes - 1] : energy[a][0]), limit * count);

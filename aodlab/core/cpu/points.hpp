@@ -48,8 +48,10 @@ AOD_INLINE void both_sides(const Floats (&c)[Terms], Floats x, Floats q, Floats 
         constexpr int last_odd = (Terms - 2) | 1;
         Floats even = c[last_even];
         Floats odd = c[last_odd];
-        AOD_UNROLL for (int k = last_even - 2; k >= 0; k -= 2) even = even * q + c[k];
-        AOD_UNROLL for (int k = last_odd - 2; k >= 1; k -= 2) odd = odd * q + c[k];
+        AOD_UNROLL for (int k = last_even - 2; k >= 0; k -= 2)
+            even = even * q + c[k];
+        AOD_UNROLL for (int k = last_odd - 2; k >= 1; k -= 2)
+            odd = odd * q + c[k];
         value[0] = even + odd * x;
         value[1] = even - odd * x;
     }
@@ -108,8 +110,10 @@ struct Points {
     template <int PhaseTerms, int SizeTerms, bool Squared>
     AOD_INLINE void add(int vectors, const float* phase_series, const float* size_series) {
         Floats p[PhaseTerms], s[SizeTerms], turns[2], size[2];
-        AOD_UNROLL for (int k = 0; k < PhaseTerms; k++) p[k] = splat(phase_series[k * lanes]);
-        AOD_UNROLL for (int k = 0; k < SizeTerms; k++) s[k] = splat(size_series[k * lanes]);
+        AOD_UNROLL for (int k = 0; k < PhaseTerms; k++)
+            p[k] = splat(phase_series[k * lanes]);
+        AOD_UNROLL for (int k = 0; k < SizeTerms; k++)
+            s[k] = splat(size_series[k * lanes]);
         const float* place = places.x;
         const auto expand = [&] {
             const Floats x = load(place);
@@ -146,7 +150,8 @@ struct Points {
     template <int SizeTerms, bool Squared>
     AOD_INLINE void add_still(int vectors, const StillTone& tone, const float* size_series) {
         Floats s[SizeTerms], now[2][2], last[2][2];
-        AOD_UNROLL for (int k = 0; k < SizeTerms; k++) s[k] = splat(size_series[k * lanes]);
+        AOD_UNROLL for (int k = 0; k < SizeTerms; k++)
+            s[k] = splat(size_series[k * lanes]);
         AOD_UNROLL for (int i = 0; i < 4; i++) {
             now[i / 2][i % 2] = tone.first[i / 2][i % 2];
             last[i / 2][i % 2] = tone.before[i / 2][i % 2];

@@ -36,7 +36,8 @@ public:
     AOD_INLINE void begin_band(bool odd) {
         odd_ = odd;
         for (int v = Cell::centre - vectors_; v < Cell::centre + vectors_; v++) {
-            AOD_UNROLL for (Cell& cell : cells_) cell.part[0][v] = cell.part[1][v] = in_register(Floats{});
+            AOD_UNROLL for (Cell& cell : cells_)
+                cell.part[0][v] = cell.part[1][v] = in_register(Floats{});
         }
     }
 
@@ -158,17 +159,16 @@ private:
     }
 
     AOD_STAGE void interpolate() {
-        in_runs(
-            2 * intervals_ + 1, [&](int q, auto run) __attribute__((always_inline)) {
-                using Run = Interpolation<usual_taps, run, sizeof modulated_[0] / sizeof(Floats), max_factor>;
-                _Pragma("GCC unroll 1") for (int part = 0; part < 2; part++) {
-                    for (int c = 0; c < columns; c++) {
-                        float* out = summed_[part] + (1 + q) * factor + c * lanes;
-                        Run(modulated_[q][part][c], design_->weight[odd_][0] + c * lanes).write(out, factor);
-                        forget_memory();
-                    }
+        in_runs(2 * intervals_ + 1, [&](int q, auto run) __attribute__((always_inline)) {
+            using Run = Interpolation<usual_taps, run, sizeof modulated_[0] / sizeof(Floats), max_factor>;
+            _Pragma("GCC unroll 1") for (int part = 0; part < 2; part++) {
+                for (int c = 0; c < columns; c++) {
+                    float* out = summed_[part] + (1 + q) * factor + c * lanes;
+                    Run(modulated_[q][part][c], design_->weight[odd_][0] + c * lanes).write(out, factor);
+                    forget_memory();
                 }
-            });
+            }
+        });
     }
 };
 

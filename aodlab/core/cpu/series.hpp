@@ -30,14 +30,16 @@ AOD_INLINE Ints lit(const Floats (&share)[max_terms]) {
 template <int Terms>
 AOD_INLINE Floats change_up_to(const Floats (&series)[Terms], float x) {
     Floats change = {};
-    AOD_UNROLL for (int k = Terms - 1; k > 0; k--) change = (change + magnitude(series[k])) * x;
+    AOD_UNROLL for (int k = Terms - 1; k > 0; k--)
+        change = (change + magnitude(series[k])) * x;
     return change;
 }
 
 // The same for the slope of a phase: how far a tone chirps.
 AOD_INLINE Floats chirp_up_to(const PhaseSeries& phase, float x) {
     Floats chirp = {};
-    AOD_UNROLL for (int k = phase_terms - 1; k >= 2; k--) chirp = (chirp + float(k) * magnitude(phase[k])) * x;
+    AOD_UNROLL for (int k = phase_terms - 1; k >= 2; k--)
+        chirp = (chirp + float(k) * magnitude(phase[k])) * x;
     return chirp;
 }
 
@@ -64,7 +66,8 @@ private:
     // Returns which tones stay in their pass band.
     AOD_INLINE Ints expand_phase(const Axis& axis, int group, const Tile& tile) {
         Doubles turns[phase_terms] = {axis.row(phase_row, group)};
-        AOD_UNROLL for (int k = 1; k < phase_terms; k++) turns[k] = axis.row(frequency_row + k - 1, group) * (1. / k);
+        AOD_UNROLL for (int k = 1; k < phase_terms; k++)
+            turns[k] = axis.row(frequency_row + k - 1, group) * (1. / k);
         shift_series(turns, tile.middle);
         // Whole turns a hop drop out, but for a half turn each, since the points lie at half hops from the middle.
         const Doubles advance = turns[1] * double(tile.hop);
@@ -91,8 +94,8 @@ private:
         const float step = float(tile.hop / envelope.half);
         Floats c[max_terms];
         std::memcpy(c, fitted, sizeof c);
-        AOD_UNROLL for (int i = 0; i < max_terms - 1; i++) for (int k = max_terms - 2; k >= i; k--) c[k] +=
-            c[k + 1] * origin;
+        AOD_UNROLL for (int i = 0; i < max_terms - 1; i++)
+            for (int k = max_terms - 2; k >= i; k--) c[k] += c[k + 1] * origin;
         float power = 1;
         AOD_UNROLL for (int k = 0; k < max_terms; k++) {
             share[k] = c[k] * power;
@@ -106,7 +109,8 @@ private:
         const Floats scale = 0.5f / (series[0] + 1e-15f);
         AOD_UNROLL for (int k = 1; k < max_terms; k++) {
             Floats rest = share[k];
-            AOD_UNROLL for (int j = 1; j < k; j++) rest -= series[j] * series[k - j];
+            AOD_UNROLL for (int j = 1; j < k; j++)
+                rest -= series[j] * series[k - j];
             series[k] = rest * scale;
         }
         // Folded into the lower terms as Chebyshev polynomials fold, the last two leave an eighth and a sixteenth.

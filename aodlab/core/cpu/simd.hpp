@@ -273,7 +273,8 @@ AOD_INLINE Floats exact_cosine(Doubles x) {
     const Doubles angle = fraction(x) * (2 * std::numbers::pi);
     const Doubles square = angle * angle;
     double coefficient[terms] = {1};
-    AOD_UNROLL for (int k = 1; k < terms; k++) coefficient[k] = -coefficient[k - 1] / (2 * k * (2 * k - 1));
+    AOD_UNROLL for (int k = 1; k < terms; k++)
+        coefficient[k] = -coefficient[k - 1] / (2 * k * (2 * k - 1));
     return narrow(horner(coefficient, square));
 }
 

@@ -22,7 +22,7 @@ public:
         held_.undo.push_back([this] { destroy_stream_.function(stream_); });
         staging_ = static_cast<char*>(host_memory(upload_bytes));
         levels_ =
-            static_cast<TileLevels*>(host_memory(sizeof(TileLevels) * (block_samples / gpu_tile + max_pieces + 1)));
+            static_cast<TileLevels*>(host_memory(sizeof(TileLevels) * (block_samples / gpu_tile + max_spans + 1)));
         map_(&device_levels_, levels_, 0u);
         upload_ = device_memory(upload_bytes);
         cells_ = device_memory(2 * sizeof(Cell) * max_cells);
@@ -39,19 +39,19 @@ public:
 
     void attach() override { set_context_(context_); }
 
-    Levels render(const Batch& batch, int16_t* block) override {
-        const Piece& last = batch.pieces[batch.count - 1];
-        const int begin = batch.pieces[0].first;
+    SampleStats render(const Batch& batch, int16_t* block) override {
+        const Span& last = batch.spans[batch.count - 1];
+        const int begin = batch.spans[0].first;
         const int end = last.first + last.count;
         if (end > block_samples_) throw std::runtime_error("a block is longer than the GPU's buffer");
         if (batch.model && batch.model->id != model_id_) upload_model(*batch.model);
         const size_t table_bytes = sizeof(double) * batch.used;
         std::memcpy(staging_, batch.arena, table_bytes);
-        auto* pieces = reinterpret_cast<GpuPiece*>(staging_ + table_bytes);
+        auto* spans = reinterpret_cast<GpuPiece*>(staging_ + table_bytes);
         int tiles = 0;
         for (int p = 0; p < batch.count; p++) {
-            pieces[p] = {batch.pieces[p], tiles};
-            tiles += (batch.pieces[p].count + gpu_tile - 1) / gpu_tile;
+            spans[p] = {batch.spans[p], tiles};
+            tiles += (batch.spans[p].count + gpu_tile - 1) / gpu_tile;
         }
         to_device_(upload_, staging_, table_bytes + sizeof(GpuPiece) * batch.count, stream_);
 
@@ -93,7 +93,7 @@ private:
     using Address = uintptr_t;
     static constexpr unsigned non_blocking = 1;  // a stream that does not wait for other work on the GPU
     static constexpr unsigned mapped = 2;        // host memory in the GPU's address space
-    static constexpr size_t upload_bytes = sizeof(double) * Batch::arena_size + sizeof(GpuPiece) * max_pieces;
+    static constexpr size_t upload_bytes = sizeof(double) * Batch::arena_size + sizeof(GpuPiece) * max_spans;
 
     // A driver function that throws when it fails.
     template <class... Arguments>
@@ -173,12 +173,12 @@ private:
     }
 
     // Tiles are gathered into longer stretches, over which fast beats average out.
-    Levels gather_levels(const Batch& batch) const {
-        constexpr int tiles_in_stretch = Levels::stretch / gpu_tile;
-        Levels levels;
+    SampleStats gather_levels(const Batch& batch) const {
+        constexpr int tiles_in_stretch = SampleStats::stretch / gpu_tile;
+        SampleStats levels;
         const TileLevels* tile = levels_;
         for (int p = 0; p < batch.count; p++) {
-            for (int left = batch.pieces[p].count; left > 0; left -= Levels::stretch) {
+            for (int left = batch.spans[p].count; left > 0; left -= SampleStats::stretch) {
                 double energy[2] = {};
                 for (int t = 0; t < tiles_in_stretch && t * gpu_tile < left; t++) {
                     energy[0] += tile->value[TileLevels::x_energy];
@@ -186,7 +186,7 @@ private:
                     levels.clipped += int64_t(tile->value[TileLevels::clipped]);
                     tile++;
                 }
-                const double allowed = batch.mean_square_limit * std::min(left, Levels::stretch);
+                const double allowed = batch.mean_square_limit * std::min(left, SampleStats::stretch);
                 for (int a = 0; a < 2; a++) levels.add_stretch(a, energy[a], allowed);
             }
         }

@@ -10,7 +10,7 @@ constexpr int samples_each = 4;
 constexpr int gpu_tile = gpu_threads * samples_each;
 
 struct GpuPiece {
-    Piece piece;
+    Span piece;
     int first_tile;
 };
 
@@ -20,7 +20,7 @@ struct TileLevels {
 };
 
 struct Launch {
-    const GpuPiece* pieces;
+    const GpuPiece* spans;
     const double* arena;
     const Cell* cells[2];
     short* out;

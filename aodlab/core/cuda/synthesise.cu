@@ -6,9 +6,9 @@ namespace aod {
 AOD_INLINE const GpuPiece& piece_with(const Launch& launch, int tile) {
     int index = 0;
 #pragma unroll 1
-    for (int step = max_pieces / 2; step > 0; step /= 2)
-        if (index + step < launch.piece_count && launch.pieces[index + step].first_tile <= tile) index += step;
-    return launch.pieces[index];
+    for (int step = max_spans / 2; step > 0; step /= 2)
+        if (index + step < launch.piece_count && launch.spans[index + step].first_tile <= tile) index += step;
+    return launch.spans[index];
 }
 
 // `first` is where the tile starts in the block.
@@ -42,7 +42,7 @@ AOD_INLINE void write_tile(const Tile& tile, int first, const TileValues& value,
 extern "C" __global__ void __launch_bounds__(gpu_threads, 3) synthesise(const Launch launch) {
     __shared__ Scratch scratch;
     const GpuPiece& found = piece_with(launch, blockIdx.x);
-    const Piece& piece = found.piece;
+    const Span& piece = found.piece;
     const int start = (int(blockIdx.x) - found.first_tile) * gpu_tile;
     const int count = piece.count - start < gpu_tile ? piece.count - start : gpu_tile;
     const Tile tile{launch, piece, piece.age + (start + count / 2), count};

@@ -7,7 +7,7 @@ namespace aod {
 
 struct Tile {
     const Launch& launch;
-    const Piece& piece;
+    const Span& piece;
     double middle;  // the age of sample count / 2
     int count;
 

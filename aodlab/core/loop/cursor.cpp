@@ -19,7 +19,7 @@ void Cursor::enter(const Segment& next, bool later_lap) {
     enter_after(before_, next, later_lap);
 }
 
-void Cursor::enter_after(const Sounding& before, const Segment& next, bool later_lap) {
+void Cursor::enter_after(const ToneState& before, const Segment& next, bool later_lap) {
     before_ = before;
     join(before_, next, rate_, later_lap, entry_);
     segment_ = &next;
@@ -73,31 +73,31 @@ void Cursor::phases(int a, double* turns, int64_t ahead) const {
     for (int i = 0; i < t.count; i++) turns[i] = wrapped(turns[i] + entry.phase[i]);
 }
 
-void Cursor::sound(Sounding& sounding, int64_t ahead) const {
+void Cursor::sound(ToneState& sounding, int64_t ahead) const {
     const bool at_end = ahead >= remaining() || segment_->still();
     const double u = double(position_ + ahead) / double(segment_->samples);
     sounding.raw = segment_->flags & Segment::raw;
     for (int a = 0; a < 2; a++) {
         const Tones& t = segment_->axis[a];
-        Voice& voice = sounding.axis[a];
+        AxisState& axis_state = sounding.axis[a];
         const bool half_steered = entry_[a].steers && ahead < steering_left();
-        voice.count = t.count;
-        voice.intact = entry_[a].intact && t.keeps_shape && !half_steered;
-        phases(a, voice.phase, ahead);
-        std::copy_n(entry_[a].label, t.count, voice.label);
-        std::copy_n(t.row(Tones::end_frequency), t.count, voice.frequency);
-        std::copy_n(t.row(Tones::end_level), t.count, voice.level);
+        axis_state.count = t.count;
+        axis_state.intact = entry_[a].intact && t.keeps_shape && !half_steered;
+        phases(a, axis_state.phase, ahead);
+        std::copy_n(entry_[a].label, t.count, axis_state.label);
+        std::copy_n(t.row(Tones::end_frequency), t.count, axis_state.frequency);
+        std::copy_n(t.row(Tones::end_level), t.count, axis_state.level);
         for (int i = 0; i < t.count && !at_end; i++) {
-            voice.frequency[i] = t.frequency_at(i, u);
-            voice.level[i] = std::max(0., t.level_at(i, u));
+            axis_state.frequency[i] = t.frequency_at(i, u);
+            axis_state.level[i] = std::max(0., t.level_at(i, u));
         }
     }
     auto& [x, y] = sounding.axis;
     if (silenced(sounding.raw, {x.level, y.level}, {x.count, y.count}))
-        for (Voice& voice : sounding.axis) std::fill_n(voice.level, voice.count, 0.);
+        for (AxisState& axis_state : sounding.axis) std::fill_n(axis_state.level, axis_state.count, 0.);
 }
 
-Walk::Walk(Cursor& cursor, const Program& program, const Sounding& before) : cursor_(cursor), program_(program) {
+Walk::Walk(Cursor& cursor, const Program& program, const ToneState& before) : cursor_(cursor), program_(program) {
     cursor_.enter_after(before, program_.segments[0]);
 }
 
@@ -106,7 +106,7 @@ int64_t Walk::available(int64_t wanted) {
         index_++;
         const bool holds = index_ == program_.segments.size();
         cursor_.enter(holds ? program_.last : program_.segments[index_]);
-        if (holds && program_.mends_hold) cursor_.steer_to_best_phases();
+        if (holds && program_.steers_hold) cursor_.steer_to_best_phases();
     }
     return std::min(wanted, cursor_.remaining());
 }

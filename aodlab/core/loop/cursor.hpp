@@ -11,7 +11,7 @@ public:
 
     // Starts `next` on the coming sample. The segment that it follows must still exist.
     void enter(const Segment& next, bool later_lap = false);
-    void enter_after(const Sounding& before, const Segment& next, bool later_lap = false);
+    void enter_after(const ToneState& before, const Segment& next, bool later_lap = false);
     void silence() { enter(silence_); }
     void move(int64_t samples) { position_ += samples; }
 
@@ -19,7 +19,7 @@ public:
     bool steer_to_best_phases();
 
     const Segment& segment() const { return *segment_; }
-    const Sounding& before() const { return before_; }  // what the segment followed
+    const ToneState& before() const { return before_; }  // what the segment followed
     const Entry& entry(int a) const { return entry_[a]; }
     double rate() const { return rate_; }
     int64_t position() const { return position_; }
@@ -32,7 +32,7 @@ public:
 
     // Both look `ahead` samples on, within the segment.
     void phases(int a, double* turns, int64_t ahead = 0) const;
-    void sound(Sounding& sounding, int64_t ahead = 0) const;
+    void sound(ToneState& sounding, int64_t ahead = 0) const;
 
 private:
     const double rate_;
@@ -42,14 +42,14 @@ private:
     int64_t steering_start_ = 0;
     int64_t steering_length_ = 0;
     uint64_t changes_ = 0;
-    Sounding before_;
+    ToneState before_;
     Entry entry_[2];
 };
 
 // Takes a cursor through a program, and on into its hold. A trigger wait lasts for its duration.
 class Walk {
 public:
-    Walk(Cursor& cursor, const Program& program, const Sounding& before);
+    Walk(Cursor& cursor, const Program& program, const ToneState& before);
 
     int64_t available(int64_t wanted);  // how many of the coming samples lie in one segment
     void skip(int64_t samples);

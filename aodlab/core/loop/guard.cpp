@@ -21,15 +21,15 @@ double energy_of(const int16_t* samples, int count, int axes) {
 
 }  // namespace
 
-Guard::Guard(double limit, double rate, int axes, int most_samples)
+PowerGuard::PowerGuard(double limit, double rate, int axes, int most_samples)
     : axes_(axes),
-      limit_(limit * power_leeway * full_power),
+      limit_(limit * power_margin * full_power),
       allowance_(limit_ * power_allowance * rate),
       step_(int(std::clamp(step_time * rate, 16., 128.))),
       credit_{allowance_, allowance_},
       host_(size_t(most_samples) * axes) {}
 
-bool Guard::watch(Synthesiser& synthesiser, int16_t* samples, int count, const Levels& levels) {
+bool PowerGuard::watch(Synthesiser& synthesiser, int16_t* samples, int count, const SampleStats& levels) {
     if (clearly_within(levels)) {
         for (int a = 0; a < axes_; a++) {
             // At worst, all the excess came at the end.
@@ -45,17 +45,17 @@ bool Guard::watch(Synthesiser& synthesiser, int16_t* samples, int count, const L
     return capped;
 }
 
-bool Guard::clearly_within(const Levels& levels) const {
+bool PowerGuard::clearly_within(const SampleStats& levels) const {
     for (int a = 0; a < axes_; a++) {
         // A burst can hide within one of the synthesiser's stretches.
-        const double hidden = std::min(levels.energy[a], limit_ * Levels::stretch);
+        const double hidden = std::min(levels.energy[a], limit_ * SampleStats::stretch);
         const bool little_is_hidden = hidden <= 2 * doubt * allowance_;
         if (!(little_is_hidden && levels.excess[a] <= std::min(credit_[a], doubt * allowance_))) return false;
     }
     return true;
 }
 
-bool Guard::cap(int16_t* samples, int count) {
+bool PowerGuard::cap(int16_t* samples, int count) {
     bool capped = false;
     for (int start = 0; start < count; start += step_)
         for (int a = 0; a < axes_; a++) {
@@ -76,6 +76,6 @@ bool Guard::cap(int16_t* samples, int count) {
     return capped;
 }
 
-double Guard::take_power(int a, int count) { return std::exchange(energy_[a], 0) / (count * full_power); }
+double PowerGuard::take_power(int a, int count) { return std::exchange(energy_[a], 0) / (count * full_power); }
 
 }  // namespace aod

@@ -10,24 +10,24 @@ namespace aod {
 
 constexpr double power_allowance = 20e-6;  // seconds at the limit
 
-constexpr double power_leeway = 1.0005;  // leaves a tone at exactly the limit alone
+constexpr double power_margin = 1.0005;  // leaves a tone at exactly the limit alone
 
-class Guard {
+class PowerGuard {
 public:
     // `limit` is a power fraction. No call for samples on a GPU will cover more than `most_samples`.
-    Guard(double limit, double rate, int axes, int most_samples);
+    PowerGuard(double limit, double rate, int axes, int most_samples);
 
     int axes() const { return axes_; }
     double mean_square_limit() const { return limit_; }  // LSB^2
 
     // Takes the samples in the order in which they play. Turns them down if need be, and then returns true.
-    bool watch(Synthesiser& synthesiser, int16_t* samples, int count, const Levels& levels);
+    bool watch(Synthesiser& synthesiser, int16_t* samples, int count, const SampleStats& levels);
 
     // The mean power fraction of an axis over the `count` samples since this was last asked.
     double take_power(int a, int count);
 
 private:
-    bool clearly_within(const Levels& levels) const;
+    bool clearly_within(const SampleStats& levels) const;
     bool cap(int16_t* samples, int count);
 
     const int axes_;

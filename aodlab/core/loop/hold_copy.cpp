@@ -7,7 +7,7 @@ HoldCopy::HoldCopy(int axes, double rate, int block_samples, int ring_blocks)
       block_samples_(block_samples),
       ring_blocks_(ring_blocks),
       room_(longest_period(rate)),
-      memory_(zeroed(sizeof(int16_t) * axes * room_)) {}
+      memory_(allocate_zeroed(sizeof(int16_t) * axes * room_)) {}
 
 bool HoldCopy::covers_block(const Cursor& cursor) const {
     const Segment& segment = cursor.segment();
@@ -15,7 +15,7 @@ bool HoldCopy::covers_block(const Cursor& cursor) const {
     return segment.period > 0 && segment.period <= room_ && lasts && cursor.steering_left() == 0;
 }
 
-std::optional<Levels> HoldCopy::copy(const Cursor& cursor, int16_t* block) {
+std::optional<SampleStats> HoldCopy::copy(const Cursor& cursor, int16_t* block) {
     const Segment& segment = cursor.segment();
     const size_t sample_bytes = sizeof(int16_t) * axes_;
     steady_ = covers_block(cursor);
@@ -23,7 +23,7 @@ std::optional<Levels> HoldCopy::copy(const Cursor& cursor, int16_t* block) {
         const bool ring_is_silent = ring_blocks_ > 0 && silent_blocks_ >= ring_blocks_;
         if (!ring_is_silent) std::memset(block, 0, sample_bytes * block_samples_);
         silent_blocks_++;
-        return Levels{};
+        return SampleStats{};
     }
     silent_blocks_ = 0;
     // Frequencies are exact only to their last digit, so the copy is renewed before it drifts from them.
@@ -42,7 +42,7 @@ std::optional<Levels> HoldCopy::copy(const Cursor& cursor, int16_t* block) {
     return levels_;
 }
 
-void HoldCopy::keep(const Cursor& cursor, const int16_t* block, const Levels& levels) {
+void HoldCopy::keep(const Cursor& cursor, const int16_t* block, const SampleStats& levels) {
     // Clipped values are counted one by one, so a hold that clips goes on being rendered.
     if (!steady_ || levels.clipped > 0) return forget();
     if (kept_ == 0) {

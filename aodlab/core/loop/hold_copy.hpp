@@ -16,9 +16,9 @@ public:
     void restart() { silent_blocks_ = 0; }  // the card begins its ring anew
 
     // Fills the cursor's next block if it can, and then gives its levels. Call it for every block.
-    std::optional<Levels> copy(const Cursor& cursor, int16_t* block);
+    std::optional<SampleStats> copy(const Cursor& cursor, int16_t* block);
     // Offers the block that the cursor has just passed, as it was rendered.
-    void keep(const Cursor& cursor, const int16_t* block, const Levels& levels);
+    void keep(const Cursor& cursor, const int16_t* block, const SampleStats& levels);
 
 private:
     bool covers_block(const Cursor& cursor) const;
@@ -32,7 +32,7 @@ private:
     int64_t start_ = 0;     // within the segment
     int64_t kept_ = 0;
     int64_t silent_blocks_ = 0;  // in a row
-    Levels levels_;              // the mean energy and the worst excess of a block
+    SampleStats levels_;         // the mean energy and the worst excess of a block
     bool steady_ = false;        // throughout the block that is being made
 };
 

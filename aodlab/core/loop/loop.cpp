@@ -94,7 +94,7 @@ void Loop::fill(int16_t* block, const Demand& demand) {
 // Threads that share a block wait for each other at its end. A loop that has fallen behind in a deep ring catches up
 // sooner by filling several blocks as one; a loop that keeps up finds only one free.
 int Loop::blocks_in_run(const Demand& demand) {
-    if (!synthesiser_.prefers_runs()) return 1;
+    if (!synthesiser_.prefers_multiple_blocks()) return 1;
     const int size = card_.block_samples;
     const int most = std::min({card_.blocks_free(demand), card_.ring_blocks() / runs_in_ring, longest_run / size});
     return most > 1 ? std::max(1, int(schedule_.samples_to_render(most * size, size) / size)) : 1;
@@ -122,7 +122,7 @@ void Loop::render(int16_t* block) {
         head_.play(count);
         filled += count;
     }
-    const Levels levels = head_.flush();
+    const SampleStats levels = head_.flush();
     hold_copy_.keep(cursor_, block, levels);
     guard_up_to(block, size_, levels);
 }
@@ -152,7 +152,7 @@ void Loop::follow_new_request() {
 }
 
 // Guards the samples made since the last call, and puts what was done to them down to the request that asked for them.
-void Loop::guard_up_to(int16_t* block, int sample, const Levels& levels) {
+void Loop::guard_up_to(int16_t* block, int sample, const SampleStats& levels) {
     const bool capped = guard_.watch(synthesiser_, block + guarded_ * card_.axes, sample - guarded_, levels);
     guarded_ = sample;
     block_ends_clipping_ = levels.clipped > 0;

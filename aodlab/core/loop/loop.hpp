@@ -54,7 +54,7 @@ private:
     void follow_new_request();
     void follow_schedule(int16_t* block, int sample);
     void render(int16_t* block);
-    void guard_up_to(int16_t* block, int sample, const Levels& levels);
+    void guard_up_to(int16_t* block, int sample, const SampleStats& levels);
     void count_block(double seconds);
     void report_delivery(int64_t played);
     void recover();
@@ -70,7 +70,7 @@ private:
     Cursor cursor_;
     Playhead head_;
     Schedule schedule_;
-    Guard guard_;
+    PowerGuard guard_;
     HoldCopy hold_copy_;
 
     // Each of these counts as a holder of its request.

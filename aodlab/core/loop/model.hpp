@@ -14,7 +14,7 @@ namespace aod {
 constexpr int max_tones = 1024;
 constexpr int max_terms = 6;
 constexpr int max_cells = 8192;
-constexpr int max_pieces = 512;  // in one batch
+constexpr int max_spans = 512;  // in one batch
 constexpr float full_scale = 32767.f;
 constexpr float tiny = 1e-30f;  // keeps 0 / 0 out of a silent axis
 
@@ -30,7 +30,7 @@ struct ToneTable {
 };
 
 // The part of one segment that falls in one block.
-struct Piece {
+struct Span {
     double age;        // samples from the tables' origin to the piece's first sample
     int first, count;  // samples, within the block
     int raw;

@@ -92,10 +92,12 @@ private:
         for (size_t i = 1; i < sorted.size(); i++) gap = std::min(gap, sorted[i] - sorted[i - 1]);
         const double width = sorted.back() - sorted.front();
         const double places = std::round(width / gap);
-        if (!(gap > same_tone && places <= most_lattice_places)) return;
+        if (!(gap > same_frequency_tolerance && places <= most_lattice_places)) return;
         lowest_ = sorted.front();
         step_ = width / places;
-        const auto on_it = [&](double f) { return std::abs(wrapped((f - lowest_) / step_)) * step_ <= same_tone; };
+        const auto on_it = [&](double f) {
+            return std::abs(wrapped((f - lowest_) / step_)) * step_ <= same_frequency_tolerance;
+        };
         if (std::all_of(sorted.begin(), sorted.end(), on_it)) places_ = places;
     }
 };
@@ -103,7 +105,8 @@ private:
 std::optional<Fit> search(const Frequencies (&tones)[2], const LoopLimits& limits, bool keep_even) {
     const Rounder x(tones[0], keep_even);
     const Rounder y(tones[1], keep_even);
-    const double tolerance = limits.tolerance - (keep_even ? std::min(same_tone, 0.5 * limits.tolerance) : 0);
+    const double tolerance =
+        limits.tolerance - (keep_even ? std::min(same_frequency_tolerance, 0.5 * limits.tolerance) : 0);
     const int64_t first = (limits.shortest + loop_granule - 1) / loop_granule * loop_granule;
     for (int64_t samples = first; samples <= limits.longest; samples += loop_granule) {
         const double seconds = double(samples) / limits.rate;

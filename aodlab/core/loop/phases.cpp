@@ -14,7 +14,7 @@ constexpr double label_rounding = 1e-9;  // turns
 constexpr double good_fit = 3e-3;        // turns: about a degree
 constexpr int no_match = -1;
 
-bool same_frequency(double a, double b) { return std::abs(a - b) <= same_tone; }
+bool same_frequency(double a, double b) { return std::abs(a - b) <= same_frequency_tolerance; }
 
 void find_lit(const Segment& segment, int a, bool* lit) {
     const Tones(&axis)[2] = segment.axis;
@@ -24,7 +24,7 @@ void find_lit(const Segment& segment, int a, bool* lit) {
 }
 
 // For each tone of `next`, the earlier tone at its frequency. Among twins, lit tones pair up first.
-void match(const Voice& before, const Tones& next, const bool* lit, int* earlier) {
+void match(const AxisState& before, const Tones& next, const bool* lit, int* earlier) {
     const double* start = next.frequency(0);
     const bool in_place =
         before.count == next.count && std::equal(start, start + next.count, before.frequency, same_frequency);
@@ -37,7 +37,8 @@ void match(const Voice& before, const Tones& next, const bool* lit, int* earlier
         for (int old = 0; old < before.count; old++) {
             if (taken[old] || (only_lit && !before.lit(old))) continue;
             const double frequency = before.frequency[old];
-            auto at = std::lower_bound(next.order.begin(), next.order.end(), frequency - same_tone, below);
+            auto at =
+                std::lower_bound(next.order.begin(), next.order.end(), frequency - same_frequency_tolerance, below);
             for (; at != next.order.end() && !taken[old] && same_frequency(start[*at], frequency); ++at) {
                 taken[old] = earlier[*at] == no_match && (lit[*at] || !only_lit);
                 if (taken[old]) earlier[*at] = old;
@@ -52,7 +53,7 @@ double least_gap(const Tones& tones, const bool* chosen) {
     for (const int i : tones.order) {
         if (!chosen[i]) continue;
         const double gap = tones.frequency(0)[i] - below;
-        if (gap > same_tone) least = std::min(least, gap);
+        if (gap > same_frequency_tolerance) least = std::min(least, gap);
         below = tones.frequency(0)[i];
     }
     return least;
@@ -94,7 +95,7 @@ void align(const Tones& tones, const bool* chosen, const double* present, const 
 // One axis's way through the rule.
 class Joiner {
 public:
-    Joiner(const Voice& before, const Segment& next, int a, Entry& entry)
+    Joiner(const AxisState& before, const Segment& next, int a, Entry& entry)
         : before_(before), tones_(next.axis[a]), given_(tones_.row(Tones::given_phase)), entry_(entry) {
         find_lit(next, a, entry_.lit);
         match(before_, tones_, entry_.lit, earlier_);
@@ -141,7 +142,7 @@ public:
     }
 
 private:
-    const Voice& before_;
+    const AxisState& before_;
     const Tones& tones_;
     const double* given_;
     Entry& entry_;
@@ -187,10 +188,10 @@ void steer_home(const Tones& tones, Entry& entry) {
 
 }  // namespace
 
-Sounding& Sounding::operator=(const Sounding& other) {
+ToneState& ToneState::operator=(const ToneState& other) {
     raw = other.raw;
     for (int a = 0; a < 2 && this != &other; a++) {
-        const Voice& from = other.axis[a];
+        const AxisState& from = other.axis[a];
         axis[a].count = from.count;
         axis[a].intact = from.intact;
         std::copy_n(from.frequency, from.count, axis[a].frequency);
@@ -213,7 +214,7 @@ bool silenced(bool raw, const double* const (&level)[2], const int (&count)[2]) 
     return !raw && (dark(0) || (has_y && dark(1)));
 }
 
-void join(const Sounding& before, const Segment& next, double rate, bool later_lap, Entry (&entries)[2]) {
+void join(const ToneState& before, const Segment& next, double rate, bool later_lap, Entry (&entries)[2]) {
     const bool steering_step = next.flags & Segment::steer;
     const bool time_to_steer = next.waits() || next.samples >= steering_samples(rate);
     for (int a = 0; a < 2; a++) {
@@ -229,7 +230,7 @@ void join(const Sounding& before, const Segment& next, double rate, bool later_l
 
         entry.steers = false;
         const bool trim_needs_them = tones.rule == PhaseRule::steered && tones.keeps_shape && time_to_steer;
-        if (tones.rule == PhaseRule::homing)
+        if (tones.rule == PhaseRule::steered_exactly)
             steer_home(tones, entry);
         else if ((steering_step || trim_needs_them) && !has_given_phases(entry, tones))
             steer_to(tones, entry.phase, tones.row(Tones::given_phase), entry);

@@ -14,11 +14,11 @@
 
 namespace aod {
 
-constexpr double same_tone = 1;           // Hz
-constexpr double steering_time = 200e-6;  // seconds, where the user has not chosen it
+constexpr double same_frequency_tolerance = 1;  // Hz
+constexpr double steering_time = 200e-6;        // seconds, where the user has not chosen it
 
 // One axis at one instant.
-struct Voice {
+struct AxisState {
     int count = 0;
     bool intact = true;  // the phases are the labels, but for a delay and a common phase
     double frequency[max_tones];
@@ -30,13 +30,13 @@ struct Voice {
 };
 
 // Both axes at one instant: all that the rule needs to know of the past.
-struct Sounding {
+struct ToneState {
     bool raw = true;
-    Voice axis[2];
+    AxisState axis[2];
 
-    Sounding() {}
-    Sounding(const Sounding& other) { *this = other; }
-    Sounding& operator=(const Sounding& other);  // copies only the tones in use
+    ToneState() {}
+    ToneState(const ToneState& other) { *this = other; }
+    ToneState& operator=(const ToneState& other);  // copies only the tones in use
 };
 
 // How one axis enters a segment.
@@ -60,7 +60,7 @@ int64_t steering_samples(double rate);
 bool silenced(bool raw, const double* const (&level)[2], const int (&count)[2]);
 
 // On a later lap, the phases that began the first one are playing already.
-void join(const Sounding& before, const Segment& next, double rate, bool later_lap, Entry (&entries)[2]);
+void join(const ToneState& before, const Segment& next, double rate, bool later_lap, Entry (&entries)[2]);
 
 // Whether the tones are on their way to the given phases or have them, with the shape intact.
 bool has_given_phases(const Entry& entry, const Tones& tones);

@@ -45,7 +45,7 @@ void Playhead::play(int samples) {
     if (samples > 0) add_piece(samples);
 }
 
-Levels Playhead::flush() {
+SampleStats Playhead::flush() {
     render_batch();
     return std::exchange(levels_, {});
 }
@@ -54,7 +54,7 @@ void Playhead::add_piece(int samples) {
     const bool table_is_old = cursor_.position() - origin_ > table_life;
     if (stale_ || changes_seen_ != cursor_.changes() || table_is_old) tabulate();
     const bool no_room_for_table = batch_.count > 0 && batch_.used + table_size_ > Batch::arena_size;
-    if (batch_.count == max_pieces || no_room_for_table) render_batch();
+    if (batch_.count == max_spans || no_room_for_table) render_batch();
     // A table left at the front from the last block stays where it is, and so stays in the helpers' caches.
     if (batch_.count == 0 && table_at_ != 0) {
         batch_.used = 0;
@@ -65,7 +65,7 @@ void Playhead::add_piece(int samples) {
         std::copy_n(table_, table_size_, batch_.arena + table_at_);
     }
     batch_.used = table_at_ + table_size_;
-    Piece& piece = batch_.pieces[batch_.count++];
+    Span& piece = batch_.spans[batch_.count++];
     piece = piece_;
     piece.age = double(cursor_.position() - origin_);
     piece.first = filled_;
@@ -141,7 +141,7 @@ void Playhead::render_batch() {
 }
 
 Rendered render_excerpt(Synthesiser& synthesiser, const Excerpt& excerpt, const Model* model, int axes,
-                        int block_samples, int16_t* out, Guard* guard) {
+                        int block_samples, int16_t* out, PowerGuard* guard) {
     const auto cursor = std::make_unique<Cursor>(excerpt.program.rate);
     const auto head = std::make_unique<Playhead>(synthesiser, *cursor, axes);
     Walk walk(*cursor, excerpt.program, excerpt.before);
@@ -159,7 +159,7 @@ Rendered render_excerpt(Synthesiser& synthesiser, const Excerpt& excerpt, const 
             head->play(int(step));
             left -= step;
         }
-        const Levels levels = head->flush();
+        const SampleStats levels = head->flush();
         rendered.clipped += levels.clipped;
         if (guard) rendered.capped |= guard->watch(synthesiser, out + done * axes, count, levels);
     }

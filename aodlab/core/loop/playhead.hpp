@@ -16,7 +16,7 @@ public:
     // A block is begin(), and then play() for each piece in turn. The samples are there after flush().
     void begin(int16_t* block);
     void play(int samples);
-    Levels flush();  // gives what was measured since the last flush
+    SampleStats flush();  // gives what was measured since the last flush
 
 private:
     void add_piece(int samples);
@@ -33,7 +33,7 @@ private:
     bool stale_ = true;
     uint64_t changes_seen_ = 0;
     int64_t origin_ = 0;
-    Piece piece_;
+    Span piece_;
     int table_size_ = 0;           // in doubles
     int table_at_ = not_in_batch;  // where the batch holds a copy
     double table_[2 * table_rows * max_tones];
@@ -41,13 +41,13 @@ private:
     Batch batch_;
     int16_t* block_ = nullptr;
     int filled_ = 0;
-    Levels levels_;
+    SampleStats levels_;
 };
 
 // Which samples of a program to make, and what it follows.
 struct Excerpt {
     const Program& program;
-    const Sounding& before;
+    const ToneState& before;
     int64_t first, count;
 };
 
@@ -58,6 +58,6 @@ struct Rendered {
 
 // `guard` may be absent.
 Rendered render_excerpt(Synthesiser& synthesiser, const Excerpt& excerpt, const Model* model, int axes,
-                        int block_samples, int16_t* out, Guard* guard);
+                        int block_samples, int16_t* out, PowerGuard* guard);
 
 }  // namespace aod

@@ -37,7 +37,7 @@ private:
 // The latest of a series of values, for one writer and one reader. Each has a copy of its own, and they trade
 // through a third.
 template <class T>
-class Noticeboard {
+class TripleBuffer {
 public:
     T& draft() { return copies_[writer_]; }
     void publish() { writer_ = spare_.exchange(writer_ | unread) & ~unread; }

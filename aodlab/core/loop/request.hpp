@@ -55,7 +55,7 @@ struct Request {
 
 // What the caller needs in order to tell what a new request will follow.
 struct Outlook {
-    Sounding sounding;
+    ToneState sounding;
     uint64_t next_serial = 0;  // the requests from this one on come after that instant
 };
 
@@ -66,7 +66,7 @@ struct Exchange {
     Ring<Request, max_plays> plays;
     Ring<Request, max_controls> controls;  // every other kind; they overtake the plays
     Ring<Request, 2 * max_plays> spent;
-    Noticeboard<Outlook> outlook;
+    TripleBuffer<Outlook> outlook;
     std::atomic<int64_t> triggers{0};
 };
 

@@ -86,7 +86,7 @@ int64_t Schedule::samples_to_render(int64_t most, int block_samples) const {
     int64_t samples = 0;
     int64_t left = cursor_.remaining();
     size_t index = index_;
-    for (int passed = 0; passed < max_pieces && samples < most; passed++) {
+    for (int passed = 0; passed < max_spans && samples < most; passed++) {
         if (segments[index].waits() || (segments[index].period > 0 && left >= block_samples)) break;
         samples += left;
         index = (index + 1) % segments.size();
@@ -170,8 +170,8 @@ void Schedule::stand_still() {
     cursor_.sound(halted_);
     standing_.flags = halted_.raw ? Segment::raw : 0;
     for (int a = 0; a < 2; a++) {
-        const Voice& voice = halted_.axis[a];
-        standing_.axis[a].stand_at(voice.count, voice.frequency, voice.level);
+        const AxisState& axis_state = halted_.axis[a];
+        standing_.axis[a].stand_at(axis_state.count, axis_state.frequency, axis_state.level);
     }
     cursor_.enter_after(halted_, standing_);
     current_->over = true;

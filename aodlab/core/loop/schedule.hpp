@@ -64,7 +64,7 @@ private:
     int64_t triggers_used_ = 0;
     int64_t segments_played_ = 0;
     uint64_t clipping_heard_at_ = 0;  // in the cursor's count of changes
-    Sounding halted_;
+    ToneState halted_;
     Segment standing_;
 };
 

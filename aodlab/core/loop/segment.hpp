@@ -13,13 +13,13 @@ AOD_INLINE double wrapped(double turns) {
 
 // What a segment's phases ask for. phases.hpp has the rule that obeys them.
 enum class PhaseRule {
-    carry,       // none are given, so new tones take Narahashi's
-    set,         // start from them, whatever is playing
-    wanted,      // start from them, unless they are playing already
-    fresh_only,  // new tones take them
-    steered,     // new tones take them, and playing tones are steered to them
-    pinned,      // new and dark tones take them just as they are, so that each lap of a loop is like the last
-    homing       // for the same end, playing tones are steered to them just as they are
+    carry,           // none are given, so new tones take Narahashi's
+    set,             // start from them, whatever is playing
+    wanted,          // start from them, unless they are playing already
+    fresh_only,      // new tones take them
+    steered,         // new tones take them, and playing tones are steered to them
+    pinned,          // new and dark tones take them just as they are, so that each lap of a loop is like the last
+    steered_exactly  // for the same end, playing tones are steered to them just as they are
 };
 
 // Tone by tone, as Python holds it: series in u, in Hz and as efficiency or power fraction.
@@ -81,7 +81,7 @@ struct Segment {
 struct Program {
     double rate = 0;
     double frequency_tolerance = 0;  // Hz by which a still tone may be moved to fit a period
-    bool mends_hold = false;         // by steering to its best phases, without waiting to hear it clip
+    bool steers_hold = false;        // by steering to its best phases, without waiting to hear it clip
     std::vector<Segment> segments;
     Segment last;  // the state at the end, to be held
 

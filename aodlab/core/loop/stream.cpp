@@ -133,7 +133,7 @@ bool Stream::idle() {
     return true;
 }
 
-void Stream::forecast(Sounding& end) {
+void Stream::final_state(ToneState& end) {
     collect();  // first, so that every request which the outlook does not cover is still here
     const Outlook& outlook = exchange_->outlook.latest();
     end = outlook.sounding;
@@ -148,7 +148,7 @@ void Stream::forecast(Sounding& end) {
         cursor->sound(end, cursor->steering_left());
         ends_dark = r.then_blank;
     }
-    if (ends_dark) end = Sounding();
+    if (ends_dark) end = ToneState();
 }
 
 size_t Stream::queued() {

@@ -25,8 +25,8 @@ public:
 
     // The programs that have segments left to play, each with the first of those.
     std::vector<std::pair<std::shared_ptr<const Program>, size_t>> remaining();
-    bool idle();                   // only a hold is left
-    void forecast(Sounding& end);  // what is held once everything has played
+    bool idle();                       // only a hold is left
+    void final_state(ToneState& end);  // what is held once everything has played
 
     size_t queued();
     bool settled(const Request& request) const;

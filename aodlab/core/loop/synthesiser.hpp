@@ -31,13 +31,13 @@ struct Batch {
     int axes = 0;
     int count = 0;                    // of pieces
     int used = 0;                     // of the arena
-    double mean_square_limit = 1e30;  // LSB^2; see Levels::excess
-    Piece pieces[max_pieces];
+    double mean_square_limit = 1e30;  // LSB^2; see SampleStats::excess
+    Span spans[max_spans];
     alignas(64) double arena[arena_size];
 };
 
 // What a synthesiser measured of the samples that it made.
-struct Levels {
+struct SampleStats {
     static constexpr int stretch = 2048;
 
     double energy[2] = {};  // sum of squared samples, LSB^2
@@ -49,7 +49,7 @@ struct Levels {
         if (!(its_energy <= allowed)) excess[a] += its_energy - allowed;
     }
 
-    AOD_INLINE void operator+=(const Levels& more) {
+    AOD_INLINE void operator+=(const SampleStats& more) {
         for (int a = 0; a < 2; a++) {
             energy[a] += more.energy[a];
             excess[a] += more.excess[a];
@@ -64,8 +64,8 @@ class Synthesiser {
 public:
     virtual ~Synthesiser() = default;
     virtual void attach() {}  // once, on the thread that will render
-    virtual Levels render(const Batch& batch, int16_t* block) = 0;
-    virtual bool prefers_runs() const { return false; }  // of several blocks in one batch
+    virtual SampleStats render(const Batch& batch, int16_t* block) = 0;
+    virtual bool prefers_multiple_blocks() const { return false; }  // of several blocks in one batch
     virtual bool blocks_on_host() const { return true; }
     virtual void fetch(const int16_t* block, int values, int16_t* host);
     virtual void store(const int16_t* host, int values, int16_t* block);

@@ -14,7 +14,7 @@ from aodlab.base.types import Samples
 from aodlab.engine.replay.layout import SHORTEST_LOOP, Piece, Role
 from aodlab.engine.replay.requests import Mark, ReplayRequest
 from aodlab.engine.replay.waves import Wave
-from aodlab.hardware.sequencer import SLOTS, STEPS, Sequencer, Step
+from aodlab.hardware.sequencer import SLOTS, STEPS, Sequencer, SequencerStep
 
 _SILENT_SLOT = 0
 _NAP = 50e-6
@@ -165,7 +165,7 @@ class Chain:
         wave = node.piece.wave
         slot = _SILENT_SLOT if wave is None else wave.slot
         assert node.next is not None and slot is not None
-        self.device.write(node.index, Step(slot, node.next.index, node.piece.loops, node.waits))
+        self.device.write(node.index, SequencerStep(slot, node.next.index, node.piece.loops, node.waits))
 
     def link(self, node: Node, following: Node) -> int | None:
         """Redirect a step. Returns about when `following` will begin, or None if the card had passed it."""

@@ -11,9 +11,9 @@ from aodlab.base.types import Floats
 from aodlab.core import _native
 from aodlab.hardware.sequencer import GRANULE
 from aodlab.patterns import packing
-from aodlab.patterns.packing import FLAGS, RULE, STEER, TONES, Packed
+from aodlab.patterns.packing import FLAGS, RULE, STEER, TONES, PackedSegments
 from aodlab.patterns.tones import PhaseRule
-from aodlab.synthesis.prepare import Setting, native_program
+from aodlab.synthesis.config import SynthesisConfig, native_program
 
 _CLOSED = 1e-6  # turns
 _EVEN = 1e-4  # turns
@@ -25,7 +25,7 @@ _TRIES = 4
 
 class Pass(NamedTuple):
     program: _native.Program
-    before: _native.Sounding
+    before: _native.ToneState
 
 
 class Ring(NamedTuple):
@@ -39,16 +39,18 @@ def _wrapped(turns: Floats) -> Floats:
     return np.asarray(turns - np.rint(turns))
 
 
-def close(lap: Packed, before: _native.Sounding, setting: Setting, tolerance: float, shortest: int) -> Ring:
+def close(
+    lap: PackedSegments, before: _native.ToneState, config: SynthesisConfig, tolerance: float, shortest: int
+) -> Ring:
     """`before` is the end of a first lap, and `shortest` the fewest samples that the ring may have."""
-    samples = packing.samples_in(lap, setting.rate)
-    laps = _laps_to_close(lap, samples, before, setting, tolerance, shortest)
+    samples = packing.count_samples(lap, config.rate)
+    laps = _laps_to_close(lap, samples, before, config, tolerance, shortest)
     for _ in range(_TRIES):
         pause = -laps * samples % GRANULE
-        packed = packing.paused(packing.tiled(lap, laps, first_lap=False), pause / setting.rate)
-        for variant in _variants(packed, before, setting):
-            ring = _closed(variant, laps, laps * samples + pause, before, setting)
-            if ring is not None and ring.detuning <= tolerance + _CLOSED * setting.rate / ring.samples:
+        packed = packing.append_hold(packing.repeat_laps(lap, laps, first_lap=False), pause / config.rate)
+        for variant in _variants(packed, before, config):
+            ring = _closed(variant, laps, laps * samples + pause, before, config)
+            if ring is not None and ring.detuning <= tolerance + _CLOSED * config.rate / ring.samples:
                 return ring
         laps *= 2
     raise AodlabError(
@@ -58,13 +60,18 @@ def close(lap: Packed, before: _native.Sounding, setting: Setting, tolerance: fl
 
 
 def _laps_to_close(
-    lap: Packed, samples: int, before: _native.Sounding, setting: Setting, tolerance: float, shortest: int
+    lap: PackedSegments,
+    samples: int,
+    before: _native.ToneState,
+    config: SynthesisConfig,
+    tolerance: float,
+    shortest: int,
 ) -> int:
-    after = before.after(native_program(packing.tiled(lap, 1, first_lap=False), setting.rate, None), samples)
+    after = before.after(native_program(packing.repeat_laps(lap, 1, first_lap=False), config.rate, None), samples)
     least = -(-shortest // samples)
-    laps = np.arange(least, least + int(np.clip(_LONGEST * setting.rate / samples, 1, _MOST_LAPS)))
-    pause = (-laps * samples % GRANULE) / setting.rate
-    seconds = laps * samples / setting.rate + pause
+    laps = np.arange(least, least + int(np.clip(_LONGEST * config.rate / samples, 1, _MOST_LAPS)))
+    pause = (-laps * samples % GRANULE) / config.rate
+    seconds = laps * samples / config.rate + pause
     even, separate = np.zeros((2, len(laps)))
     for axis in range(lap.axes):
         frequency = np.array(before.frequency(axis))
@@ -92,28 +99,28 @@ def _kept_even(way: Floats) -> Floats:
     return np.where(is_line, line - np.rint((line[..., :1] + line[..., -1:]) / 2), way)
 
 
-def _first_rows(packed: Packed) -> NDArray[np.int64]:
+def _first_rows(packed: PackedSegments) -> NDArray[np.int64]:
     """For each segment and axis, the row of its first tone."""
     counts = packed.layout[:, TONES]
     return np.asarray(np.cumsum(counts) - counts.ravel()).reshape(counts.shape)
 
 
-def _variants(packed: Packed, before: _native.Sounding, setting: Setting) -> Iterator[Packed]:
+def _variants(packed: PackedSegments, before: _native.ToneState, config: SynthesisConfig) -> Iterator[PackedSegments]:
     """The laps as they are, and then with ever less left to the rule for phases."""
     yield packed
-    yield _homing(packed, before, setting)
-    pinned = _pinned(packed, before, setting)
+    yield _homing(packed, before, config)
+    pinned = _pinned(packed, before, config)
     yield pinned
-    yield _homing(pinned, before, setting)
+    yield _homing(pinned, before, config)
 
 
-def _homing(packed: Packed, before: _native.Sounding, setting: Setting) -> Packed:
+def _homing(packed: PackedSegments, before: _native.ToneState, config: SynthesisConfig) -> PackedSegments:
     """With each axis's last steering always arriving where it does in the first pass, which closes that axis.
 
     Left to itself it goes the shortest way to the right shape, and that need never come round.
     """
     timed = np.flatnonzero(packed.durations > 0)
-    entries = before.entries(native_program(packed, setting.rate, None), len(timed))
+    entries = before.entries(native_program(packed, config.rate, None), len(timed))
     first_rows = _first_rows(packed)
     layout = packed.layout.copy()
     phase = np.zeros(len(packed.level)) if packed.phase is None else packed.phase.copy()
@@ -125,18 +132,18 @@ def _homing(packed: Packed, before: _native.Sounding, setting: Setting) -> Packe
         segment = timed[steering[-1]]
         last = entries[steering[-1]][axis]
         first = first_rows[segment, axis]
-        layout[segment, RULE[axis]] = PhaseRule.HOMING
+        layout[segment, RULE[axis]] = PhaseRule.STEERED_EXACTLY
         phase[first : first + len(last.phase)] = 2 * np.pi * np.add(last.phase, last.steering)
     return packed._replace(layout=layout, phase=phase)
 
 
-def _pinned(packed: Packed, before: _native.Sounding, setting: Setting) -> Packed:
+def _pinned(packed: PackedSegments, before: _native.ToneState, config: SynthesisConfig) -> PackedSegments:
     """With each new tone always taking the phase that it would in the first pass.
 
     Left to itself it suits the tones that are playing, which were once new themselves, and that need never settle.
     """
     timed = np.flatnonzero(packed.durations > 0)
-    entries = before.entries(native_program(packed, setting.rate, None), len(timed))
+    entries = before.entries(native_program(packed, config.rate, None), len(timed))
     first_rows = _first_rows(packed)
     layout = packed.layout.copy()
     phase = np.zeros(len(packed.level)) if packed.phase is None else packed.phase.copy()
@@ -151,13 +158,15 @@ def _pinned(packed: Packed, before: _native.Sounding, setting: Setting) -> Packe
     return packed._replace(layout=layout, phase=phase)
 
 
-def _closed(packed: Packed, laps: int, samples: int, before: _native.Sounding, setting: Setting) -> Ring | None:
+def _closed(
+    packed: PackedSegments, laps: int, samples: int, before: _native.ToneState, config: SynthesisConfig
+) -> Ring | None:
     passes = []
     largest = 0.0
     for _ in range(2):  # tones that are born on the way settle in the first pass
-        detuning = _closing_detuning(packed, samples, before, setting)
+        detuning = _closing_detuning(packed, samples, before, config)
         largest = max(largest, float(np.abs(detuning).max(initial=0)))
-        program = native_program(packed, setting.rate, setting.model, detuning)
+        program = native_program(packed, config.rate, config.model, detuning)
         passes.append(Pass(program, before))
         following = before.after(program, samples)
         if _same_phases(before, following, program):
@@ -166,9 +175,11 @@ def _closed(packed: Packed, laps: int, samples: int, before: _native.Sounding, s
     return None
 
 
-def _closing_detuning(packed: Packed, samples: int, before: _native.Sounding, setting: Setting) -> Floats:
+def _closing_detuning(
+    packed: PackedSegments, samples: int, before: _native.ToneState, config: SynthesisConfig
+) -> Floats:
     """Hz for each row."""
-    plain = native_program(packed, setting.rate, None)
+    plain = native_program(packed, config.rate, None)
     after = before.after(plain, samples)
     timed = np.flatnonzero(packed.durations > 0)
     entries = before.entries(plain, len(timed))
@@ -176,7 +187,7 @@ def _closing_detuning(packed: Packed, samples: int, before: _native.Sounding, se
     first_rows = _first_rows(packed)
     detuning = np.zeros(len(packed.level))
     for axis in range(packed.axes):
-        if (packed.layout[:, RULE[axis]] == PhaseRule.HOMING).any():
+        if (packed.layout[:, RULE[axis]] == PhaseRule.STEERED_EXACTLY).any():
             continue
         # Follow each tone back from the end. Only one that reaches the start gathers phase from pass to pass.
         index = np.arange(counts[timed[-1], axis])
@@ -189,12 +200,12 @@ def _closing_detuning(packed: Packed, samples: int, before: _native.Sounding, se
         ends = ends[np.argsort(np.array(before.frequency(axis))[ends])]
         hertz = np.zeros(counts[timed[-1], axis])
         way = _kept_even(_wrapped(np.subtract(before.phase(axis), after.phase(axis))[ends]))
-        hertz[ends] = way * setting.rate / samples
+        hertz[ends] = way * config.rate / samples
         for its_ends, its_rows in rows:
             detuning[its_rows] = hertz[its_ends]
     return detuning
 
 
-def _same_phases(one: _native.Sounding, other: _native.Sounding, program: _native.Program) -> bool:
+def _same_phases(one: _native.ToneState, other: _native.ToneState, program: _native.Program) -> bool:
     starts = zip(one.entries(program, 1)[0], other.entries(program, 1)[0], strict=True)
     return all(np.abs(_wrapped(np.subtract(a.phase, b.phase))).max(initial=0) < _CLOSED for a, b in starts)

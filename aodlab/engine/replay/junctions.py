@@ -8,7 +8,7 @@ from aodlab.engine.replay.chain import Chain, Node
 from aodlab.engine.replay.layout import Role
 from aodlab.engine.replay.requests import Mark
 from aodlab.engine.replay.waves import Excerpt
-from aodlab.patterns.tones import SAME_TONE
+from aodlab.patterns.tones import SAME_FREQUENCY_TOLERANCE
 
 
 class Junction(NamedTuple):
@@ -20,8 +20,8 @@ class Junction(NamedTuple):
     marks: tuple[Mark, ...] = ()
     releases: tuple[Node, ...] = ()  # waits on the way there, which are not to hold it up
 
-    def sounding(self) -> _native.Sounding:
-        return _native.Sounding() if self.leaves is None else self.leaves.sounding_after()
+    def tone_state(self) -> _native.ToneState:
+        return _native.ToneState() if self.leaves is None else self.leaves.state_after()
 
 
 def _after(node: Node, releases: list[Node]) -> Junction:
@@ -63,12 +63,12 @@ def at_rest(chain: Chain, lead: int, patience: int) -> Junction:
     return later if soon else cutting_in(chain, lead)
 
 
-def out_of_loop(chain: Chain, lead: int, first: Node, lap_end: _native.Sounding, start: _native.Sounding) -> Junction:
+def out_of_loop(chain: Chain, lead: int, first: Node, lap_end: _native.ToneState, start: _native.ToneState) -> Junction:
     """An endless loop gives way at the end of a lap. It does so at a wait too, unless what follows was written to
     start from the lap's end."""
     junction = _first_where(chain, lead, first, lambda node: node.piece.ends_lap, True)
     at_wait = junction.node.piece.role == Role.GATE and not junction.node.piece.ends_lap
-    if at_wait and _same_tones(lap_end, start) and not _same_tones(junction.sounding(), start):
+    if at_wait and _same_tones(lap_end, start) and not _same_tones(junction.tone_state(), start):
         return _first_where(chain, lead, first, lambda node: node.piece.ends_lap, False)
     return junction
 
@@ -85,9 +85,14 @@ def is_ahead(chain: Chain, node: Node, lead: int) -> bool:
     return sum(one.samples for one in way[1:-1]) >= lead or any(one.waits and not one.released for one in way)
 
 
-def _same_tones(one: _native.Sounding, other: _native.Sounding) -> bool:
-    def lit(sounding: _native.Sounding, axis: int) -> list[float]:
-        return sorted(f for f, level in zip(sounding.frequency(axis), sounding.level(axis), strict=True) if level > 0)
+def _same_tones(one: _native.ToneState, other: _native.ToneState) -> bool:
+    def lit(tone_state: _native.ToneState, axis: int) -> list[float]:
+        return sorted(
+            f for f, level in zip(tone_state.frequency(axis), tone_state.level(axis), strict=True) if level > 0
+        )
 
     pairs = [(lit(one, axis), lit(other, axis)) for axis in (0, 1)]
-    return all(len(a) == len(b) and all(abs(f - g) <= SAME_TONE for f, g in zip(a, b, strict=True)) for a, b in pairs)
+    return all(
+        len(a) == len(b) and all(abs(f - g) <= SAME_FREQUENCY_TOLERANCE for f, g in zip(a, b, strict=True))
+        for a, b in pairs
+    )

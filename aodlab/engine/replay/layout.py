@@ -16,14 +16,14 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.base.units import ms, time_text
 from aodlab.core import _native
-from aodlab.engine.player import Order
+from aodlab.engine.player import PlayOptions
 from aodlab.engine.replay import closing
 from aodlab.engine.replay.waves import Excerpt, Wave
 from aodlab.hardware.sequencer import GRANULE, MOST_LOOPS, SHORTEST_VALUES, STEPS
 from aodlab.patterns import packing
-from aodlab.patterns.packing import FLAGS, RULE, STEER, UNTIL_TRIGGER, Packed
-from aodlab.patterns.tones import PhaseRule, Segment, is_still, tones_at, trusted_segment, trusted_tones
-from aodlab.synthesis.prepare import Prepared, Setting, native_program
+from aodlab.patterns.packing import FLAGS, RULE, STEER, UNTIL_TRIGGER, PackedSegments
+from aodlab.patterns.tones import PhaseRule, Segment, is_still, tones_at, unchecked_segment, unchecked_tones
+from aodlab.synthesis.config import CheckedProgram, SynthesisConfig, native_program
 
 SHORTEST_LOOP = 4096  # samples
 _EXACT_LOOP = 1.05 * ms  # up to this length, a loop that moves no tone is preferred
@@ -59,7 +59,7 @@ class Piece(NamedTuple):
 class Layout:
     pieces: list[Piece]
     returns_to: int  # the piece that follows the last
-    end: _native.Sounding
+    end: _native.ToneState
     segments: int
     detuning: tuple[Floats, ...]  # Hz, of each tone that is held
     largest_detuning: float
@@ -86,7 +86,7 @@ class _Track:
     """A program, and the samples that must come before it in its first slot."""
 
     program: _native.Program
-    before: _native.Sounding
+    before: _native.ToneState
     ends: list[int]  # of each segment that takes time, in samples
     carry: tuple[Excerpt, ...] = ()
     insertions: list[_Insertion] = field(default_factory=list)
@@ -111,32 +111,41 @@ def _granules(samples: int) -> int:
 
 
 class Planner:
-    def __init__(self, setting: Setting, tolerance: float, slot_samples: int) -> None:
-        self.setting = setting
-        self.shortest = SHORTEST_VALUES // setting.axes
-        self._rate = setting.rate
+    def __init__(self, config: SynthesisConfig, tolerance: float, slot_samples: int) -> None:
+        self.config = config
+        self.shortest = SHORTEST_VALUES // config.axes
+        self._rate = config.rate
         self._tolerance = tolerance
         self._slot = slot_samples // GRANULE * GRANULE
         self._largest = 0.0
 
     def lay_out(
-        self, prepared: Prepared, order: Order, before: _native.Sounding, carry: tuple[Excerpt, ...], mend: bool = False
+        self,
+        checked: CheckedProgram,
+        order: PlayOptions,
+        before: _native.ToneState,
+        carry: tuple[Excerpt, ...],
+        steer_hold: bool = False,
     ) -> Layout:
-        """With `mend`, the hold is first steered to its best phases."""
+        """With `steer_hold`, the hold is first steered to its best phases."""
         self._largest = 0.0
         if order.laps == _native.ENDLESS:
-            return self._endless(packing.without_last_jumps(prepared.packed), before, carry)
-        packed = packing.tiled(prepared.packed, order.laps, first_lap=True)
+            return self._endless(packing.without_last_jumps(checked.packed), before, carry)
+        packed = packing.repeat_laps(checked.packed, order.laps, first_lap=True)
         if order.then_blank:
-            packed = packing.then_dark(packed)
+            packed = packing.append_blank(packed)
         shorter, insertions = self._shortened(packed, before, sum(excerpt.count for excerpt in carry))
-        unchanged = shorter is prepared.packed and not mend
-        program = prepared.program if unchanged else native_program(shorter, self._rate, self.setting.model, mend=mend)
+        unchanged = shorter is checked.packed and not steer_hold
+        program = (
+            checked.program
+            if unchanged
+            else native_program(shorter, self._rate, self.config.model, steer_hold=steer_hold)
+        )
         track = _Track(program, before, self._ends(shorter), carry, insertions)
         own = max([1, *track.ends[-1:]])
         ends = track.offset + own
-        may_steer = mend or (shorter.layout[-1, RULE] == PhaseRule.STEERED).any()
-        settled = ends + max(1, before.settling(program) if may_steer else 0)
+        may_steer = steer_hold or (shorter.layout[-1, RULE] == PhaseRule.STEERED).any()
+        settled = ends + max(1, before.hold_steering_samples(program) if may_steer else 0)
 
         # The tail runs on into the hold as far as it takes to fill whole granules.
         last_cut = insertions[-1].at if insertions else 0
@@ -148,7 +157,7 @@ class Planner:
         pieces += self._plain(track, body_end, _granules(max(settled, body_end + self.shortest)))
         leaves = pieces[-1].leaves
         assert leaves is not None
-        end = leaves.sounding_after()
+        end = leaves.state_after()
         hold, detuning = self._loop_pieces(end, leaves, _SLOTS_IN_A_HOLD * self._slot, len(shorter.durations))
         return Layout(
             pieces=pieces + hold,
@@ -162,14 +171,14 @@ class Planner:
             last=Excerpt(program, before, 0, own),
         )
 
-    def _ends(self, packed: Packed) -> list[int]:
+    def _ends(self, packed: PackedSegments) -> list[int]:
         return list(accumulate(round(seconds * self._rate) for seconds in packed.durations.tolist() if seconds))
 
-    def _endless(self, lap: Packed, before: _native.Sounding, carry: tuple[Excerpt, ...]) -> Layout:
+    def _endless(self, lap: PackedSegments, before: _native.ToneState, carry: tuple[Excerpt, ...]) -> Layout:
         """A first lap, which may differ from the others, and then a ring of laps."""
         offset = sum(excerpt.count for excerpt in carry)
         first, insertions, samples = self._whole_granules(lap, before, offset)
-        program = native_program(first, self._rate, self.setting.model)
+        program = native_program(first, self._rate, self.config.model)
         pieces = self._pieces(_Track(program, before, self._ends(first), carry, insertions), samples)
         pieces[-1] = pieces[-1]._replace(ends_lap=True)
         end = before.after(program, samples - offset)
@@ -177,8 +186,8 @@ class Planner:
         later, insertions = self._shortened(lap, end, 0)
         if insertions:
             later, insertions, _ = self._whole_granules(lap, end, 0)
-        each = packing.samples_in(later, self._rate)
-        ring = closing.close(later, end, self.setting, self._tolerance, SHORTEST_LOOP)
+        each = packing.count_samples(later, self._rate)
+        ring = closing.close(later, end, self.config, self._tolerance, SHORTEST_LOOP)
         self._largest = max(self._largest, ring.detuning)
         repeated = [
             one._replace(at=one.at + k * each) for k in range(ring.laps * bool(insertions)) for one in insertions
@@ -197,15 +206,17 @@ class Planner:
         return Layout(pieces, returns_to, ring.passes[-1].before, len(lap.durations), held, self._largest)
 
     def _whole_granules(
-        self, lap: Packed, before: _native.Sounding, offset: int
-    ) -> tuple[Packed, list[_Insertion], int]:
+        self, lap: PackedSegments, before: _native.ToneState, offset: int
+    ) -> tuple[PackedSegments, list[_Insertion], int]:
         shorter, insertions = self._shortened(lap, before, offset)
-        ends = offset + packing.samples_in(shorter, self._rate)
+        ends = offset + packing.count_samples(shorter, self._rate)
         last_cut = insertions[-1].at if insertions else 0
         samples = ends if ends == last_cut else _granules(max(ends, last_cut + self.shortest))
-        return packing.paused(shorter, (samples - ends) / self._rate), insertions, samples
+        return packing.append_hold(shorter, (samples - ends) / self._rate), insertions, samples
 
-    def _shortened(self, packed: Packed, before: _native.Sounding, offset: int) -> tuple[Packed, list[_Insertion]]:
+    def _shortened(
+        self, packed: PackedSegments, before: _native.ToneState, offset: int
+    ) -> tuple[PackedSegments, list[_Insertion]]:
         """Without the time that loops will take, and where those go in."""
         flags = packed.layout[:, FLAGS]
         candidates = np.flatnonzero(
@@ -243,7 +254,7 @@ class Planner:
                 )
         return packed._replace(durations=lengths / self._rate), insertions
 
-    def _steering(self, packed: Packed, before: _native.Sounding) -> list[int]:
+    def _steering(self, packed: PackedSegments, before: _native.ToneState) -> list[int]:
         """For each segment, the samples in which a trim's phases are reached. They cannot be looped."""
         found = [0] * len(packed.durations)
         if (packed.layout[:, RULE] == PhaseRule.STEERED).any():
@@ -263,7 +274,7 @@ class Planner:
             start = insertion.at
             leaves = pieces[-1].leaves
             assert leaves is not None
-            (loop,), _ = self._loop_pieces(leaves.sounding_after(), leaves, self._slot, insertion.segment)
+            (loop,), _ = self._loop_pieces(leaves.state_after(), leaves, self._slot, insertion.segment)
             brief = max(1, int(_STEP_TIME * self._rate) // loop.length)
             each = min(MOST_LOOPS, max(brief, -(-insertion.passes * long_holds // _STEPS_IN_A_HOLD)))
             whole, rest = divmod(insertion.passes, each)
@@ -289,21 +300,21 @@ class Planner:
         return pieces
 
     def _loop_pieces(
-        self, sounding: _native.Sounding, leaves: Excerpt, longest: int, segment: int
+        self, tone_state: _native.ToneState, leaves: Excerpt, longest: int, segment: int
     ) -> tuple[list[Piece], tuple[Floats, ...]]:
         axes = [
-            trusted_tones(np.array(sounding.frequency(axis)), np.array(sounding.level(axis)))
-            for axis in range(self.setting.axes)
+            unchecked_tones(np.array(tone_state.frequency(axis)), np.array(tone_state.level(axis)))
+            for axis in range(self.config.axes)
         ]
         if not any(tones.efficiency.any() for tones in axes):
             return [Piece(None, leaves, segment=segment)], tuple(np.zeros(len(tones)) for tones in axes)
-        loop = self._fit(trusted_segment(0.0, axes, sounding.raw), longest)
+        loop = self._fit(unchecked_segment(0.0, axes, tone_state.raw), longest)
         if loop is None:
             raise self._no_loop("the pattern that it ends on", longest)
-        packed = packing.pack([trusted_segment(loop.samples / self._rate, axes, sounding.raw)])
+        packed = packing.pack([unchecked_segment(loop.samples / self._rate, axes, tone_state.raw)])
         detuning = np.concatenate(loop.detuning)
         self._largest = max(self._largest, float(np.abs(detuning).max()))
-        track = _Track(native_program(packed, self._rate, self.setting.model, detuning), sounding, [])
+        track = _Track(native_program(packed, self._rate, self.config.model, detuning), tone_state, [])
         pieces = [piece._replace(leaves=None, segment=segment) for piece in self._plain(track, 0, loop.samples)]
         pieces[-1] = pieces[-1]._replace(leaves=leaves)
         for piece in pieces:
@@ -315,10 +326,10 @@ class Planner:
         axes = [tones_at(tones, 0) if tones.frequency.ndim > 1 else tones for tones in segment.axes]
         lit = [tones.efficiency > 0 for tones in axes]
         dark = not segment.raw and not all(own.any() for own in lit if len(own))
-        sounding: list[list[float]] = [[], []]
+        tone_state: list[list[float]] = [[], []]
         for axis in range(0 if dark else len(axes)):
-            sounding[axis] = axes[axis].frequency[lit[axis]].tolist()
-        x, y = sounding
+            tone_state[axis] = axes[axis].frequency[lit[axis]].tolist()
+        x, y = tone_state
         exact = min(longest, max(SHORTEST_LOOP, int(_EXACT_LOOP * self._rate)))
         fit = _native.fit_loop(x, y, self._rate, self._tolerance, SHORTEST_LOOP, exact, longest)
         if fit is None:

@@ -11,8 +11,8 @@ from aodlab.base.errors import AodlabError, StreamError, WaitTimeoutError
 from aodlab.base.types import Samples
 from aodlab.base.units import ms, time_text
 from aodlab.core import _native
-from aodlab.engine.gliding import held_pattern
-from aodlab.engine.player import Detuning, Order, Player, Request, Stats
+from aodlab.engine.glide_planner import held_pattern
+from aodlab.engine.player import Detuning, Player, PlayOptions, Request, Stats
 from aodlab.engine.replay import junctions
 from aodlab.engine.replay.chain import Chain, Node, linked
 from aodlab.engine.replay.junctions import Junction
@@ -24,7 +24,7 @@ from aodlab.hardware.card import Card
 from aodlab.hardware.sequencer import SLOTS, STEPS, Sequencer
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.tones import Tones
-from aodlab.synthesis.prepare import Prepared, Setting
+from aodlab.synthesis.config import CheckedProgram, SynthesisConfig
 
 _SPARE = 48  # slots and steps that queued sequences leave free, so that a show can always cut in
 _LEAD = 1.5 * ms  # that a short request takes to render and upload
@@ -40,9 +40,11 @@ class _InterruptedError(Exception):
 
 
 class ReplayPlayer(Player):
-    def __init__(self, card: Card, device: Sequencer, synthesiser: _native.Synthesiser, setting: Setting) -> None:
+    def __init__(
+        self, card: Card, device: Sequencer, synthesiser: _native.Synthesiser, config: SynthesisConfig
+    ) -> None:
         self._synthesiser = synthesiser
-        self._setting = setting
+        self._config = config
         self._pool = Pool(device.slot_samples, card.axes)
         self._lock = threading.RLock()
         self._interrupted = threading.Event()
@@ -55,17 +57,17 @@ class ReplayPlayer(Player):
         self._triggers = Triggers(self.chain)
         self._requests: list[ReplayRequest] = []  # that are not over
         # What follows the last request: its hold, a place to join it on the exact sample, or its endless loop.
-        self._end = _native.Sounding()
+        self._end = _native.ToneState()
         self._hold = Junction(silence, None)
         self._exact: Junction | None = None
         self._loop: Node | None = None
         super().__init__(card)
 
-    def _planner(self, setting: Setting | None = None) -> Planner:
-        return Planner(setting or self._setting, self.card.frequency_tolerance, self.chain.device.slot_samples)
+    def _planner(self, config: SynthesisConfig | None = None) -> Planner:
+        return Planner(config or self._config, self.card.frequency_tolerance, self.chain.device.slot_samples)
 
     def _samples(self, seconds: float) -> int:
-        return round(seconds * self._setting.rate)
+        return round(seconds * self._config.rate)
 
     # Watching the card
 
@@ -117,43 +119,43 @@ class ReplayPlayer(Player):
 
     # Requests
 
-    def offer(self, prepared: Prepared, order: Order, requested: float) -> Request | None:
+    def offer(self, checked: CheckedProgram, order: PlayOptions, requested: float) -> Request | None:
         request = ReplayRequest(self._glance, self._triggers.given)
-        request.program = prepared.program
+        request.program = checked.program
         request.endless = order.laps == _native.ENDLESS
         with self._at_the_card():
             try:
-                for junction in self._junctions(prepared, order):
-                    before = junction.sounding()
-                    layout = self._planner().lay_out(prepared, order, before, junction.carry)
+                for junction in self._junctions(checked, order):
+                    before = junction.tone_state()
+                    layout = self._planner().lay_out(checked, order, before, junction.carry)
                     if not self._has_room(layout, order):
                         return None
-                    layout = self._rendered(layout, prepared, order, junction)
+                    layout = self._rendered(layout, checked, order, junction)
                     if self._linked(request, layout, order, junction, requested):
                         break
             except _InterruptedError:
                 request.leave()
         return request
 
-    def _junctions(self, prepared: Prepared, order: Order) -> Iterator[Junction]:
+    def _junctions(self, checked: CheckedProgram, order: PlayOptions) -> Iterator[Junction]:
         """The places to try in turn. The card may pass any of them while the request is rendered, but for a hold."""
-        lead = self._samples(_LEAD + _RENDER_SLOWNESS * min(prepared.seconds, _HALT_PATIENCE))
-        if not order.cuts_in and self._loop is None:
+        lead = self._samples(_LEAD + _RENDER_SLOWNESS * min(checked.seconds, _HALT_PATIENCE))
+        if not order.preempts and self._loop is None:
             if self._exact is not None and junctions.is_ahead(self.chain, self._exact.node, lead):
                 yield self._exact
             yield self._hold
         while True:
             self._look()
-            if order.cuts_in:
+            if order.preempts:
                 yield junctions.cutting_in(self.chain, lead)
             else:
                 assert self._loop is not None
-                start = self._end.after(prepared.program, 0)
+                start = self._end.after(checked.program, 0)
                 yield junctions.out_of_loop(self.chain, lead, self._loop, self._end, start)
             lead *= 2
 
-    def _has_room(self, layout: Layout, order: Order) -> bool:
-        spare = 0 if order.cuts_in else _SPARE
+    def _has_room(self, layout: Layout, order: PlayOptions) -> bool:
+        spare = 0 if order.preempts else _SPARE
         slots, steps = len(_waves_of(layout)), len(layout.pieces)
         self._require_fit(layout)
         free_slots, free_steps = self.chain.room()
@@ -163,36 +165,36 @@ class ReplayPlayer(Player):
         slots, steps = len(_waves_of(layout)), len(layout.pieces)
         most_slots, most_steps = SLOTS - 2 * _SPARE, STEPS - 2 * _SPARE  # what it follows is there too
         if slots > most_slots or steps > most_steps:
-            longest = time_text(most_slots * self.chain.device.slot_samples / self._setting.rate)
+            longest = time_text(most_slots * self.chain.device.slot_samples / self._config.rate)
             raise AodlabError(
                 f"This request needs {slots:,} slots and {steps:,} steps of the card's memory. The limits are "
                 f"{most_slots:,} and {most_steps:,}, which is {longest} of changing tones. "
                 "Submit it in parts, or stream."
             )
 
-    def _rendered(self, layout: Layout, prepared: Prepared, order: Order, junction: Junction) -> Layout:
+    def _rendered(self, layout: Layout, checked: CheckedProgram, order: PlayOptions, junction: Junction) -> Layout:
         hold = [piece.wave for piece in layout.pieces[layout.returns_to :] if piece.wave and layout.last]
         self._render(hold)
         if any(wave.clipped for wave in hold):
-            layout = self._planner().lay_out(prepared, order, junction.sounding(), junction.carry, mend=True)
+            layout = self._planner().lay_out(checked, order, junction.tone_state(), junction.carry, steer_hold=True)
         self._render([wave for wave in _waves_of(layout) if wave not in hold])
         return layout
 
-    def _render(self, waves: list[Wave], setting: Setting | None = None) -> None:
-        renderer = Renderer(self._synthesiser, setting or self._setting, self._pool)
+    def _render(self, waves: list[Wave], config: SynthesisConfig | None = None) -> None:
+        renderer = Renderer(self._synthesiser, config or self._config, self._pool)
         for wave in waves:
             if self._interrupted.is_set():
                 raise _InterruptedError
             renderer.render(wave)
 
     def _linked(
-        self, request: ReplayRequest, layout: Layout, order: Order, junction: Junction, requested: float
+        self, request: ReplayRequest, layout: Layout, order: PlayOptions, junction: Junction, requested: float
     ) -> bool:
         nodes = linked(layout.pieces, layout.returns_to, request)
         offset = sum(excerpt.count for excerpt in junction.carry)
         marks = [*junction.marks, Mark(request, offset, False)]
         _place_marks(request, nodes, layout, marks)
-        request.segments = 0 if order.cuts_in else layout.segments
+        request.segments = 0 if order.preempts else layout.segments
         request.will_clip = sum(piece.wave.clipped * piece.loops for piece in layout.pieces if piece.wave)
         request.detuning, request.largest_detuning = layout.detuning, layout.largest_detuning
         if order.record:
@@ -203,7 +205,7 @@ class ReplayPlayer(Player):
             self.chain.place(nodes)
         except AodlabError as error:
             raise StreamError(f"{error} The request was dropped, and what was playing goes on.") from None
-        if not self._redirect(junction, nodes[0], request, requested, order.cuts_in):
+        if not self._redirect(junction, nodes[0], request, requested, order.preempts):
             return False
         self._end = layout.end
         self._hold = Junction(nodes[-1], nodes[-1].piece.leaves)
@@ -217,7 +219,7 @@ class ReplayPlayer(Player):
         return True
 
     def _redirect(
-        self, junction: Junction, first: Node, request: ReplayRequest, requested: float, cuts_in: bool
+        self, junction: Junction, first: Node, request: ReplayRequest, requested: float, preempts: bool
     ) -> bool:
         chain = self.chain
         for wait in junction.releases:
@@ -232,9 +234,9 @@ class ReplayPlayer(Player):
                 wait.released = False
             return False
         request.delivered = time.monotonic()
-        request.buffered = max(0, begins - chain.device.position()) / self._setting.rate
+        request.buffered = max(0, begins - chain.device.position()) / self._config.rate
         self._latency = request.delivered - requested + request.buffered
-        if cuts_in:
+        if preempts:
             ending = {mark.request for node in chain.way_to(junction.node) or () for mark in node.marks if mark.ends}
             self._drop([one for one in self._requests if one.endless or one not in ending])
         self._requests.append(request)
@@ -263,29 +265,29 @@ class ReplayPlayer(Player):
                     self.chain.restart(node)
             except AodlabError as error:
                 self._fail(error)
-            self._end = _native.Sounding()
+            self._end = _native.ToneState()
             self._hold = Junction(node, None)
             self._exact = self._loop = None
         return request
 
     def halt(self) -> Request:
         request = ReplayRequest(self._glance)
-        order = Order(cuts_in=True)
+        order = PlayOptions(preempts=True)
         lead = self._samples(_LEAD)
         with self._at_the_card(), suppress(_InterruptedError):
             while True:
                 junction = junctions.at_rest(self.chain, lead, self._samples(_HALT_PATIENCE))
-                pattern = held_pattern(junction.sounding(), self.card.axes) or Pattern(Tones([], []), raw=True)
-                prepared = self._setting.prepare(self._setting.instant(pattern), still=True)
-                layout = self._planner().lay_out(prepared, order, junction.sounding(), ())
-                layout = self._rendered(layout, prepared, order, junction)
+                pattern = held_pattern(junction.tone_state(), self.card.axes) or Pattern(Tones([], []), raw=True)
+                checked = self._config.prepare(self._config.single_sample(pattern), still=True)
+                layout = self._planner().lay_out(checked, order, junction.tone_state(), ())
+                layout = self._rendered(layout, checked, order, junction)
                 if self._linked(request, layout, order, junction, time.monotonic()):
                     return request
                 lead *= 2
         request.leave()
         return request
 
-    def use(self, setting: Setting) -> None:
+    def use(self, config: SynthesisConfig) -> None:
         """The phases do not depend on the calibration, so each slot can be swapped for its like."""
         with self._at_the_card():
             chain = self.chain
@@ -294,7 +296,7 @@ class ReplayPlayer(Player):
             if len(fresh) > chain.room()[0]:
                 raise AodlabError("The calibration was not applied: the card's memory is too full of queued sequences.")
             try:
-                self._render(list(fresh.values()), setting)
+                self._render(list(fresh.values()), config)
             except _InterruptedError:
                 raise AodlabError("The calibration was not applied, because a blank came between.") from None
             chain.upload(fresh.values())
@@ -304,7 +306,7 @@ class ReplayPlayer(Player):
             except AodlabError as error:
                 self._fail(error)
                 self.raise_faults()
-            self._setting = setting
+            self._config = config
 
     def _swap(self, node: Node, fresh: dict[Wave, Wave]) -> None:
         old = node.piece.wave
@@ -321,12 +323,12 @@ class ReplayPlayer(Player):
             node.piece = piece
             self.chain.write(node)
 
-    def detuning(self, prepared: Prepared) -> Detuning:
-        layout = self._planner().lay_out(prepared, Order(), self._end, ())
+    def detuning(self, checked: CheckedProgram) -> Detuning:
+        layout = self._planner().lay_out(checked, PlayOptions(), self._end, ())
         self._require_fit(layout)
         return Detuning(layout.detuning, layout.largest_detuning)
 
-    def detuning_of(self, request: Request, prepared: Prepared) -> Detuning:
+    def detuning_of(self, request: Request, checked: CheckedProgram) -> Detuning:
         assert isinstance(request, ReplayRequest)
         return Detuning(request.detuning, request.largest_detuning)
 
@@ -353,7 +355,7 @@ class ReplayPlayer(Player):
     def has_played(self, request: Request) -> bool:
         return True
 
-    def forecast(self) -> _native.Sounding:
+    def final_state(self) -> _native.ToneState:
         return self._end
 
     def remaining(self) -> list[tuple[_native.Program, int]]:
@@ -375,7 +377,7 @@ class ReplayPlayer(Player):
         return self._running
 
     @property
-    def mishaps(self) -> int:
+    def distortion_count(self) -> int:
         return self.chain.clipped
 
     def stats(self) -> Stats:

@@ -9,7 +9,7 @@ import numpy as np
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Samples
 from aodlab.core import _native
-from aodlab.synthesis.prepare import Setting
+from aodlab.synthesis.config import SynthesisConfig
 
 BLOCK = 2**17
 _WORTH_POOLING = 2**15  # values
@@ -20,11 +20,11 @@ class Excerpt(NamedTuple):
     """Samples of a program. They depend on the calibration, but their phases do not."""
 
     program: _native.Program
-    before: _native.Sounding
+    before: _native.ToneState
     first: int
     count: int  # type: ignore[assignment]
 
-    def sounding_after(self) -> _native.Sounding:
+    def state_after(self) -> _native.ToneState:
         return self.before.after(self.program, self.first + self.count)
 
 
@@ -65,14 +65,14 @@ class Pool:
 class Renderer:
     """Renders waves in the order in which they play, and refuses them if the stream's guard would have acted."""
 
-    def __init__(self, synthesiser: _native.Synthesiser, setting: Setting, pool: Pool) -> None:
+    def __init__(self, synthesiser: _native.Synthesiser, config: SynthesisConfig, pool: Pool) -> None:
         self._pool = pool
         self._synthesiser = synthesiser
-        self._setting = setting
-        self._guard = _native.Guard(setting.power_limit, setting.rate, setting.axes)
+        self._config = config
+        self._guard = _native.PowerGuard(config.power_limit, config.rate, config.axes)
 
     def render(self, wave: Wave) -> None:
-        setting = self._setting
+        config = self._config
         wave.samples = self._pool.take(wave.length)
         wave.clipped = 0
         energy = np.zeros(2)
@@ -80,7 +80,7 @@ class Renderer:
         for program, before, first, count in wave.excerpts:
             out = wave.samples[done : done + count]
             try:
-                found = self._synthesiser.render_guarded(program, setting.model, first, BLOCK, out, before, self._guard)
+                found = self._synthesiser.render_guarded(program, config.model, first, BLOCK, out, before, self._guard)
             except RuntimeError as error:
                 raise AodlabError(f"Rendering stopped: {error}") from None
             if found.capped:
@@ -90,11 +90,11 @@ class Renderer:
             done += count
         wave.power = (float(energy[0] / done), float(energy[1] / done))
         # What comes round again and again has no allowance to live on.
-        if wave.is_loop and max(wave.power) > _native.POWER_LEEWAY * setting.power_limit:
+        if wave.is_loop and max(wave.power) > _native.POWER_MARGIN * config.power_limit:
             raise self._too_strong()
 
     def _too_strong(self) -> AodlabError:
         return AodlabError(
-            f"The samples of this request pass the bench's power limit of {self._setting.power_limit:g}, so they were "
+            f"The samples of this request pass the bench's power limit of {self._config.power_limit:g}, so they were "
             "not uploaded. Move close tones apart, or ask for less light."
         )

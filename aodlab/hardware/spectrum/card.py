@@ -7,7 +7,7 @@ from typing import Any
 
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.platform import page_aligned
-from aodlab.base.tables import validated
+from aodlab.base.settings_table import validated
 from aodlab.core import _native
 from aodlab.hardware.card import MODES, Card
 from aodlab.hardware.sequencer import SLOTS, Sequencer

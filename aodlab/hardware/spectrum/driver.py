@@ -5,7 +5,7 @@ from typing import Any
 
 from aodlab.base.errors import AodlabError
 from aodlab.base.extras import install_command
-from aodlab.base.platform import holder_of
+from aodlab.base.platform import process_using
 
 
 def driver() -> Any:
@@ -34,7 +34,7 @@ def connect(path: str | None, serial: int | None) -> Any:
             device.close_handle()
         # spcm would otherwise try to stop a card that it never opened, and has no public way to say so.
         device._closed = True  # noqa: SLF001
-        holder = holder_of(path or "/dev/spcm")
+        holder = process_using(path or "/dev/spcm")
         if holder or status in (spcm.ERR_BOARDINUSE, spcm.ERR_BOARDLOCKED):
             user = holder or "another process"
             raise AodlabError(f"{name} is in use by {user}. Close its engine, or shut that kernel down.") from None

@@ -11,7 +11,7 @@ import numpy as np
 from aodlab.base.errors import AodlabError
 from aodlab.base.platform import page_aligned
 from aodlab.base.types import Samples
-from aodlab.hardware.sequencer import SLOTS, Sequencer, Step
+from aodlab.hardware.sequencer import SLOTS, Sequencer, SequencerStep
 
 _OUTPUT_DELAY = 1e-3  # seconds; a generous bound on how far the steps lag behind this computer's clock
 
@@ -54,7 +54,7 @@ class SpectrumSequencer(Sequencer):
                     device.cmd(spcm.M2CMD_DATA_STOPDMA)
                 raise
 
-    def write(self, index: int, step: Step) -> None:
+    def write(self, index: int, step: SequencerStep) -> None:
         flags = self._spcm.SPCSEQ_ENDLOOPONTRIG if step.until_trigger else self._spcm.SPCSEQ_ENDLOOPALWAYS
         with self._driver("write a step"):
             entry = step.slot | step.next << 16 | (step.loops | flags) << 32

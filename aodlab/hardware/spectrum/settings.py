@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from aodlab.base.tables import need
+from aodlab.base.settings_table import require
 from aodlab.hardware.card import MAX_RING_BYTES
 from aodlab.hardware.settings import BUFFERS, CardSettings
 
@@ -28,7 +28,7 @@ class SpectrumSettings(CardSettings):
     @model_validator(mode="before")
     @classmethod
     def _real(cls, keys: Any) -> Any:
-        need("clock" not in keys, "card.clock is for a simulated card; a real one has card.reference_clock")
+        require("clock" not in keys, "card.clock is for a simulated card; a real one has card.reference_clock")
         return keys
 
     @model_validator(mode="after")
@@ -37,20 +37,20 @@ class SpectrumSettings(CardSettings):
         sample_bytes = 2 * self.channels
         step = _NOTIFY_STEP // sample_bytes
         if self.mode == "replay":
-            need(self.route != "rdma", 'card.route = "rdma" is for streaming; replay uploads from host memory')
-            need(
+            require(self.route != "rdma", 'card.route = "rdma" is for streaming; replay uploads from host memory')
+            require(
                 self.trigger_line is None,
                 "in replay mode, waits end on the card's trigger input; remove card.trigger_line",
             )
-        need(bool(self.path) != bool(self.serial), "give either card.path or card.serial")
-        need(self.full_scale_mv, "card.full_scale_mv is missing: the peak output in mV into 50 Ω")
-        need(block % step == 0, f"card.block_samples is {block}; it must be a multiple of {step}")
-        need(
+        require(bool(self.path) != bool(self.serial), "give either card.path or card.serial")
+        require(self.full_scale_mv, "card.full_scale_mv is missing: the peak output in mV into 50 Ω")
+        require(block % step == 0, f"card.block_samples is {block}; it must be a multiple of {step}")
+        require(
             sample_bytes * block * blocks <= MAX_RING_BYTES,
             f"card.blocks is {blocks}, which makes a ring above the limit of 4 GiB",
         )
-        need(self.onboard.bit_count() == 1, f"card.onboard_bytes is {self.onboard}; it must be a power of two")
-        need(
+        require(self.onboard.bit_count() == 1, f"card.onboard_bytes is {self.onboard}; it must be a power of two")
+        require(
             self.trigger_line is None or self.trigger_line != self.marker_line,
             "card.trigger_line and card.marker_line must differ",
         )

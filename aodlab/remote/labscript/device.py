@@ -6,7 +6,7 @@ from labscript import TriggerableDevice, set_passed_properties
 
 from aodlab.base.errors import AodlabError
 from aodlab.patterns.pattern import Pattern
-from aodlab.patterns.profiles import Shapes
+from aodlab.patterns.profiles import ProfilePair
 from aodlab.patterns.sequence import Sequence
 from aodlab.remote.labscript.shot import Shot
 from aodlab.remote.wire import PORT
@@ -47,10 +47,14 @@ class AODLab(TriggerableDevice):  # type: ignore[misc]
         self.trigger(t, self._pulse)
         return sequence.duration
 
-    def move(self, t: float, name: str, target: Pattern, duration: float, profile: Shapes = "minimum_jerk") -> float:
+    def move(
+        self, t: float, name: str, target: Pattern, duration: float, profile: ProfilePair = "minimum_jerk"
+    ) -> float:
         return self.play(t, name, Sequence.start(self._begun().end).move(target, duration, profile))
 
-    def ramp(self, t: float, name: str, target: Pattern | float, duration: float, profile: Shapes = "linear") -> float:
+    def ramp(
+        self, t: float, name: str, target: Pattern | float, duration: float, profile: ProfilePair = "linear"
+    ) -> float:
         return self.play(t, name, Sequence.start(self._begun().end).ramp(target, duration, profile))
 
     def generate_code(self, hdf5_file: Any) -> None:

@@ -1,0 +1,122 @@
+"""The keys of bench.toml, and errors that name them."""
+
+import tomllib
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from aodlab.base import plugins
+from aodlab.base.errors import AodlabError
+from aodlab.base.files import check_format
+from aodlab.base.settings_table import SettingsTable, require, validated
+from aodlab.hardware.settings import CardSettings
+
+SIMULATED = "simulated"
+Positive = Annotated[float, Field(gt=0)]
+_OF_A_REAL_CARD = {"path", "serial", "route", "reference_clock", "filter", "onboard_bytes", "full_scale_mv"}
+
+
+class SimulatedSettings(CardSettings):
+    clock: Literal["virtual", "wall"] = "virtual"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _simulated(cls, keys: Any) -> Any:
+        real = _OF_A_REAL_CARD & set(keys)
+        require(not real, f'card.{min(real, default="")} belongs to a real card, but card.type is "simulated"')
+        return keys
+
+
+class AodTable(SettingsTable):
+    band: Annotated[list[float], Field(min_length=2, max_length=2)]
+    power_limit: Annotated[float, Field(gt=0, le=1)] | None = None
+    scan: Positive | None = None
+    transit: Annotated[float, Field(ge=2e-8, le=1e-4)] | None = None
+
+
+class SynthesisTable(SettingsTable):
+    backend: Literal["auto", "cpu", "cuda", "avx512", "avx2", "baseline"] = "auto"
+    threads: Annotated[int, Field(ge=1, le=64)] | None = None
+
+
+class RealTimeTable(SettingsTable):
+    cores: list[Annotated[int, Field(ge=0, le=65535)]] = Field(default_factory=list)
+    priority: Annotated[int, Field(ge=1, le=99)] | None = None
+    lock_memory: bool = False
+
+
+class MeterTable(SettingsTable):
+    reference_power: Positive
+    resource: str | None = None
+    wavelength: Annotated[float, Field(ge=150e-9, le=25e-6)] | None = None
+    timeout: Positive = 5.0
+    library: str = ""
+    averages: Annotated[int, Field(ge=1, le=10_000)] = 30
+    most_power: Positive | None = None
+    plugin: str | None = None
+    settle: Annotated[float, Field(ge=0)] = 3.0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        require(not (self.resource and self.plugin), "give power_meter.resource or power_meter.plugin, not both")
+        require(self.wavelength or not self.resource, "power_meter.wavelength is missing, in metres")
+        return self
+
+
+class CameraTable(SettingsTable):
+    images: str | None = None
+    wait: Annotated[float, Field(ge=0)] = 0.0
+    plugin: str | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        require(bool(self.images) != bool(self.plugin), "give either camera.images or camera.plugin")
+        return self
+
+
+class BenchFile(SettingsTable):
+    format_version: int = 1
+    name: str = ""
+    card: dict[str, Any]  # each make of card reads its own keys
+    aod: AodTable
+    synthesis: SynthesisTable = SynthesisTable()
+    realtime: RealTimeTable = RealTimeTable()
+    power_meter: MeterTable | None = None
+    camera: CameraTable | None = None
+    simulation: dict[str, float | int] = Field(default_factory=dict)
+
+    @property
+    def card_type(self) -> str:
+        given = str(self.card["type"]).strip()
+        return next((name for name in (SIMULATED, *plugins.names("card")) if name.lower() == given.lower()), given)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        require("type" in self.card, "card.type is missing")
+        if self.card_type != SIMULATED:
+            require(
+                self.aod.power_limit,
+                (
+                    "aod.power_limit is missing. A real card has no default: state the largest mean rf power that "
+                    "the AOD may get, as a fraction of the card's full scale"
+                ),
+            )
+            require(not self.simulation, 'the table [simulation] needs card.type = "simulated"')
+        else:
+            require(
+                not (self.power_meter or self.camera),
+                "a simulated card has its own power meter and camera; remove [power_meter] and [camera]",
+            )
+            require(not self.aod.scan, "a simulated bench takes simulation.scan, not aod.scan")
+            require(not self.aod.transit, "a simulated bench has the transit time of its [simulation], not aod.transit")
+        return self
+
+
+def parse(text: str) -> BenchFile:
+    try:
+        content = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        hint = " Use straight quotes." if set(text) & set("“”‘’") else ""
+        raise AodlabError(f"It is not valid TOML: {error}.{hint}") from None
+    check_format("It", "aodlab.bench", content.get("format_version", 1), "bench", 1)
+    return validated(BenchFile, content)
