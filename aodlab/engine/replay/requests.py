@@ -1,81 +1,134 @@
-"""The replay player's account of one request."""
+"""What the replay player knows of one request. Only the card's thread changes it, apart from cancelling it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from aodlab.base.types import Floats, Samples
 from aodlab.core import _native
+from aodlab.engine.player import PlayOptions
+from aodlab.synthesis.config import CheckedProgram
+
+
+class Decision:
+    """Settles whether the card's thread commits to a command or its caller cancels it, whichever comes first.
+
+    It takes no lock, so an interrupted caller cannot leave it half done.
+    """
+
+    def __init__(self) -> None:
+        self._outcome: dict[str, bool] = {}
+
+    def commit(self) -> bool:
+        """Commit to the command, and return whether that was still possible."""
+        return self._outcome.setdefault("committed", True)
+
+    def cancel(self) -> None:
+        self._outcome.setdefault("committed", False)
+
+    @property
+    def is_committed(self) -> bool:
+        return self._outcome.get("committed") is True
+
+    @property
+    def is_cancelled(self) -> bool:
+        return self._outcome.get("committed") is False
 
 
 class ReplayRequest:
-    """The card reports nothing by itself, so reading a request's progress first has the player `look` at the card."""
+    """A request in replay mode. The card reports nothing by itself, so reading its progress first polls the card.
 
-    def __init__(self, look: Callable[[], None], triggers_before: int = 0) -> None:
-        self._look = look
-        self.triggers_before = triggers_before
-        self.program: _native.Program | None = None
-        self.endless = False
-        self.segments = 0  # that count as played once it ends
-        self.will_clip = 0
-        self.detuning: tuple[Floats, ...] = ()
+    Parameters
+    ----------
+    checked : CheckedProgram or None
+        What to play. It is None for a halt and for a blank.
+    options : PlayOptions
+        How to play it.
+    requested : float
+        When it was asked for, on the monotonic clock.
+    refresh : callable
+        Brings the player up to date with the card.
+    """
+
+    def __init__(
+        self, checked: CheckedProgram | None, options: PlayOptions, requested: float, refresh: Callable[[], None]
+    ) -> None:
+        self.checked = checked
+        self.options = options
+        self.requested = requested
+        self.decision = Decision()
+        self.is_halt = checked is None
+        self.is_endless = options.laps == _native.ENDLESS
+        self.triggers_before = 0  # Its waits count only the software triggers after these.
+        self.missed_links = 0
+        self.final_state = _native.ToneState()
+        self.held_detuning: tuple[Floats, ...] = ()
         self.largest_detuning = 0.0
+        self.may_clip = False
+        self.uncounted_segments = 0
+        if checked is not None and not options.preempts:
+            self.uncounted_segments = options.laps * int(np.count_nonzero(checked.packed.durations))
+
         self.known_state = _native.State.QUEUED
         self.known_first = -1
-        self.known_over = False
+        self.known_gap = 0
+        self.known_clipped = 0
+        self.over = False
         self.end = -1
-        self.capped = 0  # what would be is refused
+        self.capped = 0  # Samples that would be capped are refused instead.
         self.delivered = 0.0
         self.buffered = 0.0
         self.stopped_at: int | None = None
         self.recording: Samples = np.empty(0, np.int16)
+        self._refresh = refresh
+
+    @property
+    def accepted(self) -> bool:
+        return self.decision.is_committed
 
     @property
     def state(self) -> _native.State:
-        self._catch_up()
+        if not self.over:
+            self._refresh()
         return self.known_state
 
     @property
     def first(self) -> int:
-        self._catch_up()
+        if not self.over and not self.has_begun:
+            self._refresh()
         return self.known_first
 
     @property
-    def over(self) -> bool:
-        self._catch_up()
-        return self.known_over
+    def gap(self) -> int:
+        return self.known_gap
 
     @property
     def clipped(self) -> int:
-        return self.will_clip if self.first >= 0 else 0
+        if self.may_clip:
+            self._refresh()
+        return self.known_clipped
 
-    def _catch_up(self) -> None:
-        if not self.known_over:
-            self._look()
+    @property
+    def has_begun(self) -> bool:
+        return self.known_first >= 0
 
-    def begin(self, sample: int) -> None:
+    def begin(self, sample: int, gap: int) -> None:
+        self.known_gap = gap
         self.known_first = sample
         if self.known_state == _native.State.QUEUED:
             self.known_state = _native.State.PLAYING
 
     def finish(self, sample: int) -> None:
+        """Record that the request has played to its end, or an endless one through its first lap."""
         if self.known_state == _native.State.PLAYING:
             self.end = sample
             self.known_state = _native.State.RENDERED
-        if not self.endless:
-            self.leave()
+        if not self.is_endless:
+            self.retire()
 
-    def leave(self) -> None:
+    def retire(self) -> None:
+        """Record that no more of the request is meant to play. Unless it has played, it counts as replaced."""
         if self.known_state != _native.State.RENDERED:
             self.known_state = _native.State.REPLACED
-        self.known_over = True
-        self.program = None
-
-
-class Mark(NamedTuple):
-    """Where in a step a request begins or ends."""
-
-    request: ReplayRequest
-    offset: int  # samples
-    ends: bool
+        self.over = True
+        self.checked = None

@@ -1,45 +1,74 @@
-"""Software triggers for a card that knows only its own trigger input, and forgets one that comes early."""
+"""Software triggers for a card that knows only its trigger input, and forgets a trigger that comes before its wait."""
 
-from aodlab.engine.replay.chain import Chain, Node
+from typing import NamedTuple
+
+from aodlab.base.errors import AodlabError
+from aodlab.engine.replay import progress
+from aodlab.engine.replay.progress import ProgressTracker
+from aodlab.engine.replay.step_graph import StepGraph
 
 
-class Triggers:
-    """Each is kept until the card has reached a wait that was submitted before it came."""
+class _ForcedTrigger(NamedTuple):
+    steps_entered: int  # This identifies the visit to the wait.
+    effective_by: int  # The status has left the wait by this position.
 
-    def __init__(self, chain: Chain) -> None:
-        self.given = 0
+
+class SoftwareTriggers:
+    """Keeps each trigger until the card has reached a wait that was submitted before the trigger came."""
+
+    def __init__(self, graph: StepGraph, tracker: ProgressTracker, rate: float) -> None:
+        self.received = 0
         self._used = 0
-        self._chain = chain
-        self._forced: tuple[Node, int] | None = None  # a wait, and the sample by which the card will have left it
-
-    def _due(self, node: Node) -> bool:
-        return node.waits and (node.released or self.given > max(self._used, node.owner.triggers_before))
-
-    def _leaving(self) -> bool:
-        chain = self._chain
-        return (
-            self._forced is not None and self._forced[0] is chain.current and chain.device.position() <= self._forced[1]
-        )
+        self._graph = graph
+        self._tracker = tracker
+        self._rate = rate
+        self._forced: _ForcedTrigger | None = None
 
     @property
-    def waiting(self) -> bool:
-        node = self._chain.current
-        return node.waits and not self._due(node) and not self._leaving()
+    def is_in_flight(self) -> bool:
+        """Whether a trigger has been forced, but the status still shows its wait."""
+        return self._forced is not None and self._forced.steps_entered == self._tracker.steps_entered
 
     @property
-    def pending(self) -> bool:
-        """Whether one will have to be delivered, once the card gets there."""
-        next_wait = next((node for node in self._chain.current.onwards() if node.waits), None)
-        return next_wait is not None and (self._due(next_wait) or self._leaving())
+    def is_waiting(self) -> bool:
+        """Whether the card is in a wait that nothing has ended yet."""
+        return self._graph.current.step.waits and not self.is_in_flight
+
+    def reset(self) -> None:
+        self._forced = None
 
     def deliver(self) -> bool:
-        chain = self._chain
-        node = chain.current
-        if not self._due(node) or self._leaving():
+        """Force a trigger if the card has just been seen in a wait for which one is due, and return whether it was."""
+        node = self._graph.current
+        if not node.step.waits or not self._last_trigger_has_acted():
             return False
-        if not node.released:
-            self._used = max(self._used, node.owner.triggers_before) + 1
-        node.released = False
-        chain.device.force_trigger()
-        self._forced = node, chain.device.position() + node.samples + chain.device.slack
+        if not node.is_released:
+            if node.owner is None or node.owner.over:
+                return False
+            spent = max(self._used, node.owner.triggers_before)
+            if self.received <= spent:
+                return False
+            self._used = spent + 1
+        device = self._graph.device
+        device.force_trigger()
+        delay = node.step.length + device.limits.lookahead + device.position_tolerance
+        self._forced = _ForcedTrigger(self._tracker.steps_entered, device.position() + delay)
         return True
+
+    def _last_trigger_has_acted(self) -> bool:
+        if self._forced is None or not self.is_in_flight:
+            return True
+        node = self._graph.current
+        overdue = self._tracker.position - self._forced.effective_by
+        if overdue <= 0:
+            return False
+        if node.cycle is not None and not node.is_released:
+            # The card has been round the cycle between two polls, and is back in the same wait.
+            self._tracker.assume_lap()
+            return True
+        if overdue > progress.STALL_TIMEOUT * self._rate:
+            raise AodlabError(f"The card is still in its wait {progress.STALL_TIMEOUT:g} s after it was triggered.")
+        if node.cycle is not None:
+            # An edge on the trigger input may have sent the card round once more, just before the link was written.
+            self._graph.device.force_trigger()
+        return False

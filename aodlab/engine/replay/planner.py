@@ -1,0 +1,338 @@
+"""Turns a request into a layout of sequencer steps. Planning changes nothing, so any thread may do it."""
+
+import math
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from aodlab.base.errors import AodlabError
+from aodlab.base.units import ms, time_text
+from aodlab.core import _native
+from aodlab.engine.player import PlayOptions
+from aodlab.engine.replay.layout import MIN_LOOP_SAMPLES, Layout, PlannedStep, Section, reserved_room
+from aodlab.engine.replay.loops import LoopFitter
+from aodlab.engine.replay.phase_closure import ClosedLaps, ClosureLimits, close_laps
+from aodlab.engine.replay.step_builder import StepBuilder, Track, mark_as_loop
+from aodlab.engine.replay.still_segments import LoopInsertion, extract_loops, steer_clipping_holds
+from aodlab.engine.replay.waveforms import RENDER_BLOCK, Excerpt, slice_excerpts, total_length
+from aodlab.hardware.sequencer import SequencerLimits
+from aodlab.patterns import packing
+from aodlab.patterns.packing import RULE, UNTIL_TRIGGER, PackedSegments
+from aodlab.patterns.tones import PhaseRule
+from aodlab.synthesis.config import CheckedProgram, SynthesisConfig, native_program
+
+_MAX_WRITTEN_OUT_DURATION = 3 * ms  # Laps that are this short in all are quicker to render than to close.
+_CLIPPING_WINDOW = 16384  # These samples cover many periods of any usual grid.
+_SLOTS_PER_INSERTION = 3
+_MAX_CYCLE_MEMORY_SHARE = 1 / 3
+_ENDLESS_SAMPLES = 2**61  # An excerpt of this length runs on into its program's hold.
+
+
+class _Laps(NamedTuple):
+    """The parts of a repeated sequence: a first lap, which may differ from the others, and laps that can repeat."""
+
+    first: Track
+    closed: ClosedLaps
+    lap_samples: int
+    insertions: list[LoopInsertion]  # These belong to the closed laps, as do the segment ends.
+    segment_ends: list[int]
+
+
+class LayoutPlanner:
+    """Plans one request.
+
+    Parameters
+    ----------
+    config : SynthesisConfig
+        The calibration and the bench's limits.
+    tolerance : float
+        The most that a tone may be moved to fit a loop, in Hz.
+    limits : SequencerLimits
+        The card's limits.
+    synthesiser : Synthesiser
+        Renders short windows, to find the holds that would clip.
+    """
+
+    def __init__(
+        self, config: SynthesisConfig, tolerance: float, limits: SequencerLimits, synthesiser: _native.Synthesiser
+    ) -> None:
+        self._config = config
+        self._rate = config.rate
+        self._tolerance = tolerance
+        self._limits = limits
+        self._synthesiser = synthesiser
+        self._fitter = LoopFitter(config.rate, tolerance, limits)
+        self._builder = StepBuilder(config, self._fitter, limits)
+        self._may_clip = True
+
+    def plan(
+        self, checked: CheckedProgram, options: PlayOptions, before: _native.ToneState, prefix: tuple[Excerpt, ...] = ()
+    ) -> Layout:
+        """Return the layout of a request that follows a tone state, or raise if the card could never play it.
+
+        `prefix` holds the last samples of the request before, if the two are to share a slot.
+        """
+        self._may_clip = checked.may_clip
+        if options.laps == _native.ENDLESS:
+            return self._require_fit(self._plan_endless(checked.packed, before, prefix))
+        is_brief = options.laps * checked.packed.durations.sum() <= _MAX_WRITTEN_OUT_DURATION
+        has_waits = packing.any_flag(checked.packed, UNTIL_TRIGGER)
+        if options.laps == 1 or (is_brief and not has_waits):
+            return self._plan_written_out(checked, options, before, prefix)
+        return self._plan_counted(checked, options, before, prefix)
+
+    # Requests that play once
+
+    def _plan_written_out(
+        self, checked: CheckedProgram, options: PlayOptions, before: _native.ToneState, prefix: tuple[Excerpt, ...]
+    ) -> Layout:
+        self._builder.largest_detuning = 0.0
+        packed = packing.repeat_laps(checked.packed, options.laps, first_lap=True)
+        return self._require_fit(self._plan_ending(packed, options, before, prefix, checked))
+
+    def _plan_ending(
+        self,
+        packed: PackedSegments,
+        options: PlayOptions,
+        before: _native.ToneState,
+        prefix: tuple[Excerpt, ...],
+        checked: CheckedProgram,
+    ) -> Layout:
+        """Plan segments that play once, and the hold that follows them."""
+        limits = self._limits
+        offset = total_length(prefix)
+        if options.then_blank:
+            packed = packing.append_blank(packed)
+        packed, insertions = self._extract_loops(self._steer_clipping_holds(packed, before), before, offset)
+        program = checked.program if packed is checked.packed else self._compile(packed)
+        length = packing.count_samples(packed, self._rate)
+        steers_hold = self._clips(program, before, length)
+        if steers_hold:
+            program = native_program(packed, self._rate, self._config.model, steer_hold=True)
+        may_steer = steers_hold or (packed.layout[-1, RULE] == PhaseRule.STEERED).any()
+        steering = before.hold_steering_samples(program) if may_steer else 0
+
+        excerpts = (*prefix, Excerpt(program, before, 0, _ENDLESS_SAMPLES))
+        track = Track(excerpts, insertions, self._segment_ends(packed, offset))
+        end = offset + length
+        last_cut = insertions[-1].next_cut if insertions else 0
+        body_end = end // limits.granule * limits.granule - limits.min_slot_samples
+        if body_end < last_cut + limits.min_slot_samples:
+            body_end = last_cut
+        tail_end = limits.round_up(max(end + max(1, steering), body_end + limits.min_slot_samples))
+        body = self._builder.build_steps(track, 0, body_end)
+        tail = self._builder.build_plain_steps(track, body_end, tail_end)
+        assert tail[-1].exit is not None
+        final_state = tail[-1].exit.end_state()
+        hold, held_detuning = self._builder.build_hold(tail[-1].exit, final_state)
+        return Layout(
+            body=[Section(body)],
+            tail=tail,
+            cycle=hold,
+            remainder=slice_excerpts(excerpts, body_end, end),
+            ending=Excerpt(program, before, 0, length),
+            final_state=final_state,
+            held_detuning=held_detuning,
+            largest_detuning=self._builder.largest_detuning,
+        )
+
+    # Repeated requests
+
+    def _plan_endless(self, packed: PackedSegments, before: _native.ToneState, prefix: tuple[Excerpt, ...]) -> Layout:
+        laps = self._close_laps(packed, before, prefix, keep_length=False)
+        body = self._builder.build_steps(laps.first, 0, total_length(laps.first.excerpts))
+        body[-1] = body[-1]._replace(ends_lap=True)
+        *settling, repeating = laps.closed.passes
+        for excerpt in settling:
+            body += self._build_endless_pass(laps, excerpt)
+        final_state = repeating.before
+        return Layout(
+            body=[Section(body)],
+            tail=[],
+            cycle=self._build_endless_pass(laps, repeating),
+            remainder=(),
+            ending=None,
+            final_state=final_state,
+            held_detuning=tuple(np.zeros(len(final_state.frequency(axis))) for axis in range(packed.axes)),
+            largest_detuning=max(self._builder.largest_detuning, laps.closed.largest_detuning),
+        )
+
+    def _build_endless_pass(self, laps: _Laps, excerpt: Excerpt) -> list[PlannedStep]:
+        """Return the steps of one pass through the closed laps, cut wherever a lap ends on a whole granule."""
+        track = Track((excerpt,), laps.insertions, laps.segment_ends)
+        lap_length = laps.lap_samples if laps.insertions else excerpt.length
+        steps: list[PlannedStep] = []
+        for start, end in pairwise(range(0, excerpt.length + 1, lap_length)):
+            steps += self._builder.build_steps(track, start, end)
+            steps[-1] = steps[-1]._replace(ends_lap=True)
+        return steps
+
+    def _plan_counted(
+        self, checked: CheckedProgram, options: PlayOptions, before: _native.ToneState, prefix: tuple[Excerpt, ...]
+    ) -> Layout:
+        """Repeat closed laps where that saves memory and keeps the timing, and otherwise write the laps out."""
+        looped = None
+        closure_refusal = None
+        try:
+            laps = self._close_laps(checked.packed, before, prefix, keep_length=True)
+            looped = self._plan_looped(laps, checked, options)
+            if looped is not None and self._keeps_timing(laps, checked.packed):
+                return looped
+        except AodlabError as refusal:
+            closure_refusal = refusal
+        try:
+            return self._plan_written_out(checked, options, before, prefix)
+        except AodlabError as refusal:
+            if looped is None:
+                raise closure_refusal or refusal from None
+            return looped
+
+    def _keeps_timing(self, laps: _Laps, packed: PackedSegments) -> bool:
+        """Return whether closing the laps has added no pause. Between trigger waits, a pause does not matter."""
+        if packing.any_flag(packed, UNTIL_TRIGGER):
+            return True
+        closed = laps.closed
+        whole_lap = packing.count_samples(packed, self._rate)
+        if laps.insertions:
+            first_is_aligned = laps.first.segment_ends[-1] == total_length(laps.first.excerpts)
+            return first_is_aligned and laps.segment_ends[-1] == closed.samples
+        return closed.samples == closed.laps * whole_lap
+
+    def _plan_looped(self, laps: _Laps, checked: CheckedProgram, options: PlayOptions) -> Layout | None:
+        """Plan a first lap, repeats of the closed laps, any laps left over, and a last lap with its hold.
+
+        The result is None if there are too few laps to repeat the closed ones.
+        """
+        builder = self._builder
+        closed = laps.closed
+        *settling, repeating = closed.passes
+        # The repeats must start on a whole granule, so they start this far into the closed laps, and wrap round.
+        opening = (*laps.first.excerpts, *settling)
+        opening_length = total_length(opening)
+        rotation = self._limits.round_up(max(opening_length, self._limits.min_slot_samples)) - opening_length
+        laps_in_rotation = math.ceil(rotation / laps.lap_samples)
+        middle_laps = options.laps - 2 - closed.laps * len(settling)
+        repeats = (middle_laps - laps_in_rotation) // closed.laps
+        if repeats < 2 or (laps.insertions and rotation):
+            return None
+        whole_passes, odd_laps = divmod(middle_laps - repeats * closed.laps, closed.laps)
+        leftover_end = whole_passes * closed.samples + odd_laps * laps.lap_samples
+        last_state = repeating.before
+        if odd_laps:
+            last_state = repeating._replace(length=odd_laps * laps.lap_samples).end_state()
+
+        first_length = total_length(laps.first.excerpts)
+        settling_insertions = [insertion.shifted(first_length) for insertion in laps.insertions] if settling else []
+        opening_track = Track((*opening, repeating), laps.first.insertions + settling_insertions)
+        opening_steps = builder.build_steps(opening_track, 0, opening_length + rotation)
+
+        later_ends = [end + closed.samples for end in laps.segment_ends]
+        track = Track((repeating,) * 3, laps.insertions, laps.segment_ends + later_ends)
+        repeated_steps = builder.build_steps(track, rotation, rotation + closed.samples)
+        if len(repeated_steps) == 1:
+            repeated = Section(builder.repeat_step(mark_as_loop(repeated_steps)[0], repeats))
+        else:
+            repeated = Section(self._with_standby(repeated_steps), repeats)
+
+        # Laps with loops in them fill whole granules. Other laps share a slot with the last lap.
+        leftover_steps = builder.build_steps(track, 0, leftover_end) if laps.insertions else []
+        leftover = () if laps.insertions else slice_excerpts(track.excerpts, rotation, leftover_end)
+        last_lap = packing.repeat_laps(checked.packed, 1, first_lap=False)
+        layout = self._plan_ending(last_lap, options, last_state, leftover, checked)
+        layout.body[:0] = [Section(opening_steps), repeated, Section(leftover_steps)]
+        layout.largest_detuning = max(layout.largest_detuning, closed.largest_detuning)
+        return self._require_fit(layout)
+
+    def _with_standby(self, steps: list[PlannedStep]) -> list[PlannedStep]:
+        """Make sure that the card can wait somewhere in steps that are written again and again as it plays."""
+        last = steps[-1]
+        if any(step.standby for step in steps) or last.exit is None:
+            return steps
+        return [*steps[:-1], last._replace(standby=self._builder.build_standby(last.exit))]
+
+    def _close_laps(
+        self, packed: PackedSegments, before: _native.ToneState, prefix: tuple[Excerpt, ...], keep_length: bool
+    ) -> _Laps:
+        """Plan the first lap, and close the phases of the later ones.
+
+        With `keep_length`, the laps are not padded to whole granules unless they have loops in them.
+        """
+        offset = total_length(prefix)
+        lap = self._steer_clipping_holds(packing.without_last_jumps(packed), before)
+        first, first_insertions = self._extract_loops(lap, before, offset)
+        first_ends = self._segment_ends(first, offset)
+        if first_insertions or not keep_length:
+            first = self._pad_to_granule(first, first_insertions, offset)
+        first_lap = Excerpt(self._compile(first), before, 0, packing.count_samples(first, self._rate))
+        state = first_lap.end_state()
+
+        lap = self._steer_clipping_holds(lap, state)
+        later, insertions = self._extract_loops(lap, state, 0)
+        ends = self._segment_ends(later, 0)
+        if insertions:
+            later = self._pad_to_granule(later, insertions, 0)
+        lap_samples = packing.count_samples(later, self._rate)
+        slots_per_lap = _SLOTS_PER_INSERTION * len(insertions) + 1
+        max_laps = max(1, int(self._limits.slots * _MAX_CYCLE_MEMORY_SHARE) // slots_per_lap) if insertions else None
+        closure_limits = ClosureLimits(self._tolerance, MIN_LOOP_SAMPLES, self._limits.granule, max_laps, keep_length)
+        closed = close_laps(later, state, self._config, closure_limits)
+        lap_starts = range(0, closed.laps * lap_samples, lap_samples)
+        return _Laps(
+            first=Track((*prefix, first_lap), first_insertions, first_ends),
+            closed=closed,
+            lap_samples=lap_samples,
+            insertions=[insertion.shifted(start) for start in lap_starts for insertion in insertions],
+            segment_ends=[start + end for start in lap_starts for end in ends],
+        )
+
+    def _pad_to_granule(self, packed: PackedSegments, insertions: list[LoopInsertion], offset: int) -> PackedSegments:
+        """Hold a lap's end until its last slot is long enough and has whole granules."""
+        end = offset + packing.count_samples(packed, self._rate)
+        last_cut = insertions[-1].next_cut if insertions else 0
+        if end == last_cut:
+            return packed
+        padded_end = self._limits.round_up(max(end, last_cut + self._limits.min_slot_samples))
+        return packing.append_hold(packed, (padded_end - end) / self._rate)
+
+    # Shared steps
+
+    def _compile(self, packed: PackedSegments) -> _native.Program:
+        return native_program(packed, self._rate, self._config.model)
+
+    def _segment_ends(self, packed: PackedSegments, offset: int) -> list[int]:
+        lengths = [round(seconds * self._rate) for seconds in packed.durations.tolist() if seconds]
+        return [offset + end for end in accumulate(lengths)]
+
+    def _extract_loops(
+        self, packed: PackedSegments, before: _native.ToneState, offset: int
+    ) -> tuple[PackedSegments, list[LoopInsertion]]:
+        return extract_loops(packed, before, offset, self._rate, self._fitter, self._limits)
+
+    def _steer_clipping_holds(self, packed: PackedSegments, before: _native.ToneState) -> PackedSegments:
+        return steer_clipping_holds(packed, before, self._config, self._clips) if self._may_clip else packed
+
+    def _clips(self, program: _native.Program, before: _native.ToneState, start: int) -> bool:
+        if not self._may_clip:
+            return False
+        window = np.empty((_CLIPPING_WINDOW, self._config.axes), np.int16)
+        try:
+            return self._synthesiser.render(program, self._config.model, start, RENDER_BLOCK, window, before) > 0
+        except RuntimeError as error:
+            raise AodlabError(f"Rendering stopped: {error}") from None
+
+    def _require_fit(self, layout: Layout) -> Layout:
+        """Refuse a layout that needs more memory than the card has beside the reserve and the hold that it follows."""
+        limits = self._limits
+        reserve = reserved_room(limits.slots)
+        max_slots = limits.slots - 2 * reserve.slots
+        max_steps = limits.steps - 2 * reserve.steps
+        needed = layout.room_needed()
+        if needed.slots > max_slots or needed.steps > max_steps:
+            longest = time_text(max_slots * limits.slot_samples / self._rate)
+            raise AodlabError(
+                f"This request needs {needed.slots:,} slots and {needed.steps:,} steps of the card's memory at once. "
+                f"The limits are {max_slots:,} and {max_steps:,}, which is {longest} of changing tones. "
+                "Submit it in parts, or stream."
+            )
+        return layout
