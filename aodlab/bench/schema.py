@@ -1,4 +1,4 @@
-"""The keys of bench.toml, and errors that name them."""
+"""The tables and keys of a bench file. The manual's page on hardware says what each key means."""
 
 import tomllib
 from typing import Annotated, Any, Literal, Self
@@ -13,21 +13,27 @@ from aodlab.hardware.settings import CardSettings
 
 SIMULATED = "simulated"
 Positive = Annotated[float, Field(gt=0)]
-_OF_A_REAL_CARD = {"path", "serial", "route", "reference_clock", "filter", "onboard_bytes", "full_scale_mv"}
+_FORMAT_VERSION = 1
+_CURLY_QUOTES = "“”‘’"
+_REAL_CARD_KEYS = {"path", "serial", "route", "reference_clock", "filter", "onboard_bytes", "full_scale_mv"}
 
 
-class SimulatedSettings(CardSettings):
+class SimulatedCardSettings(CardSettings):
+    """The table [card] of a simulated bench."""
+
     clock: Literal["virtual", "wall"] = "virtual"
 
     @model_validator(mode="before")
     @classmethod
-    def _simulated(cls, keys: Any) -> Any:
-        real = _OF_A_REAL_CARD & set(keys)
-        require(not real, f'card.{min(real, default="")} belongs to a real card, but card.type is "simulated"')
+    def _refuse_real_card_keys(cls, keys: Any) -> Any:
+        for key in sorted(_REAL_CARD_KEYS):
+            require(key not in keys, f'card.{key} belongs to a real card, but card.type is "simulated"')
         return keys
 
 
 class AodTable(SettingsTable):
+    """The table [aod]."""
+
     band: Annotated[list[float], Field(min_length=2, max_length=2)]
     power_limit: Annotated[float, Field(gt=0, le=1)] | None = None
     scan: Positive | None = None
@@ -35,17 +41,23 @@ class AodTable(SettingsTable):
 
 
 class SynthesisTable(SettingsTable):
+    """The table [synthesis]."""
+
     backend: Literal["auto", "cpu", "cuda", "avx512", "avx2", "baseline"] = "auto"
     threads: Annotated[int, Field(ge=1, le=64)] | None = None
 
 
 class RealTimeTable(SettingsTable):
+    """The table [realtime]."""
+
     cores: list[Annotated[int, Field(ge=0, le=65535)]] = Field(default_factory=list)
     priority: Annotated[int, Field(ge=1, le=99)] | None = None
     lock_memory: bool = False
 
 
 class MeterTable(SettingsTable):
+    """The table [power_meter]."""
+
     reference_power: Positive
     resource: str | None = None
     wavelength: Annotated[float, Field(ge=150e-9, le=25e-6)] | None = None
@@ -57,27 +69,31 @@ class MeterTable(SettingsTable):
     settle: Annotated[float, Field(ge=0)] = 3.0
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
         require(not (self.resource and self.plugin), "give power_meter.resource or power_meter.plugin, not both")
         require(self.wavelength or not self.resource, "power_meter.wavelength is missing, in metres")
         return self
 
 
 class CameraTable(SettingsTable):
+    """The table [camera]."""
+
     images: str | None = None
     wait: Annotated[float, Field(ge=0)] = 0.0
     plugin: str | None = None
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
         require(bool(self.images) != bool(self.plugin), "give either camera.images or camera.plugin")
         return self
 
 
 class BenchFile(SettingsTable):
-    format_version: int = 1
+    """The content of a whole bench file."""
+
+    format_version: int = _FORMAT_VERSION
     name: str = ""
-    card: dict[str, Any]  # each make of card reads its own keys
+    card: dict[str, Any]  # Each type of card checks its own keys.
     aod: AodTable
     synthesis: SynthesisTable = SynthesisTable()
     realtime: RealTimeTable = RealTimeTable()
@@ -87,13 +103,26 @@ class BenchFile(SettingsTable):
 
     @property
     def card_type(self) -> str:
-        given = str(self.card["type"]).strip()
-        return next((name for name in (SIMULATED, *plugins.names("card")) if name.lower() == given.lower()), given)
+        """The registered name that matches ``card.type`` in any letter case, or the file's own if none does."""
+        written = str(self.card["type"]).strip()
+        for name in (SIMULATED, *plugins.names("card")):
+            if name.lower() == written.lower():
+                return name
+        return written
+
+    @property
+    def card_keys(self) -> dict[str, Any]:
+        """The table [card] without its ``type``."""
+        return {key: value for key, value in self.card.items() if key != "type"}
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.card_type == SIMULATED
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
         require("type" in self.card, "card.type is missing")
-        if self.card_type != SIMULATED:
+        if not self.is_simulated:
             require(
                 self.aod.power_limit,
                 (
@@ -112,11 +141,13 @@ class BenchFile(SettingsTable):
         return self
 
 
-def parse(text: str) -> BenchFile:
+def parse_bench_file(text: str) -> BenchFile:
+    """Parse and check the text of a bench file. An error names the key that is wrong."""
     try:
         content = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        hint = " Use straight quotes." if set(text) & set("“”‘’") else ""
+        has_curly_quotes = any(quote in text for quote in _CURLY_QUOTES)
+        hint = " Use straight quotes." if has_curly_quotes else ""
         raise AodlabError(f"It is not valid TOML: {error}.{hint}") from None
-    check_format("It", "aodlab.bench", content.get("format_version", 1), "bench", 1)
+    check_format("It", "aodlab.bench", content.get("format_version", 1), "bench", _FORMAT_VERSION)
     return validated(BenchFile, content)

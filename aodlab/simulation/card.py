@@ -1,4 +1,4 @@
-"""A card with no hardware behind it."""
+"""The simulated card, which also keeps the simulated bench's time."""
 
 import time
 from collections.abc import Iterator
@@ -13,9 +13,36 @@ from aodlab.core import _native
 from aodlab.hardware.card import Card
 from aodlab.simulation.sequencer import SimulatedSequencer
 
+_FULL_SPEED = 0  # A device takes this speed to mean that there is no slow motion.
+
 
 class SimulatedCard(Card):
-    """On the wall clock it drains in real time and counts underruns. The virtual clock waits for the synthesiser."""
+    """A card with no hardware behind it. `Bench.simulated` creates one as ``bench.card``.
+
+    On the wall clock the card plays in real time, so a stream can have underruns. The virtual clock waits for the
+    synthesis instead.
+
+    Parameters
+    ----------
+    axes : int
+        The number of channels, 1 or 2.
+    sample_rate : float
+        The sample rate, in samples per second.
+    block_samples : int
+        The number of samples in each block of the ring buffer.
+    blocks : int
+        The number of blocks in the ring buffer.
+    clock : {"virtual", "wall"}
+        The clock that paces the output.
+    external_start : bool
+        Whether the output waits for `pulse_start`.
+    restart : bool
+        Whether a stream starts again after an underrun.
+    mode : {"stream", "replay"}
+        The mode in which an engine plays on this card.
+    frequency_tolerance : float
+        The largest detuning by which a held tone may be made to fit a loop, in Hz.
+    """
 
     def __init__(
         self,
@@ -39,33 +66,49 @@ class SimulatedCard(Card):
         self.mode = mode
         self.frequency_tolerance = frequency_tolerance
         self._external_start = external_start
-        self._device: _native.Card | SimulatedSequencer | None = None
+        self._device: _native.Card | SimulatedSequencer | None = None  # It exists only while the card is open.
         self._speed: float | None = None
-        self._skipped = 0.0
+        self._skipped_seconds = 0.0
 
     def open(self) -> _native.Card:
+        """Open the card in stream mode, and return the native device."""
         self._device = _native.simulated_card(
             self.axes, self.sample_rate, self.block_samples, self.blocks, self.paced, self._external_start
         )
-        self._device.set_speed(self._speed or 0)
+        self._apply_speed()
         return self._device
 
     def open_sequencer(self) -> SimulatedSequencer:
+        """Open the card in replay mode, and return its sequencer."""
         self._device = SimulatedSequencer(self.axes, self.sample_rate, self.paced, self._external_start)
-        self._device.set_speed(self._speed or 0)
+        self._apply_speed()
         return self._device
 
     def close(self) -> None:
+        """Release the device. The engine calls this when it closes."""
         self._device = None
 
-    def _opened(self) -> _native.Card | SimulatedSequencer:
+    def _require_device(self) -> _native.Card | SimulatedSequencer:
         if self._device is None:
             raise AodlabError("No engine is streaming to this card.")
         return self._device
 
+    def _apply_speed(self) -> None:
+        if self._device is not None:
+            self._device.set_speed(self._speed or _FULL_SPEED)
+
     @property
     def speed(self) -> float | None:
-        """Slow motion on the virtual clock: the seconds of a sequence played in a second. None is flat out."""
+        """The speed of slow motion, in seconds of a sequence for each second of real time.
+
+        At a speed of 1e-4, a move of 200 µs takes two seconds, which is slow enough to watch. With None, the default,
+        sequences play as fast as they are computed. It can be set at any time.
+
+        Raises
+        ------
+        AodlabError
+            If it is set to a number that is not positive, or to any number on the wall clock.
+        """
         return self._speed
 
     @speed.setter
@@ -73,47 +116,84 @@ class SimulatedCard(Card):
         if self.paced and speed is not None:
             raise AodlabError('Slow motion needs clock="virtual".')
         self._speed = None if speed is None else positive("speed", speed)
-        if self._device is not None:
-            self._device.set_speed(self._speed or 0)
+        self._apply_speed()
 
     @property
     def marker(self) -> bool:
-        """The level of the marker output."""
+        """Whether the marker output is high. `Engine.mark` sets it, and it is low while the card is closed."""
         return self._device is not None and self._device.marker
 
     def pulse_start(self) -> None:
-        """Send the external start trigger."""
-        self._opened().pulse_start()
+        """Send the start trigger, for which a bench with ``start="external"`` waits before it plays anything.
+
+        Raises
+        ------
+        AodlabError
+            If no engine has the card open.
+        """
+        self._require_device().pulse_start()
 
     def pulse_trigger(self) -> None:
-        """Send a rising edge to the trigger line."""
-        self._opened().pulse_trigger()
+        """Send a rising edge to the trigger line, as an experiment does to end a `Sequence.wait_for_trigger`.
+
+        Raises
+        ------
+        AodlabError
+            If no engine has the card open.
+        """
+        self._require_device().pulse_trigger()
 
     def output(self, samples: int) -> Samples:
-        """The next samples that go out."""
-        source = self.source
-        return source(samples) if source else np.zeros((samples, self.axes), np.int16)
+        """Return the next samples that the card puts out. The simulated instruments compute their light from these.
+
+        Parameters
+        ----------
+        samples : int
+            The number of samples.
+
+        Returns
+        -------
+        ndarray of int16
+            An array of shape (samples, axes). It is all zeros if no engine has the card open.
+        """
+        source = self.source  # It is read only once, because another thread may close the engine.
+        if source is None:
+            return np.zeros((samples, self.axes), np.int16)
+        return source(samples)
 
     @contextmanager
     def stepping(self) -> Iterator[None]:
-        """While inside, the virtual clock moves only on request, so that a seed repeats a measurement."""
-        device = self._opened()
-        device.step(1)
+        """Return a context in which the virtual clock stands still unless something asks for samples.
+
+        An idle stream otherwise advances by a few blocks each second. A measurement would then depend on the computer's
+        timing, and could not be repeated from its seed.
+
+        Raises
+        ------
+        AodlabError
+            If no engine has the card open.
+        """
+        device = self._require_device()
+        device.step(1)  # The device counts the contexts that are open, so they can be nested.
         try:
             yield
         finally:
             device.step(-1)
 
     def now(self) -> float:
-        """The bench's time in seconds. Virtual waits cost nothing, and microseconds of stream count for nothing."""
-        return self._skipped + (time.monotonic() if self.paced else 0.0)
+        """Return the bench's time in seconds, from an arbitrary origin.
+
+        On the virtual clock, only `skip` and `sleep` advance it. The microseconds for which sequences play are ignored.
+        """
+        real_time = time.monotonic() if self.paced else 0.0
+        return self._skipped_seconds + real_time
 
     def skip(self, seconds: float) -> None:
-        """Put the bench's time forward."""
-        self._skipped += seconds
+        """Advance the bench's time at once, on either clock."""
+        self._skipped_seconds += seconds
 
     def sleep(self, seconds: float) -> None:
-        """Let the bench's time pass, which on the virtual clock takes none."""
+        """Let the bench's time pass. This really sleeps on the wall clock, and returns at once on the virtual clock."""
         if self.paced:
             time.sleep(seconds)
         else:
