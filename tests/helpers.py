@@ -78,7 +78,7 @@ def strongest(column, rate=RATE):
 
 def recorded(engine, sequence, samples, timeout=None):
     """Submits a sequence. The ticket's `request.recording` fills with that many samples from its start."""
-    return engine._queue(sequence, False, PlayOptions(record=samples), timeout)
+    return engine._enqueue(sequence, False, PlayOptions(record=samples), timeout)
 
 
 def until(condition, seconds=60):

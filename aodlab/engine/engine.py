@@ -1,4 +1,4 @@
-"""The engine's verbs."""
+"""The Engine class, through which every request reaches the card."""
 
 import math
 import threading
@@ -24,7 +24,8 @@ from aodlab.engine.calibration_swap import check_swap
 from aodlab.engine.player import Player, PlayOptions, Stats
 from aodlab.engine.replay.requests import ReplayRequest
 from aodlab.engine.request_history import RequestHistory
-from aodlab.engine.ticket import Ticket
+from aodlab.engine.request_record import RequestRecord
+from aodlab.engine.ticket import Ticket, record_of, request_of
 from aodlab.patterns import unit_warnings
 from aodlab.patterns.packing import UNTIL_TRIGGER, any_flag
 from aodlab.patterns.pattern import Pattern, pattern_text
@@ -35,25 +36,61 @@ from aodlab.synthesis.clipping_predictor import ClippingPredictor
 from aodlab.synthesis.config import CheckedProgram, SynthesisConfig
 from aodlab.synthesis.rendering import MAX_SAMPLES, sample_count
 
-_MOST_LAPS = 10**9
-_WORTH_WAITING = 50 * ms  # of queued work, which a glide lets play out
-_HALT_PATIENCE = 1.0  # seconds in which the card takes no samples
-_CHECKED_HOLD = 100 * us
-_FULL_QUEUE_NAP = 200 * us
+_MAX_LAPS = 10**9
+_MAX_GLIDE_DELAY = 50 * ms  # A glide lets this much queued work finish, and halts anything longer.
+_HALT_TIMEOUT = 1.0  # A card that takes no samples for this many seconds is taken not to have started.
+_CHECK_HOLD_DURATION = 100 * us  # check() judges a pattern as a hold of this length.
+_QUEUE_POLL_INTERVAL = 200 * us
 
 
-class _Step(NamedTuple):
+class _PlannedRequest(NamedTuple):
+    """A program that is ready for the player, with what the user asked for and how it is to be played."""
+
     checked: CheckedProgram
     asked: Pattern | Sequence
-    order: PlayOptions
+    options: PlayOptions
 
 
 class Engine:
-    """Plays on a bench's card, from now until it is closed.
+    """Plays patterns and sequences on a bench's card.
 
-    With no bench it makes a simulated one, and a simulated bench comes calibrated. `backend` and `threads` override
-    the bench file. `when_dry` says what follows the last queued sequence: "hold" its end, or "blank".
-    Any thread may call any method.
+    The engine opens the card at once, and its output is zero until the first request. It plays in the background
+    until it is closed, so a request returns a `Ticket` without waiting for the light. Every request is checked before
+    it plays. If it is refused, whatever was playing goes on.
+
+    Any thread may call any method. Making a new engine on the same card closes the older one, so a notebook cell can
+    simply be run again. In a ``with`` block, the engine is closed at the end.
+
+    Parameters
+    ----------
+    bench : Bench, optional
+        The instruments and their limits. The default is a simulated bench, with the band and axes of `calibration`
+        if one is given.
+    calibration : Calibration, optional
+        The model's parameters for the AODs. A simulated bench has a default one. Without a calibration, a real bench
+        plays only raw patterns.
+    backend : str, optional
+        The code that synthesises the samples: "auto", "cpu", "cuda", or a CPU build such as "avx2". It overrides the
+        bench file.
+    threads : int, optional
+        The number of CPU threads that synthesise. It overrides the bench file.
+    when_dry : {"hold", "blank"}
+        What follows the last queued sequence: its final pattern is held, or all tones are switched off.
+
+    Raises
+    ------
+    AodlabError
+        If an argument is invalid, the calibration does not suit the bench, or the card cannot be opened.
+
+    Examples
+    --------
+    >>> array = Pattern.grid(5, 5, spacing=2 * MHz, center=101 * MHz, efficiency=0.3)
+    >>> with Engine() as engine:
+    ...     ticket = engine.show(array)
+    ...     ticket.wait()
+    ...     engine.tap(1000).shape
+    True
+    (1000, 2)
     """
 
     def __init__(
@@ -67,74 +104,93 @@ class Engine:
     ) -> None:
         if calibration is not None:
             instance("calibration", calibration, Calibration)
-        self._bench = factory.bench_for(calibration) if bench is None else bench
+        self._bench = factory.simulated_bench_for(calibration) if bench is None else bench
         instance("bench", self._bench, Bench)
         self._blank_when_dry = choice("when_dry", when_dry, ("hold", "blank")) == "blank"
         self._backend = factory.backend_for(self._bench, backend)
         self._threads = factory.threads_for(self._bench, threads)
-        self._lock = threading.RLock()  # never held while anything is rendered or waited for, so blank() gets through
-        self._reservations: list[int] = []  # threads
-        self._overruled: set[int] = set()
-        self._blanked = -math.inf  # when last, on the monotonic clock
+        # Requests are planned and waited for outside this lock, so that they cannot delay blank().
+        self._lock = threading.RLock()
+        self._reserving_threads: list[int] = []  # A thread appears once for each reserve() block that it is in.
+        self._cancelled_threads: set[int] = set()  # Another thread has blanked during these threads' reservations.
+        self._last_blank_time = -math.inf  # on the monotonic clock
         if calibration is None and self._bench.is_simulated:
             calibration = factory.packaged_calibration(self._bench.band, self._bench.card.axes)
         self._open(factory.config_for(self._bench, calibration))
 
     def _open(self, config: SynthesisConfig) -> None:
         self._player, config = factory.open_player(self._bench, config, self._backend, self._threads)
-        self._finalizer = weakref.finalize(self, self._player.close)  # also runs when the interpreter exits
+        # The finalizer closes the player when the engine is garbage collected, and when the interpreter exits.
+        self._finalizer = weakref.finalize(self, self._player.close)
         self._predictor = ClippingPredictor(config)
         self._history = RequestHistory(self._player)
 
     @property
     def bench(self) -> Bench:
+        """The bench on whose card the engine plays."""
         return self._bench
 
     @property
     def backend(self) -> str:
-        """What synthesises: "cuda", or a CPU build such as "avx2"."""
+        """The name of the back end that synthesises: "cuda", or a CPU build such as "avx2"."""
         return self._backend
 
     @property
     def stats(self) -> Stats:
-        """The stream's counters. Reading them never raises."""
+        """The engine's counters at this moment. Reading them never raises, even after a fault."""
         return self._player.stats()
 
     @property
     def pattern(self) -> Pattern | None:
-        """The pattern that the card ends on, once all has played; None when that is darkness."""
-        return self._history.pattern()
+        """The pattern that the card will hold once everything queued has played.
+
+        It is None before the first request, if the output ends in a blank, and when the engine is not running.
+        """
+        return self._history.final_pattern()
 
     @property
     def latest(self) -> Ticket | None:
-        """The ticket of the latest request, whoever made it."""
+        """The ticket of the latest request from any thread, or None if there has been no request."""
         return self._history.latest
 
     @property
     def reserved(self) -> bool:
-        """Whether a measurement is using the light."""
-        return bool(self._reservations)
+        """Whether any thread is inside a `reserve` block, which means that a measurement is using the light."""
+        return bool(self._reserving_threads)
 
     @contextmanager
     def reserve(self) -> Iterator[None]:
-        """Inside this block the panels leave the light alone, but for Blank and Stop. After a blank from another
-        thread, the block's own requests for light are refused."""
-        holder = threading.get_ident()
-        self._reservations.append(holder)
+        """Reserve the light for a measurement, for the length of a ``with`` block.
+
+        Inside the block, the workbench's panels leave the light alone, except for their Blank and Stop buttons. If
+        another thread blanks, the reserving thread's further requests for light raise an `AodlabError` until it
+        leaves the block. A measurement therefore cannot switch the light on again after a blank.
+
+        Yields
+        ------
+        None
+            The block needs no ``as`` clause.
+        """
+        thread = threading.get_ident()
+        self._reserving_threads.append(thread)
         try:
             yield
         finally:
-            self._reservations.remove(holder)
-            if holder not in self._reservations:
-                self._overruled.discard(holder)
+            self._reserving_threads.remove(thread)
+            if thread not in self._reserving_threads:
+                self._cancelled_threads.discard(thread)
 
-    def _require_not_overruled(self) -> None:
-        if self._overruled and threading.get_ident() in self._overruled:
+    def _require_reservation_not_cancelled(self) -> None:
+        if self._cancelled_threads and threading.get_ident() in self._cancelled_threads:
             raise AodlabError("Something else changed or blanked the light, so the measurement has stopped.")
 
     @property
     def calibration(self) -> Calibration | None:
-        """Setting it takes effect at the next block, unless something playing or queued would then be refused."""
+        """The calibration that turns efficiencies into rf amplitudes, or None if there is none.
+
+        You may assign a new one while the engine plays. In stream mode it takes effect at the next block. If it would
+        refuse anything that is playing or queued, the assignment raises an `AodlabError` and the old one stays.
+        """
         return self._predictor.config.calibration
 
     @calibration.setter
@@ -149,73 +205,155 @@ class Engine:
             self._predictor = ClippingPredictor(config)
 
     def show(self, pattern: Pattern, *, scale: bool = False) -> Ticket:
-        """Replace what is playing and queued, at the next block, and hold `pattern`.
+        """Switch to a pattern at once and hold it, replacing whatever is playing and queued.
 
-        With `scale`, a pattern that asks for too much light or power is dimmed as a whole instead of refused.
+        In stream mode the change comes at the next block. Tones that stay lit keep their phases, unless the pattern
+        sets phases of its own. Use `glide` for a smooth change.
+
+        Parameters
+        ----------
+        pattern : Pattern
+            The pattern to hold.
+        scale : bool
+            If True, a pattern that asks for too much light or rf power is dimmed as a whole instead of being refused.
+            ``ticket.scale`` gives the factor.
+
+        Returns
+        -------
+        Ticket
+            The request's ticket. It counts as played once the pattern has begun to leave the card.
+
+        Raises
+        ------
+        AodlabError
+            If the pattern is refused, for example because a tone is outside the band or the light is out of reach.
+        StreamError
+            If the engine is closed or has met a fault.
+
+        Warns
+        -----
+        AodlabWarning
+            If the pattern's samples will clip.
+
+        Examples
+        --------
+        >>> array = Pattern.grid(5, 5, spacing=2 * MHz, center=101 * MHz, efficiency=0.3)
+        >>> with Engine() as engine:
+        ...     engine.show(array).wait()
+        ...     engine.pattern == array
+        True
+        True
         """
         _require_pattern("show", pattern)
-        clipped = 0.0
+        clipped_fraction = 0.0
 
-        def plan(predictor: ClippingPredictor) -> list[_Step]:
-            nonlocal clipped
-            foreseeable = self._player.idle or all(ticket.order.preempts for ticket in self._history.pending())
-            before = self._player.final_state() if foreseeable else None
-            checked, clipped = lead_ins.to_show(before, pattern, scale, predictor)
-            return [_Step(checked, pattern, PlayOptions(preempts=True))]
+        def plan(predictor: ClippingPredictor) -> list[_PlannedRequest]:
+            nonlocal clipped_fraction
+            # While a sequence is playing, there is no telling at which of its samples the pattern will preempt it.
+            state_is_known = self._player.idle or all(record.options.preempts for record in self._history.pending())
+            before = self._player.final_state() if state_is_known else None
+            checked, clipped_fraction = lead_ins.prepare_show(before, pattern, scale, predictor)
+            return [_PlannedRequest(checked, pattern, PlayOptions(preempts=True))]
 
-        return self._told(self._send(plan, None), clipped)
+        ticket = self._plan_and_offer(plan, None)
+        self._emit_warnings(ticket, clipped_fraction)
+        return ticket
 
     def glide(self, pattern: Pattern, duration: float | None = None) -> Ticket:
-        """Go from whatever is playing to `pattern`, with no phase step and no clipping, and hold it.
+        """Go smoothly from whatever is playing to a pattern, and hold it.
 
-        The move or fade takes `duration` seconds; by default at least 200 µs, at 0.03 MHz/µs at most. Steering the
-        phases, where that is needed, takes up to 600 µs more.
+        The engine plans a path that has no phase step and avoids clipping. On an axis that keeps its number of tones,
+        each tone moves to the target's tone with the same index. If the number changes, or tones are only switched on
+        or only switched off, they fade in and out where they are. Steering the phases, where that is needed, takes up
+        to 600 µs more.
+
+        If at most 50 ms of requests are playing and queued, they finish first. Otherwise they are dropped, and the
+        glide starts from the point that the tones have reached.
+
+        Parameters
+        ----------
+        pattern : Pattern
+            The pattern to end on. It is held even if the engine was made with ``when_dry="blank"``.
+        duration : float, optional
+            Length of the move or fade, in seconds. By default it is at least 200 µs, and long enough that no tone
+            moves faster than 0.03 MHz/µs.
+
+        Returns
+        -------
+        Ticket
+            The request's ticket. It counts as played once the whole glide has left the card.
+
+        Raises
+        ------
+        AodlabError
+            If the pattern is refused, or if every path to it is.
+        StreamError
+            If the engine is closed or has met a fault.
+
+        Warns
+        -----
+        AodlabWarning
+            If spots that should stay unchanged must be dimmed on the way, or if clipping cannot be avoided.
+
+        Examples
+        --------
+        >>> array = Pattern.grid(5, 5, spacing=2 * MHz, center=101 * MHz, efficiency=0.3)
+        >>> with Engine() as engine:
+        ...     ticket = engine.show(array)
+        ...     engine.glide(array.shifted(x=3 * MHz), duration=500 * us).wait()
+        True
         """
         _require_pattern("glide", pattern)
         if duration is not None:
             duration = checked_duration(duration)
             unit_warnings.check_duration("The duration", duration)
-        requested = time.monotonic()
+        request_time = time.monotonic()
         ticket = None
-        while ticket is None:  # planned again if another request or calibration comes between
+        # The glide is planned again if another request or a new calibration arrives while it is being planned.
+        while ticket is None:
             self._player.raise_faults()
             predictor = self._predictor
             config = predictor.config
-            config.prepare(config.single_sample(pattern), still=True)  # first, so that a refusal leaves all as it is
-            follows, present = self._come_to_rest()
+            # The target is checked before anything is halted, so that a refusal leaves the light as it is.
+            config.prepare(config.single_sample(pattern), still=True)
+            predecessor, present = self._come_to_rest()
             before = self._player.final_state()
-            steps = []
+            planned = []
             if present is not None and len(present.axes) != len(pattern.axes):
-                fading = Sequence.start(present).ramp(0, glide_planner.SHORTEST)
-                steps.append(_Step(config.prepare(fading), fading, PlayOptions()))
-                present, before = None, _native.ToneState()
-            route = glide_planner.route(present, before, pattern, duration, predictor)
-            steps.append(_Step(config.prepare(route.sequence), pattern, PlayOptions()))
+                fade_out = Sequence.start(present).ramp(0, glide_planner.MIN_DURATION)
+                planned.append(_PlannedRequest(config.prepare(fade_out), fade_out, PlayOptions()))
+                present = None
+                before = _native.ToneState()
+            plan = glide_planner.plan_glide(present, before, pattern, duration, predictor)
+            planned.append(_PlannedRequest(config.prepare(plan.sequence), pattern, PlayOptions()))
             with self._lock:
                 self._player.raise_faults()
-                if self._blanked > requested:
-                    return self._overtaken(steps[-1])
-                if self.latest is follows and self._predictor is predictor:
-                    ticket = self._offer(steps, requested)
-        if route.dimming < 1:
-            warn(f"To get there without clipping, the glide dims every spot to {100 * route.dimming:.0f} % on the way.")
-        return self._told(ticket, route.clipped)
+                if self._last_blank_time > request_time:
+                    return self._make_replaced_ticket(planned[-1])
+                if self.latest is predecessor and self._predictor is predictor:
+                    ticket = self._offer(planned, request_time)
+        if plan.dimming < 1:
+            warn(f"To get there without clipping, the glide dims every spot to {100 * plan.dimming:.0f} % on the way.")
+        self._emit_warnings(ticket, plan.clipped_fraction)
+        return ticket
 
     def _come_to_rest(self) -> tuple[Ticket | None, Pattern | None]:
-        """Lets short work play out, and halts anything else. Returns what a glide then follows."""
+        """Halt what is playing, unless it ends soon, and return the ticket and the pattern that a glide will follow."""
         with self._lock:
-            if sum(ticket.seconds for ticket in self._history.pending()) <= _WORTH_WAITING:
+            if sum(record.seconds for record in self._history.pending()) <= _MAX_GLIDE_DELAY:
                 return self.latest, self.pattern
-            ticket = self._history.add(Ticket(self._player, self._player.halt(), None, PlayOptions(preempts=True)))
-        while not ticket.request.over:
-            samples = self.stats.samples
+            halt = RequestRecord(self._player, self._player.halt(), None, PlayOptions(preempts=True))
+            ticket = self._history.add(halt)
+        while not halt.request.over:
+            samples_before = self.stats.samples
             try:
-                self._player.wait(ticket.request, _HALT_PATIENCE)
+                self._player.wait(halt.request, _HALT_TIMEOUT)
             except WaitTimeoutError:
-                if self.stats.samples == samples:  # the card has yet to start, so there is no light to keep
-                    return self._silence(), None
-        ticket.asked = glide_planner.held_pattern(self._player.final_state(), self._bench.card.axes)
-        return ticket, ticket.asked
+                if self.stats.samples == samples_before:
+                    # The card has yet to start, so there is no light to keep.
+                    return self._send_blank(), None
+        halt.asked = glide_planner.held_pattern(self._player.final_state(), self._bench.card.axes)
+        return ticket, halt.asked
 
     def submit(
         self,
@@ -225,157 +363,328 @@ class Engine:
         repeat: bool | int = False,
         timeout: float | None = None,
     ) -> Ticket:
-        """Queue a sequence, to start on the sample after the one before it ends, or else at the next block.
+        """Queue a sequence to play after everything that is already queued.
 
-        `repeat` is a number of laps, or True to loop until another request is waiting. A full queue makes this wait,
-        for `timeout` seconds at most. A Sequence is checked once, so submitting it again is quick.
+        The sequence starts on the sample after the one before it ends. If only a hold is playing, it starts as soon
+        as it can, which in stream mode is at the next block. The result of checking a `Sequence` is remembered, so
+        submitting the same one again is quick.
+
+        Parameters
+        ----------
+        segments : Sequence or iterable of Segment
+            What to play.
+        scale : bool
+            If True, a sequence that asks for too much light or rf power is dimmed as a whole instead of being refused.
+            ``ticket.scale`` gives the factor.
+        repeat : bool or int
+            The number of laps, or True to loop until another request is waiting. False plays the sequence once.
+        timeout : float, optional
+            The longest time to wait for room in a full queue, in seconds. By default there is no limit.
+
+        Returns
+        -------
+        Ticket
+            The request's ticket. It counts as played once the last lap has left the card, or with ``repeat=True``,
+            once the first lap has.
+
+        Raises
+        ------
+        AodlabError
+            If the sequence is refused. The message names the tone, the value and the limit.
+        TimeoutError
+            If the queue stayed full for `timeout` seconds. The sequence was then not queued.
+        StreamError
+            If the engine is closed or has met a fault.
+
+        Examples
+        --------
+        >>> array = Pattern.grid(5, 5, spacing=2 * MHz, center=101 * MHz, efficiency=0.3)
+        >>> there_and_back = Sequence.start(array).move(array.shifted(x=3 * MHz), 200 * us).move(array, 200 * us)
+        >>> with Engine() as engine:
+        ...     ticket = engine.submit(there_and_back, repeat=3)
+        ...     ticket.wait()
+        ...     ticket.state
+        True
+        'played'
         """
-        return self._queue(
-            as_sequence(segments), scale, PlayOptions(False, _laps(repeat), self._blank_when_dry), timeout
-        )
+        sequence = as_sequence(segments)
+        options = PlayOptions(laps=_count_laps(repeat), then_blank=self._blank_when_dry)
+        return self._enqueue(sequence, scale, options, timeout)
 
-    def _queue(self, sequence: Sequence, scale: bool, order: PlayOptions, timeout: float | None) -> Ticket:
-        def plan(predictor: ClippingPredictor) -> list[_Step]:
-            step = _Step(predictor.config.prepare(sequence, scale), sequence, order)
-            lead_in = self._lead_in(step.checked, predictor)
-            return (
-                [step] if lead_in is None else [_Step(predictor.config.prepare(lead_in), lead_in, PlayOptions()), step]
-            )
+    def _enqueue(self, sequence: Sequence, scale: bool, options: PlayOptions, timeout: float | None) -> Ticket:
+        """Queue a sequence, after a lead-in if it needs one."""
 
-        return self._told(self._send(plan, timeout))
+        def plan(predictor: ClippingPredictor) -> list[_PlannedRequest]:
+            main = _PlannedRequest(predictor.config.prepare(sequence, scale), sequence, options)
+            lead_in = self._find_lead_in(main.checked, predictor)
+            if lead_in is None:
+                return [main]
+            return [_PlannedRequest(predictor.config.prepare(lead_in), lead_in, PlayOptions()), main]
 
-    def _lead_in(self, checked: CheckedProgram, predictor: ClippingPredictor) -> Sequence | None:
-        """Only after a hold: queued sequences join on the exact sample."""
+        ticket = self._plan_and_offer(plan, timeout)
+        self._emit_warnings(ticket)
+        return ticket
+
+    def _find_lead_in(self, checked: CheckedProgram, predictor: ClippingPredictor) -> Sequence | None:
+        """Return the lead-in that a queued program needs, if any.
+
+        A lead-in can only follow a hold, because queued sequences must join on the exact sample.
+        """
         if not checked.may_clip or not self._player.idle:
             return None
         before = self._player.final_state()
-        return (
-            None if before.keeps_phase_relation(checked.program) else lead_ins.join(before, checked, predictor).lead_in
-        )
+        if before.keeps_phase_relation(checked.program):
+            return None
+        return lead_ins.plan_lead_in(before, checked, predictor).lead_in
 
-    def _send(self, plan: Callable[[ClippingPredictor], list[_Step]], timeout: float | None) -> Ticket:
-        """Plans again if the calibration has changed meanwhile."""
-        requested = time.monotonic()
+    def _plan_and_offer(
+        self, plan: Callable[[ClippingPredictor], list[_PlannedRequest]], timeout: float | None
+    ) -> Ticket:
+        """Plan a request and hand it to the player, trying again if the calibration changes or the queue is full."""
+        request_time = time.monotonic()
         while True:
             self._player.raise_faults()
             predictor = self._predictor
-            steps = plan(predictor)
+            planned = plan(predictor)
             with self._lock:
-                if self._blanked > requested:
-                    return self._overtaken(steps[-1])
+                if self._last_blank_time > request_time:
+                    return self._make_replaced_ticket(planned[-1])
                 if self._predictor is not predictor:
                     continue
-                if ticket := self._offer(steps, requested):
+                if ticket := self._offer(planned, request_time):
                     return ticket
-            if timeout is not None and time.monotonic() - requested >= number("timeout", timeout, 0):
+            if timeout is not None and time.monotonic() - request_time >= number("timeout", timeout, 0):
                 raise WaitTimeoutError(
                     f"The queue stayed full for {timeout:g} s, at {self.stats.queued:,} requests; this one "
                     "was not queued."
                 )
-            time.sleep(_FULL_QUEUE_NAP)
+            time.sleep(_QUEUE_POLL_INTERVAL)
 
-    def _overtaken(self, step: _Step) -> Ticket:
-        """A blank drops a request that another thread is still preparing, as it does those that are queued."""
+    def _make_replaced_ticket(self, planned: _PlannedRequest) -> Ticket:
+        """Return a ticket in the state "replaced", for a request that never reached the player.
+
+        A blank drops a request that another thread is still planning, just as it drops those that are queued.
+        """
         request = ReplayRequest(lambda: None)
         request.leave()
-        return Ticket(self._player, request, step.asked, step.order)
+        return Ticket(RequestRecord(self._player, request, planned.asked, planned.options))
 
-    def _offer(self, steps: list[_Step], requested: float) -> Ticket | None:
-        self._require_not_overruled()
+    def _offer(self, planned: list[_PlannedRequest], request_time: float) -> Ticket | None:
+        """Hand the requests to the player in turn, and return the last one's ticket, or None if there is no room."""
+        self._require_reservation_not_cancelled()
         ticket = None
-        for checked, asked, order in steps:
-            request = self._player.offer(checked, order, requested)
+        for checked, asked, options in planned:
+            request = self._player.offer(checked, options, request_time)
             if request is None:
                 return None
-            ticket = self._history.add(Ticket(self._player, request, asked, order, checked.scale, checked.seconds))
+            record = RequestRecord(self._player, request, asked, options, checked.scale, checked.seconds)
+            ticket = self._history.add(record)
             if self._bench.card.frequency_tolerance:
-                ticket.detuning, ticket.largest_detuning = self._player.detuning_of(request, checked)
+                record.detuning = self._player.detuning_of(request, checked)
         return ticket
 
-    def _told(self, ticket: Ticket, will_clip: float = 0.0) -> Ticket:
-        ticket.clipping_told = will_clip > 0
-        self._history.tell(but=ticket)
-        if will_clip:
+    def _emit_warnings(self, ticket: Ticket, clipped_fraction: float = 0.0) -> None:
+        """Warn of clipping and capping in earlier requests, and of the clipping that is predicted for this one."""
+        record = record_of(ticket)
+        record.clipping_warned = clipped_fraction > 0
+        self._history.emit_warnings(exclude=record)
+        if clipped_fraction:
             warn(
-                f"About {100 * will_clip:.2g} % of this pattern's samples are clipped at the card's full scale. "
+                f"About {100 * clipped_fraction:.2g} % of this pattern's samples are clipped at the card's full scale. "
                 "Ask for less light, or choose better phases."
             )
-        return ticket
 
     def blank(self) -> Ticket:
-        """Silence at the next block; drops what is queued. It takes effect even if it then reports a fault."""
-        self._blanked = time.monotonic()
-        self._overruled |= set(self._reservations) - {threading.get_ident()}
-        return self._silence()
+        """Switch all tones off, and drop everything that is playing and queued.
 
-    def _silence(self) -> Ticket:
+        In stream mode the output is zero from the next block on. Requests that other threads are still preparing are
+        dropped too.
+
+        Returns
+        -------
+        Ticket
+            The request's ticket. It counts as played once the card's output is zero.
+
+        Raises
+        ------
+        StreamError
+            If the engine is closed or has met a fault. The light goes off even then.
+        """
+        self._last_blank_time = time.monotonic()
+        self._cancelled_threads |= set(self._reserving_threads) - {threading.get_ident()}
+        return self._send_blank()
+
+    def _send_blank(self) -> Ticket:
+        """Blank the output without cancelling any reservation or any request that is being planned."""
         self._player.interrupt()
         with self._lock:
-            ticket = self._history.add(Ticket(self._player, self._player.blank(), None, PlayOptions(preempts=True)))
+            record = RequestRecord(self._player, self._player.blank(), None, PlayOptions(preempts=True))
+            ticket = self._history.add(record)
         self._player.raise_faults()
-        return self._told(ticket)
+        self._emit_warnings(ticket)
+        return ticket
 
     def record(self, segments: Iterable[Segment], *, timeout: float | None = None) -> Samples:
-        """Play a sequence, and return the samples that the card got for it, shape (samples, channels)."""
+        """Play a sequence, wait for its end, and return the samples that the card received for it.
+
+        Parameters
+        ----------
+        segments : Sequence or iterable of Segment
+            What to play. It is queued as by `submit`, and must not wait for a trigger.
+        timeout : float, optional
+            The longest time to wait for room in the queue, and then again for the sequence to play, in seconds. By
+            default there is no limit.
+
+        Returns
+        -------
+        numpy.ndarray
+            The samples as 16-bit integers, with shape (samples, channels).
+
+        Raises
+        ------
+        AodlabError
+            If the sequence is refused, waits for a trigger, is too long to record, or is replaced by another request.
+        TimeoutError
+            If a wait lasted longer than `timeout`.
+        StreamError
+            If the engine is closed or has met a fault.
+        """
         sequence = as_sequence(segments)
         if any_flag(store_of(sequence).packed, UNTIL_TRIGGER):
             raise AodlabError("A sequence that waits for a trigger has no fixed length to record; use tap().")
-        order = PlayOptions(then_blank=self._blank_when_dry, record=sample_count(sequence, self._predictor.config.rate))
-        ticket = self._queue(sequence, False, order, timeout)
+        samples = sample_count(sequence, self._predictor.config.rate)
+        ticket = self._enqueue(sequence, False, PlayOptions(then_blank=self._blank_when_dry, record=samples), timeout)
         if not ticket.wait(timeout):
             raise AodlabError("Another request replaced the sequence before it was recorded.")
-        return ticket.request.recording.reshape(-1, self._bench.card.axes)
+        return request_of(ticket).recording.reshape(-1, self._bench.card.axes)
 
     def tap(self, samples: int = 65536) -> Samples:
-        """The next samples that go to the card, shape (samples, channels). Once closed, they are zero."""
+        """Return a copy of the next samples that go to the card, without changing what plays.
+
+        Parameters
+        ----------
+        samples : int
+            The number of samples on each channel.
+
+        Returns
+        -------
+        numpy.ndarray
+            The samples as 16-bit integers, with shape (samples, channels). They are zero if the engine is not running.
+
+        Raises
+        ------
+        AodlabError
+            If `samples` is not a positive integer, or is too large.
+        StreamError
+            If the engine stops while the samples are being collected.
+        """
         return self._player.tap(integer("samples", samples, 1, MAX_SAMPLES))
 
     def check(self, segments: Iterable[Segment] | Pattern) -> preview.Preview:
-        """Refuse what `submit` would refuse; otherwise tell its peak, power, closest tones, chirp and cost.
+        """Check a sequence or a pattern without playing it, and report what it would do.
 
-        It judges what would really play if the request came now, from the phases that the tones then have.
+        The check judges what would really play if the request were made now. It starts from the phases that the tones
+        would then have, and includes any lead-in that the engine would add.
+
+        Parameters
+        ----------
+        segments : Sequence, iterable of Segment, or Pattern
+            What to check. A pattern is judged as a hold of 100 µs.
+
+        Returns
+        -------
+        Preview
+            The peak amplitude, the rf power, the closest tones, the fastest chirp and the cost of synthesis.
+
+        Raises
+        ------
+        AodlabError
+            If `submit` would refuse the sequence.
+
+        Examples
+        --------
+        >>> array = Pattern.grid(5, 5, spacing=2 * MHz, center=101 * MHz, efficiency=0.3)
+        >>> with Engine() as engine:
+        ...     preview = engine.check(Sequence.start(array).move(array.shifted(x=3 * MHz), 200 * us))
+        >>> preview.clipped
+        0
+        >>> round(preview.closest / MHz, 3)
+        2.0
         """
         predictor = self._predictor
         config = predictor.config
         card = self._bench.card
         before = self._player.final_state() if self._player.running else _native.ToneState()
         if isinstance(segments, Pattern):
-            sequence = Sequence.start(segments).hold(_CHECKED_HOLD)
-            lead_in = lead_ins.join(before, config.prepare(sequence), predictor).lead_in
+            sequence = Sequence.start(segments).hold(_CHECK_HOLD_DURATION)
+            lead_in = lead_ins.plan_lead_in(before, config.prepare(sequence), predictor).lead_in
         else:
             sequence = as_sequence(segments)
-            lead_in = self._lead_in(config.prepare(sequence), predictor) if self._player.running else None
+            lead_in = self._find_lead_in(config.prepare(sequence), predictor) if self._player.running else None
         if lead_in is not None:
             sequence = lead_in + sequence
         detuning = self._player.detuning(config.prepare(sequence))
-        buffer = math.inf if card.mode == "replay" else card.latency_bounds[0]
+        # Replay mode renders in advance, so its synthesis can never fall behind the card.
+        buffer_seconds = math.inf if card.mode == "replay" else card.latency_bounds[0]
         with backends.borrow_synthesiser(self._backend, self._threads, config.band, config.rate) as synthesiser:
-            found = preview.preview(sequence, before, config, synthesiser, buffer)
-        transit = self._bench.transit
-        defocus = None if transit is None else math.pi * found.chirp * transit**2
-        return replace(found, detuning=detuning.held, largest_detuning=detuning.largest, defocus=defocus)
+            result = preview.preview(sequence, before, config, synthesiser, buffer_seconds)
+        # A chirp moves the focus by π · chirp · (transit time)² Rayleigh ranges.
+        transit_time = self._bench.transit
+        defocus = None if transit_time is None else math.pi * result.chirp * transit_time**2
+        return replace(result, detuning=detuning.held, largest_detuning=detuning.largest, defocus=defocus)
 
     def trigger(self) -> None:
-        """Release one trigger wait. A wait counts the triggers that came after its sequence was submitted."""
+        """Send a software trigger, which releases one trigger wait.
+
+        A wait counts every trigger that came after its sequence was submitted, even one that came before the card
+        reached the wait.
+
+        Raises
+        ------
+        StreamError
+            If the engine is closed or has met a fault.
+        """
         self._player.raise_faults()
         self._player.trigger()
-        self._history.tell()
+        self._history.emit_warnings()
 
     def mark(self, high: bool = True) -> None:
-        """Set the card's marker output, before the next block is computed."""
+        """Set the card's digital marker output.
+
+        The marker does not pass through the sample buffers. In stream mode it changes before the next block is
+        computed.
+
+        Parameters
+        ----------
+        high : bool
+            True sets the output high, and False sets it low.
+
+        Raises
+        ------
+        StreamError
+            If the engine is closed or has met a fault.
+        """
         self._player.raise_faults()
         self._player.mark(bool(high))
-        self._history.tell()
+        self._history.emit_warnings()
 
     def start(self) -> None:
-        """Open the card again after `close` or a fault, silent and with fresh counters."""
+        """Open the card again after `close` or a fault, with the output and the counters at zero.
+
+        It does nothing if the engine is running.
+
+        Raises
+        ------
+        AodlabError
+            If the card cannot be opened.
+        """
         with self._lock:
             if not self._player.running:
                 self._finalizer()
                 self._open(self._predictor.config)
 
     def close(self) -> None:
-        """Stop, leave the output at zero and let go of the card."""
+        """Stop playing, leave the output at zero, and release the card. Closing a closed engine does nothing."""
         self._player.close()
 
     def __enter__(self) -> Self:
@@ -386,13 +695,16 @@ class Engine:
 
     def __repr__(self) -> str:
         stats = self.stats
-        state = "faulted" if stats.fault else "closed"
         if stats.running:
             state = f"{self._bench.card.mode}ing on {self._backend}"
+        else:
+            state = "faulted" if stats.fault else "closed"
         return f"<Engine: {state}, {self._bench.card.name}, {stats.underruns} underruns>"
 
     def _repr_html_(self) -> str:
-        stats, calibration, pattern = self.stats, self.calibration, self.pattern
+        stats = self.stats
+        calibration = self.calibration
+        pattern = self.pattern
         played = time_text(stats.samples / self._bench.card.sample_rate)
         rows = [
             *bench_facts(self._bench),
@@ -402,7 +714,8 @@ class Engine:
         ]
         if stats.fault:
             rows.append(("Fault", stats.fault))
-        return html.summary(repr(self)[1:-1], rows)
+        title = repr(self).removeprefix("<").removesuffix(">")
+        return html.summary(title, rows)
 
 
 def player_of(engine: Engine) -> Player:
@@ -410,13 +723,14 @@ def player_of(engine: Engine) -> Player:
     return engine._player  # noqa: SLF001
 
 
-def _require_pattern(verb: str, pattern: object) -> None:
+def _require_pattern(method_name: str, pattern: object) -> None:
     if not isinstance(pattern, Pattern):
         hint = " Segments and sequences go to submit()." if isinstance(pattern, Sequence | Segment | list) else ""
-        raise AodlabError(f"{verb}() takes a Pattern, not {type(pattern).__name__}.{hint}")
+        raise AodlabError(f"{method_name}() takes a Pattern, not {type(pattern).__name__}.{hint}")
 
 
-def _laps(repeat: Any) -> int:
+def _count_laps(repeat: Any) -> int:
+    """Convert the ``repeat`` argument of `Engine.submit` to a number of laps, or to ``ENDLESS``."""
     if repeat is None or isinstance(repeat, bool | np.bool_):
         return _native.ENDLESS if repeat else 1
-    return integer("repeat", repeat, 1, _MOST_LAPS)
+    return integer("repeat", repeat, 1, _MAX_LAPS)

@@ -1,4 +1,4 @@
-"""From a bench and a calibration to a player on the open card."""
+"""Builds the parts of an engine from a bench and a calibration, and opens a player on the card."""
 
 from importlib import resources
 
@@ -9,7 +9,7 @@ from aodlab.base.errors import AodlabError, warn
 from aodlab.bench import Bench
 from aodlab.calibration.calibration import Calibration
 from aodlab.core import _native
-from aodlab.engine.player import Player, release
+from aodlab.engine.player import Player, close_players_on
 from aodlab.engine.replay import waves
 from aodlab.engine.replay.player import ReplayPlayer
 from aodlab.engine.stream_player import StreamPlayer
@@ -18,63 +18,72 @@ from aodlab.simulation.physics import PAPER_BAND
 from aodlab.synthesis import backends, cuda
 from aodlab.synthesis.config import SynthesisConfig, nyquist_message
 
-_PAPER_RATE = 700e6
-_LEAST_OVERSAMPLING = 2.5
+_PAPER_SAMPLE_RATE = 700e6
+_MIN_SAMPLES_PER_CYCLE = 2.5  # at the top of the band
+_MAX_VIRTUAL_CLOCK_THREADS = 2  # The virtual clock sets no deadline, so it need not take every core.
 
 
-def bench_for(calibration: Calibration | None) -> Bench:
-    """A simulated one."""
+def simulated_bench_for(calibration: Calibration | None) -> Bench:
+    """Return a simulated bench with the calibration's band and axes, or the default one if there is no calibration."""
     if calibration is None:
         return Bench.simulated()
-    rate = max(_PAPER_RATE, _LEAST_OVERSAMPLING * calibration.band[1])
-    return Bench.simulated(band=calibration.band, axes=calibration.axes, sample_rate=rate)
+    sample_rate = max(_PAPER_SAMPLE_RATE, _MIN_SAMPLES_PER_CYCLE * calibration.band[1])
+    return Bench.simulated(band=calibration.band, axes=calibration.axes, sample_rate=sample_rate)
 
 
 def packaged_calibration(band: tuple[float, float] = PAPER_BAND, axes: int = 2) -> Calibration:
-    """The default simulated bench's calibration, stretched as that bench's response is."""
+    """Return the calibration of the default simulated bench, which comes with the package.
+
+    For another band, the curves are stretched in frequency in the same way as the simulated AODs' response.
+    """
     with resources.as_file(resources.files("aodlab.simulation") / "calibration.nc") as path:
         stored = Calibration.load(path)
     if band == PAPER_BAND and axes == 2:
         return stored
     data = stored.dataset
     stretch = (band[1] - band[0]) / (PAPER_BAND[1] - PAPER_BAND[0])
-    data = data.assign_coords(frequency=data.frequency.copy(data=np.linspace(*band, data.sizes["frequency"])))
-    for name in ("xi_x", "xi_y"):
+    frequencies = np.linspace(*band, data.sizes["frequency"])
+    data = data.assign_coords(frequency=data.frequency.copy(data=frequencies))
+    for name in ("xi_x", "xi_y"):  # the two frequencies at which the coupling is centred
         data[name] = data[name].copy(data=band[0] + (data[name].values - PAPER_BAND[0]) * stretch)
     return Calibration(data if axes == 2 else data[["alpha_x", "beta_x"]])
 
 
-def backend_for(bench: Bench, asked: str | None) -> str:
+def backend_for(bench: Bench, requested: str | None) -> str:
+    """Return the back end to use, given the user's choice, the bench file's choice and the card's route."""
     route = bench.card.route
-    asked = asked or bench.options.backend
+    name = requested or bench.options.backend
     if route in ("pinned", "rdma"):
-        if asked not in ("auto", "cuda"):
-            raise AodlabError(f'The route "{route}" starts on the GPU, so the back end must be "cuda", not "{asked}".')
-        asked = "cuda"
+        if name not in ("auto", "cuda"):
+            raise AodlabError(f'The route "{route}" starts on the GPU, so the back end must be "cuda", not "{name}".')
+        name = "cuda"
     elif route == "cpu":
-        if asked == "cuda":
+        if name == "cuda":
             raise AodlabError('The route "cpu" cannot take the back end "cuda"; use the route "pinned" or "rdma".')
-        asked = "cpu" if asked == "auto" else asked
-    if asked == "cuda":
+        if name == "auto":
+            name = "cpu"
+    if name == "cuda":
         cuda.self_test()
-    return backends.resolve(asked)
+    return backends.resolve(name)
 
 
 def threads_for(bench: Bench, threads: int | None) -> int:
+    """Return the number of synthesis threads: the user's choice, or else the bench file's, or else a default."""
     if threads is not None:
         return integer("threads", threads, 1, backends.MAX_THREADS)
-    most = backends.MAX_THREADS if bench.card.paced else 2  # the virtual clock has no deadline to meet
-    return bench.options.threads or len(bench.options.realtime.cores) or min(most, backends.default_threads())
+    max_threads = backends.MAX_THREADS if bench.card.paced else _MAX_VIRTUAL_CLOCK_THREADS
+    return bench.options.threads or len(bench.options.realtime.cores) or min(max_threads, backends.default_threads())
 
 
 def config_for(bench: Bench, calibration: Calibration | None) -> SynthesisConfig:
-    config = _at_the_cards_rate(bench, calibration)
+    """Return the synthesis configuration for a bench, after checking that the calibration suits its card."""
+    config = _config_at_card_rate(bench, calibration)
     if calibration is None or bench.is_simulated:
         return config
-    made_for = calibration.provenance.get("full_scale_mv")
-    if made_for is not None and made_for != bench.card.full_scale_mv:
+    calibrated_full_scale = calibration.provenance.get("full_scale_mv")
+    if calibrated_full_scale is not None and calibrated_full_scale != bench.card.full_scale_mv:
         raise AodlabError(
-            f"The calibration is for a full scale of {made_for} mV, but the card is set to "
+            f"The calibration is for a full scale of {calibrated_full_scale} mV, but the card is set to "
             f"{bench.card.full_scale_mv} mV, so every power would be wrong."
         )
     if calibration.provenance.get("source") == "simulated":
@@ -82,40 +91,50 @@ def config_for(bench: Bench, calibration: Calibration | None) -> SynthesisConfig
     return config
 
 
-def _at_the_cards_rate(bench: Bench, calibration: Calibration | None) -> SynthesisConfig:
+def _config_at_card_rate(bench: Bench, calibration: Calibration | None) -> SynthesisConfig:
     card = bench.card
     if bench.band[1] >= card.sample_rate / 2:
         raise AodlabError(nyquist_message(card.sample_rate, bench.band))
-    tolerance = card.frequency_tolerance if card.mode == "stream" else 0.0  # replay fits its own loops
+    # The replay player detunes the tones itself, to fit its own loops.
+    tolerance = card.frequency_tolerance if card.mode == "stream" else 0.0
     return SynthesisConfig(calibration, card.sample_rate, bench.band, bench.power_limit, card.axes, tolerance)
 
 
 def open_player(bench: Bench, config: SynthesisConfig, backend: str, threads: int) -> tuple[Player, SynthesisConfig]:
-    """The setting is another one if the card does not give the sample rate that it was asked for."""
-    card = bench.card
-    if card.mode == "replay":
+    """Open the bench's card, and return a player for its mode together with the configuration to use.
+
+    The configuration differs from the given one if the card does not run at the sample rate that it was asked for.
+    """
+    if bench.card.mode == "replay":
         return _open_replay(bench, config, backend, threads)
+    return _open_stream(bench, config, backend, threads)
 
-    def synthesiser() -> _native.Synthesiser:
-        return backends.build(backend, threads, bench.band, card.sample_rate, card.block_samples, card.route == "rdma")
 
-    made = synthesiser()  # first, so that a failure leaves an earlier engine playing
-    release(card)
-    opened = open_for_streaming(card)
+def _open_stream(bench: Bench, config: SynthesisConfig, backend: str, threads: int) -> tuple[Player, SynthesisConfig]:
+    card = bench.card
+
+    def build_synthesiser() -> _native.Synthesiser:
+        ring_is_on_gpu = card.route == "rdma"
+        return backends.build(backend, threads, bench.band, card.sample_rate, card.block_samples, ring_is_on_gpu)
+
+    # The synthesiser is built first, so that an earlier engine keeps playing if that fails.
+    synthesiser = build_synthesiser()
+    close_players_on(card)
+    native_card = open_for_streaming(card)
     try:
         if card.sample_rate != config.rate:
-            config = _at_the_cards_rate(bench, config.calibration)
-            made = synthesiser()
+            config = _config_at_card_rate(bench, config.calibration)
+            synthesiser = build_synthesiser()
         if backend == "cuda" and (ring := card.host_ring()):
-            _pin(made, ring)
-        helpers = made.thread_ids()
-        player = StreamPlayer(card, opened, made, config)
+            _pin_ring(synthesiser, ring)
+        worker_threads = synthesiser.thread_ids()
+        player = StreamPlayer(card, native_card, synthesiser, config)
     except BaseException:
-        del opened
+        del native_card  # The native card must be deleted while the device is still open.
         card.close()
         raise
     try:
-        bench.options.realtime.apply([player.stream.thread_id(), *helpers])
+        bench.options.realtime.apply([player.stream.thread_id(), *worker_threads])
     except BaseException:
         player.close()
         raise
@@ -124,19 +143,20 @@ def open_player(bench: Bench, config: SynthesisConfig, backend: str, threads: in
 
 def _open_replay(bench: Bench, config: SynthesisConfig, backend: str, threads: int) -> tuple[Player, SynthesisConfig]:
     card = bench.card
-    release(card)
-    device = card.open_sequencer()
+    close_players_on(card)
+    sequencer = card.open_sequencer()
     try:
         if card.sample_rate != config.rate:
-            config = _at_the_cards_rate(bench, config.calibration)
+            config = _config_at_card_rate(bench, config.calibration)
         synthesiser = backends.build(backend, threads, bench.band, card.sample_rate, waves.BLOCK)
-        return ReplayPlayer(card, device, synthesiser, config), config
+        return ReplayPlayer(card, sequencer, synthesiser, config), config
     except BaseException:
         card.close()
         raise
 
 
-def _pin(synthesiser: _native.Synthesiser, ring: tuple[int, int]) -> None:
+def _pin_ring(synthesiser: _native.Synthesiser, ring: tuple[int, int]) -> None:
+    """Page-lock the ring buffer, given as its address and size, so that the GPU can copy into it directly."""
     try:
         synthesiser.pin(*ring)
     except RuntimeError as error:

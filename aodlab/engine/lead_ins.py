@@ -1,7 +1,8 @@
-"""How a request joins what is playing, so that its clipping does not depend on what came before.
+"""Plans lead-ins, so that whether a request clips does not depend on what played before it.
 
-Tones that play on keep their phases, and those may not suit the new pattern. If it would clip because of that, a
-lead-in comes first: only the kept tones, steered to the phases that the request would have had from darkness.
+Tones that stay lit keep their phases, and those phases may not suit the new request. If the request would clip for
+that reason, a lead-in plays first. It has only the kept tones, and steers them to the phases that the request would
+have given them when starting from darkness.
 """
 
 from typing import NamedTuple
@@ -20,80 +21,98 @@ from aodlab.patterns.tones import Segment, tones_at, unchecked_tones
 from aodlab.synthesis.clipping_predictor import ClippingPredictor
 from aodlab.synthesis.config import CheckedProgram
 
-_WORTHWHILE = 0.25  # of the clipping may be left by a lead-in
+_MAX_REMAINING_CLIPPING = 0.25  # A lead-in is used only if it leaves at most this fraction of the clipping.
 
 
-class Join(NamedTuple):
+class LeadInPlan(NamedTuple):
+    """The lead-in to put before a request, if any, and the fraction of sample values that will still clip."""
+
     lead_in: Sequence | None
-    clipped: float  # the share of the values that will clip even so
+    clipped_fraction: float
 
 
-def join(before: _native.ToneState, checked: CheckedProgram, predictor: ClippingPredictor) -> Join:
-    direct = Join(None, predictor.estimate_ends(before, checked).clipped)
-    if not direct.clipped:
+def plan_lead_in(before: _native.ToneState, checked: CheckedProgram, predictor: ClippingPredictor) -> LeadInPlan:
+    """Decide whether a program that follows the tone state `before` should have a lead-in."""
+    direct = LeadInPlan(None, predictor.estimate_ends(before, checked).clipped)
+    if not direct.clipped_fraction:
         return direct
-    lead_in = _lead_in(before, checked, predictor.config.rate)
+    lead_in = _build_lead_in(before, checked, predictor.config.rate)
     try:
-        leading = predictor.config.prepare(lead_in)
-    except AodlabError:  # a tone on the band's very edge has no room to be steered
+        checked_lead_in = predictor.config.prepare(lead_in)
+    except AodlabError:  # A tone on the very edge of the band has no room to be steered.
         return direct
-    afterwards = predictor.estimate_ends(before.after(leading.program), checked).clipped
-    if afterwards > _WORTHWHILE * direct.clipped:
+    clipped_afterwards = predictor.estimate_ends(before.after(checked_lead_in.program), checked).clipped
+    if clipped_afterwards > _MAX_REMAINING_CLIPPING * direct.clipped_fraction:
         return direct
-    return Join(lead_in, max(afterwards, predictor.estimate_whole(before, leading).clipped))
+    clipped_in_lead_in = predictor.estimate_whole(before, checked_lead_in).clipped
+    return LeadInPlan(lead_in, max(clipped_afterwards, clipped_in_lead_in))
 
 
-def _lead_in(before: _native.ToneState, checked: CheckedProgram, rate: float) -> Sequence:
+def _build_lead_in(before: _native.ToneState, checked: CheckedProgram, rate: float) -> Sequence:
+    """Return a segment that steers the kept tones to the phases with which the program would start from darkness."""
     packed = checked.packed
-    first = segment_at(packed, int((packed.durations > 0).argmax()))
-    start = [tones_at(tones, 0) for tones in first.axes]
+    first_timed_index = int((packed.durations > 0).argmax())
+    first = segment_at(packed, first_timed_index)
+    start_tones = [tones_at(tones, 0) for tones in first.axes]
+
     entries = before.entries(checked.program, 1)[0]
     fades = []
-    for axis, tones in enumerate(start):
+    for axis, tones in enumerate(start_tones):
         kept = np.array(entries[axis].kept, bool)
-        old = np.zeros(len(tones))
-        old[kept] = np.array(before.level(axis))[np.array(entries[axis].source, int)[kept]]
-        fades.append(Fade(old, tones.efficiency * kept))
+        old_indices = np.array(entries[axis].source, int)[kept]
+        old_level = np.zeros(len(tones))
+        old_level[kept] = np.array(before.level(axis))[old_indices]
+        fades.append(Fade(old_level, np.where(kept, tones.efficiency, 0.0)))
+    # Efficiencies and power fractions cannot be compared, so the new levels are used if only one side is raw.
     levels = common_levels(fades, first.raw) if before.raw == first.raw else [fade.end for fade in fades]
-    from_darkness = _native.ToneState().entries(checked.program, 1)[0]
+
+    entries_from_darkness = _native.ToneState().entries(checked.program, 1)[0]
     axes = [
         unchecked_tones(tones.frequency, level, 2 * np.pi * np.array(entry.phase))
-        for tones, level, entry in zip(start, levels, from_darkness, strict=False)
+        for tones, level, entry in zip(start_tones, levels, entries_from_darkness, strict=False)
     ]
-    lit = [level.any() for level in levels]
-    if not (any(lit) if first.raw else all(lit)):  # nothing is kept, so one dark sample frees every phase
+    # Raw axes are driven independently. With the model, no tone is driven unless every axis has a lit one.
+    axis_is_lit = [level.any() for level in levels]
+    keeps_any_tone = any(axis_is_lit) if first.raw else all(axis_is_lit)
+    if not keeps_any_tone:
+        # One dark sample is enough to let every tone start with a new phase.
         return Sequence([Segment(1 / rate, *axes, raw=first.raw)])
     return Sequence([Segment(_native.STEERING_TIME, *axes, raw=first.raw, steer=True)])
 
 
 def common_levels(fades: list[Fade], raw: bool) -> list[Floats]:
-    """Each tone as dim as it is at either end, as far as that leaves alone the spots that do not change."""
+    """Return the lower of each tone's two levels, with one array for each axis.
+
+    If those levels would disturb a spot that is the same at both ends, the tones that are lit at the start get their
+    end levels instead.
+    """
     if len(fades) == 2 and not raw:
         x, y = crossfade.equalise_fades(*fades)
         if crossfade.overshoots(x, y):
-            return [fade.end * (fade.start > 0) for fade in (x, y)]
+            return [np.where(fade.start > 0, fade.end, 0.0) for fade in (x, y)]
         fades = [x, y]
-    return [np.minimum(*fade) for fade in fades]
+    return [np.minimum(fade.start, fade.end) for fade in fades]
 
 
-def to_show(
+def prepare_show(
     before: _native.ToneState | None, pattern: Pattern, scale: bool, predictor: ClippingPredictor
 ) -> tuple[CheckedProgram, float]:
-    """The program that shows a pattern, and the share of its values that will clip.
+    """Return the program that shows a pattern, and the fraction of its sample values that will clip.
 
-    `before` is None if there is no telling what it will cut in on. The loop then steers the hold, should it clip.
+    `before` is the tone state that the pattern will follow, or None if that is unknown. In that case there is no
+    lead-in, and the player steers the hold if it turns out to clip.
     """
     config = predictor.config
     checked = config.prepare(config.single_sample(pattern), scale, still=True)
     if before is None:
         return checked, predictor.estimate_from_darkness(checked).clipped
-    lead_in, clipped = join(before, checked, predictor)
+    lead_in, clipped_fraction = plan_lead_in(before, checked, predictor)
     if lead_in is not None:
         segments = (*lead_in, *unpack(checked.packed))
-        return config.prepare(Sequence(segments))._replace(scale=checked.scale), clipped
+        return config.prepare(Sequence(segments))._replace(scale=checked.scale), clipped_fraction
     if pattern.trim and has_phases(pattern):
-        # The ticket is to last until the tones have the phases that the trim was made for.
-        longer = config.prepare(Sequence.start(pattern).hold(_native.STEERING_TIME), scale, still=True)
-        if any(entry.steering_samples for entry in before.entries(longer.program, 1)[0]):
-            return longer, predictor.estimate_whole(before, longer).clipped
-    return checked, clipped
+        # The request is lengthened, so that its ticket lasts until the tones have the phases that the trim needs.
+        lengthened = config.prepare(Sequence.start(pattern).hold(_native.STEERING_TIME), scale, still=True)
+        if any(entry.steering_samples for entry in before.entries(lengthened.program, 1)[0]):
+            return lengthened, predictor.estimate_whole(before, lengthened).clipped
+    return checked, clipped_fraction

@@ -1,4 +1,4 @@
-"""The samples that a sequence would give, without playing it."""
+"""Renders any part of a sequence with an engine's settings, without playing it."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,34 +13,40 @@ from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.tones import Segment, Tones, tones_at
 from aodlab.synthesis import backends
 
-SampleReader = Callable[[int, int], Samples]  # from the first sample and their number
+# A reader takes the index of the first sample and the number of samples, and returns those samples.
+SampleReader = Callable[[int, int], Samples]
 
 
 @contextmanager
 def offline_renderer(engine: Engine, sequence: Sequence, lead: int) -> Iterator[SampleReader]:
-    """Refuses what the engine would. The first pattern is held for `lead` samples before sample 0, and the last for
-    ever. The phases are those that the sequence takes from darkness, whatever is playing."""
+    """Check a sequence as the engine would, and yield a function that renders any range of its samples.
+
+    The sequence starts at sample 0. Its first pattern is held for `lead` samples before that, and its last pattern is
+    held for ever. The phases are those with which the sequence starts from darkness, whatever the engine is playing.
+    """
     config = config_for(engine.bench, engine.calibration)
     program = config.prepare(sequence).program
     first = next((segment for segment in sequence if segment.duration), sequence[-1])
-    seconds = lead / config.rate
-    earlier = []
+
+    # The hold before the sequence starts with its phases wound back, so that it joins sample 0 without a step.
+    lead_seconds = lead / config.rate
+    lead_tones = []
     for tones, entry in zip(first.axes, _native.ToneState().entries(program, 1)[0], strict=False):
         start = tones_at(tones, 0)
-        turns = np.array(entry.phase) - start.frequency * seconds % 1
-        earlier.append(Tones(start.frequency, start.efficiency, 2 * np.pi * turns))
-    before = config.prepare(Sequence([Segment(seconds, *earlier, raw=first.raw)])).program
+        turns = np.array(entry.phase) - (start.frequency * lead_seconds) % 1
+        lead_tones.append(Tones(start.frequency, start.efficiency, 2 * np.pi * turns))
+    lead_program = config.prepare(Sequence([Segment(lead_seconds, *lead_tones, raw=first.raw)])).program
 
-    block = backends.offline_block(engine.backend)
+    block_samples = backends.offline_block(engine.backend)
     with backends.borrow_synthesiser(engine.backend, None, config.band, config.rate) as synthesiser:
 
-        def recording(start: int, count: int) -> Samples:
-            out = np.empty((count, len(first.axes)), np.int16)
-            early = min(count, max(0, -start))
-            if early:
-                synthesiser.render(before, config.model, lead + start, block, out[:early])
-            if early < count:
-                synthesiser.render(program, config.model, start + early, block, out[early:])
-            return out
+        def read_samples(start: int, count: int) -> Samples:
+            samples = np.empty((count, len(first.axes)), np.int16)
+            lead_count = min(count, max(0, -start))  # how many of them lie before sample 0
+            if lead_count:
+                synthesiser.render(lead_program, config.model, lead + start, block_samples, samples[:lead_count])
+            if lead_count < count:
+                synthesiser.render(program, config.model, start + lead_count, block_samples, samples[lead_count:])
+            return samples
 
-        yield recording
+        yield read_samples

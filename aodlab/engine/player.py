@@ -1,4 +1,4 @@
-"""What the engine needs from whatever gets its programs out of the card."""
+"""The interface between the engine and a player, which delivers programs to the card in one mode."""
 
 import os
 import threading
@@ -14,24 +14,61 @@ from aodlab.core import _native
 from aodlab.hardware.card import Card
 from aodlab.synthesis.config import CheckedProgram, SynthesisConfig
 
-_open: list["Player"] = []
+_open_players: list["Player"] = []
 
 
 @dataclass(frozen=True)
 class Stats:
-    """The stream's counters at one moment. Samples are counted for one channel."""
+    """The engine's counters at one moment, as ``engine.stats`` returns them.
 
-    samples: int  # handed to the card
-    segments: int  # played to their end
-    queued: int  # submissions playing, held or waiting
+    The counts start from zero whenever the engine opens the card.
+
+    Attributes
+    ----------
+    samples : int
+        The number of samples on each channel that have been handed to the card, or in replay mode, that it has played.
+    segments : int
+        The number of segments of submitted sequences and glides that have played to their end. Every lap counts.
+    queued : int
+        The number of requests in the queue, including the one that is playing. In stream mode these are submitted
+        sequences and glides, and one whose last pattern is being held still counts.
+    underruns : int
+        How often the card has run out of samples. It is always 0 in replay mode.
+    restarts : int
+        How often the stream has restarted by itself after an underrun.
+    clipped : int
+        The number of values that have saturated at full scale. Each channel's values count separately.
+    capped : int
+        The number of blocks in which the power guard has reduced the rf power to the bench's limit. It is always 0 in
+        replay mode.
+    load : float
+        The time that synthesis takes, as a fraction of the duration of the samples, averaged over recent blocks. A
+        stream cannot keep up if this stays above 1. It is 0 in replay mode, and when the engine is not running.
+    latency : float
+        The time in seconds from the call of a request to the output of its first sample, for the request that was
+        most recently delivered to the card.
+    power : tuple of float
+        The power fractions of x and y, averaged over the latest block, or in replay mode over the waveform that is
+        playing.
+    waiting : bool
+        Whether a sequence is waiting for a trigger.
+    running : bool
+        Whether the engine is playing on the card. It is False once the engine is closed or a fault has stopped it.
+    fault : str
+        A description of the fault that stopped the engine, or an empty string if none has.
+    """
+
+    samples: int
+    segments: int
+    queued: int
     underruns: int
     restarts: int
-    clipped: int  # values saturated at full scale
-    capped: int  # blocks turned down to keep the power limit
-    load: float  # the share of real time that synthesis takes
-    latency: float  # seconds from the latest request to its first sample
-    power: tuple[float, float]  # mean rf power fraction of the latest block, x and y
-    waiting: bool  # for a trigger
+    clipped: int
+    capped: int
+    load: float
+    latency: float
+    power: tuple[float, float]
+    waiting: bool
     running: bool
     fault: str
 
@@ -39,105 +76,123 @@ class Stats:
 class PlayOptions(NamedTuple):
     """How a program is to be played."""
 
-    preempts: bool = False  # instead of what is playing and queued, rather than after it
-    laps: int = 1  # or ENDLESS
-    then_blank: bool = False  # rather than hold, if nothing follows
-    record: int = 0  # samples
+    preempts: bool = False  # whether it replaces what is playing and queued, instead of following it
+    laps: int = 1  # a count, or _native.ENDLESS
+    then_blank: bool = False  # whether the output is blanked instead of held if nothing follows
+    record: int = 0  # the number of samples to record from its start
 
 
 class Detuning(NamedTuple):
-    """Hz by which tones are moved to fit a loop."""
+    """The shifts in Hz that tones are given to fit a loop."""
 
-    held: tuple[Floats, ...]  # for each axis, each tone of the pattern that is held at the end
-    largest: float  # of any tone at any time
+    held: tuple[Floats, ...]  # for each tone of the final hold, with one array for each axis
+    largest: float  # for any tone at any time
 
 
 class Request(Protocol):
-    """A player's own account of one request. core/loop/request.hpp explains each."""
+    """A player's own account of one request. Samples are counted from the moment at which the card was opened."""
 
-    end: int
-    capped: int
-    delivered: float
-    buffered: float
-    stopped_at: int | None
-    recording: Samples
+    end: int  # the index of the sample after its last one, or -1 until that is known
+    capped: int  # the number of blocks that the power guard has capped
+    delivered: float  # when it reached the card, on the monotonic clock, or 0 until then
+    buffered: float  # the seconds for which its first sample then waited in the buffers
+    stopped_at: int | None  # the index of the trigger wait at which an underrun left it
+    recording: Samples  # the samples that PlayOptions.record asked for, with the channels interleaved
 
     @property
-    def state(self) -> _native.State: ...
+    def state(self) -> _native.State:
+        """How far the request has got."""
+
     @property
-    def first(self) -> int: ...
+    def first(self) -> int:
+        """The index of its first sample, or -1 until it has begun."""
+
     @property
-    def over(self) -> bool: ...
+    def over(self) -> bool:
+        """Whether none of its segments will be played any more."""
+
     @property
-    def clipped(self) -> int: ...
+    def clipped(self) -> int:
+        """The number of values that have saturated, including those of its hold."""
 
 
 class Player(ABC):
-    """Owns an open card until it is closed. Every error says what became of the output."""
+    """Owns an open card until it is closed, and delivers programs to it.
+
+    Every error that a player raises says what has become of the output.
+    """
 
     def __init__(self, card: Card) -> None:
         self.card = card
-        self.why_closed = ""
-        self._process = os.getpid()
-        self._closing = threading.RLock()
+        self._close_reason = ""
+        self._process_id = os.getpid()
+        self._close_lock = threading.RLock()
         card.source = self.tap
-        _open.append(self)
+        _open_players.append(self)
 
     @abstractmethod
-    def offer(self, checked: CheckedProgram, order: PlayOptions, requested: float) -> Request | None:
-        """None while there is no room for it. `requested` is when it was asked for, on the monotonic clock."""
+    def offer(self, checked: CheckedProgram, options: PlayOptions, request_time: float, /) -> Request | None:
+        """Take a program to play and return its request, or return None if there is no room for it yet.
+
+        `request_time` is when the user asked for it, on the monotonic clock.
+        """
 
     @abstractmethod
-    def blank(self) -> Request: ...
+    def blank(self) -> Request:
+        """Drop what is playing and queued, and switch all tones off."""
 
     @abstractmethod
     def halt(self) -> Request:
-        """Drop what is playing and queued, and hold the tones where they have got to."""
+        """Drop what is playing and queued, and hold the tones at the point that they have reached."""
 
     @abstractmethod
     def use(self, config: SynthesisConfig) -> None:
-        """Go on under another calibration."""
+        """Continue playing with another calibration."""
 
     @abstractmethod
     def detuning(self, checked: CheckedProgram) -> Detuning:
-        """If it were offered now. Raises if it could never be played."""
+        """Return the detuning that a program would get if it were offered now, or raise if it could never play."""
 
     @abstractmethod
-    def detuning_of(self, request: Request, checked: CheckedProgram) -> Detuning: ...
+    def detuning_of(self, request: Request, checked: CheckedProgram) -> Detuning:
+        """Return the detuning that an accepted request was given."""
 
-    def interrupt(self) -> None:  # noqa: B027 - a player whose offers are quick has nothing to do
-        """A blank is coming, so give up any request that is still being made ready."""
-
-    @abstractmethod
-    def trigger(self) -> None: ...
+    def interrupt(self) -> None:  # noqa: B027 - A player whose offers are quick has nothing to do here.
+        """Abandon any request that is still being prepared, because a blank is about to follow."""
 
     @abstractmethod
-    def mark(self, high: bool) -> None: ...
+    def trigger(self) -> None:
+        """Send one software trigger."""
+
+    @abstractmethod
+    def mark(self, high: bool) -> None:
+        """Set the card's marker output."""
 
     @abstractmethod
     def wait(self, request: Request, timeout: float | None) -> None:
-        """Until the request has played, or never will."""
+        """Wait until the request has played or never will. Raise for a fault, or after `timeout` seconds."""
 
     @abstractmethod
     def has_played(self, request: Request) -> bool:
-        """Whether a request that has been rendered has also left the card."""
+        """Return whether a request that has been rendered has also left the card."""
 
     @abstractmethod
     def final_state(self) -> _native.ToneState:
-        """What will be held once everything has played."""
+        """Return the tone state that will be held once everything has played."""
 
     @abstractmethod
     def remaining(self) -> list[tuple[_native.Program, int]]:
-        """The programs that have segments left to play, each with the first of those."""
+        """Return each program that has segments left to play, with the index of the first of those segments."""
 
     @property
     @abstractmethod
     def idle(self) -> bool:
-        """Whether only a hold is left."""
+        """Whether nothing but a hold is left to play."""
 
     @property
     @abstractmethod
-    def running(self) -> bool: ...
+    def running(self) -> bool:
+        """Whether the player has been neither closed nor stopped by a fault."""
 
     @property
     @abstractmethod
@@ -145,46 +200,59 @@ class Player(ABC):
         """A count that rises whenever samples are clipped or capped."""
 
     @abstractmethod
-    def stats(self) -> Stats: ...
+    def stats(self) -> Stats:
+        """Return the counters. This never raises."""
 
     @abstractmethod
     def raise_faults(self) -> None:
-        """A fault that ended the output is raised every time; one that it survived, once."""
+        """Raise a StreamError if the player is closed or has met a fault.
+
+        A fault that stopped the output is raised at every call. One from which the player recovered is raised once.
+        """
 
     @abstractmethod
-    def _listen(self, samples: int) -> Samples: ...
+    def _listen(self, samples: int) -> Samples:
+        """Return the next samples that go to the running card."""
 
     @abstractmethod
-    def _stop(self) -> None: ...
+    def _stop(self) -> None:
+        """Stop playing, and leave the output at zero."""
 
     def tap(self, samples: int) -> Samples:
-        """The next samples that go to the card. Faults that it survives are left for the next request to report."""
+        """Return the next samples that go to the card, or zeros if the player is not running.
+
+        A fault from which the player has recovered is left for the next request to report.
+        """
         return self._listen(samples) if self.running else np.zeros((samples, self.card.axes), np.int16)
 
     def _ended(self, fault: str) -> StreamError:
-        cause = fault or self.why_closed or "The engine is closed."
+        """Return the error for a call that comes after the player has stopped."""
+        cause = fault or self._close_reason or "The engine is closed."
         return StreamError(f"{cause} The output is at zero; engine.start() starts it again.")
 
     def _too_late(self, request: Request, timeout: float) -> str:
-        doing = "it is queued" if request.state == _native.State.QUEUED else "it is playing"
-        why = "it waits for a trigger" if self.stats().waiting else doing
-        return f"The request has not played after {timeout:g} s: {why}. The stream plays on."
+        """Return the message for a wait that has timed out."""
+        status = "it is queued" if request.state == _native.State.QUEUED else "it is playing"
+        if self.stats().waiting:
+            status = "it waits for a trigger"
+        return f"The request has not played after {timeout:g} s: {status}. The stream plays on."
 
     def close(self, reason: str = "") -> None:
-        if os.getpid() != self._process:  # a forked child has no thread to stop, and must leave the card alone
+        """Stop playing and release the card. Later calls raise an error that gives the `reason`."""
+        if os.getpid() != self._process_id:  # A forked child has no thread to stop, and must leave the card alone.
             return
-        with self._closing:
-            if self not in _open:
+        with self._close_lock:
+            if self not in _open_players:
                 return
-            self.why_closed = reason
+            self._close_reason = reason
             self._stop()
-            _open.remove(self)
+            _open_players.remove(self)
             self.card.source = None
             self.card.close()
 
 
-def release(card: Card) -> None:
-    """Close whatever plays on this device from this process, so that running a cell again just works."""
-    for player in list(_open):
+def close_players_on(card: Card) -> None:
+    """Close every player in this process that uses the card's device, so that a notebook cell can be run again."""
+    for player in list(_open_players):
         if card.same_device(player.card):
             player.close("A newer Engine has taken over this card.")

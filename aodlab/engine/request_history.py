@@ -1,4 +1,4 @@
-"""The engine's memory of its recent requests: what the card ends on, and what has yet to be told."""
+"""The engine's recent requests, from which it knows the final pattern and the warnings that are still due."""
 
 import threading
 from collections import deque
@@ -6,85 +6,99 @@ from collections import deque
 from aodlab.base.errors import warn
 from aodlab.core import _native
 from aodlab.engine.player import Player
-from aodlab.engine.ticket import Ticket, capping
+from aodlab.engine.request_record import RequestRecord, capping_message
+from aodlab.engine.ticket import Ticket
 from aodlab.patterns.pattern import Pattern, as_continuing
 from aodlab.patterns.sequence import Sequence
 from aodlab.synthesis.rendering import clipping_message
 
 
 class RequestHistory:
-    """It keeps the tickets from the last one that has finished playing."""
+    """The records of the last request that has finished playing and of all later ones, oldest first."""
 
     def __init__(self, player: Player) -> None:
         self.latest: Ticket | None = None
         self._player = player
-        self._tickets: deque[Ticket] = deque()
-        self._capping_told: set[Ticket] = set()
-        self._mishaps_seen = 0
-        self._untold: list[str] = []
+        self._records: deque[RequestRecord] = deque()
+        self._last_distortion_count = 0
+        self._due_warnings: list[str] = []
         self._lock = threading.Lock()
 
-    def add(self, ticket: Ticket) -> Ticket:
+    def add(self, record: RequestRecord) -> Ticket:
+        """Append a request, drop the records that are no longer needed, and return the request's ticket."""
+        ticket = Ticket(record)
         with self._lock:
-            self._tickets.append(ticket)
+            self._records.append(record)
             self.latest = ticket
-            while len(self._tickets) > 2 and self._tickets[1].request.over:
-                self._forget(0 if self._tickets[1].request.first >= 0 else 1)
+            while len(self._records) > 2 and self._records[1].request.over:
+                # If the second request never began, the card may still be holding the end of the first.
+                second_began = self._records[1].request.first >= 0
+                self._drop(0 if second_began else 1)
         return ticket
 
-    def _forget(self, index: int) -> None:
-        ticket = self._tickets[index]
-        del self._tickets[index]
+    def _drop(self, index: int) -> None:
+        record = self._records[index]
+        del self._records[index]
         if self._player.distortion_count:
-            self._look_at(ticket)
-            self._capping_told.discard(ticket)
+            self._collect_warnings(record)
 
-    def _look_at(self, ticket: Ticket) -> None:
-        if ticket.clipped and not ticket.clipping_told:
-            ticket.clipping_told = True
-            self._untold.append(clipping_message(ticket.clipped))
-        if ticket.capped and ticket not in self._capping_told:
-            self._capping_told.add(ticket)
-            self._untold.append(capping(ticket.capped))
+    def _collect_warnings(self, record: RequestRecord) -> None:
+        request = record.request
+        if request.clipped and not record.clipping_warned:
+            record.clipping_warned = True
+            self._due_warnings.append(clipping_message(request.clipped))
+        if request.capped and not record.capping_warned_by_engine:
+            record.capping_warned_by_engine = True
+            self._due_warnings.append(capping_message(request.capped))
 
-    def tell(self, but: Ticket | None = None) -> None:
-        """Warn of what was done to earlier requests. `but` is the one just made, which speaks for itself."""
+    def emit_warnings(self, exclude: RequestRecord | None = None) -> None:
+        """Warn of any clipping and capping in earlier requests that has not been reported yet.
+
+        `exclude` is the request that has just been made. Its own ticket or a later call will report on it.
+        """
         distortion_count = self._player.distortion_count
-        if distortion_count == self._mishaps_seen and not self._untold:
+        if distortion_count == self._last_distortion_count and not self._due_warnings:
             return
         with self._lock:
-            for ticket in self._tickets:
-                if ticket is not but:
-                    self._look_at(ticket)
-            if but is None or not (but.clipped or but.capped):
-                self._mishaps_seen = distortion_count
-            untold, self._untold = self._untold, []
-        for message in untold:
+            for record in self._records:
+                if record is not exclude:
+                    self._collect_warnings(record)
+            excluded_is_distorted = exclude is not None and (exclude.request.clipped or exclude.request.capped)
+            if not excluded_is_distorted:
+                self._last_distortion_count = distortion_count
+            messages = self._due_warnings
+            self._due_warnings = []
+        for message in messages:
             warn(f"In a request before this one, {message}")
 
-    def pending(self) -> list[Ticket]:
-        """Those that have segments left to play, and that no later request has cut in on."""
+    def pending(self) -> list[RequestRecord]:
+        """Return the requests that have segments left to play, and that no later request has preempted."""
         with self._lock:
-            tickets = list(self._tickets)
-        last_cut = max((index for index, ticket in enumerate(tickets) if ticket.order.preempts), default=0)
-        return [ticket for ticket in tickets[last_cut:] if not ticket.request.over]
+            records = list(self._records)
+        last_preempting = max((index for index, record in enumerate(records) if record.options.preempts), default=0)
+        return [record for record in records[last_preempting:] if not record.request.over]
 
-    def pattern(self) -> Pattern | None:
+    def final_pattern(self) -> Pattern | None:
+        """Return the pattern that the card will hold once everything has played, or None if the output ends blank."""
         with self._lock:
-            ticket = next((ticket for ticket in reversed(self._tickets) if not _never_plays(ticket)), None)
-        if ticket is None or ticket.asked is None or ticket.order.then_blank or not self._player.running:
+            record = next((record for record in reversed(self._records) if not _failed_before_start(record)), None)
+        if record is None or record.asked is None or record.options.then_blank or not self._player.running:
             return None
-        pattern = _ends_on(ticket.asked, ticket.request.stopped_at)
-        if ticket.scale == 1:
+        pattern = _end_pattern(record.asked, record.request.stopped_at)
+        if record.scale == 1:
             return pattern
-        return pattern.scaled(ticket.scale ** (1 / len(pattern.axes)) if pattern.raw else ticket.scale)
+        if pattern.raw:
+            # Scaling a raw pattern multiplies the power of every axis, and the record's scale is their product.
+            return pattern.scaled(record.scale ** (1 / len(pattern.axes)))
+        return pattern.scaled(record.scale)
 
 
-def _never_plays(ticket: Ticket) -> bool:
-    return ticket.request.state == _native.State.FAILED and ticket.request.first < 0
+def _failed_before_start(record: RequestRecord) -> bool:
+    return record.request.state == _native.State.FAILED and record.request.first < 0
 
 
-def _ends_on(asked: Pattern | Sequence, stopped_at: int | None) -> Pattern:
+def _end_pattern(asked: Pattern | Sequence, stopped_at: int | None) -> Pattern:
+    """Return the pattern that a request ends on. `stopped_at` is the trigger wait at which an underrun left it."""
     if isinstance(asked, Pattern):
         return as_continuing(asked)
     return asked.end if stopped_at is None else Sequence([asked[stopped_at]]).end

@@ -1,4 +1,4 @@
-"""The player that computes every sample as the card needs it, on a native thread."""
+"""The player for stream mode, in which a native thread computes every sample just before the card needs it."""
 
 import math
 import time
@@ -14,37 +14,41 @@ from aodlab.engine.player import Detuning, Player, PlayOptions, Request, Stats
 from aodlab.hardware.card import Card
 from aodlab.synthesis.config import CheckedProgram, SynthesisConfig
 
-_TURN = 0.05  # seconds; Python gets a turn this often during a wait, so that a cell can be interrupted
-_NAP = 1e-3
+# A native wait returns to Python after this many seconds at most, so that a notebook cell can be interrupted.
+_MAX_NATIVE_WAIT = 0.05
+_POLL_INTERVAL = 1e-3  # seconds
 
 
 class StreamPlayer(Player):
+    """Hands requests to the native stream, and turns its counters and faults into statistics and errors."""
+
     def __init__(
-        self, card: Card, opened: _native.Card, synthesiser: _native.Synthesiser, config: SynthesisConfig
+        self, card: Card, native_card: _native.Card, synthesiser: _native.Synthesiser, config: SynthesisConfig
     ) -> None:
+        self._restarts_after_underrun = card.restart
         try:
-            self.stream = _native.Stream(opened, synthesiser, config.model, config.power_limit, card.restart)
+            self.stream = _native.Stream(native_card, synthesiser, config.model, config.power_limit, card.restart)
         except RuntimeError as error:
             raise AodlabError(f"The stream could not start: {error}") from None
-        self._underruns_told = 0
+        self._reported_underruns = 0
         super().__init__(card)
 
-    def offer(self, checked: CheckedProgram, order: PlayOptions, requested: float) -> Request | None:
-        kind = _native.Kind.SHOW if order.preempts else _native.Kind.PLAY
-        return self.stream.offer(kind, requested, checked.program, order.laps, order.then_blank, order.record)
+    def offer(self, checked: CheckedProgram, options: PlayOptions, request_time: float, /) -> Request | None:
+        kind = _native.Kind.SHOW if options.preempts else _native.Kind.PLAY
+        return self.stream.offer(kind, request_time, checked.program, options.laps, options.then_blank, options.record)
 
     def blank(self) -> Request:
-        return self._send(_native.Kind.BLANK)
+        return self._send_control(_native.Kind.BLANK)
 
     def halt(self) -> Request:
-        return self._send(_native.Kind.HALT)
+        return self._send_control(_native.Kind.HALT)
 
     def use(self, config: SynthesisConfig) -> None:
-        self._send(_native.Kind.CALIBRATE, model=config.model)
+        self._send_control(_native.Kind.CALIBRATE, model=config.model)
 
     def detuning(self, checked: CheckedProgram) -> Detuning:
         held, largest = checked.program.detuning()
-        return Detuning(tuple(map(np.array, held[: checked.packed.axes])), largest)
+        return Detuning(tuple(np.array(shifts) for shifts in held[: checked.packed.axes]), largest)
 
     def detuning_of(self, request: Request, checked: CheckedProgram) -> Detuning:
         return self.detuning(checked)
@@ -55,25 +59,28 @@ class StreamPlayer(Player):
     def mark(self, high: bool) -> None:
         self.stream.mark(high)
 
-    def _send(self, kind: _native.Kind, model: _native.Model | None = None, record: int = 0) -> _native.Request:
-        """Hand over a request that has no program, waiting for room if need be."""
+    def _send_control(self, kind: _native.Kind, model: _native.Model | None = None, record: int = 0) -> _native.Request:
+        """Hand the stream a request that has no program, and wait for room in its queue if there is none."""
         while not (request := self.stream.offer(kind, time.monotonic(), record=record, model=model)):
             if self.stream.ended:
                 self.raise_faults()
-            time.sleep(_NAP)
+            time.sleep(_POLL_INTERVAL)
         return request
 
     def wait(self, request: Request, timeout: float | None) -> None:
         stream = self.stream
+        native_request = cast(_native.Request, request)
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
-        underruns = stream.underruns
-        while not stream.wait(cast(_native.Request, request), max(0, min(_TURN, deadline - time.monotonic()))):
+        underruns_before = stream.underruns
+        while not stream.wait(native_request, max(0, min(_MAX_NATIVE_WAIT, deadline - time.monotonic()))):
             self.raise_faults()
-            if stream.underruns > underruns:
+            # An underrun during the wait is raised here even if another thread has reported it already.
+            if stream.underruns > underruns_before:
                 self._raise_underrun()
             if time.monotonic() >= deadline:
                 raise WaitTimeoutError(self._too_late(request, timeout or 0))
-        if request.state == _native.State.FAILED or stream.underruns > min(underruns, self._underruns_told):
+        has_failed = request.state == _native.State.FAILED
+        if has_failed or stream.underruns > min(underruns_before, self._reported_underruns):
             self._raise_underrun()
 
     def has_played(self, request: Request) -> bool:
@@ -113,16 +120,18 @@ class StreamPlayer(Player):
             power=stream.power if running else (0.0, 0.0),
             waiting=running and stream.waiting,
             running=running,
-            fault="" if running else self._fault(),
+            fault="" if running else self._describe_fault(),
         )
 
-    def _fault(self) -> str:
+    def _describe_fault(self) -> str:
+        """Describe the fault that has ended the stream, or return an empty string if it was simply closed."""
+        # A stream that does not restart ends at its first underrun, and one that restarts never ends because of one.
+        if self.stream.underruns and not self._restarts_after_underrun:
+            return f"The stream stopped after an underrun: {self._explain_underrun()}"
         fault = self.stream.fault
-        if fault == "underrun":
-            return f"The stream stopped after an underrun: {self._advice()}"
-        return fault and f"The stream stopped: {fault.rstrip('.')}."
+        return f"The stream stopped: {fault.rstrip('.')}." if fault else ""
 
-    def _advice(self) -> str:
+    def _explain_underrun(self) -> str:
         return (
             f"the card ran out of samples, with {time_text(self.card.latency_bounds[1])} of buffer and synthesis "
             f"taking {100 * self.stream.load:.0f} % of real time. Use more blocks, fewer tones or a lower sample rate."
@@ -130,26 +139,29 @@ class StreamPlayer(Player):
 
     def raise_faults(self) -> None:
         if self.stream.ended:
-            raise self._ended(self._fault())
-        if self.stream.underruns > self._underruns_told:
+            raise self._ended(self._describe_fault())
+        if self.stream.underruns > self._reported_underruns:
             self._raise_underrun()
 
     def _raise_underrun(self) -> None:
-        # The loop fails its requests a moment before it counts the underrun, and counts it a moment before it ends.
-        while not self.stream.ended and not (self.card.restart and self.stream.underruns):
-            time.sleep(_NAP)
+        """Raise the error for an underrun, as soon as it is known whether the stream has survived it."""
+        # The native thread fails its requests a moment before it counts the underrun, and counts it a moment before
+        # the stream ends.
+        while not self.stream.ended and not (self._restarts_after_underrun and self.stream.underruns):
+            time.sleep(_POLL_INTERVAL)
         if self.stream.ended:
             self.raise_faults()
         underruns = self.stream.underruns
-        count = max(1, underruns - self._underruns_told)
-        self._underruns_told = underruns
+        new_underruns = max(1, underruns - self._reported_underruns)
+        self._reported_underruns = underruns
         raise StreamError(
-            f"{plural(count, 'underrun')}: {self._advice()} What was queued was dropped, and the stream restarted."
+            f"{plural(new_underruns, 'underrun')}: {self._explain_underrun()} "
+            "What was queued was dropped, and the stream restarted."
         )
 
     def _listen(self, samples: int) -> Samples:
-        request = self._send(_native.Kind.RECORD, record=samples)
-        while not self.stream.wait(request, _TURN):
+        request = self._send_control(_native.Kind.RECORD, record=samples)
+        while not self.stream.wait(request, _MAX_NATIVE_WAIT):
             if self.stream.ended:
                 self.raise_faults()
         return request.recording.reshape(samples, self.card.axes)

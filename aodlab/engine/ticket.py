@@ -1,18 +1,18 @@
-"""The receipt for a request."""
+"""The Ticket class, which reports the progress of a request."""
 
 import math
 
 from aodlab.base.arguments import number
 from aodlab.base.errors import warn
 from aodlab.base.types import Floats
-from aodlab.base.units import plural
 from aodlab.core import _native
-from aodlab.engine.player import Player, PlayOptions, Request
+from aodlab.engine.player import Request
+from aodlab.engine.request_record import RequestRecord, capping_message
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
 from aodlab.synthesis.rendering import clipping_message
 
-_STATES = {
+_STATE_NAMES = {
     _native.State.QUEUED: "queued",
     _native.State.PLAYING: "playing",
     _native.State.RENDERED: "played",
@@ -22,102 +22,145 @@ _STATES = {
 
 
 class Ticket:
-    """Follows one `show`, `glide`, `submit` or `blank`.
+    """Reports the progress of one request.
 
-    `asked` is its pattern or sequence, or None for a blank. `scale` is the factor by which `scale=True` dimmed it.
-    `detuning` gives, for each axis, the Hz by which each tone of its hold was moved to fit a loop, and
-    `largest_detuning` the most for any tone at any time. Both are left empty where no tone may be moved.
+    The engine's ``show``, ``glide``, ``submit`` and ``blank`` each return a ticket. Its properties are read-only, and
+    follow the request as it plays. The request plays whether or not you keep its ticket.
+
+    Examples
+    --------
+    >>> array = Pattern.grid(5, 5, spacing=2 * MHz, center=101 * MHz, efficiency=0.3)
+    >>> with Engine() as engine:
+    ...     ticket = engine.submit(Sequence.start(array).wait_for_trigger().ramp(0, 50 * us))
+    ...     engine.trigger()
+    ...     ticket.wait()
+    True
+    >>> ticket.clipped
+    0
     """
 
-    __slots__ = (
-        "_capping_told",
-        "asked",
-        "clipping_told",
-        "detuning",
-        "largest_detuning",
-        "order",
-        "player",
-        "request",
-        "scale",
-        "seconds",
-    )
+    __slots__ = ("_record",)
 
-    def __init__(
-        self,
-        player: Player,
-        request: Request,
-        asked: Pattern | Sequence | None,
-        order: PlayOptions,
-        scale: float = 1.0,
-        seconds: float = 0.0,
-    ) -> None:
-        self.player = player
-        self.request = request
-        self.asked = asked
-        self.order = order
-        self.scale = scale
-        self.seconds = math.inf if order.laps == _native.ENDLESS else seconds * order.laps  # that it may take to play
-        self.detuning: tuple[Floats, ...] = ()
-        self.largest_detuning = 0.0
-        self.clipping_told = False
-        self._capping_told = False
+    def __init__(self, record: RequestRecord) -> None:
+        self._record = record
 
     def wait(self, timeout: float | None = None) -> bool:
-        """Wait until a sequence has left the card, or a pattern has begun to. False if another replaced it first.
+        """Wait until the request has played, or until another request has replaced it.
 
-        Raises after `timeout` seconds, or for a fault. Interrupting the wait leaves the stream running.
+        A sequence or a glide has played when its last sample has left the card, and an endless loop when its first
+        lap has. A shown pattern has played when it has begun to leave the card. Interrupting the wait leaves the
+        engine playing.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            The longest time to wait, in seconds. By default there is no limit.
+
+        Returns
+        -------
+        bool
+            True if the request has played, and False if another one replaced it first.
+
+        Raises
+        ------
+        TimeoutError
+            If the request has not played after `timeout` seconds. The engine plays on.
+        StreamError
+            If the engine meets a fault, or is closed before the request has played.
+
+        Warns
+        -----
+        AodlabWarning
+            If the request's samples have been clipped, or its rf power has been capped.
         """
+        record = self._record
         seconds = None if timeout in (None, math.inf) else number("timeout", timeout, 0)
-        if self.request.state != _native.State.REPLACED:
-            self.player.wait(self.request, seconds)
-        if self.clipped and not self.clipping_told:
-            self.clipping_told = True
+        if record.request.state != _native.State.REPLACED:
+            record.player.wait(record.request, seconds)
+        if self.clipped and not record.clipping_warned:
+            record.clipping_warned = True
             warn(clipping_message(self.clipped))
-        if self.capped and not self._capping_told:
-            self._capping_told = True
-            warn(capping(self.capped))
+        if self.capped and not record.capping_warned_by_ticket:
+            record.capping_warned_by_ticket = True
+            warn(capping_message(self.capped))
         return self.state == "played"
 
     @property
     def state(self) -> str:
-        """One of "queued", "playing", "played", "replaced" and "failed"."""
-        state = _STATES[self.request.state]
-        if state == "played" and not self.player.has_played(self.request):
-            state = "playing"
-        cut_short = state in ("queued", "playing") and not self.player.running
+        """The request's state: "queued", "playing", "played", "replaced" or "failed".
+
+        It is "replaced" if another request took its place before it had played, and "failed" if a fault or the closing
+        of the engine cut it short.
+        """
+        record = self._record
+        state = _STATE_NAMES[record.request.state]
+        if state == "played" and not record.player.has_played(record.request):
+            state = "playing"  # Its last samples have been computed, but are still in the buffers.
+        cut_short = state in ("queued", "playing") and not record.player.running
         return "failed" if cut_short else state
 
     @property
     def repeating(self) -> bool:
-        """Whether it is looping, or will, until another request comes."""
-        return self.order.laps == _native.ENDLESS and not self.request.over and self.player.running
+        """Whether the request is looping, or is queued to loop, until another request comes."""
+        record = self._record
+        return record.endless and not record.request.over and record.player.running
 
     @property
     def first_sample(self) -> int | None:
-        """Where it starts in the stream, once that is known."""
-        return None if self.request.first < 0 else self.request.first
+        """The index of the request's first sample, counted from the engine's start, or None if it has not begun."""
+        first = self._record.request.first
+        return None if first < 0 else first
 
     @property
     def clipped(self) -> int:
-        """How many values have saturated so far, in the request and in the hold that it ends on."""
-        return self.request.clipped
+        """The number of values that have saturated at full scale so far, in the request and in the hold after it.
+
+        Each channel's values count separately. In replay mode the whole count appears as soon as the request begins,
+        and a hold counts for one pass of its loop.
+        """
+        return self._record.request.clipped
 
     @property
     def capped(self) -> int:
-        """In how many of those blocks the power has been turned down."""
-        return self.request.capped
+        """The number of blocks in which the power guard has reduced the rf power, in the request and the hold after it.
+
+        It is always 0 in replay mode, which refuses a request that would be capped.
+        """
+        return self._record.request.capped
+
+    @property
+    def scale(self) -> float:
+        """The factor by which ``scale=True`` dimmed the light, or 1.0 if it was not dimmed."""
+        return self._record.scale
+
+    @property
+    def asked(self) -> Pattern | Sequence | None:
+        """The pattern or sequence that was requested, before any dimming, or None for a blank."""
+        return self._record.asked
+
+    @property
+    def detuning(self) -> tuple[Floats, ...]:
+        """The shift in Hz that each tone of the final hold was given to fit a loop, as one array for each axis.
+
+        The tuple is empty for a blank, and if the card's ``frequency_tolerance`` is 0.
+        """
+        return self._record.detuning.held
+
+    @property
+    def largest_detuning(self) -> float:
+        """The largest shift in Hz that any tone was given to fit a loop, at any time in the request."""
+        return self._record.detuning.largest
 
     def __repr__(self) -> str:
-        return f"<Ticket: {self.state}{f', scaled by {self.scale:.3g}' if self.scale != 1 else ''}>"
+        scaling = "" if self.scale == 1 else f", scaled by {self.scale:.3g}"
+        return f"<Ticket: {self.state}{scaling}>"
+
+
+def record_of(ticket: Ticket) -> RequestRecord:
+    """Return the engine's record that a ticket wraps."""
+    return ticket._record  # noqa: SLF001
 
 
 def request_of(ticket: Ticket) -> Request:
-    """Return the record that the player keeps of a ticket's request."""
-    return ticket.request
-
-
-def capping(blocks: int) -> str:
-    return (
-        f"{plural(blocks, 'block')} had to be capped at the bench's power limit, which dims every tone of that axis. "
-        "Move close tones apart, or ask for less light."
-    )
+    """Return the player's own account of a ticket's request."""
+    return record_of(ticket).request

@@ -28,6 +28,7 @@ from aodlab import (
     us,
 )
 from aodlab.cli.timing import requests
+from aodlab.engine.ticket import request_of
 
 SPOT = Pattern(Tones(100 * MHz, 0.3), Tones(90 * MHz, 1.0))
 
@@ -54,7 +55,9 @@ def test_submissions_join_on_the_exact_sample_at_any_block_size(calibration, blo
         engine.trigger()
         assert gate.wait(30) and all(ticket.wait(30) for ticket in tickets)
         assert tickets[1].first_sample - tickets[0].first_sample == round(first.duration * RATE)
-        assert_close(tickets[0].request.recording.reshape(-1, 2), exact(first + second.hold(5000 / RATE), calibration))
+        assert_close(
+            request_of(tickets[0]).recording.reshape(-1, 2), exact(first + second.hold(5000 / RATE), calibration)
+        )
 
 
 def test_the_last_pattern_holds_or_blanks_when_the_queue_runs_dry(calibration):
@@ -83,7 +86,7 @@ def test_a_tone_keeps_its_phase_through_show_and_a_long_hold(engine):
     ticket = recorded(engine, Sequence.start(raw(frequency, 0.25)).hold(us), 700)
     ticket.wait(30)
     k = ticket.first_sample - start.first_sample + np.arange(700)
-    assert np.abs(ticket.request.recording[::2] - 16383.5 * np.cos(2 * np.pi * frequency * k / RATE)).max() < 3
+    assert np.abs(request_of(ticket).recording[::2] - 16383.5 * np.cos(2 * np.pi * frequency * k / RATE)).max() < 3
 
 
 def bulge(middle, ends):

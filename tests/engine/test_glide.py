@@ -6,6 +6,7 @@ from helpers import RATE, array, strongest, uncoupled
 from witness import Witness
 
 from aodlab import AodlabError, AodlabWarning, Bench, Engine, MHz, Pattern, Sequence, Tones, ms, us
+from aodlab.engine.ticket import request_of
 
 FLAT = uncoupled()
 PAIR = Pattern(Tones([90 * MHz, 100 * MHz], 0.1), Tones(95 * MHz, 1.0))
@@ -30,7 +31,7 @@ def test_a_glide_is_a_minimum_jerk_move_of_the_stated_length(tape, duration, sec
         ticket = engine.glide(with_second_at(106 * MHz), duration)
         engine.bench.card.play(400 * us)
         assert ticket.wait(0) and engine.pattern == ticket.asked == with_second_at(106 * MHz)
-        assert ticket.request.end - ticket.first_sample == round(seconds * RATE)
+        assert request_of(ticket).end - ticket.first_sample == round(seconds * RATE)
         path = frequency_of_second(engine.bench.card.samples)
     assert np.diff(path).max() / us == pytest.approx(1.875 * 6 * MHz / seconds, rel=0.03)
 

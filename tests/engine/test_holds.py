@@ -7,6 +7,7 @@ import pytest
 from helpers import RATE, assert_close, exact, recorded
 
 from aodlab import Bench, Calibration, Engine, MHz, Pattern, Sequence, Tones, kHz, ms, us
+from aodlab.engine.ticket import request_of
 
 PAPER = Pattern.grid(6, 5, spacing=0.75 * MHz, center=101 * MHz, efficiency=0.3)
 PATTERNS = {
@@ -67,4 +68,6 @@ def test_with_a_tolerance_a_held_grid_is_moved_to_fit_and_stays_even(calibration
         assert np.array_equal(engine.check(grid).detuning, ticket.detuning)
     assert 0 < ticket.largest_detuning <= 500 and np.abs(np.diff(ticket.detuning, 2)).max() < 1e-3
     moved = Pattern(*(Tones(t.frequency + by, t.efficiency) for t, by in zip(grid.axes, ticket.detuning, strict=True)))
-    assert_close(ticket.request.recording.reshape(-1, 2), exact(Sequence.start(moved).hold(20_001 / RATE), calibration))
+    assert_close(
+        request_of(ticket).recording.reshape(-1, 2), exact(Sequence.start(moved).hold(20_001 / RATE), calibration)
+    )

@@ -24,6 +24,7 @@ from aodlab import (
     us,
 )
 from aodlab.engine.engine import player_of
+from aodlab.engine.ticket import request_of
 from aodlab.hardware.sequencer import SLOTS, STEPS, SequencerStep
 from aodlab.simulation.sequencer import SimulatedSequencer
 
@@ -194,7 +195,8 @@ def test_a_conveyor_belt_of_tones_loops(rig):
 def test_laps_are_counted(engine):
     lap = Sequence.start(pair(100)).move(pair(101), 10 * us).move(pair(100), 10 * us)
     ticket = engine.submit(lap, repeat=7)
-    assert ticket.wait(30) and ticket.request.end - ticket.first_sample == 7 * 14_000 and engine.stats.segments == 14
+    assert ticket.wait(30) and request_of(ticket).end - ticket.first_sample == 7 * 14_000
+    assert engine.stats.segments == 14
 
 
 @pytest.mark.parametrize("name", ["a wait", "a loop"])

@@ -13,6 +13,7 @@ from helpers import RATE, array, assert_close, exact, recorded, rippled
 from aodlab import AodlabError, Bench, Calibration, Engine, MHz, Pattern, Segment, Sequence, StreamError, Tones, us
 from aodlab.base.errors import WaitTimeoutError
 from aodlab.engine.engine import player_of
+from aodlab.engine.ticket import record_of, request_of
 
 LIMIT, BLOCK = 0.2, 8192
 CALIBRATIONS = [rippled(), Calibration.from_curves([80e6, 122e6], 0.9, 0.7, 0.8, 0.9)]
@@ -98,13 +99,15 @@ def test_nothing_is_lost_repeated_or_reordered_and_the_power_limit_holds(seed, n
     spans, matched = {}, 0
     for sent in by_thread:
         assert {ticket.state for ticket, _ in sent} <= {"played", "replaced", "failed"}
-        assert all(ticket.state != "failed" for ticket, _ in sent if ticket.player is player_of(engine))
+        assert all(ticket.state != "failed" for ticket, _ in sent if record_of(ticket).player is player_of(engine))
         latest = {}
         for ticket, samples in (item for item in sent if item[0].state == "played"):
-            assert ticket.first_sample > latest.get(ticket.player, -1)
-            latest[ticket.player] = ticket.first_sample
-            spans.setdefault(ticket.player, []).append((ticket.first_sample, ticket.first_sample + len(samples)))
-            found = ticket.request.recording[::2]
+            assert ticket.first_sample > latest.get(record_of(ticket).player, -1)
+            latest[record_of(ticket).player] = ticket.first_sample
+            spans.setdefault(record_of(ticket).player, []).append(
+                (ticket.first_sample, ticket.first_sample + len(samples))
+            )
+            found = request_of(ticket).recording[::2]
             # The twins may have used up the allowance; nothing may be louder, or of another sign.
             assert (np.abs(found) <= np.abs(samples) + 4).all() and (np.sign(found) == np.sign(samples)).all()
             matched += np.abs(found - samples).max() <= 4
