@@ -1,4 +1,4 @@
-"""What the engine needs from an arbitrary waveform generator."""
+"""The interface that the engine needs from an arbitrary waveform generator."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,76 +10,157 @@ from aodlab.hardware.sequencer import Sequencer
 
 MAX_BLOCK_SAMPLES = 2**22
 MAX_RING_BYTES = 2**32
-MODES = {"stream": 0.0, "replay": 1000.0}  # with the frequency tolerance of each, in Hz
-MAX_TOLERANCE = 1e5
-_USUAL_LOOP = 1e-3  # seconds
+MODES = {"stream": 0.0, "replay": 1000.0}  # each mode's default frequency tolerance, in Hz
+MAX_TOLERANCE = 1e5  # the largest frequency tolerance, in Hz
+_TYPICAL_LOOP_DURATION = 1e-3  # seconds
 
 
 class Card(ABC):
-    """A ring of `blocks` blocks, each of `block_samples` samples on each of `axes` channels.
+    """The base class of every arbitrary waveform generator, real or simulated.
 
-    A subclass is made with the keys of the bench file's [card] table, but for `type`, and sets these attributes.
+    In stream mode, the card reads its samples from a ring buffer of `blocks` blocks. Each block has `block_samples`
+    samples for each of `axes` channels.
+
+    To support another make of card, write a subclass. Its constructor receives the keys of the bench file's ``[card]``
+    table, except ``type``, as keyword arguments. It must set `name`, `axes`, `sample_rate`, `block_samples` and
+    `blocks`; the other attributes have defaults.
+
+    Attributes
+    ----------
+    name : str
+        What the card is called in messages.
+    axes : int
+        The number of output channels in use, 1 or 2.
+    sample_rate : float
+        Samples per second on each channel. Once the card is open, this is the rate at which it really runs.
+    block_samples : int
+        The number of samples on each channel in one block.
+    blocks : int
+        The number of blocks in the ring buffer.
+    onboard_samples : int
+        The number of samples on each channel that the card buffers in its own memory, beyond the ring buffer.
+    full_scale_mv : float or None
+        The peak output at full scale, in mV into 50 Ω, if it is known.
+    bandwidth : float or None
+        The frequency in Hz above which a filter weakens the output, or None if there is no filter.
+    restart : bool
+        Whether the stream restarts after an underrun, instead of stopping.
+    route : str or None
+        How the samples reach the card: "cpu" if the CPU synthesises them, "pinned" if the GPU copies them to the
+        computer's memory, or "rdma" if the card reads the GPU's memory. None leaves the choice to the back end.
+    mode : str
+        "stream", or "replay" for a card that is to play from its own memory with a sequencer.
+    frequency_tolerance : float
+        The largest detuning in Hz that a tone of constant frequency may be given to fit a loop.
+    paced : bool
+        Whether the card takes samples in real time. It is False for a simulated card on the virtual clock.
+    source : callable or None
+        While an engine plays on the card, this is a function that takes a number of samples and returns the next ones
+        that go out. The engine sets it, and the simulated instruments read it.
     """
 
     name: str
     axes: int
-    sample_rate: float  # samples a second; once open, what the card really gives
+    sample_rate: float
     block_samples: int
     blocks: int
-    onboard_samples = 0  # buffered on the card itself, beyond the ring
+    onboard_samples = 0
     full_scale_mv: float | None = None
-    bandwidth: float | None = None  # Hz above which a filter weakens the output
-    restart = False  # after an underrun
-    route: str | None = None  # "cpu", "pinned" or "rdma", where the card insists on one
-    mode = "stream"  # or "replay", for a card that has a sequencer
-    frequency_tolerance = 0.0  # Hz by which a still tone may be moved to fit a loop
-    paced = True  # by a real clock
-    source: Callable[[int], Samples] | None = None  # while an engine plays on it: gives the next samples that go out
+    bandwidth: float | None = None
+    restart = False
+    route: str | None = None
+    mode = "stream"
+    frequency_tolerance = 0.0
+    paced = True
+    source: Callable[[int], Samples] | None = None
 
     @abstractmethod
     def open(self) -> int | _native.Card:
-        """Set the device up. Returns the address of an `aod::Card` made with `new`, which aodlab then owns."""
+        """Set the device up for stream mode.
+
+        Returns
+        -------
+        int
+            The address of a C++ ``aod::Card`` that was made with ``new``. From then on aodlab owns it, and deletes it.
+            The cards that come with aodlab return an object of the native core instead.
+        """
 
     @abstractmethod
     def close(self) -> None:
-        """Let go of the device, with its output at zero."""
+        """Release the device, and leave its output at zero."""
 
     def open_sequencer(self) -> Sequencer:
-        """Set the device up for replay, in place of `open`."""
+        """Set the device up for replay mode. The engine calls this instead of `open` if `mode` is "replay".
+
+        Returns
+        -------
+        Sequencer
+            The interface to the card's memory and its table of sequencer steps.
+
+        Raises
+        ------
+        AodlabError
+            If the card has no replay mode, which is the default.
+        """
         raise AodlabError(f"{self.name} has no replay mode.")
 
     def host_ring(self) -> tuple[int, int] | None:
-        """The address and size of a ring that a GPU should pin."""
+        """Return where the open card's ring buffer lies, so that a GPU can page-lock it and copy into it directly.
+
+        Returns
+        -------
+        tuple of int, or None
+            The buffer's address and its size in bytes. None, the default, means that there is nothing to page-lock.
+        """
         return None
 
     def same_device(self, other: "Card") -> bool:
-        """Whether `other`, which is open, stands for the device that this one would open."""
+        """Return whether another card object has the device open that this one would open.
+
+        A new engine uses this to close an older one on the same device.
+
+        Parameters
+        ----------
+        other : Card
+            A card that is open.
+
+        Returns
+        -------
+        bool
+            True if both stand for the same device. By default that is so only if they are the same object.
+        """
         return self is other
 
     @property
     def latency_bounds(self) -> tuple[float, float]:
-        """The least and most seconds from a request to its first sample that the buffers impose."""
+        """The shortest and the longest delay, in seconds, that the buffers put between a request and its first sample.
+
+        In replay mode the delay depends on the loop that is playing, so the bounds are typical values.
+        """
         if self.mode == "replay":
-            return 0.0, 2 * _USUAL_LOOP
-        least = (self.blocks - 1) * self.block_samples + self.onboard_samples
-        return least / self.sample_rate, (least + self.block_samples) / self.sample_rate
+            return 0.0, 2 * _TYPICAL_LOOP_DURATION
+        min_samples = (self.blocks - 1) * self.block_samples + self.onboard_samples
+        max_samples = min_samples + self.block_samples
+        return min_samples / self.sample_rate, max_samples / self.sample_rate
 
     def __repr__(self) -> str:
         return f"<{card_text(self)}>"
 
 
 def card_text(card: Card) -> str:
+    """Return a line that gives a card's name, channels, sample rate and buffers."""
     buffers = "replay" if card.mode == "replay" else f"{card.blocks} blocks of {card.block_samples:,}"
     return f"{card.name}: {card.axes} × {card.sample_rate / 1e6:g} MS/s, {buffers}"
 
 
 def open_for_streaming(card: Card) -> _native.Card:
+    """Open a card and return its native half, after checking that its Python and C++ classes agree on the sizes."""
     opened = card.open()
     try:
-        native = _native.adopt_card(opened) if isinstance(opened, int) else opened
-        if native.sizes != [card.axes, card.sample_rate, card.block_samples]:
+        native_card = _native.adopt_card(opened) if isinstance(opened, int) else opened
+        if native_card.sizes != [card.axes, card.sample_rate, card.block_samples]:
             raise ValueError("its two classes disagree on the channels, the sample rate or the block's length")
     except ValueError as error:
         card.close()
         raise AodlabError(f"{card.name} could not be set up: {error}.") from None
-    return native
+    return native_card

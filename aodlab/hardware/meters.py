@@ -9,42 +9,49 @@ from aodlab.base.arguments import integer, number, positive, short_repr
 from aodlab.base.errors import AodlabError
 from aodlab.base.extras import install_command
 
-_RANGE_ROUNDING = 0.99
-_OVER_RANGE = 9e37  # SCPI's 9.9E37
+_RANGE_TOLERANCE = 0.99  # The meter rounds its range, so it may report slightly less than was asked for.
+_OVER_RANGE_THRESHOLD = 9e37  # An SCPI instrument reports 9.9e37 when it is over range.
+_WAVELENGTH_TOLERANCE_NM = 1
 
 
 @runtime_checkable
 class PowerMeter(Protocol):
+    """What aodlab needs from a power meter."""
+
     def read(self) -> float:
-        """Watts."""
+        """Return the optical power in watts."""
 
 
 class CallableMeter:
-    """Any function that returns watts, held to returning a real reading."""
+    """A power meter made from a function that returns watts."""
 
     def __init__(self, function: Callable[[], float]) -> None:
         self.function = function
 
     def read(self) -> float:
+        """Call the function and return its reading. Any exception or invalid reading becomes an AodlabError."""
         try:
             watts: Any = self.function()
         except AodlabError:
             raise
         except Exception as error:
             raise AodlabError(f"The power meter failed: {type(error).__name__}: {error}") from error
-        return reading(watts)
+        return _validate_reading(watts)
 
 
-def reading(watts: Any) -> float:
-    watts = watts.item() if getattr(watts, "size", None) == 1 else watts
+def _validate_reading(watts: Any) -> float:
+    """Return a reading as a float, or raise if it is not a real number or means that the meter is over range."""
+    if getattr(watts, "size", None) == 1:  # a NumPy scalar, or an array with one element
+        watts = watts.item()
     if isinstance(watts, bool) or not isinstance(watts, numbers.Real) or math.isnan(watts):
         raise AodlabError(f"The power meter returned {short_repr(watts)}, which is no power in watts.")
-    if abs(float(watts)) > _OVER_RANGE:
+    if abs(float(watts)) > _OVER_RANGE_THRESHOLD:
         raise AodlabError("The power meter is over range. Choose a higher range, or attenuate the beam.")
     return float(watts)
 
 
 def as_meter(meter: PowerMeter | Callable[[], float]) -> PowerMeter:
+    """Return a power meter as it is, or wrap a function that returns watts."""
     if isinstance(meter, PowerMeter):
         return meter
     if not callable(meter):
@@ -55,10 +62,30 @@ def as_meter(meter: PowerMeter | Callable[[], float]) -> PowerMeter:
 
 
 class ThorlabsPM100:
-    """A meter of the Thorlabs PM100 family, through PyVISA. It connects at the first reading.
+    """A power meter of the Thorlabs PM100 family, controlled through PyVISA.
 
-    `wavelength` is in metres and `timeout` in seconds. `library` chooses PyVISA's back end, such as "@py".
-    A reading is the mean of `averages` samples. The range is fixed to take `most_power` watts, or else automatic.
+    It connects at the first reading, and then sets the meter's unit, wavelength, averaging and range.
+
+    Parameters
+    ----------
+    resource : str
+        The meter's VISA resource name, such as ``"USB0::0x1313::0x8078::P0000001::INSTR"``.
+    wavelength : float
+        The laser's wavelength in metres, from 150 nm to 25 µm.
+    timeout : float
+        The longest time to wait for an answer, in seconds.
+    library : str
+        The VISA library for PyVISA to use, such as ``"@py"``. An empty string leaves the choice to PyVISA.
+    averages : int
+        The number of the meter's own measurements that are averaged for one reading, from 1 to 10,000.
+    most_power : float, optional
+        The highest power to be measured, in watts. The meter's range is fixed so that it covers this. By default the
+        meter chooses its range automatically.
+
+    Raises
+    ------
+    AodlabError
+        If a number is outside its allowed range.
     """
 
     def __init__(
@@ -71,7 +98,8 @@ class ThorlabsPM100:
         averages: int = 30,
         most_power: float | None = None,
     ) -> None:
-        self.resource, self.library = resource, library
+        self.resource = resource
+        self.library = library
         self.wavelength = number("wavelength", wavelength, 150e-9, 25e-6, " m")
         self.timeout = positive("timeout", timeout, 3600, " s")
         self.averages = integer("averages", averages, 1, 10_000)
@@ -88,34 +116,42 @@ class ThorlabsPM100:
                 f"The power meter {self.resource} could not be opened: {str(error).rstrip('.')}. PyVISA needs a back "
                 f"end ({install_command('visa')}), and `aodlab doctor` checks that you may use the USB device."
             ) from None
-        if "thorlabs" not in (identity := self._session.query("*IDN?")).lower():
+        identity = self._session.query("*IDN?")
+        if "thorlabs" not in identity.lower():
             raise AodlabError(f"{self.resource} is no Thorlabs power meter; it calls itself {short_repr(identity)}.")
+        # The meter keeps whatever settings its last user left, so each one is set here.
         self._session.write("SENS:POW:UNIT W")
-        self._session.write(f"SENS:CORR:WAV {self.wavelength * 1e9:.1f}")
-        if abs((set_to := self._ask("SENS:CORR:WAV?")) - self.wavelength * 1e9) > 1:
-            raise AodlabError(
-                f"The power meter stays at {set_to:g} nm; its sensor cannot take {self.wavelength * 1e9:g} nm."
-            )
+        self._set_wavelength()
         self._set_range_and_averaging()
 
+    def _set_wavelength(self) -> None:
+        requested_nm = self.wavelength * 1e9
+        self._session.write(f"SENS:CORR:WAV {requested_nm:.1f}")
+        actual_nm = self._ask("SENS:CORR:WAV?")
+        if abs(actual_nm - requested_nm) > _WAVELENGTH_TOLERANCE_NM:
+            raise AodlabError(f"The power meter stays at {actual_nm:g} nm; its sensor cannot take {requested_nm:g} nm.")
+
     def _set_range_and_averaging(self) -> None:
-        """The meter keeps whatever its last user left."""
+        auto_range = 1 if self.most_power is None else 0
         self._session.write(f"SENS:AVER:COUN {self.averages}")
-        self._session.write(f"SENS:POW:RANG:AUTO {int(self.most_power is None)}")
+        self._session.write(f"SENS:POW:RANG:AUTO {auto_range}")
         if self.most_power is not None:
             self._session.write(f"SENS:POW:RANG:UPP {self.most_power:.6f}")
-            if (reach := self._ask("SENS:POW:RANG:UPP?")) < self.most_power * _RANGE_ROUNDING:
+            range_top = self._ask("SENS:POW:RANG:UPP?")
+            if range_top < self.most_power * _RANGE_TOLERANCE:
                 raise AodlabError(
-                    f"The power meter's range ends at {reach:g} W, below the {self.most_power:g} W asked for."
+                    f"The power meter's range ends at {range_top:g} W, below the {self.most_power:g} W asked for."
                 )
-        took = self._ask("SENS:AVER:COUN?"), self._ask("SENS:POW:RANG:AUTO?")
-        if took != (self.averages, self.most_power is None):
+        actual_averages = self._ask("SENS:AVER:COUN?")
+        actual_auto_range = self._ask("SENS:POW:RANG:AUTO?")
+        if actual_averages != self.averages or actual_auto_range != auto_range:
             raise AodlabError(
-                f"The power meter did not take its settings: it averages {took[0]:g} samples, and its automatic range "
-                f"is {'on' if took[1] else 'off'}."
+                f"The power meter did not take its settings: it averages {actual_averages:g} samples, and its "
+                f"automatic range is {'on' if actual_auto_range else 'off'}."
             )
 
     def _ask(self, query: str) -> float:
+        """Send a query to the meter, and return its answer as a number."""
         answer = self._session.query(query)
         try:
             return float(answer)
@@ -125,7 +161,19 @@ class ThorlabsPM100:
             ) from None
 
     def read(self) -> float:
-        """Watts."""
+        """Take one reading, connecting to the meter first if necessary.
+
+        Returns
+        -------
+        float
+            The optical power in watts.
+
+        Raises
+        ------
+        AodlabError
+            If PyVISA is missing, or if the meter cannot be opened, refuses a setting, does not answer in time or is
+            over range.
+        """
         try:
             import pyvisa
         except ImportError:
@@ -135,7 +183,7 @@ class ThorlabsPM100:
                 self._connect(pyvisa)
             watts = self._ask("MEAS:POW?")
         except BaseException as error:
-            self.close()  # so that a late answer is never taken for the next reading
+            self.close()  # Otherwise a late answer could be taken for the next reading.
             if getattr(error, "error_code", None) == pyvisa.constants.StatusCode.error_timeout:
                 raise AodlabError(
                     f"The power meter {self.resource} did not answer within {self.timeout:g} s."
@@ -143,10 +191,12 @@ class ThorlabsPM100:
             if isinstance(error, pyvisa.Error | OSError | UnicodeError):
                 raise AodlabError(f"The power meter {self.resource} failed: {error}") from None
             raise
-        return reading(watts)
+        return _validate_reading(watts)
 
     def close(self) -> None:
-        session, self._session = self._session, None
+        """Disconnect from the meter. The next reading connects again."""
+        session = self._session
+        self._session = None
         if session is not None:
             session.close()
 

@@ -1,33 +1,43 @@
-"""Asks the operating system to keep out of the streaming threads' way."""
+"""Settings of the operating system that keep the streaming threads from being delayed."""
 
 from dataclasses import dataclass
 
 from aodlab.base import platform
 from aodlab.base.errors import warn
 
-_LIMITS = "/etc/security/limits.conf"
+_LIMITS_FILE = "/etc/security/limits.conf"
 
 
 @dataclass(frozen=True)
 class RealTime:
-    cores: tuple[int, ...] = ()  # the loop takes the first, and its helpers the others in turn
-    priority: int | None = None  # SCHED_FIFO, 1 to 99
-    lock_memory: bool = False
+    """The settings in the bench file's ``[realtime]`` table."""
+
+    cores: tuple[int, ...] = ()  # The streaming thread is pinned to the first, and its workers to the next in turn.
+    priority: int | None = None  # the SCHED_FIFO priority, from 1 to 99
+    lock_memory: bool = False  # whether the process's memory is kept from being swapped out
 
     def apply(self, threads: list[int]) -> None:
-        """What is not permitted is a warning, since the stream may well survive without it."""
-        try:
-            for index, thread in enumerate(threads if self.cores else ()):
-                platform.pin_thread(thread, self.cores[index % len(self.cores)])
-        except OSError as error:
-            warn(f"Could not pin the stream to cores {list(self.cores)}: {error}. This process has {platform.cores()}.")
-        try:
-            for thread in threads if self.priority else ():
-                platform.prioritise_thread(thread, self.priority or 0)
-        except OSError as error:
-            warn(f"Could not set real-time priority {self.priority}: {error}. Raise rtprio in {_LIMITS}.")
-        try:
-            if self.lock_memory:
+        """Apply the settings to the threads with these IDs, of which the first is the streaming thread.
+
+        A setting that is not permitted gives only a warning, since the stream may well keep up without it.
+        """
+        if self.cores:
+            try:
+                for index, thread in enumerate(threads):
+                    platform.pin_thread(thread, self.cores[index % len(self.cores)])
+            except OSError as error:
+                warn(
+                    f"Could not pin the stream to cores {list(self.cores)}: {error}. "
+                    f"This process has {platform.cores()}."
+                )
+        if self.priority:
+            try:
+                for thread in threads:
+                    platform.prioritise_thread(thread, self.priority)
+            except OSError as error:
+                warn(f"Could not set real-time priority {self.priority}: {error}. Raise rtprio in {_LIMITS_FILE}.")
+        if self.lock_memory:
+            try:
                 platform.lock_memory()
-        except OSError as error:
-            warn(f"Could not lock memory: {error}. Raise memlock in {_LIMITS}.")
+            except OSError as error:
+                warn(f"Could not lock memory: {error}. Raise memlock in {_LIMITS_FILE}.")

@@ -1,18 +1,33 @@
 """The keys of the bench file's [card] table that the simulated card and Spectrum's have in common."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
 from aodlab.base.settings_table import SettingsTable
 from aodlab.hardware.card import MAX_BLOCK_SAMPLES, MAX_TOLERANCE
 
-# block_samples, blocks, onboard_bytes
-BUFFERS = {"desktop": (65536, 512, 2**22), "paper": (65536, 2, 2**18)}
-Line = Annotated[int, Field(ge=0, le=2)]
+DIGITAL_LINES = 3  # A card's digital lines are called X0, X1 and X2.
+DigitalLine = Annotated[int, Field(ge=0, le=DIGITAL_LINES - 1)]
+
+
+class BufferPreset(NamedTuple):
+    """The buffer sizes that a value of the key ``buffers`` stands for."""
+
+    block_samples: int
+    blocks: int
+    onboard_bytes: int
+
+
+_BUFFER_PRESETS = {
+    "desktop": BufferPreset(block_samples=65536, blocks=512, onboard_bytes=2**22),
+    "paper": BufferPreset(block_samples=65536, blocks=2, onboard_bytes=2**18),
+}
 
 
 class CardSettings(SettingsTable):
+    """The common keys. A key that the bench file leaves out is None if its default depends on something else."""
+
     mode: Literal["stream", "replay"] = "stream"
     frequency_tolerance: Annotated[float, Field(ge=0, le=MAX_TOLERANCE)] | None = None
     channels: Literal[1, 2] = 2
@@ -21,12 +36,17 @@ class CardSettings(SettingsTable):
     block_samples: Annotated[int, Field(ge=1, le=MAX_BLOCK_SAMPLES)] | None = None
     blocks: Annotated[int, Field(ge=2)] | None = None
     start: Literal["software", "external"] = "software"
-    trigger_line: Line | None = None
-    marker_line: Line | None = None
+    trigger_line: DigitalLine | None = None
+    marker_line: DigitalLine | None = None
     restart: bool | None = None
 
     @property
+    def buffer_preset(self) -> BufferPreset:
+        """The buffer sizes that apply where the bench file gives none of its own."""
+        return _BUFFER_PRESETS[self.buffers or "desktop"]
+
+    @property
     def ring(self) -> tuple[int, int]:
-        """The samples in a block, and the number of blocks."""
-        block, blocks, _ = BUFFERS[self.buffers or "desktop"]
-        return self.block_samples or block, self.blocks or blocks
+        """The number of samples in a block, and the number of blocks in the ring buffer."""
+        preset = self.buffer_preset
+        return self.block_samples or preset.block_samples, self.blocks or preset.blocks

@@ -291,7 +291,7 @@ def test_rdma_is_refused_without_gpudirect_or_with_an_unaligned_ring(bench, gpu,
     with pytest.raises(AodlabError, match="no GPUDirect RDMA"):
         Engine(bench(route="rdma"))
     gpu["geforce"] = 0
-    monkeypatch.setattr("aodlab.hardware.spectrum.rdma._GPU_PAGE", 512)
+    monkeypatch.setattr("aodlab.hardware.spectrum.rdma._GPU_PAGE_BYTES", 512)
     with pytest.raises(AodlabError, match="does not start on a 64 kB boundary"):
         Engine(bench(route="rdma"))
     assert gpu["sync_memops"] == 1

@@ -1,4 +1,4 @@
-"""Spectrum AWGs. The vendor's spcm package sets the card up; the native loop or the sequencer then feeds it."""
+"""The card class for Spectrum's AWGs."""
 
 import contextlib
 import ctypes
@@ -13,36 +13,44 @@ from aodlab.hardware.card import MODES, Card
 from aodlab.hardware.sequencer import SLOTS, Sequencer
 from aodlab.hardware.spectrum.driver import connect, driver
 from aodlab.hardware.spectrum.limits import FILTER_CUTOFF, check_limits, line_modes
-from aodlab.hardware.spectrum.rdma import gpu_ring
+from aodlab.hardware.spectrum.rdma import allocate_gpu_ring
 from aodlab.hardware.spectrum.sequencer import SpectrumSequencer
-from aodlab.hardware.spectrum.settings import SpectrumSettings
+from aodlab.hardware.spectrum.settings import BYTES_PER_VALUE, SpectrumSettings
 
-_TIMEOUT_MS = 100  # of each wait in the loop, and so the longest that closing takes
+_STREAM_TIMEOUT_MS = 100  # This limits each wait of the streaming thread, and so the time that closing takes.
 _UPLOAD_TIMEOUT_MS = 2000
 _TRIGGER_LEVEL_MV = 1500
+_SAMPLE_RATE_TOLERANCE = 1  # Hz; the driver takes and reports whole numbers
 
 
 class SpectrumCard(Card):
+    """A Spectrum AWG, made from the keys of the bench file's ``[card]`` table.
+
+    The vendor's spcm package sets the card up. After that, the native streaming thread or the sequencer feeds it.
+    """
+
     def __init__(self, **keys: Any) -> None:
-        self.settings = settings = validated(SpectrumSettings, keys, "card")
+        settings = validated(SpectrumSettings, keys, "card")
+        self.settings = settings
         self.path = settings.path
         self.serial = settings.serial
         self.name = f"Spectrum card {self.path or self.serial}"
         self.axes = settings.channels
         self.sample_rate = settings.sample_rate
         self.block_samples, self.blocks = settings.ring
-        self.onboard_samples = settings.onboard // (2 * self.axes)
+        sample_bytes = BYTES_PER_VALUE * self.axes
+        self.onboard_samples = settings.onboard_buffer_bytes // sample_bytes
         self.full_scale_mv = settings.full_scale_mv
         self.route = settings.route
         self.bandwidth = FILTER_CUTOFF if settings.filter else None
         self.mode = settings.mode
-        stated = settings.frequency_tolerance
-        self.frequency_tolerance = MODES[self.mode] if stated is None else stated
+        tolerance = settings.frequency_tolerance
+        self.frequency_tolerance = MODES[self.mode] if tolerance is None else tolerance
         self.restart = bool(settings.restart)
-        self.device: Any = None  # spcm's, while it is open
-        self._ring: Any = None
-        self._address = 0
-        self._bytes = 2 * self.axes * self.block_samples * self.blocks
+        self.device: Any = None  # the spcm.Card, while the card is open
+        self._ring: Any = None  # the array that owns the ring buffer's memory
+        self._ring_address = 0
+        self._ring_bytes = sample_bytes * self.block_samples * self.blocks
 
     def same_device(self, other: Card) -> bool:
         if not isinstance(other, SpectrumCard) or other.device is None:
@@ -50,10 +58,11 @@ class SpectrumCard(Card):
         return bool(self.path == other.device.device_identifier or self.serial == other.device.sn())
 
     def host_ring(self) -> tuple[int, int] | None:
-        return None if self.route == "rdma" else (self._address, self._bytes)
+        return None if self.route == "rdma" else (self._ring_address, self._ring_bytes)
 
     @contextlib.contextmanager
-    def _setting_up(self) -> Iterator[Any]:
+    def _open_device(self) -> Iterator[Any]:
+        """Open and configure the device, and yield the spcm package. If the block fails, close the device again."""
         spcm = driver()
         self.device = connect(self.path, self.serial)
         try:
@@ -66,48 +75,53 @@ class SpectrumCard(Card):
             raise
 
     def open(self) -> _native.Card:
-        with self._setting_up() as spcm:
-            device, settings = self.device, self.settings
+        with self._open_device() as spcm:
+            device = self.device
+            settings = self.settings
             device.set_i(spcm.SPC_CARDMODE, spcm.SPC_REP_FIFO_SINGLE)
-            device.set_i(spcm.SPC_LOOPS, 0)
-            device.set_i(spcm.SPC_TIMEOUT, _TIMEOUT_MS)
-            self._choose_trigger(spcm, settings.start == "external")
+            device.set_i(spcm.SPC_LOOPS, 0)  # 0 means without end.
+            device.set_i(spcm.SPC_TIMEOUT, _STREAM_TIMEOUT_MS)
+            self._select_trigger(spcm, external=settings.start == "external")
             # Without this the card buffers in all its memory, and a request takes seconds to come out.
-            device.set_i(spcm.SPC_DATA_OUTBUFSIZE, settings.onboard)
-            self._allocate()
+            device.set_i(spcm.SPC_DATA_OUTBUFSIZE, settings.onboard_buffer_bytes)
+            self._allocate_ring()
             device.cmd(spcm.M2CMD_CARD_WRITESETUP)
-            self._read_rate(spcm)
+            self._read_back_sample_rate(spcm)
             return _native.spectrum_card(
                 axes=self.axes,
                 rate=self.sample_rate,
                 block_samples=self.block_samples,
                 handle=ctypes.cast(device.handle(), ctypes.c_void_p).value or 0,
-                ring=self._address,
-                ring_bytes=self._bytes,
-                onboard_bytes=settings.onboard,
+                ring=self._ring_address,
+                ring_bytes=self._ring_bytes,
+                onboard_bytes=settings.onboard_buffer_bytes,
                 on_gpu=self.route == "rdma",
                 trigger_line=settings.trigger_line,
                 marker_line=settings.marker_line,
             )
 
     def open_sequencer(self) -> Sequencer:
-        with self._setting_up() as spcm:
-            device, settings = self.device, self.settings
+        with self._open_device() as spcm:
+            device = self.device
+            settings = self.settings
             device.set_i(spcm.SPC_CARDMODE, spcm.SPC_REP_STD_SEQUENCE)
             device.set_i(spcm.SPC_SEQMODE_MAXSEGMENTS, SLOTS)
             device.set_i(spcm.SPC_TIMEOUT, _UPLOAD_TIMEOUT_MS)
-            self._choose_trigger(spcm, True)
+            # Trigger waits end on the card's trigger input, so it is selected however the card is started.
+            self._select_trigger(spcm, external=True)
             device.cmd(spcm.M2CMD_CARD_WRITESETUP)
-            self._read_rate(spcm)
-            external = settings.start == "external"
-            return SpectrumSequencer(spcm, device, self.axes, self.sample_rate, external, settings.marker_line)
+            self._read_back_sample_rate(spcm)
+            external_start = settings.start == "external"
+            return SpectrumSequencer(spcm, device, self.axes, self.sample_rate, external_start, settings.marker_line)
 
     def _configure(self, spcm: Any) -> None:
-        """What both modes have in common."""
-        device, settings = self.device, self.settings
+        """Check the card's limits, and set up what both modes share: the clock, the outputs and the digital lines."""
+        device = self.device
+        settings = self.settings
         device.reset()
         check_limits(spcm, device, settings, self.name)
-        device.set_i(spcm.SPC_CHENABLE, 2**self.axes - 1)
+        channel_mask = 2**self.axes - 1  # one bit for each channel in use
+        device.set_i(spcm.SPC_CHENABLE, channel_mask)
         device.set_i(spcm.SPC_CLOCKMODE, spcm.SPC_CM_EXTREFCLOCK if settings.reference_clock else spcm.SPC_CM_INTPLL)
         if settings.reference_clock:
             device.set_i(spcm.SPC_REFERENCECLOCK, round(settings.reference_clock))
@@ -120,36 +134,38 @@ class SpectrumCard(Card):
         for _, line, mode in line_modes(spcm, settings):
             device.set_i(getattr(spcm, f"SPCM_X{line}_MODE"), mode)
 
-    def _choose_trigger(self, spcm: Any, external: bool) -> None:
+    def _select_trigger(self, spcm: Any, external: bool) -> None:
         self.device.set_i(spcm.SPC_TRIG_ORMASK, spcm.SPC_TMASK_EXT0 if external else spcm.SPC_TMASK_SOFTWARE)
         if external:
             self.device.set_i(spcm.SPC_TRIG_EXT0_MODE, spcm.SPC_TM_POS)
             self.device.set_i(spcm.SPC_TRIG_EXT0_LEVEL0, _TRIGGER_LEVEL_MV)
 
-    def _read_rate(self, spcm: Any) -> None:
-        given = float(self.device.get_i(spcm.SPC_SAMPLERATE))
-        if abs(given - self.sample_rate) > 1:
+    def _read_back_sample_rate(self, spcm: Any) -> None:
+        """Adopt the sample rate at which the card really runs, and warn if it is not the one that was asked for."""
+        actual_rate = float(self.device.get_i(spcm.SPC_SAMPLERATE))
+        if abs(actual_rate - self.sample_rate) > _SAMPLE_RATE_TOLERANCE:
             warn(
-                f"{self.name} runs at {given / 1e6:.9g} MS/s, not {self.sample_rate / 1e6:.9g}; tones are "
+                f"{self.name} runs at {actual_rate / 1e6:.9g} MS/s, not {self.sample_rate / 1e6:.9g}; tones are "
                 "computed for that."
             )
-        self.sample_rate = given
+        self.sample_rate = actual_rate
 
-    def _allocate(self) -> None:
+    def _allocate_ring(self) -> None:
         if self.route == "rdma":
-            self._ring, self._address = gpu_ring(self._bytes)
+            self._ring, self._ring_address = allocate_gpu_ring(self._ring_bytes)
         else:
-            self._ring = page_aligned(self._bytes)
-            self._address = self._ring.ctypes.data
+            self._ring = page_aligned(self._ring_bytes)
+            self._ring_address = self._ring.ctypes.data
 
     def close(self) -> None:
-        device, self.device = self.device, None
+        device = self.device
+        self.device = None
         if device is None:
             return
         spcm = driver()
         # The reset also switches the outputs off.
         for command in (spcm.M2CMD_CARD_STOP | spcm.M2CMD_DATA_STOPDMA, spcm.M2CMD_CARD_RESET):
-            with contextlib.suppress(spcm.SpcmException, spcm.SpcmTimeout):  # a faulty card must still be let go
+            with contextlib.suppress(spcm.SpcmException, spcm.SpcmTimeout):  # A faulty card must be released too.
                 device.cmd(command)
         device.close_handle()
         self._ring = None

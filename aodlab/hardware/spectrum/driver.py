@@ -1,4 +1,4 @@
-"""Finds the vendor's spcm package, and opens a card with it."""
+"""Imports the vendor's spcm package, and opens a card with it."""
 
 import ctypes
 from typing import Any
@@ -9,12 +9,12 @@ from aodlab.base.platform import process_using
 
 
 def driver() -> Any:
-    """The spcm package, imported late because it raises when the vendor's driver is missing."""
+    """Import and return the spcm package. It is imported only now, because it raises if the driver is missing."""
     try:
         import spcm
     except ModuleNotFoundError:
         raise AodlabError(f"A Spectrum card needs the spcm package: {install_command('spectrum')}") from None
-    except Exception:  # spcm raises a bare Exception
+    except Exception:  # spcm raises a bare Exception.
         raise AodlabError(
             "Spectrum's driver, libspcm_linux.so, was not found. Install the kernel module and the library from "
             "Spectrum's Linux driver package."
@@ -23,8 +23,9 @@ def driver() -> Any:
 
 
 def connect(path: str | None, serial: int | None) -> Any:
-    """The open spcm.Card at a path, or with a serial number."""
-    spcm, name = driver(), f"Spectrum card {path or serial}"
+    """Open the waveform generator that has this device path or serial number, and return its ``spcm.Card``."""
+    spcm = driver()
+    name = f"Spectrum card {path or serial}"
     device = spcm.Card(path or "", serial_number=serial or 0)
     try:
         device.open()
@@ -32,11 +33,11 @@ def connect(path: str | None, serial: int | None) -> Any:
         status = spcm.spcm_dwGetErrorInfo_i32(None, None, None, ctypes.create_string_buffer(spcm.ERRORTEXTLEN))
         if device.handle():
             device.close_handle()
-        # spcm would otherwise try to stop a card that it never opened, and has no public way to say so.
+        # Otherwise spcm would try to stop a card that it never opened. It has no public way to prevent that.
         device._closed = True  # noqa: SLF001
-        holder = process_using(path or "/dev/spcm")
-        if holder or status in (spcm.ERR_BOARDINUSE, spcm.ERR_BOARDLOCKED):
-            user = holder or "another process"
+        other_process = process_using(path or "/dev/spcm")
+        if other_process or status in (spcm.ERR_BOARDINUSE, spcm.ERR_BOARDLOCKED):
+            user = other_process or "another process"
             raise AodlabError(f"{name} is in use by {user}. Close its engine, or shut that kernel down.") from None
         raise AodlabError(f"{name} could not be opened: {str(error).rstrip('.')}.") from None
     if device.function_type() != spcm.SPCM_TYPE_AO:

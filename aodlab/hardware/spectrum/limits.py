@@ -1,4 +1,4 @@
-"""What a card says that it can do, against what the bench file asks of it."""
+"""Compares what the bench file asks of a Spectrum card with the limits that the card reports."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,17 +6,23 @@ from typing import Any
 from aodlab.base.errors import AodlabError
 from aodlab.base.units import MHz
 from aodlab.hardware.sequencer import STEPS
+from aodlab.hardware.settings import DIGITAL_LINES
 from aodlab.hardware.spectrum.settings import SpectrumSettings
 
 FILTER_CUTOFF = 65 * MHz
-_CLOCK_GAPS = ((750 * MHz, 757 * MHz), (1125 * MHz, 1145 * MHz))  # of the M4i.66xx and M4x.66xx; no register tells
-_LANE_SPEED = {1: 175e6, 2: 350e6, 3: 690e6}  # bytes a second of samples, with a payload of 128 bytes
-_LONG_PAYLOAD = 256  # bytes
+
+# These models cannot run at the sample rates inside these gaps, and no register says so.
+_MODELS_WITH_CLOCK_GAPS = ("M4i.66", "M4x.66")
+_CLOCK_GAPS = ((750 * MHz, 757 * MHz), (1125 * MHz, 1145 * MHz))
+
+# The bytes of samples per second that one lane of each PCIe generation carries, with a payload of 128 bytes.
+_LANE_THROUGHPUT = {1: 175e6, 2: 350e6, 3: 690e6}
+_LONG_PAYLOAD_BYTES = 256
 _LONG_PAYLOAD_GAIN = 1.2
 
 
 def line_modes(spcm: Any, settings: SpectrumSettings) -> list[tuple[str, int, int]]:
-    """The key, the X line and the mode of each line in use."""
+    """Return the bench file's key, the line's number and the driver's mode for each digital line that is in use."""
     lines = (
         ("trigger_line", settings.trigger_line, spcm.SPCM_XMODE_ASYNCIN),
         ("marker_line", settings.marker_line, spcm.SPCM_XMODE_ASYNCOUT),
@@ -25,40 +31,54 @@ def line_modes(spcm: Any, settings: SpectrumSettings) -> list[tuple[str, int, in
 
 
 def check_limits(spcm: Any, device: Any, settings: SpectrumSettings, name: str) -> None:
-    if problems := [*_of_the_clock(spcm, device, settings), *_of_the_rest(spcm, device, settings)]:
+    """Raise an error that lists every setting that the open card cannot meet, if there are any."""
+    problems = [
+        *_find_clock_problems(spcm, device, settings),
+        *_find_connector_problems(spcm, device, settings),
+        *_find_missing_features(spcm, device, settings),
+    ]
+    if problems:
         raise AodlabError(
             f"{name}, an {device.product_name()}, cannot do what the bench file asks. {' '.join(problems)}"
         )
 
 
-def _of_the_clock(spcm: Any, device: Any, settings: SpectrumSettings) -> Iterator[str]:
+def _find_clock_problems(spcm: Any, device: Any, settings: SpectrumSettings) -> Iterator[str]:
     rate = settings.sample_rate
-    asked = f"card.sample_rate is {rate / MHz:g} MS/s"
-    lowest, highest = device.get_i(spcm.SPC_MIINST_MINADCLOCK), device.get_i(spcm.SPC_MIINST_MAXADCLOCK)
-    if not lowest <= rate <= highest:
-        yield f"{asked}; the card runs at {lowest / MHz:g} to {highest / MHz:g} MS/s."
-    for low, high in _CLOCK_GAPS if device.product_name().startswith(("M4i.66", "M4x.66")) else ():
-        if low < rate < high:
-            yield f"{asked}; the card's clock has a gap from {low / MHz:g} to {high / MHz:g} MS/s."
+    rate_text = f"card.sample_rate is {rate / MHz:g} MS/s"
+    min_rate = device.get_i(spcm.SPC_MIINST_MINADCLOCK)
+    max_rate = device.get_i(spcm.SPC_MIINST_MAXADCLOCK)
+    if not min_rate <= rate <= max_rate:
+        yield f"{rate_text}; the card runs at {min_rate / MHz:g} to {max_rate / MHz:g} MS/s."
+    if device.product_name().startswith(_MODELS_WITH_CLOCK_GAPS):
+        for low, high in _CLOCK_GAPS:
+            if low < rate < high:
+                yield f"{rate_text}; the card's clock has a gap from {low / MHz:g} to {high / MHz:g} MS/s."
     if reference := settings.reference_clock:
-        lowest, highest = device.get_i(spcm.SPC_MIINST_MINEXTREFCLOCK), device.get_i(spcm.SPC_MIINST_MAXEXTREFCLOCK)
-        if not lowest <= reference <= highest:
-            allowed = f"{lowest / MHz:g} to {highest / MHz:g} MHz"
+        min_reference = device.get_i(spcm.SPC_MIINST_MINEXTREFCLOCK)
+        max_reference = device.get_i(spcm.SPC_MIINST_MAXEXTREFCLOCK)
+        if not min_reference <= reference <= max_reference:
+            allowed = f"{min_reference / MHz:g} to {max_reference / MHz:g} MHz"
             yield f"card.reference_clock is {reference / MHz:g} MHz; it takes {allowed}."
 
 
-def _of_the_rest(spcm: Any, device: Any, settings: SpectrumSettings) -> Iterator[str]:
+def _find_connector_problems(spcm: Any, device: Any, settings: SpectrumSettings) -> Iterator[str]:
+    """Yield the problems with the analogue outputs and the digital lines."""
     channels = device.get_i(spcm.SPC_MIINST_MODULES) * device.get_i(spcm.SPC_MIINST_CHPERMODULE)
     if settings.channels > channels:
         yield f"card.channels is {settings.channels}; the card has {channels}."
-    least, most = device.get_i(spcm.SPC_READAOGAINMIN), device.get_i(spcm.SPC_READAOGAINMAX)
-    if not least <= (settings.full_scale_mv or 0) <= most:
-        yield f"card.full_scale_mv is {settings.full_scale_mv}; the card gives {least} to {most} mV."
+    min_mv = device.get_i(spcm.SPC_READAOGAINMIN)
+    max_mv = device.get_i(spcm.SPC_READAOGAINMAX)
+    if not min_mv <= (settings.full_scale_mv or 0) <= max_mv:
+        yield f"card.full_scale_mv is {settings.full_scale_mv}; the card gives {min_mv} to {max_mv} mV."
     for key, line, mode in line_modes(spcm, settings):
-        able = [other for other in range(3) if device.get_i(spcm.SPCM_X0_AVAILMODES + other) & mode]
-        if line not in able:
+        capable = [other for other in range(DIGITAL_LINES) if device.get_i(spcm.SPCM_X0_AVAILMODES + other) & mode]
+        if line not in capable:
             direction = "input" if mode == spcm.SPCM_XMODE_ASYNCIN else "output"
-            yield f"card.{key} is {line}, but X{line} cannot be an {direction}; these lines can: {able}."
+            yield f"card.{key} is {line}, but X{line} cannot be an {direction}; these lines can: {capable}."
+
+
+def _find_missing_features(spcm: Any, device: Any, settings: SpectrumSettings) -> Iterator[str]:
     if settings.route == "rdma" and not device.features() & spcm.SPCM_FEAT_SCAPP:
         yield 'It lacks the SCAPP option, which route = "rdma" needs. Use route = "pinned".'
     if settings.mode == "replay" and not can_replay(spcm, device):
@@ -66,13 +86,18 @@ def _of_the_rest(spcm: Any, device: Any, settings: SpectrumSettings) -> Iterator
 
 
 def can_replay(spcm: Any, device: Any) -> bool:
+    """Return whether the card has a sequencer with enough steps for replay mode."""
     has_sequencer = bool(device.features() & spcm.SPCM_FEAT_SEQUENCE)
     return has_sequencer and device.get_i(spcm.SPC_SEQMODE_AVAILMAXSTEPS) >= STEPS - 1
 
 
 def link_of(spcm: Any, device: Any) -> tuple[str, float]:
-    """The PCIe link as it was negotiated, and the bytes a second of samples that it carries."""
-    registers = (spcm.SPC_PCIEXPGENERATION, spcm.SPC_PCIEXPLANES, spcm.SPC_PCIEXPPAYLOAD)
-    generation, lanes, payload = (device.get_i(register) for register in registers)
-    speed = lanes * _LANE_SPEED.get(min(generation, 3), 0) * (_LONG_PAYLOAD_GAIN if payload >= _LONG_PAYLOAD else 1)
-    return f"Gen {generation} with {lanes} lanes and a payload of {payload} bytes", speed
+    """Return a description of the card's PCIe link as it was negotiated, and its throughput in bytes per second."""
+    generation = device.get_i(spcm.SPC_PCIEXPGENERATION)
+    lanes = device.get_i(spcm.SPC_PCIEXPLANES)
+    payload = device.get_i(spcm.SPC_PCIEXPPAYLOAD)
+    newest_known_generation = max(_LANE_THROUGHPUT)
+    throughput = lanes * _LANE_THROUGHPUT.get(min(generation, newest_known_generation), 0)
+    if payload >= _LONG_PAYLOAD_BYTES:
+        throughput *= _LONG_PAYLOAD_GAIN
+    return f"Gen {generation} with {lanes} lanes and a payload of {payload} bytes", throughput
