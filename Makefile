@@ -9,7 +9,7 @@ KERNELS := baseline,avx2,avx512$(shell grep -qs avx512vl /proc/cpuinfo || echo ,
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(PYTEST_OPTIONS)
 SIMULATIONS := tests/procedures tests/atoms tests/engine/test_stateful.py
 
-.PHONY: install lab test test-simulations test-notebooks test-browser test-sanitizers test-wheel lint benchmark
+.PHONY: install lab test test-simulations test-notebooks test-browser test-sanitizers test-wheel lint benchmark docs figures
 
 install: .venv/installed
 
@@ -49,3 +49,10 @@ benchmark: install
 
 lint: install
 	.ci/lint
+
+# Sphinx reports a page's warnings only when it reads the page, so every build starts afresh.
+docs: install
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --doctree-dir build/doctrees docs build/docs
+
+figures: install
+	$(BIN)/python docs/figures/make_figures.py

@@ -1,0 +1,35 @@
+"""A Sphinx extension that converts equations to MathML, which browsers display without scripts or downloads."""
+
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx.util import logging
+
+logger = logging.getLogger(__name__)
+
+
+def to_mathml(node, display):
+    """Return the MathML for a node's LaTeX, and warn if part of it was not understood."""
+    # GitHub needs the environment "aligned", which latex2mathml knows only as "align*".
+    latex = node.astext().replace("{aligned}", "{align*}")
+    mathml = convert(latex, display=display)
+    # latex2mathml copies unknown commands and stray alignment marks into its output.
+    if "\\" in mathml or "<mi>&</mi>" in mathml:
+        logger.warning("This equation cannot be converted to MathML: %s", latex, location=node)
+    return mathml
+
+
+def visit_inline_math(translator, node):
+    translator.body.append(to_mathml(node, "inline"))
+    raise nodes.SkipNode
+
+
+def visit_block_math(translator, node):
+    translator.body.append(translator.starttag(node, "div", CLASS="math"))
+    translator.body.append(to_mathml(node, "block"))
+    translator.body.append("</div>\n")
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (visit_inline_math, None), (visit_block_math, None))
+    return {"parallel_read_safe": True}
