@@ -1,4 +1,5 @@
-// Everything that the core asks of the operating system. A port to another system changes this file alone.
+// The core's calls to the operating system: the clock, threads, memory, waking a thread, and loading drivers. They are
+// written for Linux. The Python side makes some such calls of its own, for example to pin and prioritise threads.
 #pragma once
 
 #include <dlfcn.h>
@@ -27,21 +28,22 @@ namespace aod {
 constexpr const char* spectrum_driver = "libspcm_linux.so";
 constexpr const char* cuda_driver = "libcuda.so.1";
 
-// Seconds on the clock of Python's time.monotonic.
+// Returns the time in seconds, on the same clock as Python's time.monotonic.
 inline double now() {
     return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
 }
 
 inline void sleep_for(double seconds) { std::this_thread::sleep_for(std::chrono::duration<double>(seconds)); }
 
-// Tells the processor that this thread is only waiting.
+// Tells the processor that this thread is in a busy-wait loop.
 inline void spin_pause() {
 #if defined(__x86_64__)
     __builtin_ia32_pause();
 #endif
 }
 
-// Leaves signals to Python's threads, and returns the id by which Python pins and prioritises this one.
+// Sets up a new thread: names it, and blocks all signals so that they go to Python's threads. Returns the id by which
+// Python pins and prioritises the thread, or -1 on a system other than Linux.
 inline int enter_thread([[maybe_unused]] const char* name) {
     sigset_t all;
     sigfillset(&all);
@@ -56,6 +58,7 @@ inline int enter_thread([[maybe_unused]] const char* name) {
 
 inline int process_id() { return getpid(); }
 
+// Returns the processor core on which this thread is running, or -1 if that is not known.
 inline int current_core() {
 #ifdef __linux__
     return sched_getcpu();
@@ -64,12 +67,13 @@ inline int current_core() {
 #endif
 }
 
-// Moves this thread off a core if it is on it and may run elsewhere, and leaves its pinning as it was.
+// Moves this thread to another core, if it is on the given one and is allowed to run elsewhere. Afterwards the thread
+// is allowed the same cores as before.
 inline void leave_core([[maybe_unused]] int core) {
 #ifdef __linux__
-    const bool on_it = core >= 0 && core < CPU_SETSIZE && core == current_core();
+    const bool is_on_core = core >= 0 && core < CPU_SETSIZE && core == current_core();
     cpu_set_t allowed;
-    if (!on_it || sched_getaffinity(0, sizeof allowed, &allowed) != 0) return;
+    if (!is_on_core || sched_getaffinity(0, sizeof allowed, &allowed) != 0) return;
     cpu_set_t others = allowed;
     CPU_CLR(core, &others);
     const bool moved = CPU_COUNT(&others) > 0 && sched_setaffinity(0, sizeof others, &others) == 0;
@@ -79,7 +83,7 @@ inline void leave_core([[maybe_unused]] int core) {
 
 using Memory = std::unique_ptr<void, decltype(&std::free)>;
 
-// Page-aligned, and touched now so that the loop takes no page fault.
+// Returns page-aligned memory that is filled with zeros. Writing them now saves the loop from page faults later.
 inline Memory allocate_zeroed(size_t bytes) {
     constexpr size_t page = 4096;
     const size_t size = (bytes + page - 1) / page * page;
@@ -89,48 +93,52 @@ inline Memory allocate_zeroed(size_t bytes) {
     return memory;
 }
 
-// Lets one thread sleep until another rings, with no lock on either side.
+// Lets one thread sleep until another notifies it. It uses a pipe, so that neither thread takes a lock.
 class WakeupEvent {
 public:
     WakeupEvent() {
-        if (pipe(ends_) != 0) throw std::runtime_error("no file descriptor is left");
-        for (const int end : ends_) fcntl(end, F_SETFD, FD_CLOEXEC);
+        if (pipe(pipe_ends_) != 0) throw std::runtime_error("no file descriptor is left");
+        for (const int end : pipe_ends_) fcntl(end, F_SETFD, FD_CLOEXEC);
     }
     WakeupEvent(const WakeupEvent&) = delete;
     ~WakeupEvent() {
-        for (const int end : ends_) close(end);
+        for (const int end : pipe_ends_) close(end);
     }
 
+    // Ends the present wait, or else the next one.
     void notify() {
-        const bool already_rung = rung_.exchange(true);
-        if (!already_rung && write(ends_[1], "", 1) != 1) rung_ = false;
+        const bool already_notified = notified_.exchange(true);
+        if (!already_notified && write(pipe_ends_[1], "", 1) != 1) notified_ = false;
     }
 
-    // For a tenth of a second at most, rounded up to a millisecond.
+    // Sleeps until it is notified or the time is up. The time is limited to max_wait, and rounded up to a millisecond.
     void wait_for(double seconds) {
-        pollfd listener{ends_[0], POLLIN, 0};
-        const int milliseconds = int(std::min(seconds, 0.1) * 1e3) + 1;
+        constexpr double max_wait = 0.1;  // In seconds.
+        pollfd read_end{pipe_ends_[0], POLLIN, 0};
+        const int milliseconds = int(std::min(seconds, max_wait) * 1e3) + 1;
         char byte;
-        if (poll(&listener, 1, milliseconds) > 0 && read(ends_[0], &byte, 1) == 1) rung_ = false;
+        if (poll(&read_end, 1, milliseconds) > 0 && read(pipe_ends_[0], &byte, 1) == 1) notified_ = false;
     }
 
 private:
-    int ends_[2];
-    std::atomic<bool> rung_{false};
+    int pipe_ends_[2];
+    std::atomic<bool> notified_{false};
 };
 
-// A driver found at run time, so that building aodlab needs none. It stays loaded for good, as drivers expect.
+// A driver's shared library. It is loaded at run time, so that aodlab can be built without it, and it is never
+// unloaded, because drivers do not expect that.
 class Library {
 public:
     explicit Library(const char* name) : name_(name), handle_(dlopen(name, RTLD_NOW)) {
         if (!handle_) throw std::runtime_error(name_ + " could not be loaded: " + dlerror());
     }
 
+    // Returns the library's function of that name, or throws if it has none.
     template <class Function>
     Function* find(const char* symbol) const {
-        void* found = dlsym(handle_, symbol);
-        if (!found) throw std::runtime_error(name_ + " has no function " + symbol);
-        return reinterpret_cast<Function*>(found);
+        void* address = dlsym(handle_, symbol);
+        if (!address) throw std::runtime_error(name_ + " has no function " + symbol);
+        return reinterpret_cast<Function*>(address);
     }
 
 private:

@@ -1,5 +1,8 @@
-// Classical atoms in the light of two AODs and of static traps. aodlab/atoms prepares the fields.
-// x and y are in waists, z in Rayleigh ranges, time in steps, and the potential in trap depths.
+// Integrates the classical motion of atoms in the light of two AODs and of static traps. aodlab/atoms computes the
+// sound in the AODs from the card's samples, and passes it in.
+//
+// x and y are in beam waists, z is in Rayleigh ranges, time is in integration steps, and the potential is in trap
+// depths. A *path* is the course of one tweezer along one axis; each atom feels only the light near its two paths.
 #pragma once
 
 #include <complex>
@@ -8,38 +11,42 @@
 
 namespace aod::atoms {
 
-// The sound in one AOD, near each of several paths: [path][step].
-struct Sound {
-    const std::complex<double>* field;  // with `margin` more steps on each side; none if there is no such AOD
-    const double* centre;               // where the path is
-    const double* coupling;             // this axis's factor in the cross-axis term
+// The sound in one AOD, near each of several paths. The arrays are indexed by [path][step].
+struct PathFields {
+    // The complex amplitude of the light that the sound diffracts. Each path has Aperture::margin() extra steps at
+    // both ends. It is null if the axis has no AOD.
+    const std::complex<double>* field;
+    const double* centre;    // The position of the path.
+    const double* coupling;  // This axis's factor in the coupling term.
     int64_t steps;
 };
 
-// The integral over the beam is a sum over 2 `half` + 1 points, `stride` steps and `spacing` transit times apart.
+// How the diffraction integral across the beam is approximated by a sum over 2 * half + 1 points.
 struct Aperture {
     int half;
-    int stride;
-    double spacing;
-    double reach;  // from a path, beyond which the sum would repeat itself
+    int stride;      // The time between neighbouring points, in steps.
+    double spacing;  // The same time, in transit times.
+    double reach;    // Farther than this from a path the sum would alias, so the light is taken as zero.
 
     int margin() const { return half * stride; }
 };
 
+// Everything that determines the force on an atom.
 struct Scene {
-    Sound sound[2];
+    PathFields sound[2];
     Aperture aperture;
-    std::span<const double> static_lines[2];  // in order
+    std::span<const double> static_lines[2];  // The x and the y positions of the static traps, in ascending order.
     double static_depth;
-    double pull[3];  // the acceleration for a unit slope of the potential
+    double acceleration[3];  // The acceleration that a unit gradient of the intensity causes along x, y and z.
 };
 
 struct Atom {
-    double place[3];
+    double position[3];
     double velocity[3];
 };
 
-// Takes an atom from one step to another, and returns its potential there.
-double carry(const Scene& scene, const int64_t (&path)[2], int64_t first, int64_t last, Atom& atom);
+// Moves an atom from step `first` to step `last`, and returns its potential energy there. `path` holds the indices of
+// its x path and its y path.
+double propagate(const Scene& scene, const int64_t (&path)[2], int64_t first, int64_t last, Atom& atom);
 
 }  // namespace aod::atoms

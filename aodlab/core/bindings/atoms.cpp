@@ -1,3 +1,4 @@
+// The Python bindings of the atoms' motion.
 #include <nanobind/stl/complex.h>
 
 #include "../atoms/motion.hpp"
@@ -6,18 +7,24 @@
 namespace aod {
 namespace {
 
-using Field = Array<const std::complex<double>, 2>;  // empty where there is no AOD
+using Field = Array<const std::complex<double>, 2>;  // It is empty if the axis has no AOD.
 using Table = Array<const double, 2>;
 using Lines = Array<const double, 1>;
 
-struct AxisField {  // one axis of the scene
+constexpr size_t max_aperture_half = 1000;
+constexpr size_t max_aperture_stride = 100000;
+constexpr size_t values_per_atom = 6;  // Three of position and three of velocity, as in atoms::Atom.
+
+// The arrays that describe one axis of an atoms::Scene.
+struct AxisField {
     Field field;
     Table centre;
     Table coupling;
     Lines static_lines;
 };
 
-atoms::Sound checked(const AxisField& axis, int margin) {
+// Checks that an axis's arrays have matching shapes, and returns pointers into them.
+atoms::PathFields to_path_fields(const AxisField& axis, int margin) {
     const size_t paths = axis.centre.shape(0);
     const size_t steps = axis.centre.shape(1);
     expect(axis.coupling.shape(0) == paths && axis.coupling.shape(1) == steps, "bad coupling");
@@ -26,17 +33,18 @@ atoms::Sound checked(const AxisField& axis, int margin) {
     return {has_aod ? axis.field.data() : nullptr, axis.centre.data(), axis.coupling.data(), int64_t(steps)};
 }
 
-// Moves the atoms, and writes the potential of each.
-void carry(const std::array<const AxisField*, 2>& axes, const atoms::Aperture& aperture, double static_depth,
-           std::array<double, 3> pull, Array<const int64_t, 2> paths, int64_t first, int64_t last,
-           Array<double, 2> states, Array<double, 1> potentials) {
+// Moves the atoms from step `first` to step `last`, updating `states` in place, and writes each one's potential energy.
+void propagate_atoms(const std::array<const AxisField*, 2>& axes, const atoms::Aperture& aperture, double static_depth,
+                     std::array<double, 3> acceleration, Array<const int64_t, 2> paths, int64_t first, int64_t last,
+                     Array<double, 2> states, Array<double, 1> potentials) {
     const size_t count = states.shape(0);
-    expect(axes[0] && axes[1] && within(aperture.half, 1, 1000) && within(aperture.stride, 1, 100000), "bad scene");
-    expect(states.shape(1) == 6 && paths.shape(0) == count && paths.shape(1) == 2, "bad atoms");
+    expect(axes[0] && axes[1], "bad scene");
+    expect(within(aperture.half, 1, max_aperture_half) && within(aperture.stride, 1, max_aperture_stride), "bad scene");
+    expect(states.shape(1) == values_per_atom && paths.shape(0) == count && paths.shape(1) == 2, "bad atoms");
     expect(potentials.shape(0) == count && 0 <= first && first <= last, "bad atoms");
-    atoms::Scene scene{{}, aperture, {}, static_depth, {pull[0], pull[1], pull[2]}};
+    atoms::Scene scene{{}, aperture, {}, static_depth, {acceleration[0], acceleration[1], acceleration[2]}};
     for (int a = 0; a < 2; a++) {
-        scene.sound[a] = checked(*axes[a], aperture.margin());
+        scene.sound[a] = to_path_fields(*axes[a], aperture.margin());
         scene.static_lines[a] = {axes[a]->static_lines.data(), axes[a]->static_lines.shape(0)};
         expect(last < scene.sound[a].steps, "too many steps");
         for (size_t i = 0; i < count; i++) expect(size_t(paths(i, a)) < axes[a]->centre.shape(0), "no such path");
@@ -44,7 +52,7 @@ void carry(const std::array<const AxisField*, 2>& axes, const atoms::Aperture& a
     const nb::gil_scoped_release released;
     auto* atom = reinterpret_cast<atoms::Atom*>(states.data());
     for (size_t i = 0; i < count; i++)
-        potentials(i) = atoms::carry(scene, {paths(i, 0), paths(i, 1)}, first, last, atom[i]);
+        potentials(i) = atoms::propagate(scene, {paths(i, 0), paths(i, 1)}, first, last, atom[i]);
 }
 
 }  // namespace
@@ -53,8 +61,8 @@ void bind_atoms(nb::module_& m) {
     nb::class_<AxisField>(m, "AxisField")
         .def(nb::init<Field, Table, Table, Lines>(), "field"_a, "centre"_a, "coupling"_a, "static_lines"_a);
     nb::class_<atoms::Aperture>(m, "Aperture").def(nb::init<int, int, double, double>());
-    m.def("propagate_atoms", carry, "axes"_a, "aperture"_a, "static_depth"_a, "pull"_a, "paths"_a, "first"_a, "last"_a,
-          "states"_a.noconvert(), "potentials"_a.noconvert());
+    m.def("propagate_atoms", propagate_atoms, "axes"_a, "aperture"_a, "static_depth"_a, "pull"_a, "paths"_a, "first"_a,
+          "last"_a, "states"_a.noconvert(), "potentials"_a.noconvert());
 }
 
 }  // namespace aod

@@ -1,4 +1,6 @@
-// The core as Python sees it. Every size is checked in this folder, so that no call from Python can corrupt memory.
+// What the files of this folder have in common. They use nanobind to make the core into the Python module
+// aodlab.core._native, which _native.pyi documents. Every size is checked here, in the bindings, so that the rest of
+// the core can trust its arguments. The exceptions are raw addresses, for which the Python caller is responsible.
 #pragma once
 
 #include <nanobind/nanobind.h>
@@ -17,10 +19,12 @@ namespace aod {
 namespace nb = nanobind;
 using namespace nb::literals;
 
+// A NumPy array that is contiguous in C order.
 template <class T, size_t Dimensions>
 using Array = nb::ndarray<T, nb::ndim<Dimensions>, nb::c_contig, nb::device::cpu>;
 
-// Python holds shared objects through these, so that C++ never needs the GIL to let go of one.
+// What Python holds in place of a shared object. The object itself is not a Python object, so C++ can drop its last
+// reference without the global interpreter lock (GIL).
 template <class T>
 struct Handle {
     std::shared_ptr<T> shared;
@@ -29,22 +33,26 @@ struct Handle {
     T& operator*() const { return *shared; }
 };
 
+// Returns the object of a handle that may be None in Python, in which case it returns null.
 template <class T>
 std::shared_ptr<T> share(const Handle<T>* handle) {
     return handle ? handle->shared : nullptr;
 }
 
+// Returns a handle's object as its derived class, or throws if it is of another class.
 template <class Derived, class Base>
 Derived& as(const Handle<Base>& handle) {
     return dynamic_cast<Derived&>(*handle);
 }
 
-inline void expect(bool condition, const char* what) {
-    if (!condition) throw std::invalid_argument(what);
+// Raises ValueError in Python unless the condition holds.
+inline void expect(bool condition, const char* message) {
+    if (!condition) throw std::invalid_argument(message);
 }
 
-inline bool within(size_t value, size_t least, size_t most) { return value >= least && value <= most; }
+inline bool within(size_t value, size_t lowest, size_t highest) { return value >= lowest && value <= highest; }
 
+// Each of these adds one part of the core to the module.
 void bind_programs(nb::module_& m);
 void bind_synthesisers(nb::module_& m);
 void bind_cards(nb::module_& m);

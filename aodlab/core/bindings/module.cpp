@@ -1,4 +1,4 @@
-// The stream and its requests, and the module itself.
+// The Python bindings of the stream and its requests, and the entry point of the module.
 #include "../loop/stream.hpp"
 #include "../platform.hpp"
 #include "common.hpp"
@@ -11,15 +11,16 @@ using State = Request::State;
 using RequestHandle = Handle<Request>;
 
 template <auto Member>
-auto request_field(const RequestHandle& request) {
+auto load_request_field(const RequestHandle& request) {
     return (*request.*Member).load();
 }
 
 template <auto Member>
-auto counter(const Stream& stream) {
+auto load_counter(const Stream& stream) {
     return (stream.counters.*Member).load();
 }
 
+// Returns a view of the request's recording, without copying it.
 nb::ndarray<nb::numpy, int16_t, nb::ndim<1>> recording(const RequestHandle& request) {
     expect(request->recorded, "not recorded yet");
     return {request->recording.data(), {request->recording.size()}};
@@ -27,14 +28,15 @@ nb::ndarray<nb::numpy, int16_t, nb::ndim<1>> recording(const RequestHandle& requ
 
 std::optional<int> stopped_at(const RequestHandle& request) {
     const int index = request->stopped_at;
-    return index == Request::at_its_end ? std::nullopt : std::optional(index);
+    return index == Request::no_trigger_wait ? std::nullopt : std::optional(index);
 }
 
-void open(Stream* stream, const Handle<Card>& card, const Handle<Synthesiser>& synthesiser,
-          const Handle<const Model>* model, double power_limit, bool restart) {
+void construct_stream(Stream* stream, const Handle<Card>& card, const Handle<Synthesiser>& synthesiser,
+                      const Handle<const Model>* model, double power_limit, bool restart) {
     new (stream) Stream(card.shared, synthesiser.shared, share(model), {power_limit, restart});
 }
 
+// Makes a request and submits it. Returns nothing if the stream has no room for it. `record` is in samples.
 std::optional<RequestHandle> offer(Stream& stream, Kind kind, double requested, const Handle<const Program>* program,
                                    int64_t laps, bool then_blank, size_t record, const Handle<const Model>* model) {
     expect((program != nullptr) == (kind == Kind::play || kind == Kind::show), "bad request");
@@ -52,36 +54,40 @@ std::optional<RequestHandle> offer(Stream& stream, Kind kind, double requested, 
     return RequestHandle{request};
 }
 
-// Gives up early at an underrun or the stream's end.
+// Waits for up to `seconds` until the request is done, and returns whether it is. It returns early if there is an
+// underrun or the stream ends. The loop must not take a lock to wake anyone, so this polls.
 bool wait(const Stream& stream, const RequestHandle& request, double seconds) {
-    constexpr double shortest_nap = 1e-5;
-    constexpr double longest_nap = 2e-3;
-    constexpr double lateness = 1. / 16;  // a nap's share of the time waited so far
-    if (stream.settled(*request)) return true;
+    constexpr double min_poll_interval = 1e-5;  // In seconds.
+    constexpr double max_poll_interval = 2e-3;
+    constexpr double poll_fraction =
+        1. / 16;  // Between those bounds, the interval is this part of the time waited so far.
+    if (stream.is_done(*request)) return true;
     const nb::gil_scoped_release released;
     const int64_t underruns = stream.counters.underruns;
     const double start = now();
-    while (!stream.settled(*request)) {
+    while (!stream.is_done(*request)) {
         const double waited = now() - start;
         const bool faulted = stream.ended() || stream.counters.underruns != underruns;
         if (waited >= seconds || faulted) break;
-        sleep_for(std::clamp(lateness * waited, shortest_nap, longest_nap));
+        sleep_for(std::clamp(poll_fraction * waited, min_poll_interval, max_poll_interval));
     }
-    return stream.settled(*request);
+    return stream.is_done(*request);
 }
 
 std::vector<std::pair<Handle<const Program>, size_t>> remaining(Stream& stream) {
-    std::vector<std::pair<Handle<const Program>, size_t>> found;
-    for (const auto& [program, first] : stream.remaining()) found.push_back({{program}, first});
-    return found;
+    std::vector<std::pair<Handle<const Program>, size_t>> programs;
+    for (const auto& [program, first] : stream.remaining()) programs.push_back({{program}, first});
+    return programs;
 }
 
+// Python takes ownership of the result.
 ToneState* final_state(Stream& stream) {
-    std::unique_ptr<ToneState> end(new ToneState);
-    stream.final_state(*end);
-    return end.release();
+    auto state = std::make_unique<ToneState>();
+    stream.final_state(*state);
+    return state.release();
 }
 
+// Returns the seconds that each of the latest blocks took to make, oldest first.
 std::vector<float> block_times(const Stream& stream) {
     const int64_t blocks = stream.counters.blocks;
     std::vector<float> times;
@@ -92,7 +98,7 @@ std::vector<float> block_times(const Stream& stream) {
 
 void bind_requests(nb::module_& m) {
     m.attr("ENDLESS") = Request::endless;
-    m.attr("MAX_QUEUED") = Exchange::max_plays;
+    m.attr("MAX_QUEUED") = SharedState::max_plays;
     nb::enum_<Kind>(m, "Kind")
         .value("PLAY", Kind::play)
         .value("SHOW", Kind::show)
@@ -107,25 +113,25 @@ void bind_requests(nb::module_& m) {
         .value("REPLACED", State::replaced)
         .value("FAILED", State::failed);
     nb::class_<RequestHandle>(m, "Request")
-        .def_prop_ro("state", request_field<&Request::state>)
-        .def_prop_ro("first", request_field<&Request::first>)
-        .def_prop_ro("end", request_field<&Request::end>)
-        .def_prop_ro("over", request_field<&Request::over>)
-        .def_prop_ro("clipped", request_field<&Request::clipped>)
-        .def_prop_ro("capped", request_field<&Request::capped>)
-        .def_prop_ro("delivered", request_field<&Request::delivered>)
-        .def_prop_ro("buffered", request_field<&Request::buffered>)
+        .def_prop_ro("state", load_request_field<&Request::state>)
+        .def_prop_ro("first", load_request_field<&Request::first>)
+        .def_prop_ro("end", load_request_field<&Request::end>)
+        .def_prop_ro("over", load_request_field<&Request::over>)
+        .def_prop_ro("clipped", load_request_field<&Request::clipped>)
+        .def_prop_ro("capped", load_request_field<&Request::capped>)
+        .def_prop_ro("delivered", load_request_field<&Request::delivered>)
+        .def_prop_ro("buffered", load_request_field<&Request::buffered>)
         .def_prop_ro("stopped_at", stopped_at)
         .def_prop_ro("recording", recording, nb::rv_policy::reference_internal);
 }
 
 }  // namespace
 
-// Each of these but wait() keeps the GIL, which is what lets only one thread at a time into the caller's side.
+// Every method except wait() keeps the GIL, which ensures that only one thread at a time uses the Stream.
 void bind_stream(nb::module_& m) {
     bind_requests(m);
     nb::class_<Stream>(m, "Stream")
-        .def("__init__", open, "card"_a, "synthesiser"_a, "model"_a.none(), "power_limit"_a, "restart"_a)
+        .def("__init__", construct_stream, "card"_a, "synthesiser"_a, "model"_a.none(), "power_limit"_a, "restart"_a)
         .def("offer", offer, "kind"_a, "requested"_a, "program"_a = nb::none(), "laps"_a = 1, "then_blank"_a = false,
              "record"_a = 0, "model"_a = nb::none())
         .def("wait", wait)
@@ -140,17 +146,17 @@ void bind_stream(nb::module_& m) {
         .def_prop_ro("queued", &Stream::queued)
         .def_prop_ro("ended", &Stream::ended)
         .def_prop_ro("fault", &Stream::fault)
-        .def_prop_ro("samples", counter<&Counters::samples>)
-        .def_prop_ro("blocks", counter<&Counters::blocks>)
-        .def_prop_ro("played", counter<&Counters::played>)
-        .def_prop_ro("segments", counter<&Counters::segments>)
-        .def_prop_ro("underruns", counter<&Counters::underruns>)
-        .def_prop_ro("restarts", counter<&Counters::restarts>)
-        .def_prop_ro("clipped", counter<&Counters::clipped>)
-        .def_prop_ro("capped", counter<&Counters::capped>)
-        .def_prop_ro("load", counter<&Counters::load>)
-        .def_prop_ro("latency", counter<&Counters::latency>)
-        .def_prop_ro("waiting", counter<&Counters::waiting>)
+        .def_prop_ro("samples", load_counter<&Counters::samples>)
+        .def_prop_ro("blocks", load_counter<&Counters::blocks>)
+        .def_prop_ro("played", load_counter<&Counters::played>)
+        .def_prop_ro("segments", load_counter<&Counters::segments>)
+        .def_prop_ro("underruns", load_counter<&Counters::underruns>)
+        .def_prop_ro("restarts", load_counter<&Counters::restarts>)
+        .def_prop_ro("clipped", load_counter<&Counters::clipped>)
+        .def_prop_ro("capped", load_counter<&Counters::capped>)
+        .def_prop_ro("load", load_counter<&Counters::load>)
+        .def_prop_ro("latency", load_counter<&Counters::latency>)
+        .def_prop_ro("waiting", load_counter<&Counters::waiting>)
         .def_prop_ro("power",
                      [](const Stream& s) { return std::pair(s.counters.power[0].load(), s.counters.power[1].load()); });
 }

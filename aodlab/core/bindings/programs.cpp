@@ -1,4 +1,4 @@
-// Models, programs, their checks, and what the rule for phases makes of them.
+// The Python bindings of models and programs, of their checks, and of the predictions of their phases.
 #include <algorithm>
 #include <cmath>
 #include <functional>
@@ -6,6 +6,7 @@
 #include "../loop/check.hpp"
 #include "../loop/cursor.hpp"
 #include "../loop/guard.hpp"
+#include "../loop/inverse_model.hpp"
 #include "../loop/periods.hpp"
 #include "common.hpp"
 
@@ -17,11 +18,11 @@ using Column = std::optional<Array<const double, 1>>;
 using ProgramHandle = Handle<const Program>;
 using ModelHandle = Handle<const Model>;
 
-// The columns of a layout, which has a row for each segment.
+// The columns of the `layout` array, which has a row for each segment. The last name is the number of columns.
 enum Layout { flags, x_tones, x_rule, y_tones, y_rule, columns };
 
-ModelHandle model_from(double low, double high, const Series& alpha, const Series& beta, std::array<double, 3> xi,
-                       double smooth_sweep, double rate) {
+ModelHandle make_model_handle(double low, double high, const Series& alpha, const Series& beta,
+                              std::array<double, 3> xi, double smooth_sweep, double rate) {
     const size_t axes = alpha.shape(0);
     const size_t points = alpha.shape(1);
     expect(within(axes, 1, 2) && within(points, 2, max_cells + 1), "bad tables");
@@ -30,7 +31,7 @@ ModelHandle model_from(double low, double high, const Series& alpha, const Serie
                                                {xi[0], xi[1], xi[2]}, smooth_sweep, rate))};
 }
 
-// Reads the tones of one axis after another from the flat tables.
+// Reads from arrays that have a row for each tone, in which the x and y tones of all segments follow one another.
 class ToneReader {
 public:
     ToneReader(const Series& frequency, const Series& level, const Column& phase, const Column& detuning)
@@ -41,7 +42,8 @@ public:
         expect(within(frequency.shape(1), 1, max_terms) && within(level.shape(1), 1, max_terms), "too many terms");
     }
 
-    TonesView take(int64_t count, int64_t rule) {
+    // Returns a view of the next `count` tones.
+    AxisView take(int64_t count, int64_t rule) {
         expect(within(count, 0, max_tones) && used_ + count <= frequency_.shape(0), "bad layout");
         expect(within(rule, 0, size_t(PhaseRule::steered_exactly)), "bad layout");
         const bool has_phases = PhaseRule(rule) != PhaseRule::carry && phase_;
@@ -62,8 +64,9 @@ private:
     size_t used_ = 0;
 };
 
-// Gives nothing if a segment has a duration, but is shorter than a sample.
-std::optional<ProgramHandle> program_from(double rate, const ModelHandle* handle,
+// Builds a program from a packed sequence. Returns nothing if a segment's duration is not zero but rounds to no
+// samples.
+std::optional<ProgramHandle> make_program(double rate, const ModelHandle* handle,
                                           const Array<const double, 1>& durations,
                                           const Array<const int64_t, 2>& layout, const Series& frequency,
                                           const Series& level, const Column& phase, const Column& detuning,
@@ -81,8 +84,8 @@ std::optional<ProgramHandle> program_from(double rate, const ModelHandle* handle
         const int64_t* row = &layout(index, 0);
         const double samples = std::nearbyint(durations(index) * rate);
         if (samples < 1 && durations(index) != 0) return {};
-        expect(samples < double(Segment::for_ever), "bad layout");
-        const TonesView axes[2] = {reader.take(row[x_tones], row[x_rule]), reader.take(row[y_tones], row[y_rule])};
+        expect(samples < double(Segment::unbounded), "bad layout");
+        const AxisView axes[2] = {reader.take(row[x_tones], row[x_rule]), reader.take(row[y_tones], row[y_rule])};
         const bool model_lacks_y = model && model->constants.axes == 1 && axes[1].tones > 0;
         expect(row[flags] & Segment::raw || !model_lacks_y, "no model for this segment");
         program->add(int(index), int64_t(samples), int(row[flags]), axes, model);
@@ -91,42 +94,43 @@ std::optional<ProgramHandle> program_from(double rate, const ModelHandle* handle
     return ProgramHandle{program};
 }
 
-// How one axis enters a segment, in plain lists.
-struct AxisEntry {
+// A copy of an Entry, with lists that are only as long as the number of tones.
+struct EntryLists {
     std::vector<int> source;
     std::vector<bool> kept;
     std::vector<double> phase, steering;
     int64_t steering_samples;
 };
 
-AxisEntry entry_of(const Cursor& cursor, int a) {
+EntryLists copy_entry(const Cursor& cursor, int a) {
     const Entry& entry = cursor.entry(a);
     const int n = cursor.segment().axis[a].count;
-    AxisEntry found{{entry.source, entry.source + n},
-                    std::vector<bool>(entry.kept, entry.kept + n),
-                    {entry.phase, entry.phase + n},
-                    std::vector<double>(n),
-                    0};
-    if (!entry.steers) return found;
-    found.steering.assign(entry.steering, entry.steering + n);
-    found.steering_samples = cursor.steering_length();
-    return found;
+    EntryLists result{{entry.source, entry.source + n},
+                      std::vector<bool>(entry.kept, entry.kept + n),
+                      {entry.phase, entry.phase + n},
+                      std::vector<double>(n),
+                      0};
+    if (!entry.steers) return result;
+    result.steering.assign(entry.steering, entry.steering + n);
+    result.steering_samples = cursor.steering_length();
+    return result;
 }
 
-// For each of the first `count` segments that take time.
-std::vector<std::array<AxisEntry, 2>> entries(const ToneState& before, const ProgramHandle& program, size_t count) {
+// Returns how each axis enters each of the program's first `count` segments. Jumps are not counted.
+std::vector<std::array<EntryLists, 2>> entries(const ToneState& before, const ProgramHandle& program, size_t count) {
     const auto cursor = std::make_unique<Cursor>(program->rate);
-    Walk walk(*cursor, *program, before);
-    std::vector<std::array<AxisEntry, 2>> found;
-    while (found.size() < std::min(count, program->segments.size())) {
-        walk.available(0);
-        found.push_back({entry_of(*cursor, 0), entry_of(*cursor, 1)});
-        walk.skip(cursor->remaining());
+    ProgramIterator iterator(*cursor, *program, before);
+    std::vector<std::array<EntryLists, 2>> result;
+    while (result.size() < std::min(count, program->segments.size())) {
+        iterator.enter_next_if_due();
+        result.push_back({copy_entry(*cursor, 0), copy_entry(*cursor, 1)});
+        iterator.skip(cursor->remaining());
     }
-    return found;
+    return result;
 }
 
-// Whether the program will have the shape that it, or what is playing, was given: no tone continues, or all do.
+// Returns whether the program starts with a known phase relation. It does if, on each axis, either no tone continues,
+// so that all take their given phases, or the same tones all continue with the phase relation that they were assigned.
 bool keeps_phase_relation(const ToneState& before, const ProgramHandle& program) {
     const Segment& first = program->segments[0];
     Entry entries[2];
@@ -135,59 +139,63 @@ bool keeps_phase_relation(const ToneState& before, const ProgramHandle& program)
         const Entry& entry = entries[a];
         const int n = first.axis[a].count;
         const auto fresh = std::count(entry.source, entry.source + n, Entry::fresh);
-        const bool same_tones = fresh == 0 && before.axis[a].count == n && entry.intact;
+        const bool same_tones = fresh == 0 && before.axis[a].count == n && entry.has_phase_relation;
         if (fresh < n && !same_tones) return false;
     }
     return true;
 }
 
-// The sounding after that many samples; without a number, once the hold has begun and any steering is done.
-ToneState* after(const ToneState& before, const ProgramHandle& program, std::optional<int64_t> samples) {
+// Returns the tone state after that many samples of the program. Without a number, it returns the state once the final
+// hold has begun and any steering is complete. Python takes ownership of the result.
+ToneState* state_after(const ToneState& before, const ProgramHandle& program, std::optional<int64_t> samples) {
     const auto cursor = std::make_unique<Cursor>(program->rate);
-    Walk walk(*cursor, *program, before);
+    ProgramIterator iterator(*cursor, *program, before);
     if (samples)
-        walk.skip(*samples);
+        iterator.skip(*samples);
     else
-        walk.skip_to_hold();
-    auto found = std::make_unique<ToneState>();
-    cursor->sound(*found, samples ? 0 : cursor->steering_left());
-    return found.release();
+        iterator.skip_to_hold();
+    auto result = std::make_unique<ToneState>();
+    cursor->compute_state(*result, samples ? 0 : cursor->steering_remaining());
+    return result.release();
 }
 
-// For how many samples the program's hold steers.
+// Returns the number of samples for which the tones are steered at the start of the program's final hold.
 int64_t hold_steering_samples(const ToneState& before, const ProgramHandle& program) {
     const auto cursor = std::make_unique<Cursor>(program->rate);
-    Walk(*cursor, *program, before).skip_to_hold();
-    return cursor->steering_left();
+    ProgramIterator(*cursor, *program, before).skip_to_hold();
+    return cursor->steering_remaining();
 }
 
-using LoopFit = std::pair<int64_t, std::array<Frequencies, 2>>;
+using LoopFitPair = std::pair<int64_t, std::array<Frequencies, 2>>;
 
-std::optional<LoopFit> loop_for(const Frequencies& x, const Frequencies& y, double rate, double tolerance,
-                                int64_t shortest, int64_t longest_exact, int64_t longest) {
+std::optional<LoopFitPair> find_loop(const Frequencies& x, const Frequencies& y, double rate, double tolerance,
+                                     int64_t shortest, int64_t longest_exact, int64_t longest) {
     expect(shortest > 0, "bad loop");
     const auto fit = fit_loop({x, y}, {rate, tolerance, shortest, longest_exact, longest, loop_granule});
     if (!fit) return {};
-    return LoopFit{fit->samples, {fit->detuning[0], fit->detuning[1]}};
+    return LoopFitPair{fit->samples, {fit->detuning[0], fit->detuning[1]}};
 }
 
-// Of each tone that is held at the end, and the largest anywhere in the program.
+// Returns the detuning of each tone of the final hold, and the largest detuning anywhere in the program, in Hz.
 std::pair<std::array<Frequencies, 2>, double> detuning(const ProgramHandle& program) {
-    std::array<Frequencies, 2> held;
+    std::array<Frequencies, 2> of_hold;
     double largest = 0;
-    for (size_t index = 0; index <= program->segments.size(); index++)
-        for (int a = 0; a < 2; a++) {
-            const Tones& t = (index < program->segments.size() ? program->segments[index] : program->last).axis[a];
-            held[a].assign(t.row(Tones::detuning), t.row(Tones::detuning) + t.count);
-            for (const double moved : held[a]) largest = std::max(largest, std::abs(moved));
+    for (int a = 0; a < 2; a++) {
+        const SegmentAxis& held = program->final_hold.axis[a];
+        of_hold[a].assign(held.row(SegmentAxis::detuning), held.row(SegmentAxis::detuning) + held.count);
+        for (const double shift : of_hold[a]) largest = std::max(largest, std::abs(shift));
+        for (const Segment& segment : program->segments) {
+            const double* shifts = segment.axis[a].row(SegmentAxis::detuning);
+            for (int i = 0; i < segment.axis[a].count; i++) largest = std::max(largest, std::abs(shifts[i]));
         }
-    return {held, largest};
+    }
+    return {of_hold, largest};
 }
 
 template <auto Member>
-std::vector<double> axis_row(const ToneState& sounding, size_t a) {
+std::vector<double> copy_axis_row(const ToneState& state, size_t a) {
     expect(a < 2, "no such axis");
-    const AxisState& axis_state = sounding.axis[a];
+    const AxisState& axis_state = state.axis[a];
     return {axis_state.*Member, axis_state.*Member + axis_state.count};
 }
 
@@ -231,41 +239,42 @@ void bind_checks(nb::module_& m) {
         .def_ro("u", &Refusal::u)
         .def_ro("value", &Refusal::value)
         .def_prop_ro("frequencies", [](const Refusal& r) { return std::pair(r.frequency[0], r.frequency[1]); });
-    const auto verdict = [](const ProgramHandle& program, const ModelHandle* model, std::array<double, 3> limits,
-                            size_t first) {
-        const Verdict found = check(*program, first, share(model).get(), {limits[0], limits[1], limits[2]});
-        return std::pair(found.refusal, found.may_clip);
+    const auto run_check = [](const ProgramHandle& program, const ModelHandle* model, std::array<double, 3> limits,
+                              size_t first) {
+        const CheckResult result =
+            check_program(*program, first, share(model).get(), {limits[0], limits[1], limits[2]});
+        return std::pair(result.refusal, result.may_clip);
     };
     const auto uses_model = [](const ProgramHandle& program, size_t first) {
-        const auto modelled = [](const Segment& segment) { return !(segment.flags & Segment::raw); };
+        const auto needs_model = [](const Segment& segment) { return !(segment.flags & Segment::raw); };
         const auto& segments = program->segments;
-        return modelled(program->last) ||
-               std::any_of(segments.begin() + std::min(first, segments.size()), segments.end(), modelled);
+        return needs_model(program->final_hold) ||
+               std::any_of(segments.begin() + std::min(first, segments.size()), segments.end(), needs_model);
     };
     const auto waits = [](const ProgramHandle& program) {
-        return std::any_of(program->segments.begin(), program->segments.end(), std::mem_fn(&Segment::waits));
+        return std::any_of(program->segments.begin(), program->segments.end(), std::mem_fn(&Segment::is_trigger_wait));
     };
     nb::class_<ProgramHandle>(m, "Program")
-        .def("check", verdict, "model"_a.none(), "limits"_a, "first"_a = 0)
+        .def("check", run_check, "model"_a.none(), "limits"_a, "first"_a = 0)
         .def("uses_model", uses_model)
         .def("detuning", detuning)
         .def_prop_ro("waits", waits);
 }
 
 void bind_phases(nb::module_& m) {
-    nb::class_<AxisEntry>(m, "Entry")
-        .def_ro("source", &AxisEntry::source)
-        .def_ro("kept", &AxisEntry::kept)
-        .def_ro("phase", &AxisEntry::phase)
-        .def_ro("steering", &AxisEntry::steering)
-        .def_ro("steering_samples", &AxisEntry::steering_samples);
+    nb::class_<EntryLists>(m, "Entry")
+        .def_ro("source", &EntryLists::source)
+        .def_ro("kept", &EntryLists::kept)
+        .def_ro("phase", &EntryLists::phase)
+        .def_ro("steering", &EntryLists::steering)
+        .def_ro("steering_samples", &EntryLists::steering_samples);
     nb::class_<ToneState>(m, "ToneState")
         .def(nb::init<>())
         .def_ro("raw", &ToneState::raw)
-        .def("frequency", axis_row<&AxisState::frequency>)
-        .def("level", axis_row<&AxisState::level>)
-        .def("after", after, "program"_a, "samples"_a = nb::none())
-        .def("phase", axis_row<&AxisState::phase>)
+        .def("frequency", copy_axis_row<&AxisState::frequency>)
+        .def("level", copy_axis_row<&AxisState::level>)
+        .def("after", state_after, "program"_a, "samples"_a = nb::none())
+        .def("phase", copy_axis_row<&AxisState::phase>)
         .def("hold_steering_samples", hold_steering_samples)
         .def("entries", entries)
         .def("keeps_phase_relation", keeps_phase_relation);
@@ -278,10 +287,10 @@ void bind_programs(nb::module_& m) {
     nb::class_<ModelHandle>(m, "Model");
     bind_checks(m);
     bind_phases(m);
-    m.def("model", model_from);
-    m.def("program", program_from, "rate"_a, "model"_a.none(), "durations"_a, "layout"_a, "frequency"_a, "level"_a,
+    m.def("model", make_model_handle);
+    m.def("program", make_program, "rate"_a, "model"_a.none(), "durations"_a, "layout"_a, "frequency"_a, "level"_a,
           "phase"_a.none(), "detuning"_a.none(), "tolerance"_a, "steers_hold"_a);
-    m.def("fit_loop", loop_for, "x"_a, "y"_a, "rate"_a, "tolerance"_a, "shortest"_a, "longest_exact"_a, "longest"_a);
+    m.def("fit_loop", find_loop, "x"_a, "y"_a, "rate"_a, "tolerance"_a, "shortest"_a, "longest_exact"_a, "longest"_a);
 }
 
 }  // namespace aod

@@ -1,5 +1,7 @@
-// Averaged over the carrier, an axis's power is sum(P_i) + sum over pairs of 2 sqrt(P_i P_j) cos(phase difference).
-// The guard acts when, over some window, its energy passes the limit's by more than the allowance.
+// Averaged over the carrier, an axis's power is sum(P_i) plus 2 sqrt(P_i P_j) cos(phase_i - phase_j) for each pair of
+// tones, where P is a power fraction. The guard acts if, in some window of time, the energy exceeds what the limit
+// permits by more than the allowance. The mean of a pair's cosine over a window is a sinc function of the window's
+// length, so this check adds up the main lobes and side lobes of those functions for windows of growing length.
 #include "beats.hpp"
 
 #include <algorithm>
@@ -9,92 +11,105 @@
 #include <numeric>
 
 #include "guard.hpp"
+#include "inverse_model.hpp"
 
 namespace aod {
 namespace {
 
 using std::numbers::pi;
 
-constexpr double usable_allowance = 0.8 * power_allowance;  // the rest covers what the estimate and the guard round
-constexpr double saturated_power = 2;                       // of a square wave at full scale
-constexpr int free_probes = 64;                             // instants at which a changing segment is looked at
-constexpr int rigid_probes = 8;                             // the same, if its tones move as one
-constexpr double longest_window = 1;                        // seconds
-constexpr double window_growth = 1.3;
+// The rest of the allowance covers the errors of this estimate and the guard's rounding.
+constexpr double usable_allowance = 0.8 * power_allowance;
+// No waveform has a larger power fraction than a square wave at full scale.
+constexpr double saturated_power = 2;
+// A changing segment is examined at the ends of this many equal intervals, or of fewer if its tones move rigidly.
+constexpr int general_probes = 64;
+constexpr int rigid_probes = 8;
+constexpr double max_window = 1;       // In seconds.
+constexpr double window_growth = 1.3;  // Each window is longer than the last by this factor.
+// A pair is ignored if it beats at least this many times in the shortest window.
 constexpr double lobes_counted = 3;
+// The sum of many side lobes is taken to be at most this many times the root of the sum of their squares.
 constexpr double side_lobe_sigmas = 1.5;
-// Two tones that cross at r Hz a second add as much over a window T as two that stay this times r T apart.
+// Over a window T, two tones that cross at r Hz per second add as much as two that stay crossing_gap * r * T apart.
 constexpr double crossing_gap = 0.128;
+// A tone lies on a comb if it is within this fraction of the spacing from a tooth.
+constexpr double comb_tolerance = 1e-4;
+// A comb's envelope is sampled at this many points per period for each tooth.
+constexpr int points_per_tooth = 8;
 
-struct Tone {
+struct LitTone {
     int index;
-    double frequency, chirp;  // Hz, and Hz a second
-    double amplitude;         // the root of the power fraction
-    double phase;             // turns
+    double frequency, chirp;  // In Hz, and in Hz per second.
+    double amplitude;         // The square root of the power fraction.
+    double phase;             // The given phase, in turns.
 };
 
-struct Pair {
-    int low, high;
-    double gap, chirp;  // the least distance near this instant, and how fast it changes
-    double power;       // 2 sqrt(P_i P_j)
+// Two tones that beat. Windows are in seconds.
+struct TonePair {
+    int low, high;      // Their places in the list of lit tones.
+    double gap, chirp;  // Their smallest distance near this instant in Hz, and its rate of change in Hz per second.
+    double power;       // The amplitude of their beat, 2 sqrt(P_i P_j).
 
-    double half_turns(double window) const { return window * std::max(gap, crossing_gap * chirp * window); }
+    // Returns the number of beats in a window.
+    double beats_in(double window) const { return window * std::max(gap, crossing_gap * chirp * window); }
 
-    // What it adds to the mean power over a window, if it is in phase at the window's middle.
+    // Returns what the pair adds to the mean power over a window, if it is in phase at the window's middle.
     double main_lobe(double window) const {
-        const double x = pi * half_turns(window);
+        const double x = pi * beats_in(window);
         if (x >= pi) return 0;
         return x > 0 ? power * std::sin(x) / x : power;
     }
 
-    // The most that it can add beyond that, with other phases or a window that is a little different.
+    // Returns the most that it can add beyond that, with other phases or with a slightly different window.
     double side_lobe(double window) const {
-        const double x = pi * half_turns(window);
+        const double x = pi * beats_in(window);
         return x > pi / 2 ? power / x - main_lobe(window) : 0;
     }
 };
 
-// Many pairs can be in phase at one instant, but their side lobes add up only as noise does.
+// What all the pairs add to the mean power over a window. Many pairs can be in phase at one instant, so their main
+// lobes add in full, but their side lobes add only as noise does.
 struct Lobes {
     double main = 0;
     double side = 0;
 
-    Lobes(const std::vector<Pair>& pairs, double window) {
+    Lobes(const std::vector<TonePair>& pairs, double window) {
         double squares = 0;
-        for (const Pair& pair : pairs) {
-            const double beyond = pair.side_lobe(window);
+        for (const TonePair& pair : pairs) {
+            const double side_lobe = pair.side_lobe(window);
             main += pair.main_lobe(window);
-            side += beyond;
-            squares += beyond * beyond;
+            side += side_lobe;
+            squares += side_lobe * side_lobe;
         }
         side = std::min(side, side_lobe_sigmas * std::sqrt(squares));
     }
 };
 
-// The lit tones at u, in order of frequency.
-std::vector<Tone> tones_at(const Segment& segment, int a, const Model* model, double u, double seconds) {
-    const Tones& t = segment.axis[a];
+// Returns the tones of an axis that are lit at u, in order of frequency. The segment lasts for `seconds`.
+std::vector<LitTone> lit_tones_at(const Segment& segment, int a, const Model* model, double u, double seconds) {
+    const SegmentAxis& axis = segment.axis[a];
     double power[2][max_tones];
-    if (model) invert(*model, segment, u, {power[0], power[1]});
-    std::vector<Tone> tones;
-    for (int i = 0; i < t.count; i++) {
-        const double own = model ? power[a][i] : t.level_at(i, u);
-        if (own > 0)
-            tones.push_back(
-                {i, t.frequency_at(i, u), t.slope_at(i, u) / seconds, std::sqrt(own), t.row(Tones::given_phase)[i]});
+    if (model) invert_model(*model, segment, u, {power[0], power[1]});
+    std::vector<LitTone> tones;
+    for (int i = 0; i < axis.count; i++) {
+        const double tone_power = model ? power[a][i] : axis.level_at(i, u);
+        if (tone_power > 0)
+            tones.push_back({i, axis.frequency_at(i, u), axis.slope_at(i, u) / seconds, std::sqrt(tone_power),
+                             axis.row(SegmentAxis::given_phase)[i]});
     }
-    std::sort(tones.begin(), tones.end(), [](const Tone& p, const Tone& q) { return p.frequency < q.frequency; });
+    std::sort(tones.begin(), tones.end(), [](const LitTone& p, const LitTone& q) { return p.frequency < q.frequency; });
     return tones;
 }
 
-// The pairs that come within `reach` Hz of each other within `seconds` of this instant.
-std::vector<Pair> close_pairs(const std::vector<Tone>& tones, double reach, double seconds) {
-    const auto slower = [](const Tone& p, const Tone& q) { return p.chirp < q.chirp; };
-    const auto [slowest, fastest] = std::minmax_element(tones.begin(), tones.end(), slower);
-    const double farthest = reach + (fastest->chirp - slowest->chirp) * seconds;
-    std::vector<Pair> pairs;
+// Returns the pairs that come within `reach` Hz of each other within `seconds` of this instant.
+std::vector<TonePair> find_close_pairs(const std::vector<LitTone>& tones, double reach, double seconds) {
+    const auto has_lower_chirp = [](const LitTone& p, const LitTone& q) { return p.chirp < q.chirp; };
+    const auto [slowest, fastest] = std::minmax_element(tones.begin(), tones.end(), has_lower_chirp);
+    const double search_range = reach + (fastest->chirp - slowest->chirp) * seconds;
+    std::vector<TonePair> pairs;
     for (size_t i = 0; i < tones.size(); i++)
-        for (size_t j = i + 1; j < tones.size() && tones[j].frequency - tones[i].frequency < farthest; j++) {
+        for (size_t j = i + 1; j < tones.size() && tones[j].frequency - tones[i].frequency < search_range; j++) {
             const double chirp = std::abs(tones[j].chirp - tones[i].chirp);
             const double gap = std::max(0., tones[j].frequency - tones[i].frequency - chirp * seconds);
             if (gap < reach) pairs.push_back({int(i), int(j), gap, chirp, 2 * tones[i].amplitude * tones[j].amplitude});
@@ -102,21 +117,22 @@ std::vector<Pair> close_pairs(const std::vector<Tone>& tones, double reach, doub
     return pairs;
 }
 
-// An even comb keeps the envelope that its phases give it, so it need not be judged by the worst phases.
-// Follows the guard's credit through two periods.
-bool comb_is_within(const std::vector<Tone>& tones, double limit) {
+// Returns whether the tones form an evenly spaced comb that stays within the limit with its given phases. Such a comb
+// keeps the envelope that its phases give it, so it need not be judged by the worst phases. The function follows the
+// guard's credit through two periods of that envelope.
+bool is_comb_within_limit(const std::vector<LitTone>& tones, double limit) {
     double step = INFINITY;
     for (size_t i = 1; i < tones.size(); i++) step = std::min(step, tones[i].frequency - tones[i - 1].frequency);
-    const double places = (tones.back().frequency - tones[0].frequency) / step;
-    const bool dense = places < 2. * double(tones.size());
-    const auto on_comb = [&](const Tone& t) {
-        return std::abs(wrapped((t.frequency - tones[0].frequency) / step)) < 1e-4;
+    const double steps_across = (tones.back().frequency - tones[0].frequency) / step;
+    const bool dense = steps_across < 2. * double(tones.size());
+    const auto on_comb = [&](const LitTone& tone) {
+        return std::abs(wrap_turns((tone.frequency - tones[0].frequency) / step)) < comb_tolerance;
     };
     if (!dense || !std::all_of(tones.begin(), tones.end(), on_comb)) return false;
 
-    const int points = 8 * (int(places) + 1);
+    const int points = points_per_tooth * (int(steps_across) + 1);
     std::vector<std::complex<double>> envelope(points);
-    for (const Tone& tone : tones) {
+    for (const LitTone& tone : tones) {
         const auto rotation = std::polar(1., 2 * pi * (tone.frequency - tones[0].frequency) / step / points);
         auto value = std::polar(tone.amplitude, 2 * pi * tone.phase);
         for (auto& point : envelope) {
@@ -124,40 +140,45 @@ bool comb_is_within(const std::vector<Tone>& tones, double limit) {
             value *= rotation;
         }
     }
-    double debt = 0;
+    double used_credit = 0;
     for (int k = 0; k < 2 * points; k++) {
         const double power = std::min(saturated_power, std::norm(envelope[k % points]));
-        debt = std::max(0., debt + (power - limit) / (step * points));
-        if (debt > limit * usable_allowance) return false;
+        used_credit = std::max(0., used_credit + (power - limit) / (step * points));
+        if (used_credit > limit * usable_allowance) return false;
     }
     return true;
 }
 
-// `near` is the seconds to either side that this instant stands for, and `longest` the longest window.
-std::optional<Refusal> beat_among(const std::vector<Tone>& tones, double limit, double near, double longest) {
+// Returns a refusal, without its axis and instant, if the tones could overdraw the guard's credit in some window. The
+// instant stands for `neighbourhood` seconds on either side, and `longest` is the longest window, in seconds.
+std::optional<Refusal> find_beat_at_instant(const std::vector<LitTone>& tones, double limit, double neighbourhood,
+                                            double longest) {
     double mean = 0;
     double amplitude = 0;
-    for (const Tone& tone : tones) {
+    for (const LitTone& tone : tones) {
         mean += tone.amplitude * tone.amplitude;
         amplitude += tone.amplitude;
     }
     const double peak = std::min(saturated_power, amplitude * amplitude);
     if (tones.size() < 2 || peak <= limit) return {};
+    // In a shorter window than this, even the peak power cannot use up the allowance.
     const double shortest = limit * usable_allowance / (peak - limit);
-    const std::vector<Pair> pairs = close_pairs(tones, lobes_counted / shortest, near);
+    const std::vector<TonePair> pairs = find_close_pairs(tones, lobes_counted / shortest, neighbourhood);
     for (double window = shortest; window < longest * window_growth; window *= window_growth) {
         const double seconds = std::min(window, longest);
         const Lobes lobes(pairs, seconds);
         const double power = std::min(mean + lobes.main + lobes.side, peak);
-        const bool within = (power - limit) * seconds <= limit * usable_allowance;
-        if (within && lobes.main == 0) break;  // longer windows only average more
-        if (within) continue;
-        if (comb_is_within(tones, limit)) return {};
-        const auto adds = [&](const Pair& pair) { return pair.main_lobe(seconds) + pair.side_lobe(seconds); };
-        const auto weaker = [&](const Pair& p, const Pair& q) { return adds(p) < adds(q); };
-        const Pair& worst = *std::max_element(pairs.begin(), pairs.end(), weaker);
-        const Tone& low = tones[worst.low];
-        const Tone& high = tones[worst.high];
+        const bool is_within_limit = (power - limit) * seconds <= limit * usable_allowance;
+        if (is_within_limit && lobes.main == 0) break;  // Longer windows only average more.
+        if (is_within_limit) continue;
+        if (is_comb_within_limit(tones, limit)) return {};
+        const auto contribution = [&](const TonePair& pair) {
+            return pair.main_lobe(seconds) + pair.side_lobe(seconds);
+        };
+        const auto weaker = [&](const TonePair& p, const TonePair& q) { return contribution(p) < contribution(q); };
+        const TonePair& worst = *std::max_element(pairs.begin(), pairs.end(), weaker);
+        const LitTone& low = tones[worst.low];
+        const LitTone& high = tones[worst.high];
         return Refusal{Refusal::Kind::beat, 0, low.index, 0, power, high.index, 0, {low.frequency, high.frequency}};
     }
     return {};
@@ -167,16 +188,18 @@ std::optional<Refusal> beat_among(const std::vector<Tone>& tones, double limit, 
 
 std::optional<Refusal> find_slow_beat(const Segment& segment, int a, const Model* model, double power_limit,
                                       double rate, BeatBounds bounds) {
-    // By Hilbert's inequality, no window's energy passes that of the mean power by more than sum(P) / gap.
-    if (bounds.most_power <= bounds.least_gap * power_limit * usable_allowance) return {};
+    // By Hilbert's inequality, the energy in any window exceeds that of the mean power by at most sum(P) / gap.
+    if (bounds.max_power <= bounds.min_gap * power_limit * usable_allowance) return {};
     const double seconds = double(segment.samples) / rate;
-    // What stands still may go on in the next segment or lap.
-    const bool still = segment.still();
-    const int probes = segment.axis[a].keeps_shape ? rigid_probes : free_probes;
-    for (int probe = 0; probe <= (still ? 0 : probes); probe++) {
+    const bool is_still = segment.is_still();
+    const int probes = segment.axis[a].moves_rigidly ? rigid_probes : general_probes;
+    const int last_probe = is_still ? 0 : probes;
+    // Still tones may go on in the next segment or lap, so their windows are not limited to this segment.
+    const double longest_window = is_still ? max_window : seconds;
+    for (int probe = 0; probe <= last_probe; probe++) {
         const double u = double(probe) / probes;
-        const auto tones = tones_at(segment, a, model, u, seconds);
-        auto refusal = beat_among(tones, power_limit, 0.5 * seconds / probes, still ? longest_window : seconds);
+        const auto tones = lit_tones_at(segment, a, model, u, seconds);
+        auto refusal = find_beat_at_instant(tones, power_limit, 0.5 * seconds / probes, longest_window);
         if (!refusal) continue;
         refusal->axis = a;
         refusal->u = u;

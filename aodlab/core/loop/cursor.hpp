@@ -1,38 +1,50 @@
-// Where the output is within a segment, and every tone's phase there.
+// Keeps track of the position of the output within a segment, and of every tone's phase there. The stream moves a
+// Cursor as it plays. Offline rendering and predictions move one in the same way with a ProgramIterator.
 #pragma once
 
 #include "phases.hpp"
 
 namespace aod {
 
+// A position in a segment, with the phases at which the tones entered that segment. Later phases are computed from the
+// segment's start, so rounding errors do not accumulate from block to block. A new cursor is in silence.
 class Cursor {
 public:
     explicit Cursor(double rate);
 
-    // Starts `next` on the coming sample. The segment that it follows must still exist.
+    // Starts `next` on the coming sample, continuing from the present state. The present segment must still exist.
+    // join() explains `later_lap`.
     void enter(const Segment& next, bool later_lap = false);
+    // Starts `next` on the coming sample, as if it followed the state `before`.
     void enter_after(const ToneState& before, const Segment& next, bool later_lap = false);
-    void silence() { enter(silence_); }
-    void move(int64_t samples) { position_ += samples; }
+    void enter_silence() { enter(silence_); }
+    void advance(int64_t samples) { position_ += samples; }
 
-    // In a still segment, steers to the phases that suit it, if the tones do not have them. True if it does steer.
+    // Starts to steer the tones of a still segment to its given phases, or to Narahashi phases if none are given and
+    // the tones lie on a lattice. Returns false if it does not: the tones have those phases, there are none to steer
+    // to, or they have been steered in this segment before.
     bool steer_to_best_phases();
 
     const Segment& segment() const { return *segment_; }
-    const ToneState& before() const { return before_; }  // what the segment followed
+    // Returns the state from which the segment was entered.
+    const ToneState& before() const { return before_; }
     const Entry& entry(int a) const { return entry_[a]; }
     double rate() const { return rate_; }
+    // Returns the number of samples since the segment's start.
     int64_t position() const { return position_; }
-    int64_t remaining() const { return segment_->samples - position_; }  // not positive in a trigger wait
-    uint64_t changes() const { return changes_; }                        // counts entries and changes of course
+    // Returns the number of samples to the segment's end. It goes negative while a trigger wait outlasts its duration.
+    int64_t remaining() const { return segment_->samples - position_; }
+    // Returns a number that grows whenever a segment is entered or steering starts. Caches use it to see a change.
+    uint64_t revision() const { return revision_; }
 
+    // These are in samples, and the start is a position in the segment.
     int64_t steering_start() const { return steering_start_; }
     int64_t steering_length() const { return steering_length_; }
-    int64_t steering_left() const;
+    int64_t steering_remaining() const;
 
-    // Both look `ahead` samples on, within the segment.
-    void phases(int a, double* turns, int64_t ahead = 0) const;
-    void sound(ToneState& sounding, int64_t ahead = 0) const;
+    // These write one axis's phases, or the whole tone state, as they will be `ahead` samples later in this segment.
+    void compute_phases(int a, double* turns, int64_t ahead = 0) const;
+    void compute_state(ToneState& state, int64_t ahead = 0) const;
 
 private:
     const double rate_;
@@ -41,17 +53,21 @@ private:
     int64_t position_ = 0;
     int64_t steering_start_ = 0;
     int64_t steering_length_ = 0;
-    uint64_t changes_ = 0;
+    uint64_t revision_ = 0;
     ToneState before_;
     Entry entry_[2];
 };
 
-// Takes a cursor through a program, and on into its hold. A trigger wait lasts for its duration.
-class Walk {
+// Moves a cursor once through a program and on into its final hold. A trigger wait lasts only for its duration.
+class ProgramIterator {
 public:
-    Walk(Cursor& cursor, const Program& program, const ToneState& before);
+    // Puts the cursor at the program's start, as if the program followed the state `before`.
+    ProgramIterator(Cursor& cursor, const Program& program, const ToneState& before);
 
-    int64_t available(int64_t wanted);  // how many of the coming samples lie in one segment
+    // Enters the next segment if the cursor is at the end of the present one.
+    void enter_next_if_due();
+    // Does the same, and then returns how many of the `wanted` coming samples lie in the cursor's segment.
+    int64_t next_span(int64_t wanted);
     void skip(int64_t samples);
     void skip_to_hold();
 

@@ -1,91 +1,102 @@
-// The real-time loop: one thread that fills the card's blocks. It never takes the GIL, and does not allocate, lock,
-// log or free.
+// The streaming loop, which runs on a thread of its own and fills the card's blocks in real time. So that nothing can
+// delay it, it never takes Python's global interpreter lock (GIL), and it does not allocate, lock, log or free.
+//
+// For each block, the Card provides the memory and the Schedule moves the Cursor to the segment that is due. The
+// samples come from the PeriodCache if it has them, and otherwise from the Synthesiser by way of the BatchBuilder. The
+// PowerGuard checks them, and the block is committed to the card.
 #pragma once
 
 #include "../cards/card.hpp"
+#include "batch_builder.hpp"
 #include "guard.hpp"
-#include "hold_copy.hpp"
-#include "playhead.hpp"
+#include "period_cache.hpp"
 #include "schedule.hpp"
 
 namespace aod {
 
-// What the loop tells its caller, and the two switches that go the other way.
+// The statistics that the loop reports to the caller, and two flags that the caller sets for the loop.
 struct Counters {
-    std::atomic<int64_t> samples{0};  // handed to the card
-    std::atomic<int64_t> played{0};   // out of the card
+    static constexpr int history = 1 << 16;  // The number of blocks whose times are kept.
+
+    std::atomic<int64_t> samples{0};  // The samples that have been handed to the card.
+    std::atomic<int64_t> played{0};   // The samples that have left the card.
     std::atomic<int64_t> blocks{0};
     std::atomic<int64_t> segments{0};
     std::atomic<int64_t> underruns{0};
     std::atomic<int64_t> restarts{0};
-    std::atomic<int64_t> clipped{0};
-    std::atomic<int64_t> capped{0};
-    std::atomic<double> load{0};
-    std::atomic<double> latency{0};
-    std::atomic<double> power[2] = {};
-    std::atomic<bool> waiting{false};
-    static constexpr int history = 1 << 16;
-    std::atomic<float> block_time[history] = {};  // seconds, for the latest blocks
+    std::atomic<int64_t> clipped{0};    // The values that clipped.
+    std::atomic<int64_t> capped{0};     // The blocks that the power guard attenuated.
+    std::atomic<double> load{0};        // A moving average of the time to make a block, divided by its duration.
+    std::atomic<double> latency{0};     // The seconds from the latest request to the output of its first sample.
+    std::atomic<double> power[2] = {};  // Each axis's mean power fraction in the latest block.
+    std::atomic<bool> waiting{false};   // The output is waiting for a trigger.
+    std::atomic<float> block_time[history] = {};  // The seconds that it took to make block n are at n % history.
 
-    std::atomic<bool> marker{false};
-    std::atomic<bool> closing{false};
+    // The caller sets these.
+    std::atomic<bool> marker{false};   // The level that the marker output should have.
+    std::atomic<bool> closing{false};  // The loop should end.
 };
 
-class Loop {
+// The streaming thread's side of a stream. Stream is the caller's side.
+class StreamLoop {
 public:
-    static constexpr size_t max_recordings = 16;
+    static constexpr size_t max_recordings = 16;  // This many recordings can be under way at once.
+
     struct Options {
-        double power_limit;
-        bool restart;  // after an underrun
+        double power_limit;  // As a power fraction.
+        bool restart;        // After an underrun, the loop restarts the card instead of ending.
     };
 
-    Loop(Card& card, Synthesiser& synthesiser, const Model* model, Options options, Exchange& exchange,
-         Counters& counters);
+    StreamLoop(Card& card, Synthesiser& synthesiser, const Model* model, Options options, SharedState& shared,
+               Counters& counters);
 
-    void run();  // until it is closed; throws for a fault
+    // Starts the card and fills its blocks until Counters::closing is set. Throws if a fault ends the stream.
+    void run();
 
 private:
-    Demand demand() const;
-    void turn();
+    Demand current_demand() const;
+    void iterate();
     void fill(int16_t* block, const Demand& demand);
-    int blocks_in_run(const Demand& demand);
+    int count_blocks_to_fill(const Demand& demand);
     Card::Status commit();
-    void obey_controls();
-    void follow_new_request();
-    void follow_schedule(int16_t* block, int sample);
+    void process_controls();
+    void on_request_started();
+    void advance_schedule(int16_t* block, int sample);
     void render(int16_t* block);
-    void guard_up_to(int16_t* block, int sample, const SampleStats& levels);
-    void count_block(double seconds);
+    void guard_up_to(int16_t* block, int sample, const SampleStats& stats);
+    void update_counters(double seconds);
     void report_delivery(int64_t played);
-    void recover();
+    void recover_from_underrun();
     void start_recording(Request* request);
     void record(const int16_t* block);
     void release(Request* request);
 
     Card& card_;
     Synthesiser& synthesiser_;
-    Exchange& exchange_;
+    SharedState& shared_;
     Counters& counters_;
     const bool restart_;
     Cursor cursor_;
-    Playhead head_;
+    BatchBuilder builder_;
     Schedule schedule_;
     PowerGuard guard_;
-    HoldCopy hold_copy_;
+    PeriodCache period_cache_;
 
-    // Each of these counts as a holder of its request.
-    Request* sounding_ = nullptr;
-    Request* calibration_ = nullptr;
-    Request* first_begun_ = nullptr;  // in this block
+    // Each of these pointers is counted in its request's ref_count.
+    Request* current_ = nullptr;        // The request that is playing or being held.
+    Request* calibration_ = nullptr;    // The request that owns the model in use.
+    Request* first_started_ = nullptr;  // The first request that began in this block.
     Request* recordings_[max_recordings] = {};
 
-    int blocks_ = 1;   // that are being filled as one
-    int size_ = 0;     // their samples
-    int guarded_ = 0;  // samples of this block
-    bool block_capped_ = false;
-    bool block_ends_clipping_ = false;
-    bool marked_ = false;
-    double cost_ = 0;  // seconds that the last block took
+    // The loop may fill several adjacent blocks of the card as if they were one.
+    int fill_blocks_ = 1;                  // The number of blocks that are being filled.
+    int fill_samples_ = 0;                 // Their total length.
+    int guarded_samples_ = 0;              // How many of those samples the power guard has checked.
+    bool block_capped_ = false;            // The guard has attenuated some of them.
+    bool latest_samples_clipped_ = false;  // There was clipping in the samples that the guard checked last.
+
+    bool marker_high_ = false;  // The level to which the card's marker output was last set.
+    double block_cost_ = 0;     // The seconds that it took to make the last block.
 };
 
 }  // namespace aod

@@ -1,6 +1,8 @@
-// The inverse efficiency model, tone by tone, and the layout of a tone table.
-// F is a float on the GPU, a vector of floats in the CPU kernels and a double in the checks.
-// NVRTC compiles this file too, so it includes nothing.
+// The parts of the inverse efficiency model that the checks, the CPU kernels and the GPU kernel share, and the layout
+// of the tone tables that the kernels read. docs/model.md has the model's equations.
+//
+// The template parameter F is a float on the GPU, a vector of floats in the CPU kernels, and a double in the checks.
+// NVRTC, which compiles the GPU kernel at run time, reads this file too, so it must not include any other.
 #pragma once
 
 #ifdef __CUDACC__
@@ -11,45 +13,49 @@
 
 namespace aod {
 
-constexpr int max_tones = 1024;
-constexpr int max_terms = 6;
-constexpr int max_cells = 8192;
-constexpr int max_spans = 512;  // in one batch
-constexpr float full_scale = 32767.f;
-constexpr float tiny = 1e-30f;  // keeps 0 / 0 out of a silent axis
+constexpr int max_tones = 1024;        // On one axis.
+constexpr int max_terms = 6;           // In a polynomial, which is therefore at most a quintic.
+constexpr int max_cells = 8192;        // In one axis's calibration tables.
+constexpr int max_spans = 512;         // In one batch.
+constexpr float full_scale = 32767.f;  // In LSB, the steps of the card's output.
+constexpr float tiny = 1e-30f;         // It is added to denominators, so that a silent axis does not give 0 / 0.
 
-// A tone table has one column a tone, and these rows. The series are in samples since the table's origin.
-constexpr int phase_row = 0;              // turns at the origin
-constexpr int frequency_row = 1;          // turns a sample
-constexpr int level_row = 1 + max_terms;  // efficiency, or power fraction in a raw piece
+// A tone table has a column for each tone. One row holds the phase, max_terms rows hold the coefficients of the
+// frequency, and as many hold those of the level. The polynomials' variable is the samples since the table's origin.
+constexpr int phase_row = 0;              // In turns, at the origin.
+constexpr int frequency_row = 1;          // In turns per sample.
+constexpr int level_row = 1 + max_terms;  // As an efficiency, or in a raw span as a power fraction.
 constexpr int table_rows = 1 + 2 * max_terms;
 
+// The place and size of one axis's tone table in a batch's arena. The columns from `tones` to `stride` are silent.
 struct ToneTable {
-    int offset, stride;  // in doubles, within the batch's arena; columns beyond `tones` are silent
+    int offset, stride;  // The table's start, and the length of a row, in doubles.
     int tones, frequency_terms, level_terms;
 };
 
 // The part of one segment that falls in one block.
 struct Span {
-    double age;        // samples from the tables' origin to the piece's first sample
-    int first, count;  // samples, within the block
-    int raw;
+    double age;        // The number of samples from the tables' origin to the span's first sample.
+    int first, count;  // The span's first sample within the block, and its length.
+    int raw;           // It is not zero if the levels are power fractions, so that the model is bypassed.
     ToneTable table[2];
 };
 
-// One interval of the calibration tables.
+// One interval of the calibration tables: alpha and beta at its start, and their changes across it.
 struct alignas(16) Cell {
     float alpha, alpha_step, beta, beta_step;
 };
 
-// Frequencies here are in turns a sample, and position is in units of the band's span.
+// The scalars of a model. A frequency f, in turns per sample, has the *position* (f - low) * per_span, which runs from
+// 0 to 1 across the calibrated band.
 struct ModelConstants {
     double low, per_span;
-    float xi0, xi[2];  // xi as a position
+    float xi0, xi[2];  // The coupling's strength, and its centre on each axis as a position.
     int cells, axes;
 };
 
-// Sums of T, T v^2 and T v^4 over an axis, where T is a tone's target and v its distance from xi.
+// The sums of T, T v^2 and T v^4 over the tones of an axis. T is a tone's target efficiency, and v is the distance of
+// its position from xi.
 template <class F>
 struct Moments {
     F m0, m2, m4;
@@ -62,41 +68,53 @@ struct Moments {
     }
 };
 
-// The cross-axis term, averaged over the other axis with its targets as weights: S / sum(T).
+// The coupling (1 - xi0 u^2 v^2)^2 as a tone at the distance u from xi sees it: averaged over the distances v of the
+// other axis's tones, with their targets as weights. That is the polynomial 1 + c2 u^2 + c4 u^4, which equals
+// S / sum(T) in docs/model.md.
 template <class F>
 struct Coupling {
     F c2, c4;
 
+    // Returns the polynomial for the given moments of the other axis.
     template <class S>
     static AOD_INLINE Coupling from(const Moments<F>& other, S xi0) {
         const F scale = xi0 / (other.m0 + tiny);
         return {-2.f * scale * other.m2, xi0 * scale * other.m4};
     }
+
+    // Returns the coupling of a tone at the distance u from xi.
     template <class V>
     AOD_INLINE V at(V u) const {
         return (c4 * (u * u) + c2) * (u * u) + 1.f;
     }
+
+    // Returns the coupling averaged over this axis's tones as well.
     AOD_INLINE F mean(const Moments<F>& own) const { return (c4 * own.m4 + c2 * own.m2) / (own.m0 + tiny) + 1.f; }
 };
 
-// A tone's load l: the fraction of the AOD's peak that it takes. Its power is beta l / sum(l) times gain^2.
+// Returns a tone's load l, which is the fraction of the AOD's peak efficiency that it takes. The tone's power fraction
+// is beta * l / sum(l) * gain^2, with the gain from saturation_gain().
 template <class F>
 AOD_INLINE F tone_load(F target, F coupling, F alpha) {
     return target / (coupling * alpha);
 }
 
-// gain = (2 / pi) arcsin(sqrt(L)), within 1e-7, held at 1 beyond saturation.
+// Returns gain = (2 / pi) arcsin(sqrt(L)) for the total load L, to within 1e-7. Beyond saturation, where L > 1, it
+// returns 1. `root` is a square root function for the type F.
+//
+// A polynomial gives gain(x) / sqrt(x) for x up to 1/2, and the symmetry gain(L) = 1 - gain(1 - L) gives the rest.
 template <class F, class Root>
 AOD_INLINE F saturation_gain(F load, Root root) {
-    const F zero = F{}, rest = 1.f - load;
-    const F near = load < rest ? load : rest;
-    const F x = near > zero ? near : zero;
-    const F high = ((0.0661483882f * x - 0.0378812611f) * x + 0.0403954533f) * x + 0.024292419f;
-    const F angle = (((high * x + 0.0481220084f) * x + 0.106090641f) * x + 0.636619842f) * root(x);
+    const F zero = F{};
+    const F rest = 1.f - load;
+    const F smaller = load < rest ? load : rest;
+    const F x = smaller > zero ? smaller : zero;
+    const F high_terms = ((0.0661483882f * x - 0.0378812611f) * x + 0.0403954533f) * x + 0.024292419f;
+    const F angle = (((high_terms * x + 0.0481220084f) * x + 0.106090641f) * x + 0.636619842f) * root(x);
     return load < rest ? angle : 1.f - angle;
 }
 
-// Re-expands a power series about `origin`.
+// Replaces the coefficients of a polynomial p(x) by those of p(x + origin), which is known as a Taylor shift.
 template <int Terms, class D>
 AOD_INLINE void shift_series(D (&c)[Terms], double origin) {
 #ifndef __CUDACC__
@@ -106,6 +124,7 @@ AOD_INLINE void shift_series(D (&c)[Terms], double origin) {
         for (int k = Terms - 2; k >= i; k--) c[k] += c[k + 1] * origin;
 }
 
+// Evaluates the polynomial c[0] + c[1] x + c[2] x^2 + ... by Horner's method.
 template <int Terms, class C, class X>
 AOD_INLINE auto horner(const C (&c)[Terms], X x) {
     auto sum = c[Terms - 1] * x + c[Terms - 2];

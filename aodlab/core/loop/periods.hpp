@@ -1,4 +1,6 @@
-// After how many samples still tones repeat: when every one of them has made a whole number of cycles.
+// Finds the number of samples after which still tones repeat, which they do when each has made a whole number of
+// cycles. If there is no such length within the limits, the tones are detuned slightly to make one. Replay mode uses
+// the length for its loops, and stream mode for the PeriodCache.
 #pragma once
 
 #include <optional>
@@ -7,32 +9,36 @@
 
 namespace aod {
 
-constexpr int loop_granule = 32;  // samples; a card's segments are multiples of it
+// The length of a slot in the card's memory must be a multiple of this many samples.
+constexpr int loop_granule = 32;
 
-using Frequencies = std::vector<double>;  // Hz, of one axis's lit tones
+// The frequencies of one axis's lit tones, in Hz.
+using Frequencies = std::vector<double>;
 
+// What fit_loop() may choose. The lengths are in samples.
 struct LoopLimits {
     double rate;
-    double tolerance;  // Hz by which a tone may be moved
+    double tolerance;  // A tone may be detuned by this many Hz.
     int64_t shortest;
-    int64_t longest_exact;  // up to this length, a loop that moves no tone is better than a shorter one
+    int64_t longest_exact;  // Up to this length, a loop without detuning is preferred to a shorter one with it.
     int64_t longest;
-    int granule;
+    int granule;  // A loop without detuning is a multiple of this. One with detuning is a multiple of loop_granule.
 };
 
-struct Fit {
+struct LoopFit {
     int64_t samples;
-    Frequencies detuning[2];  // to be added to each tone
+    Frequencies detuning[2];  // What has to be added to each tone's frequency.
 };
 
-// The shortest loop within the tolerance. Evenly spaced tones stay even, since rounding them one by one would
-// scramble their phases within the loop and so raise the peaks.
-std::optional<Fit> fit_loop(const Frequencies (&tones)[2], const LoopLimits& limits);
+// Returns the shortest loop within the limits, or nothing if there is none. Evenly spaced tones stay evenly spaced if
+// possible, because rounding them one by one would scramble their phases within the loop and raise the crest factor.
+std::optional<LoopFit> fit_loop(const Frequencies (&tones)[2], const LoopLimits& limits);
 
-// The most samples of a hold that the stream keeps, to copy from.
-int64_t longest_period(double rate);
+// Returns the length of the longest period that the PeriodCache stores, in samples.
+int64_t max_cached_samples(double rate);
 
-// Finds the period of a still segment that is long enough to gain by being copied, and detunes it if that takes it.
+// Sets the period of a still segment that is long enough to gain from caching. It detunes the tones by up to
+// `tolerance` Hz if necessary. Any other segment is left as it is.
 void find_period(Segment& segment, double rate, double tolerance);
 
 }  // namespace aod

@@ -9,22 +9,34 @@
 namespace aod {
 namespace {
 
-constexpr double turn = 2 * std::numbers::pi;
-constexpr double label_rounding = 1e-9;  // turns
-constexpr double good_fit = 3e-3;        // turns: about a degree
+constexpr double radians_per_turn = 2 * std::numbers::pi;
+constexpr double phase_rounding = 1e-9;       // Phases that differ by fewer turns than this are equal.
+constexpr double alignment_tolerance = 3e-3;  // A tone fits a phase relation within this many turns, about a degree.
+constexpr double min_resultant = 1e-6;        // Unit vectors whose sum is shorter than this have no mean direction.
 constexpr int no_match = -1;
 
 bool same_frequency(double a, double b) { return std::abs(a - b) <= same_frequency_tolerance; }
 
+// Writes whether each tone of an axis makes any sound at the segment's start.
 void find_lit(const Segment& segment, int a, bool* lit) {
-    const Tones(&axis)[2] = segment.axis;
+    const SegmentAxis(&axis)[2] = segment.axis;
     const bool raw = segment.flags & Segment::raw;
-    const bool dark = silenced(raw, {axis[0].level(0), axis[1].level(0)}, {axis[0].count, axis[1].count});
+    const bool dark = is_silenced(raw, {axis[0].level(0), axis[1].level(0)}, {axis[0].count, axis[1].count});
     for (int i = 0; i < axis[a].count; i++) lit[i] = !dark && axis[a].level(0)[i] > 0;
 }
 
-// For each tone of `next`, the earlier tone at its frequency. Among twins, lit tones pair up first.
-void match(const AxisState& before, const Tones& next, const bool* lit, int* earlier) {
+// Writes the start frequencies of an axis's lit tones in ascending order, and returns the end of what it wrote.
+double* list_lit_frequencies(const Segment& segment, int a, double* frequencies) {
+    bool lit[max_tones];
+    find_lit(segment, a, lit);
+    for (const int i : segment.axis[a].order)
+        if (lit[i]) *frequencies++ = segment.axis[a].frequency(0)[i];
+    return frequencies;
+}
+
+// Writes, for each tone of `next`, the index of the earlier tone at its frequency, or no_match. Where several tones
+// have the same frequency, lit tones are paired first.
+void match_by_frequency(const AxisState& before, const SegmentAxis& next, const bool* lit, int* earlier) {
     const double* start = next.frequency(0);
     const bool in_place =
         before.count == next.count && std::equal(start, start + next.count, before.frequency, same_frequency);
@@ -37,119 +49,129 @@ void match(const AxisState& before, const Tones& next, const bool* lit, int* ear
         for (int old = 0; old < before.count; old++) {
             if (taken[old] || (only_lit && !before.lit(old))) continue;
             const double frequency = before.frequency[old];
-            auto at =
+            auto candidate =
                 std::lower_bound(next.order.begin(), next.order.end(), frequency - same_frequency_tolerance, below);
-            for (; at != next.order.end() && !taken[old] && same_frequency(start[*at], frequency); ++at) {
-                taken[old] = earlier[*at] == no_match && (lit[*at] || !only_lit);
-                if (taken[old]) earlier[*at] = old;
+            for (; candidate != next.order.end() && !taken[old] && same_frequency(start[*candidate], frequency);
+                 ++candidate) {
+                const bool is_eligible = earlier[*candidate] == no_match && (lit[*candidate] || !only_lit);
+                if (!is_eligible) continue;
+                earlier[*candidate] = old;
+                taken[old] = true;
             }
         }
 }
 
-// The least distance in Hz between chosen neighbours that are not twins; infinite if there are none.
-double least_gap(const Tones& tones, const bool* chosen) {
-    double least = std::numeric_limits<double>::infinity();
-    double below = -least;
+// Returns the smallest distance in Hz between chosen tones of different frequencies, or infinity if there are no two.
+double smallest_gap(const SegmentAxis& tones, const bool* chosen) {
+    double smallest = std::numeric_limits<double>::infinity();
+    double below = -smallest;
     for (const int i : tones.order) {
         if (!chosen[i]) continue;
         const double gap = tones.frequency(0)[i] - below;
-        if (gap > same_frequency_tolerance) least = std::min(least, gap);
+        if (gap > same_frequency_tolerance) smallest = std::min(smallest, gap);
         below = tones.frequency(0)[i];
     }
-    return least;
+    return smallest;
 }
 
-// The mean of angles, in turns.
-class MeanTurn {
+// The mean direction of a set of angles, in turns.
+class CircularMean {
 public:
-    void add(double turns) { sum_ += std::polar(1., turn * wrapped(turns)); }
-    double value() const { return std::abs(sum_) > 1e-6 ? std::arg(sum_) / turn : 0; }
+    void add(double turns) { sum_ += std::polar(1., radians_per_turn * wrap_turns(turns)); }
+    double value() const { return std::abs(sum_) > min_resultant ? std::arg(sum_) / radians_per_turn : 0; }
 
 private:
     std::complex<double> sum_;
 };
 
-// A delay and a common phase leave a waveform's shape alone. Writes `target` with those that bring it closest to
-// the present phases of the chosen tones.
-void align(const Tones& tones, const bool* chosen, const double* present, const double* target, double* aligned) {
+// Writes `target` to `aligned`, with the delay and the common phase added that bring it closest to the `present` phases
+// of the chosen tones. A delay adds a phase that is proportional to the frequency, so it is estimated from the phase
+// steps between the closest neighbours.
+void align(const SegmentAxis& tones, const bool* chosen, const double* present, const double* target, double* aligned) {
     const double* frequency = tones.frequency(0);
-    const double gap = least_gap(tones, chosen);
-    const auto ahead = [&](int i) { return present[i] - target[i]; };
-    MeanTurn step;
+    const double gap = smallest_gap(tones, chosen);
+    const auto phase_lead = [&](int i) { return present[i] - target[i]; };
+    CircularMean step;
     int below = no_match;
     for (const int i : tones.order) {
         if (!chosen[i]) continue;
         const bool neighbours = below != no_match && same_frequency(frequency[i] - frequency[below], gap);
-        if (neighbours) step.add(ahead(i) - ahead(below));
+        if (neighbours) step.add(phase_lead(i) - phase_lead(below));
         below = i;
     }
     const double delay = step.value() / gap;
-    const auto delayed = [&](int i) { return delay * (frequency[i] - frequency[tones.order[0]]); };
-    MeanTurn common;
+    const auto delay_phase = [&](int i) { return delay * (frequency[i] - frequency[tones.order[0]]); };
+    CircularMean common;
     for (int i = 0; i < tones.count; i++)
-        if (chosen[i]) common.add(ahead(i) - delayed(i));
+        if (chosen[i]) common.add(phase_lead(i) - delay_phase(i));
     const double offset = common.value();
-    for (int i = 0; i < tones.count; i++) aligned[i] = wrapped(target[i] + delayed(i) + offset);
+    for (int i = 0; i < tones.count; i++) aligned[i] = wrap_turns(target[i] + delay_phase(i) + offset);
 }
 
-// One axis's way through the rule.
-class Joiner {
+// Applies parts 1 to 3 of the rule to one axis. After constructing it, call start_fresh() or continue_tones().
+class AxisJoiner {
 public:
-    Joiner(const AxisState& before, const Segment& next, int a, Entry& entry)
-        : before_(before), tones_(next.axis[a]), given_(tones_.row(Tones::given_phase)), entry_(entry) {
+    AxisJoiner(const AxisState& before, const Segment& next, int a, Entry& entry)
+        : before_(before), tones_(next.axis[a]), given_(tones_.row(SegmentAxis::given_phase)), entry_(entry) {
         find_lit(next, a, entry_.lit);
-        match(before_, tones_, entry_.lit, earlier_);
+        match_by_frequency(before_, tones_, entry_.lit, earlier_);
         for (int i = 0; i < tones_.count; i++) entry_.kept[i] = lit_on_both_sides(earlier_[i], i);
     }
 
-    // Whether the given phases are the ones that the playing tones were given.
-    bool carries_on() const {
+    // Returns whether some tones are kept, and all of those were already assigned the phases that are given now.
+    bool were_given_same_phases() const {
         bool any = false;
         for (int i = 0; i < tones_.count; i++) {
             if (!entry_.kept[i]) continue;
-            if (!same_label(before_.label[earlier_[i]], given_[i])) return false;
+            if (!same_phase(before_.assigned_phase[earlier_[i]], given_[i])) return false;
             any = true;
         }
         return any;
     }
 
-    void start_afresh() {
+    // Starts every tone from its given phase.
+    void start_fresh() {
         std::fill_n(entry_.source, tones_.count, Entry::fresh);
         std::fill_n(entry_.kept, tones_.count, false);
         std::copy_n(given_, tones_.count, entry_.phase);
-        std::copy_n(given_, tones_.count, entry_.label);
-        entry_.intact = true;
+        std::copy_n(given_, tones_.count, entry_.assigned_phase);
+        entry_.has_phase_relation = true;
     }
 
+    // Continues every tone that can be continued, and finds phases for the rest.
     void continue_tones() {
         const bool pinned = tones_.rule == PhaseRule::pinned;
-        entry_.intact = before_.intact && !pinned;
-        if (keeps_indices()) match_jumps();
+        entry_.has_phase_relation = before_.has_phase_relation && !pinned;
+        if (keeps_indices()) match_by_index();
+        // The anchors are the tones that are lit on both sides of the join. The free tones are aligned with them.
         bool anchor[max_tones];
-        int anchors = 0;
-        int free_tones = 0;
+        bool has_anchors = false;
+        bool has_free_tones = false;
         for (int i = 0; i < tones_.count; i++) {
             anchor[i] = lit_on_both_sides(earlier_[i], i);
-            const bool continues = anchor[i] || (earlier_[i] != no_match && entry_.intact);
+            const bool continues = anchor[i] || (earlier_[i] != no_match && entry_.has_phase_relation);
             entry_.source[i] = continues ? earlier_[i] : Entry::fresh;
             entry_.phase[i] = continues ? before_.phase[earlier_[i]] : given_[i];
-            entry_.label[i] = continues ? before_.label[earlier_[i]] : given_[i];
-            anchors += anchor[i];
-            free_tones += !continues;
+            entry_.assigned_phase[i] = continues ? before_.assigned_phase[earlier_[i]] : given_[i];
+            if (anchor[i]) has_anchors = true;
+            if (!continues) has_free_tones = true;
         }
-        if (anchors == 0) return start_afresh();
-        if (free_tones > 0 && !pinned) fit_free_tones(anchor);
+        if (!has_anchors)
+            start_fresh();
+        else if (has_free_tones && !pinned)
+            align_free_tones(anchor);
     }
 
 private:
     const AxisState& before_;
-    const Tones& tones_;
+    const SegmentAxis& tones_;
     const double* given_;
     Entry& entry_;
-    int earlier_[max_tones];
+    int earlier_[max_tones];  // For each tone, the index of the earlier tone that it matches, or no_match.
 
     bool lit_on_both_sides(int old, int i) const { return old != no_match && before_.lit(old) && entry_.lit[i]; }
 
+    // Returns whether there are as many tones as before, and every kept tone has the same index as before.
     bool keeps_indices() const {
         if (before_.count != tones_.count) return false;
         for (int i = 0; i < tones_.count; i++)
@@ -157,56 +179,60 @@ private:
         return true;
     }
 
-    // The shape survives only a jump of all tones together.
-    void match_jumps() {
+    // Matches each tone with the earlier one of its index. The phase relation survives only if all of them jump
+    // equally.
+    void match_by_index() {
         const auto jump = [&](int i) { return tones_.frequency(0)[i] - before_.frequency[i]; };
         for (int i = 0; i < tones_.count; i++) {
             earlier_[i] = i;
-            entry_.intact &= same_frequency(jump(i), jump(0));
+            entry_.has_phase_relation &= same_frequency(jump(i), jump(0));
         }
     }
 
-    void fit_free_tones(const bool* anchor) {
+    // Gives the fresh tones their given phases, aligned with the anchors. The phase relation survives only if the
+    // continuing tones fit those aligned phases too.
+    void align_free_tones(const bool* anchor) {
         double aligned[max_tones];
         align(tones_, anchor, entry_.phase, given_, aligned);
         for (int i = 0; i < tones_.count; i++) {
             if (entry_.source[i] == Entry::fresh) entry_.phase[i] = aligned[i];
-            const bool fits = std::abs(wrapped(entry_.phase[i] - aligned[i])) < good_fit;
-            entry_.intact &= fits && same_label(entry_.label[i], given_[i]);
+            const bool fits = std::abs(wrap_turns(entry_.phase[i] - aligned[i])) < alignment_tolerance;
+            entry_.has_phase_relation &= fits && same_phase(entry_.assigned_phase[i], given_[i]);
         }
     }
 };
 
-// Unlike steer_to, it takes no shorter way by a delay or a common phase.
-void steer_home(const Tones& tones, Entry& entry) {
-    const double* home = tones.row(Tones::given_phase);
-    for (int i = 0; i < tones.count; i++) entry.steering[i] = wrapped(home[i] - entry.phase[i]);
-    std::copy_n(home, tones.count, entry.label);
-    entry.intact = true;
+// Sets the steering that takes the tones to exactly their given phases. Unlike steer_to(), it does not align them.
+void steer_exactly(const SegmentAxis& tones, Entry& entry) {
+    const double* target = tones.row(SegmentAxis::given_phase);
+    for (int i = 0; i < tones.count; i++) entry.steering[i] = wrap_turns(target[i] - entry.phase[i]);
+    std::copy_n(target, tones.count, entry.assigned_phase);
+    entry.has_phase_relation = true;
     entry.steers = true;
 }
 
 }  // namespace
 
 ToneState& ToneState::operator=(const ToneState& other) {
+    if (this == &other) return *this;
     raw = other.raw;
-    for (int a = 0; a < 2 && this != &other; a++) {
+    for (int a = 0; a < 2; a++) {
         const AxisState& from = other.axis[a];
         axis[a].count = from.count;
-        axis[a].intact = from.intact;
+        axis[a].has_phase_relation = from.has_phase_relation;
         std::copy_n(from.frequency, from.count, axis[a].frequency);
         std::copy_n(from.level, from.count, axis[a].level);
         std::copy_n(from.phase, from.count, axis[a].phase);
-        std::copy_n(from.label, from.count, axis[a].label);
+        std::copy_n(from.assigned_phase, from.count, axis[a].assigned_phase);
     }
     return *this;
 }
 
-bool same_label(double a, double b) { return std::abs(wrapped(a - b)) < label_rounding; }
+bool same_phase(double a, double b) { return std::abs(wrap_turns(a - b)) < phase_rounding; }
 
 int64_t steering_samples(double rate) { return std::llround(steering_time * rate); }
 
-bool silenced(bool raw, const double* const (&level)[2], const int (&count)[2]) {
+bool is_silenced(bool raw, const double* const (&level)[2], const int (&count)[2]) {
     const auto dark = [&](int a) {
         return std::none_of(level[a], level[a] + count[a], [](double x) { return x > 0; });
     };
@@ -215,43 +241,45 @@ bool silenced(bool raw, const double* const (&level)[2], const int (&count)[2]) 
 }
 
 void join(const ToneState& before, const Segment& next, double rate, bool later_lap, Entry (&entries)[2]) {
-    const bool steering_step = next.flags & Segment::steer;
-    const bool time_to_steer = next.waits() || next.samples >= steering_samples(rate);
+    const bool is_steering_segment = next.flags & Segment::steer;
+    const bool time_to_steer = next.is_trigger_wait() || next.samples >= steering_samples(rate);
     for (int a = 0; a < 2; a++) {
-        const Tones& tones = next.axis[a];
+        const SegmentAxis& tones = next.axis[a];
         Entry& entry = entries[a];
-        Joiner joiner(before.axis[a], next, a, entry);
+        AxisJoiner joiner(before.axis[a], next, a, entry);
         const bool new_phases =
-            tones.rule == PhaseRule::set || (tones.rule == PhaseRule::wanted && !joiner.carries_on());
-        if (new_phases && !steering_step && !later_lap)
-            joiner.start_afresh();
+            tones.rule == PhaseRule::set || (tones.rule == PhaseRule::wanted && !joiner.were_given_same_phases());
+        if (new_phases && !is_steering_segment && !later_lap)
+            joiner.start_fresh();
         else
             joiner.continue_tones();
 
         entry.steers = false;
-        const bool trim_needs_them = tones.rule == PhaseRule::steered && tones.keeps_shape && time_to_steer;
+        // A trimmed pattern has the rule `steered`, since its trim is valid only with the phases for which it was
+        // measured.
+        const bool trim_needs_them = tones.rule == PhaseRule::steered && tones.moves_rigidly && time_to_steer;
         if (tones.rule == PhaseRule::steered_exactly)
-            steer_home(tones, entry);
-        else if ((steering_step || trim_needs_them) && !has_given_phases(entry, tones))
-            steer_to(tones, entry.phase, tones.row(Tones::given_phase), entry);
+            steer_exactly(tones, entry);
+        else if ((is_steering_segment || trim_needs_them) && !has_given_phases(entry, tones))
+            steer_to(tones, entry.phase, tones.row(SegmentAxis::given_phase), entry);
     }
 }
 
-bool has_given_phases(const Entry& entry, const Tones& tones) {
-    const double* given = tones.row(Tones::given_phase);
-    return entry.intact && std::equal(given, given + tones.count, entry.label, same_label);
+bool has_given_phases(const Entry& entry, const SegmentAxis& tones) {
+    const double* given = tones.row(SegmentAxis::given_phase);
+    return entry.has_phase_relation && std::equal(given, given + tones.count, entry.assigned_phase, same_phase);
 }
 
-void steer_to(const Tones& tones, const double* present, const double* target, Entry& entry) {
+void steer_to(const SegmentAxis& tones, const double* present, const double* target, Entry& entry) {
     align(tones, entry.lit, present, target, entry.steering);
-    for (int i = 0; i < tones.count; i++) entry.steering[i] = wrapped(entry.steering[i] - present[i]);
-    std::copy_n(target, tones.count, entry.label);
-    entry.intact = true;
+    for (int i = 0; i < tones.count; i++) entry.steering[i] = wrap_turns(entry.steering[i] - present[i]);
+    std::copy_n(target, tones.count, entry.assigned_phase);
+    entry.has_phase_relation = true;
     entry.steers = true;
 }
 
-bool lattice_phases(const Tones& tones, const bool* lit, double* phase) {
-    const double gap = least_gap(tones, lit);
+bool compute_lattice_phases(const SegmentAxis& tones, const bool* lit, double* phase) {
+    const double gap = smallest_gap(tones, lit);
     if (!std::isfinite(gap)) return false;
     const double* frequency = tones.frequency(0);
     const auto is_lit = [&](int i) { return lit[i]; };
@@ -262,24 +290,20 @@ bool lattice_phases(const Tones& tones, const bool* lit, double* phase) {
     for (int i = 0; i < tones.count; i++) {
         const double place = std::round((frequency[i] - lowest) / step);
         if (lit[i] && !same_frequency(frequency[i], lowest + place * step)) return false;
-        phase[i] = wrapped(0.5 * place * (place - 1) / steps);
+        phase[i] = wrap_turns(0.5 * place * (place - 1) / steps);
     }
     return true;
 }
 
 bool starts_from(const Segment& from, const Segment& next) {
     for (int a = 0; a < 2; a++) {
-        double lit_frequencies[2][max_tones];
-        int count[2] = {};
-        for (const int side : {0, 1}) {
-            const Segment& segment = side ? next : from;
-            bool lit[max_tones];
-            find_lit(segment, a, lit);
-            for (const int i : segment.axis[a].order)
-                if (lit[i]) lit_frequencies[side][count[side]++] = segment.axis[a].frequency(0)[i];
-        }
-        const auto& [first, second] = lit_frequencies;
-        if (!std::equal(first, first + count[0], second, second + count[1], same_frequency)) return false;
+        double from_frequencies[max_tones];
+        double next_frequencies[max_tones];
+        const double* from_end = list_lit_frequencies(from, a, from_frequencies);
+        const double* next_end = list_lit_frequencies(next, a, next_frequencies);
+        if (!std::equal(std::cbegin(from_frequencies), from_end, std::cbegin(next_frequencies), next_end,
+                        same_frequency))
+            return false;
     }
     return true;
 }

@@ -9,27 +9,29 @@ namespace {
 using Kind = Request::Kind;
 using State = Request::State;
 
-constexpr double halt_patience = 5e-3;  // seconds; stopping a move half way jolts the atoms
+// Stopping in the middle of a move jolts the atoms, so a halt waits for a segment that ends within this many seconds.
+constexpr double max_halt_delay = 5e-3;
 
 }  // namespace
 
-Schedule::Schedule(Exchange& exchange, Cursor& cursor) : exchange_(exchange), cursor_(cursor) {
-    for (Tones& tones : standing_.axis) {
-        tones.rows.reserve((Tones::series + 2) * max_tones);
+Schedule::Schedule(SharedState& shared, Cursor& cursor) : shared_(shared), cursor_(cursor) {
+    // A halt must not allocate, so there is room for the most tones, with one term each of frequency and level.
+    for (SegmentAxis& tones : halted_segment_.axis) {
+        tones.rows.reserve((SegmentAxis::series + 2) * max_tones);
         tones.order.reserve(max_tones);
     }
 }
 
-void Schedule::note_control(Request* control, int64_t sample) {
+void Schedule::on_control(Request* control, int64_t sample) {
     controls_seen_++;
-    if (!control->replaces()) return;
+    if (!control->preempts()) return;
     drop_plays(State::replaced, controls_seen_);
-    drop(std::exchange(cutting_in_, nullptr), State::replaced);
+    drop(std::exchange(preempting_, nullptr), State::replaced);
     if (control->kind != Kind::blank) {
-        cutting_in_ = control;
+        preempting_ = control;
         return;
     }
-    // A blank is never replaced. Two in a row share their silent sample.
+    // A blank is never replaced. If two arrive together, they share one silent sample.
     if (blank_) {
         blank_->first = sample;
         blank_->end = sample + 1;
@@ -38,187 +40,206 @@ void Schedule::note_control(Request* control, int64_t sample) {
 }
 
 void Schedule::advance(int64_t sample) {
-    end_block(sample);
-    if (blank_) return begin(std::exchange(blank_, nullptr), sample);
-    if (cutting_in_ && !halt_can_wait()) return begin(std::exchange(cutting_in_, nullptr), sample);
-    if (at_wait()) return pass_wait_or_give_way(sample);
-    if (active_ && cursor_.remaining() == 0) return leave_segment(sample);
-    if (!active_ && next_play()) begin(exchange_.plays.pop(), sample);
+    finish_if_complete(sample);
+    if (blank_)
+        begin_request(std::exchange(blank_, nullptr), sample);
+    else if (preempting_ && !should_defer_halt())
+        begin_request(std::exchange(preempting_, nullptr), sample);
+    else if (at_trigger_wait())
+        handle_trigger_wait(sample);
+    else if (active_ && cursor_.remaining() == 0)
+        leave_segment(sample);
+    else if (!active_ && next_play())
+        begin_request(shared_.plays.pop(), sample);
 }
 
-void Schedule::end_block(int64_t sample) {
-    const bool segment_is_over = active_ && cursor_.remaining() == 0 && !cursor_.segment().waits();
-    if (segment_is_over && on_last_segment() && !laps_left()) finish(sample);
+void Schedule::finish_if_complete(int64_t sample) {
+    const bool segment_is_over = active_ && cursor_.remaining() == 0 && !cursor_.segment().is_trigger_wait();
+    if (segment_is_over && on_last_segment() && !has_laps_left()) mark_rendered(sample);
 }
 
-void Schedule::clipping_heard() {
-    const bool open_ended = current_ && (!active_ || at_wait());
-    if (!open_ended || clipping_heard_at_ == cursor_.changes()) return;
+void Schedule::on_clipping() {
+    const bool open_ended = current_ && (!active_ || at_trigger_wait());
+    if (!open_ended || clipping_handled_revision_ == cursor_.revision()) return;
     const bool steers = cursor_.steer_to_best_phases();
-    clipping_heard_at_ = cursor_.changes();
+    clipping_handled_revision_ = cursor_.revision();
     if (steers && !active_) publish_hold();
 }
 
-void Schedule::fail() {
+void Schedule::on_underrun() {
     drop_plays(State::failed, controls_seen_ + 1);
     if (!active_) return;
     const Program& program = *current_->program;
-    const auto waits = [](const Segment& segment) { return segment.waits(); };
-    const auto wait = std::find_if(program.segments.begin() + index_, program.segments.end(), waits);
+    const auto is_wait = [](const Segment& segment) { return segment.is_trigger_wait(); };
+    const auto wait = std::find_if(program.segments.begin() + index_, program.segments.end(), is_wait);
     const bool wait_is_pending = wait != program.segments.end();
     if (wait_is_pending) current_->stopped_at = wait->index;
-    leave(State::failed);
-    hold(wait_is_pending ? *wait : program.last);
+    end_request(State::failed);
+    hold(wait_is_pending ? *wait : program.final_hold);
 }
 
-bool Schedule::waiting() const { return at_wait() && !trigger_pending() && !gives_way(); }
+bool Schedule::is_waiting() const { return at_trigger_wait() && !is_trigger_pending() && !should_yield(); }
 
-bool Schedule::repeating() const {
+bool Schedule::is_repeating() const {
     return active_ && current_->laps == Request::endless && current_->state == State::rendered && !next_play();
 }
 
-bool Schedule::playing() const { return cursor_.steering_left() > 0 || (active_ && !waiting() && !repeating()); }
-
-int64_t Schedule::samples_to_render(int64_t most, int block_samples) const {
-    if (!active_ || has_news()) return 0;
-    const std::vector<Segment>& segments = current_->program->segments;
-    int64_t laps = repeating() ? most : current_->laps - lap_;
-    int64_t samples = 0;
-    int64_t left = cursor_.remaining();
-    size_t index = index_;
-    for (int passed = 0; passed < max_spans && samples < most; passed++) {
-        if (segments[index].waits() || (segments[index].period > 0 && left >= block_samples)) break;
-        samples += left;
-        index = (index + 1) % segments.size();
-        laps -= index == 0;
-        if (index == 0 && laps <= 0) break;
-        left = segments[index].samples;
-    }
-    return std::min(samples, most);
+bool Schedule::is_playing() const {
+    return cursor_.steering_remaining() > 0 || (active_ && !is_waiting() && !is_repeating());
 }
 
-// A play waits for the controls that were sent before it.
+int64_t Schedule::samples_to_render(int64_t max_samples, int block_samples) const {
+    if (!active_ || has_pending_request()) return 0;
+    const std::vector<Segment>& segments = current_->program->segments;
+    int64_t laps = is_repeating() ? max_samples : current_->laps - lap_;
+    int64_t samples = 0;
+    int64_t remaining = cursor_.remaining();
+    size_t index = index_;
+    for (int visited = 0; visited < max_spans && samples < max_samples; visited++) {
+        const bool may_be_cached = segments[index].period > 0 && remaining >= block_samples;
+        if (segments[index].is_trigger_wait() || may_be_cached) break;
+        samples += remaining;
+        index = (index + 1) % segments.size();
+        if (index == 0) {
+            laps--;
+            if (laps <= 0) break;
+        }
+        remaining = segments[index].samples;
+    }
+    return std::min(samples, max_samples);
+}
+
+// Returns the next queued play, or null if there is none. A play does not count until the controls that were submitted
+// before it have been seen.
 Request* Schedule::next_play() const {
-    Request* request = exchange_.plays.front();
+    Request* request = shared_.plays.front();
     return request && request->controls_before <= controls_seen_ ? request : nullptr;
 }
 
-bool Schedule::trigger_pending() const {
-    return exchange_.triggers > std::max(triggers_used_, current_->triggers_before);
+// Returns whether an unused trigger has arrived since the current request was submitted.
+bool Schedule::is_trigger_pending() const {
+    return shared_.triggers > std::max(triggers_used_, current_->triggers_before);
 }
 
-bool Schedule::halt_can_wait() const {
-    const bool changing = !cursor_.segment().still() || cursor_.segment().flags & Segment::steer;
-    const bool ends_soon = cursor_.remaining() > 0 && double(cursor_.remaining()) < halt_patience * cursor_.rate();
-    return cutting_in_->kind == Kind::halt && active_ && changing && ends_soon;
+// Returns whether the preempting request is a halt that should let the present segment finish first.
+bool Schedule::should_defer_halt() const {
+    const bool changing = !cursor_.segment().is_still() || cursor_.segment().flags & Segment::steer;
+    const bool ends_soon = cursor_.remaining() > 0 && double(cursor_.remaining()) < max_halt_delay * cursor_.rate();
+    return preempting_->kind == Kind::halt && active_ && changing && ends_soon;
 }
 
-// An endless loop does not keep a request waiting for a trigger that may never come. The request starts from the
-// wait, unless it was written to start from the end of the lap.
-void Schedule::pass_wait_or_give_way(int64_t sample) {
-    if (trigger_pending()) {
+// Leaves a trigger wait if a trigger has come, or if an endless request has to yield to a queued one, which must not be
+// kept waiting for a trigger that may never come. The queued request then starts from the wait, unless it was written
+// to start from the end of the lap, in which case the rest of the lap plays first.
+void Schedule::handle_trigger_wait(int64_t sample) {
+    if (is_trigger_pending()) {
         triggers_used_ = std::max(triggers_used_, current_->triggers_before) + 1;
         return leave_segment(sample);
     }
-    if (!gives_way()) return;
+    if (!should_yield()) return;
     const Segment& next = next_play()->program->segments[0];
-    const bool needs_rest_of_lap = starts_from(current_->program->last, next) && !starts_from(cursor_.segment(), next);
+    const bool needs_rest_of_lap =
+        starts_from(current_->program->final_hold, next) && !starts_from(cursor_.segment(), next);
     if (needs_rest_of_lap || on_last_segment()) return leave_segment(sample);
-    begin(exchange_.plays.pop(), sample);
+    begin_request(shared_.plays.pop(), sample);
 }
 
+// Goes on from the end of a segment to the next segment, the next lap, the next request or the final hold.
 void Schedule::leave_segment(int64_t sample) {
     if (current_->kind == Kind::play) segments_played_++;
     if (!on_last_segment()) return enter_segment(index_ + 1, false);
-    if (!laps_left()) finish(sample);
-    const bool goes_round = laps_left() || (current_->laps == Request::endless && !next_play());
-    if (goes_round) {
+    if (!has_laps_left()) mark_rendered(sample);
+    const bool starts_another_lap = has_laps_left() || (current_->laps == Request::endless && !next_play());
+    if (starts_another_lap) {
         lap_++;
         return enter_segment(0, true);
     }
-    if (next_play()) return begin(exchange_.plays.pop(), sample);
-    hold(current_->program->last);
-    leave(State::rendered);
+    if (next_play()) return begin_request(shared_.plays.pop(), sample);
+    hold(current_->program->final_hold);
+    end_request(State::rendered);
 }
 
 void Schedule::enter_segment(size_t index, bool later_lap) {
     index_ = index;
     cursor_.enter(current_->program->segments[index], later_lap);
-    const bool comes_round_again = laps_left() || current_->laps == Request::endless;
-    if (!comes_round_again) current_->needed_from.store(index, std::memory_order_relaxed);
+    const bool may_play_again = has_laps_left() || current_->laps == Request::endless;
+    if (!may_play_again) current_->first_needed_segment.store(index, std::memory_order_relaxed);
 }
 
-void Schedule::begin(Request* request, int64_t sample) {
-    if (active_) leave(State::replaced);
+// Makes the request the current one from `sample` on, and publishes the state from which it starts.
+void Schedule::begin_request(Request* request, int64_t sample) {
+    if (active_) end_request(State::replaced);
     current_ = request;
     current_->first = sample;
     current_->state = State::playing;
     if (request->kind == Kind::halt) {
-        stand_still();
-        return finish(sample);
+        halt_tones();
+        return mark_rendered(sample);
     }
     active_ = true;
     lap_ = 0;
     enter_segment(0, false);
-    Outlook& outlook = exchange_.outlook.draft();
-    outlook.sounding = cursor_.before();
-    outlook.next_serial = request->serial;
-    exchange_.outlook.publish();
+    StateSnapshot& snapshot = shared_.snapshot.write_buffer();
+    snapshot.tone_state = cursor_.before();
+    snapshot.next_serial = request->serial;
+    shared_.snapshot.publish();
 }
 
-void Schedule::stand_still() {
-    cursor_.sound(halted_);
-    standing_.flags = halted_.raw ? Segment::raw : 0;
+// Holds every tone at the frequency and level that it has reached.
+void Schedule::halt_tones() {
+    cursor_.compute_state(halted_state_);
+    halted_segment_.flags = halted_state_.raw ? Segment::raw : 0;
     for (int a = 0; a < 2; a++) {
-        const AxisState& axis_state = halted_.axis[a];
-        standing_.axis[a].stand_at(axis_state.count, axis_state.frequency, axis_state.level);
+        const AxisState& axis_state = halted_state_.axis[a];
+        halted_segment_.axis[a].assign_still(axis_state.count, axis_state.frequency, axis_state.level);
     }
-    cursor_.enter_after(halted_, standing_);
+    cursor_.enter_after(halted_state_, halted_segment_);
     current_->over = true;
     publish_hold();
 }
 
-// A trigger wait is held for good, as the loop plays on past a segment's end.
+// Holds a segment until another request begins, or goes silent if the request asked for that. The segment may be a
+// trigger wait, because the loop plays on past a segment's end.
 void Schedule::hold(const Segment& segment) {
     if (current_->then_blank)
-        cursor_.silence();
+        cursor_.enter_silence();
     else if (&segment != &cursor_.segment())
         cursor_.enter(segment, true);
     publish_hold();
 }
 
-void Schedule::finish(int64_t sample) {
+void Schedule::mark_rendered(int64_t sample) {
     if (current_->state != State::playing) return;
     current_->end = sample;
     current_->state = State::rendered;
 }
 
-// `state` is what becomes of the current request if it has not played through.
-void Schedule::leave(State state) {
+// Stops playing the current request's segments. If it has not been rendered, it takes the given state.
+void Schedule::end_request(State state) {
     if (current_->state == State::playing) current_->state = state;
     current_->over = true;
     active_ = false;
 }
 
-// For a request that never began.
+// Gives a request that never began its final state, and returns it to the caller. The request may be null.
 void Schedule::drop(Request* request, State state) {
     if (!request) return;
     request->over = true;
     request->state = state;
-    exchange_.spent.push(request);
+    shared_.released.push(request);
 }
 
-// Drops the plays that were queued before that many controls had been sent.
+// Drops the plays that were submitted before the control with the number `controls`, counting from 1.
 void Schedule::drop_plays(State state, uint64_t controls) {
-    while (exchange_.plays.front() && exchange_.plays.front()->controls_before < controls)
-        drop(exchange_.plays.pop(), state);
+    while (shared_.plays.front() && shared_.plays.front()->controls_before < controls) drop(shared_.plays.pop(), state);
 }
 
+// Publishes the state of the present hold, as it will be once any steering is complete.
 void Schedule::publish_hold() {
-    Outlook& outlook = exchange_.outlook.draft();
-    cursor_.sound(outlook.sounding, cursor_.steering_left());
-    outlook.next_serial = current_->serial + 1;
-    exchange_.outlook.publish();
+    StateSnapshot& snapshot = shared_.snapshot.write_buffer();
+    cursor_.compute_state(snapshot.tone_state, cursor_.steering_remaining());
+    snapshot.next_serial = current_->serial + 1;
+    shared_.snapshot.publish();
 }
 
 }  // namespace aod

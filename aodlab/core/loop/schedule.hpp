@@ -1,4 +1,5 @@
-// Decides which segment of which request is due. All of it runs on the loop's thread.
+// Decides which segment of which request is due at each sample of a stream. It handles the queue, preemption, laps,
+// trigger waits and holds, and it reports each request's state. All of it runs on the streaming thread.
 #pragma once
 
 #include "cursor.hpp"
@@ -6,66 +7,78 @@
 
 namespace aod {
 
+// Takes requests from the shared queues and moves a cursor from segment to segment. Each argument called `sample` is
+// the number of the coming sample, counted from the start of the stream.
 class Schedule {
 public:
-    Schedule(Exchange& exchange, Cursor& cursor);
+    Schedule(SharedState& shared, Cursor& cursor);
 
-    // Every control passes through here, in the order in which they were sent.
-    void note_control(Request* control, int64_t sample);
-    // Moves the cursor to whatever is due at `sample`. The caller must keep the request that then is current.
+    // Takes note of a control. Every control must pass through here, in the order in which they were submitted.
+    void on_control(Request* control, int64_t sample);
+    // Moves the cursor to whatever is due at `sample`. The caller must keep current() alive afterwards.
     void advance(int64_t sample);
-    // A request that ends on a block's edge is done then, not a block later.
-    void end_block(int64_t sample);
-    // A hold or a trigger wait that clips is steered to better phases, once.
-    void clipping_heard();
-    // After an underrun: drops every sequence, and holds the next trigger wait or else the end of the playing one.
-    void fail();
+    // Marks the current request as rendered if it ends at `sample`. The loop calls this at the end of each block, so
+    // that a request that ends there is not reported a block late.
+    void finish_if_complete(int64_t sample);
+    // Steers a hold or a trigger wait that has clipped to better phases. It tries only once for each.
+    void on_clipping();
+    // Fails the playing and queued requests. It then holds the playing one's next trigger wait, or else its end.
+    void on_underrun();
 
-    Request* current() const { return current_; }  // playing, or held
+    // Returns the request that is playing or being held, or null before the first.
+    Request* current() const { return current_; }
     int64_t segments_played() const { return segments_played_; }
-    bool has_news() const { return blank_ || cutting_in_ || (!active_ && next_play()); }
-    bool waiting() const;
-    bool repeating() const;
-    bool playing() const;
-    // How many of the coming samples, up to `most`, the current request is sure to have rendered. They end at a
-    // trigger wait, and where a still segment lasts for `block_samples` or more and so may be copied.
-    int64_t samples_to_render(int64_t most, int block_samples) const;
+    // Returns whether a request is ready to take over from whatever is playing.
+    bool has_pending_request() const { return blank_ || preempting_ || (!active_ && next_play()); }
+    // Returns whether the output stays as it is until a trigger arrives.
+    bool is_waiting() const;
+    // Returns whether an endless request is past its first lap, with nothing queued behind it.
+    bool is_repeating() const;
+    // Returns whether tones are being steered, or a request is under way that neither waits nor repeats.
+    bool is_playing() const;
+    // Returns how many of the coming samples, up to `max_samples`, are sure to belong to the current request and to
+    // need synthesis. The count stops at a trigger wait, and at a periodic segment that lasts for at least a block,
+    // since that may come from the PeriodCache.
+    int64_t samples_to_render(int64_t max_samples, int block_samples) const;
 
 private:
     Request* next_play() const;
-    bool at_wait() const { return active_ && cursor_.remaining() <= 0 && cursor_.segment().waits(); }
-    bool trigger_pending() const;
-    bool gives_way() const { return current_->laps == Request::endless && next_play(); }
+    // A trigger wait first plays for its duration like any segment, and only then looks for a trigger.
+    bool at_trigger_wait() const { return active_ && cursor_.remaining() <= 0 && cursor_.segment().is_trigger_wait(); }
+    bool is_trigger_pending() const;
+    // An endless request yields as soon as another is queued.
+    bool should_yield() const { return current_->laps == Request::endless && next_play(); }
     bool on_last_segment() const { return index_ + 1 == current_->program->segments.size(); }
-    bool laps_left() const { return lap_ + 1 < current_->laps; }
-    bool halt_can_wait() const;
+    // This is false for an endless request, each of whose laps may be the last.
+    bool has_laps_left() const { return lap_ + 1 < current_->laps; }
+    bool should_defer_halt() const;
 
-    void pass_wait_or_give_way(int64_t sample);
+    void handle_trigger_wait(int64_t sample);
     void leave_segment(int64_t sample);
     void enter_segment(size_t index, bool later_lap);
-    void begin(Request* request, int64_t sample);
-    void stand_still();
+    void begin_request(Request* request, int64_t sample);
+    void halt_tones();
     void hold(const Segment& segment);
-    void finish(int64_t sample);
-    void leave(Request::State state);
+    void mark_rendered(int64_t sample);
+    void end_request(Request::State state);
     void drop(Request* request, Request::State state);
     void drop_plays(Request::State state, uint64_t controls);
     void publish_hold();
 
-    Exchange& exchange_;
+    SharedState& shared_;
     Cursor& cursor_;
     Request* current_ = nullptr;
-    Request* blank_ = nullptr;       // to come on the next sample
-    Request* cutting_in_ = nullptr;  // a show or a halt, to come after that
-    bool active_ = false;            // the current request has segments left to play
-    size_t index_ = 0;
+    Request* blank_ = nullptr;       // A blank that begins on the next sample.
+    Request* preempting_ = nullptr;  // A show or a halt that begins next, but after the blank if there is one.
+    bool active_ = false;            // The current request has segments left to play.
+    size_t index_ = 0;               // The index of the segment that is playing.
     int64_t lap_ = 0;
     uint64_t controls_seen_ = 0;
     int64_t triggers_used_ = 0;
     int64_t segments_played_ = 0;
-    uint64_t clipping_heard_at_ = 0;  // in the cursor's count of changes
-    ToneState halted_;
-    Segment standing_;
+    uint64_t clipping_handled_revision_ = 0;  // The cursor's revision after on_clipping() last tried to steer.
+    ToneState halted_state_;                  // The tones at the instant of the latest halt.
+    Segment halted_segment_;                  // The still segment that holds them.
 };
 
 }  // namespace aod

@@ -10,10 +10,11 @@ namespace {
 using Kind = Request::Kind;
 using State = Request::State;
 
-std::shared_ptr<const Program> one_silent_sample(double rate) {
+// Returns a program that plays one silent sample and then holds silence.
+std::shared_ptr<const Program> make_silent_sample(double rate) {
     const auto program = std::make_shared<Program>();
     program->rate = rate;
-    program->add(0, 1, Segment::raw, {TonesView{}, TonesView{}}, nullptr);
+    program->add(0, 1, Segment::raw, {AxisView{}, AxisView{}}, nullptr);
     program->finish(nullptr);
     return program;
 }
@@ -21,17 +22,18 @@ std::shared_ptr<const Program> one_silent_sample(double rate) {
 }  // namespace
 
 Stream::Stream(std::shared_ptr<Card> card, std::shared_ptr<Synthesiser> synthesiser, std::shared_ptr<const Model> model,
-               Loop::Options options)
+               StreamLoop::Options options)
     : axes(card->axes),
       card_(card),
       synthesiser_(synthesiser),
       first_model_(model),
-      silence_(one_silent_sample(card->rate)),
-      exchange_(std::make_unique<Exchange>()),
-      loop_(std::make_unique<Loop>(*card_, *synthesiser_, model.get(), options, *exchange_, counters)) {
+      silence_(make_silent_sample(card->rate)),
+      shared_(std::make_unique<SharedState>()),
+      loop_(std::make_unique<StreamLoop>(*card_, *synthesiser_, model.get(), options, *shared_, counters)) {
     thread_ = std::thread([this] { run(); });
 }
 
+// This is the body of the streaming thread. However the loop ends, the card is stopped.
 void Stream::run() {
     thread_id_ = enter_thread("aodlab-stream");
     try {
@@ -43,53 +45,58 @@ void Stream::run() {
     ended_ = true;
 }
 
-bool Stream::offer(const std::shared_ptr<Request>& request) {
+bool Stream::offer(const std::shared_ptr<Request>& shared_request) {
     if (!card_) return false;
-    collect();
-    Request& r = *request;
-    const bool play = r.kind == Kind::play;
-    if (r.kind == Kind::blank) r.program = silence_;
-    r.bytes = play ? r.program->bytes() : 0;
-    if (!has_room_for(r)) return false;
-    r.serial = ++serial_;
-    r.controls_before = controls_sent_;
-    r.triggers_before = exchange_->triggers;
-    lent_.emplace_hint(lent_.end(), r.serial, request);
-    const bool sent = play ? exchange_->plays.push(&r) : exchange_->controls.push(&r);
+    free_released_requests();
+    Request& request = *shared_request;
+    const bool is_play = request.kind == Kind::play;
+    if (request.kind == Kind::blank) request.program = silence_;
+    request.bytes = is_play ? request.program->bytes() : 0;
+    if (!has_room_for(request)) return false;
+    request.serial = ++last_serial_;
+    request.controls_before = controls_sent_;
+    request.triggers_before = shared_->triggers;
+    in_flight_.emplace_hint(in_flight_.end(), request.serial, shared_request);
+    const bool sent = is_play ? shared_->plays.push(&request) : shared_->controls.push(&request);
     if (!sent) {
-        lent_.erase(r.serial);
+        in_flight_.erase(request.serial);
         return false;
     }
-    if (r.replaces()) last_to_replace_ = r.serial;
-    plays_ += play;
-    controls_sent_ += !play;
-    recordings_ += !r.recording.empty();
-    bytes_ += r.bytes;
+    if (request.preempts()) last_preempting_serial_ = request.serial;
+    if (is_play)
+        plays_in_flight_++;
+    else
+        controls_sent_++;
+    if (!request.recording.empty()) recordings_in_flight_++;
+    bytes_in_flight_ += request.bytes;
     wake();
     return true;
 }
 
-bool Stream::has_room_for(const Request& r) const {
-    if (!r.recording.empty() && recordings_ >= Loop::max_recordings) return false;
-    if (r.kind != Kind::play) return true;
-    const bool only_a_hold = plays_ <= 1;  // which never leaves, so it must not keep a large request out
-    return plays_ < Exchange::max_plays && (only_a_hold || bytes_ + r.bytes <= max_queued_bytes);
+bool Stream::has_room_for(const Request& request) const {
+    if (!request.recording.empty() && recordings_in_flight_ >= StreamLoop::max_recordings) return false;
+    if (request.kind != Kind::play) return true;
+    // A request that is being held is not released until another follows, so it must not keep a large one out.
+    const bool at_most_one_play = plays_in_flight_ <= 1;
+    const bool memory_suffices = at_most_one_play || bytes_in_flight_ + request.bytes <= max_queued_bytes;
+    return plays_in_flight_ < SharedState::max_plays && memory_suffices;
 }
 
-void Stream::collect() {
-    while (Request* r = exchange_->spent.pop()) {
-        plays_ -= r->kind == Kind::play;
-        recordings_ -= !r->recording.empty();
-        bytes_ -= r->bytes;
-        r->program.reset();
-        r->model.reset();
-        const uint64_t serial = r->serial;
-        lent_.erase(serial);
+// Frees the programs and models of the requests that the loop has released. A ticket may keep the request itself.
+void Stream::free_released_requests() {
+    while (Request* request = shared_->released.pop()) {
+        if (request->kind == Kind::play) plays_in_flight_--;
+        if (!request->recording.empty()) recordings_in_flight_--;
+        bytes_in_flight_ -= request->bytes;
+        request->program.reset();
+        request->model.reset();
+        const uint64_t serial = request->serial;  // This is a copy, because erasing may destroy the request.
+        in_flight_.erase(serial);
     }
 }
 
 void Stream::trigger() {
-    exchange_->triggers++;
+    shared_->triggers++;
     wake();
 }
 
@@ -107,61 +114,66 @@ void Stream::close() {
     if (!thread_.joinable()) return;
     wake();
     thread_.join();
-    collect();
-    // Tickets may keep this object for its counters, so let go of threads and buffers now.
-    for (const auto& [serial, request] : lent_) request->program.reset();
-    lent_.clear();
-    plays_ = 0;
+    free_released_requests();
+    // Tickets may keep this object alive for its counters, so its threads and buffers are freed now.
+    for (const auto& [serial, request] : in_flight_) request->program.reset();
+    in_flight_.clear();
+    plays_in_flight_ = 0;
     loop_.reset();
     synthesiser_.reset();
     card_.reset();
 }
 
 std::vector<std::pair<std::shared_ptr<const Program>, size_t>> Stream::remaining() {
-    collect();
-    std::vector<std::pair<std::shared_ptr<const Program>, size_t>> found;
-    for (auto at = lent_.lower_bound(last_to_replace_); at != lent_.end(); ++at) {
-        const Request& r = *at->second;
-        if (r.program && !r.over) found.emplace_back(r.program, r.needed_from.load());
+    free_released_requests();
+    std::vector<std::pair<std::shared_ptr<const Program>, size_t>> programs;
+    for (auto item = in_flight_.lower_bound(last_preempting_serial_); item != in_flight_.end(); ++item) {
+        const Request& request = *item->second;
+        if (request.program && !request.over)
+            programs.emplace_back(request.program, request.first_needed_segment.load());
     }
-    return found;
+    return programs;
 }
 
 bool Stream::idle() {
-    for (auto at = lent_.rbegin(); at != lent_.rend(); ++at)
-        if (const Request& r = *at->second; r.program && !r.over) return false;
+    for (auto item = in_flight_.rbegin(); item != in_flight_.rend(); ++item)
+        if (const Request& request = *item->second; request.program && !request.over) return false;
     return true;
 }
 
-void Stream::final_state(ToneState& end) {
-    collect();  // first, so that every request which the outlook does not cover is still here
-    const Outlook& outlook = exchange_->outlook.latest();
-    end = outlook.sounding;
+// Starts from the loop's latest snapshot, and follows the requests that come after it to their holds.
+void Stream::final_state(ToneState& state) {
+    // Freeing comes before reading the snapshot, so that every request that the snapshot does not cover is still here.
+    free_released_requests();
+    const StateSnapshot& snapshot = shared_->snapshot.latest();
+    state = snapshot.tone_state;
     std::unique_ptr<Cursor> cursor;
     bool ends_dark = false;
-    for (auto at = lent_.lower_bound(outlook.next_serial); at != lent_.end(); ++at) {
-        const Request& r = *at->second;
-        const bool never_plays = r.first < 0 && r.kind != Kind::blank && (r.over || r.serial < last_to_replace_);
-        if (!r.program || never_plays) continue;
-        if (!cursor) cursor = std::make_unique<Cursor>(r.program->rate);
-        Walk(*cursor, *r.program, end).skip_to_hold();
-        cursor->sound(end, cursor->steering_left());
-        ends_dark = r.then_blank;
+    for (auto item = in_flight_.lower_bound(snapshot.next_serial); item != in_flight_.end(); ++item) {
+        const Request& request = *item->second;
+        // A request that is dropped or preempted before it begins never plays, unless it is a blank.
+        const bool never_plays = request.first < 0 && request.kind != Kind::blank &&
+                                 (request.over || request.serial < last_preempting_serial_);
+        if (!request.program || never_plays) continue;
+        if (!cursor) cursor = std::make_unique<Cursor>(request.program->rate);
+        ProgramIterator(*cursor, *request.program, state).skip_to_hold();
+        cursor->compute_state(state, cursor->steering_remaining());
+        ends_dark = request.then_blank;
     }
-    if (ends_dark) end = ToneState();
+    if (ends_dark) state = ToneState();
 }
 
 size_t Stream::queued() {
-    collect();
-    return plays_;
+    free_released_requests();
+    return plays_in_flight_;
 }
 
-bool Stream::settled(const Request& r) const {
-    const State state = r.state;
+bool Stream::is_done(const Request& request) const {
+    const State state = request.state;
     if (state != State::rendered) return state == State::replaced || state == State::failed;
-    if (r.kind == Kind::halt) return true;
-    if (r.kind == Kind::record) return r.recorded;
-    return counters.played >= r.end && (r.recorded || r.recording.empty());
+    if (request.kind == Kind::halt) return true;
+    if (request.kind == Kind::record) return request.recorded;
+    return counters.played >= request.end && (request.recorded || request.recording.empty());
 }
 
 int Stream::thread_id() const {

@@ -1,5 +1,5 @@
-// The caller's side of the loop: it starts the thread, lends it requests and takes them back. Its calls must come
-// from one thread at a time.
+// The caller's side of stream mode. A Stream starts the streaming thread and passes requests to it. It owns each
+// request for as long as the loop uses it, so that all allocating and freeing happens on the caller's side.
 #pragma once
 
 #include <map>
@@ -10,28 +10,42 @@
 
 namespace aod {
 
+// A running stream. Only one thread at a time may call the methods that are not const.
 class Stream {
 public:
     static constexpr size_t max_queued_bytes = size_t(1) << 30;
 
+    // Starts the streaming thread, which starts the card.
     Stream(std::shared_ptr<Card> card, std::shared_ptr<Synthesiser> synthesiser, std::shared_ptr<const Model> model,
-           Loop::Options options);
+           StreamLoop::Options options);
     ~Stream() { close(); }
 
-    bool offer(const std::shared_ptr<Request>& request);  // false while the queue is full
+    // Submits a request. Returns false, without waiting, if there is no room for it or the stream is closed.
+    bool offer(const std::shared_ptr<Request>& shared_request);
+    // Sends a software trigger.
     void trigger();
+    // Sets the level of the card's marker output.
     void mark(bool high);
+    // Ends the streaming thread, which leaves the output at zero. The counters can still be read afterwards.
     void close();
 
-    // The programs that have segments left to play, each with the first of those.
+    // Returns the programs that have segments left to play, each with the index of the first such segment.
     std::vector<std::pair<std::shared_ptr<const Program>, size_t>> remaining();
-    bool idle();                       // only a hold is left
-    void final_state(ToneState& end);  // what is held once everything has played
+    // Returns whether nothing but a hold is left to play.
+    bool idle();
+    // Writes the tone state that will be held once every submitted request has played.
+    void final_state(ToneState& state);
 
+    // Returns the number of `play` requests that the loop has not released, including one that is playing or held.
     size_t queued();
-    bool settled(const Request& request) const;
+    // Returns whether the request has left the card with its recording complete, or was replaced, or has failed. A
+    // halt counts as done as soon as the loop has carried it out.
+    bool is_done(const Request& request) const;
+    // Returns whether the streaming thread has ended, through close() or a fault.
     bool ended() const { return ended_; }
+    // Returns the message of the fault that ended the stream, or an empty string.
     std::string fault() const { return ended_ ? fault_ : ""; }
+    // Returns the operating system's id of the streaming thread.
     int thread_id() const;
 
     const int axes;
@@ -40,26 +54,27 @@ public:
 private:
     void run();
     bool has_room_for(const Request& request) const;
-    void collect();  // frees what the loop has finished with
+    void free_released_requests();
     void wake();
 
     std::shared_ptr<Card> card_;
     std::shared_ptr<Synthesiser> synthesiser_;
-    const std::shared_ptr<const Model> first_model_;
-    const std::shared_ptr<const Program> silence_;
-    const std::unique_ptr<Exchange> exchange_;
-    std::unique_ptr<Loop> loop_;
+    const std::shared_ptr<const Model> first_model_;  // Any later model is owned by its `calibrate` request.
+    const std::shared_ptr<const Program> silence_;    // The program of every blank.
+    const std::unique_ptr<SharedState> shared_;
+    std::unique_ptr<StreamLoop> loop_;
     std::atomic<bool> ended_{false};
     std::atomic<int> thread_id_{0};
     char fault_[400] = "";
 
-    std::map<uint64_t, std::shared_ptr<Request>> lent_;  // by serial
-    uint64_t serial_ = 0;
-    uint64_t last_to_replace_ = 0;  // the serial of the latest show, blank or halt
+    // The requests that have been submitted and not yet freed, by serial number.
+    std::map<uint64_t, std::shared_ptr<Request>> in_flight_;
+    uint64_t last_serial_ = 0;
+    uint64_t last_preempting_serial_ = 0;
     uint64_t controls_sent_ = 0;
-    size_t plays_ = 0;
-    size_t recordings_ = 0;
-    size_t bytes_ = 0;
+    size_t plays_in_flight_ = 0;
+    size_t recordings_in_flight_ = 0;
+    size_t bytes_in_flight_ = 0;
     std::thread thread_;
 };
 

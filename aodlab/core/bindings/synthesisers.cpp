@@ -1,9 +1,7 @@
-// The synthesisers and the cards.
-#include "../cards/simulated_card.hpp"
-#include "../cards/spectrum_card.hpp"
+// The Python bindings of the synthesisers, and of rendering without a stream.
 #include "../cpu/cpu.hpp"
 #include "../cuda/cuda.hpp"
-#include "../loop/playhead.hpp"
+#include "../loop/render.hpp"
 #include "common.hpp"
 
 namespace aod {
@@ -11,11 +9,12 @@ namespace {
 
 using Weights = Array<const float, 3>;
 using SynthesiserHandle = Handle<Synthesiser>;
-using CardHandle = Handle<Card>;
+using ProgramHandle = Handle<const Program>;
+using ModelHandle = Handle<const Model>;
 
-const Kernel& kernel_named(const std::string& name) {
-    for (const auto& [known, kernel] : usable_kernels())
-        if (known == name) return *kernel;
+const Kernel& find_kernel(const std::string& name) {
+    for (const auto& [kernel_name, kernel] : usable_kernels())
+        if (kernel_name == name) return *kernel;
     throw std::invalid_argument("this processor cannot run that kernel");
 }
 
@@ -25,6 +24,7 @@ std::vector<std::string> kernel_names() {
     return names;
 }
 
+// Copies one of the filter bank's interpolation filters into the plan. `pass` is its pass band.
 void copy_filter(const Weights& weights, float pass, int taps, size_t half_hop, BankPlan::Filter& filter) {
     expect(weights.shape(0) == 2 && int(weights.shape(1)) == taps && weights.shape(2) == half_hop, "bad filter");
     filter.taps = taps;
@@ -33,7 +33,8 @@ void copy_filter(const Weights& weights, float pass, int taps, size_t half_hop, 
         std::copy_n(weights.data() + row * half_hop, half_hop, filter.weight[row / taps][row % taps]);
 }
 
-// `weights` is [parity of the sub-band][tap][r], and `twiddle` [cell][cosine, sine][r].
+// Copies the tables of a second-level filter bank into the plan. Their indices are those of BankPlan::SecondLevel, and
+// `factor` is the number of hops in a coarse hop.
 void copy_second_level(const Weights& weights, const Weights& twiddle, float pass, size_t factor,
                        BankPlan::SecondLevel& level) {
     expect(weights.shape(0) == 2 && weights.shape(1) == usual_taps && weights.shape(2) == factor, "bad filter");
@@ -45,6 +46,7 @@ void copy_second_level(const Weights& weights, const Weights& twiddle, float pas
         std::copy_n(twiddle.data() + row * factor, factor, level.twiddle[row / 2][row % 2]);
 }
 
+// Makes a CPU synthesiser from the filter bank that aodlab.synthesis has designed.
 SynthesiserHandle make_cpu(const std::string& kernel, int threads, int hop, int first_band,
                            const std::vector<float>& halfway, const Weights& twiddle,
                            const std::array<Weights, BankPlan::filters>& weights,
@@ -73,99 +75,56 @@ SynthesiserHandle make_cpu(const std::string& kernel, int threads, int hop, int 
     for (int i = 0; i < 2; i++)
         copy_second_level(second_weights[i], second_twiddle[i], pass[BankPlan::slow], second_factors[i],
                           plan->second_level[i]);
-    return {std::make_shared<CpuSynthesiser>(kernel_named(kernel), *plan, threads)};
+    return {std::make_shared<CpuSynthesiser>(find_kernel(kernel), *plan, threads)};
 }
 
 SynthesiserHandle make_cuda(uintptr_t kernel, int block_samples, bool direct) {
     return {std::make_shared<CudaSynthesiser>(kernel, block_samples, direct)};
 }
 
-std::vector<int> helper_ids(const SynthesiserHandle& synthesiser) {
+// Returns the ids of a CPU synthesiser's worker threads. Any other synthesiser has none.
+std::vector<int> worker_thread_ids(const SynthesiserHandle& synthesiser) {
     const auto* cpu = dynamic_cast<CpuSynthesiser*>(synthesiser.shared.get());
     return cpu ? cpu->thread_ids() : std::vector<int>{};
 }
 
-using ProgramHandle = Handle<const Program>;
-using ModelHandle = Handle<const Model>;
-
-Rendered render_unlocked(const SynthesiserHandle& synthesiser, const Excerpt& excerpt, const ModelHandle* model,
-                         int block_samples, const Array<int16_t, 2>& out, PowerGuard* guard) {
-    expect(within(out.shape(1), 1, 2) && block_samples > 0 && excerpt.first >= 0, "bad output");
+RenderOutcome render_without_gil(const SynthesiserHandle& synthesiser, const ProgramRange& range,
+                                 const ModelHandle* model, int block_samples, const Array<int16_t, 2>& out,
+                                 PowerGuard* guard) {
+    expect(within(out.shape(1), 1, 2) && block_samples > 0 && range.first >= 0, "bad output");
     const nb::gil_scoped_release released;
-    return render_excerpt(*synthesiser, excerpt, share(model).get(), int(out.shape(1)), block_samples, out.data(),
-                          guard);
+    return render_range(*synthesiser, range, share(model).get(), int(out.shape(1)), block_samples, out.data(), guard);
 }
 
-// Returns how many values clipped.
+// Fills `out` with the program's samples from `first` on, and returns how many values clipped.
 int64_t render(const SynthesiserHandle& synthesiser, const ProgramHandle& program, const ModelHandle* model,
                int64_t first, int block_samples, Array<int16_t, 2> out, const ToneState* before) {
     static const ToneState silence;
-    const Excerpt excerpt{*program, before ? *before : silence, first, int64_t(out.shape(0))};
-    return render_unlocked(synthesiser, excerpt, model, block_samples, out, nullptr).clipped;
+    const ProgramRange range{*program, before ? *before : silence, first, int64_t(out.shape(0))};
+    return render_without_gil(synthesiser, range, model, block_samples, out, nullptr).clipped;
 }
 
+// A RenderOutcome, together with each axis's mean power fraction.
 struct RenderResult {
     int64_t clipped;
     bool capped;
     std::array<double, 2> power;
 };
 
-// With a guard that has watched the samples before these.
+// Renders as render() does, but through a power guard, which keeps its credit from one call to the next.
 RenderResult render_guarded(const SynthesiserHandle& synthesiser, const ProgramHandle& program,
                             const ModelHandle* model, int64_t first, int block_samples, Array<int16_t, 2> out,
                             const ToneState& before, PowerGuard& guard) {
     const int count = int(out.shape(0));
     expect(synthesiser->blocks_on_host() && guard.axes() == int(out.shape(1)) && count > 0, "bad output");
-    const Rendered rendered =
-        render_unlocked(synthesiser, {*program, before, first, count}, model, block_samples, out, &guard);
-    return {rendered.clipped, rendered.capped, {guard.take_power(0, count), guard.take_power(1, count)}};
+    const RenderOutcome outcome =
+        render_without_gil(synthesiser, {*program, before, first, count}, model, block_samples, out, &guard);
+    return {outcome.clipped, outcome.capped, {guard.take_mean_power(0, count), guard.take_mean_power(1, count)}};
 }
 
 void make_guard(PowerGuard* guard, double limit, double rate, int axes) {
     expect(within(axes, 1, 2), "bad guard");
     new (guard) PowerGuard(limit, rate, axes, 0);
-}
-
-CardHandle checked(std::shared_ptr<Card> card) {
-    expect(within(card->axes, 1, 2) && card->block_samples > 0 && card->rate > 0, "the card's sizes make no sense");
-    return {card};
-}
-
-CardHandle make_simulated(int axes, double rate, int block_samples, int blocks, bool wall, bool external_start) {
-    expect(within(axes, 1, 2) && block_samples > 0 && blocks > 0, "bad card");
-    return {std::make_shared<SimulatedCard>(axes, rate, block_samples, blocks, wall, external_start)};
-}
-
-CardHandle make_spectrum(int axes, double rate, int block_samples, uintptr_t handle, uintptr_t ring, int64_t ring_bytes,
-                         int64_t onboard_bytes, bool on_gpu, std::optional<int> trigger_line,
-                         std::optional<int> marker_line) {
-    expect(axes > 0 && block_samples > 0 && ring_bytes % (2 * axes * block_samples) == 0, "bad card");
-    const SpectrumCard::Setup setup{handle,
-                                    ring,
-                                    ring_bytes,
-                                    onboard_bytes,
-                                    on_gpu,
-                                    trigger_line.value_or(SpectrumCard::no_line),
-                                    marker_line.value_or(SpectrumCard::no_line)};
-    return checked(std::make_shared<SpectrumCard>(axes, rate, block_samples, setup));
-}
-
-// Takes over a card that another library made with `new`.
-CardHandle adopt(uintptr_t address) {
-    auto* card = reinterpret_cast<Card*>(address);
-    expect(card != nullptr, "the card's address is null");
-    expect(card->built_for == Card::interface_version, "the card was built for another version of card.hpp");
-    return checked(std::shared_ptr<Card>(card));
-}
-
-void set_speed(const CardHandle& card, double speed) {
-    as<SimulatedCard>(card).speed = speed;
-    card->wake();
-}
-
-void step(const CardHandle& card, int change) {
-    as<SimulatedCard>(card).stepped += change;
-    card->wake();
 }
 
 }  // namespace
@@ -180,7 +139,7 @@ void bind_synthesisers(nb::module_& m) {
         .def_ro("capped", &RenderResult::capped)
         .def_ro("power", &RenderResult::power);
     nb::class_<SynthesiserHandle>(m, "Synthesiser")
-        .def("thread_ids", helper_ids)
+        .def("thread_ids", worker_thread_ids)
         .def("pin",
              [](const SynthesiserHandle& s, uintptr_t ring, size_t bytes) { as<CudaSynthesiser>(s).pin(ring, bytes); })
         .def("render", render, "program"_a, "model"_a.none(), "first"_a, "block_samples"_a, "out"_a.noconvert(),
@@ -191,25 +150,7 @@ void bind_synthesisers(nb::module_& m) {
     m.def("cuda_synthesiser", make_cuda);
     m.def("kernels", kernel_names);
     m.def("multiply_add",
-          [](const std::string& kernel, int64_t count) { return kernel_named(kernel).multiply_add(count); });
-}
-
-void bind_cards(nb::module_& m) {
-    nb::class_<CardHandle>(m, "Card")
-        .def_prop_ro("sizes",
-                     [](const CardHandle& c) {
-                         return std::array<double, 3>{double(c->axes), c->rate, double(c->block_samples)};
-                     })
-        .def("set_speed", set_speed)
-        .def("step", step)
-        .def("pulse_start", [](const CardHandle& c) { as<SimulatedCard>(c).pulse_start(); })
-        .def("pulse_trigger", [](const CardHandle& c) { as<SimulatedCard>(c).pulse_trigger(); })
-        .def_prop_ro("marker", [](const CardHandle& c) { return as<SimulatedCard>(c).marker.load(); })
-        .def_prop_ro("running", [](const CardHandle& c) { return as<SimulatedCard>(c).running.load(); });
-    m.def("simulated_card", make_simulated);
-    m.def("spectrum_card", make_spectrum, "axes"_a, "rate"_a, "block_samples"_a, "handle"_a, "ring"_a, "ring_bytes"_a,
-          "onboard_bytes"_a, "on_gpu"_a, "trigger_line"_a.none(), "marker_line"_a.none());
-    m.def("adopt_card", adopt);
+          [](const std::string& kernel, int64_t count) { return find_kernel(kernel).multiply_add(count); });
 }
 
 }  // namespace aod
