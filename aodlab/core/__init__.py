@@ -1,23 +1,31 @@
-"""The native core. A build for a control computer leaves it out."""
+"""The native core, which checks programs, synthesises samples and streams them to the card.
+
+It is written in C++ and CUDA, and Python sees it as the module ``aodlab.core._native``. An installation that only
+controls a remote engine can do without it. The functions here explain its absence to code that needs it.
+"""
 
 from importlib.util import find_spec
 
 from aodlab.base.errors import AodlabError
 
 IS_BUILT = find_spec("aodlab.core._native") is not None
-_MISSING = (
+_MISSING_CORE_MESSAGE = (
     "needs aodlab's native core, which this installation lacks: it is built on Linux, with a C++20 compiler. "
     "Patterns, sequences and aodlab.remote.connect work without it, so run `aodlab serve` on the card's computer."
 )
 
 
-def require(what: str) -> None:
+def require(feature: str) -> None:
+    """Raise an AodlabError that names the feature, unless the native core is installed."""
     if not IS_BUILT:
-        raise AodlabError(f"{what} {_MISSING}")
+        raise AodlabError(f"{feature} {_MISSING_CORE_MESSAGE}")
 
 
 class Absent:
-    """Stands in for a name that needs the core, and says so when it is used."""
+    """A placeholder for a class or function that needs the native core, in an installation without it.
+
+    Calling it, or any attribute of it such as ``Bench.simulated``, raises an AodlabError that explains what is missing.
+    """
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -32,6 +40,7 @@ class Absent:
 
 
 def __getattr__(name: str) -> None:
+    """Give ``from aodlab.core import _native`` a helpful error if the native core is not installed."""
     if name == "_native" and not IS_BUILT:
-        raise ImportError(f"This part {_MISSING}")
+        raise ImportError(f"This part {_MISSING_CORE_MESSAGE}")
     raise AttributeError(name)

@@ -1,3 +1,5 @@
+"""The Python interface of the native core. ``bindings/`` implements it; the paths here are relative to this folder."""
+
 from enum import Enum, IntEnum
 from typing import TypeAlias
 
@@ -6,29 +8,33 @@ from numpy.typing import NDArray
 
 _Doubles: TypeAlias = NDArray[np.float64]
 _Floats: TypeAlias = NDArray[np.float32]
-_Three: TypeAlias = tuple[float, float, float]
+_FloatTriple: TypeAlias = tuple[float, float, float]
 
-MAX_TONES: int
-MAX_TERMS: int
-MAX_CELLS: int
-MAX_QUEUED: int
-FULL_SCALE: int
-UPSAMPLER_PAIRS: list[int]
-SECOND_FACTORS: list[int]
-SAME_FREQUENCY_TOLERANCE: float
-STEERING_TIME: float
-POWER_ALLOWANCE: float
-POWER_MARGIN: float
-LOOP_GRANULE: int
-FRESH: int
-ENDLESS: int
+MAX_TONES: int  # The most tones on one axis.
+MAX_TERMS: int  # The most terms in a polynomial.
+MAX_CELLS: int  # The most intervals in a calibration's table.
+MAX_QUEUED: int  # The most requests that a stream queues for playing.
+FULL_SCALE: int  # The largest value of a sample.
+UPSAMPLER_PAIRS: list[int]  # The numbers of tap pairs that the CPU's upsampler supports.
+SECOND_FACTORS: list[int]  # The hops in a coarse hop, for each of the two second-level filter banks.
+SAME_FREQUENCY_TOLERANCE: float  # Frequencies within this many Hz count as equal.
+STEERING_TIME: float  # The seconds that steering takes, except in a steering segment.
+POWER_ALLOWANCE: float  # The power guard's allowance, in seconds at the limiting power.
+POWER_MARGIN: float  # The factor by which the power guard's limit exceeds the bench's.
+LOOP_GRANULE: int  # A loop's length is a multiple of this many samples.
+FRESH: int  # The source of a tone that continues no earlier one; see Entry.
+ENDLESS: int  # The number of laps of a request that repeats until another is queued.
 
 class Flag(IntEnum):
+    """The properties of a segment, as bits of the flags in a layout. ``loop/segment.hpp`` explains each."""
+
     RAW = ...
     UNTIL_TRIGGER = ...
     STEER = ...
 
 class PhaseRule(IntEnum):
+    """How a segment's given phases are to be used. ``loop/segment.hpp`` explains each."""
+
     CARRY = ...
     SET = ...
     WANTED = ...
@@ -38,6 +44,8 @@ class PhaseRule(IntEnum):
     STEERED_EXACTLY = ...
 
 class Violation(Enum):
+    """Which limit a program breaks. ``loop/check.hpp`` explains each."""
+
     FREQUENCY = ...
     NEGATIVE = ...
     UNREACHABLE = ...
@@ -45,6 +53,8 @@ class Violation(Enum):
     BEAT = ...
 
 class Kind(Enum):
+    """What a request asks the stream to do. ``loop/request.hpp`` explains each."""
+
     PLAY = ...
     SHOW = ...
     BLANK = ...
@@ -53,15 +63,20 @@ class Kind(Enum):
     RECORD = ...
 
 class State(Enum):
+    """How far a request has got. ``loop/request.hpp`` explains each."""
+
     QUEUED = ...
     PLAYING = ...
     RENDERED = ...
     REPLACED = ...
     FAILED = ...
 
-class Model: ...
+class Model:
+    """A calibration, prepared for one sample rate. ``model()`` makes one."""
 
 class Refusal:
+    """Where and how a program breaks a limit. ``loop/check.hpp`` explains the fields."""
+
     kind: Violation
     segment: int
     axis: int
@@ -72,12 +87,22 @@ class Refusal:
     frequencies: tuple[float, float]
 
 class Program:
+    """A sequence, converted for one sample rate. ``program()`` makes one. ``waits`` says if it has a trigger wait."""
+
     waits: bool
-    def check(self, model: Model | None, limits: _Three, first: int = 0) -> tuple[Refusal | None, bool]: ...
-    def detuning(self) -> tuple[list[list[float]], float]: ...
-    def uses_model(self, first: int, /) -> bool: ...
+    def check(self, model: Model | None, limits: _FloatTriple, first: int = 0) -> tuple[Refusal | None, bool]:
+        """Check the segments from ``first`` on against the limits: the lowest and highest frequency, and the power.
+
+        Return the first refusal or None, and whether some choice of phases could make the program clip.
+        """
+    def detuning(self) -> tuple[list[list[float]], float]:
+        """Return the detuning of each tone of the final hold, by axis, and the largest in the program, in Hz."""
+    def uses_model(self, first: int, /) -> bool:
+        """Return whether the final hold, or any segment from ``first`` on, is not raw."""
 
 class Entry:
+    """How the tones of one axis enter a segment, with phases in turns. ``loop/phases.hpp`` explains the lists."""
+
     source: list[int]
     kept: list[bool]
     phase: list[float]
@@ -85,26 +110,46 @@ class Entry:
     steering_samples: int
 
 class ToneState:
+    """The frequency, level and phase of every tone at one instant. A new one is silence."""
+
     raw: bool
-    def frequency(self, axis: int, /) -> list[float]: ...
-    def level(self, axis: int, /) -> list[float]: ...
-    def after(self, program: Program, samples: int | None = None) -> ToneState: ...
-    def phase(self, axis: int, /) -> list[float]: ...
-    def hold_steering_samples(self, program: Program, /) -> int: ...
-    def entries(self, program: Program, count: int, /) -> list[list[Entry]]: ...
-    def keeps_phase_relation(self, program: Program, /) -> bool: ...
+    def frequency(self, axis: int, /) -> list[float]:
+        """Return the frequencies of an axis's tones, in Hz."""
+    def level(self, axis: int, /) -> list[float]:
+        """Return the levels of an axis's tones. A tone that makes no sound has the level zero."""
+    def after(self, program: Program, samples: int | None = None) -> ToneState:
+        """Return the state after that many samples of a program that follows this state.
+
+        Without a number, return the state once the final hold has begun and any steering is complete.
+        """
+    def phase(self, axis: int, /) -> list[float]:
+        """Return the phases of an axis's tones, in turns."""
+    def hold_steering_samples(self, program: Program, /) -> int:
+        """Return for how many samples the program's final hold is steered, if the program follows this state."""
+    def entries(self, program: Program, count: int, /) -> list[list[Entry]]:
+        """Return how each axis enters each of the program's first ``count`` segments, if it follows this state."""
+    def keeps_phase_relation(self, program: Program, /) -> bool:
+        """Return whether, on each axis, the program starts all tones anew or continues all in their phase relation."""
 
 class PowerGuard:
+    """Caps the rf power of one continuous series of samples at ``limit``, which is a power fraction."""
+
     def __init__(self, limit: float, rate: float, axes: int, /) -> None: ...
 
 class RenderResult:
+    """How many values clipped, whether the guard attenuated any, and each axis's mean power fraction."""
+
     clipped: int
     capped: bool
     power: list[float]
 
 class Synthesiser:
-    def thread_ids(self) -> list[int]: ...
-    def pin(self, ring: int, size: int, /) -> None: ...
+    """A back end that makes samples. ``cpu_synthesiser()`` and ``cuda_synthesiser()`` make one."""
+
+    def thread_ids(self) -> list[int]:
+        """Return the operating system's ids of the worker threads. Only a CPU synthesiser has any."""
+    def pin(self, ring: int, size: int, /) -> None:
+        """Page-lock ``size`` bytes at the address ``ring``, so that the GPU can copy straight into them (CUDA only)."""
     def render(
         self,
         program: Program,
@@ -113,7 +158,11 @@ class Synthesiser:
         block_samples: int,
         out: NDArray[np.int16],
         before: ToneState | None = None,
-    ) -> int: ...
+    ) -> int:
+        """Fill ``out``, of shape (samples, axes), from the program's sample ``first`` on.
+
+        The program follows the state ``before``, or silence. Return the number of values that clipped.
+        """
     def render_guarded(
         self,
         program: Program,
@@ -123,18 +172,30 @@ class Synthesiser:
         out: NDArray[np.int16],
         before: ToneState,
         guard: PowerGuard,
-    ) -> RenderResult: ...
+    ) -> RenderResult:
+        """Render as ``render()`` does, and pass the samples through the power guard."""
 
 class Card:
+    """A card for stream mode.
+
+    ``sizes`` holds its number of axes, its sample rate and its block length. All else needs a simulated card.
+    """
+
     sizes: list[float]
     marker: bool
     running: bool
-    def set_speed(self, speed: float, /) -> None: ...
-    def step(self, change: int, /) -> None: ...
-    def pulse_start(self) -> None: ...
-    def pulse_trigger(self) -> None: ...
+    def set_speed(self, speed: float, /) -> None:
+        """Set how many seconds of a sequence the virtual clock plays in a second; 0 is as fast as possible."""
+    def step(self, change: int, /) -> None:
+        """Add to a count. While it is positive, the virtual clock stands still in a hold unless a request needs it."""
+    def pulse_start(self) -> None:
+        """Simulate the external trigger that starts the output."""
+    def pulse_trigger(self) -> None:
+        """Simulate an edge at the trigger input."""
 
 class Request:
+    """The progress of a request that a stream has accepted. ``loop/request.hpp`` explains the fields."""
+
     state: State
     first: int
     end: int
@@ -147,6 +208,8 @@ class Request:
     recording: NDArray[np.int16]
 
 class Stream:
+    """The streaming thread, which starts at once. ``loop/stream.hpp`` and ``loop/loop.hpp`` explain the fields."""
+
     idle: bool
     queued: int
     ended: bool
@@ -175,19 +238,39 @@ class Stream:
         then_blank: bool = False,
         record: int = 0,
         model: Model | None = None,
-    ) -> Request | None: ...
-    def wait(self, request: Request, seconds: float, /) -> bool: ...
-    def remaining(self) -> list[tuple[Program, int]]: ...
-    def final_state(self) -> ToneState: ...
-    def trigger(self) -> None: ...
-    def mark(self, high: bool, /) -> None: ...
-    def close(self) -> None: ...
-    def thread_id(self) -> int: ...
-    def block_times(self) -> list[float]: ...
+    ) -> Request | None:
+        """Submit a request, or return None if there is no room for it or the stream is closed.
+
+        ``requested`` is the ``time.monotonic()`` from which its latency counts, and ``record`` is a number of samples.
+        """
+    def wait(self, request: Request, seconds: float, /) -> bool:
+        """Wait for up to ``seconds``, and return whether the request has played, been replaced or failed.
+
+        An underrun or the end of the stream cuts the wait short.
+        """
+    def remaining(self) -> list[tuple[Program, int]]:
+        """Return the programs that have segments left to play, each with the index of the first such segment."""
+    def final_state(self) -> ToneState:
+        """Return the tone state that will be held once every request has played."""
+    def trigger(self) -> None:
+        """Send a software trigger."""
+    def mark(self, high: bool, /) -> None:
+        """Set the level of the card's marker output."""
+    def close(self) -> None:
+        """End the streaming thread and leave the output at zero. The counters can still be read."""
+    def thread_id(self) -> int:
+        """Return the operating system's id of the streaming thread."""
+    def block_times(self) -> list[float]:
+        """Return the seconds that each of the latest blocks took to make, oldest first."""
 
 def model(
-    low: float, high: float, alpha: _Doubles, beta: _Doubles, xi: _Three, smooth_sweep: float, rate: float, /
-) -> Model: ...
+    low: float, high: float, alpha: _Doubles, beta: _Doubles, xi: _FloatTriple, smooth_sweep: float, rate: float, /
+) -> Model:
+    """Prepare a calibration for a sample rate. All frequencies are in Hz.
+
+    ``alpha`` and ``beta`` have a row for each axis, evenly spaced from ``low`` to ``high``. ``xi`` is (ξ0, ξx, ξy).
+    """
+
 def program(
     rate: float,
     model: Model | None,
@@ -199,10 +282,20 @@ def program(
     detuning: _Doubles | None,
     tolerance: float,
     steers_hold: bool,
-) -> Program | None: ...
+) -> Program | None:
+    """Build a program from a packed sequence, or return None if a duration other than zero rounds to no samples.
+
+    Still tones may be detuned by up to ``tolerance`` Hz to give them a period.
+    """
+
 def fit_loop(
     x: list[float], y: list[float], rate: float, tolerance: float, shortest: int, longest_exact: int, longest: int
-) -> tuple[int, list[list[float]]] | None: ...
+) -> tuple[int, list[list[float]]] | None:
+    """Return the length of a loop for these frequencies and each tone's detuning, or None if there is no such loop.
+
+    ``loop/periods.hpp`` explains the limits.
+    """
+
 def cpu_synthesiser(
     kernel: str,
     threads: int,
@@ -215,13 +308,23 @@ def cpu_synthesiser(
     second_weights: list[_Floats],
     second_twiddle: list[_Floats],
     /,
-) -> Synthesiser: ...
-def cuda_synthesiser(synthesise: int, block_samples: int, direct: bool, /) -> Synthesiser: ...
-def kernels() -> list[str]: ...
-def multiply_add(kernel: str, count: int, /) -> float: ...
+) -> Synthesiser:
+    """Make a synthesiser from one of the ``kernels()`` and the design of a filter bank; see ``cpu/kernel.hpp``."""
+
+def cuda_synthesiser(synthesise: int, block_samples: int, direct: bool, /) -> Synthesiser:
+    """Make a synthesiser from the address of the compiled CUDA kernel. With ``direct``, blocks are in GPU memory."""
+
+def kernels() -> list[str]:
+    """Return the names of the CPU builds that this processor can run, fastest first."""
+
+def multiply_add(kernel: str, count: int, /) -> float:
+    """Do about ``count`` multiply-adds with a CPU build, so that the caller can time the processor's peak rate."""
+
 def simulated_card(
     axes: int, rate: float, block_samples: int, blocks: int, wall: bool, external_start: bool, /
-) -> Card: ...
+) -> Card:
+    """Make a simulated card with a ring buffer of ``blocks`` blocks. ``wall`` chooses the wall clock."""
+
 def spectrum_card(
     axes: int,
     rate: float,
@@ -233,10 +336,15 @@ def spectrum_card(
     on_gpu: bool,
     trigger_line: int | None,
     marker_line: int | None,
-) -> Card: ...
-def adopt_card(address: int, /) -> Card: ...
+) -> Card:
+    """Wrap a Spectrum card that is open and configured. ``cards/spectrum_card.hpp`` explains the arguments."""
+
+def adopt_card(address: int, /) -> Card:
+    """Take ownership of an ``aod::Card`` that another library has made with ``new``."""
 
 class AxisField:
+    """The sound in one AOD near each path, and the static traps' positions on that axis; see ``atoms/motion.hpp``."""
+
     def __init__(
         self,
         field: NDArray[np.complex128],
@@ -246,6 +354,8 @@ class AxisField:
     ) -> None: ...
 
 class Aperture:
+    """The points at which the diffraction integral is summed. ``atoms/motion.hpp`` explains the arguments."""
+
     def __init__(self, half: int, stride: int, spacing: float, reach: float, /) -> None: ...
 
 def propagate_atoms(
@@ -258,4 +368,9 @@ def propagate_atoms(
     last: int,
     states: NDArray[np.float64],
     potentials: NDArray[np.float64],
-) -> None: ...
+) -> None:
+    """Move atoms from step ``first`` to step ``last``, and write their potential energies to ``potentials``.
+
+    ``states`` has a row of position and velocity for each atom, and is updated in place. ``paths`` has the indices of
+    each atom's x and y paths. ``pull`` is the acceleration that a unit gradient of the intensity causes along x, y, z.
+    """

@@ -1,52 +1,60 @@
-// A card of another make: it writes to a tape in memory, and takes only as many blocks as a test grants it.
+// The C++ half of an example card of another make. It writes its samples to a "tape" in memory, and takes only as many
+// blocks as a test has granted it, so that the test controls the passing of time. tape_card.py is the other half.
 #include <atomic>
 #include <chrono>
 #include <thread>
 
 #include "cards/card.hpp"
 
-// Shared with tape_card.py.
-struct Controls {
-    std::atomic<int64_t> granted;    // blocks, since the start
-    std::atomic<int64_t> taken;      // blocks
-    std::atomic<int64_t> eager;      // takes a block whenever a request is waiting, granted or not
-    std::atomic<int64_t> underruns;  // still to be reported
-    std::atomic<int64_t> running;
+// tape_card.py sees this struct as an array of integers, so the two must agree on the order.
+struct TapeControls {
+    std::atomic<int64_t> granted;    // The number of blocks that the card may take in all.
+    std::atomic<int64_t> taken;      // The number of blocks that it has taken.
+    std::atomic<int64_t> eager;      // If set, it also takes a block whenever a request or a recording is waiting.
+    std::atomic<int64_t> underruns;  // If set, it reports one underrun and clears this.
+    std::atomic<int64_t> running;    // It is set from start() until stop().
 };
 
-class TapeCard final : public aod::Card {
+class NativeTapeCard final : public aod::Card {
 public:
-    TapeCard(double rate, int block_samples, int16_t* tape, int64_t blocks, Controls* controls)
-        : Card(2, rate, block_samples), tape_(tape), blocks_(blocks), controls_(*controls) {}
+    NativeTapeCard(double rate, int block_samples, int16_t* tape, int64_t tape_blocks, TapeControls* controls)
+        : Card(tape_axes, rate, block_samples), tape_(tape), tape_blocks_(tape_blocks), controls_(*controls) {}
 
     void start() override { controls_.running = 1; }
     void stop() noexcept override { controls_.running = 0; }
     int64_t backlog() override { return 0; }
 
     Status acquire(const aod::Demand& demand, int16_t*& block) override {
-        controls_.taken = committed_;
+        // A block is reported here rather than in commit(), so that the loop has finished all its work on that block.
+        controls_.taken = committed_blocks_;
         if (controls_.underruns.exchange(0) > 0) return underrun;
-        const bool wanted = committed_ < controls_.granted || (controls_.eager && demand.urgent);
-        if (!wanted || committed_ == blocks_) {
-            std::this_thread::sleep_for(std::chrono::microseconds(100));
+        const bool may_take_block = committed_blocks_ < controls_.granted || (controls_.eager && demand.urgent);
+        const bool tape_is_full = committed_blocks_ == tape_blocks_;
+        if (!may_take_block || tape_is_full) {
+            std::this_thread::sleep_for(poll_interval);
             return not_yet;
         }
-        block = tape_ + committed_ * block_samples * axes;
+        block = tape_ + committed_blocks_ * block_samples * axes;
         return ready;
     }
 
     Status commit() override {
-        committed_++;
+        committed_blocks_++;
         return ready;
     }
 
 private:
+    static constexpr int tape_axes = 2;
+    static constexpr std::chrono::microseconds poll_interval{100};
+
     int16_t* const tape_;
-    const int64_t blocks_;
-    Controls& controls_;
-    int64_t committed_ = 0;
+    const int64_t tape_blocks_;
+    TapeControls& controls_;
+    int64_t committed_blocks_ = 0;
 };
 
-extern "C" aod::Card* make_card(double rate, int block_samples, int16_t* tape, int64_t blocks, Controls* controls) {
-    return new TapeCard(rate, block_samples, tape, blocks, controls);
+// Python calls this through ctypes and passes the address to aodlab, which takes ownership of the card.
+extern "C" aod::Card* make_card(double rate, int block_samples, int16_t* tape, int64_t tape_blocks,
+                                TapeControls* controls) {
+    return new NativeTapeCard(rate, block_samples, tape, tape_blocks, controls);
 }
