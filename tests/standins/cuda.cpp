@@ -1,6 +1,9 @@
-// A stand-in for libcuda.so.1 that runs aodlab's unchanged kernel source on the CPU, a fibre for each GPU thread.
-// Work waits in the stream until it is synchronised, and device addresses crash any host code that touches them.
-#undef _FORTIFY_SOURCE  // it refuses to jump between stacks
+// A stand-in for libcuda.so.1 that runs aodlab's unchanged kernel source on the CPU, with one fibre for each GPU
+// thread.
+//
+// It is strict where a real GPU is: work waits in its stream until that is synchronised, and host code that
+// dereferences a device address crashes.
+#undef _FORTIFY_SOURCE  // The fortified longjmp refuses to jump between stacks.
 #include <dlfcn.h>
 #include <setjmp.h>
 #include <ucontext.h>
@@ -20,12 +23,16 @@ struct {
     unsigned x;
 } threadIdx, blockIdx;
 constexpr unsigned block_threads = 128;
-jmp_buf scheduler, fibres[block_threads];
-// Unlike swapcontext, this makes no system call.
-__attribute__((noinline)) void pass(jmp_buf from, jmp_buf to) {
+jmp_buf scheduler;
+jmp_buf fibres[block_threads];
+
+// Saves the current fibre in `from`, and resumes `to`. Unlike swapcontext, this makes no system call.
+__attribute__((noinline)) void switch_fibre(jmp_buf from, jmp_buf to) {
     if (!_setjmp(from)) _longjmp(to, 1);
 }
-void __syncthreads() { pass(fibres[threadIdx.x], scheduler); }
+
+void __syncthreads() { switch_fibre(fibres[threadIdx.x], scheduler); }
+
 bool votes[block_threads];
 int __syncthreads_or(bool vote) {
     __syncthreads();
@@ -33,9 +40,11 @@ int __syncthreads_or(bool vote) {
     __syncthreads();
     return std::memchr(votes, true, sizeof votes) != nullptr;
 }
+
 float rsqrtf(float x) { return 1 / std::sqrt(x); }
 float __saturatef(float x) { return std::fmin(std::fmax(x, 0.f), 1.f); }
 }  // namespace
+
 #define __cosf cosf
 #define __global__
 #define __shared__ static
@@ -44,178 +53,204 @@ float __saturatef(float x) { return std::fmin(std::fmax(x, 0.f), 1.f); }
 
 namespace {
 
+// The driver's status codes.
+constexpr int success = 0;
+constexpr int invalid_value = 1;
+constexpr int invalid_context = 201;
+constexpr int launch_failed = 719;
+
+constexpr uintptr_t kernel_handle = 1;  // what the stand-in for CuPy gives as the kernel's address
+constexpr size_t page_bytes = 4096;
+constexpr int uninitialised_byte = 0x7f;
+
+// A device address is a host address with this bit set, which makes it invalid on the host.
 constexpr uint64_t device_tag = uint64_t(1) << 60;
+
 std::recursive_mutex lock;
-std::map<std::string, int64_t> knob;
-std::map<uint64_t, size_t> allocations, pinned;
-std::map<void*, std::vector<std::function<void()>>> streams;
-std::function<void()> body;
+std::map<std::string, int64_t> variables;                     // the settings and counters that tests reach by name
+std::map<uint64_t, size_t> allocations;                       // the size of the device memory at each address
+std::map<uint64_t, size_t> pinned;                            // the same for page-locked host memory
+std::map<void*, std::vector<std::function<void()>>> streams;  // the work that waits in each
+std::function<void()> kernel_call;
 thread_local void* context = nullptr;
 bool finished[block_threads];
 
-bool within(const std::map<uint64_t, size_t>& regions, uint64_t address, size_t bytes) {
+// Returns whether a range of addresses lies inside one of the regions.
+bool is_within(const std::map<uint64_t, size_t>& regions, uint64_t address, size_t bytes) {
     auto region = regions.upper_bound(address);
     return region != regions.begin() && address + bytes <= std::prev(region)->first + std::prev(region)->second;
 }
 template <class T>
-T* host(T* device) {
+T* to_host(T* device) {
     return reinterpret_cast<T*>(reinterpret_cast<uint64_t>(device) ^ device_tag);
 }
-char* host(uint64_t device) { return reinterpret_cast<char*>(device ^ device_tag); }
+char* to_host(uint64_t device) { return reinterpret_cast<char*>(device ^ device_tag); }
 
-void fibre() {
+void run_fibre() {
     for (;;) {
         __syncthreads();
-        body();
+        kernel_call();
         finished[threadIdx.x] = true;
     }
 }
 
 __attribute__((noinline)) void start_fibre(char* stack, size_t bytes) {
-    ucontext_t fresh;
-    getcontext(&fresh);
-    fresh.uc_stack = {stack, 0, bytes};
-    makecontext(&fresh, fibre, 0);
-    if (!_setjmp(scheduler)) setcontext(&fresh);
+    ucontext_t fibre_context;
+    getcontext(&fibre_context);
+    fibre_context.uc_stack = {stack, 0, bytes};
+    makecontext(&fibre_context, run_fibre, 0);
+    if (!_setjmp(scheduler)) setcontext(&fibre_context);
 }
 
+// Runs the thread blocks one after another. Within a block, each thread in turn runs up to its next barrier.
 void run_grid(unsigned blocks, std::function<void()> kernel) {
-    static char stacks[block_threads][32768 + 320];  // the odd size spreads them over the cache
+    static char stacks[block_threads][32768 + 320];  // The odd size spreads the stacks over the cache.
     static unsigned started = 0;
-    for (; started < block_threads; started++) start_fibre(stacks[threadIdx.x = started], sizeof *stacks);
-    body = kernel;
+    for (; started < block_threads; started++) {
+        threadIdx.x = started;
+        start_fibre(stacks[started], sizeof *stacks);
+    }
+    kernel_call = kernel;
     for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) {
         std::memset(finished, 0, sizeof finished);
         while (!finished[0]) {
-            // Alternating the order shows up a missing barrier.
+            // Alternating the order of the threads from block to block exposes a missing barrier.
+            for (unsigned t = 0; t < block_threads; t++) {
+                threadIdx.x = blockIdx.x % 2 ? block_threads - 1 - t : t;
+                switch_fibre(scheduler, fibres[threadIdx.x]);
+            }
             for (unsigned t = 0; t < block_threads; t++)
-                pass(scheduler, fibres[threadIdx.x = blockIdx.x % 2 ? block_threads - 1 - t : t]);
-            for (unsigned t = 0; t < block_threads; t++)
-                if (finished[t] != finished[0]) std::abort();  // the threads did not all meet the same barrier
+                if (finished[t] != finished[0]) std::abort();  // The threads did not all reach the same barrier.
         }
     }
 }
 
 }  // namespace
 
-#define ENTER                          \
+#define LOCK_AND_REQUIRE_CONTEXT       \
     const std::lock_guard guard(lock); \
-    if (!context) return 201
+    if (!context) return invalid_context
 
 extern "C" {
 
 int cuGetErrorString(int code, const char** text) {
-    *text = code == 719 ? "unspecified launch failure" : "invalid argument";
-    return 0;
+    *text = code == launch_failed ? "unspecified launch failure" : "invalid argument";
+    return success;
 }
 int cuCtxGetCurrent(void** current) {
     *current = context;
-    return 0;
+    return success;
 }
 int cuCtxSetCurrent(void* current) {
     context = current;
-    return 0;
+    return success;
 }
 int cuStreamCreate(void** stream, unsigned) {
-    ENTER;
-    streams[*stream = std::malloc(1)];
-    return 0;
+    LOCK_AND_REQUIRE_CONTEXT;
+    *stream = std::malloc(1);
+    streams.try_emplace(*stream);
+    return success;
 }
 int cuStreamDestroy_v2(void* stream) {
-    ENTER;
+    LOCK_AND_REQUIRE_CONTEXT;
     streams.erase(stream);
     std::free(stream);
-    return 0;
+    return success;
 }
 int cuStreamSynchronize(void* stream) {
-    ENTER;
+    LOCK_AND_REQUIRE_CONTEXT;
     for (auto& work : streams.at(stream)) work();
     streams.at(stream).clear();
-    return 0;
+    return success;
 }
 int cuMemAlloc_v2(uint64_t* address, size_t bytes) {
-    ENTER;
-    knob["memory_calls"]++;
-    void* memory = std::memset(std::aligned_alloc(4096, (bytes + 4095) / 4096 * 4096), 0x7f, bytes);
-    allocations[*address = reinterpret_cast<uint64_t>(memory) | device_tag] = bytes;
-    return 0;
+    LOCK_AND_REQUIRE_CONTEXT;
+    variables["memory_calls"]++;
+    void* memory = std::aligned_alloc(page_bytes, (bytes + page_bytes - 1) / page_bytes * page_bytes);
+    std::memset(memory, uninitialised_byte, bytes);
+    *address = reinterpret_cast<uint64_t>(memory) | device_tag;
+    allocations[*address] = bytes;
+    return success;
 }
 int cuMemFree_v2(uint64_t address) {
-    ENTER;
-    knob["memory_calls"]++;  // each waits for the whole device, and so stalls a stream beside it
-    if (!allocations.erase(address)) return 1;
-    std::free(host(address));
-    return 0;
+    LOCK_AND_REQUIRE_CONTEXT;
+    variables["memory_calls"]++;  // A real one waits for the whole GPU, and so would stall a running stream.
+    if (!allocations.erase(address)) return invalid_value;
+    std::free(to_host(address));
+    return success;
 }
 int cuMemHostRegister_v2(void* memory, size_t bytes, unsigned) {
-    ENTER;
+    LOCK_AND_REQUIRE_CONTEXT;
     pinned[reinterpret_cast<uint64_t>(memory)] = bytes;
-    return 0;
+    return success;
 }
 int cuMemHostUnregister(void* memory) {
-    ENTER;
-    knob["memory_calls"]++;
-    return !pinned.erase(reinterpret_cast<uint64_t>(memory));
+    LOCK_AND_REQUIRE_CONTEXT;
+    variables["memory_calls"]++;
+    return pinned.erase(reinterpret_cast<uint64_t>(memory)) ? success : invalid_value;
 }
 int cuMemHostAlloc(void** memory, size_t bytes, unsigned) {
-    return cuMemHostRegister_v2(*memory = std::malloc(bytes), bytes, 0);
+    *memory = std::malloc(bytes);
+    return cuMemHostRegister_v2(*memory, bytes, 0);
 }
 int cuMemFreeHost(void* memory) {
-    if (cuMemHostUnregister(memory)) return 1;
+    if (cuMemHostUnregister(memory)) return invalid_value;
     std::free(memory);
-    return 0;
+    return success;
 }
 int cuMemHostGetDevicePointer_v2(uint64_t* address, void* memory, unsigned) {
     *address = reinterpret_cast<uint64_t>(memory) | device_tag;
-    return 0;
+    return success;
 }
 int cuPointerSetAttribute(const void*, int, uint64_t) {
-    knob["sync_memops"]++;
-    return 0;
+    variables["sync_memops"]++;
+    return success;
 }
 
 int cuMemcpyHtoDAsync_v2(uint64_t to, const void* from, size_t bytes, void* stream) {
-    ENTER;
-    if (!within(allocations, to, bytes)) return 1;
-    streams.at(stream).push_back([=] { std::memcpy(host(to), from, bytes); });
-    return 0;
+    LOCK_AND_REQUIRE_CONTEXT;
+    if (!is_within(allocations, to, bytes)) return invalid_value;
+    streams.at(stream).push_back([=] { std::memcpy(to_host(to), from, bytes); });
+    return success;
 }
 int cuMemcpyDtoHAsync_v2(void* to, uint64_t from, size_t bytes, void* stream) {
-    ENTER;
-    if (!within(allocations, from, bytes)) return 1;
-    knob["pinned_copies"] += within(pinned, reinterpret_cast<uint64_t>(to), bytes);
-    streams.at(stream).push_back([=] { std::memcpy(to, host(from), bytes); });
-    return 0;
+    LOCK_AND_REQUIRE_CONTEXT;
+    if (!is_within(allocations, from, bytes)) return invalid_value;
+    if (is_within(pinned, reinterpret_cast<uint64_t>(to), bytes)) variables["pinned_copies"]++;
+    streams.at(stream).push_back([=] { std::memcpy(to, to_host(from), bytes); });
+    return success;
 }
 
 int cuLaunchKernel(uintptr_t kernel, unsigned blocks, unsigned, unsigned, unsigned threads, unsigned, unsigned,
                    unsigned, void* stream, void** arguments, void**) {
-    ENTER;
-    if (knob["fail_launch"]) return 719;
-    if (kernel != 1 || threads != block_threads || !blocks) return 1;
-    knob["launches"]++;
-    aod::Launch l = *static_cast<aod::Launch*>(arguments[0]);
-    l.spans = host(l.spans);
-    l.arena = host(l.arena);
-    l.out = host(l.out);
-    l.levels = host(l.levels);
-    l.cells[0] = host(l.cells[0]);
-    l.cells[1] = host(l.cells[1]);
-    l.model.xi0 += float(knob["corrupt"]);
-    streams.at(stream).push_back([=] { run_grid(blocks, [&] { aod::synthesise(l); }); });
-    return 0;
+    LOCK_AND_REQUIRE_CONTEXT;
+    if (variables["fail_launch"]) return launch_failed;
+    if (kernel != kernel_handle || threads != block_threads || !blocks) return invalid_value;
+    variables["launches"]++;
+    aod::LaunchArguments launch = *static_cast<aod::LaunchArguments*>(arguments[0]);
+    launch.spans = to_host(launch.spans);
+    launch.arena = to_host(launch.arena);
+    launch.out = to_host(launch.out);
+    launch.stats = to_host(launch.stats);
+    launch.cells[0] = to_host(launch.cells[0]);
+    launch.cells[1] = to_host(launch.cells[1]);
+    launch.model.xi0 += float(variables["corrupt"]);  // This imitates a GPU that computes wrongly.
+    streams.at(stream).push_back([=] { run_grid(blocks, [&] { aod::synthesise(launch); }); });
+    return success;
 }
 
 void standin_reset() {
     const std::lock_guard guard(lock);
-    knob.clear();
+    variables.clear();
 }
 void standin_set(const char* name, int64_t value) {
     const std::lock_guard guard(lock);
-    knob[name] = value;
+    variables[name] = value;
 }
+// Returns a setting or a counter. The name "held" gives the number of resources that have not been released.
 int64_t standin_get(const char* name) {
     const std::lock_guard guard(lock);
-    return std::strcmp(name, "held") ? knob[name] : int64_t(allocations.size() + pinned.size() + streams.size());
+    if (std::strcmp(name, "held") == 0) return int64_t(allocations.size() + pinned.size() + streams.size());
+    return variables[name];
 }
 }

@@ -4,14 +4,14 @@
 
 namespace aod {
 
-// In samples.
-constexpr int shortest_stretch = 2048;
-constexpr int long_stretch = 16384;
-constexpr int edge_step = 256;
+constexpr int min_chunk = 2048;       // samples
+constexpr int long_chunk = 16384;     // With this many samples for each thread, a block also gets short chunks.
+constexpr int chunk_alignment = 256;  // samples
 
-constexpr int tiles_for_doubling = 6;  // with as many for each thread, stretches of two tiles still share out evenly
+// With this many tiles for each thread, chunks of two tiles still share out evenly.
+constexpr int tiles_for_doubling = 6;
 constexpr int spins_before_yield = 2048;
-constexpr double helper_patience = 200e-6;  // seconds
+constexpr double helper_spin_time = 200e-6;  // seconds for which an idle helper spins before it sleeps
 
 extern const Kernel baseline_kernel, avx2_kernel, avx512_kernel, wide_kernel;
 
@@ -39,23 +39,24 @@ void Synthesiser::store(const int16_t* host, int values, int16_t* block) { std::
 
 CpuSynthesiser::CpuSynthesiser(const Kernel& kernel, const BankPlan& plan, int threads)
     : kernel_(kernel), plan_(plan), workers_(threads) {
-    for (Worker& worker : workers_) worker.workspace = allocate_zeroed(kernel.workspace);
+    for (WorkerThread& worker : workers_) worker.workspace = allocate_zeroed(kernel.workspace_bytes);
     try {
         for (int t = 1; t < threads; t++)
-            workers_[t].thread = std::make_unique<std::thread>([this, t] { help(workers_[t]); });
+            workers_[t].thread = std::make_unique<std::thread>([this, t] { run_helper(workers_[t]); });
     } catch (...) {
-        dismiss();
+        stop_helpers();
         throw;
     }
 }
 
-CpuSynthesiser::~CpuSynthesiser() { dismiss(); }
+CpuSynthesiser::~CpuSynthesiser() { stop_helpers(); }
 
-void CpuSynthesiser::dismiss() {
+void CpuSynthesiser::stop_helpers() {
     unclaimed_ = -1;
     unclaimed_.notify_all();
-    const bool forked = process_id() != process_;  // then the helpers stayed with the parent
-    for (Worker& worker : workers_) {
+    // A forked child has no helper threads to join, because they stayed with the parent.
+    const bool forked = process_id() != owner_process_;
+    for (WorkerThread& worker : workers_) {
         if (forked) static_cast<void>(worker.thread.release());
         if (worker.thread) worker.thread->join();
     }
@@ -76,7 +77,7 @@ SampleStats CpuSynthesiser::render(const Batch& batch, int16_t* block) {
     const int end = last.first + last.count;
     const int count = end - begin;
     const int threads = int(workers_.size());
-    if (threads == 1 || count < 2 * shortest_stretch)
+    if (threads == 1 || count < 2 * min_chunk)
         return kernel_.render(workers_[0].workspace.get(), plan_, batch, begin, end, block);
 
     const int tile = tile_hops * std::max(plan_.hop, max_hop / 2);
@@ -84,58 +85,65 @@ SampleStats CpuSynthesiser::render(const Batch& batch, int16_t* block) {
     block_ = block;
     begin_ = begin;
     end_ = end;
-    const int longest = count >= threads * tiles_for_doubling * tile ? 2 * tile : tile;
-    rounds_ = (count + threads * longest - 1) / (threads * longest);
-    short_ones_ = count >= threads * long_stretch ? threads : 0;
-    stretches_ = std::min(rounds_ * threads, count / shortest_stretch) + short_ones_;
-    for (Worker& worker : workers_) worker.levels = {};
+    const int max_chunk = count >= threads * tiles_for_doubling * tile ? 2 * tile : tile;
+    chunks_per_thread_ = (count + threads * max_chunk - 1) / (threads * max_chunk);
+    short_chunks_ = count >= threads * long_chunk ? threads : 0;
+    chunks_ = std::min(chunks_per_thread_ * threads, count / min_chunk) + short_chunks_;
+    for (WorkerThread& worker : workers_) worker.stats = {};
     caller_core_.store(current_core(), std::memory_order_relaxed);
-    taken_in_front_ = 0;
-    taken_at_back_.store(0, std::memory_order_relaxed);
-    unfinished_.store(stretches_, std::memory_order_relaxed);
-    unclaimed_ = stretches_;
+    claimed_from_front_ = 0;
+    claimed_from_back_.store(0, std::memory_order_relaxed);
+    unfinished_.store(chunks_, std::memory_order_relaxed);
+    unclaimed_ = chunks_;
     unclaimed_.notify_all();
-    work(workers_[0]);
+    render_chunks(workers_[0]);
     for (int spins = 1; unfinished_.load(std::memory_order_acquire); spins++) {
         spin_pause();
-        if (spins % spins_before_yield == 0) std::this_thread::yield();  // the helper may be waiting for this very core
+        // A helper may be waiting for this very core.
+        if (spins % spins_before_yield == 0) std::this_thread::yield();
     }
-    SampleStats levels;
-    for (const Worker& worker : workers_) levels += worker.levels;
-    return levels;
+    SampleStats stats;
+    for (const WorkerThread& worker : workers_) stats += worker.stats;
+    return stats;
 }
 
-// Where a stretch begins. Long stretches are the cheapest, and a few of a third the length, where the threads meet,
-// let a fast core take over from a slow one. The edges do not depend on who claims what, so neither does the output.
-int CpuSynthesiser::edge(int stretch) const {
-    if (stretch == stretches_) return end_;
-    const auto thirds = [&](int n) { return 3 * n - 2 * std::clamp(n - rounds_, 0, short_ones_); };
-    return begin_ + int(int64_t(end_ - begin_) * thirds(stretch) / thirds(stretches_)) / edge_step * edge_step;
+// Returns the first sample of a chunk.
+//
+// Long chunks are the cheapest. Where the threads meet there are a few short ones, of a third of the length, which let
+// a fast core take over work from a slow one. The boundaries do not depend on which thread claims which chunk, so
+// neither does the output.
+int CpuSynthesiser::chunk_start(int chunk) const {
+    if (chunk == chunks_) return end_;
+    const auto thirds_before = [&](int n) { return 3 * n - 2 * std::clamp(n - chunks_per_thread_, 0, short_chunks_); };
+    return begin_ + int(int64_t(end_ - begin_) * thirds_before(chunk) / thirds_before(chunks_)) / chunk_alignment *
+                        chunk_alignment;
 }
 
-// The loop's thread works from the front of the block and the helpers from the back, so that each core tends to
-// write the memory that it wrote last time.
-void CpuSynthesiser::work(Worker& worker) {
-    const bool front = &worker == workers_.data();
-    for (int left = unclaimed_.load(); left > 0;) {
-        if (!unclaimed_.compare_exchange_weak(left, left - 1)) continue;
-        const int stretch = front ? taken_in_front_++ : stretches_ - ++taken_at_back_;
-        worker.levels +=
-            kernel_.render(worker.workspace.get(), plan_, *batch_, edge(stretch), edge(stretch + 1), block_);
+// Claims and renders chunks until none is left.
+//
+// The calling thread works from the front of the block and the helpers from the back, so that each core tends to write
+// the memory that it wrote last time.
+void CpuSynthesiser::render_chunks(WorkerThread& worker) {
+    const bool is_caller = &worker == workers_.data();
+    for (int remaining = unclaimed_.load(); remaining > 0;) {
+        if (!unclaimed_.compare_exchange_weak(remaining, remaining - 1)) continue;
+        const int chunk = is_caller ? claimed_from_front_++ : chunks_ - ++claimed_from_back_;
+        worker.stats +=
+            kernel_.render(worker.workspace.get(), plan_, *batch_, chunk_start(chunk), chunk_start(chunk + 1), block_);
         unfinished_.fetch_sub(1, std::memory_order_release);
-        left = unclaimed_.load();
+        remaining = unclaimed_.load();
     }
 }
 
-void CpuSynthesiser::help(Worker& worker) {
+void CpuSynthesiser::run_helper(WorkerThread& worker) {
     worker.id = enter_thread("aodlab-helper");
     while (unclaimed_.load() >= 0) {
-        // The scheduler likes to wake a thread on the core of its waker, and can take 100 ms to part them.
+        // The scheduler tends to wake a thread on the core that woke it, and can take 100 ms to separate the two.
         leave_core(caller_core_.load(std::memory_order_relaxed));
-        work(worker);
-        // Waking takes longer than a small block lasts, so sleep only when the stream has gone quiet.
-        const double patience = now() + helper_patience;
-        while (!unclaimed_.load(std::memory_order_relaxed) && now() < patience) spin_pause();
+        render_chunks(worker);
+        // Waking up takes longer than a small block lasts, so a helper sleeps only once the stream has gone quiet.
+        const double spin_deadline = now() + helper_spin_time;
+        while (!unclaimed_.load(std::memory_order_relaxed) && now() < spin_deadline) spin_pause();
         unclaimed_.wait(0);
     }
 }

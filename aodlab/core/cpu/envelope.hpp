@@ -1,9 +1,13 @@
-// The model over one span of a piece, reduced to polynomials.
+// Reduces the model to polynomials over one interval of a span. docs/model.md defines the symbols T, l, beta and L.
 //
-// A tone's amplitude is sqrt(share) * gain. The share, beta l / sum(l), is smooth even where light rises from
-// nothing, so a quintic through eight knots holds it. The gain is common to all tones and holds the roots that
-// no polynomial follows; it is computed from L^2 = sum(Tx) sum(Ty) M, of which only M is fitted.
-// Where it hardly changes, as in a move, it is folded into the shares, and costs nothing at each sample.
+// A tone's amplitude is sqrt(share) * gain, where
+//
+//     share = beta l / sum(l)        gain = full_scale (2 / pi) arcsin(sqrt(L))
+//
+// The share is smooth even where light rises from zero, so a quintic that is fitted at eight knots follows it. The gain
+// is common to all tones, and contains the roots that no polynomial can follow. It is computed from L^2 = sum(Tx)
+// sum(Ty) M, or L = sum(Tx) M with one axis, where only the smooth factor M is fitted. Where the gain hardly changes,
+// as in a move, it is folded into the shares and then costs nothing per sample.
 #pragma once
 
 #include "../loop/synthesiser.hpp"
@@ -12,274 +16,300 @@
 namespace aod {
 namespace {
 
-constexpr int knots = 8;
-constexpr int max_groups = max_tones / lanes;
+constexpr int knot_count = 8;
+constexpr int max_tone_vectors = max_tones / lanes;
 
-// One axis of a piece, read a vector of tones at a time.
-struct Axis {
+// Reads the tone table of one axis of a span. A tone vector is as many consecutive tones as there are lanes.
+struct AxisTable {
     const double* rows;
     ToneTable table;
 
-    AOD_INLINE int groups() const { return (table.tones + lanes - 1) / lanes; }
-    AOD_INLINE Doubles row(int index, int group) const {
-        return load_doubles(rows + index * table.stride + group * lanes);
+    AOD_INLINE int tone_vectors() const { return (table.tones + lanes - 1) / lanes; }
+    AOD_INLINE Doubles row(int index, int vector) const {
+        return load_doubles(rows + index * table.stride + vector * lanes);
     }
-    AOD_INLINE void series(int first_row, int group, Doubles (&c)[max_terms]) const {
+    AOD_INLINE void series(int first_row, int vector, Doubles (&c)[max_terms]) const {
         AOD_UNROLL for (int k = 0; k < max_terms; k++)
-            c[k] = row(first_row + k, group);
+            c[k] = row(first_row + k, vector);
     }
 };
 
-// The zeros of the eighth Chebyshev polynomial.
-constexpr float knot_at[knots] = {0.98078528f,  0.83146961f,  0.55557023f,  0.19509032f,
-                                  -0.19509032f, -0.55557023f, -0.83146961f, -0.98078528f};
+// The knots are the zeros of the eighth Chebyshev polynomial.
+constexpr float knot_position[knot_count] = {0.98078528f,  0.83146961f,  0.55557023f,  0.19509032f,
+                                             -0.19509032f, -0.55557023f, -0.83146961f, -0.98078528f};
 
-struct Chebyshev {
-    float weight[knots][knots / 2] = {};
-    constexpr Chebyshev() {
-        for (int j = 0; j < knots / 2; j++) {
-            double before = knot_at[j];
-            double now = 1;
-            for (int k = 0; k < knots; k++) {
-                weight[k][j] = float(now * (k ? 2 : 1) / knots);
-                const double next = 2 * now * knot_at[j] - before;
-                before = now;
-                now = next;
+// weight[k][j] is the contribution of the value at knot j to the k-th Chebyshev coefficient. The knots are symmetric,
+// so half of them are enough.
+struct ChebyshevWeights {
+    float weight[knot_count][knot_count / 2] = {};
+    constexpr ChebyshevWeights() {
+        for (int j = 0; j < knot_count / 2; j++) {
+            double previous = knot_position[j];
+            double current = 1;
+            for (int k = 0; k < knot_count; k++) {
+                weight[k][j] = float(current * (k ? 2 : 1) / knot_count);
+                const double next = 2 * current * knot_position[j] - previous;
+                previous = current;
+                current = next;
             }
         }
     }
 };
-constexpr Chebyshev chebyshev;
+constexpr ChebyshevWeights chebyshev;
 
-// Fits a quintic to values at the knots, and returns the size of what it leaves out.
+// Fits a quintic to the values at the knots, and returns the size of the two Chebyshev terms that it leaves out.
 template <class F>
-AOD_INLINE F fit_quintic(const F (&value)[knots], F (&series)[max_terms]) {
-    F c[knots] = {};
-    AOD_UNROLL for (int j = 0; j < knots / 2; j++) {
-        // Measured from one knot, so that a constant gives exactly no slope.
-        const F even = (value[j] - value[3]) + (value[knots - 1 - j] - value[3]);
-        const F odd = value[j] - value[knots - 1 - j];
-        AOD_UNROLL for (int k = 0; k < knots; k++)
+AOD_INLINE F fit_quintic(const F (&value)[knot_count], F (&series)[max_terms]) {
+    F c[knot_count] = {};
+    AOD_UNROLL for (int j = 0; j < knot_count / 2; j++) {
+        // The values are measured from one knot's, so that a constant gives a slope of exactly zero.
+        const F even = (value[j] - value[3]) + (value[knot_count - 1 - j] - value[3]);
+        const F odd = value[j] - value[knot_count - 1 - j];
+        AOD_UNROLL for (int k = 0; k < knot_count; k++)
             c[k] += chebyshev.weight[k][j] * (k % 2 ? odd : even);
     }
+    // This converts the Chebyshev coefficients to those of a power series.
     series[0] = c[0] - c[2] + c[4] + value[3];
     series[1] = c[1] - 3.f * c[3] + 5.f * c[5];
     series[2] = 2.f * c[2] - 8.f * c[4];
     series[3] = 4.f * c[3] - 20.f * c[5];
     series[4] = 8.f * c[4];
     series[5] = 16.f * c[5];
-    return greater(c[6], -c[6]) + greater(c[7], -c[7]);
+    return maximum(c[6], -c[6]) + maximum(c[7], -c[7]);
 }
 
-using KnotMoments = float[3][knots];  // m0, m2 and m4
+using KnotMoments = float[3][knot_count];  // m0, m2 and m4 at each knot
 
 AOD_INLINE Moments<float> at_knot(const KnotMoments& moments, int j) {
     return {moments[0][j], moments[1][j], moments[2][j]};
 }
 
-// What a fit may leave out: a share of the signal, and a floor in LSB.
-constexpr float gain_share = 2e-4f;
-constexpr float gain_floor = 0.33f;
-constexpr float rms_share = 1.2e-4f;
-constexpr float rms_floor = 0.3f;
-constexpr float worst_lsb = 5;
-constexpr float flat_gain = 0.04f;  // the change of L^2 over a span, up to which the shares absorb the gain
+// The tolerances of a fit. The gain's error and the amplitudes' rms error each have a relative and an absolute part.
+constexpr float gain_tolerance = 2e-4f;
+constexpr float gain_tolerance_lsb = 0.33f;
+constexpr float rms_tolerance = 1.2e-4f;
+constexpr float rms_tolerance_lsb = 0.3f;
+constexpr float peak_tolerance_lsb = 5;
 
+// The gain is folded into the shares if L^2 changes by at most this fraction of its distance from 0 and from 1.
+constexpr float max_folded_change = 0.04f;
+
+// The amplitudes of all tones over one interval. The series are in x = (age - centre) / half.
 class Envelope {
 public:
-    double centre, half;  // samples; the series are in x = (age - centre) / half
-    Floats share[2][max_groups][max_terms];
-    float peak_gain;  // LSB
-    bool steady;      // no amplitude changes
-    bool folded;      // the shares are squared amplitudes in LSB, and the gain is 1
+    double centre;                                 // the age at the middle of the interval, in samples
+    double half;                                   // half the interval's length, in samples
+    Floats share[2][max_tone_vectors][max_terms];  // [axis][tone vector][term]
+    float peak_gain;                               // LSB
+    bool constant_amplitudes;                      // No amplitude changes.
+    bool gain_folded;                              // The shares are squared amplitudes in LSB^2, and the gain is 1.
 
-    // Returns the error as a multiple of what is allowed: above 1, the span must be shorter.
-    float fit(const Axis (&axis)[2], const Model* model, double first, int count) {
+    // Fits `count` samples from the age `first`, and returns the error as a multiple of the tolerance. If that is above
+    // 1, the interval must be shortened. A raw span has no model.
+    float fit(const AxisTable (&axis)[2], const Model* model, double first, int count) {
         centre = first + 0.5 * (count - 1);
         half = count > 1 ? 0.5 * (count - 1) : 1;
-        steady = true;
-        for (const Axis& a : axis) steady &= a.table.level_terms <= 1 && (!model || a.table.frequency_terms <= 1);
+        constant_amplitudes = true;
+        for (const AxisTable& a : axis)
+            constant_amplitudes &= a.table.level_terms <= 1 && (!model || a.table.frequency_terms <= 1);
         if (!model) {
             copy_powers(axis);
             return 0;
         }
-        pair_ = model->constants.axes == 2;
-        const double reach = count > 1 ? half : 0;
+        two_axes_ = model->constants.axes == 2;
+        const double knot_scale = count > 1 ? half : 0;
         KnotMoments moments[2];
-        for (int a = 0; a < 2; a++) sample_targets(a, axis[a], *model, reach, moments[a]);
-        float mean_load[2][knots], per_load[2][knots];
-        for (int a = 0; a < 2; a++) sample_loads(a, axis[a], *model, moments[1 - a], mean_load[a], per_load[a]);
+        for (int a = 0; a < 2; a++) sample_targets(a, axis[a], *model, knot_scale, moments[a]);
+        float load_sum[2][knot_count];
+        float inverse_load_sum[2][knot_count];
+        for (int a = 0; a < 2; a++) sample_loads(a, axis[a], *model, moments[1 - a], load_sum[a], inverse_load_sum[a]);
 
-        float factor[knots];
-        float product[knots < lanes ? lanes : knots] = {};
-        float top = 0;
-        float bottom = 1;
-        for (int j = 0; j < knots; j++) {
+        // At each knot, `factor` is M, and `product` is L^2, or L with one axis.
+        float factor[knot_count];
+        float product[knot_count < lanes ? lanes : knot_count] = {};
+        float max_product = 0;
+        float min_product = 1;
+        for (int j = 0; j < knot_count; j++) {
             const Moments<float> x = at_knot(moments[0], j);
             const Moments<float> y = at_knot(moments[1], j);
-            const float across =
-                mean_load[1][j] / (y.m0 + tiny) * Coupling<float>::from(y, model->constants.xi0).mean(x);
-            factor[j] = mean_load[0][j] / (x.m0 + tiny) * (pair_ ? across : 1);
-            product[j] = x.m0 * (pair_ ? y.m0 : 1) * factor[j];
+            const float y_factor =
+                load_sum[1][j] / (y.m0 + tiny) * Coupling<float>::from(y, model->constants.xi0).mean(x);
+            factor[j] = load_sum[0][j] / (x.m0 + tiny) * (two_axes_ ? y_factor : 1);
+            product[j] = x.m0 * (two_axes_ ? y.m0 : 1) * factor[j];
         }
-        for (int j = 0; j < knots; j++) {
-            top = greater(top, product[j]);
-            bottom = lesser(bottom, product[j]);
+        for (int j = 0; j < knot_count; j++) {
+            max_product = maximum(max_product, product[j]);
+            min_product = minimum(min_product, product[j]);
         }
         const float factor_error = fit_quintic(factor, factor_) / (factor_[0] + tiny);
-        Floats probe = splat(top);
+        // Lane 0 gives the largest gain, and lane 1 shows how far the error in M changes it.
+        Floats probe = splat(max_product);
         probe[1] *= 1 - factor_error;
         const Floats probed = gain_of(probe);
-        float error = (probed[0] - probed[1]) / (gain_share * probed[0] + gain_floor);
-        folded = top - bottom <= flat_gain * lesser(top, 1 - top);
-        peak_gain = folded ? 1 : probed[0];
-        if (folded) fold(product, per_load);
-        for (int a = 0; a < 2; a++) error = greater(error, fit_shares(a, axis[a].groups(), per_load[a]));
+        float error = (probed[0] - probed[1]) / (gain_tolerance * probed[0] + gain_tolerance_lsb);
+        gain_folded = max_product - min_product <= max_folded_change * minimum(max_product, 1 - max_product);
+        peak_gain = gain_folded ? 1 : probed[0];
+        if (gain_folded) fold_gain(product, inverse_load_sum);
+        for (int a = 0; a < 2; a++) error = maximum(error, fit_shares(a, axis[a].tone_vectors(), inverse_load_sum[a]));
         return count > 1 ? error : 0;
     }
 
-    // The gain in LSB at `offset` samples from the centre.
+    // Returns the gain in LSB at `offset` samples from the centre.
     AOD_INLINE Floats gain(Floats offset) const {
         const Doubles wide = widen(offset);
-        Floats product = greater(narrow(horner(total_[0], wide)), Floats{});
-        if (pair_) product *= greater(narrow(horner(total_[1], wide)), Floats{});
+        Floats product = maximum(narrow(horner(target_sum_[0], wide)), Floats{});
+        if (two_axes_) product *= maximum(narrow(horner(target_sum_[1], wide)), Floats{});
         return gain_of(product * horner(factor_, offset * float(1 / half)));
     }
 
 private:
-    bool pair_;
-    double total_[2][max_terms];  // sum(T), in samples from the centre; double, since it cancels near its zeros
-    float factor_[max_terms];     // M
-    Floats target_[2][max_groups][knots], position_[2][max_groups][knots];
+    bool two_axes_;
+    // sum(T) as a series in samples from the centre. It needs float64, because its terms cancel near its zeros.
+    double target_sum_[2][max_terms];
+    float factor_[max_terms];                           // the quintic for M
+    Floats target_[2][max_tone_vectors][knot_count];    // first T, and later beta l
+    Floats position_[2][max_tone_vectors][knot_count];  // the frequency, from 0 to 1 across the calibration's band
 
+    // Returns the gain in LSB, given L^2, or L with one axis.
     AOD_INLINE Floats gain_of(Floats product) const {
-        return saturation_gain(pair_ ? root(product) : product, [](Floats x) { return root(x); }) * full_scale;
+        return saturation_gain(two_axes_ ? square_root(product) : product, [](Floats x) { return square_root(x); }) *
+               full_scale;
     }
 
-    AOD_INLINE void fold(float* product, float (&per_load)[2][knots]) const {
-        for (int j = 0; j < knots; j += lanes) {
+    // Multiplies each knot's 1 / sum(l) by the squared gain. It overwrites `product`.
+    AOD_INLINE void fold_gain(float* product, float (&inverse_load_sum)[2][knot_count]) const {
+        for (int j = 0; j < knot_count; j += lanes) {
             const Floats gain = gain_of(load(product + j));
             store(product + j, gain * gain);
         }
-        for (auto& axis : per_load)
-            for (int j = 0; j < knots; j++) axis[j] *= product[j];
+        for (auto& axis : inverse_load_sum)
+            for (int j = 0; j < knot_count; j++) axis[j] *= product[j];
     }
 
-    void copy_powers(const Axis (&axis)[2]) {
+    // Takes the shares straight from the power fractions of a raw span.
+    void copy_powers(const AxisTable (&axis)[2]) {
         peak_gain = 1;
-        folded = true;
+        gain_folded = true;
         for (int a = 0; a < 2; a++) {
-            for (int g = 0; g < axis[a].groups(); g++) {
+            for (int v = 0; v < axis[a].tone_vectors(); v++) {
                 Doubles c[max_terms];
-                axis[a].series(level_row, g, c);
-                if (!steady) shift_series(c, centre);
+                axis[a].series(level_row, v, c);
+                if (!constant_amplitudes) shift_series(c, centre);
                 double scale = double(full_scale) * full_scale;
                 for (int k = 0; k < max_terms; k++) {
-                    share[a][g][k] = narrow(c[k] * scale);
+                    share[a][v][k] = narrow(c[k] * scale);
                     scale *= half;
                 }
             }
         }
     }
 
-    AOD_STAGE void sample_targets(int a, const Axis& axis, const Model& model, double reach, KnotMoments& moments) {
+    // Evaluates each tone's target and position at the knots, and sums the axis's moments there.
+    AOD_STAGE void sample_targets(int a, const AxisTable& axis, const Model& model, double knot_scale,
+                                  KnotMoments& moments) {
         const ModelConstants& m = model.constants;
         Doubles levels[max_terms] = {};
-        for (int g = 0; g < axis.groups(); g++) {
+        for (int v = 0; v < axis.tone_vectors(); v++) {
             Doubles c[max_terms];
-            axis.series(frequency_row, g, c);
+            axis.series(frequency_row, v, c);
             shift_series(c, centre);
             c[0] = c[0] + -m.low;
             Floats path[max_terms];
             double scale = m.per_span;
             AOD_UNROLL for (int k = 0; k < max_terms; k++) {
                 path[k] = narrow(c[k] * scale);
-                scale *= reach;
+                scale *= knot_scale;
             }
-            AOD_UNROLL for (int j = 0; j < knots; j++)
-                position_[a][g][j] = horner(path, knot_at[j]);
+            AOD_UNROLL for (int j = 0; j < knot_count; j++)
+                position_[a][v][j] = horner(path, knot_position[j]);
 
-            Floats(&target)[knots] = target_[a][g];
+            Floats(&target)[knot_count] = target_[a][v];
             if (axis.table.level_terms <= 1) {
-                const Doubles level = axis.row(level_row, g);
+                const Doubles level = axis.row(level_row, v);
                 levels[0] += level;
                 AOD_UNROLL for (Floats& t : target)
-                    t = greater(narrow(level), Floats{});
+                    t = maximum(narrow(level), Floats{});
             } else {
-                axis.series(level_row, g, c);
+                axis.series(level_row, v, c);
                 AOD_UNROLL for (int k = 0; k < max_terms; k++)
                     levels[k] += c[k];
-                AOD_UNROLL for (int j = 0; j < knots; j++)
-                    target[j] = greater(narrow(horner(c, centre + reach * knot_at[j])), Floats{});
+                AOD_UNROLL for (int j = 0; j < knot_count; j++)
+                    target[j] = maximum(narrow(horner(c, centre + knot_scale * knot_position[j])), Floats{});
             }
         }
-        Floats sums[3][knots];
-        AOD_UNROLL for (int j = 0; j < knots; j++) {
+        Floats sums[3][knot_count];
+        AOD_UNROLL for (int j = 0; j < knot_count; j++) {
             Moments<Floats> sum = {};
-            for (int g = 0; g < axis.groups(); g++) sum.add(target_[a][g][j], position_[a][g][j] - m.xi[a]);
+            for (int v = 0; v < axis.tone_vectors(); v++) sum.add(target_[a][v][j], position_[a][v][j] - m.xi[a]);
             sums[0][j] = sum.m0;
             sums[1][j] = sum.m2;
             sums[2][j] = sum.m4;
         }
         AOD_UNROLL for (int k = 0; k < 3; k++)
-            totals(sums[k], moments[k]);
+            sum_each(sums[k], moments[k]);
         AOD_UNROLL for (int k = 0; k < max_terms; k++) {
             const HalfDoubles both = levels[k].low + levels[k].high;
             double sum = 0;
             if (k == 0 || k < axis.table.level_terms)
                 for (int i = 0; i < lanes / 2; i++) sum += both[i];
-            total_[a][k] = sum;
+            target_sum_[a][k] = sum;
         }
-        shift_series(total_[a], centre);
+        shift_series(target_sum_[a], centre);
     }
 
-    // Replaces each target by beta l.
-    AOD_STAGE void sample_loads(int a, const Axis& axis, const Model& model, const KnotMoments& other,
-                                float (&sum)[knots], float (&per_sum)[knots]) {
+    // Replaces each target by beta l, and gives sum(l) and its reciprocal at each knot.
+    AOD_STAGE void sample_loads(int a, const AxisTable& axis, const Model& model, const KnotMoments& other,
+                                float (&sum)[knot_count], float (&inverse_sum)[knot_count]) {
         const ModelConstants m = model.constants;
         const Cell* cells = model.cells[a].data();
-        Coupling<float> coupling[knots];
-        for (int j = 0; j < knots; j++) coupling[j] = Coupling<float>::from(at_knot(other, j), m.xi0);
-        Floats loads[knots] = {};
-        for (int g = 0; g < axis.groups(); g++) {
-            // Three short loops keep many reads of the table under way at once.
-            TablePlace place[knots];
-            Floats alpha[knots], beta[knots];
-            AOD_UNROLL for (int j = 0; j < knots; j++)
-                place[j].find(m.cells, position_[a][g][j]);
-            asm("" : "+m"(place));  // or the compiler takes the offsets from registers after all
-            _Pragma("GCC unroll 1") for (int j = 0; j < knots; j++) look_up(cells, place[j], alpha[j], beta[j]);
-            AOD_UNROLL for (int j = 0; j < knots; j++) {
-                const Floats l = tone_load(target_[a][g][j], coupling[j].at(position_[a][g][j] - m.xi[a]), alpha[j]);
+        Coupling<float> coupling[knot_count];
+        for (int j = 0; j < knot_count; j++) coupling[j] = Coupling<float>::from(at_knot(other, j), m.xi0);
+        Floats loads[knot_count] = {};
+        for (int v = 0; v < axis.tone_vectors(); v++) {
+            // Three short loops keep many reads of the table in flight at once.
+            TableIndex index[knot_count];
+            Floats alpha[knot_count];
+            Floats beta[knot_count];
+            AOD_UNROLL for (int j = 0; j < knot_count; j++)
+                index[j].find(m.cells, position_[a][v][j]);
+            asm("" : "+m"(index));  // This stops the compiler from taking the offsets from registers.
+            _Pragma("GCC unroll 1") for (int j = 0; j < knot_count; j++) look_up(cells, index[j], alpha[j], beta[j]);
+            AOD_UNROLL for (int j = 0; j < knot_count; j++) {
+                const Floats l = tone_load(target_[a][v][j], coupling[j].at(position_[a][v][j] - m.xi[a]), alpha[j]);
                 loads[j] += l;
-                target_[a][g][j] = l * beta[j];
+                target_[a][v][j] = l * beta[j];
             }
         }
-        totals(loads, sum);
-        for (int j = 0; j < knots; j++) per_sum[j] = 1 / (sum[j] + tiny);
+        sum_each(loads, sum);
+        for (int j = 0; j < knot_count; j++) inverse_sum[j] = 1 / (sum[j] + tiny);
     }
 
-    AOD_STAGE float fit_shares(int a, int groups, const float (&per_load)[knots]) {
+    // Fits each tone's share, and returns the error of the amplitudes as a multiple of the tolerance.
+    AOD_STAGE float fit_shares(int a, int tone_vectors, const float (&inverse_load_sum)[knot_count]) {
+        constexpr float huge = 1e30f;
+        // These three are sums of squared amplitudes.
         Floats power = {};
         Floats mean_error = {};
-        Floats worst_error = {};  // all are squared amplitudes
-        for (int g = 0; g < groups; g++) {
-            Floats value[knots];
-            Floats least = splat(1e30f);
+        Floats worst_error = {};
+        for (int v = 0; v < tone_vectors; v++) {
+            Floats value[knot_count];
+            Floats min_share = splat(huge);
             Floats mean = {};
-            AOD_UNROLL for (int j = 0; j < knots; j++) {
-                value[j] = target_[a][g][j] * per_load[j];
-                least = lesser(least, value[j]);
-                mean += value[j] * (1.f / knots);
+            AOD_UNROLL for (int j = 0; j < knot_count; j++) {
+                value[j] = target_[a][v][j] * inverse_load_sum[j];
+                min_share = minimum(min_share, value[j]);
+                mean += value[j] * (1.f / knot_count);
             }
-            const Floats miss = fit_quintic(value, share[a][g]);
-            least = lesser(least, lesser(horner(share[a][g], 1.f), horner(share[a][g], -1.f)));
+            const Floats residual = fit_quintic(value, share[a][v]);
+            min_share = minimum(min_share, minimum(horner(share[a][v], 1.f), horner(share[a][v], -1.f)));
             power += mean;
-            mean_error += miss * miss / (8.f * mean + tiny);
-            worst_error += miss * miss / (4.f * greater(least, Floats{}) + miss + tiny);
+            // An error e in a share s makes an error of about e / (2 sqrt(s)) in the amplitude.
+            mean_error += residual * residual / (8.f * mean + tiny);
+            worst_error += residual * residual / (4.f * maximum(min_share, Floats{}) + residual + tiny);
         }
-        const auto lsb = [&](Floats squares) { return __builtin_sqrtf(total(squares)) * peak_gain; };
-        return greater(lsb(mean_error) / (rms_share * lsb(power) + rms_floor), lsb(worst_error) / worst_lsb);
+        const auto to_lsb = [&](Floats squares) { return __builtin_sqrtf(sum_lanes(squares)) * peak_gain; };
+        return maximum(to_lsb(mean_error) / (rms_tolerance * to_lsb(power) + rms_tolerance_lsb),
+                       to_lsb(worst_error) / peak_tolerance_lsb);
     }
 };
 

@@ -1,4 +1,9 @@
-// The filter that both levels of the bank end with: s[qH + r] = sum_t g[t][r] V[q + t], for a vector of r.
+// The polyphase interpolation filter with which both levels of the filter bank end:
+//
+//     s[q H + r] = sum_t g[t][r] V[q + t][r]
+//
+// H is the hop, q counts hops, r counts samples within a hop, g are the weights of the taps t, and V are the modulated
+// points. The lanes of a vector hold consecutive values of r.
 #pragma once
 
 #include "simd.hpp"
@@ -6,13 +11,14 @@
 namespace aod {
 namespace {
 
-// A run of hops. Each V is loaded once, for all the hops that use it.
-// Points are `PointStep` vectors apart, each with V for even taps and then for odd ones; taps are `TapStep` floats
-// apart.
+// Computes `Run` consecutive hops. Each V is loaded once, for all the hops that use it.
+//
+// The points lie `PointStep` vectors apart, and each holds V for the even taps and then V for the odd taps. The weights
+// of consecutive taps lie `TapStep` floats apart.
 template <int Taps, int Run, int PointStep, int TapStep>
-class Interpolation {
+class Interpolator {
 public:
-    AOD_INLINE Interpolation(const Floats* v, const float* weight) {
+    AOD_INLINE Interpolator(const Floats* v, const float* weight) {
         AOD_UNROLL for (int parity = 0; parity < 2; parity++) {
             Floats g[Taps / 2];
             AOD_UNROLL for (int m = 0; m < Run + Taps - 2; m++) {
@@ -39,12 +45,14 @@ private:
     Floats sum_[Run];
 };
 
-// Calls some(first hop, length of the run) until `count` hops are done, or one more if that is odd.
-template <class Some>
-AOD_INLINE void in_runs(int count, Some some) {
+// Calls visit(first hop, length of the run) for runs that cover `count` hops, or one more if `count` is odd.
+template <class Visit>
+AOD_INLINE void for_each_run(int count, Visit visit) {
+    constexpr int long_run = 8;
+    constexpr int short_run = 2;
     int q = 0;
-    for (; q + 8 <= count; q += 8) some(q, std::integral_constant<int, 8>{});
-    for (; q < count; q += 2) some(q, std::integral_constant<int, 2>{});
+    for (; q + long_run <= count; q += long_run) visit(q, std::integral_constant<int, long_run>{});
+    for (; q < count; q += short_run) visit(q, std::integral_constant<int, short_run>{});
 }
 
 }  // namespace

@@ -1,5 +1,9 @@
-// Cuts a piece into tiles, and gives each tone to the filter bank or to the per-sample kernel.
-// Compiled once for each instruction set, with AOD_LANES and AOD_KERNEL defined.
+// The top level of the CPU kernel, which is compiled once for each instruction set with AOD_LANES and AOD_KERNEL
+// defined.
+//
+// It cuts each span into intervals, over which one fit of the model holds. An interval is usually one tile, but is
+// split further around kinks in the amplitudes. In each tile, a tone goes either through the filter bank or, if the
+// bank cannot follow it, through direct synthesis sample by sample.
 #include "dechirp.hpp"
 #include "upsampler.hpp"
 #include "output.hpp"
@@ -7,206 +11,231 @@
 namespace aod {
 namespace {
 
-constexpr int max_tile = tile_hops * max_hop;
-constexpr int strip = SampleStats::stretch;  // samples that are finished together, while they are in the first cache
-constexpr int still_hops = 256;
-constexpr int least_hops = 6;  // a shorter tile is mostly overlap
+constexpr int max_tile = tile_hops * max_hop;  // samples
+constexpr int max_still_hops = 256;            // in a tile of still tones
+constexpr int min_hops = 6;                    // A shorter tile would be mostly overlap with its neighbours.
 
-constexpr float halving_cures = 16;    // an error of up to this many times what is allowed
-constexpr float usable_pass = 0.995f;  // of a filter's pass band
-constexpr float band_offset = 0.25f;   // turns a hop: the most that a tone starts from its sub-band's centre
-constexpr float sharp_turn = 16;       // LSB: a fourth difference of all amplitudes that the bank cannot follow
+// This many samples are finished together, while they are in the L1 cache.
+constexpr int strip = SampleStats::stretch;
 
-class Renderer {
+// Halving an interval is expected to cure a fitting error of up to this many times the tolerance.
+constexpr float max_error_for_halving = 16;
+constexpr int max_interval_growth = 4;    // from one interval to the next, after one had to be shortened
+constexpr double padding_hops = 2.5;      // by which the bank's points may reach further than the tile and its filter
+constexpr float usable_pass = 0.995f;     // the fraction of a filter's pass band that an interval is planned to use
+constexpr float max_band_offset = 0.25f;  // turns per hop, from a tone to the nearest centre of a sub-band
+
+// The bank cannot follow a kink at which the fourth difference of all amplitudes together exceeds this many LSB.
+constexpr float kink_threshold = 16;
+
+// Renders spans. It lives in a thread's zeroed workspace, and no constructor is run.
+class SpanRenderer {
 public:
     SampleStats render(const BankPlan& plan, const Batch& batch, int begin, int end, int16_t* block) {
         plan_ = &plan;
         axes_ = batch.axes;
-        limit_ = batch.mean_square_limit;
-        levels_ = {};
+        mean_square_limit_ = batch.mean_square_limit;
+        stats_ = {};
         hop_ = plan.hop ? plan.hop : max_hop / 2;
-        for (int p = 0; p < batch.count; p++) {
-            const Span& piece = batch.spans[p];
-            const int first = greater(begin, piece.first);
-            const int last = lesser(end, piece.first + piece.count);
+        for (int s = 0; s < batch.count; s++) {
+            const Span& span = batch.spans[s];
+            const int first = maximum(begin, span.first);
+            const int last = minimum(end, span.first + span.count);
             if (first >= last) continue;
-            for (int a = 0; a < 2; a++) axis_[a] = {batch.arena + piece.table[a].offset, piece.table[a]};
-            model_ = piece.raw ? nullptr : batch.model;
-            render_piece(piece.age + (first - piece.first), last - first, block + first * axes_);
+            for (int a = 0; a < 2; a++) axis_[a] = {batch.arena + span.table[a].offset, span.table[a]};
+            model_ = span.raw ? nullptr : batch.model;
+            render_span(span.age + (first - span.first), last - first, block + first * axes_);
         }
-        return levels_;
+        return stats_;
     }
 
 private:
     const BankPlan* plan_;
     const Model* model_;
     const BankPlan::Filter* filter_;
-    int axes_, hop_;
-    double limit_;
-    Axis axis_[2];
-    SampleStats levels_;
+    int axes_;
+    int hop_;
+    double mean_square_limit_;
+    AxisTable axis_[2];
+    SampleStats stats_;
     Envelope envelope_;
-    Bank bank_;
-    Crowds crowds_;
-    ToneSeries tones_[max_groups];
+    FilterBank bank_;
+    Dechirper dechirper_;
+    ToneSeries tones_[max_tone_vectors];
     GainCurve gain_;
-    unsigned sharp_[2][max_groups];              // lanes whose amplitude turns too sharply for the bank somewhere
-    bool rough_[tile_hops + 2 * max_taps + 16];  // the hops where that is so
-    int direct_[2][max_tones], directs_[2];      // the tones of a tile that the per-sample kernel makes
-    alignas(64) float banked_[2][max_tile + 3 * max_hop], strip_[2][strip];
+    unsigned kinked_lanes_[2][max_tone_vectors];     // the tones that have a kink somewhere in the interval
+    bool near_kink_[tile_hops + 2 * max_taps + 16];  // for each hop of the interval
+    int direct_tones_[2][max_tones];                 // the tones of the tile that are synthesised sample by sample
+    int direct_count_[2];
+    alignas(64) float bank_output_[2][max_tile + 3 * max_hop];
+    alignas(64) float strip_[2][strip];
 
-    void render_piece(double age, int count, int16_t* out) {
-        int longest = tile_hops * hop_;
+    // Renders `count` samples. Here and below, `age` is the time of the first one since the origin of the tone tables.
+    void render_span(double age, int count, int16_t* out) {
+        int max_length = tile_hops * hop_;
         while (count > 0) {
-            int span = choose_span(age, count, longest);
-            longest = lesser(tile_hops * hop_, 4 * longest);
-            // A quintic's error falls with the sixth power of the span, where the model is smooth.
-            float error = envelope_.fit(axis_, model_, age, span);
+            int interval = choose_interval(age, count, max_length);
+            max_length = minimum(tile_hops * hop_, max_interval_growth * max_length);
+            // Where the model is smooth, a quintic's error falls with the sixth power of the interval's length.
+            float error = envelope_.fit(axis_, model_, age, interval);
             while (!(error <= 1)) {
-                const int half = span > 3 ? (span + 1) / 2 : span / 2;
-                span = greater(1, error < halving_cures ? half : span / 4);
-                longest = span;
-                error = envelope_.fit(axis_, model_, age, span);
+                const int half = interval > 3 ? (interval + 1) / 2 : interval / 2;
+                interval = maximum(1, error < max_error_for_halving ? half : interval / 4);
+                max_length = interval;
+                error = envelope_.fit(axis_, model_, age, interval);
             }
-            render_span(age, span, out);
-            age += span;
-            count -= span;
-            out += span * axes_;
+            render_interval(age, interval, out);
+            age += interval;
+            count -= interval;
+            out += interval * axes_;
         }
     }
 
-    // Picks the filter, and an equal part of `count` over which the tones stay in their pass bands.
-    int choose_span(double age, int count, int longest) {
-        // Float32 phases over a whole tile would use up too much of a still pattern's tolerance.
+    // Picks the interpolation filter, and returns the length of the next interval. That is one of several equal parts
+    // of `count`, short enough for the tones to stay in their pass bands and for the calibration to be smooth.
+    int choose_interval(double age, int count, int max_length) {
+        // Over the longest tile, float32 phases would use up too much of a still pattern's tolerance.
         const bool still = axis_[0].table.frequency_terms <= 1 && axis_[1].table.frequency_terms <= 1;
-        if (still) longest = lesser(longest, still_hops * hop_);
-        int parts = (count + longest - 1) / longest;
-        const auto part = [&] {
-            return lesser(count, round_up((count + parts - 1) / parts, lesser(longest, 2 * hop_)));
+        if (still) max_length = minimum(max_length, max_still_hops * hop_);
+        int parts = (count + max_length - 1) / max_length;
+        const auto part_length = [&] {
+            return minimum(count, round_up((count + parts - 1) / parts, minimum(max_length, 2 * hop_)));
         };
         filter_ = &plan_->filter[BankPlan::still];
-        if (still) return part();
+        if (still) return part_length();
         for (;;) {
-            const int span = part();
-            const double half = 0.5 * span;
+            const int interval = part_length();
+            const double half = 0.5 * interval;
             float bound[max_terms];
-            sweep_bound(age + half, half, bound);
-            const auto excess = [&](const BankPlan::Filter& f) {
-                return horner(bound, float(1 + (reach(f) + 2.5) * hop_ / half)) * hop_ /
-                       (usable_pass * f.pass - band_offset);
+            bound_sweeps(age + half, half, bound);
+            // This is the tones' sweep divided by the room that the filter leaves for it, so it must not exceed 1.
+            const auto pass_band_use = [&](const BankPlan::Filter& filter) {
+                const float extent = float(1 + (filter_reach(filter) + padding_hops) * hop_ / half);
+                const float sweep = horner(bound, extent) * hop_;  // turns per hop
+                return sweep / (usable_pass * filter.pass - max_band_offset);
             };
             // The longer filter costs less than a shorter tile would.
-            filter_ = &plan_->filter[excess(plan_->filter[BankPlan::slow]) <= 1 ? BankPlan::slow : BankPlan::fast];
-            const float fast = plan_->hop && span > 2 * least_hops * hop_ ? excess(*filter_) : 0;
-            const float over = greater(fast, model_ ? float(2 * horner(bound, 1.f) / model_->smooth_sweep) : 0);
-            if (!(over > 1) || span <= 2) return span;
-            if (span <= 2 * hop_) return greater(1, int(span / greater(over, 2.f)));
-            parts = greater(parts + 1, int(parts * lesser(over, 2.f)));
+            const bool chirps_slowly = pass_band_use(plan_->filter[BankPlan::slow]) <= 1;
+            filter_ = &plan_->filter[chirps_slowly ? BankPlan::slow : BankPlan::fast];
+            // Each overshoot is the factor by which the tones sweep further than they may.
+            const float bank_overshoot = plan_->hop && interval > 2 * min_hops * hop_ ? pass_band_use(*filter_) : 0;
+            const float model_overshoot = model_ ? float(2 * horner(bound, 1.f) / model_->smooth_sweep) : 0;
+            const float overshoot = maximum(bank_overshoot, model_overshoot);
+            if (!(overshoot > 1) || interval <= 2) return interval;
+            if (interval <= 2 * hop_) return maximum(1, int(interval / maximum(overshoot, 2.f)));
+            parts = maximum(parts + 1, int(parts * minimum(overshoot, 2.f)));
         }
     }
 
-    // How many hops beyond a tile a tone must stay in its pass band.
-    static float reach(const BankPlan::Filter& filter) { return 0.5f * filter.taps; }
+    // Returns for how many hops beyond a tile a tone must stay in its pass band.
+    static float filter_reach(const BankPlan::Filter& filter) { return 0.5f * filter.taps; }
 
-    // A series in |x| that bounds how far any tone is from its frequency at the centre.
-    AOD_STAGE void sweep_bound(double centre, double half, float (&bound)[max_terms]) const {
-        Floats most[max_terms] = {};
-        for (const Axis& axis : axis_) {
-            for (int g = 0; g < axis.groups() && axis.table.frequency_terms > 1; g++) {
+    // Finds a power series in |x| that bounds how far any tone is from its frequency at `centre`, in turns per sample.
+    // x is the time from `centre` in units of `half`.
+    AOD_STAGE void bound_sweeps(double centre, double half, float (&bound)[max_terms]) const {
+        Floats largest_term[max_terms] = {};
+        for (const AxisTable& axis : axis_) {
+            for (int v = 0; v < axis.tone_vectors() && axis.table.frequency_terms > 1; v++) {
                 Doubles c[max_terms];
-                axis.series(frequency_row, g, c);
+                axis.series(frequency_row, v, c);
                 shift_series(c, centre);
                 double scale = 1;
                 AOD_UNROLL for (int k = 1; k < max_terms; k++) {
                     scale *= half;
-                    most[k] = greater(most[k], magnitude(narrow(c[k] * scale)));
+                    largest_term[k] = maximum(largest_term[k], magnitude(narrow(c[k] * scale)));
                 }
             }
         }
-        for (int k = 0; k < max_terms; k++) bound[k] = largest(most[k]);
+        for (int k = 0; k < max_terms; k++) bound[k] = max_lane(largest_term[k]);
     }
 
-    void render_span(double age, int count, int16_t* out) {
+    // Renders an interval as one tile, unless it has kinks. The hops near those then get tiles of their own.
+    void render_interval(double age, int count, int16_t* out) {
         const int hops = (count + hop_ - 1) / hop_;
-        const bool may_be_sharp = plan_->hop && count >= hop_ && !envelope_.steady;
-        if (!may_be_sharp || !find_sharp_tones(age, hops)) return render_tile(age, count, false, out);
+        const bool may_have_kinks = plan_->hop && count >= hop_ && !envelope_.constant_amplitudes;
+        if (!may_have_kinks || !find_kinks(age, hops)) return render_tile(age, count, false, out);
         for (int q = 0, next; q < hops; q = next) {
-            for (next = q + 1; next < hops && rough_[next] == rough_[q];) next++;
-            render_tile(age + q * hop_, lesser(count, next * hop_) - q * hop_, rough_[q], out + q * hop_ * axes_);
+            for (next = q + 1; next < hops && near_kink_[next] == near_kink_[q];) next++;
+            render_tile(age + q * hop_, minimum(count, next * hop_) - q * hop_, near_kink_[q], out + q * hop_ * axes_);
         }
     }
 
-    // Looks for roots and kinks in the amplitudes, by their fourth difference from hop to hop.
-    AOD_STAGE bool find_sharp_tones(double age, int hops) {
+    // Fills in kinked_lanes_ and near_kink_, and returns whether any hop is near a kink. A kink, such as the square
+    // root with which light rises from zero, shows in the amplitude's fourth difference from hop to hop.
+    AOD_STAGE bool find_kinks(double age, int hops) {
         const int margin = filter_->taps / 2 + 2;
         const int points = hops + 2 * margin + 1;
         const float step = float(hop_ / envelope_.half);
         const float x0 = float((age - envelope_.centre) / envelope_.half) - margin * step;
         const float extent = -x0 + step;
-        std::memset(rough_, 0, sizeof rough_);
-        bool any = false;
+        std::memset(near_kink_, 0, sizeof near_kink_);
+        bool found_kink = false;
         for (int a = 0; a < axes_; a++) {
             const float limit =
-                sharp_turn / (envelope_.peak_gain * __builtin_sqrtf(float(axis_[a].table.tones)) + tiny);
-            for (int g = 0; g < axis_[a].groups(); g++) {
-                const Floats(&share)[max_terms] = envelope_.share[a][g];
+                kink_threshold / (envelope_.peak_gain * __builtin_sqrtf(float(axis_[a].table.tones)) + tiny);
+            for (int v = 0; v < axis_[a].tone_vectors(); v++) {
+                const Floats(&share)[max_terms] = envelope_.share[a][v];
+                // A tone whose share changes by less than half cannot come near zero, and needs no search.
                 Floats change = {};
                 for (int k = max_terms - 1; k > 0; k--) change = (change + float(k) * magnitude(share[k])) * extent;
                 Floats worst = {};
-                Floats recent[4] = {};
-                for (int m = 0; m < points && largest(change - 0.5f * share[0]) > 0; m++) {
-                    Floats difference = root(horner(share, x0 + m * step));
-                    for (Floats& before : recent) difference = difference - std::exchange(before, difference);
-                    if (m < 4 || largest(magnitude(difference)) <= limit) continue;
-                    worst = greater(worst, magnitude(difference));
-                    // The difference is centred on point m - 2, which the filter spreads to both sides.
-                    const int at = m - 2 - margin;
+                // These are the previous point's amplitude, and its first three differences.
+                Floats previous[4] = {};
+                for (int m = 0; m < points && max_lane(change - 0.5f * share[0]) > 0; m++) {
+                    Floats difference = square_root(horner(share, x0 + m * step));
+                    for (Floats& before : previous) difference = difference - std::exchange(before, difference);
+                    if (m < 4 || max_lane(magnitude(difference)) <= limit) continue;
+                    worst = maximum(worst, magnitude(difference));
+                    // The difference is centred on point m - 2, and the filter spreads its error to both sides.
+                    const int kink_hop = m - 2 - margin;
                     const int spread = filter_->taps / 2 - 1;
-                    for (int q = greater(0, at - spread); q < lesser(hops, at + spread); q++) {
-                        any = true;
-                        rough_[q] = true;
+                    for (int q = maximum(0, kink_hop - spread); q < minimum(hops, kink_hop + spread); q++) {
+                        found_kink = true;
+                        near_kink_[q] = true;
                     }
                 }
-                sharp_[a][g] = lanes_of(worst > limit);
+                kinked_lanes_[a][v] = lane_mask(worst > limit);
             }
         }
-        return any;
+        return found_kink;
     }
 
-    void render_tile(double age, int count, bool rough, int16_t* out) {
+    // Runs the filter bank over a tile. Then it upsamples, adds the direct tones and packs, one strip at a time.
+    void render_tile(double age, int count, bool near_kink, int16_t* out) {
         bool banked[2] = {};
         for (int a = 0; a < axes_; a++) {
-            directs_[a] = 0;
+            direct_count_[a] = 0;
             if (plan_->hop && count >= hop_ && axis_[a].table.tones > 1) {
-                bank_tones(a, age, count, rough);
+                assign_tones(a, age, count, near_kink);
                 banked[a] = !bank_.empty();
-                if (banked[a]) bank_.synthesise(banked_[a]);
+                if (banked[a]) bank_.synthesise(bank_output_[a]);
             } else {
                 for (int i = 0; i < axis_[a].table.tones; i++)
-                    if (lit(envelope_.share[a][i / lanes])[i % lanes]) direct_[a][directs_[a]++] = i;
+                    if (is_lit(envelope_.share[a][i / lanes])[i % lanes]) direct_tones_[a][direct_count_[a]++] = i;
             }
         }
-        if (!envelope_.folded) gain_.begin(envelope_, age, count);
+        if (!envelope_.gain_folded) gain_.begin(envelope_, age, count);
         for (int start = 0; start < count; start += strip) {
-            const int length = lesser(strip, count - start);
-            const int whole = round_up(length, GainCurve::step);
+            const int length = minimum(strip, count - start);
+            const int padded = round_up(length, GainCurve::step);
             const int planes = plan_->stride;
-            Signal signal[2] = {};
+            SamplePlanes signal[2] = {};
             for (int a = 0; a < axes_; a++) {
-                float* own = banked_[a] + (planes - 1) * Bank::lead + start / planes;
-                float* spare = strip_[a];
-                signal[a] = banked[a] ? Signal{{own, spare}, planes} : Signal{{spare, spare + whole / 2}, planes};
+                float* bank_samples = bank_output_[a] + (planes - 1) * FilterBank::lead + start / planes;
+                float* scratch = strip_[a];
+                signal[a] = banked[a] ? SamplePlanes{{bank_samples, scratch}, planes}
+                                      : SamplePlanes{{scratch, scratch + padded / 2}, planes};
                 if (!banked[a])
-                    std::memset(spare, 0, sizeof(float) * whole);
+                    std::memset(scratch, 0, sizeof(float) * padded);
                 else if (planes == 2)
-                    fill_halfway(own, *plan_, whole / 2, spare);
-                // The next strip's filter reads the end of this one, which must stay free of the other tones.
-                if (banked[a] && planes == 2 && directs_[a]) {
+                    upsample(bank_samples, *plan_, padded / 2, scratch);
+                // The next strip's upsampler reads the end of this strip, so the direct tones are added to a copy.
+                if (banked[a] && planes == 2 && direct_count_[a]) {
                     signal[a].plane[0] =
-                        static_cast<float*>(std::memcpy(spare + strip / 2, own, sizeof(float) * whole / 2));
+                        static_cast<float*>(std::memcpy(scratch + strip / 2, bank_samples, sizeof(float) * padded / 2));
                 }
-                for (int i = 0; i < directs_[a]; i++)
-                    add_tone(axis_[a], direct_[a][i], envelope_, a, age + start, length, signal[a]);
+                for (int i = 0; i < direct_count_[a]; i++)
+                    add_tone(axis_[a], direct_tones_[a][i], envelope_, a, age + start, length, signal[a]);
             }
             if (axes_ == 2 && planes == 2)
                 pack_strip<2, 2>(signal, start, length, out);
@@ -219,61 +248,64 @@ private:
         }
     }
 
+    // Packs a strip without saturation, and packs it again with saturation if a sample exceeded full scale.
     template <int Axes, int Planes>
-    void pack_strip(const Signal (&signal)[2], int start, int count, int16_t* out) {
-        const auto with = [&](const auto& gain) {
-            if (!pack<Axes, Planes, false>(signal, gain, start, count, out + start * Axes, limit_, levels_))
-                pack<Axes, Planes, true>(signal, gain, start, count, out + start * Axes, limit_, levels_);
+    void pack_strip(const SamplePlanes (&signal)[2], int start, int count, int16_t* out) {
+        const auto pack_with = [&](const auto& gain) {
+            if (!pack<Axes, Planes, false>(signal, gain, start, count, out + start * Axes, mean_square_limit_, stats_))
+                pack<Axes, Planes, true>(signal, gain, start, count, out + start * Axes, mean_square_limit_, stats_);
         };
-        if (envelope_.folded)
-            with(UnitGain{});
+        if (envelope_.gain_folded)
+            pack_with(UnitGain{});
         else
-            with(gain_);
+            pack_with(gain_);
     }
 
-    // Banks the tones that stay in a pass band, and lists the others for the per-sample kernel.
-    AOD_STAGE void bank_tones(int a, double age, int count, bool rough) {
-        const Axis& axis = axis_[a];
-        const int groups = axis.groups();
-        const float reached = 0.5f * (Bank::hops(*plan_, count) + 1);
-        const Tile tile = {.middle = age + Bank::middle(*plan_, count),
-                           .hop = hop_,
-                           .reached = reached,
-                           .extent = reached + reach(*filter_),
-                           .pass = filter_->pass,
-                           .first_band = plan_->first_band,
-                           .bands = plan_->bands};
-        for (int g = 0; g < groups; g++) {
-            ToneSeries& tones = tones_[g];
-            tones.expand(axis, g, envelope_.share[a][g], envelope_, tile);
-            if (rough) tones.banked &= ~sharp_[a][g];
-            for (unsigned rest = tones.live & ~tones.banked; rest; rest &= rest - 1)
-                direct_[a][directs_[a]++] = g * lanes + __builtin_ctz(rest);
+    // Adds the tones that stay in a pass band to the filter bank, and lists the others for direct synthesis.
+    AOD_STAGE void assign_tones(int a, double age, int count, bool near_kink) {
+        const AxisTable& axis = axis_[a];
+        const int tone_vectors = axis.tone_vectors();
+        const float half_length = 0.5f * (FilterBank::hops(*plan_, count) + 1);
+        const TileGeometry tile = {.middle = age + FilterBank::middle(*plan_, count),
+                                   .hop = hop_,
+                                   .half_length = half_length,
+                                   .extent = half_length + filter_reach(*filter_),
+                                   .pass = filter_->pass,
+                                   .first_band = plan_->first_band,
+                                   .bands = plan_->bands};
+        for (int v = 0; v < tone_vectors; v++) {
+            ToneSeries& tones = tones_[v];
+            tones.expand(axis, v, envelope_.share[a][v], envelope_, tile);
+            if (near_kink) tones.banked &= ~kinked_lanes_[a][v];
+            for (unsigned remaining = tones.lit & ~tones.banked; remaining; remaining &= remaining - 1)
+                direct_tones_[a][direct_count_[a]++] = v * lanes + __builtin_ctz(remaining);
         }
         bank_.begin(*plan_, *filter_, count);
-        const bool still = envelope_.steady && axis.table.frequency_terms <= 1;
-        if (!still) crowds_.take(*plan_, tones_, groups, bank_);  // which a still pattern's tolerance would not allow
-        for (int g = 0; g < groups; g++) {
-            const ToneSeries& t = tones_[g];
-            const unsigned gentle = t.banked & t.gentle;
-            const unsigned steep = t.banked & ~t.gentle;
+        const bool still = envelope_.constant_amplitudes && axis.table.frequency_terms <= 1;
+        // Dechirping is not accurate enough for a still pattern's tolerance.
+        if (!still) dechirper_.add_groups(*plan_, tones_, tone_vectors, bank_);
+        for (int v = 0; v < tone_vectors; v++) {
+            const ToneSeries& tones = tones_[v];
+            const unsigned cubic = tones.banked & tones.cubic;
+            const unsigned not_cubic = tones.banked & ~tones.cubic;
             if (still) {
-                bank_.add<2, 1, false>(t.banked, t.band, t.phase, t.amplitude);
+                // The phase is a line, and the amplitude a constant.
+                bank_.add<2, 1, false>(tones.banked, tones.band, tones.phase, tones.amplitude);
                 continue;
             }
-            if (gentle) bank_.add<phase_terms, cubic_terms, false>(gentle, t.band, t.phase, t.amplitude);
-            if (steep) bank_.add<phase_terms, max_terms, true>(steep, t.band, t.phase, t.share);
+            if (cubic) bank_.add<phase_terms, cubic_terms, false>(cubic, tones.band, tones.phase, tones.amplitude);
+            if (not_cubic) bank_.add<phase_terms, max_terms, true>(not_cubic, tones.band, tones.phase, tones.share);
         }
     }
 };
 
 SampleStats render(void* workspace, const BankPlan& plan, const Batch& batch, int begin, int end, int16_t* block) {
     [[maybe_unused]] const FlushSubnormals flush;
-    return static_cast<Renderer*>(workspace)->render(plan, batch, begin, end, block);
+    return static_cast<SpanRenderer*>(workspace)->render(plan, batch, begin, end, block);
 }
 
 float multiply_add(int64_t count) {
-    constexpr int sums = 12;  // enough to hide the latency
+    constexpr int sums = 12;  // This many independent sums hide the latency of a multiply-add.
     Floats sum[sums];
     for (int i = 0; i < sums; i++) sum[i] = splat(float(count + i));
     for (; count > 0; count -= sums * lanes) {
@@ -281,12 +313,12 @@ float multiply_add(int64_t count) {
             s = s * 0.5f + 1.f;
     }
     for (int i = 1; i < sums; i++) sum[0] += sum[i];
-    return total(sum[0]);
+    return sum_lanes(sum[0]);
 }
 
 }  // namespace
 
 extern const Kernel AOD_KERNEL;
-const Kernel AOD_KERNEL = {sizeof(Renderer), render, multiply_add};
+const Kernel AOD_KERNEL = {sizeof(SpanRenderer), render, multiply_add};
 
 }  // namespace aod

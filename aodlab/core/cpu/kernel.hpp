@@ -1,49 +1,67 @@
-// What the rest of the core sees of the CPU kernels, which are compiled once for each instruction set.
+// The interface between the CPU kernels and the rest of the core. The kernel is compiled once for each instruction set.
+//
+// docs/synthesis.md explains the method, and defines the terms that this folder uses.
 #pragma once
 
 #include "../loop/synthesiser.hpp"
 
 namespace aod {
 
-constexpr int tile_hops = 768;
-constexpr int max_hop = 128;  // samples
-constexpr int hop_step = 32;  // the bank makes a multiple of this many samples in a hop
-constexpr int max_bands = 34;
-constexpr int usual_taps = 12;
-constexpr int max_taps = 16;
-constexpr int upsampler_pairs[] = {7, 10, 12};  // the lengths of that filter that the kernels have
+constexpr int tile_hops = 768;  // hops in the longest tile
+constexpr int max_hop = 128;    // samples
+constexpr int hop_step = 32;    // The filter bank makes a multiple of this many samples in a hop.
+constexpr int max_bands = 34;   // sub-bands
+constexpr int usual_taps = 12;  // of the interpolation filter, for still tones and slow chirps
+constexpr int max_taps = 16;    // of the interpolation filter, for fast chirps
+
+// The upsampler's filter is symmetric, so its taps come in pairs. The kernels have code for these numbers of pairs.
+constexpr int upsampler_pairs[] = {7, 10, 12};
 constexpr int max_upsampler_pairs = 12;
-constexpr int second_factors[] = {8, 16};  // hops in one of the second level's: for up to 8 lanes, and for 16
+
+// The hops in one coarse hop of the second-level bank, for kernels with up to 8 lanes and for those with 16.
+constexpr int second_factors[] = {8, 16};
 constexpr int max_factor = 16;
 
+// The factors that scaled_cosine and scaled_sine in simd.hpp leave out.
 constexpr float cosine_scale = 45.6465603f;
-constexpr float sine_scale = 32.781401f;  // see scaled_cosine
+constexpr float sine_scale = 32.781401f;
 
-// The filter bank's design, made in aodlab/synthesis/bank.py.
+// The filter bank's design, as aodlab/synthesis/filter_bank.py computes it. The index r counts samples within a hop.
 struct BankPlan {
+    // An interpolation filter.
     struct Filter {
         int taps;
-        float pass;                                          // half width of the pass band, turns a hop
+        float pass;                                          // half the width of the pass band, in turns per hop
         alignas(64) float weight[2][max_taps][max_hop / 2];  // [first half of a hop, second half reversed][tap][r]
     };
+
+    // The design of a second-level bank. Here r counts hops within a coarse hop.
     struct SecondLevel {
-        float pass;                                                    // turns a coarse hop
+        float pass;  // half the width of the pass band, in turns per coarse hop
         alignas(64) float weight[2][usual_taps][max_factor];           // [parity of the sub-band][tap][r]
-        alignas(64) float twiddle[max_factor / 2 + 1][2][max_factor];  // [cell][cosine, sine][r]
+        alignas(64) float twiddle[max_factor / 2 + 1][2][max_factor];  // [bin][cosine, sine][r]
     };
-    int hop;     // samples; 0 leaves every tone to the per-sample kernel
-    int stride;  // 2 if the band is low enough for the bank to make every other sample only
-    int pairs;   // of weights that then fill in the rest
-    float halfway[max_upsampler_pairs];
-    int first_band, bands;
-    enum { still, slow, fast, filters };  // ever wider, for tones that chirp
+
+    int hop;     // samples, or 0 to synthesise every tone sample by sample
+    int stride;  // 2 if the bank makes only the even samples and the upsampler the odd ones, and 1 otherwise
+    int pairs;   // of the upsampler's taps
+    float halfway[max_upsampler_pairs];  // the upsampler's weights, from the innermost pair outwards
+    int first_band;                      // the number of the lowest sub-band
+    int bands;                           // how many sub-bands there are
+
+    // The filters for still tones, slow chirps and fast chirps have ever wider pass bands.
+    enum { still, slow, fast, filters };
     Filter filter[filters];
-    alignas(64) float twiddle[max_bands][2][max_hop / 2];  // [sub-band][cosine, sine][r], times their scales
-    SecondLevel second_level[2];
+
+    // The indices are [sub-band][cosine, sine][r]. The values include cosine_scale and sine_scale.
+    alignas(64) float twiddle[max_bands][2][max_hop / 2];
+    SecondLevel second_level[2];  // one for each of second_factors
 };
 
+// The entry points of one build of the kernel.
 struct Kernel {
-    size_t workspace;  // bytes, zeroed and aligned to 64
+    // The size of the workspace that each thread needs. It must be zeroed, and aligned to 64 bytes.
+    size_t workspace_bytes;
     // Writes samples [begin, end) of the block.
     SampleStats (*render)(void* workspace, const BankPlan&, const Batch&, int begin, int end, int16_t* block);
     // Runs about `count` independent multiply-adds, to measure the core's peak rate.

@@ -1,4 +1,4 @@
-// The steps that work sample by sample: a single tone, the common gain, and packing to int16.
+// The steps that work sample by sample: direct synthesis of one tone, the common gain, and packing into int16.
 #pragma once
 
 #include "envelope.hpp"
@@ -7,16 +7,19 @@
 namespace aod {
 namespace {
 
-// One axis's samples for a stretch of a tile. With two planes, the first holds the even samples and the second the odd.
-struct Signal {
+// One axis's samples for a strip of a tile. If there are two planes, the first holds the even samples and the second
+// the odd ones.
+struct SamplePlanes {
     float* plane[2];
     int planes;
 };
 
-// Adds one tone to `count` samples from the age `first`, rounded up to whole vectors.
-AOD_STAGE void add_tone(const Axis& axis, int tone, const Envelope& envelope, int a, double first, int count,
-                        const Signal& signal) {
-    constexpr int stretch = 256;  // samples over which float32 holds the phase
+// Synthesises one tone of axis `a` directly, and adds it to `count` samples from the age `first`. The count is rounded
+// up to whole vectors.
+AOD_STAGE void add_tone(const AxisTable& axis, int tone, const Envelope& envelope, int a, double first, int count,
+                        const SamplePlanes& signal) {
+    // The phase is expanded anew in float64 after this many samples, over which float32 is accurate enough.
+    constexpr int expansion_length = 256;
     const Floats(&shares)[max_terms] = envelope.share[a][tone / lanes];
     double turns[max_terms + 1] = {axis.rows[phase_row * axis.table.stride + tone]};
     float share[max_terms];
@@ -24,10 +27,10 @@ AOD_STAGE void add_tone(const Axis& axis, int tone, const Envelope& envelope, in
         turns[k + 1] = axis.rows[(frequency_row + k) * axis.table.stride + tone] / (k + 1);
         share[k] = shares[k][tone % lanes] * (cosine_scale * cosine_scale);
     }
-    const float per_half = float(1 / envelope.half);
-    const Floats steady_amplitude = root(splat(share[0]));
-    for (int start = 0; start < count; start += stretch) {
-        const int length = lesser(stretch, count - start);
+    const float inverse_half = float(1 / envelope.half);
+    const Floats constant_amplitude = square_root(splat(share[0]));
+    for (int start = 0; start < count; start += expansion_length) {
+        const int length = minimum(expansion_length, count - start);
         const int middle = length / 2;
         double local[max_terms + 1];
         std::memcpy(local, turns, sizeof local);
@@ -36,30 +39,32 @@ AOD_STAGE void add_tone(const Axis& axis, int tone, const Envelope& envelope, in
         float phase[max_terms + 1];
         for (int k = 0; k <= max_terms; k++) phase[k] = float(local[k]);
         const float x0 = float((first + start + middle - envelope.centre) / envelope.half);
-        const auto sweep = [&](auto phase_at, auto amplitude_at) {
+        // Both functions take the time m, in samples from the middle of the expansion.
+        const auto accumulate = [&](auto phase_at, auto amplitude_at) {
             const int planes = signal.planes;
             for (int p = 0; p < planes; p++) {
                 Floats m = lane_numbers() * float(planes) + float(p - middle);
                 float* out = signal.plane[p] + start / planes;
                 for (int k = 0; k < length; k += planes * lanes) {
-                    const Floats t = fraction(phase_at(m));
+                    const Floats t = wrap_turns(phase_at(m));
                     store(out, load(out) + amplitude_at(m) * scaled_cosine(t * t));
                     out += lanes;
                     m += float(planes * lanes);
                 }
             }
         };
-        if (envelope.steady && axis.table.frequency_terms <= 2) {
-            sweep([&](Floats m) { return (phase[2] * m + phase[1]) * m + phase[0]; },
-                  [&](Floats) { return steady_amplitude; });
+        if (envelope.constant_amplitudes && axis.table.frequency_terms <= 2) {
+            accumulate([&](Floats m) { return (phase[2] * m + phase[1]) * m + phase[0]; },
+                       [&](Floats) { return constant_amplitude; });
         } else {
-            sweep([&](Floats m) { return horner(phase, m); },
-                  [&](Floats m) { return root(horner(share, m * per_half + x0)); });
+            accumulate([&](Floats m) { return horner(phase, m); },
+                       [&](Floats m) { return square_root(horner(share, m * inverse_half + x0)); });
         }
     }
 }
 
-// The gain in LSB, a step of 64 samples at a time: a line where that is close enough, and exact elsewhere.
+// The gain in LSB over a tile, in steps of 64 samples. Within a step it is interpolated linearly where that is accurate
+// enough, and computed for every sample elsewhere.
 class GainCurve {
 public:
     static constexpr int step = 64;
@@ -68,26 +73,28 @@ public:
     AOD_STAGE void begin(const Envelope& envelope, double first, int count) {
         envelope_ = &envelope;
         origin_ = float(first - envelope.centre);
-        const bool brief = count < 4 * step && !envelope.steady;
+        const bool is_short = count < 4 * step && !envelope.constant_amplitudes;
         const int steps = (count + step - 1) / step;
         for (int j = 0; j < steps + 3; j += lanes) {
             const Floats offset = (lane_numbers() + float(j - 1)) * float(step) + origin_;
             store(node_ + j, envelope.gain(offset));
         }
         for (int j = 0; j < steps; j += lanes) {
+            // The step runs from node b to node c.
             const Floats a = load(node_ + j);
             const Floats b = load(node_ + j + 1);
             const Floats c = load(node_ + j + 2);
             const Floats d = load(node_ + j + 3);
-            const Floats bend = greater(magnitude(a - 2.f * b + c), magnitude(b - 2.f * c + d));
-            // A dark node may hide the start of a root between itself and the next.
+            const Floats curvature = maximum(magnitude(a - 2.f * b + c), magnitude(b - 2.f * c + d));
+            // Between a dark node and a lit one, the gain rises as a root from an unknown sample.
             const Ints meets_darkness = (b == 0.f) != (c == 0.f);
-            store(exact_ + j, (bend > straight_share * b + straight_floor) | meets_darkness | int(brief));
+            store(exact_ + j,
+                  (curvature > linear_tolerance * b + linear_tolerance_lsb) | meets_darkness | int(is_short));
             store(slope_ + j, (c - b) * (1.f / step));
         }
     }
 
-    // Calls use(gain), where gain(offsets) is the gain at these samples of a step.
+    // Calls use(gain), where gain(offsets) returns the gain at those samples of the step.
     template <class Use>
     AOD_INLINE void over_step(int index, Use use) const {
         if (exact_[index]) [[unlikely]]
@@ -98,17 +105,18 @@ public:
     }
 
 private:
-    // A second difference below this share of the gain, and this many LSB, counts as a straight line.
-    static constexpr float straight_share = 8e-4f;
-    static constexpr float straight_floor = 0.5f;
+    // The gain counts as straight if its second difference is below this fraction of it, plus this many LSB.
+    static constexpr float linear_tolerance = 8e-4f;
+    static constexpr float linear_tolerance_lsb = 0.5f;
 
     const Envelope* envelope_;
-    float origin_;
-    float node_[max_steps + 3 * lanes], slope_[max_steps + lanes];
-    int32_t exact_[max_steps + lanes];
+    float origin_;                       // the tile's first sample, counted from the envelope's centre
+    float node_[max_steps + 3 * lanes];  // the gain at the start of each step, from one step before the tile
+    float slope_[max_steps + lanes];
+    int32_t exact_[max_steps + lanes];  // nonzero for the steps that are computed for every sample
 };
 
-// Stands in for the curve where the gain is folded into the tones.
+// Takes the place of a GainCurve when the gain is folded into the tones.
 struct UnitGain {
     template <class Use>
     AOD_INLINE void over_step(int, Use use) const {
@@ -116,18 +124,20 @@ struct UnitGain {
     }
 };
 
-// Scales, rounds and interleaves. The fast form neither saturates nor counts; it reports whether it had to.
-// `limit` is the mean square above which energy counts as excess.
+// Applies the gain, rounds to int16, interleaves the axes, and adds the samples' energy to `stats`.
+//
+// Without `Saturate` it is faster, but returns false and leaves `stats` alone if a sample exceeds full scale. The
+// caller must then pack again with `Saturate`. Energy above `mean_square_limit` counts as excess.
 template <int Axes, int Planes, bool Saturate, class Gain>
-AOD_STAGE bool pack(const Signal (&signal)[2], const Gain& curve, int first, int count, int16_t* out, double limit,
-                    SampleStats& levels) {
+AOD_STAGE bool pack(const SamplePlanes (&signal)[2], const Gain& curve, int first, int count, int16_t* out,
+                    double mean_square_limit, SampleStats& stats) {
     constexpr int step = GainCurve::step;
     const float* from[2][2] = {{signal[0].plane[0], signal[0].plane[1]}, {signal[1].plane[0], signal[1].plane[1]}};
-    constexpr int peaks = lanes == 16 ? 4 : 1;  // as many as the registers allow
+    constexpr int peaks = lanes == 16 ? 4 : 1;  // as many running maxima as the registers allow
     Floats energy[2][Planes] = {};
     Floats peak[peaks] = {};
     Floats clipped = {};
-    const auto one_step = [&](int start, int16_t* to, auto partial) __attribute__((always_inline)) {
+    const auto pack_step = [&](int start, int16_t* to, auto partial) __attribute__((always_inline)) {
         curve.over_step((first + start) / step, [&](auto gain_at) __attribute__((always_inline)) {
             AOD_UNROLL for (int k = 0; k < step; k += Planes * lanes) {
                 Words bits[Planes][Axes];
@@ -139,46 +149,51 @@ AOD_STAGE bool pack(const Signal (&signal)[2], const Gain& curve, int first, int
                         if (partial) value = offset < float(count - start) ? value : Floats{};
                         if constexpr (Saturate) {
                             clipped += magnitude(value) >= full_scale + 0.5f ? splat(1) : Floats{};
-                            value = lesser(greater(value, splat(-full_scale)), splat(full_scale));
+                            value = minimum(maximum(value, splat(-full_scale)), splat(full_scale));
                         }
-                        Floats& loudest = peak[(2 * p + a) % peaks];
-                        loudest = in_register(louder(loudest, value));
+                        Floats& running_peak = peak[(2 * p + a) % peaks];
+                        running_peak = in_register(max_magnitude(running_peak, value));
                         energy[a][p] = in_register(energy[a][p] + value * value);
-                        bits[p][a] = Words(value + rounder);
+                        bits[p][a] = Words(value + rounding_offset);
                     }
                 }
                 if constexpr (Axes == 2 && Planes == 2) {
-                    const Floats even = Floats(low_halves(bits[0][0], bits[0][1]));
-                    const Floats odd = Floats(low_halves(bits[1][0], bits[1][1]));
-                    store(to + 2 * k, shuffle<zip<0>>(even, odd));
-                    store(to + 2 * (k + lanes), shuffle<zip<1>>(even, odd));
+                    const Floats even = Floats(pack_low_halves(bits[0][0], bits[0][1]));
+                    const Floats odd = Floats(pack_low_halves(bits[1][0], bits[1][1]));
+                    store(to + 2 * k, shuffle<interleaved_lane<0>>(even, odd));
+                    store(to + 2 * (k + lanes), shuffle<interleaved_lane<1>>(even, odd));
                 } else if constexpr (Axes * Planes == 2) {
-                    store(to + Axes * k, low_halves(bits[0][0], bits[Planes - 1][Axes - 1]));
+                    store(to + Axes * k, pack_low_halves(bits[0][0], bits[Planes - 1][Axes - 1]));
                 } else {
                     store(to + k, __builtin_convertvector(bits[0][0], Shorts));
                 }
             }
         });
+        // This advances the input pointers, and makes the compiler keep each in a register.
         AOD_UNROLL for (int i = 0; i < Axes * Planes; i++)
             asm("" : "+r"(from[i / Planes][i % Planes] += step / Planes));
     };
-    const int whole = count / step * step;
-    for (int start = 0; start < whole; start += step) {
-        AOD_UNROLL for (int k = 0; k < step * Axes; k += 32)
-            __builtin_prefetch(out + (start + 8 * step) * Axes + k, 1);
-        one_step(start, out + start * Axes, std::false_type{});
+    constexpr int values_per_cache_line = 32;
+    constexpr int prefetch_distance = 8 * step;  // samples
+    constexpr int for_writing = 1;
+    const int whole_steps_end = count / step * step;
+    for (int start = 0; start < whole_steps_end; start += step) {
+        AOD_UNROLL for (int k = 0; k < step * Axes; k += values_per_cache_line)
+            __builtin_prefetch(out + (start + prefetch_distance) * Axes + k, for_writing);
+        pack_step(start, out + start * Axes, std::false_type{});
     }
-    if (whole < count) {
+    if (whole_steps_end < count) {
         int16_t tail[step * Axes];
-        one_step(whole, tail, std::true_type{});
-        std::memcpy(out + whole * Axes, tail, sizeof(int16_t) * Axes * (count - whole));
+        pack_step(whole_steps_end, tail, std::true_type{});
+        std::memcpy(out + whole_steps_end * Axes, tail, sizeof(int16_t) * Axes * (count - whole_steps_end));
     }
     AOD_UNROLL for (int i = 1; i < peaks; i++)
-        peak[0] = louder(peak[0], peak[i]);
-    if (!Saturate && largest(peak[0]) > full_scale) return false;
+        peak[0] = max_magnitude(peak[0], peak[i]);
+    if (!Saturate && max_lane(peak[0]) > full_scale) return false;
     for (int a = 0; a < Axes; a++)
-        levels.add_stretch(a, total(Planes == 2 ? energy[a][0] + energy[a][Planes - 1] : energy[a][0]), limit * count);
-    if constexpr (Saturate) levels.clipped += int64_t(total(clipped));
+        stats.add_stretch(a, sum_lanes(Planes == 2 ? energy[a][0] + energy[a][Planes - 1] : energy[a][0]),
+                          mean_square_limit * count);
+    if constexpr (Saturate) stats.clipped += int64_t(sum_lanes(clipped));
     return true;
 }
 

@@ -1,4 +1,4 @@
-// A vector of tones over one tile, as float32 series in hops from the tile's middle.
+// Expands a vector of tones over one tile, as float32 power series in hops from the tile's middle.
 #pragma once
 
 #include "envelope.hpp"
@@ -7,89 +7,98 @@
 namespace aod {
 namespace {
 
-constexpr float cubic_error = 4e-5f;   // of an amplitude, where a cubic stands in for a root
-constexpr float cubic_change = 0.02f;  // the most that such an amplitude may change over a tile
+// A cubic replaces the square root of a share if its relative error, and the amplitude's relative change from the
+// middle of the tile to either end, are below these limits.
+constexpr float max_cubic_error = 4e-5f;
+constexpr float max_cubic_change = 0.02f;
 
-// What a tile's tones have in common.
-struct Tile {
-    double middle;  // the age there, in samples
-    int hop;        // samples
-    float reached;  // hops from the middle to either end
-    float extent;   // the same, with the filter's reach
-    float pass;     // of that filter, turns a hop
-    int first_band, bands;
+// What the tones of a tile have in common.
+struct TileGeometry {
+    double middle;      // the age at the middle, in samples
+    int hop;            // samples
+    float half_length;  // hops from the middle to either end
+    float extent;       // half_length plus the reach of the interpolation filter
+    float pass;         // half the width of that filter's pass band, in turns per hop
+    int first_band;
+    int bands;
 };
 
-AOD_INLINE Ints lit(const Floats (&share)[max_terms]) {
+// Returns which tones are lit anywhere in the interval.
+AOD_INLINE Ints is_lit(const Floats (&share)[max_terms]) {
     Floats size = {};
     for (const Floats& term : share) size += magnitude(term);
     return size > 0.f;
 }
 
-// The most that a series' value differs from its first term, up to x.
+// Returns a bound on how far a series departs from its constant term between -x and x.
 template <int Terms>
-AOD_INLINE Floats change_up_to(const Floats (&series)[Terms], float x) {
+AOD_INLINE Floats change_bound(const Floats (&series)[Terms], float x) {
     Floats change = {};
     AOD_UNROLL for (int k = Terms - 1; k > 0; k--)
         change = (change + magnitude(series[k])) * x;
     return change;
 }
 
-// The same for the slope of a phase: how far a tone chirps.
-AOD_INLINE Floats chirp_up_to(const PhaseSeries& phase, float x) {
-    Floats chirp = {};
+// Returns a bound on how far a tone's frequency departs from its value at the middle between -x and x, in turns per
+// hop.
+AOD_INLINE Floats sweep_bound(const PhaseSeries& phase, float x) {
+    Floats sweep = {};
     AOD_UNROLL for (int k = phase_terms - 1; k >= 2; k--)
-        chirp = (chirp + float(k) * magnitude(phase[k])) * x;
-    return chirp;
+        sweep = (sweep + float(k) * magnitude(phase[k])) * x;
+    return sweep;
 }
 
+// One tone vector over one tile.
 struct ToneSeries {
     PhaseSeries phase;              // turns
     Floats share[max_terms];        // the amplitude's square
-    Floats amplitude[cubic_terms];  // for the gentle lanes
-    Floats offset;                  // from the centre of the sub-band, turns a hop
-    Ints band;                      // counted from the plan's first
-    unsigned live;                  // lanes that make any sound
-    unsigned banked;                // those that stay in their pass band, and that no one has taken yet
-    unsigned gentle;                // those whose amplitude a cubic follows
+    Floats amplitude[cubic_terms];  // valid only in the lanes of `cubic`
+    Floats offset;                  // from the centre of the sub-band, in turns per hop
+    Ints band;                      // the sub-band, counted from the plan's first
+    unsigned lit;                   // the lanes whose tones are lit
+    unsigned banked;  // the lit lanes that stay in their pass band, and have not been added to the bank yet
+    unsigned cubic;   // the lanes whose amplitude a cubic follows
 
-    AOD_INLINE void expand(const Axis& axis, int group, const Floats (&its_share)[max_terms], const Envelope& envelope,
-                           const Tile& tile) {
-        const Ints fits = expand_phase(axis, group, tile);
-        expand_share(its_share, envelope, tile);
-        live = lanes_of(lit(its_share));
-        banked = live & lanes_of(fits);
-        gentle = lanes_of(take_root(tile.reached));
+    AOD_INLINE void expand(const AxisTable& axis, int vector, const Floats (&fitted_share)[max_terms],
+                           const Envelope& envelope, const TileGeometry& tile) {
+        const Ints in_pass_band = expand_phase(axis, vector, tile);
+        expand_share(fitted_share, envelope, tile);
+        lit = lane_mask(is_lit(fitted_share));
+        banked = lit & lane_mask(in_pass_band);
+        cubic = lane_mask(fit_cubic(tile.half_length));
     }
 
 private:
-    // Returns which tones stay in their pass band.
-    AOD_INLINE Ints expand_phase(const Axis& axis, int group, const Tile& tile) {
-        Doubles turns[phase_terms] = {axis.row(phase_row, group)};
+    // Sets the phase, the sub-band and the offset, and returns which tones stay in their pass band.
+    AOD_INLINE Ints expand_phase(const AxisTable& axis, int vector, const TileGeometry& tile) {
+        Doubles turns[phase_terms] = {axis.row(phase_row, vector)};
         AOD_UNROLL for (int k = 1; k < phase_terms; k++)
-            turns[k] = axis.row(frequency_row + k - 1, group) * (1. / k);
+            turns[k] = axis.row(frequency_row + k - 1, vector) * (1. / k);
         shift_series(turns, tile.middle);
-        // Whole turns a hop drop out, but for a half turn each, since the points lie at half hops from the middle.
+        // The points lie at odd multiples of half a hop from the middle. Each whole turn per hop therefore adds just
+        // half a turn to the phase at every point, and can be dropped from the frequency.
         const Doubles advance = turns[1] * double(tile.hop);
-        const Doubles kept = fraction(advance);
-        phase[0] = narrow(fraction(turns[0] + (advance + kept * -1.) * 0.5));
-        phase[1] = narrow(kept);
+        const Doubles wrapped_advance = wrap_turns(advance);
+        phase[0] = narrow(wrap_turns(turns[0] + (advance + wrapped_advance * -1.) * 0.5));
+        phase[1] = narrow(wrapped_advance);
         double scale = tile.hop;
         AOD_UNROLL for (int k = 2; k < phase_terms; k++) {
             scale *= tile.hop;
             phase[k] = narrow(turns[k] * scale);
         }
-        // Sub-bands are half a turn a hop apart.
-        const Floats from_centre = fraction(2.f * phase[1]);
-        const Floats place = 2.f * narrow(advance) - from_centre;
-        const Floats index = place - fraction(place) - float(tile.first_band);
+        // The centres of the sub-bands are half a turn per hop apart.
+        const Floats from_centre = wrap_turns(2.f * phase[1]);
+        const Floats band_position = 2.f * narrow(advance) - from_centre;
+        const Floats index = band_position - wrap_turns(band_position) - float(tile.first_band);
         offset = 0.5f * from_centre;
         band = __builtin_convertvector(index, Ints);
-        const Floats detuning = chirp_up_to(phase, tile.extent) + magnitude(offset);
-        return (detuning <= tile.pass) & (index >= 0.f) & (index < float(tile.bands));
+        const Floats max_offset = sweep_bound(phase, tile.extent) + magnitude(offset);
+        return (max_offset <= tile.pass) & (index >= 0.f) & (index < float(tile.bands));
     }
 
-    AOD_INLINE void expand_share(const Floats (&fitted)[max_terms], const Envelope& envelope, const Tile& tile) {
+    // Re-expands the envelope's quintic about the middle of the tile.
+    AOD_INLINE void expand_share(const Floats (&fitted)[max_terms], const Envelope& envelope,
+                                 const TileGeometry& tile) {
         const float origin = float((tile.middle - envelope.centre) / envelope.half);
         const float step = float(tile.hop / envelope.half);
         Floats c[max_terms];
@@ -103,26 +112,29 @@ private:
         }
     }
 
-    // Returns which amplitudes change so little up to x that a cubic will do.
-    AOD_INLINE Ints take_root(float x) {
-        Floats series[max_terms] = {root(share[0])};
-        const Floats scale = 0.5f / (series[0] + 1e-15f);
+    // Sets the amplitude to a cubic for the square root of the share, and returns for which tones that is accurate
+    // between -x and x.
+    AOD_INLINE Ints fit_cubic(float x) {
+        Floats series[max_terms] = {square_root(share[0])};
+        constexpr float tiny_amplitude = 1e-15f;  // This avoids a division by zero for a dark tone.
+        const Floats scale = 0.5f / (series[0] + tiny_amplitude);
         AOD_UNROLL for (int k = 1; k < max_terms; k++) {
-            Floats rest = share[k];
+            Floats remainder = share[k];
             AOD_UNROLL for (int j = 1; j < k; j++)
-                rest -= series[j] * series[k - j];
-            series[k] = rest * scale;
+                remainder -= series[j] * series[k - j];
+            series[k] = remainder * scale;
         }
-        // Folded into the lower terms as Chebyshev polynomials fold, the last two leave an eighth and a sixteenth.
+        // Chebyshev economisation folds the last two terms into the lower ones. The errors that remain are an eighth of
+        // the fourth-order term and a sixteenth of the fifth-order term.
         const float q = x * x;
         const Floats fourth = series[4] * (q * q);
         const Floats fifth = series[5] * (q * q * x);
-        const Floats lost = magnitude(fourth) / 8 + magnitude(fifth) / 16;
+        const Floats error = magnitude(fourth) / 8 + magnitude(fifth) / 16;
         amplitude[0] = series[0] - fourth / 8;
         amplitude[1] = series[1] - series[5] * (5 * q * q / 16);
         amplitude[2] = series[2] + series[4] * q;
         amplitude[3] = series[3] + series[5] * (5 * q / 4);
-        return (lost < cubic_error * series[0]) & (change_up_to(series, x) < cubic_change * series[0]);
+        return (error < max_cubic_error * series[0]) & (change_bound(series, x) < max_cubic_change * series[0]);
     }
 };
 

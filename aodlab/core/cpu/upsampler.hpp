@@ -1,5 +1,10 @@
-// The last step of a bank at half rate: the samples halfway between its own, each a weighted sum of the pairs
-// around it. Both forms write whole runs of vectors.
+// The upsampler, which doubles the sample rate of a filter bank that runs at half rate.
+//
+// Each odd sample is a weighted sum of the pairs of even samples around it:
+//
+//     odd[n] = sum_p weight[p] (even[n - p] + even[n + 1 + p])
+//
+// Both implementations round `count` up to a whole run of vectors.
 #pragma once
 
 #include "kernel.hpp"
@@ -9,9 +14,10 @@ namespace aod {
 namespace {
 
 #if AOD_LANES == 16
-// Every unaligned load would straddle two cache lines here. So the taps go in four sets, which share inputs four
-// samples apart, and the sum slides on by one sample from set to set.
-AOD_STAGE void fill_by_sliding(const float* even, const float* weight, int count, float* odd) {
+// Upsamples with the shortest filter, using aligned loads only. With 16 lanes, every unaligned load would straddle two
+// cache lines. The taps are therefore split into four sets, whose inputs lie four samples apart and are shared, and the
+// sum slides on by one sample from each set to the next.
+AOD_STAGE void upsample_by_sliding(const float* even, const float* weight, int count, float* odd) {
     constexpr int pairs = upsampler_pairs[0];
     static_assert(pairs == 7);
     Floats w[pairs];
@@ -21,15 +27,15 @@ AOD_STAGE void fill_by_sliding(const float* even, const float* weight, int count
     const auto advance = [&](const float* from, Floats before, auto& sum) __attribute__((always_inline)) {
         constexpr int run = sizeof sum / sizeof(Floats);
         Floats input[4][run];
-        Floats here = load(from);
+        Floats current = load(from);
         AOD_UNROLL for (int v = 0; v < run; v++) {
             const Floats after = in_register(load(from + (v + 1) * lanes));
-            input[0][v] = slide<12>(before, here);
-            input[1][v] = here;
-            input[2][v] = slide<4>(here, after);
-            input[3][v] = slide<8>(here, after);
-            before = here;
-            here = after;
+            input[0][v] = slide<12>(before, current);
+            input[1][v] = current;
+            input[2][v] = slide<4>(current, after);
+            input[3][v] = slide<8>(current, after);
+            before = current;
+            current = after;
         }
         AOD_UNROLL for (int set = 3; set >= 0; set--) {
             AOD_UNROLL for (int v = 0; v < run; v++)
@@ -42,8 +48,9 @@ AOD_STAGE void fill_by_sliding(const float* even, const float* weight, int count
             }
         }
     };
-    Floats lead_in[1], sum[4];
-    advance(even - lanes, Floats{}, lead_in);
+    Floats warm_up[1];
+    Floats sum[4];
+    advance(even - lanes, Floats{}, warm_up);
     for (int start = 0; start < count; start += 4 * lanes) {
         advance(even + start, load(even + start - lanes), sum);
         AOD_UNROLL for (int v = 0; v < 4; v++)
@@ -52,12 +59,14 @@ AOD_STAGE void fill_by_sliding(const float* even, const float* weight, int count
 }
 #endif
 
+// Upsamples by evaluating the sum as it is written above.
 template <int Pairs>
-AOD_STAGE void fill_by_pairs(const float* even, const float* weight, int count, float* odd) {
+AOD_STAGE void upsample_by_pairs(const float* even, const float* weight, int count, float* odd) {
     constexpr int run = 8;
     for (int start = 0; start < count; start += run * lanes) {
         Floats sum[run];
-        // With eight lanes, pairs p, 7 - p and 8 + p read the same vectors, one step apart.
+        // With eight lanes, the pairs p, 7 - p and 8 + p read the same vectors one step apart, so they are done
+        // together.
         AOD_UNROLL for (int p = 0; p < 4; p++) {
             const auto pair = [&](int v, int q) {
                 return load(even + start + v * lanes - q) + load(even + start + v * lanes + 1 + q);
@@ -74,13 +83,14 @@ AOD_STAGE void fill_by_pairs(const float* even, const float* weight, int count, 
     }
 }
 
-AOD_INLINE void fill_halfway(const float* even, const BankPlan& plan, int count, float* odd) {
-    if (plan.pairs == upsampler_pairs[2]) return fill_by_pairs<upsampler_pairs[2]>(even, plan.halfway, count, odd);
-    if (plan.pairs == upsampler_pairs[1]) return fill_by_pairs<upsampler_pairs[1]>(even, plan.halfway, count, odd);
+// Computes `count` odd samples from the even ones, with the plan's filter.
+AOD_INLINE void upsample(const float* even, const BankPlan& plan, int count, float* odd) {
+    if (plan.pairs == upsampler_pairs[2]) return upsample_by_pairs<upsampler_pairs[2]>(even, plan.halfway, count, odd);
+    if (plan.pairs == upsampler_pairs[1]) return upsample_by_pairs<upsampler_pairs[1]>(even, plan.halfway, count, odd);
 #if AOD_LANES == 16
-    fill_by_sliding(even, plan.halfway, count, odd);
+    upsample_by_sliding(even, plan.halfway, count, odd);
 #else
-    fill_by_pairs<upsampler_pairs[0]>(even, plan.halfway, count, odd);
+    upsample_by_pairs<upsampler_pairs[0]>(even, plan.halfway, count, odd);
 #endif
 }
 

@@ -1,33 +1,36 @@
-// What the host hands to the CUDA kernel. NVRTC compiles this file too.
+// The data that the host passes to the CUDA kernel. NVRTC compiles this file too.
 #pragma once
 
 #include "../loop/model.hpp"
 
 namespace aod {
 
-constexpr int gpu_threads = 128;  // in a thread block, which makes one tile
-constexpr int samples_each = 4;
-constexpr int gpu_tile = gpu_threads * samples_each;
+constexpr int gpu_threads = 128;  // in a thread block, which renders one tile
+constexpr int samples_per_thread = 4;
+constexpr int gpu_tile_samples = gpu_threads * samples_per_thread;
 
-struct GpuPiece {
-    Span piece;
-    int first_tile;
+struct GpuSpan {
+    Span span;
+    int first_tile;  // the index of the thread block that renders the span's first samples
 };
 
-struct TileLevels {
+// What the kernel measures of one tile, for the power guard. The energies are sums of squared samples.
+struct TileStats {
     enum { x_energy, y_energy, clipped };
-    float value[4];  // the last is padding
+    float value[4];  // The last element is padding.
 };
 
-struct Launch {
-    const GpuPiece* spans;
-    const double* arena;
-    const Cell* cells[2];
-    short* out;
-    TileLevels* levels;
+// The kernel's argument. All pointers are device addresses.
+struct LaunchArguments {
+    const GpuSpan* spans;
+    const double* arena;   // the tone tables
+    const Cell* cells[2];  // each axis's calibration table
+    short* out;            // the block's interleaved samples
+    TileStats* stats;      // one for each tile
     ModelConstants model;
-    float smooth_sweep;  // turns a sample; see Model
-    int piece_count, axes;
+    float smooth_sweep;  // turns per sample; see Model
+    int span_count;
+    int axes;
 };
 
 }  // namespace aod

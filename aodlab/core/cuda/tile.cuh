@@ -1,31 +1,37 @@
-// What both ways of making a tile need: its tones about its middle, and the model for one of them.
+// What the smooth and the exact path share: the tones' series about the middle of a tile, the model for one tone, and
+// sums over threads. docs/model.md defines the symbols l and beta.
 #pragma once
 
 #include "launch.hpp"
 
 namespace aod {
 
-struct Tile {
-    const Launch& launch;
-    const Span& piece;
+struct GpuTile {
+    const LaunchArguments& launch;
+    const Span& span;
     double middle;  // the age of sample count / 2
-    int count;
+    int count;      // samples
 
-    static AOD_INLINE int sample(int j) { return samples_each * int(threadIdx.x) + j; }
+    // Returns the index in the tile of this thread's j-th sample.
+    static AOD_INLINE int sample(int j) { return samples_per_thread * int(threadIdx.x) + j; }
 
-    // How many samples from the middle a thread's j-th sample lies. Those past the end stand at the middle.
+    // Returns how many samples from the middle this thread's j-th sample lies, or 0 if it is past the end of the tile.
     AOD_INLINE float offset(int j) const { return sample(j) < count ? float(sample(j) - count / 2) : 0.f; }
 };
 
-// Series in samples from the middle. They are expanded in float64, so that float32 never sees a large phase.
+// One tone as power series in samples from the middle of the tile. They are expanded in float64, so that float32 never
+// has to hold a large phase.
 struct alignas(16) LocalTone {
-    float level[max_terms], position[max_terms], phase[max_terms + 1];
-    float level_origin;  // the level's series is about this place instead
+    float level[max_terms];
+    float position[max_terms];   // the frequency, from 0 to 1 across the calibration's band
+    float phase[max_terms + 1];  // turns
+    float level_origin;          // The level's series is about this offset from the middle.
 };
 
-// Most GPUs take 64 times as long over a float64 instruction, so this uses as few as it can.
-AOD_INLINE LocalTone expand(const Tile& tile, int a, int index) {
-    const ToneTable& table = tile.piece.table[a];
+// Expands one tone of axis `a` about the middle of the tile. Most GPUs take 64 times as long for a float64 instruction
+// as for a float32 one, so this uses as few as it can.
+AOD_INLINE LocalTone expand_tone(const GpuTile& tile, int a, int index) {
+    const ToneTable& table = tile.span.table[a];
     const ModelConstants& model = tile.launch.model;
     const double* rows = tile.launch.arena + table.offset + index;
     LocalTone tone = {};
@@ -47,7 +53,8 @@ AOD_INLINE LocalTone expand(const Tile& tile, int a, int index) {
         return tone;
     }
     for (int k = 0; k < max_terms; k++) series[k] = rows[(level_row + k) * table.stride];
-    // About the dimmer end, since the roots would magnify any rounding where the level reaches zero.
+    // The level is expanded about the tile's dimmer end, because the roots in the model would magnify any rounding
+    // error where the level reaches zero.
     const int first = -(tile.count / 2);
     const int last = first + tile.count - 1;
     const int dimmer = horner(series, tile.middle + first) <= horner(series, tile.middle + last) ? first : last;
@@ -61,67 +68,70 @@ AOD_INLINE float level_at(const LocalTone& tone, float m) {
     return fmaxf(horner(tone.level, m - tone.level_origin), 0.f);
 }
 
-// A root that costs one special-function instruction.
-AOD_INLINE float quick_root(float x) { return x * rsqrtf(x + tiny); }
+// Returns the square root, at the cost of one special-function instruction.
+AOD_INLINE float fast_sqrt(float x) { return x * rsqrtf(x + tiny); }
 
-constexpr float one_turn = 6.28318531f;  // radians
+constexpr float radians_per_turn = 6.28318531f;
 
-// From -pi to pi. Two additions round, where rintf would compete with the cosine for the special-function unit.
+// Converts turns to an angle between -pi and pi. It rounds with two additions, because rintf would compete with the
+// cosine for the special-function unit.
 AOD_INLINE float angle_of(float turns) {
-    constexpr float rounder = 12582912.f;
-    return one_turn * (turns - ((turns + rounder) - rounder));
+    constexpr float rounding_offset = 12582912.f;  // 1.5 * 2^23
+    return radians_per_turn * (turns - ((turns + rounding_offset) - rounding_offset));
 }
 
 AOD_INLINE float cosine_of(float turns) { return __cosf(angle_of(turns)); }
 
-AOD_INLINE void add_moments(const Tile& tile, int a, const LocalTone& tone, float m, Moments<float>& moments) {
+AOD_INLINE void add_moments(const GpuTile& tile, int a, const LocalTone& tone, float m, Moments<float>& moments) {
     moments.add(level_at(tone, m), horner(tone.position, m) - tile.launch.model.xi[a]);
 }
 
-// Returns sqrt(beta l), which is the tone's amplitude but for its axis's gain, and adds l to `loads`.
-AOD_INLINE float weight_at(const Tile& tile, int a, const LocalTone& tone, float m, const Coupling<float>& coupling,
+// Returns the tone's weight sqrt(beta l) at the offset m, and adds its load l to `loads`. The weight times the axis's
+// gain is the tone's amplitude.
+AOD_INLINE float weight_at(const GpuTile& tile, int a, const LocalTone& tone, float m, const Coupling<float>& coupling,
                            float& loads) {
     const ModelConstants& model = tile.launch.model;
     const float position = __saturatef(horner(tone.position, m));
     const float x = position * float(model.cells);
-    const float whole = fminf(floorf(x), float(model.cells - 1));
-    const Cell cell = tile.launch.cells[a][int(whole)];
-    const float alpha = cell.alpha + cell.alpha_step * (x - whole);
-    const float beta = cell.beta + cell.beta_step * (x - whole);
+    const float cell_index = fminf(floorf(x), float(model.cells - 1));
+    const Cell cell = tile.launch.cells[a][int(cell_index)];
+    const float alpha = cell.alpha + cell.alpha_step * (x - cell_index);
+    const float beta = cell.beta + cell.beta_step * (x - cell_index);
     const float l = tone_load(level_at(tone, m), coupling.at(position - model.xi[a]), alpha);
     loads += l;
-    return quick_root(l * beta);
+    return fast_sqrt(l * beta);
 }
 
-// What turns each axis's weights into amplitudes.
-AOD_INLINE void axis_gains(const ModelConstants& model, const Moments<float> (&moments)[2], const float (&loads)[2],
-                           float (&gain)[2]) {
-    const float across = Coupling<float>::from(moments[1], model.xi0).mean(moments[0]);
-    const float load = model.axes == 1 ? loads[0] : sqrtf(across * loads[0] * loads[1]);
+// Computes the factor that turns each axis's weights into amplitudes, as fractions of full scale.
+AOD_INLINE void compute_axis_gains(const ModelConstants& model, const Moments<float> (&moments)[2],
+                                   const float (&loads)[2], float (&gain)[2]) {
+    const float mean_coupling = Coupling<float>::from(moments[1], model.xi0).mean(moments[0]);
+    const float load = model.axes == 1 ? loads[0] : sqrtf(mean_coupling * loads[0] * loads[1]);
     const float common = saturation_gain(load, [](float x) { return sqrtf(x); });
     for (int a = 0; a < 2; a++) gain[a] = common * rsqrtf(loads[a] + tiny);
 }
 
-constexpr int half_block = gpu_threads / 2;
-constexpr int most_sums = 15;
+constexpr int threads_per_axis = gpu_threads / 2;
+constexpr int max_sums = 15;
 
-// Sums each value over the first half of the block's threads, and over the second. All of them must take part.
+// Sums each value over the first half of the block's threads, and separately over the second half. Every thread of the
+// block must call it.
 template <int Count>
 AOD_INLINE void sum_halves(const float (&value)[Count], float (&sum)[2][Count], float (*scratch)[gpu_threads + 1]) {
-    static_assert(Count <= most_sums);
+    static_assert(Count <= max_sums);
     const int thread = threadIdx.x;
     __syncthreads();
     for (int i = 0; i < Count; i++) scratch[i][thread] = value[i];
     __syncthreads();
     if (thread < 2 * Count) {
-        float* own = scratch[thread / 2] + thread % 2 * half_block;
+        float* row = scratch[thread / 2] + thread % 2 * threads_per_axis;
         float total = 0;
-        for (int k = 0; k < half_block; k++) total += own[k];
-        own[0] = total;
+        for (int k = 0; k < threads_per_axis; k++) total += row[k];
+        row[0] = total;
     }
     __syncthreads();
     for (int half = 0; half < 2; half++)
-        for (int i = 0; i < Count; i++) sum[half][i] = scratch[i][half * half_block];
+        for (int i = 0; i < Count; i++) sum[half][i] = scratch[i][half * threads_per_axis];
 }
 
 }  // namespace aod
