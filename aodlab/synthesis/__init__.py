@@ -1,1 +1,1 @@
-"""From segments to int16 samples: the checks, the back ends and `render`."""
+"""Turns segments into int16 samples: the checks, the back ends, previews and `render`."""

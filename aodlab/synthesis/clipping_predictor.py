@@ -1,4 +1,4 @@
-"""Renders stretches of a program ahead of time, from the phases that it would really start with."""
+"""Predicts clipping by rendering parts of a program in advance, from the phases that it would really start with."""
 
 import threading
 from collections.abc import Iterable
@@ -8,75 +8,75 @@ import numpy as np
 
 from aodlab.base.types import Samples
 from aodlab.core import _native
-from aodlab.patterns.packing import PackedSegments, count_samples
+from aodlab.patterns.packing import count_samples
 from aodlab.synthesis import backends
 from aodlab.synthesis.config import CheckedProgram, SynthesisConfig
+from aodlab.synthesis.windows import window_starts
 
-_BLOCK = 65536
-_GLIMPSE = 16384  # samples: many periods of any usual grid
-_WINDOW = 32768
-_MOST_WINDOWS = 64
-_KEPT_FORECASTS = 32
+_BLOCK = 65536  # samples
+_SHORT_WINDOW = 16384  # samples, which are many periods of any usual grid of tones
+_LONG_WINDOW = 32768  # samples
+_MAX_WINDOWS = 64
+_MAX_CACHED_ESTIMATES = 32
 
 
 class ClippingEstimate(NamedTuple):
-    peak: float = 0.0  # in full scales, up to 1
-    clipped: float = 0.0  # the share of the values
+    peak: float = 0.0  # the largest value as a fraction of full scale, which saturates at 1
+    clipped: float = 0.0  # the fraction of the values that clip
 
 
 class ClippingPredictor:
-    """It has a CPU synthesiser of its own, so it never disturbs a stream."""
+    """Estimates how much programs would clip. It has a CPU synthesiser of its own, so it never disturbs a stream.
+
+    The methods take the tone state that the program follows as `before`. For a program that cannot clip with any
+    phases, they render nothing and return an estimate of zeros.
+    """
 
     def __init__(self, config: SynthesisConfig) -> None:
         self.config = config
         self._synthesiser: _native.Synthesiser | None = None
-        self._busy = threading.Lock()
-        self._alone: dict[int, tuple[CheckedProgram, ClippingEstimate]] = {}
+        self._lock = threading.Lock()
+        # The key is the program's id. Each entry holds its program, so that the id cannot be used again.
+        self._estimates_from_darkness: dict[int, tuple[CheckedProgram, ClippingEstimate]] = {}
 
     def estimate_ends(self, before: _native.ToneState, checked: CheckedProgram) -> ClippingEstimate:
-        """How the program starts, and the hold that it ends on."""
+        """Estimate the clipping at the start of the program, and in the hold that follows it."""
         total = count_samples(checked.packed, self.config.rate)
-        return self._listen(before, checked, (0, total) if total > 1 else (0,), _GLIMPSE)
+        starts = (0, total) if total > 1 else (0,)
+        return self._render_windows(before, checked, starts, _SHORT_WINDOW)
 
     def estimate_from_darkness(self, checked: CheckedProgram) -> ClippingEstimate:
-        """A glimpse from darkness, which is the same every time."""
-        if known := self._alone.get(id(checked)):
-            return known[1]
-        if len(self._alone) >= _KEPT_FORECASTS:
-            self._alone.clear()
-        forecast = self.estimate_ends(_native.ToneState(), checked)
-        self._alone[id(checked)] = (checked, forecast)
-        return forecast
+        """Return `estimate_ends` for a start with no tones playing. That never changes, so it is cached."""
+        if cached := self._estimates_from_darkness.get(id(checked)):
+            _, estimate = cached
+            return estimate
+        if len(self._estimates_from_darkness) >= _MAX_CACHED_ESTIMATES:
+            self._estimates_from_darkness.clear()
+        estimate = self.estimate_ends(_native.ToneState(), checked)
+        self._estimates_from_darkness[id(checked)] = (checked, estimate)
+        return estimate
 
     def estimate_whole(self, before: _native.ToneState, checked: CheckedProgram) -> ClippingEstimate:
-        """All of a short program and the start of its hold; of a long one, windows."""
-        total = count_samples(checked.packed, self.config.rate) + _GLIMPSE
-        return self._listen(
-            before, checked, windows(checked.packed, self.config.rate, total, _WINDOW, _MOST_WINDOWS), _WINDOW
-        )
+        """Estimate the clipping in the whole program and the start of its hold. A long program is only sampled."""
+        total = count_samples(checked.packed, self.config.rate) + _SHORT_WINDOW
+        starts = window_starts(checked.packed, self.config.rate, total, _LONG_WINDOW, _MAX_WINDOWS)
+        return self._render_windows(before, checked, starts, _LONG_WINDOW)
 
-    def _listen(
+    def _render_windows(
         self, before: _native.ToneState, checked: CheckedProgram, starts: Iterable[int], length: int
     ) -> ClippingEstimate:
         if not checked.may_clip:
             return ClippingEstimate()
-        out: Samples = np.empty((length, checked.packed.axes), np.int16)
+        window: Samples = np.empty((length, checked.packed.axes), np.int16)
         peak = 0
-        clipped = []
-        with self._busy:
+        clip_counts = []
+        with self._lock:
             config = self.config
             if self._synthesiser is None:
                 self._synthesiser = backends.build(_native.kernels()[0], 1, config.band, config.rate, _BLOCK)
             for start in starts:
-                clipped.append(self._synthesiser.render(checked.program, config.model, start, _BLOCK, out, before))
-                peak = max(peak, int(out.max()), -int(out.min()))
-        return ClippingEstimate(peak / _native.FULL_SCALE, sum(clipped) / (len(clipped) * out.size))
-
-
-def windows(packed: PackedSegments, rate: float, total: int, length: int, most: int) -> list[int]:
-    """Where they start. If too many are needed to cover all: some evenly in time, and some where segments start."""
-    if total <= length * most:
-        return list(range(0, total, length))
-    edges = np.cumsum(np.rint(packed.durations * rate))[:-1]
-    starts = np.r_[np.linspace(0, total - 1, most // 2), edges[:: 1 + 2 * len(edges) // most]]
-    return sorted({min(int(start), total - 1) // length * length for start in starts})
+                clipped = self._synthesiser.render(checked.program, config.model, start, _BLOCK, window, before)
+                clip_counts.append(clipped)
+                peak = max(peak, int(window.max()), -int(window.min()))
+        rendered_values = len(clip_counts) * window.size
+        return ClippingEstimate(peak / _native.FULL_SCALE, sum(clip_counts) / rendered_values)

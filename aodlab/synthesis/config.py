@@ -1,4 +1,4 @@
-"""Checks segments against a calibration and a bench, and puts them in the form that the core plays."""
+"""Checks segments against a calibration and a bench, and converts them into programs for the native core."""
 
 import math
 from typing import NamedTuple
@@ -11,33 +11,50 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.base.units import MHz, band_text, time_text
 from aodlab.calibration.calibration import Calibration, check_axes
-from aodlab.calibration.model import Model
 from aodlab.core import _native
 from aodlab.patterns.packing import FLAGS, RAW, PackedSegments, all_raw
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.segment_store import SegmentStore
 from aodlab.patterns.sequence import Sequence, store_of
 from aodlab.synthesis import refusals
+from aodlab.synthesis.model_tables import native_model
 
 _CURED_BY_DIMMING = (_native.Violation.UNREACHABLE, _native.Violation.POWER, _native.Violation.BEAT)
-_DIMMING_ROUNDS = 200
-_KEPT_PATTERNS = 32
-_UNDER_THE_LIMIT = 0.9995
-_POWER_TO_LEVEL = 0.3  # an exponent: near saturation, power falls about three times as fast as the levels
-_SWEEP_ERROR = 6e-4  # relative, of an amplitude
-_sweeps: WeakKeyDictionary[Model, float] = WeakKeyDictionary()
+_MAX_DIMMING_ROUNDS = 200
+_DIMMING_TARGET = 0.9995  # Dimming aims at this fraction of the limit.
+_POWER_TO_LEVEL_EXPONENT = 0.3  # Near saturation, the rf power falls about three times as fast as the levels.
+_MAX_CACHED_PATTERNS = 32
+_MIN_PLAUSIBLE_RATE = 1e5  # samples per second; a lower rate was probably meant in MS/s
 
 
 class CheckedProgram(NamedTuple):
+    """A program that has passed the checks, with what they found out about it."""
+
     program: _native.Program
-    packed: PackedSegments  # as it plays
-    scale: float  # by which the light was dimmed to be within reach
-    may_clip: bool  # False if no phases at all could make it
-    seconds: float  # infinite if it waits for a trigger
+    packed: PackedSegments  # the segments as they will play, after any dimming
+    scale: float  # the factor by which the light was dimmed to be within reach
+    may_clip: bool  # False if it cannot clip with any phases
+    seconds: float  # its duration, which is infinite if it waits for a trigger
 
 
 class SynthesisConfig:
-    """Everything that decides whether segments may play: calibration, sample rate, band, power limit and channels."""
+    """Everything that decides whether segments may play, and how they are converted for the core.
+
+    Parameters
+    ----------
+    calibration : Calibration or None
+        Without a calibration, only raw segments can play.
+    rate : float
+        The sample rate, in samples per second.
+    band : tuple of float, optional
+        The lowest and highest frequency that the bench allows, in Hz. The default is 0 to half the sample rate.
+    power_limit : float
+        The largest power fraction that the bench allows on each axis.
+    axes : int
+        The number of the card's channels.
+    tolerance : float
+        The largest detuning of a still tone, in Hz. Detuning makes a hold periodic, so that a stream can copy it.
+    """
 
     def __init__(
         self,
@@ -51,19 +68,21 @@ class SynthesisConfig:
         self.calibration = calibration
         self.rate = rate
         self.axes = axes
-        self.tolerance = tolerance  # Hz by which a still tone may be moved, so that the stream can copy it
+        self.tolerance = tolerance
         self.band = band or (0.0, rate / 2)
         self.power_limit = power_limit
         self.limits = (*self.band, power_limit)
         self.model: _native.Model | None = None
-        self._prepared: WeakKeyDictionary[SegmentStore, CheckedProgram] = WeakKeyDictionary()
-        self._instants: dict[int, tuple[Pattern, Sequence]] = {}  # so that a pattern shown again is not checked again
+        self._checked_programs: WeakKeyDictionary[SegmentStore, CheckedProgram] = WeakKeyDictionary()
+        # The key is the pattern's id. Each entry holds its pattern, so that the id cannot be used again.
+        self._single_samples: dict[int, tuple[Pattern, Sequence]] = {}
         if calibration is None:
             return
         instance("calibration", calibration, Calibration)
         if band is None and calibration.band[1] >= rate / 2:
             raise AodlabError(nyquist_message(rate, calibration.band))
-        if max(self.band[0], calibration.band[0]) >= min(self.band[1], calibration.band[1]):
+        bands_overlap = max(self.band[0], calibration.band[0]) < min(self.band[1], calibration.band[1])
+        if not bands_overlap:
             raise AodlabError(
                 f"The calibration covers {band_text(calibration.band)}, but the bench {band_text(self.band)}."
             )
@@ -72,51 +91,62 @@ class SynthesisConfig:
         self.model = native_model(calibration, rate)
 
     def single_sample(self, pattern: Pattern) -> Sequence:
-        """The pattern for one sample, and so for as long as it is then held."""
-        if known := self._instants.get(id(pattern)):
-            return known[1]
-        if len(self._instants) >= _KEPT_PATTERNS:
-            self._instants.clear()
+        """Return a sequence that plays the pattern for one sample, after which the engine holds it.
+
+        The sequence is cached, so that a pattern that is shown again is not checked again.
+        """
+        if cached := self._single_samples.get(id(pattern)):
+            _, sequence = cached
+            return sequence
+        if len(self._single_samples) >= _MAX_CACHED_PATTERNS:
+            self._single_samples.clear()
         sequence = Sequence.start(pattern).hold(1 / self.rate)
-        self._instants[id(pattern)] = (pattern, sequence)
+        self._single_samples[id(pattern)] = (pattern, sequence)
         return sequence
 
     def prepare(self, sequence: Sequence, scale: bool = False, still: bool = False) -> CheckedProgram:
-        """With `scale`, too much light is dimmed rather than refused. With `still`, refusals speak of a pattern."""
-        if known := self._prepared.get(store_of(sequence)):
-            return known
-        packed = store_of(sequence).packed
+        """Check a sequence and convert it into a program, or raise an `AodlabError` that says why it cannot play.
+
+        With `scale`, a sequence that asks for too much light is dimmed instead of refused. With `still`, the error
+        speaks of a pattern, and names no time or segment.
+        """
+        store = store_of(sequence)
+        if cached := self._checked_programs.get(store):
+            return cached
+        packed = store.packed
         self._check_axes(packed)
-        factor = 1.0
-        for _ in range(_DIMMING_ROUNDS):
+        light_factor = 1.0
+        for _ in range(_MAX_DIMMING_ROUNDS):
             program = native_program(packed, self.rate, self.model, tolerance=self.tolerance)
             refusal, may_clip = program.check(self.model, self.limits)
             if refusal is None:
-                checked = CheckedProgram(
-                    program, packed, factor, may_clip, math.inf if program.waits else sequence.duration
-                )
-                if factor == 1:
-                    self._prepared[store_of(sequence)] = checked
+                seconds = math.inf if program.waits else sequence.duration
+                checked = CheckedProgram(program, packed, light_factor, may_clip, seconds)
+                if light_factor == 1:
+                    self._checked_programs[store] = checked
                 return checked
             if not scale or refusal.kind not in _CURED_BY_DIMMING:
                 break
-            shrink = self._shrink(refusal, bool(packed.layout[refusal.segment, FLAGS] & RAW))
-            packed = packed._replace(level=packed.level * shrink)
-            factor *= shrink**packed.axes
+            is_raw = bool(packed.layout[refusal.segment, FLAGS] & RAW)
+            level_factor = self._dimming_factor(refusal, is_raw)
+            packed = packed._replace(level=packed.level * level_factor)
+            light_factor *= level_factor**packed.axes
         assert refusal is not None
         raise AodlabError(refusals.describe_for_request(refusal, sequence, still, self))
 
-    def _shrink(self, refusal: _native.Refusal, raw: bool) -> float:
-        """The factor for each axis's levels."""
+    def _dimming_factor(self, refusal: _native.Refusal, is_raw: bool) -> float:
+        """Return the factor for each axis's levels that should bring the refused value just under its limit."""
         if refusal.kind == _native.Violation.UNREACHABLE:
-            return _UNDER_THE_LIMIT / refusal.value
-        return float(_UNDER_THE_LIMIT * max(self.power_limit / refusal.value, 0) ** (1 if raw else _POWER_TO_LEVEL))
+            return _DIMMING_TARGET / refusal.value
+        power_factor = max(self.power_limit / refusal.value, 0)
+        exponent = 1 if is_raw else _POWER_TO_LEVEL_EXPONENT
+        return float(_DIMMING_TARGET * power_factor**exponent)
 
     def _check_axes(self, packed: PackedSegments) -> None:
         if packed.axes > self.axes:
             raise AodlabError("This has two axes, but the bench has one. Leave out y.")
-        suits_the_model = self.calibration is not None and self.calibration.axes == packed.axes
-        if suits_the_model or all_raw(packed):
+        matches_calibration = self.calibration is not None and self.calibration.axes == packed.axes
+        if matches_calibration or all_raw(packed):
             return
         if self.calibration is None:
             raise AodlabError("There is no calibration, so only raw patterns can play. Set engine.calibration.")
@@ -131,52 +161,26 @@ def native_program(
     tolerance: float = 0.0,
     steer_hold: bool = False,
 ) -> _native.Program:
-    """Unchecked, but for the lengths of its segments.
+    """Convert segments into the core's program, checking only that none is shorter than a sample.
 
-    `detuning` is Hz for each tone; or else still tones may be moved by `tolerance` Hz, so that they repeat soon.
-    With `steer_hold`, the hold steers to its best phases.
+    `detuning` shifts each tone by that many Hz. Without it, still tones may be shifted by up to `tolerance` Hz, so that
+    their waveform has a short period. With `steer_hold`, the hold that follows the program steers to its best phases.
     """
     tables = (packed.durations, packed.layout, packed.frequency, packed.level, packed.phase)
     program = _native.program(rate, model, *tables, detuning, tolerance, steer_hold)
     if program is None:
-        index = int(np.where(packed.durations > 0, packed.durations, np.inf).argmin())
+        shortest = int(np.where(packed.durations > 0, packed.durations, np.inf).argmin())
         raise AodlabError(
-            f"Segment {index} lasts {time_text(packed.durations[index])}; "
+            f"Segment {shortest} lasts {time_text(packed.durations[shortest])}; "
             f"the shortest is one sample, {time_text(1 / rate)}."
         )
     return program
 
 
-def native_model(calibration: Calibration, rate: float, power_factor: float = 1.0) -> _native.Model:
-    model = calibration.model
-    beta = model.beta * power_factor
-    return _native.model(*calibration.band, model.alpha, beta, model.coupling, _smooth_sweep(model), rate)
-
-
 def nyquist_message(rate: float, band: tuple[float, float]) -> str:
-    hint = " The rate is in samples a second." if rate < 1e5 else ""
+    """Return the error message for a sample rate that is too low for a band."""
+    hint = " The rate is in samples a second." if rate < _MIN_PLAUSIBLE_RATE else ""
     return (
         f"A sample rate of {rate / MHz:g} MS/s cannot carry {band_text(band)}; it must be above "
         f"{2 * band[1] / MHz:g} MS/s.{hint}"
     )
-
-
-def _smooth_sweep(model: Model) -> float:
-    """The widest sweep, in Hz, over which a quintic follows the amplitude that α and β ask for, anywhere in the band.
-
-    The kernel estimates its error at eight points of a sweep; this keeps a narrow feature from slipping between them.
-    """
-    if model not in _sweeps:
-        fine = np.linspace(model.frequency[0], model.frequency[-1], 4 * len(model.frequency) - 3)
-        curves = [model.curves(axis, fine) for axis in range(len(model.alpha))]
-        amplitudes = np.array([np.sqrt(top / alpha) for alpha, beta in curves for top in (beta, 1)])
-        width = good = _native.MAX_TERMS
-        while (width := math.ceil(1.2 * width)) < len(fine):
-            windows = np.lib.stride_tricks.sliding_window_view(amplitudes, width + 1, axis=1)
-            windows = windows[:, np.r_[0 : windows.shape[1] : max(1, width // 8), -1]]
-            basis = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, width + 1), 5))[0]
-            if np.abs(windows @ basis @ basis.T / windows - 1).max() > _SWEEP_ERROR:
-                break
-            good = width
-        _sweeps[model] = good * float(fine[1] - fine[0])
-    return _sweeps[model]

@@ -1,4 +1,4 @@
-"""The GPU back end: CuPy compiles the kernels, and the native loop launches them."""
+"""The GPU back end: CuPy compiles the kernel, and the native core launches it."""
 
 import importlib.util
 import re
@@ -23,7 +23,7 @@ from aodlab.synthesis import reference
 from aodlab.synthesis.config import SynthesisConfig
 
 # CuPy adds -ftz=true and the architecture, and NVRTC 12.1 to 12.8 refuse an option that is given twice.
-# Warning 177 is of constants that only the host uses.
+# Warning 177 is about unused constants, which here are those that only the host uses.
 OPTIONS = ("--std=c++17", "--prec-div=false", "--diag-suppress=177")
 OFFLINE_BLOCK = 2**17  # samples
 _SOURCES = (
@@ -35,19 +35,21 @@ _SOURCES = (
     "cuda/synthesise.cu",
 )
 _RDMA_SUPPORTED = 116  # cudaDevAttrGPUDirectRDMASupported
-_MOST_ERROR = 4  # LSB
+_MAX_SELF_TEST_ERROR = 4  # LSB
+_SELF_TEST_RATE = 700e6  # samples per second
+_SELF_TEST_BLOCK = 4096  # samples
 _offline_lock = threading.Lock()
 
 
 def source() -> str:
-    """The kernels with their headers in place, so that CuPy's cache sees a change to any of them."""
+    """Return the kernel's source with its headers pasted in, so that CuPy's cache notices a change to any of them."""
     folder = Path(__file__).parent.parent / "core"
     text = "\n".join((folder / name).read_text("utf-8") for name in _SOURCES)
     return re.sub(r"(?m)^#(pragma once|include .*)$", "", text)
 
 
 def cupy() -> Any:
-    """CuPy, with a context on its current device."""
+    """Import and return CuPy, after making sure that its current device has a CUDA context."""
     try:
         import cupy
 
@@ -57,14 +59,14 @@ def cupy() -> Any:
             f"The CUDA back end needs CuPy ({error}). Run {install_command('cuda12')}, or with a driver for CUDA 13, "
             f"{install_command('cuda13')}"
         ) from None
-    except Exception as error:  # CuPy's own errors, which cannot be named without it
+    except Exception as error:  # CuPy's exception classes cannot be named unless it has been imported.
         raise AodlabError(f"CuPy found no usable GPU: {error}") from None
     return cupy
 
 
 @cache
 def _kernel(device: int) -> Any:
-    """Cached for each device, which also keeps the kernel loaded."""
+    """Compile the kernel for the current device, whose number is `device`. The cache also keeps it loaded."""
     try:
         with preserve_locale():
             return cupy().RawModule(code=source(), options=OPTIONS).get_function("synthesise")
@@ -72,64 +74,71 @@ def _kernel(device: int) -> Any:
         raise AodlabError(f"The CUDA kernels did not compile for GPU {device}: {error}") from None
 
 
-def synthesiser(block_samples: int, direct: bool) -> _native.Synthesiser:
+def build_synthesiser(block_samples: int, on_gpu: bool) -> _native.Synthesiser:
+    """Build a synthesiser for blocks of up to `block_samples`. With `on_gpu`, those blocks are GPU memory."""
     synthesise = _kernel(cupy().cuda.runtime.getDevice())
     try:
-        return _native.cuda_synthesiser(synthesise.kernel.ptr, block_samples, direct)
+        return _native.cuda_synthesiser(synthesise.kernel.ptr, block_samples, on_gpu)
     except RuntimeError as error:
         raise AodlabError(f"The CUDA back end could not start: {error}") from None
 
 
 @cache
 def _offline(device: int) -> _native.Synthesiser:
-    return synthesiser(OFFLINE_BLOCK, False)
+    return build_synthesiser(OFFLINE_BLOCK, on_gpu=False)
 
 
 @contextmanager
-def offline() -> Iterator[_native.Synthesiser]:
-    """The one synthesiser for all that is rendered outside a stream.
+def borrow_offline_synthesiser() -> Iterator[_native.Synthesiser]:
+    """Lend the one synthesiser that does all rendering outside a stream.
 
-    Taking or freeing memory waits for the whole GPU, which would stall a stream into an underrun. So this one is made
-    by the self-test, before any stream starts, and is kept for good.
+    Allocating or freeing memory waits for the whole GPU, which would stall a stream and cause an underrun. This
+    synthesiser is therefore built by the self-test, before any stream starts, and is never freed.
     """
     with _offline_lock:
         yield _offline(cupy().cuda.runtime.getDevice())
 
 
 def supports_rdma() -> bool:
+    """Return whether a card can read the current GPU's memory directly, by GPUDirect RDMA."""
     runtime = cupy().cuda.runtime
     return bool(runtime.deviceGetAttribute(_RDMA_SUPPORTED, runtime.getDevice()))
 
 
 def self_test() -> None:
-    """Render smooth tiles and exact ones on the GPU, and refuse it unless they match the reference."""
+    """Render through both the smooth and the exact path, and raise an `AodlabError` unless the GPU is accurate."""
     frequency = np.linspace(80 * MHz, 122 * MHz, 256)
-    wave = 0.9 + 0.05 * np.sin(frequency / (3 * MHz))
-    calibration = Calibration.from_curves(frequency, wave, wave[::-1], wave[::-1], wave, (0.9, 108 * MHz, 102 * MHz))
+    curve = 0.9 + 0.05 * np.sin(frequency / (3 * MHz))
+    coupling = (0.9, 108 * MHz, 102 * MHz)
+    calibration = Calibration.from_curves(frequency, curve, curve[::-1], curve[::-1], curve, coupling)
     array = Pattern.grid(9, 7, spacing=3 * MHz, center=99 * MHz, efficiency=0.2)
     nearby = array.shifted(0.1 * MHz, 0.1 * MHz)
     far = array.shifted(4 * MHz, -2 * MHz).scaled(0.5)
     sequence = Sequence.start(array).hold(1 * us).move(nearby, 4 * us, "linear").move(far, 2 * us).ramp(0, 1 * us)
-    config = SynthesisConfig(calibration, 700e6)
-    wanted = reference.waveform(sequence, calibration.model, config.rate)
-    found = np.zeros(wanted.shape, np.int16)
+    config = SynthesisConfig(calibration, _SELF_TEST_RATE)
+    expected = reference.waveform(sequence, calibration.model, config.rate)
+    actual = np.zeros(expected.shape, np.int16)
     try:
-        with offline() as made:
-            made.render(config.prepare(sequence).program, config.model, 0, 4096, found)
+        with borrow_offline_synthesiser() as synthesiser:
+            synthesiser.render(config.prepare(sequence).program, config.model, 0, _SELF_TEST_BLOCK, actual)
     except RuntimeError as error:
         raise AodlabError(f"The GPU's self-test did not run: {error}") from None
-    if (error_lsb := np.abs(found - wanted).max()) > _MOST_ERROR:
+    error_lsb = np.abs(actual - expected).max()
+    if error_lsb > _MAX_SELF_TEST_ERROR:
         raise AodlabError(
-            f"The GPU's output differs from the reference by {error_lsb:.0f} LSB; the limit is {_MOST_ERROR}."
+            f"The GPU's output differs from the reference by {error_lsb:.0f} LSB; the limit is {_MAX_SELF_TEST_ERROR}."
         )
 
 
 @cache
 def is_usable() -> bool:
-    """Whether "auto" may use a GPU. One that is there but fails is reported."""
-    found = importlib.util.find_spec("cupy")
-    a_mere_folder = found is not None and found.origin is None and found.submodule_search_locations is not None
-    if found is None or a_mere_folder:
+    """Return whether the back end "auto" may use a GPU. If CuPy is installed but the self-test fails, it warns."""
+    spec = importlib.util.find_spec("cupy")
+    if spec is None:
+        return False
+    # Python takes any folder that is named cupy for a namespace package.
+    is_namespace_package = spec.origin is None and spec.submodule_search_locations is not None
+    if is_namespace_package:
         return False
     try:
         self_test()

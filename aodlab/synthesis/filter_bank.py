@@ -1,4 +1,7 @@
-"""Designs the filter bank for a band and a sample rate. aodlab/core/cpu/bank.hpp runs it."""
+"""Designs the filter bank for a band and a sample rate.
+
+aodlab/core/cpu/bank.hpp runs the filter bank, and docs/synthesis.md has its equations.
+"""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -8,88 +11,128 @@ from numpy.typing import NDArray
 
 from aodlab.core import _native
 
-# Taps, and the half width of the pass band in turns a hop. A tone starts within 1/4 of its sub-band's centre, and
-# may chirp through the rest. The first is for still tones, and errs by −98 dB; the others by −77 dB.
-_STILL, _SLOW, _FAST = _FILTERS = ((12, 0.2505), (12, 0.295), (16, 0.345))
-_HALFWAY_ERROR = 4.5e-5  # 1.5 LSB of full scale
-_MOST_BANDS = 11  # beyond this, sub-bands cost more than a longer hop saves
+
+class _FilterSpec(NamedTuple):
+    taps: int
+    pass_band: float  # half its width, in turns per hop
 
 
-class Plan(NamedTuple):
-    hop: int
-    first_band: int
-    halfway: list[float]
-    twiddle: NDArray[np.float32]
-    weights: list[NDArray[np.float32]]
-    pass_bands: list[float]
-    second_weights: list[NDArray[np.float32]]
+# A tone starts within 1/4 turn per hop of its sub-band's centre, and may chirp through the rest of the pass band.
+# The filter for still tones has an error of −98 dB, and the other two of −77 dB.
+_STILL_FILTER = _FilterSpec(12, 0.2505)
+_SLOW_FILTER = _FilterSpec(12, 0.295)
+_FAST_FILTER = _FilterSpec(16, 0.345)
+_FILTERS = (_STILL_FILTER, _SLOW_FILTER, _FAST_FILTER)
+
+_HALF_RATE_HOPS = (128, 64)  # samples, in order of preference
+_FULL_RATE_HOPS = (128, 96, 64, 32)
+_MAX_SUB_BANDS = 11  # More sub-bands than this cost more than a longer hop saves.
+_EDGE_MARGIN = 1e-3  # in sub-band spacings; a tone on the band's edge must find its sub-band despite rounding
+_DESIGN_FREQUENCIES = 200  # the number of frequencies at which a filter is fitted
+
+_HALF_RATE_NYQUIST = 0.25  # turns per sample
+_MAX_UPSAMPLER_ERROR = 4.5e-5  # This is 1.5 LSB at full scale.
+_UPSAMPLER_RIDGE = 1e-8
+
+
+class FilterBankDesign(NamedTuple):
+    """The arguments of ``_native.cpu_synthesiser`` that describe the filter bank, in their order."""
+
+    hop: int  # output samples, or 0 if there is no filter bank
+    first_band: int  # the number of the lowest sub-band
+    upsampler_weights: list[float]  # empty if the bank runs at the full rate
+    twiddle: NDArray[np.float32]  # [sub-band, cosine or sine, position]
+    weights: list[NDArray[np.float32]]  # for each filter, [first half of a hop or second half reversed, tap, position]
+    pass_bands: list[float]  # for each filter
+    second_weights: list[NDArray[np.float32]]  # for each size of the second-level bank
     second_twiddle: list[NDArray[np.float32]]
 
 
 @lru_cache(maxsize=32)
-def design(band: tuple[float, float] | None, rate: float) -> Plan:
-    """Sub-band b is centred on b · rate / 2H, for a hop of H samples. With no band, the plan has no bank."""
-    hop, bands, halfway = 0, np.arange(0), []
+def design(band: tuple[float, float] | None, rate: float) -> FilterBankDesign:
+    """Design the filter bank. With no band there is no bank, and every tone is synthesised sample by sample.
+
+    For a hop of H samples, sub-band b is centred on the frequency b · rate / 2H.
+    """
+    hop = 0
+    sub_bands = np.arange(0)
+    upsampler_weights = []
     if band:
-        halfway = _halfway(band[0] / rate, band[1] / rate)
-        for hop in (128, 64) if halfway else (128, 96, 64, 32):
-            bands = np.arange(round(2 * hop * band[0] / rate - 1e-3), round(2 * hop * band[1] / rate + 1e-3) + 1)
-            bands = bands if len(bands) > 1 else bands + np.arange(2)
-            if len(bands) <= _MOST_BANDS:
+        upsampler_weights = _design_upsampler(band[0] / rate, band[1] / rate)
+        for hop in _HALF_RATE_HOPS if upsampler_weights else _FULL_RATE_HOPS:
+            sub_bands = _covering_sub_bands(band, rate, hop)
+            if len(sub_bands) <= _MAX_SUB_BANDS:
                 break
-    made = hop // 2 if halfway else hop  # samples that the bank makes in a hop
-    within = (np.arange(made // 2) + 0.5) / max(made, 1)
-    weights = [np.stack([_interpolator(*f, within), _interpolator(*f, 1 - within)]) for f in _FILTERS]
-    return Plan(
+    bank_samples = hop // 2 if upsampler_weights else hop  # in each hop
+    first_half = _positions_in_hop(bank_samples)[: bank_samples // 2]
+    weights = [
+        np.stack([_design_interpolator(spec, first_half), _design_interpolator(spec, 1 - first_half)])
+        for spec in _FILTERS
+    ]
+    return FilterBankDesign(
         hop=hop,
-        first_band=int(bands[0]) if hop else 0,
-        halfway=halfway,
-        twiddle=_twiddle(bands, within),
+        first_band=int(sub_bands[0]) if hop else 0,
+        upsampler_weights=upsampler_weights,
+        twiddle=_twiddle_factors(sub_bands, first_half),
         weights=weights,
-        pass_bands=[width for _, width in _FILTERS],
-        second_weights=[_second_weights(factor) for factor in _native.SECOND_FACTORS],
-        second_twiddle=[_twiddle(np.arange(factor // 2 + 1), _within(factor)) for factor in _native.SECOND_FACTORS],
+        pass_bands=[spec.pass_band for spec in _FILTERS],
+        second_weights=[_second_level_weights(factor) for factor in _native.SECOND_FACTORS],
+        second_twiddle=[
+            _twiddle_factors(np.arange(factor // 2 + 1), _positions_in_hop(factor)) for factor in _native.SECOND_FACTORS
+        ],
     )
 
 
-def _within(count: int) -> NDArray[np.float64]:
-    return (np.arange(count) + 0.5) / count
+def _covering_sub_bands(band: tuple[float, float], rate: float, hop: int) -> NDArray[np.int64]:
+    """Return the numbers of the sub-bands that cover the band. The kernel needs at least two."""
+    lowest = round(2 * hop * band[0] / rate - _EDGE_MARGIN)
+    highest = round(2 * hop * band[1] / rate + _EDGE_MARGIN)
+    return np.arange(lowest, max(highest, lowest + 1) + 1)
 
 
-def _twiddle(bands: NDArray[np.int64], within: NDArray[np.float64]) -> NDArray[np.float32]:
-    """[sub-band, cosine or sine, position]."""
-    angle = np.pi * np.outer(bands, within)
+def _positions_in_hop(samples: int) -> NDArray[np.float64]:
+    """Return (r + 1/2) / H for each sample r of a hop of H samples."""
+    return (np.arange(samples) + 0.5) / max(samples, 1)
+
+
+def _twiddle_factors(sub_bands: NDArray[np.int64], positions: NDArray[np.float64]) -> NDArray[np.float32]:
+    """Return exp(iπ b w) for each sub-band b and position w, as an array [sub-band, cosine or sine, position]."""
+    angle = np.pi * np.outer(sub_bands, positions)
     return np.stack([np.cos(angle), np.sin(angle)], axis=1).astype(np.float32)
 
 
-def _second_weights(factor: int) -> NDArray[np.float32]:
-    """For even sub-bands, and for odd ones, whose centre changes sign from hop to hop."""
-    weights = _interpolator(*_SLOW, _within(factor))
+def _second_level_weights(factor: int) -> NDArray[np.float32]:
+    """Return the second level's weights for even sub-bands, and for odd ones, whose centre changes sign every hop."""
+    weights = _design_interpolator(_SLOW_FILTER, _positions_in_hop(factor))
     return np.stack([weights, weights * (-1) ** np.arange(factor)]).astype(np.float32)
 
 
-def _halfway(low: float, high: float) -> list[float]:
-    """The fewest weights that give the odd samples from pairs of even ones, or none if the band is too high for that.
+def _design_upsampler(low: float, high: float) -> list[float]:
+    """Return the fewest weights that give the odd samples from pairs of even ones, or none if the band is too high.
 
-    The band is in turns a sample. A small ridge keeps the weights, and so the gain outside a narrow band, low.
+    The band's edges are in turns per sample. The weights h_p make the response 2 Σ h_p cos(2π f (2p + 1)) equal to 1
+    for the frequencies f in the band. A small ridge term keeps them low, and with them the gain outside a narrow band.
     """
-    if high >= 0.25:
+    if high >= _HALF_RATE_NYQUIST:
         return []
-    inside = (low + high) / 2 + (high - low) / 2 * np.cos(np.linspace(0, np.pi, 200))
+    frequency = (low + high) / 2 + (high - low) / 2 * np.cos(np.linspace(0, np.pi, _DESIGN_FREQUENCIES))
     for pairs in _native.UPSAMPLER_PAIRS:
-        response = 2 * np.cos(2 * np.pi * np.outer(inside, 1 + 2 * np.arange(pairs)))
-        weights = np.linalg.solve(response.T @ response + 1e-8 * np.eye(pairs), response.sum(axis=0))
-        if np.abs(response @ weights - 1).max() < _HALFWAY_ERROR:
+        response = 2 * np.cos(2 * np.pi * np.outer(frequency, 1 + 2 * np.arange(pairs)))
+        weights = np.linalg.solve(response.T @ response + _UPSAMPLER_RIDGE * np.eye(pairs), response.sum(axis=0))
+        if np.abs(response @ weights - 1).max() < _MAX_UPSAMPLER_ERROR:
             return [float(weight) for weight in weights]
     return []
 
 
-def _interpolator(taps: int, width: float, within: NDArray[np.float64]) -> NDArray[np.float32]:
-    """Least-squares weights [tap, position] for positions between the two middle taps.
+def _design_interpolator(spec: _FilterSpec, positions: NDArray[np.float64]) -> NDArray[np.float32]:
+    """Return the weights [tap, position] that interpolate to positions between the two middle taps.
 
-    Frequencies crowd towards the band's edge, as Chebyshev nodes do, which evens out the error.
+    For T taps and the position w, the weights g_t solve Σ g_t exp(iω (t − T/2 + 1)) = exp(iω w) by least squares over
+    the pass band. The frequencies ω lie denser towards its edge, as Chebyshev nodes do, which evens out the error.
     """
-    omega = 2 * np.pi * width * np.cos(np.linspace(0, np.pi / 2, 200))[:, None]
-    have, want = omega * (np.arange(taps) - (taps / 2 - 1)), omega * within
-    solution = np.linalg.lstsq(np.vstack([np.cos(have), np.sin(have)]), np.vstack([np.cos(want), np.sin(want)]))[0]
-    return np.ascontiguousarray(solution, dtype=np.float32)
+    omega = 2 * np.pi * spec.pass_band * np.cos(np.linspace(0, np.pi / 2, _DESIGN_FREQUENCIES))[:, None]
+    tap_phase = omega * (np.arange(spec.taps) - (spec.taps / 2 - 1))
+    target_phase = omega * positions
+    at_taps = np.vstack([np.cos(tap_phase), np.sin(tap_phase)])
+    at_positions = np.vstack([np.cos(target_phase), np.sin(target_phase)])
+    return np.ascontiguousarray(np.linalg.lstsq(at_taps, at_positions)[0], dtype=np.float32)

@@ -1,4 +1,4 @@
-"""The waveform's definition, sample by sample in float64. Every other back end is held to this."""
+"""The definition of the waveform, computed sample by sample in float64. Every other back end is tested against it."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -14,36 +14,42 @@ from aodlab.patterns.sequence import as_sequence, store_of
 from aodlab.patterns.tones import Segment, Tones, as_series, evaluate
 from aodlab.synthesis.config import native_program
 
-_WORK = 2**15  # samples times tones, computed at once
+_CHUNK_VALUES = 2**15  # the number of samples times the number of tones that is computed at once
 
 
 def waveform(segments: Iterable[Segment], model: Model | None, rate: float) -> Floats:
-    """32767 Σ √P_i(u) cos φ_i(u), before rounding and saturation; shape (samples, axes).
+    """Return 32767 Σ √P_i(u) cos φ_i(u) before rounding and saturation, with the shape (samples, axes).
 
-    Which tones continue, and where the others start, comes from the core's rule for phases.
+    P_i and φ_i are the power fraction and the phase of tone i, and u = k / n at sample k of a segment of n samples.
+    The core's rule for phases says which tones continue from the segment before, and where the others start.
     """
     sequence = as_sequence(segments)
     played = [segment for segment in sequence if segment.duration] or [replace(sequence[-1], duration=1 / rate)]
-    entries = _native.ToneState().entries(native_program(store_of(sequence).packed, rate, None), len(played))
-    parts = []
-    reached = [np.empty(0), np.empty(0)]  # each axis's phases, in turns
+    program = native_program(store_of(sequence).packed, rate, None)
+    entries = _native.ToneState().entries(program, len(played))
+    chunks = []
+    end_phases = [np.empty(0), np.empty(0)]  # of the previous segment, for each axis, in turns
     for segment, entry in zip(played, entries, strict=True):
         n = round(segment.duration * rate)
-        start = [_start_phases(entry[a], reached[a]) for a in range(len(segment.axes))]
-        stretch = _WORK // max(1, *map(len, segment.axes))
-        for first in range(0, n, stretch):
-            k = np.arange(first, min(n, first + stretch))
-            columns = []
-            for a, (tones, power) in enumerate(zip(segment.axes, _powers(segment, model, k / n), strict=True)):
-                turns = start[a] + n / rate * _integral(tones.frequency, k / n) + _steered(entry[a], k)
-                columns.append((np.sqrt(power) * np.cos(2 * np.pi * (turns - np.rint(turns)))).sum(axis=1))
-            parts.append(_native.FULL_SCALE * np.stack(columns, axis=1))
-        for a, tones in enumerate(segment.axes):
-            reached[a] = (start[a] + _exact_advance(tones, n, rate) + _steered(entry[a], np.array([n]))[0]) % 1
-    return np.concatenate(parts)
+        start_phases = [_start_phases(entry[axis], end_phases[axis]) for axis in range(len(segment.axes))]
+        chunk_samples = _CHUNK_VALUES // max(1, *map(len, segment.axes))
+        for first in range(0, n, chunk_samples):
+            k = np.arange(first, min(n, first + chunk_samples))
+            u = k / n
+            channels = []
+            for axis, (tones, power) in enumerate(zip(segment.axes, _powers(segment, model, u), strict=True)):
+                advance = n / rate * _integrate(tones.frequency, u)
+                turns = start_phases[axis] + advance + _steering_turns(entry[axis], k)
+                channels.append((np.sqrt(power) * np.cos(2 * np.pi * (turns - np.rint(turns)))).sum(axis=1))
+            chunks.append(_native.FULL_SCALE * np.stack(channels, axis=1))
+        for axis, tones in enumerate(segment.axes):
+            steering = _steering_turns(entry[axis], np.array([n]))[0]
+            end_phases[axis] = (start_phases[axis] + _exact_advance(tones, n, rate) + steering) % 1
+    return np.concatenate(chunks)
 
 
 def _powers(segment: Segment, model: Model | None, u: Floats) -> list[Floats]:
+    """Return each axis's power fractions, as an array [instant, tone]."""
     levels = [np.maximum(evaluate(tones.efficiency, u), 0) for tones in segment.axes]
     if segment.raw:
         return levels
@@ -51,25 +57,29 @@ def _powers(segment: Segment, model: Model | None, u: Floats) -> list[Floats]:
     return model.powers([evaluate(tones.frequency, u) for tones in segment.axes], levels)
 
 
-def _start_phases(entry: _native.Entry, reached: Floats) -> Floats:
+def _start_phases(entry: _native.Entry, end_phases: Floats) -> Floats:
+    """Return each tone's phase in turns: that of the tone which it continues, or else a new one."""
     pairs = zip(entry.source, entry.phase, strict=True)
-    return np.array([fresh if source == _native.FRESH else reached[source] for source, fresh in pairs])
+    return np.array([new_phase if source == _native.FRESH else end_phases[source] for source, new_phase in pairs])
 
 
-def _integral(frequency: Floats, u: Floats) -> Floats:
-    """From 0 to u."""
+def _integrate(frequency: Floats, u: Floats) -> Floats:
+    """Return the integral of each tone's frequency from 0 to u, as an array [instant, tone]."""
     series = as_series(frequency)
     return u[:, None] * evaluate(series / np.arange(1, series.shape[1] + 1), u)
 
 
-def _steered(entry: _native.Entry, k: NDArray[np.int64]) -> Floats:
-    """The turns gained by sample k."""
+def _steering_turns(entry: _native.Entry, k: NDArray[np.int64]) -> Floats:
+    """Return the turns that steering has added to each tone by sample k. It follows the minimum-jerk profile."""
     v = np.minimum(k / max(entry.steering_samples, 1), 1)
     return np.outer(v**3 * (10 - 15 * v + 6 * v**2), entry.steering)
 
 
 def _exact_advance(tones: Tones, samples: int, rate: float) -> Floats:
-    """The fraction of a turn that each tone gains over a segment, with no rounding on the way."""
+    """Return the fraction of a turn that each tone gains over a segment, computed with exact fractions."""
     seconds = Fraction(samples) / Fraction(rate)
-    rows = as_series(tones.frequency).tolist()
-    return np.array([float(seconds * sum(Fraction(c) / (k + 1) for k, c in enumerate(row)) % 1) for row in rows])
+    advances = []
+    for series in as_series(tones.frequency).tolist():
+        mean_frequency = sum(Fraction(coefficient) / (order + 1) for order, coefficient in enumerate(series))
+        advances.append(float(seconds * mean_frequency % 1))
+    return np.array(advances)

@@ -1,57 +1,69 @@
-"""The core's refusals, in words that name the tone, the value and the limit."""
+"""Turns the core's refusals into messages that name the tone, the value and the limit."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from aodlab.base.units import MHz, format_distinct, time_text
-from aodlab.calibration.calibration import out_of_band_message, unreachable_message
+from aodlab.calibration.calibration import Calibration, out_of_band_message, unreachable_message
 from aodlab.core import _native
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.tones import evaluate
 
-if TYPE_CHECKING:
-    from aodlab.synthesis.config import SynthesisConfig
+_AXIS_NAMES = ("x", "y")
+_TIME_DECIMALS = 9  # Times are given to the nanosecond.
 
 
-def describe_for_request(refusal: _native.Refusal, sequence: Sequence, still: bool, config: "SynthesisConfig") -> str:
+class PlaybackLimits(Protocol):
+    """The limits that a program was checked against. A ``SynthesisConfig`` has them."""
+
+    calibration: Calibration | None
+    band: tuple[float, float]
+    power_limit: float
+
+
+def describe_for_request(refusal: _native.Refusal, sequence: Sequence, still: bool, limits: PlaybackLimits) -> str:
+    """Explain why a request is refused. With `still`, the message speaks of a pattern, and names no time."""
+    # A refusal beyond the last segment concerns the hold that follows, which is that segment's end.
     index = min(refusal.segment, len(sequence) - 1)
     segment = sequence[index]
     u = refusal.u if index == refusal.segment else 1.0
-    when = "" if still else f", {time_text(round(u * segment.duration, 9))} into segment {index}"
+    when = "" if still else f", {time_text(round(u * segment.duration, _TIME_DECIMALS))} into segment {index}"
     if refusal.kind != _native.Violation.UNREACHABLE:
-        return _describe(refusal, when, segment.raw, config)
-    light = math.prod(float(evaluate(tones.efficiency, u).sum()) for tones in segment.axes)
-    too_bright = unreachable_message(
-        f"This sequence{when}," if when else "This pattern", light, refusal.value, len(segment.axes)
-    )
-    return f"{too_bright} The brightest is {_tone(refusal)}. Pass scale=True to dim it as a whole."
+        return _describe_violation(refusal, when, segment.raw, limits)
+    efficiency = math.prod(float(evaluate(tones.efficiency, u).sum()) for tones in segment.axes)
+    subject = "This pattern" if still else f"This sequence{when},"
+    too_bright = unreachable_message(subject, efficiency, refusal.value, len(segment.axes))
+    return f"{too_bright} The brightest is {_tone_name(refusal)}. Pass scale=True to dim it as a whole."
 
 
-def describe_for_playing(refusal: _native.Refusal, config: "SynthesisConfig") -> str:
-    """Why it cannot go on under another calibration."""
+def describe_for_playing(refusal: _native.Refusal, limits: PlaybackLimits) -> str:
+    """Explain why what is playing cannot go on under a new calibration."""
     if refusal.kind != _native.Violation.UNREACHABLE:
-        return _describe(refusal, "", False, config)
+        return _describe_violation(refusal, "", False, limits)
     return (
         f"It needs {100 * refusal.value:.4g} % of the AODs' peak; the limit is 100 %. "
-        f"The brightest is {_tone(refusal)}."
+        f"The brightest is {_tone_name(refusal)}."
     )
 
 
-def _tone(refusal: _native.Refusal) -> str:
-    return f"{'xy'[refusal.axis]} tone {refusal.tone}"
+def _tone_name(refusal: _native.Refusal) -> str:
+    return f"{_AXIS_NAMES[refusal.axis]} tone {refusal.tone}"
 
 
-def _describe(refusal: _native.Refusal, when: str, raw: bool, config: "SynthesisConfig") -> str:
-    axis, tone, value = "xy"[refusal.axis], _tone(refusal), refusal.value
+def _describe_violation(refusal: _native.Refusal, when: str, is_raw: bool, limits: PlaybackLimits) -> str:
+    """Describe any violation except unreachable light. `when` is a phrase that gives the time, or is empty."""
+    axis = _AXIS_NAMES[refusal.axis]
+    tone = _tone_name(refusal)
+    value = refusal.value
     if refusal.kind == _native.Violation.FREQUENCY:
-        where = f"{tone} {'reaches' if when else 'is at'}"
-        calibration = None if raw else config.calibration
+        subject = f"{tone} {'reaches' if when else 'is at'}"
+        calibration = None if is_raw else limits.calibration
         if calibration is not None and not calibration.band[0] <= value <= calibration.band[1]:
-            return out_of_band_message(where, value, when, calibration.band, "the calibration covers")
-        return out_of_band_message(where, value, when, config.band, "the bench allows")
+            return out_of_band_message(subject, value, when, calibration.band, "the calibration covers")
+        return out_of_band_message(subject, value, when, limits.band, "the bench allows")
     if refusal.kind == _native.Violation.NEGATIVE:
-        return f"{tone} has the {'power' if raw else 'efficiency'} {value:.3g}{when}; it must be at least 0."
-    needed, limit = format_distinct(value, config.power_limit)
+        return f"{tone} has the {'power' if is_raw else 'efficiency'} {value:.3g}{when}; it must be at least 0."
+    needed, limit = format_distinct(value, limits.power_limit)
     if refusal.kind == _native.Violation.POWER:
         return (
             f"The {axis} tones need an rf power fraction of {needed}{when}; the bench's power limit is {limit}. "
