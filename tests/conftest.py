@@ -1,3 +1,5 @@
+"""Fixtures and settings for all the tests."""
+
 import math
 import os
 import shutil
@@ -8,7 +10,6 @@ import pytest
 import standins
 from helpers import rippled
 from hypothesis import HealthCheck, settings
-from hypothesis.internal.conjecture import providers
 
 from aodlab import Bench, Engine
 from aodlab.synthesis import cuda
@@ -19,50 +20,70 @@ settings.register_profile(
 )
 settings.register_profile("thorough", settings.get_profile("seeded"), derandomize=False, max_examples=2000)
 settings.load_profile("seeded")
-# Hypothesis also draws constants from whatever source has been imported, which differs with the order of the tests.
-if hasattr(providers, "_local_constants"):
-    providers._get_local_constants = lambda: providers._local_constants
 
-SLOWEST = ("test_notebooks", "test_procedures", "test_synthesis", "test_widgets")
-SIMULATIONS = ("test_notebooks", "test_procedures", "test_sampling")
+
+def stop_hypothesis_collecting_constants():
+    """Make Hypothesis draw the same examples in whatever order the tests run.
+
+    Hypothesis also draws the constants that it finds in imported source files, and which those are depends on the
+    order. Only its internals can prevent that. If a version lacks them, the tests run all the same.
+    """
+    try:
+        from hypothesis.internal.conjecture import providers
+    except ImportError:
+        return
+    if hasattr(providers, "_local_constants") and hasattr(providers, "_get_local_constants"):
+        providers._get_local_constants = lambda: providers._local_constants
+
+
+stop_hypothesis_collecting_constants()
+
+SLOWEST_FILES = ("test_notebooks", "test_procedures", "test_synthesis", "test_widgets")
+SIMULATION_FILES = ("test_notebooks", "test_procedures", "test_sampling")
+# Tests with these markers run only when asked for. A real driver and its stand-in cannot share a process.
+OPT_IN_MARKERS = {"gpu": "needs a real GPU", "card": "needs a real card", "install": "takes minutes"}
 
 
 def pytest_collection_modifyitems(config, items):
-    """A real driver and its stand-in cannot share a process, so some tests run only when asked for."""
-    # Parallel runs end soonest when the slowest files start first.
-    items.sort(key=lambda item: item.path.stem not in SLOWEST)
+    """Put the slowest files first, which shortens a parallel run, and skip the opt-in tests that were not asked for."""
+    items.sort(key=lambda item: item.path.stem not in SLOWEST_FILES)
     for item in items:
-        for mark, why in (("gpu", "needs a real GPU"), ("card", "needs a real card"), ("install", "takes minutes")):
-            if item.get_closest_marker(mark) and mark not in config.option.markexpr.replace(f"not {mark}", ""):
-                item.add_marker(pytest.mark.skip(reason=f"{why}; run pytest -m {mark}"))
+        for marker, reason in OPT_IN_MARKERS.items():
+            is_requested = marker in config.option.markexpr.replace(f"not {marker}", "")
+            if item.get_closest_marker(marker) and not is_requested:
+                item.add_marker(pytest.mark.skip(reason=f"{reason}; run pytest -m {marker}"))
 
 
 @pytest.fixture(scope="module", autouse=True)
-def own_core(request):
-    """In a parallel run, the long simulations get a core each; an engine's helper would only spin on the other's."""
+def pin_simulations_to_one_core(request):
+    """In a parallel run, give each long simulation one core, so that its threads do not spin on another's core."""
     worker = os.environ.get("PYTEST_XDIST_WORKER")
-    if not worker or request.path.stem not in SIMULATIONS or not hasattr(os, "sched_setaffinity"):
+    if not worker or request.path.stem not in SIMULATION_FILES or not hasattr(os, "sched_setaffinity"):
         yield
         return
     cores = sorted(os.sched_getaffinity(0))
-    os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
+    worker_index = int(worker.removeprefix("gw"))
+    os.sched_setaffinity(0, [cores[worker_index % len(cores)]])
     yield
     os.sched_setaffinity(0, cores)
 
 
 @pytest.fixture(scope="session")
 def calibration():
+    """A made-up calibration for two axes, with ripples and coupling."""
     return rippled()
 
 
 @pytest.fixture
 def engine(calibration):
-    with Engine(calibration=calibration) as made:
-        yield made
+    """An engine on a simulated bench with the virtual clock."""
+    with Engine(calibration=calibration) as engine:
+        yield engine
 
 
 @pytest.fixture(scope="session")
 def measured_file():
+    """The path of the calibration samples of a real AOD. The test is skipped if they are not available."""
     file = Path(os.environ.get("AODLAB_TEST_DATA", "")) / "aod_814nm_h.json"
     if not file.exists():
         pytest.skip("set AODLAB_TEST_DATA to the folder that holds aod_814nm_h.json")
@@ -76,7 +97,7 @@ def cuda_driver(tmp_path_factory):
 
 @pytest.fixture
 def gpu(cuda_driver, monkeypatch):
-    """The stand-in GPU."""
+    """The stand-in CUDA driver, freshly reset, with an imitation of CuPy on top of it."""
     cuda_driver.library.standin_reset()
     monkeypatch.setitem(sys.modules, "cupy", standins.cupy(cuda_driver))
     cuda.is_usable.cache_clear()
@@ -88,7 +109,7 @@ def gpu(cuda_driver, monkeypatch):
 
 @pytest.fixture(scope="session")
 def tape_library(tmp_path_factory):
-    """Installs the tape card as another package would: a module, and an entry point that names its class."""
+    """Install the tape card as another package would, with an entry point, and yield the path of its library."""
     folder = tmp_path_factory.mktemp("tape")
     shutil.copy(standins.HERE / "tape_card" / "tape_card.py", folder)
     (folder / "tape_card-1.dist-info").mkdir()
@@ -99,30 +120,40 @@ def tape_library(tmp_path_factory):
     sys.path.remove(str(folder))
 
 
+def write_and_load_bench(path, card_keys, power_limit, extra_text=""):
+    """Write a bench file with these keys in its [card] table, except those that are None, and load it."""
+    lines = ["[card]"]
+    for key, value in card_keys.items():
+        if isinstance(value, bool):
+            lines.append(f"{key} = {str(value).lower()}")
+        elif value is not None:
+            lines.append(f"{key} = {value!r}")
+    lines += ["[aod]", "band = [80e6, 122e6]", f"power_limit = {power_limit}", extra_text]
+    path.write_text("\n".join(lines))
+    return Bench.load(path)
+
+
 @pytest.fixture
 def tape(tape_library, tmp_path):
-    """Makes a bench whose card keeps all its samples, and takes them only when it is told to."""
+    """A function that makes a bench with the tape card, which takes samples only when told to and keeps them all."""
 
     def make(**keys):
-        lines = [f"{key} = {value!r}" for key, value in ({"type": "tape", "library": str(tape_library)} | keys).items()]
-        (tmp_path / "tape.toml").write_text(
-            "\n".join(["[card]", *lines, "[aod]", "band = [80e6, 122e6]", "power_limit = 1"])
-        )
-        return Bench.load(tmp_path / "tape.toml")
+        card_keys = {"type": "tape", "library": str(tape_library)} | keys
+        return write_and_load_bench(tmp_path / "tape.toml", card_keys, power_limit=1)
 
     return make
 
 
 @pytest.fixture
 def no_power_check(monkeypatch):
-    """Lets through what only the loop's guard can then stop."""
-    checked = SynthesisConfig.__init__
+    """Switch off the check of a request's rf power, so that only the power guard enforces the limit."""
+    original_init = SynthesisConfig.__init__
 
-    def unchecked(self, *arguments):
-        checked(self, *arguments)
+    def init_without_power_limit(self, *arguments):
+        original_init(self, *arguments)
         self.limits = (*self.band, math.inf)
 
-    monkeypatch.setattr(SynthesisConfig, "__init__", unchecked)
+    monkeypatch.setattr(SynthesisConfig, "__init__", init_without_power_limit)
 
 
 @pytest.fixture(scope="session")
@@ -132,7 +163,7 @@ def spcm_driver(tmp_path_factory):
 
 @pytest.fixture
 def card(spcm_driver, gpu, tmp_path):
-    """The stand-in card. Whatever a test does, it must end silent, closed, and with every call in order."""
+    """The stand-in Spectrum driver. Every test must leave its card silent and closed, and break none of its rules."""
     (tmp_path / "spcm0").touch()
     spcm_driver.library.standin_reset(bytes(tmp_path / "spcm0"))
     spcm_driver["scapp"] = 1
@@ -142,8 +173,13 @@ def card(spcm_driver, gpu, tmp_path):
 
 @pytest.fixture
 def bench(card, tmp_path):
+    """A function that makes a bench with the stand-in Spectrum card.
+
+    `more` is text to append to the bench file, `limit` is the power limit, and other keywords are keys of [card].
+    """
+
     def make(more="", limit=0.9, **keys):
-        keys = {
+        card_keys = {
             "type": "spectrum",
             "path": str(tmp_path / "spcm0"),
             "full_scale_mv": 500,
@@ -152,14 +188,6 @@ def bench(card, tmp_path):
             "blocks": 3,
             "onboard_bytes": 8192,
         } | keys
-        lines = [
-            f"{key} = {str(value).lower() if isinstance(value, bool) else repr(value)}"
-            for key, value in keys.items()
-            if value is not None
-        ]
-        (tmp_path / "bench.toml").write_text(
-            "\n".join(["[card]", *lines, "[aod]", "band = [80e6, 122e6]", f"power_limit = {limit}", more])
-        )
-        return Bench.load(tmp_path / "bench.toml")
+        return write_and_load_bench(tmp_path / "bench.toml", card_keys, limit, more)
 
     return make

@@ -1,14 +1,15 @@
-"""The real spcm package and the native loop, against the stand-in drivers."""
+"""The Spectrum card, with the real spcm package and the native stream running on the stand-in drivers."""
 
 import os
 import signal
+import subprocess
 from contextlib import suppress
 from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, array, assert_close, exact, finished, python, strongest, until
+from helpers import FULL_SCALE, ROOT, array, assert_close, exact, finished, python, strongest, until
 
 from aodlab import (
     AodlabError,
@@ -30,30 +31,37 @@ EXAMPLES = ROOT / "docs" / "benches"
 SPOT = Pattern(Tones(100 * MHz, 0.3), Tones(90 * MHz, 1.0))
 MOVE = Sequence.start(array(5)).hold(1 * us).move(array(5).shifted(2 * MHz), 9 * us).ramp(0.5, 2 * us)
 ROUTES = ["cpu", "pinned", "rdma"]
+# These are the driver's codes for the direction of a transfer.
+PC_TO_CARD = 0
+GPU_TO_CARD = 3
 
 
 @pytest.mark.parametrize("route", ROUTES)
-def test_the_bytes_that_arrive_are_the_waveform(bench, card, gpu, calibration, route):
+def test_the_samples_that_reach_the_card_match_the_reference(bench, card, gpu, calibration, route):
     with Engine(bench(route=route), calibration) as engine:
-        wanted, recorded = exact(MOVE.hold(2 * us), calibration), engine.record(MOVE)
-        until(lambda: len(card.arrived()) >= len(wanted))
-        assert card["emitting"] and (card["direction"], card["ring_bytes"]) == (3 * (route == "rdma"), 3 * 8192)
-    assert_close(card.arrived()[: len(wanted)], wanted)
+        expected = exact(MOVE.hold(2 * us), calibration)
+        recorded = engine.record(MOVE)
+        until(lambda: len(card.arrived()) >= len(expected))
+        assert card["emitting"]
+        assert card["direction"] == (GPU_TO_CARD if route == "rdma" else PC_TO_CARD)
+        assert card["ring_bytes"] == 3 * 8192
+    assert_close(card.arrived()[: len(expected)], expected)
     assert np.array_equal(recorded, card.arrived()[: len(recorded)])
-    assert (gpu["launches"] > 0, gpu["pinned_copies"] > 0) == (route != "cpu", route == "pinned")
+    assert (gpu["launches"] > 0) == (route != "cpu")
+    assert (gpu["pinned_copies"] > 0) == (route == "pinned")
 
 
-def test_so_are_they_when_a_deep_ring_is_filled_in_runs(bench, card, calibration):
-    there = array(5).shifted(2 * MHz)
-    move = Sequence.start(array(5)).move(there, 400 * us).move(array(5), 300 * us)
-    card["more_blocks"] = 7  # at each wait
+def test_the_samples_match_the_reference_when_several_blocks_are_filled_at_once(bench, card, calibration):
+    target = array(5).shifted(2 * MHz)
+    move = Sequence.start(array(5)).move(target, 400 * us).move(array(5), 300 * us)
+    card["more_blocks"] = 7  # The card frees this many more blocks at each wait.
     with Engine(bench(blocks=64), calibration, threads=2) as engine:
-        wanted = exact(move, calibration)
+        expected = exact(move, calibration)
         engine.submit(move)
-        until(lambda: len(card.arrived()) >= len(wanted))
+        until(lambda: len(card.arrived()) >= len(expected))
         times = player_of(engine).stream.block_times()
-    assert_close(card.arrived()[: len(wanted)], wanted)
-    runs = [len(list(run)) for _, run in groupby(times)]  # the blocks of a run share its time
+    assert_close(card.arrived()[: len(expected)], expected)
+    runs = [len(list(run)) for _, run in groupby(times)]  # Blocks filled together report the same time.
     assert sum(length >= 4 for length in runs) > 20
 
 
@@ -61,7 +69,7 @@ def test_power_is_capped_in_gpu_memory_too(bench, card, calibration, no_power_ch
     with Engine(bench(route="rdma", limit=0.2), calibration) as engine:
         engine.show(Pattern(Tones([1e8, 1e8], 0.1, 0.0), Tones(1e8, 0.1), raw=True))
         until(lambda: len(card.arrived()) > 40_000)
-    assert 2 * np.mean((card.arrived()[20_000:40_000] / 32767) ** 2, axis=0) == pytest.approx([0.2, 0.1], rel=2e-3)
+    assert 2 * np.mean((card.arrived()[20_000:40_000] / FULL_SCALE) ** 2, axis=0) == pytest.approx([0.2, 0.1], rel=2e-3)
 
 
 def test_the_bench_file_reaches_the_registers(bench, card):
@@ -69,7 +77,15 @@ def test_the_bench_file_reaches_the_registers(bench, card):
         filtered = bench(path=None, serial=12345, channels=1, filter=True, reference_clock=10e6, sample_rate=625e6)
     with Engine(filtered) as engine:
         engine.show(Pattern(Tones(1e8, 0.25), raw=True)).wait(30)
-        registers = {11000: 1, 30010: 500, 30080: 1, 20200: 0x20, 20140: 10**7, 20000: 625_000_000, 209: 8192}
+        registers = {
+            11000: 1,  # SPC_CHENABLE
+            30010: 500,  # SPC_AMP0
+            30080: 1,  # SPC_FILTER0
+            20200: 0x20,  # SPC_CLOCKMODE
+            20140: 10**7,  # SPC_REFERENCECLOCK
+            20000: 625_000_000,  # SPC_SAMPLERATE
+            209: 8192,  # SPC_DATA_OUTBUFSIZE
+        }
         assert {number: card[number] for number in registers} == registers
         assert engine.bench.card.latency_bounds == pytest.approx((8192 / 625e6, 10240 / 625e6))
         with pytest.raises(AodlabError, match="no calibration"):
@@ -77,30 +93,33 @@ def test_the_bench_file_reaches_the_registers(bench, card):
 
 
 @pytest.mark.parametrize(
-    ("knob", "value", "words"),
+    ("setting", "value", "message"),
     [
         ("underrun", 1, "underrun"),
         ("error", 0x20, "error 32: the link is down"),
         ("timeouts", 10**9, "no samples for 2 s"),
     ],
 )
-def test_a_card_fault_is_loud_and_the_card_can_be_started_again(bench, card, calibration, knob, value, words):
+def test_a_card_fault_is_raised_and_the_card_can_be_started_again(bench, card, calibration, setting, value, message):
     with Engine(bench(), calibration) as engine:
         engine.show(SPOT).wait(30)
-        ticket, card[knob] = engine.submit(Sequence.start(SPOT).hold(1000)), value
+        ticket = engine.submit(Sequence.start(SPOT).hold(1000))
+        card[setting] = value
         for call in (lambda: ticket.wait(60), engine.blank):
-            with pytest.raises(StreamError, match=f"{words}.*output is at zero"):
+            with pytest.raises(StreamError, match=f"{message}.*output is at zero"):
                 call()
-        assert not card["emitting"] and words in engine.stats.fault
-        card[knob] = 0
+        assert not card["emitting"]
+        assert message in engine.stats.fault
+        card[setting] = 0
         engine.start()
         assert engine.show(SPOT).wait(30)
 
 
-def test_a_few_time_outs_are_no_fault(bench, card, calibration):
+def test_a_few_timeouts_are_not_a_fault(bench, card, calibration):
     with Engine(bench(), calibration) as engine:
         card["timeouts"] = 5
-        assert engine.submit(MOVE).wait(30) and card["timeouts"] == 0
+        assert engine.submit(MOVE).wait(30)
+        assert card["timeouts"] == 0
 
 
 @pytest.mark.parametrize("route", ["cpu", "rdma"])
@@ -109,7 +128,8 @@ def test_a_restart_resumes_the_held_pattern_and_is_counted(bench, card, calibrat
         engine.show(SPOT).wait(30)
         card["underrun"] = 1
         until(lambda: card["starts"] == 2 and card["emitting"])
-        assert (engine.stats.underruns, engine.stats.restarts) == (1, 1) and strongest(engine.tap(7000)[:, 0]) == 100e6
+        assert (engine.stats.underruns, engine.stats.restarts) == (1, 1)
+        assert strongest(engine.tap(7000)[:, 0]) == 100e6
         with pytest.raises(StreamError, match="1 underrun"):
             engine.show(SPOT)
         assert engine.show(SPOT).wait(30)
@@ -127,21 +147,22 @@ def test_a_failed_launch_stops_the_card(bench, card, gpu, calibration):
     with Engine(bench(route="pinned"), calibration) as engine:
         engine.show(SPOT).wait(30)
         gpu["fail_launch"] = 1
-        with suppress(StreamError):  # a hold is only copied, so it takes a request
+        with suppress(StreamError):  # A hold is only copied, so a request is needed to launch a kernel.
             engine.submit(MOVE)
         until(lambda: not engine.stats.running)
-        assert "cuLaunchKernel: unspecified launch failure" in engine.stats.fault and not card["emitting"]
+        assert "cuLaunchKernel: unspecified launch failure" in engine.stats.fault
+        assert not card["emitting"]
 
 
-def test_what_is_missing_or_refused_is_named(bench, card):
+def test_an_error_on_opening_names_what_is_missing_or_refused(bench, card):
     card["scapp"] = 0
-    for keys, words in (
+    for keys, message in (
         ({"route": "rdma"}, "lacks the SCAPP option"),
         ({"path": "/nowhere"}, "/nowhere could not be opened"),
         ({"full_scale_mv": 9000}, "the card gives 80 to 2000 mV"),
         ({"path": None, "serial": 7}, "serial number: 7"),
     ):
-        with pytest.raises(AodlabError, match=words):
+        with pytest.raises(AodlabError, match=message):
             Engine(bench(**keys))
 
 
@@ -151,14 +172,16 @@ def test_a_calibration_for_another_output_range_is_refused(bench, calibration):
 
 
 def test_triggers_and_the_marker_use_the_cards_lines(bench, card, calibration):
-    with Engine(bench(start="external", trigger_line=2, marker_line=1), calibration) as engine:
+    trigger_line = 2
+    marker_line = 1
+    with Engine(bench(start="external", trigger_line=trigger_line, marker_line=marker_line), calibration) as engine:
         ticket = engine.submit(Sequence.start(SPOT).wait_for_trigger().hold(us))
         engine.mark(True)
-        until(lambda: card["outputs"] == 2 and card["starts"])
+        until(lambda: card["outputs"] == 1 << marker_line and card["starts"])
         assert not card["emitting"]
         card["start_pulse"] = 1
         until(lambda: engine.stats.waiting and card["emitting"])
-        card["inputs"] = 4
+        card["inputs"] = 1 << trigger_line
         assert ticket.wait(30)
     assert card["outputs"] == 0
 
@@ -166,7 +189,8 @@ def test_triggers_and_the_marker_use_the_cards_lines(bench, card, calibration):
 def test_a_new_engine_takes_the_card_over(bench, calibration):
     first = Engine(bench(), calibration)
     with Engine(bench(path=None, serial=12345), calibration) as second:
-        assert second.show(SPOT).wait(30) and not first.stats.running
+        assert second.show(SPOT).wait(30)
+        assert not first.stats.running
 
 
 OTHER_KERNEL = """
@@ -184,19 +208,17 @@ OTHER_KERNEL = """
 
 @pytest.mark.parametrize("end", ["exit", "kill"])
 def test_a_card_held_by_another_kernel_names_it_and_is_free_once_that_ends(bench, card, tmp_path, end):
-    import subprocess
-
-    mine = bench()
+    same_bench = bench()
     other = python(OTHER_KERNEL, card.path, tmp_path / "spcm0", tmp_path / "bench.toml", stdin=subprocess.PIPE)
     assert other.stdout.readline() == "emitting 1\n"
     with pytest.raises(AodlabError, match=f"spcm0 is in use by process {other.pid}"):
-        Engine(mine)
+        Engine(same_bench)
     if end == "kill":
         other.send_signal(signal.SIGKILL)
         other.communicate()
     else:
         assert finished(other) == "at exit 0 0\n"
-    Engine(mine).close()
+    Engine(same_bench).close()
 
 
 def test_real_time_settings_are_applied_or_warned_of(bench):
@@ -218,7 +240,8 @@ def test_priority_and_locked_memory_warn_when_not_permitted(tmp_path):
         RealTime((), 50, True).apply([threading.get_native_id()])
     """
     output = finished(python(code))
-    assert "Could not set real-time priority 50" in output and "Could not lock memory" in output
+    assert "Could not set real-time priority 50" in output
+    assert "Could not lock memory" in output
 
 
 def test_missing_hardware_is_an_error_and_never_a_simulation():
@@ -236,7 +259,8 @@ def test_missing_hardware_is_an_error_and_never_a_simulation():
     lines = finished(
         python(code, EXAMPLES / "cpu.toml", EXAMPLES / "one-axis.toml", EXAMPLES / "paper.toml")
     ).splitlines()
-    assert len(lines) == 3 and all("libspcm_linux.so" in line or "CuPy" in line for line in lines)
+    assert len(lines) == 3
+    assert all("libspcm_linux.so" in line or "CuPy" in line for line in lines)
 
 
 def test_the_papers_preset_has_three_blocks_of_256_kb():
@@ -246,7 +270,7 @@ def test_the_papers_preset_has_three_blocks_of_256_kb():
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "words"),
+    ("old", "new", "message"),
     [
         ("power_limit = 0.5", "", "aod.power_limit is missing. A real card has no default"),
         ("power_limit = 0.5", "power_limit = 50", "aod.power_limit is 50; it should be less than or equal to 1"),
@@ -260,14 +284,14 @@ def test_the_papers_preset_has_three_blocks_of_256_kb():
         ('"cpu"', "“cpu”", "straight quotes"),
     ],
 )
-def test_an_error_in_the_bench_file_names_its_key(tmp_path, old, new, words):
+def test_an_error_in_the_bench_file_names_its_key(tmp_path, old, new, message):
     (tmp_path / "bench.toml").write_text((EXAMPLES / "cpu.toml").read_text().replace(old, new))
-    with pytest.raises(AodlabError, match=words):
+    with pytest.raises(AodlabError, match=message):
         Bench.load(tmp_path / "bench.toml")
 
 
 @pytest.mark.parametrize(
-    ("knobs", "keys", "words"),
+    ("settings", "keys", "message"),
     [
         ({"model_662x": 1}, {}, "sample_rate is 700 MS/s; the card runs at 50 to 625 MS/s"),
         ({}, {"sample_rate": 753e6}, "gap from 750 to 757 MS/s"),
@@ -279,10 +303,10 @@ def test_an_error_in_the_bench_file_names_its_key(tmp_path, old, new, words):
         ({"sequence": 0}, {"mode": "replay"}, "lacks sequence mode"),
     ],
 )
-def test_what_the_card_cannot_do_is_refused_with_its_own_limit(bench, card, knobs, keys, words):
-    for name, value in knobs.items():
+def test_what_the_card_cannot_do_is_refused_with_its_own_limit(bench, card, settings, keys, message):
+    for name, value in settings.items():
         card[name] = value
-    with pytest.raises(AodlabError, match=words):
+    with pytest.raises(AodlabError, match=message):
         Engine(bench(**keys))
 
 
@@ -308,15 +332,16 @@ def test_checking_and_rendering_beside_a_stream_take_and_free_no_gpu_memory(benc
 
 @pytest.mark.card
 def test_a_real_card_streams_for_ten_seconds():
-    """Emits a hundredth of the bench's power limit."""
+    """The card emits a hundredth of the bench's power limit."""
     if "AODLAB_TEST_BENCH" not in os.environ:
         pytest.skip("set AODLAB_TEST_BENCH to a bench file")
     bench = Bench.load(os.environ["AODLAB_TEST_BENCH"])
     width = bench.band[1] - bench.band[0]
     tones = Tones(np.linspace(bench.band[0], bench.band[0] + 0.9 * width, 50), bench.power_limit / 5000)
-    home = Pattern(*[tones] * bench.card.axes, raw=True)
-    lap = Sequence.start(home).move(home.shifted(0.05 * width), 200 * us).move(home, 200 * us)
+    pattern = Pattern(*[tones] * bench.card.axes, raw=True)
+    lap = Sequence.start(pattern).move(pattern.shifted(0.05 * width), 200 * us).move(pattern, 200 * us)
     with Engine(bench) as engine:
         assert_close(engine.record(lap, timeout=10), exact(lap, None, bench.card.sample_rate))
-        assert engine.submit(list(lap) * 12_500).wait(30) and engine.submit(list(lap) * 12_500).wait(30)
+        assert engine.submit(list(lap) * 12_500).wait(30)
+        assert engine.submit(list(lap) * 12_500).wait(30)
         assert engine.stats.underruns == 0

@@ -1,51 +1,50 @@
-"""Builds and loads the stand-in drivers, and the little of CuPy that aodlab and spcm use."""
+"""Builds and loads the stand-in drivers, and imitates the small part of CuPy that aodlab and spcm use."""
 
 import ctypes
 import importlib.machinery
 import subprocess
-import types
 from pathlib import Path
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
 HERE = Path(__file__).parent
-# What CuPy 13 and 14 append to a module's options, beside the architecture.
-CUPY_ADDS = ("-ftz=true", "--device-as-default-execution-space")
 CORE = HERE.parent.parent / "aodlab" / "core"
+COMPILER_OPTIONS = (
+    "-std=c++20",
+    "-O2",
+    "-shared",
+    "-fPIC",
+    "-Wall",
+    "-Werror",
+    "-Wno-unknown-pragmas",
+    "-fno-strict-aliasing",
+)
+# CuPy 13 and 14 append these to a module's compiler options, as well as the architecture.
+CUPY_ADDS = ("-ftz=true", "--device-as-default-execution-space")
+CUPY_ALIGNMENT = 512  # bytes
+RDMA_SUPPORTED_ATTRIBUTE = 116  # cudaDevAttrGPUDirectRDMASupported
+MAX_ARRIVED_VALUES = 2**25
 
 
 def build(name, library, folder):
-    options = [
-        "-std=c++20",
-        "-O2",
-        "-shared",
-        "-fPIC",
-        "-Wall",
-        "-Werror",
-        "-Wno-unknown-pragmas",
-        "-fno-strict-aliasing",
-    ]
-    subprocess.run(
-        [
-            "c++",
-            *options,
-            f"-I{CORE}",
-            f"-Wl,-soname,{library}",
-            "-Wl,-Bsymbolic",
-            HERE / f"{name}.cpp",
-            "-o",
-            folder / library,
-        ],
-        check=True,
-    )
-    return folder / library
+    """Compile the source file `name`.cpp to a shared library in `folder`, and return the library's path."""
+    output = folder / library
+    linker_options = (f"-Wl,-soname,{library}", "-Wl,-Bsymbolic")
+    source = HERE / f"{name}.cpp"
+    subprocess.run(["c++", *COMPILER_OPTIONS, f"-I{CORE}", *linker_options, source, "-o", output], check=True)
+    return output
 
 
 class Driver:
-    """Once it is loaded, anything that opens the library by name gets it. Its knobs are items."""
+    """A loaded stand-in driver. From then on, anything in this process that opens the library by name gets it.
+
+    Its settings and counters are read and written as items, such as ``driver["underrun"] = 1``.
+    """
 
     def __init__(self, path):
-        self.path, self.library = path, ctypes.CDLL(str(path))
+        self.path = path
+        self.library = ctypes.CDLL(str(path))
         self.library.standin_get.restype = ctypes.c_int64
 
     def __getitem__(self, name):
@@ -55,42 +54,51 @@ class Driver:
         self.library.standin_set(name.encode(), ctypes.c_int64(value))
 
     def violations(self):
+        """Return a description of the calls that broke the real driver's rules, or an empty string."""
         self.library.standin_violations.restype = ctypes.c_char_p
         return self.library.standin_violations().decode()
 
     def arrived(self, axes=2):
-        """What the card took, from its first sample that is not silent."""
-        values = np.zeros(2**25, np.int16)
+        """Return the samples that the card has taken, from the first one that is not zero."""
+        values = np.zeros(MAX_ARRIVED_VALUES, np.int16)
         size = self.library.standin_arrived(values.ctypes.data_as(ctypes.c_void_p), ctypes.c_int64(values.nbytes))
-        samples = values[: size // 2].reshape(-1, axes)
-        return samples[samples.any(axis=1).argmax() :] if size else samples
+        samples = values[: size // values.itemsize].reshape(-1, axes)
+        if not size:
+            return samples
+        first_nonzero = samples.any(axis=1).argmax()
+        return samples[first_nonzero:]
 
 
 def cupy(driver):
-    space = types.SimpleNamespace
+    """Return a module that takes the place of CuPy, on top of the stand-in CUDA driver."""
 
     def empty(size, dtype):
-        """CuPy's pool aligns to 512 bytes, and no more."""
+        """Allocate memory that is aligned to 512 bytes and no more, as in CuPy's pool."""
         address = ctypes.c_uint64()
-        assert (
-            driver.library.cuMemAlloc_v2(ctypes.byref(address), ctypes.c_size_t(size * np.dtype(dtype).itemsize + 512))
-            == 0
-        )
-        return space(data=space(ptr=address.value + 512))
+        byte_count = size * np.dtype(dtype).itemsize + CUPY_ALIGNMENT
+        assert driver.library.cuMemAlloc_v2(ctypes.byref(address), ctypes.c_size_t(byte_count)) == 0
+        return SimpleNamespace(data=SimpleNamespace(ptr=address.value + CUPY_ALIGNMENT))
 
-    def module(code, options):
+    def raw_module(code, options):
+        """Refuse a repeated compiler option, as NVRTC does, and return a module with the code's kernel."""
         names = [option.lstrip("-").split("=")[0] for option in (*options, *CUPY_ADDS, "-arch=sm_89")]
         if len(set(names)) < len(names):
             raise RuntimeError("nvrtc: error: an option is defined more than once")
         kernels = {"synthesise": 1} if " synthesise(" in code else {}
-        return space(get_function=lambda name: space(kernel=space(ptr=kernels[name])))
+        return SimpleNamespace(get_function=lambda name: SimpleNamespace(kernel=SimpleNamespace(ptr=kernels[name])))
 
-    made = types.ModuleType("cupy")
-    made.__spec__ = importlib.machinery.ModuleSpec("cupy", None)
-    runtime = space(
+    def get_device_attribute(attribute, device):
+        attributes = {RDMA_SUPPORTED_ATTRIBUTE: 0 if driver["geforce"] else 1}
+        return attributes[attribute]
+
+    runtime = SimpleNamespace(
         free=lambda _: driver.library.cuCtxSetCurrent(ctypes.c_void_p(1)),
         getDevice=lambda: 0,
-        deviceGetAttribute=lambda name, _: {116: 1 - driver["geforce"]}[name],
+        deviceGetAttribute=get_device_attribute,
     )
-    made.cuda, made.RawModule, made.empty = space(runtime=runtime), module, empty
-    return made
+    module = ModuleType("cupy")
+    module.__spec__ = importlib.machinery.ModuleSpec("cupy", None)
+    module.cuda = SimpleNamespace(runtime=runtime)
+    module.RawModule = raw_module
+    module.empty = empty
+    return module
