@@ -30,7 +30,11 @@ add_module_names = False
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"  # The docstrings give the types, with their units.
 autosummary_generate = False
+default_role = "literal"
 numpydoc_show_class_members = False
+numpydoc_xref_param_type = True
+numpydoc_xref_ignore = "all"  # Only aodlab's own classes become links; api_pages.py lists them.
+smartquotes = False  # Quoted words in docstrings are Python strings, which readers copy.
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -6,7 +6,7 @@ Each public module gets a page with a table of its contents, and each class and 
 import importlib
 import inspect
 
-from public_api import PUBLIC_MODULES, RESULT_CLASSES, public_members
+from public_api import PUBLIC_MODULES, RESULT_CLASSES, exported_objects, public_members
 
 RESULTS_INTRODUCTION = "Functions and methods return objects of these classes. You never construct them yourself."
 
@@ -48,7 +48,8 @@ def contents_table(full_names):
     """Return a table with the summaries of these objects, and the entries for their pages in the sidebar."""
     table = directive("autosummary", options=[":nosignatures:"], content=[f"~{name}" for name in full_names])
     entries = [f"{name.rpartition('.')[2]} <{name}>" for name in full_names]
-    return "\n".join([table, directive("toctree", options=[":hidden:"], content=entries)])
+    sidebar = directive("toctree", options=[":hidden:"], content=entries)
+    return "\n".join([directive("currentmodule", "None"), table, sidebar])
 
 
 def module_pages(module_name):
@@ -60,6 +61,7 @@ def module_pages(module_name):
         heading(module_name),
         directive("automodule", module_name),
         contents_table([f"{module_name}.{name}" for name in callables]),
+        directive("currentmodule", module_name),
     ]
     if constants:
         parts.append(directive("rubric", "Constants"))
@@ -90,6 +92,14 @@ def write_pages(app):
         (folder / f"{name}.rst").write_text(text, encoding="utf-8")
 
 
+def link_class_names(_app, config):
+    """Make the names of public classes link to their pages where a docstring gives them as a type."""
+    classes = [full_name for full_name, value in exported_objects() if inspect.isclass(value)]
+    classes += [f"{module_name}.{name}" for name, module_name in RESULT_CLASSES.items()]
+    config.numpydoc_xref_aliases = {full_name.rpartition(".")[2]: full_name for full_name in classes}
+
+
 def setup(app):
+    app.connect("config-inited", link_class_names, priority=400)  # This must run before numpydoc reads its settings.
     app.connect("builder-inited", write_pages)
     return {"parallel_read_safe": True}

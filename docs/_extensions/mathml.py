@@ -1,10 +1,14 @@
 """A Sphinx extension that converts equations to MathML, which browsers display without scripts or downloads."""
 
+import re
+
 from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.util import logging
 
 logger = logging.getLogger(__name__)
+
+FUNCTION_NAME = re.compile(r"<mi>(sin|cos|tan|arcsin|arccos|arctan|exp|ln|log)</mi>")
 
 
 def to_mathml(node, display):
@@ -15,7 +19,8 @@ def to_mathml(node, display):
     # latex2mathml copies unknown commands and stray alignment marks into its output.
     if "\\" in mathml or "<mi>&</mi>" in mathml:
         logger.warning("This equation cannot be converted to MathML: %s", latex, location=node)
-    return mathml
+    # Unlike LaTeX, MathML leaves no space around a function's name, so the style sheet adds it.
+    return FUNCTION_NAME.sub(r'<mi class="function">\1</mi>', mathml)
 
 
 def visit_inline_math(translator, node):
