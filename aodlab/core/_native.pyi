@@ -21,7 +21,6 @@ SAME_FREQUENCY_TOLERANCE: float  # Frequencies within this many Hz count as equa
 STEERING_TIME: float  # The seconds that steering takes, except in a steering segment.
 POWER_ALLOWANCE: float  # The power guard's allowance, in seconds at the limiting power.
 POWER_MARGIN: float  # The factor by which the power guard's limit exceeds the bench's.
-LOOP_GRANULE: int  # A loop's length is a multiple of this many samples.
 FRESH: int  # The source of a tone that continues no earlier one; see Entry.
 ENDLESS: int  # The number of laps of a request that repeats until another is queued.
 
@@ -31,6 +30,7 @@ class Flag(IntEnum):
     RAW = ...
     UNTIL_TRIGGER = ...
     STEER = ...
+    STEER_TO_BEST = ...
 
 class PhaseRule(IntEnum):
     """How a segment's given phases are to be used. ``loop/segment.hpp`` explains each."""
@@ -194,11 +194,13 @@ class Card:
         """Simulate an edge at the trigger input."""
 
 class Request:
-    """The progress of a request that a stream has accepted. ``loop/request.hpp`` explains the fields."""
+    """The progress of a request to a stream. ``loop/request.hpp`` explains the fields."""
 
     state: State
     first: int
     end: int
+    accepted: bool
+    gap: int
     over: bool
     clipped: int
     capped: int
@@ -229,7 +231,7 @@ class Stream:
     def __init__(
         self, card: Card, synthesiser: Synthesiser, model: Model | None, power_limit: float, restart: bool
     ) -> None: ...
-    def offer(
+    def make_request(
         self,
         kind: Kind,
         requested: float,
@@ -238,11 +240,13 @@ class Stream:
         then_blank: bool = False,
         record: int = 0,
         model: Model | None = None,
-    ) -> Request | None:
-        """Submit a request, or return None if there is no room for it or the stream is closed.
+    ) -> Request:
+        """Return a request that has yet to be offered.
 
         ``requested`` is the ``time.monotonic()`` from which its latency counts, and ``record`` is a number of samples.
         """
+    def offer(self, request: Request, /) -> bool:
+        """Submit a request, or return False if there is no room for it or the stream is closed."""
     def wait(self, request: Request, seconds: float, /) -> bool:
         """Wait for up to ``seconds``, and return whether the request has played, been replaced or failed.
 
@@ -289,7 +293,14 @@ def program(
     """
 
 def fit_loop(
-    x: list[float], y: list[float], rate: float, tolerance: float, shortest: int, longest_exact: int, longest: int
+    x: list[float],
+    y: list[float],
+    rate: float,
+    tolerance: float,
+    shortest: int,
+    longest_exact: int,
+    longest: int,
+    granule: int,
 ) -> tuple[int, list[list[float]]] | None:
     """Return the length of a loop for these frequencies and each tone's detuning, or None if there is no such loop.
 

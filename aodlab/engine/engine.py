@@ -21,13 +21,13 @@ from aodlab.calibration.calibration import Calibration, calibration_text
 from aodlab.core import _native
 from aodlab.engine import factory, glide_planner, lead_ins
 from aodlab.engine.calibration_swap import check_swap
-from aodlab.engine.player import Player, PlayOptions, Stats
+from aodlab.engine.player import Player, PlayOptions, Request, Stats
 from aodlab.engine.replay.requests import ReplayRequest
 from aodlab.engine.request_history import RequestHistory
 from aodlab.engine.request_record import RequestRecord
 from aodlab.engine.ticket import Ticket, record_of, request_of
 from aodlab.patterns import unit_warnings
-from aodlab.patterns.packing import UNTIL_TRIGGER, any_flag
+from aodlab.patterns.packing import UNTIL_TRIGGER, any_flag, unpack
 from aodlab.patterns.pattern import Pattern, pattern_text
 from aodlab.patterns.sequence import Sequence, as_sequence, store_of
 from aodlab.patterns.tones import Segment, checked_duration
@@ -109,8 +109,11 @@ class Engine:
         self._blank_when_dry = choice("when_dry", when_dry, ("hold", "blank")) == "blank"
         self._backend = factory.backend_for(self._bench, backend)
         self._threads = factory.threads_for(self._bench, threads)
-        # Requests are planned and waited for outside this lock, so that they cannot delay blank().
+        # This lock is held from the offer of a request until its answer, which in replay mode includes the rendering.
         self._lock = threading.RLock()
+        # This one is held only for a moment, to keep the history in the order of the offers. It is all that blank()
+        # ever waits for.
+        self._offer_lock = threading.RLock()
         self._reserving_threads: list[int] = []  # A thread appears once for each reserve() block that it is in.
         self._cancelled_threads: set[int] = set()  # Another thread has blanked during these threads' reservations.
         self._last_blank_time = -math.inf  # on the monotonic clock
@@ -201,8 +204,14 @@ class Engine:
             if self._player.running:
                 self._player.raise_faults()
                 check_swap(self._player, self._predictor.config, config)
-                self._player.use(config)
-            self._predictor = ClippingPredictor(config)
+                try:
+                    self._player.use(config)
+                finally:
+                    # If the caller is interrupted, only the player knows whether the change was made.
+                    if self._player.config is config:
+                        self._predictor = ClippingPredictor(config)
+            else:
+                self._predictor = ClippingPredictor(config)
 
     def show(self, pattern: Pattern, *, scale: bool = False) -> Ticket:
         """Switch to a pattern at once and hold it, replacing whatever is playing and queued.
@@ -340,10 +349,11 @@ class Engine:
     def _come_to_rest(self) -> tuple[Ticket | None, Pattern | None]:
         """Halt what is playing, unless it ends soon, and return the ticket and the pattern that a glide will follow."""
         with self._lock:
+            self._player.refresh()
             if sum(record.seconds for record in self._history.pending()) <= _MAX_GLIDE_DELAY:
                 return self.latest, self.pattern
-            halt = RequestRecord(self._player, self._player.halt(), None, PlayOptions(preempts=True))
-            ticket = self._history.add(halt)
+            ticket = self._send_control(self._player.create_halt, is_blank=False)
+        halt = record_of(ticket)
         while not halt.request.over:
             samples_before = self.stats.samples
             try:
@@ -465,8 +475,8 @@ class Engine:
 
         A blank drops a request that another thread is still planning, just as it drops those that are queued.
         """
-        request = ReplayRequest(lambda: None)
-        request.leave()
+        request = ReplayRequest(None, planned.options, self._last_blank_time, refresh=lambda: None)
+        request.retire()
         return Ticket(RequestRecord(self._player, request, planned.asked, planned.options))
 
     def _offer(self, planned: list[_PlannedRequest], request_time: float) -> Ticket | None:
@@ -474,14 +484,40 @@ class Engine:
         self._require_reservation_not_cancelled()
         ticket = None
         for checked, asked, options in planned:
-            request = self._player.offer(checked, options, request_time)
-            if request is None:
-                return None
+            request = self._player.create_request(checked, options, request_time)
             record = RequestRecord(self._player, request, asked, options, checked.scale, checked.seconds)
-            ticket = self._history.add(record)
+            try:
+                with self._offer_lock:
+                    if self._last_blank_time > request_time:
+                        return self._make_replaced_ticket(planned[-1])
+                    ticket = self._history.add(record)
+                    self._player.offer(request)
+                if not self._player.confirm(request):
+                    return None
+            except BaseException:
+                self._player.withdraw(request)
+                raise
             if self._bench.card.frequency_tolerance:
                 record.detuning = self._player.detuning_of(request, checked)
         return ticket
+
+    def _send_control(self, create: Callable[[], Request], is_blank: bool) -> Ticket:
+        """Send a blank or a halt, trying again for as long as the queue is full."""
+        while True:
+            request = create()
+            record = RequestRecord(self._player, request, None, PlayOptions(preempts=True), is_halt=not is_blank)
+            try:
+                with self._offer_lock:
+                    ticket = self._history.add(record, is_blank)
+                    self._player.offer(request)
+                if self._player.confirm(request):
+                    return ticket
+            except BaseException:
+                self._player.withdraw(request)
+                raise
+            if not self._player.running:
+                self._player.raise_faults()
+            time.sleep(_QUEUE_POLL_INTERVAL)
 
     def _emit_warnings(self, ticket: Ticket, clipped_fraction: float = 0.0) -> None:
         """Warn of clipping and capping in earlier requests, and of the clipping that is predicted for this one."""
@@ -516,10 +552,7 @@ class Engine:
 
     def _send_blank(self) -> Ticket:
         """Blank the output without cancelling any reservation or any request that is being planned."""
-        self._player.interrupt()
-        with self._lock:
-            record = RequestRecord(self._player, self._player.blank(), None, PlayOptions(preempts=True))
-            ticket = self._history.add(record)
+        ticket = self._send_control(self._player.create_blank, is_blank=True)
         self._player.raise_faults()
         self._emit_warnings(ticket)
         return ticket
@@ -580,7 +613,9 @@ class Engine:
         """
         return self._player.tap(integer("samples", samples, 1, MAX_SAMPLES))
 
-    def check(self, segments: Iterable[Segment] | Pattern) -> preview.Preview:
+    def check(
+        self, segments: Iterable[Segment] | Pattern, *, scale: bool = False, repeat: bool | int = False
+    ) -> preview.Preview:
         """Check a sequence or a pattern without playing it, and report what it would do.
 
         The check judges what would really play if the request were made now. It starts from the phases that the tones
@@ -590,11 +625,17 @@ class Engine:
         ----------
         segments : Sequence, iterable of Segment, or Pattern
             What to check. A pattern is judged as a hold of 100 µs.
+        scale : bool
+            As for `submit`. If True, the figures are those of the sequence after any dimming.
+        repeat : bool or int
+            As for `submit`. The refusals, the detuning and the trigger timing are those of all laps, and the other
+            figures are those of the first.
 
         Returns
         -------
         Preview
-            The peak amplitude, the rf power, the closest tones, the fastest chirp and the cost of synthesis.
+            The peak amplitude, the rf power, the closest tones, the fastest chirp, the trigger timing and the cost
+            of synthesis.
 
         Raises
         ------
@@ -614,24 +655,38 @@ class Engine:
         predictor = self._predictor
         config = predictor.config
         card = self._bench.card
+        options = PlayOptions(laps=_count_laps(repeat), then_blank=self._blank_when_dry)
         before = self._player.final_state() if self._player.running else _native.ToneState()
-        if isinstance(segments, Pattern):
-            sequence = Sequence.start(segments).hold(_CHECK_HOLD_DURATION)
-            lead_in = lead_ins.plan_lead_in(before, config.prepare(sequence), predictor).lead_in
+        is_pattern = isinstance(segments, Pattern)
+        sequence = Sequence.start(segments).hold(_CHECK_HOLD_DURATION) if isinstance(segments, Pattern) else segments
+        sequence = as_sequence(sequence)
+        checked = config.prepare(sequence, scale)
+        if checked.scale != 1:
+            sequence = Sequence(unpack(checked.packed))
+        if is_pattern:
+            lead_in = lead_ins.plan_lead_in(before, checked, predictor).lead_in
         else:
-            sequence = as_sequence(segments)
-            lead_in = self._find_lead_in(config.prepare(sequence), predictor) if self._player.running else None
+            lead_in = self._find_lead_in(checked, predictor) if self._player.running else None
         if lead_in is not None:
             sequence = lead_in + sequence
-        detuning = self._player.detuning(config.prepare(sequence))
+            if options.laps == 1:
+                checked = config.prepare(sequence)
         # Replay mode renders in advance, so its synthesis can never fall behind the card.
         buffer_seconds = math.inf if card.mode == "replay" else card.latency_bounds[0]
         with backends.borrow_synthesiser(self._backend, self._threads, config.band, config.rate) as synthesiser:
+            assessment = self._player.assess(checked, options, synthesiser)
             result = preview.preview(sequence, before, config, synthesiser, buffer_seconds)
         # A chirp moves the focus by π · chirp · (transit time)² Rayleigh ranges.
         transit_time = self._bench.transit
         defocus = None if transit_time is None else math.pi * result.chirp * transit_time**2
-        return replace(result, detuning=detuning.held, largest_detuning=detuning.largest, defocus=defocus)
+        return replace(
+            result,
+            detuning=assessment.detuning.held,
+            largest_detuning=assessment.detuning.largest,
+            defocus=defocus,
+            trigger_delay=assessment.trigger_delay,
+            trigger_gaps=assessment.trigger_gaps,
+        )
 
     def trigger(self) -> None:
         """Send a software trigger, which releases one trigger wait.

@@ -10,8 +10,8 @@ from aodlab.bench import Bench
 from aodlab.calibration.calibration import Calibration
 from aodlab.core import _native
 from aodlab.engine.player import Player, close_players_on
-from aodlab.engine.replay import waves
 from aodlab.engine.replay.player import ReplayPlayer
+from aodlab.engine.replay.waveforms import RENDER_BLOCK
 from aodlab.engine.stream_player import StreamPlayer
 from aodlab.hardware.card import open_for_streaming
 from aodlab.simulation.physics import PAPER_BAND
@@ -148,7 +148,7 @@ def _open_replay(bench: Bench, config: SynthesisConfig, backend: str, threads: i
     try:
         if card.sample_rate != config.rate:
             config = _config_at_card_rate(bench, config.calibration)
-        synthesiser = backends.build(backend, threads, bench.band, card.sample_rate, waves.BLOCK)
+        synthesiser = backends.build(backend, threads, bench.band, card.sample_rate, RENDER_BLOCK)
         return ReplayPlayer(card, sequencer, synthesiser, config), config
     except BaseException:
         card.close()

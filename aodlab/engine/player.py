@@ -12,6 +12,7 @@ from aodlab.base.errors import StreamError
 from aodlab.base.types import Floats, Samples
 from aodlab.core import _native
 from aodlab.hardware.card import Card
+from aodlab.patterns.packing import FLAGS, UNTIL_TRIGGER
 from aodlab.synthesis.config import CheckedProgram, SynthesisConfig
 
 _open_players: list["Player"] = []
@@ -89,6 +90,14 @@ class Detuning(NamedTuple):
     largest: float  # for any tone at any time
 
 
+class Assessment(NamedTuple):
+    """What playing a program would be like in one mode. `Preview` describes the fields."""
+
+    detuning: Detuning
+    trigger_delay: float
+    trigger_gaps: tuple[float, ...]
+
+
 class Request(Protocol):
     """A player's own account of one request. Samples are counted from the moment at which the card was opened."""
 
@@ -98,6 +107,14 @@ class Request(Protocol):
     buffered: float  # the seconds for which its first sample then waited in the buffers
     stopped_at: int | None  # the index of the trigger wait at which an underrun left it
     recording: Samples  # the samples that PlayOptions.record asked for, with the channels interleaved
+
+    @property
+    def accepted(self) -> bool:
+        """Whether the player has taken it on. From then on it plays, unless it is preempted or a fault intervenes."""
+
+    @property
+    def gap(self) -> int:
+        """The samples for which the output was held before it began, or while it waited for its own next part."""
 
     @property
     def state(self) -> _native.State:
@@ -119,7 +136,9 @@ class Request(Protocol):
 class Player(ABC):
     """Owns an open card until it is closed, and delivers programs to it.
 
-    Every error that a player raises says what has become of the output.
+    Every error that a player raises says what has become of the output. A request is first created, then offered and
+    then confirmed. The engine records it before offering it, so whenever a caller is interrupted, the request's
+    `accepted` still tells whether it will play.
     """
 
     def __init__(self, card: Card) -> None:
@@ -131,34 +150,47 @@ class Player(ABC):
         _open_players.append(self)
 
     @abstractmethod
-    def offer(self, checked: CheckedProgram, options: PlayOptions, request_time: float, /) -> Request | None:
-        """Take a program to play and return its request, or return None if there is no room for it yet.
-
-        `request_time` is when the user asked for it, on the monotonic clock.
-        """
+    def create_request(self, checked: CheckedProgram, options: PlayOptions, request_time: float) -> Request:
+        """Return a request to play a program. `request_time` is when the user asked, on the monotonic clock."""
 
     @abstractmethod
-    def blank(self) -> Request:
-        """Drop what is playing and queued, and switch all tones off."""
+    def create_blank(self) -> Request:
+        """Return a request to drop what is playing and queued, and switch all tones off."""
 
     @abstractmethod
-    def halt(self) -> Request:
-        """Drop what is playing and queued, and hold the tones at the point that they have reached."""
+    def create_halt(self) -> Request:
+        """Return a request to drop what is playing and queued, and hold the tones where they have got to."""
+
+    @abstractmethod
+    def offer(self, request: Request) -> None:
+        """Hand a request over without waiting. Requests take effect in the order of these calls."""
+
+    def confirm(self, request: Request) -> bool:
+        """Wait for the answer to an offer. Return False if the queue had no room, and raise if it was refused."""
+        return request.accepted
+
+    def withdraw(self, request: Request) -> None:  # noqa: B027 - A player that answers at once has nothing to do here.
+        """Make sure that a request which has not been accepted yet never will be, unless it is a blank."""
+
+    def refresh(self) -> None:  # noqa: B027 - A player whose requests report by themselves has nothing to do here.
+        """Bring the state of all requests up to date."""
+
+    @property
+    @abstractmethod
+    def config(self) -> SynthesisConfig:
+        """The configuration with which the samples are made."""
 
     @abstractmethod
     def use(self, config: SynthesisConfig) -> None:
         """Continue playing with another calibration."""
 
     @abstractmethod
-    def detuning(self, checked: CheckedProgram) -> Detuning:
-        """Return the detuning that a program would get if it were offered now, or raise if it could never play."""
+    def assess(self, checked: CheckedProgram, options: PlayOptions, synthesiser: _native.Synthesiser) -> Assessment:
+        """Return what a program would be like if it were offered now, or raise if it could never play."""
 
     @abstractmethod
     def detuning_of(self, request: Request, checked: CheckedProgram) -> Detuning:
         """Return the detuning that an accepted request was given."""
-
-    def interrupt(self) -> None:  # noqa: B027 - A player whose offers are quick has nothing to do here.
-        """Abandon any request that is still being prepared, because a blank is about to follow."""
 
     @abstractmethod
     def trigger(self) -> None:
@@ -216,7 +248,7 @@ class Player(ABC):
 
     @abstractmethod
     def _stop(self) -> None:
-        """Stop playing, and leave the output at zero."""
+        """Stop playing, leave the output at zero, and close the card."""
 
     def tap(self, samples: int) -> Samples:
         """Return the next samples that go to the card, or zeros if the player is not running.
@@ -248,7 +280,12 @@ class Player(ABC):
             self._stop()
             _open_players.remove(self)
             self.card.source = None
-            self.card.close()
+
+
+def count_trigger_gaps(checked: CheckedProgram, options: PlayOptions) -> int:
+    """Return how many of a program's trigger waits are followed by another, in the same lap or the next."""
+    waits = int(np.count_nonzero(checked.packed.layout[:, FLAGS] & UNTIL_TRIGGER))
+    return max(0, waits - 1) if options.laps == 1 else waits
 
 
 def close_players_on(card: Card) -> None:

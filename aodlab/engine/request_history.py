@@ -2,9 +2,12 @@
 
 import threading
 from collections import deque
+from contextlib import suppress
+from typing import NamedTuple
 
-from aodlab.base.errors import warn
+from aodlab.base.errors import AodlabError, warn
 from aodlab.core import _native
+from aodlab.engine.glide_planner import held_pattern
 from aodlab.engine.player import Player
 from aodlab.engine.request_record import RequestRecord, capping_message
 from aodlab.engine.ticket import Ticket
@@ -12,33 +15,65 @@ from aodlab.patterns.pattern import Pattern, as_continuing
 from aodlab.patterns.sequence import Sequence
 from aodlab.synthesis.rendering import clipping_message
 
+_HALT_TIMEOUT = 1.0  # seconds
+
+
+class _Entry(NamedTuple):
+    record: RequestRecord
+    ticket: Ticket
+
 
 class RequestHistory:
-    """The records of the last request that has finished playing and of all later ones, oldest first."""
+    """The tickets of the last request that has finished playing and of all later ones, oldest first.
+
+    A request is added before it is offered to the player, so that no interruption can leave an accepted request
+    unrecorded. Until the player has accepted it, every query ignores it.
+    """
 
     def __init__(self, player: Player) -> None:
-        self.latest: Ticket | None = None
         self._player = player
-        self._records: deque[RequestRecord] = deque()
+        self._entries: deque[_Entry] = deque()
+        self._last_offered: _Entry | None = None  # This is never a blank, which may overtake it.
         self._last_distortion_count = 0
         self._due_warnings: list[str] = []
         self._lock = threading.Lock()
 
-    def add(self, record: RequestRecord) -> Ticket:
-        """Append a request, drop the records that are no longer needed, and return the request's ticket."""
-        ticket = Ticket(record)
+    @property
+    def latest(self) -> Ticket | None:
+        """The ticket of the latest accepted request."""
         with self._lock:
-            self._records.append(record)
-            self.latest = ticket
-            while len(self._records) > 2 and self._records[1].request.over:
+            return next((ticket for record, ticket in reversed(self._entries) if record.request.accepted), None)
+
+    def add(self, record: RequestRecord, is_blank: bool = False) -> Ticket:
+        """Append a request, drop those that are no longer needed, and return the request's ticket.
+
+        Apart from blanks, a request may be added only when the offer of the one before has had its answer.
+        """
+        entry = _Entry(record, Ticket(record))
+        with self._lock:
+            if not is_blank:
+                last = self._last_offered
+                if last is not None and not last.record.request.accepted and self._entries[-1] is last:
+                    self._entries.pop()
+                self._last_offered = entry
+            self._entries.append(entry)
+            while len(self._entries) > 2 and self._is_spent(self._entries[1]):
                 # If the second request never began, the card may still be holding the end of the first.
-                second_began = self._records[1].request.first >= 0
+                second_began = self._entries[1].record.request.first >= 0
                 self._drop(0 if second_began else 1)
-        return ticket
+        return entry.ticket
+
+    def _is_spent(self, entry: _Entry) -> bool:
+        """Return whether a request has nothing left to play, or was never accepted and never will be."""
+        request = entry.record.request
+        if request.accepted or entry is self._last_offered:
+            return request.over
+        self._player.refresh()
+        return not request.accepted
 
     def _drop(self, index: int) -> None:
-        record = self._records[index]
-        del self._records[index]
+        record = self._entries[index].record
+        del self._entries[index]
         if self._player.distortion_count:
             self._collect_warnings(record)
 
@@ -60,7 +95,7 @@ class RequestHistory:
         if distortion_count == self._last_distortion_count and not self._due_warnings:
             return
         with self._lock:
-            for record in self._records:
+            for record, _ in self._entries:
                 if record is not exclude:
                     self._collect_warnings(record)
             excluded_is_distorted = exclude is not None and (exclude.request.clipped or exclude.request.capped)
@@ -74,14 +109,19 @@ class RequestHistory:
     def pending(self) -> list[RequestRecord]:
         """Return the requests that have segments left to play, and that no later request has preempted."""
         with self._lock:
-            records = list(self._records)
+            records = [record for record, _ in self._entries if record.request.accepted]
         last_preempting = max((index for index, record in enumerate(records) if record.options.preempts), default=0)
         return [record for record in records[last_preempting:] if not record.request.over]
 
     def final_pattern(self) -> Pattern | None:
         """Return the pattern that the card will hold once everything has played, or None if the output ends blank."""
+        self._player.refresh()
         with self._lock:
-            record = next((record for record in reversed(self._records) if not _failed_before_start(record)), None)
+            record = next((record for record, _ in reversed(self._entries) if _will_play(record)), None)
+        if record is not None and record.is_halt and record.asked is None:
+            with suppress(AodlabError):
+                self._player.wait(record.request, _HALT_TIMEOUT)
+                record.asked = held_pattern(self._player.final_state(), self._player.card.axes)
         if record is None or record.asked is None or record.options.then_blank or not self._player.running:
             return None
         pattern = _end_pattern(record.asked, record.request.stopped_at)
@@ -93,8 +133,10 @@ class RequestHistory:
         return pattern.scaled(record.scale)
 
 
-def _failed_before_start(record: RequestRecord) -> bool:
-    return record.request.state == _native.State.FAILED and record.request.first < 0
+def _will_play(record: RequestRecord) -> bool:
+    request = record.request
+    failed_before_start = request.over and request.state == _native.State.FAILED and request.first < 0
+    return request.accepted and not failed_before_start
 
 
 def _end_pattern(asked: Pattern | Sequence, stopped_at: int | None) -> Pattern:

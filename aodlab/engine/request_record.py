@@ -22,6 +22,7 @@ class RequestRecord:
     options: PlayOptions
     scale: float = 1.0
     lap_seconds: float = 0.0  # infinite if the request waits for a trigger
+    is_halt: bool = False  # A halt learns the pattern that it asks for only once the tones have stopped.
     detuning: Detuning = _NO_DETUNING
     # Clipping is warned of once. Capping is warned of both by the ticket's wait() and by the engine's next call.
     clipping_warned: bool = False

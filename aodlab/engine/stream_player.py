@@ -10,7 +10,7 @@ from aodlab.base.errors import AodlabError, StreamError, WaitTimeoutError
 from aodlab.base.types import Samples
 from aodlab.base.units import plural, time_text
 from aodlab.core import _native
-from aodlab.engine.player import Detuning, Player, PlayOptions, Request, Stats
+from aodlab.engine.player import Assessment, Detuning, Player, PlayOptions, Request, Stats, count_trigger_gaps
 from aodlab.hardware.card import Card
 from aodlab.synthesis.config import CheckedProgram, SynthesisConfig
 
@@ -30,28 +30,46 @@ class StreamPlayer(Player):
             self.stream = _native.Stream(native_card, synthesiser, config.model, config.power_limit, card.restart)
         except RuntimeError as error:
             raise AodlabError(f"The stream could not start: {error}") from None
+        self._config = config
         self._reported_underruns = 0
         super().__init__(card)
 
-    def offer(self, checked: CheckedProgram, options: PlayOptions, request_time: float, /) -> Request | None:
+    def create_request(self, checked: CheckedProgram, options: PlayOptions, request_time: float) -> Request:
         kind = _native.Kind.SHOW if options.preempts else _native.Kind.PLAY
-        return self.stream.offer(kind, request_time, checked.program, options.laps, options.then_blank, options.record)
+        return self.stream.make_request(
+            kind, request_time, checked.program, options.laps, options.then_blank, options.record
+        )
 
-    def blank(self) -> Request:
-        return self._send_control(_native.Kind.BLANK)
+    def create_blank(self) -> Request:
+        return self.stream.make_request(_native.Kind.BLANK, time.monotonic())
 
-    def halt(self) -> Request:
-        return self._send_control(_native.Kind.HALT)
+    def create_halt(self) -> Request:
+        return self.stream.make_request(_native.Kind.HALT, time.monotonic())
+
+    def offer(self, request: Request) -> None:
+        self.stream.offer(cast(_native.Request, request))
+
+    @property
+    def config(self) -> SynthesisConfig:
+        return self._config
 
     def use(self, config: SynthesisConfig) -> None:
-        self._send_control(_native.Kind.CALIBRATE, model=config.model)
+        request = self.stream.make_request(_native.Kind.CALIBRATE, time.monotonic(), model=config.model)
+        try:
+            self._send_control(request)
+        finally:
+            if request.accepted:
+                self._config = config
 
-    def detuning(self, checked: CheckedProgram) -> Detuning:
-        held, largest = checked.program.detuning()
-        return Detuning(tuple(np.array(shifts) for shifts in held[: checked.packed.axes]), largest)
+    def assess(self, checked: CheckedProgram, options: PlayOptions, synthesiser: _native.Synthesiser) -> Assessment:
+        # The trigger line is read once a block, and must be seen low between two pulses.
+        block_duration = self.card.block_samples / self.card.sample_rate
+        delay = block_duration + self.card.latency_bounds[1] if checked.program.waits else 0.0
+        gaps = (2 * block_duration,) * count_trigger_gaps(checked, options)
+        return Assessment(_program_detuning(checked), delay, gaps)
 
     def detuning_of(self, request: Request, checked: CheckedProgram) -> Detuning:
-        return self.detuning(checked)
+        return _program_detuning(checked)
 
     def trigger(self) -> None:
         self.stream.trigger()
@@ -59,13 +77,12 @@ class StreamPlayer(Player):
     def mark(self, high: bool) -> None:
         self.stream.mark(high)
 
-    def _send_control(self, kind: _native.Kind, model: _native.Model | None = None, record: int = 0) -> _native.Request:
+    def _send_control(self, request: _native.Request) -> None:
         """Hand the stream a request that has no program, and wait for room in its queue if there is none."""
-        while not (request := self.stream.offer(kind, time.monotonic(), record=record, model=model)):
+        while not self.stream.offer(request):
             if self.stream.ended:
                 self.raise_faults()
             time.sleep(_POLL_INTERVAL)
-        return request
 
     def wait(self, request: Request, timeout: float | None) -> None:
         stream = self.stream
@@ -160,7 +177,8 @@ class StreamPlayer(Player):
         )
 
     def _listen(self, samples: int) -> Samples:
-        request = self._send_control(_native.Kind.RECORD, record=samples)
+        request = self.stream.make_request(_native.Kind.RECORD, time.monotonic(), record=samples)
+        self._send_control(request)
         while not self.stream.wait(request, _MAX_NATIVE_WAIT):
             if self.stream.ended:
                 self.raise_faults()
@@ -168,3 +186,9 @@ class StreamPlayer(Player):
 
     def _stop(self) -> None:
         self.stream.close()
+        self.card.close()
+
+
+def _program_detuning(checked: CheckedProgram) -> Detuning:
+    held, largest = checked.program.detuning()
+    return Detuning(tuple(np.array(shifts) for shifts in held[: checked.packed.axes]), largest)

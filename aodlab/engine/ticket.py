@@ -112,11 +112,21 @@ class Ticket:
         return None if first < 0 else first
 
     @property
+    def gap(self) -> float | None:
+        """The seconds for which the light stood still between the request before and this one.
+
+        It is 0 for an exact join, for the first request, and for a request that preempts one that is still playing.
+        It is None until the request has begun. In replay mode, a request that is too long for the card's memory is
+        uploaded while it plays. If the card ever has to wait for that, the time is added here.
+        """
+        record = self._record
+        return None if record.request.first < 0 else record.request.gap / record.player.card.sample_rate
+
+    @property
     def clipped(self) -> int:
         """The number of values that have saturated at full scale so far, in the request and in the hold after it.
 
-        Each channel's values count separately. In replay mode the whole count appears as soon as the request begins,
-        and a hold counts for one pass of its loop.
+        Each channel's values count separately.
         """
         return self._record.request.clipped
 

@@ -63,6 +63,12 @@ class Preview:
     defocus : float or None
         How far the fastest chirp moves the focus along the beam, in Rayleigh ranges. It is None if the bench does not
         give the transit time.
+    trigger_delay : float
+        The longest time from an edge on the trigger input until the step after the wait leaves the card, in seconds.
+        It is 0 if the sequence has no trigger wait.
+    trigger_gaps : tuple of float
+        For each trigger wait that another follows, the time in seconds that must pass between their two edges. An edge
+        that comes sooner may be lost.
 
     Examples
     --------
@@ -87,6 +93,8 @@ class Preview:
     detuning: tuple[Floats, ...] = field(default=(), compare=False)
     largest_detuning: float = 0.0
     defocus: float | None = None
+    trigger_delay: float = 0.0
+    trigger_gaps: tuple[float, ...] = ()
 
     def _repr_html_(self) -> str:
         return html.summary(f"Check of {time_text(self.duration)}", preview_facts(self))
@@ -113,6 +121,10 @@ def preview_facts(result: Preview, unit_name: str = "MHz", unit: float = MHz) ->
     ]
     if result.defocus:
         facts.append(("Defocus", f"{result.defocus:.2g} Rayleigh ranges"))
+    if result.trigger_delay:
+        facts.append(("Trigger to rf", f"{time_text(result.trigger_delay)} at most"))
+    if result.trigger_gaps:
+        facts.append(("Between triggers", f"{time_text(max(result.trigger_gaps))} at least"))
     facts.append(("Synthesis", synthesis))
     if result.largest_detuning:
         facts.append(("Moved to fit a loop", f"{result.largest_detuning:.0f} Hz at most"))

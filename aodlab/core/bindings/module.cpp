@@ -36,9 +36,10 @@ void construct_stream(Stream* stream, const Handle<Card>& card, const Handle<Syn
     new (stream) Stream(card.shared, synthesiser.shared, share(model), {power_limit, restart});
 }
 
-// Makes a request and submits it. Returns nothing if the stream has no room for it. `record` is in samples.
-std::optional<RequestHandle> offer(Stream& stream, Kind kind, double requested, const Handle<const Program>* program,
-                                   int64_t laps, bool then_blank, size_t record, const Handle<const Model>* model) {
+// Making a request and offering it are separate calls. Python can then record the request first, and if it is
+// interrupted, tell afterwards whether the stream has accepted it.
+RequestHandle make_request(const Stream& stream, Kind kind, double requested, const Handle<const Program>* program,
+                           int64_t laps, bool then_blank, size_t record, const Handle<const Model>* model) {
     expect((program != nullptr) == (kind == Kind::play || kind == Kind::show), "bad request");
     expect((model != nullptr) == (kind == Kind::calibrate), "bad request");
     expect(laps >= 0 && (record > 0 || kind != Kind::record), "bad request");
@@ -50,8 +51,14 @@ std::optional<RequestHandle> offer(Stream& stream, Kind kind, double requested, 
     request->laps = laps;
     request->then_blank = then_blank;
     request->recording.resize(record * stream.axes);
-    if (!stream.offer(request)) return {};
     return RequestHandle{request};
+}
+
+bool is_accepted(const RequestHandle& request) { return request->serial != 0; }
+
+bool offer(Stream& stream, const RequestHandle& request) {
+    expect(!is_accepted(request), "offered twice");
+    return stream.offer(request.shared);
 }
 
 // Waits for up to `seconds` until the request is done, and returns whether it is. It returns early if there is an
@@ -116,6 +123,8 @@ void bind_requests(nb::module_& m) {
         .def_prop_ro("state", load_request_field<&Request::state>)
         .def_prop_ro("first", load_request_field<&Request::first>)
         .def_prop_ro("end", load_request_field<&Request::end>)
+        .def_prop_ro("accepted", is_accepted)
+        .def_prop_ro("gap", load_request_field<&Request::gap>)
         .def_prop_ro("over", load_request_field<&Request::over>)
         .def_prop_ro("clipped", load_request_field<&Request::clipped>)
         .def_prop_ro("capped", load_request_field<&Request::capped>)
@@ -132,8 +141,9 @@ void bind_stream(nb::module_& m) {
     bind_requests(m);
     nb::class_<Stream>(m, "Stream")
         .def("__init__", construct_stream, "card"_a, "synthesiser"_a, "model"_a.none(), "power_limit"_a, "restart"_a)
-        .def("offer", offer, "kind"_a, "requested"_a, "program"_a = nb::none(), "laps"_a = 1, "then_blank"_a = false,
-             "record"_a = 0, "model"_a = nb::none())
+        .def("offer", offer)
+        .def("make_request", make_request, "kind"_a, "requested"_a, "program"_a = nb::none(), "laps"_a = 1,
+             "then_blank"_a = false, "record"_a = 0, "model"_a = nb::none())
         .def("wait", wait)
         .def("remaining", remaining)
         .def("final_state", final_state)

@@ -169,9 +169,9 @@ int64_t hold_steering_samples(const ToneState& before, const ProgramHandle& prog
 using LoopFitPair = std::pair<int64_t, std::array<Frequencies, 2>>;
 
 std::optional<LoopFitPair> find_loop(const Frequencies& x, const Frequencies& y, double rate, double tolerance,
-                                     int64_t shortest, int64_t longest_exact, int64_t longest) {
-    expect(shortest > 0, "bad loop");
-    const auto fit = fit_loop({x, y}, {rate, tolerance, shortest, longest_exact, longest, loop_granule});
+                                     int64_t shortest, int64_t longest_exact, int64_t longest, int granule) {
+    expect(shortest > 0 && granule > 0, "bad loop");
+    const auto fit = fit_loop({x, y}, {rate, tolerance, shortest, longest_exact, longest, granule});
     if (!fit) return {};
     return LoopFitPair{fit->samples, {fit->detuning[0], fit->detuning[1]}};
 }
@@ -207,12 +207,12 @@ void bind_constants(nb::module_& m) {
     m.attr("SAME_FREQUENCY_TOLERANCE") = same_frequency_tolerance;
     m.attr("STEERING_TIME") = steering_time;
     m.attr("POWER_ALLOWANCE") = power_allowance;
-    m.attr("LOOP_GRANULE") = loop_granule;
     m.attr("FRESH") = Entry::fresh;
     nb::enum_<Segment::Flags>(m, "Flag", nb::is_arithmetic())
         .value("RAW", Segment::raw)
         .value("UNTIL_TRIGGER", Segment::until_trigger)
-        .value("STEER", Segment::steer);
+        .value("STEER", Segment::steer)
+        .value("STEER_TO_BEST", Segment::steer_to_best);
     nb::enum_<PhaseRule>(m, "PhaseRule", nb::is_arithmetic())
         .value("CARRY", PhaseRule::carry)
         .value("SET", PhaseRule::set)
@@ -290,7 +290,8 @@ void bind_programs(nb::module_& m) {
     m.def("model", make_model_handle);
     m.def("program", make_program, "rate"_a, "model"_a.none(), "durations"_a, "layout"_a, "frequency"_a, "level"_a,
           "phase"_a.none(), "detuning"_a.none(), "tolerance"_a, "steers_hold"_a);
-    m.def("fit_loop", find_loop, "x"_a, "y"_a, "rate"_a, "tolerance"_a, "shortest"_a, "longest_exact"_a, "longest"_a);
+    m.def("fit_loop", find_loop, "x"_a, "y"_a, "rate"_a, "tolerance"_a, "shortest"_a, "longest_exact"_a, "longest"_a,
+          "granule"_a);
 }
 
 }  // namespace aod

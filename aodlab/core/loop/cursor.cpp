@@ -107,6 +107,7 @@ void Cursor::compute_state(ToneState& state, int64_t ahead) const {
 ProgramIterator::ProgramIterator(Cursor& cursor, const Program& program, const ToneState& before)
     : cursor_(cursor), program_(program) {
     cursor_.enter_after(before, program_.segments[0]);
+    if (cursor_.segment().flags & Segment::steer_to_best) cursor_.steer_to_best_phases();
 }
 
 void ProgramIterator::enter_next_if_due() {
@@ -114,7 +115,8 @@ void ProgramIterator::enter_next_if_due() {
     index_++;
     const bool enters_hold = index_ == program_.segments.size();
     cursor_.enter(enters_hold ? program_.final_hold : program_.segments[index_]);
-    if (enters_hold && program_.steers_hold) cursor_.steer_to_best_phases();
+    const bool would_clip = enters_hold ? program_.steers_hold : cursor_.segment().flags & Segment::steer_to_best;
+    if (would_clip) cursor_.steer_to_best_phases();
 }
 
 int64_t ProgramIterator::next_span(int64_t wanted) {

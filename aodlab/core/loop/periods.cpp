@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 #include <limits>
 #include <utility>
 
@@ -10,6 +11,7 @@
 namespace aod {
 namespace {
 
+constexpr int search_stride = 32;  // Only multiples of this many samples are tried for a detuned loop.
 // Arithmetic may have left an error of this many Hz on a frequency that was meant to be exact.
 constexpr double frequency_rounding = 4e-6;
 // A cached period may drift from the true phases by this many turns, which is about half an LSB for fifty tones.
@@ -56,7 +58,8 @@ std::optional<int64_t> find_exact_period(const Frequencies (&tones)[2], const Lo
 // evenly spaced lattice are rounded together, by rounding the lattice's spacing and its lowest frequency.
 class CycleRounder {
 public:
-    CycleRounder(const Frequencies& tones, bool keep_even) : tones_(tones) {
+    CycleRounder(const Frequencies& tones, bool keep_even) : tones_(tones), sorted_(tones) {
+        std::sort(sorted_.begin(), sorted_.end());
         if (keep_even && tones.size() > 2) find_lattice();
     }
 
@@ -67,7 +70,7 @@ public:
             const auto is_close = [&](double frequency) {
                 return std::abs(wrap_turns(frequency * seconds)) <= allowed;
             };
-            return std::all_of(tones_.begin(), tones_.end(), is_close);
+            return std::all_of(tones_.begin(), tones_.end(), is_close) && keeps_tones_apart(seconds);
         }
         const double end_error = 0.5 * lattice_steps_ * std::abs(wrap_turns(step_ * seconds));
         const bool stay_apart = step_ * seconds >= 0.5;
@@ -91,6 +94,7 @@ public:
 
 private:
     const Frequencies& tones_;
+    Frequencies sorted_;
     double lowest_ = 0;
     double step_ = 0;           // The lattice's spacing, in Hz.
     double lattice_steps_ = 0;  // The steps from the lowest tone to the highest, or 0 if they lie on no lattice.
@@ -101,20 +105,28 @@ private:
         return wrap_turns(lowest_ * seconds + 0.5 * lattice_steps_ * wrap_turns(step_ * seconds));
     }
 
+    // Returns whether distinct tones make different numbers of cycles. Two tones on one frequency add in amplitude,
+    // and so could have twice the power that was asked for.
+    bool keeps_tones_apart(double seconds) const {
+        const auto would_merge = [&](double lower, double higher) {
+            const bool are_distinct = higher - lower > same_frequency_tolerance;
+            return are_distinct && std::nearbyint(lower * seconds) == std::nearbyint(higher * seconds);
+        };
+        return std::adjacent_find(sorted_.begin(), sorted_.end(), would_merge) == sorted_.end();
+    }
+
     void find_lattice() {
-        Frequencies sorted = tones_;
-        std::sort(sorted.begin(), sorted.end());
         double gap = INFINITY;
-        for (size_t i = 1; i < sorted.size(); i++) gap = std::min(gap, sorted[i] - sorted[i - 1]);
-        const double width = sorted.back() - sorted.front();
+        for (size_t i = 1; i < sorted_.size(); i++) gap = std::min(gap, sorted_[i] - sorted_[i - 1]);
+        const double width = sorted_.back() - sorted_.front();
         const double steps = std::round(width / gap);
         if (!(gap > same_frequency_tolerance && steps <= max_lattice_steps)) return;
-        lowest_ = sorted.front();
+        lowest_ = sorted_.front();
         step_ = width / steps;
         const auto is_on_lattice = [&](double f) {
             return std::abs(wrap_turns((f - lowest_) / step_)) * step_ <= same_frequency_tolerance;
         };
-        if (std::all_of(sorted.begin(), sorted.end(), is_on_lattice)) lattice_steps_ = steps;
+        if (std::all_of(sorted_.begin(), sorted_.end(), is_on_lattice)) lattice_steps_ = steps;
     }
 };
 
@@ -125,8 +137,9 @@ std::optional<LoopFit> find_detuned_loop(const Frequencies (&tones)[2], const Lo
     // A tone may lie slightly off its lattice, so part of the tolerance is set aside for that.
     const double reserve = keep_even ? std::min(same_frequency_tolerance, 0.5 * limits.tolerance) : 0;
     const double tolerance = limits.tolerance - reserve;
-    const int64_t first = (limits.shortest + loop_granule - 1) / loop_granule * loop_granule;
-    for (int64_t samples = first; samples <= limits.longest; samples += loop_granule) {
+    const int64_t stride = std::lcm(limits.granule, search_stride);
+    const int64_t first = (limits.shortest + stride - 1) / stride * stride;
+    for (int64_t samples = first; samples <= limits.longest; samples += stride) {
         const double seconds = double(samples) / limits.rate;
         if (x.fits(seconds, tolerance) && y.fits(seconds, tolerance))
             return LoopFit{samples, {x.detuning(seconds), y.detuning(seconds)}};

@@ -9,9 +9,6 @@
 
 namespace aod {
 
-// The length of a slot in the card's memory must be a multiple of this many samples.
-constexpr int loop_granule = 32;
-
 // The frequencies of one axis's lit tones, in Hz.
 using Frequencies = std::vector<double>;
 
@@ -22,7 +19,7 @@ struct LoopLimits {
     int64_t shortest;
     int64_t longest_exact;  // Up to this length, a loop without detuning is preferred to a shorter one with it.
     int64_t longest;
-    int granule;  // A loop without detuning is a multiple of this. One with detuning is a multiple of loop_granule.
+    int granule;  // A loop's length is a multiple of this.
 };
 
 struct LoopFit {

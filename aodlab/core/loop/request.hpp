@@ -44,6 +44,7 @@ struct Request {
     std::atomic<State> state{State::queued};
     std::atomic<int64_t> first{-1};                // Its first sample, once it has begun.
     std::atomic<int64_t> end{-1};                  // The sample after its last, once it is rendered.
+    std::atomic<int64_t> gap{0};                   // The samples for which the request before it was held.
     std::atomic<int64_t> clipped{0};               // The number of values that clipped, including those of its hold.
     std::atomic<int64_t> capped{0};                // The number of blocks that the power guard attenuated.
     std::atomic<size_t> first_needed_segment{0};   // The segments before this one will not be played again.
@@ -54,7 +55,7 @@ struct Request {
     std::atomic<double> buffered{0};               // The seconds that its first sample then spent in the buffers.
 
     // Stream sets these when it submits the request.
-    uint64_t serial = 0;           // Requests are numbered in the order in which they are submitted.
+    uint64_t serial = 0;           // Requests are numbered from 1 in the order in which they are accepted.
     uint64_t controls_before = 0;  // The number of controls that were submitted before it.
     int64_t triggers_before = 0;   // The number of triggers that came before it. They do not end its waits.
     size_t bytes = 0;              // What its program counts towards the queue's memory limit.

@@ -59,8 +59,12 @@ void Schedule::finish_if_complete(int64_t sample) {
 }
 
 void Schedule::on_clipping() {
-    const bool open_ended = current_ && (!active_ || at_trigger_wait());
-    if (!open_ended || clipping_handled_revision_ == cursor_.revision()) return;
+    if (!current_) return;
+    const Segment& segment = cursor_.segment();
+    const bool is_hold = segment.is_still() && !(segment.flags & Segment::steer);
+    const bool has_time_to_steer = is_hold && cursor_.remaining() >= steering_samples(cursor_.rate());
+    const bool may_steer = !active_ || segment.is_trigger_wait() || has_time_to_steer;
+    if (!may_steer || clipping_handled_revision_ == cursor_.revision()) return;
     const bool steers = cursor_.steer_to_best_phases();
     clipping_handled_revision_ = cursor_.revision();
     if (steers && !active_) publish_hold();
@@ -168,6 +172,8 @@ void Schedule::enter_segment(size_t index, bool later_lap) {
 
 // Makes the request the current one from `sample` on, and publishes the state from which it starts.
 void Schedule::begin_request(Request* request, int64_t sample) {
+    const bool follows_hold = !active_ && current_ && current_->end >= 0;
+    if (follows_hold) request->gap = sample - current_->end;
     if (active_) end_request(State::replaced);
     current_ = request;
     current_->first = sample;

@@ -92,7 +92,8 @@ struct Segment {
     enum Flags {
         raw = 1,            // The levels are power fractions, and the model is bypassed.
         until_trigger = 2,  // After its samples, the segment goes on until a trigger arrives.
-        steer = 4           // The tones are steered to the given phases over the whole segment.
+        steer = 4,          // The tones are steered to the given phases over the whole segment.
+        steer_to_best = 8   // The segment is still and would clip, so it starts with Cursor::steer_to_best_phases().
     };
     static constexpr int64_t unbounded = int64_t(1) << 62;  // The length of a hold, in samples.
 

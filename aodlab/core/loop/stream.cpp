@@ -60,6 +60,7 @@ bool Stream::offer(const std::shared_ptr<Request>& shared_request) {
     const bool sent = is_play ? shared_->plays.push(&request) : shared_->controls.push(&request);
     if (!sent) {
         in_flight_.erase(request.serial);
+        request.serial = 0;
         return false;
     }
     if (request.preempts()) last_preempting_serial_ = request.serial;

@@ -148,7 +148,9 @@ class Layout:
 
     def waveforms_needed_from(self, start: int) -> set[Waveform]:
         """Return the waveforms that the body's steps from `start` on may use."""
-        rest = chain.from_iterable(steps[first:] if repeats == 1 else steps for steps, repeats, first in self._rest(start))
+        rest = chain.from_iterable(
+            steps[first:] if repeats == 1 else steps for steps, repeats, first in self._rest(start)
+        )
         return set(waveforms_of(chain.from_iterable((step, *step.standby) for step in rest)))
 
     def room_needed(self) -> Room:

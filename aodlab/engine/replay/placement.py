@@ -18,8 +18,6 @@ class Placement:
     ----------
     predecessor : Placement or None
         The placement that this one follows. It is kept until the request begins, in case the card misses the link.
-    entry_nodes : list of Node
-        The nodes in which the request begins. There are several if a successor shares its first slot.
     open_ends : list of Node
         The nodes to point at the next chunk: the last step so far, and the last of its standby loop.
     exact_junction, hold_junction : Junction or None
@@ -32,7 +30,6 @@ class Placement:
         self.layout = layout
         self.junction = junction
         self.predecessor = predecessor
-        self.entry_nodes: list[Node] = []
         self.open_ends: list[Node] = []
         self.exact_junction: Junction | None = None
         self.hold_junction: Junction | None = None
@@ -42,7 +39,7 @@ class Placement:
 
     @property
     def is_linked(self) -> bool:
-        return bool(self.entry_nodes)
+        return bool(self.attempt.entry_nodes)
 
     def next_chunk(self, room: Room, graph: StepGraph) -> Chunk | None:
         return self.layout.take_chunk(self.steps_linked, room, graph.staged.keys())
@@ -88,8 +85,9 @@ class Placement:
 
     def record_link(self, chunk: Chunk, nodes: list[Node]) -> None:
         """Record that a chunk has been linked, and where the next chunk or the next request can follow it."""
-        if not self.is_linked:
-            self.entry_nodes.append(nodes[0])
+        for boundary in nodes[0].boundaries:
+            if not boundary.is_end:
+                boundary.attempt.entry_nodes.append(nodes[0])
         last_of_body = nodes[len(chunk.body) - 1] if chunk.body else self.junction.node
         self.steps_linked += len(chunk.body)
         self._samples_linked += sum(step.samples for step in chunk.body)

@@ -128,6 +128,7 @@ class ProgressTracker:
                 self._cross(boundary)
         self.has_branched = self.has_branched or bool(left.earlier_versions)
 
+        node.forget_replaced_slots(entry)
         self._graph.current = node
         self.entered = entry
         self.steps_entered += 1

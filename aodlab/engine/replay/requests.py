@@ -7,6 +7,7 @@ import numpy as np
 from aodlab.base.types import Floats, Samples
 from aodlab.core import _native
 from aodlab.engine.player import PlayOptions
+from aodlab.engine.replay.threads import Task
 from aodlab.synthesis.config import CheckedProgram
 
 
@@ -57,7 +58,8 @@ class ReplayRequest:
         self.options = options
         self.requested = requested
         self.decision = Decision()
-        self.is_halt = checked is None
+        self.is_blank = False
+        self.answer: Task[bool] | None = None  # This tells whether the card's thread has found room for it.
         self.is_endless = options.laps == _native.ENDLESS
         self.triggers_before = 0  # Its waits count only the software triggers after these.
         self.missed_links = 0
@@ -65,6 +67,7 @@ class ReplayRequest:
         self.held_detuning: tuple[Floats, ...] = ()
         self.largest_detuning = 0.0
         self.may_clip = False
+        self.tone_count = 0 if checked is None else len(checked.packed.level)
         self.uncounted_segments = 0
         if checked is not None and not options.preempts:
             self.uncounted_segments = options.laps * int(np.count_nonzero(checked.packed.durations))

@@ -8,7 +8,7 @@ memory, so nothing can leak.
 
 import heapq
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from dataclasses import dataclass, field
 from itertools import count, pairwise
 from typing import NamedTuple
@@ -33,6 +33,8 @@ class Attempt:
     """One attempt to link a request. It is cancelled if the card misses the link, and another attempt follows."""
 
     request: ReplayRequest
+    # The request begins in any of these. There are several if a successor has taken it into its own first slot.
+    entry_nodes: list["Node"] = field(default_factory=list)
     is_cancelled: bool = False
 
     @property
@@ -58,6 +60,9 @@ class Cycle:
     def __post_init__(self) -> None:
         self.samples = sum(node.step.samples for node in self.nodes)
         self.has_wait = any(node.step.waits for node in self.nodes)
+
+    def successor(self, node: "Node") -> "Node":
+        return self.nodes[(self.nodes.index(node) + 1) % len(self.nodes)]
 
 
 class EarlierVersion(NamedTuple):
@@ -91,6 +96,17 @@ class Node:
     def successors(self) -> list["Node"]:
         """Return every node that the card may enter after this one, the intended one first."""
         return [self.next, *(version.next for version in self.earlier_versions)]
+
+    def forget_replaced_slots(self, position: int) -> None:
+        """Drop earlier versions that differ only in their slot and have had time to play.
+
+        A version with another link stays, because only the status can confirm a link.
+        """
+        self.earlier_versions = [
+            version
+            for version in self.earlier_versions
+            if version.next is not self.next or position <= version.played_by
+        ]
 
     def onwards(self) -> Iterator["Node"]:
         """Yield this node and those that are meant to follow it, each once."""
@@ -131,6 +147,7 @@ class StepGraph:
         self._nodes: set[Node] = set()
         self._slots: set[Slot] = set()
         self._rewritten: set[Node] = set()
+        self._unlinked: list[Node] = []
         self._free_slots = list(range(1, self._limits.slots))  # This is a heap, so the lowest is used first.
         # A step is reused as late as possible, so that a status that names a freed step can be told for a fault.
         self._free_steps = deque(range(self._limits.steps))
@@ -153,7 +170,7 @@ class StepGraph:
     def free_unreachable(self) -> Room:
         """Free what the card can no longer reach and what is not staged, and return the free memory."""
         reachable = self.reachable()
-        for node in sorted(self._nodes.difference(reachable), key=lambda node: node.index):
+        for node in sorted(self._nodes.difference(reachable, self._unlinked), key=lambda node: node.index):
             self._free_steps.append(node.index)
             self._dispose(node)
         used = {node.slot for node in reachable}
@@ -163,6 +180,12 @@ class StepGraph:
             heapq.heappush(self._free_slots, slot.index)
         self._slots &= used
         return Room(len(self._free_slots), len(self._free_steps))
+
+    def release_all(self) -> None:
+        """Let go of all samples, once the card has stopped for good."""
+        self.current = Node(PlannedStep(None, None), self.silence, None)
+        self.unstage()
+        self.free_unreachable()
 
     def _dispose(self, node: Node) -> None:
         """Drop a node's references, so that its samples are released at once and not by the garbage collector."""
@@ -183,10 +206,16 @@ class StepGraph:
         return slot
 
     def allocate_steps(self, nodes: list[Node]) -> None:
-        """Give each node a step. They are freed again unless they are linked before the next `free_unreachable`."""
+        """Give each node a step. They are kept until the next `unstage`, and after that only if they are reachable."""
         for node in nodes:
             node.index = self._free_steps.popleft()
         self._nodes.update(nodes)
+        self._unlinked = nodes
+
+    def unstage(self, keep: Set[Waveform] = frozenset()) -> None:
+        """Stop keeping steps and slots for a later link, apart from the slots of some waveforms."""
+        self._unlinked = []
+        self.staged = {waveform: slot for waveform, slot in self.staged.items() if waveform in keep}
 
     # Writing
 
@@ -224,12 +253,7 @@ class StepGraph:
             if node not in within_lookahead:
                 node.earlier_versions = []
             elif not (node is self.current and node.step.waits):
-                # Only the status can confirm a link, but a replaced slot is out of use once it has had time to play.
-                node.earlier_versions = [
-                    version
-                    for version in node.earlier_versions
-                    if version.next is not node.next or position <= version.played_by
-                ]
+                node.forget_replaced_slots(position)
             if not node.earlier_versions:
                 self._rewritten.remove(node)
 

@@ -57,8 +57,8 @@ class RenderThread:
     def __init__(self, wake: Callable[[], None]) -> None:
         self._wake = wake
         self._tasks: SimpleQueue[Task[Any] | None] = SimpleQueue()
-        self._thread = threading.Thread(target=self._run, name="aodlab-render", daemon=True)
-        self._thread.start()
+        self.thread = threading.Thread(target=self._run, name="aodlab-render", daemon=True)
+        self.thread.start()
 
     def submit(self, function: Callable[[], T]) -> Task[T]:
         task = Task(function)
@@ -68,7 +68,7 @@ class RenderThread:
     def close(self, timeout: float) -> None:
         """End the thread, and give it time to leave the native core before the interpreter exits."""
         self._tasks.put(None)
-        self._thread.join(timeout)
+        self.thread.join(timeout)
 
     def _run(self) -> None:
         while task := self._tasks.get():

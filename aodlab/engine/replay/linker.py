@@ -1,0 +1,255 @@
+"""Takes one request into the card: it chooses a junction, plans, renders, uploads, writes the steps and links them."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+
+from aodlab.base.errors import AodlabError, StreamError
+from aodlab.base.units import ms
+from aodlab.core import _native
+from aodlab.engine.glide_planner import held_pattern
+from aodlab.engine.replay.card_session import CardSession, errors_are_faults
+from aodlab.engine.replay.junctions import Junction, JunctionFinder, junction_after
+from aodlab.engine.replay.layout import Chunk, Layout, Room, reserved_room, waveforms_of
+from aodlab.engine.replay.placement import Placement
+from aodlab.engine.replay.planner import LayoutPlanner
+from aodlab.engine.replay.request_queue import RequestQueue
+from aodlab.engine.replay.requests import ReplayRequest
+from aodlab.engine.replay.step_graph import Node
+from aodlab.engine.replay.threads import Task
+from aodlab.engine.replay.waveforms import BufferPool, Excerpt, RenderedWaveform, Renderer, Waveform
+from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.tones import Tones
+from aodlab.synthesis.config import SynthesisConfig
+
+# These three give a first guess of how far ahead of the card to link. A wrong guess costs only another attempt.
+_MIN_PREPARATION_TIME = 1.5 * ms
+_WORK_PER_PLAYED_SECOND = 3.0
+_MAX_GUESSED_DURATION = 50 * ms
+_MAX_LEAD_DOUBLINGS = 16
+_MAX_HALT_DELAY = 50 * ms
+_RENDERS_IN_FLIGHT = 2  # One waveform is rendered while the one before it is uploaded.
+
+
+class Linker:
+    """Places requests in the card.
+
+    Attributes
+    ----------
+    config : SynthesisConfig
+        The calibration with which waveforms are rendered from now on.
+    latency : float
+        The seconds from the latest linked request to its first sample.
+    """
+
+    def __init__(
+        self,
+        session: CardSession,
+        queue: RequestQueue,
+        synthesiser: _native.Synthesiser,
+        config: SynthesisConfig,
+        tolerance: float,
+    ) -> None:
+        self.config = config
+        self.latency = 0.0
+        self._session = session
+        self._graph = session.graph
+        self._limits = session.device.limits
+        self._queue = queue
+        self._synthesiser = synthesiser
+        self._tolerance = tolerance
+        self._pool = BufferPool(config.axes)
+        self._planned: Placement | None = None  # The plan is kept for a request that had no room.
+
+    def make_renderer(self, config: SynthesisConfig) -> Renderer:
+        return Renderer(self._synthesiser, config, self._pool)
+
+    def place(self, request: ReplayRequest) -> bool:
+        """Link the first chunk of a request, and return False if there is no room or it is not the request's turn."""
+        while self._is_next(request):
+            self._session.poll()
+            placement = self._planned
+            if placement is None or placement.request is not request or not self._is_open(placement):
+                placement = self._plan(request)
+            self._planned = placement
+            chunk = placement.next_chunk(self._room_for(request), self._graph)
+            if chunk is None:
+                return False
+            self._planned = None
+            nodes = self._prepare(placement, chunk, partial(self._is_open, placement))
+            if nodes is not None and self._link_first_chunk(placement, chunk, nodes):
+                return True
+            request.missed_links += 1
+            self._graph.unstage()
+        return False
+
+    def extend(self, placement: Placement) -> bool:
+        """Link the next chunk of a request, and return False if there is no room for it yet."""
+        chunk = placement.next_chunk(self._room_for(placement.request), self._graph)
+        if chunk is None:
+            return False
+        nodes = self._prepare(placement, chunk, lambda: placement.attempt.is_valid)
+        if nodes is not None:
+            # Both ways lead to the same samples, so it does not matter which of these links the card follows.
+            reachable = self._graph.reachable()
+            with errors_are_faults():
+                for node in reversed(placement.open_ends):
+                    if node in reachable:
+                        self._graph.link(node, nodes[0])
+            placement.record_link(chunk, nodes)
+        return True
+
+    def plan_for_backlog(self, request: ReplayRequest) -> None:
+        """Refuse a request that the card could never play, and predict the tone state that it ends on."""
+        if self._planned is None or self._planned.request is not request:
+            self._plan_layout(request, self._queue.final_state, ())
+
+    def forget_plan(self) -> None:
+        self._planned = None
+
+    # Planning
+
+    def _is_next(self, request: ReplayRequest) -> bool:
+        if request.over or request.decision.is_cancelled:
+            return False
+        if not request.accepted:
+            return request.options.preempts or not self._queue.has_unlinked
+        backlog = self._queue.backlog
+        return bool(backlog) and backlog[0] is request and self._queue.partly_linked is None
+
+    def _plan(self, request: ReplayRequest) -> Placement:
+        predecessor = self._queue.last
+        junction = self._choose_junction(request, predecessor)
+        layout = self._plan_layout(request, junction.tone_state(), junction.prefix)
+        return Placement(request, layout, junction, predecessor)
+
+    def _plan_layout(self, request: ReplayRequest, before: _native.ToneState, prefix: tuple[Excerpt, ...]) -> Layout:
+        config = self.config
+        planner = LayoutPlanner(config, self._tolerance, self._limits, self._synthesiser)
+        checked = request.checked
+        if checked is None:
+            # A halt holds the tones as they are at the junction.
+            pattern = held_pattern(before, config.axes) or Pattern(Tones([], []), raw=True)
+            checked = config.prepare(config.single_sample(pattern), still=True)
+        task = self._session.render_thread.submit(partial(planner.plan, checked, request.options, before, prefix))
+        layout = self._session.wait_for(task)
+        request.final_state = layout.final_state
+        request.held_detuning = layout.held_detuning
+        request.largest_detuning = layout.largest_detuning
+        return layout
+
+    def _choose_junction(self, request: ReplayRequest, predecessor: Placement | None) -> Junction:
+        rate = self.config.rate
+        duration = 0.0 if request.checked is None else min(request.checked.seconds, _MAX_GUESSED_DURATION)
+        lead = (_MIN_PREPARATION_TIME + _WORK_PER_PLAYED_SECOND * duration) * rate
+        lead *= 2 ** min(request.missed_links, _MAX_LEAD_DOUBLINGS)
+        if not self._session.tracker.has_started:
+            lead = 0
+        finder = JunctionFinder(self._graph, self._session.tracker, round(lead) + self._limits.lookahead)
+        if request.checked is None:
+            return finder.for_halt(round(_MAX_HALT_DELAY * rate))
+        if request.options.preempts:
+            return finder.for_preemption()
+        if predecessor is None:
+            return junction_after(self._session.silent_hold)
+        if predecessor.exact_junction is None or predecessor.hold_junction is None:
+            lap_end = predecessor.layout.final_state
+            start = lap_end.after(request.checked.program, 0)
+            return finder.after_endless(predecessor.attempt.entry_nodes[0], lap_end, start)
+        can_join_exactly = not predecessor.request.over and self._graph.is_ahead(predecessor.exact_junction.node)
+        return predecessor.exact_junction if can_join_exactly else predecessor.hold_junction
+
+    def _is_open(self, placement: Placement) -> bool:
+        """Return whether a link at the placement's junction could still take the card to the request."""
+        request = placement.request
+        junction = placement.junction
+        predecessor = placement.predecessor
+        if not (self._is_next(request) and self._graph.is_ahead(junction.node)):
+            return False
+        if not request.options.preempts and predecessor is not self._queue.last:
+            return False
+        endless = predecessor.request if predecessor is not None and predecessor.request.is_endless else None
+        if not request.options.preempts and endless is None:
+            return True
+        route = self._graph.intended_route(junction.node) or []
+        waits = [node for node in route if node.step.waits and node not in junction.releases]
+        return not any(request.options.preempts or wait.owner is endless for wait in waits)
+
+    def _room_for(self, request: ReplayRequest) -> Room:
+        free = self._graph.free_unreachable()
+        if request.options.preempts:
+            return free
+        reserve = reserved_room(self._limits.slots)
+        return Room(free.slots - reserve.slots, free.steps - reserve.steps)
+
+    # Uploading and linking
+
+    def _prepare(self, placement: Placement, chunk: Chunk, is_wanted: Callable[[], bool]) -> list[Node] | None:
+        """Put a chunk into the card without linking it. Return its nodes, or None if it is no longer wanted."""
+        session = self._session
+        missing = [waveform for waveform in waveforms_of(chunk.steps) if waveform not in self._graph.staged]
+        if not self._render_and_upload(missing, is_wanted):
+            return None
+        nodes = placement.build_nodes(chunk, self._graph)
+        request = placement.request
+        request.may_clip = request.may_clip or any(node.slot.content.clipped for node in nodes)
+        if request.options.record:
+            record = partial(placement.record_samples, chunk, nodes, self.config.axes)
+            session.wait_for(session.render_thread.submit(record))
+        self._graph.allocate_steps(nodes)
+        for node in reversed(nodes):
+            try:
+                self._graph.write(node)
+            except AodlabError as error:
+                raise StreamError(str(error)) from None
+            session.serve()
+        session.poll()
+        return nodes if is_wanted() else None
+
+    def _render_and_upload(self, waveforms: list[Waveform], is_wanted: Callable[[], bool]) -> bool:
+        renderer = self.make_renderer(self.config)
+        unrendered = deque(waveforms)
+        renders: deque[Task[RenderedWaveform]] = deque()
+        try:
+            for waveform in waveforms:
+                while unrendered and len(renders) < _RENDERS_IN_FLIGHT:
+                    renders.append(self._session.render_thread.submit(partial(renderer.render, unrendered.popleft())))
+                self.stage(waveform, self._session.wait_for(renders.popleft()))
+                if not is_wanted():
+                    return False
+        finally:
+            for task in renders:
+                task.is_cancelled = True
+        return True
+
+    def stage(self, waveform: Waveform, content: RenderedWaveform) -> None:
+        """Upload a waveform into a free slot, and keep that slot for the steps that will use it."""
+        slot = self._graph.allocate_slot(content)
+        self._graph.staged[waveform] = slot
+        is_uploaded = False
+        try:
+            self._session.upload(slot)
+            is_uploaded = True
+        except AodlabError as error:
+            raise StreamError(str(error)) from None
+        finally:
+            if not is_uploaded:
+                self._graph.staged.pop(waveform, None)
+
+    def _link_first_chunk(self, placement: Placement, chunk: Chunk, nodes: list[Node]) -> bool:
+        request = placement.request
+        junction = placement.junction
+        if not request.decision.commit():
+            return False
+        with errors_are_faults():
+            self._graph.link(junction.node, nodes[0])
+        for wait in junction.releases:
+            wait.released_by = placement.attempt
+        placement.record_link(chunk, nodes)
+        self._queue.add_linked(placement)
+        samples_to_start = self._session.tracker.predict_end(junction.node) - self._session.device.position()
+        request.buffered = max(0, samples_to_start) / self.config.rate
+        request.delivered = time.monotonic()
+        self.latency = request.delivered - request.requested + request.buffered
+        return True
