@@ -1,4 +1,4 @@
-"""One table of samples, saved in all the ways that people do."""
+"""One table of samples, saved in the many ways that people save tables."""
 
 import io
 import json
@@ -8,93 +8,114 @@ import openpyxl
 
 from aodlab import read_samples
 
+FULL_SCALE_MV = 280
+HEADINGS = ("freq_MHz", "rf_amp_mV", "efficiency")
 ROWS = [("80.5", "28", "0.125"), ("100.25", "140", "0.5"), ("119", "280", "0.875")]
-WANTED = [[80.5e6, 100.25e6, 119e6], [0.01, 0.25, 1.0], [0.125, 0.5, 0.875]]
-HEAD = ("freq_MHz", "rf_amp_mV", "efficiency")
+NUMERIC_ROWS = np.array(ROWS, float).tolist()
+# These are the frequencies, the power fractions and the efficiencies of ROWS.
+EXPECTED = np.array([[80.5e6, 100.25e6, 119e6], [0.01, 0.25, 1.0], [0.125, 0.5, 0.875]])
 
 
-def table(head=HEAD, rows=ROWS, delimiter=","):
-    return "".join(delimiter.join(row) + "\n" for row in (head, *rows) if row)
+def text_table(headings=HEADINGS, rows=ROWS, delimiter=","):
+    return "".join(delimiter.join(row) + "\n" for row in (headings, *rows) if row)
 
 
-def scaled(column, change):
-    return [tuple(f"{change(float(v)):.12g}" if k == column else v for k, v in enumerate(row)) for row in ROWS]
+def rows_with_column_changed(column, change):
+    """Return ROWS with a function applied to each number in one column."""
+    rows = [list(row) for row in ROWS]
+    for row in rows:
+        row[column] = f"{change(float(row[column])):.12g}"
+    return rows
 
 
-def read(tmp_path, content, **options):
-    (tmp_path / "samples.txt").write_bytes(content if isinstance(content, bytes) else content.encode())
-    found = read_samples(tmp_path / "samples.txt", **{"full_scale_mv": 280} | options)
-    return np.array([found.frequency_x, found.power_x, found.efficiency])
+def write_and_read(folder, content, **options):
+    """Save a file and read its samples. The result has the same form as EXPECTED."""
+    path = folder / "samples.txt"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    samples = read_samples(path, **{"full_scale_mv": FULL_SCALE_MV} | options)
+    return np.array([samples.frequency_x, samples.power_x, samples.efficiency])
 
 
-def workbook(rows, style="General", sheets=1):
-    book, content = openpyxl.Workbook(), io.BytesIO()
-    book.active.append(["notes"])
+def workbook_bytes(rows, efficiency_format="General", sheets=1):
+    """Return an xlsx file that has a sheet of notes, and then this many sheets with the table."""
+    workbook = openpyxl.Workbook()
+    workbook.active.append(["notes"])
+    efficiency_heading = "Efficiency" if efficiency_format == "General" else "Efficiency (%)"
     for _ in range(sheets):
-        page = book.create_sheet()
-        for row in (
-            ["Run 3"],
-            [],
-            ["Frequency (MHz)", "Amplitude (mV)", "Efficiency" + " (%)" * (style != "General")],
-            *rows,
-        ):
-            page.append(row)
-            page.cell(page.max_row, 3).number_format = style
-    book.save(content)
+        sheet = workbook.create_sheet()
+        for row in (["Run 3"], [], ["Frequency (MHz)", "Amplitude (mV)", efficiency_heading], *rows):
+            sheet.append(row)
+            sheet.cell(sheet.max_row, 3).number_format = efficiency_format
+    content = io.BytesIO()
+    workbook.save(content)
     return content.getvalue()
 
 
-def savetxt(header):
+def savetxt_table(header):
     content = io.StringIO()
     np.savetxt(content, np.array(ROWS, float), header=header)
     return content.getvalue()
 
 
-NUMBERS = np.array(ROWS, float).tolist()
+def millivolts_to_dbm(peak_mv):
+    watts = (peak_mv / 1000) ** 2 / (2 * 50)
+    return 10 * np.log10(watts * 1000)
+
+
+def swap_points_and_commas(text):
+    return text.translate(str.maketrans(".,", ",."))
+
+
+# Each of these files holds the same samples.
 SAME = {
-    "clean": table(),
-    "tabs": table(delimiter="\t"),
-    "mark": table().encode("utf-8-sig"),
-    "utf-16": table(delimiter="\t").encode("utf-16"),
-    "utf-16 unmarked": table().encode("utf-16-be"),
-    "code page": ("Messung bei 20 °C, µW\n" + table()).encode("cp1252"),
-    "decimal commas": table(delimiter=";").replace(".", ","),
-    "quoted decimal commas": table(rows=[[f'"{v.replace(".", ",")}"' for v in row] for row in ROWS]),
-    "titles and gaps": "AOD run, 12 March\n\nsep=,\n" + table().replace("\n", "\r\n,,\r\n"),
-    "old line ends": table().replace("\n", "\r"),
-    "comments": "# made by a script, 1, 2, 3\n" + table() + "# end\n",
-    "headings in a comment": "# " + table(),
-    "savetxt": savetxt("scan of the x axis\nfreq_MHz amp_mV eff"),
-    "savetxt with spaced names": savetxt("Frequency (MHz) RF amplitude [mV] Diffraction Efficiency"),
-    "savetxt with commas": savetxt("freq_MHz, amp_mV, eff"),
-    "volts": table(("FREQUENCY (MHZ)", "amplitude [V]", "Eta"), scaled(1, lambda v: v / 1000)),
-    "peak to peak": table(("f/MHz", "Amplitude (mVpp)", "DE"), scaled(1, lambda v: 2 * v)),
-    "percent": table(("Frequency (MHz)", "amp_mV", "efficiency / %"), scaled(2, lambda v: 100 * v)),
-    "percent signs": table(rows=[(f, a, f"{100 * float(e)}%") for f, a, e in ROWS]),
-    "fraction": table(
-        ("frequency_x", "power fraction", "efficiency"),
-        [(f"{float(f) * 1e6}", f"{(float(a) / 280) ** 2}", e) for f, a, e in ROWS],
+    "clean": text_table(),
+    "tabs": text_table(delimiter="\t"),
+    "byte order mark": text_table().encode("utf-8-sig"),
+    "utf-16": text_table(delimiter="\t").encode("utf-16"),
+    "utf-16 without a byte order mark": text_table().encode("utf-16-be"),
+    "code page": ("Messung bei 20 °C, µW\n" + text_table()).encode("cp1252"),
+    "decimal commas": text_table(delimiter=";").replace(".", ","),
+    "quoted decimal commas": text_table(rows=[[f'"{swap_points_and_commas(cell)}"' for cell in row] for row in ROWS]),
+    "titles and gaps": "AOD run, 12 March\n\nsep=,\n" + text_table().replace("\n", "\r\n,,\r\n"),
+    "old line ends": text_table().replace("\n", "\r"),
+    "comments": "# made by a script, 1, 2, 3\n" + text_table() + "# end\n",
+    "headings in a comment": "# " + text_table(),
+    "savetxt": savetxt_table("scan of the x axis\nfreq_MHz amp_mV eff"),
+    "savetxt with spaced names": savetxt_table("Frequency (MHz) RF amplitude [mV] Diffraction Efficiency"),
+    "savetxt with commas": savetxt_table("freq_MHz, amp_mV, eff"),
+    "volts": text_table(("FREQUENCY (MHZ)", "amplitude [V]", "Eta"), rows_with_column_changed(1, lambda mv: mv / 1000)),
+    "peak to peak": text_table(("f/MHz", "Amplitude (mVpp)", "DE"), rows_with_column_changed(1, lambda mv: 2 * mv)),
+    "percent": text_table(
+        ("Frequency (MHz)", "amp_mV", "efficiency / %"), rows_with_column_changed(2, lambda fraction: 100 * fraction)
     ),
-    "dBm": table(("freq_MHz", "power_dBm", "eff"), scaled(1, lambda v: 10 * np.log10((v / 1000) ** 2 / 100 * 1000))),
-    "thousands": table(
-        ("f (kHz)", *HEAD[1:]),
-        [(f"{float(f) * 1000:,.1f}".translate({44: 46, 46: 44}), a, e.replace(".", ",")) for f, a, e in ROWS],
+    "percent signs": text_table(rows=[(mhz, mv, f"{100 * float(eta)}%") for mhz, mv, eta in ROWS]),
+    "fraction": text_table(
+        ("frequency_x", "power fraction", "efficiency"),
+        [(f"{float(mhz) * 1e6}", f"{(float(mv) / FULL_SCALE_MV) ** 2}", eta) for mhz, mv, eta in ROWS],
+    ),
+    "dBm": text_table(("freq_MHz", "power_dBm", "eff"), rows_with_column_changed(1, millivolts_to_dbm)),
+    "thousands": text_table(
+        ("f (kHz)", *HEADINGS[1:]),
+        [
+            (swap_points_and_commas(f"{float(mhz) * 1000:,.1f}"), mv, swap_points_and_commas(eta))
+            for mhz, mv, eta in ROWS
+        ],
         ";",
     ),
-    "a row of units": table(("Frequency", "Amplitude", "Efficiency"), [("MHz", "mV", ""), *ROWS]),
-    "units twice": table(rows=[("MHz", "mV", "-"), *ROWS]),
-    "full-width digits": table().replace("80.5", "８０．５"),
-    "other columns": table(
-        ("", "efficiency", "note", "freq_MHz", "rf_amp_mV"), [("1", e, '"a, b"', f, a) for f, a, e in ROWS]
+    "a row of units": text_table(("Frequency", "Amplitude", "Efficiency"), [("MHz", "mV", ""), *ROWS]),
+    "units twice": text_table(rows=[("MHz", "mV", "-"), *ROWS]),
+    "full-width digits": text_table().replace("80.5", "８０．５"),
+    "other columns": text_table(
+        ("", "efficiency", "note", "freq_MHz", "rf_amp_mV"), [("1", eta, '"a, b"', mhz, mv) for mhz, mv, eta in ROWS]
     ),
-    "two files joined": table(rows=ROWS[:1]) + table(rows=ROWS[1:]),
-    "xlsx with a typed decimal comma": workbook([["80,5", 28, "0,125"], *NUMBERS[1:]]),
-    "xlsx": workbook(NUMBERS),
-    "xlsx in percent format": workbook(NUMBERS, "0.0%"),
+    "two files joined": text_table(rows=ROWS[:1]) + text_table(rows=ROWS[1:]),
+    "xlsx with a typed decimal comma": workbook_bytes([["80,5", 28, "0,125"], *NUMERIC_ROWS[1:]]),
+    "xlsx": workbook_bytes(NUMERIC_ROWS),
+    "xlsx in percent format": workbook_bytes(NUMERIC_ROWS, "0.0%"),
     "PyDex": json.dumps(
         {
             "DE_RF_calibration": {
-                f: {"RF Amplitude (mV)": [float(a)], "Diffraction Efficiency": [float(e)]} for f, a, e in ROWS
+                mhz: {"RF Amplitude (mV)": [float(mv)], "Diffraction Efficiency": [float(eta)]} for mhz, mv, eta in ROWS
             }
         }
     ).encode("utf-16"),

@@ -1,1 +1,1 @@
-"""The efficiency model of the AODs, the files that hold measurements, and the fit between them."""
+"""The efficiency model of the AODs, the readers of measured samples, and the fit of the one to the other."""

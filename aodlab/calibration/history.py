@@ -1,4 +1,4 @@
-"""Calibrations over time: those in a folder, and what differs between two."""
+"""Finds the calibrations in a folder, and compares two of them."""
 
 from contextlib import suppress
 from itertools import chain, islice
@@ -13,58 +13,85 @@ from aodlab.base.files import MEGABYTE, as_path
 from aodlab.base.types import PathLike
 from aodlab.calibration.calibration import Calibration
 
-_DEPTH = 3  # as in runs/validate-…/calibrate
-_MOST_FILES = 2000
-_LARGEST = 20 * MEGABYTE
-_OF_A_RUN = ("data.nc", "samples.nc")
-_TRIALS = 4000
+_MAX_DEPTH = 3  # This reaches the folder of a nested run, such as runs/validate-…/calibrate.
+_MAX_FILES = 2000
+_MAX_FILE_BYTES = 20 * MEGABYTE
+_OTHER_RUN_FILES = ("data.nc", "samples.nc")  # A run writes these too, and they never hold a calibration.
+_COMPARISON_POINTS = 401
+_RANDOM_SPOTS = 4000
 
 
 class Drift(NamedTuple):
-    name: str  # such as "alpha_x"
-    change: float  # the largest, relative
-    frequency: float  # Hz, where that is
+    """The largest change of one curve between two calibrations.
+
+    Attributes
+    ----------
+    name : str
+        The curve, such as "alpha_x".
+    change : float
+        The relative change, with its sign.
+    frequency : float
+        The frequency at which it occurs, in Hz.
+    """
+
+    name: str
+    change: float
+    frequency: float
 
 
 def calibrations_in(folder: PathLike) -> list[tuple[Path, Calibration]]:
-    """Also those of runs beneath it; the newest first."""
-    top = as_path(folder)
-    if not top.is_dir():
-        raise AodlabError(f"{top} is not a folder.")
-    files = chain.from_iterable(top.glob("[!.]*/" * depth + "*.nc") for depth in range(_DEPTH + 1))
-    found = []
-    for file in islice((one for one in files if one.name not in _OF_A_RUN), _MOST_FILES):
-        with suppress(AodlabError, OSError):  # it holds something else
-            found += [(file, Calibration.load(file))] if file.stat().st_size < _LARGEST else []
-    return sorted(found, key=lambda entry: str(entry[1].provenance.get("created", "")), reverse=True)
+    """Return the calibrations in a folder and in the runs beneath it, with their paths. The newest comes first."""
+    root = as_path(folder)
+    if not root.is_dir():
+        raise AodlabError(f"{root} is not a folder.")
+    visible_subfolder = "[!.]*/"
+    files = chain.from_iterable(root.glob(visible_subfolder * depth + "*.nc") for depth in range(_MAX_DEPTH + 1))
+    candidates = (file for file in files if file.name not in _OTHER_RUN_FILES)
+    calibrations = []
+    for file in islice(candidates, _MAX_FILES):
+        with suppress(AodlabError, OSError):  # The file cannot be read, or holds something else.
+            if file.stat().st_size < _MAX_FILE_BYTES:
+                calibrations.append((file, Calibration.load(file)))
+    return sorted(calibrations, key=_creation_time, reverse=True)
+
+
+def _creation_time(entry: tuple[Path, Calibration]) -> str:
+    _, calibration = entry
+    return str(calibration.provenance.get("created", ""))
 
 
 def _common_band(new: Calibration, old: Calibration) -> tuple[float, float]:
-    low, high = max(new.band[0], old.band[0]), min(new.band[1], old.band[1])
+    low = max(new.band[0], old.band[0])
+    high = min(new.band[1], old.band[1])
     if new.axes != old.axes or low >= high:
         raise AodlabError("The two calibrations differ in their axes, or have no band in common.")
     return low, high
 
 
 def drifts(new: Calibration, old: Calibration) -> list[Drift]:
-    frequency = np.linspace(*_common_band(new, old), 401)
-    found = []
-    for axis in range(new.axes):
-        curves = zip(
-            ("alpha", "beta"), new.model.curves(axis, frequency), old.model.curves(axis, frequency), strict=False
-        )
-        for name, now, then in curves:
-            worst = np.abs(now / then - 1).argmax()
-            found.append(Drift(f"{name}_{'xy'[axis]}", float(now[worst] / then[worst] - 1), float(frequency[worst])))
-    return found
+    """Return the largest change of α and of β on each axis, within the band that the calibrations share."""
+    frequency = np.linspace(*_common_band(new, old), _COMPARISON_POINTS)
+    largest_changes = []
+    for axis, axis_name in enumerate("xy"[: new.axes]):
+        new_curves = new.model.curves(axis, frequency)
+        old_curves = old.model.curves(axis, frequency)
+        for quantity, new_curve, old_curve in zip(("alpha", "beta"), new_curves, old_curves, strict=True):
+            change = new_curve / old_curve - 1
+            index = np.abs(change).argmax()
+            largest_changes.append(Drift(f"{quantity}_{axis_name}", float(change[index]), float(frequency[index])))
+    return largest_changes
 
 
 def largest_difference(new: Calibration, old: Calibration) -> float:
-    """The most that a single spot's efficiency differs between them, below saturation."""
+    """Return the largest difference in the efficiency that two calibrations predict for spots below saturation.
+
+    The spots are drawn at random, but are the same in every call.
+    """
     random = np.random.default_rng(0)
-    trial = xr.Dataset()
-    for axis, name in enumerate("xy"[: new.axes]):
-        frequency = random.uniform(*_common_band(new, old), _TRIALS)
-        trial[f"frequency_{name}"] = "sample", frequency
-        trial[f"power_{name}"] = "sample", random.random(_TRIALS) * np.minimum(1, new.model.curves(axis, frequency)[1])
-    return float(np.abs(new.predict(trial) - old.predict(trial)).max())
+    spots = xr.Dataset()
+    for axis, axis_name in enumerate("xy"[: new.axes]):
+        frequency = random.uniform(*_common_band(new, old), _RANDOM_SPOTS)
+        max_power = np.minimum(1, new.model.beta_at(axis, frequency))
+        spots[f"frequency_{axis_name}"] = ("sample", frequency)
+        spots[f"power_{axis_name}"] = ("sample", random.random(_RANDOM_SPOTS) * max_power)
+    return float(np.abs(new.predict(spots) - old.predict(spots)).max())

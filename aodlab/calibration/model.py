@@ -1,4 +1,20 @@
-"""The efficiency model and its inverse, in float64. Tones run along the last dimension of every array."""
+"""The efficiency model and its inverse, in float64.
+
+The symbols are those of docs/model.md:
+
+=======  =============================================================================
+α, β     an axis's peak efficiency and saturation power, as functions of frequency
+P        a tone's power fraction
+η        a tone's efficiency on its own axis
+T        a tone's target, which is the efficiency that a pattern asks of it
+Ξ        the cross-axis term, which multiplies the efficiency of a spot
+u, v     the distances of an x and a y tone from ξx and ξy, in widths of the band
+l        a tone's load, which sets its share of its axis's drive
+L        the total load, which is the fraction of their peak at which the AODs run
+=======  =============================================================================
+
+Axis 0 is x and axis 1 is y. Tones run along the last dimension of an array, and frequencies are in Hz.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,68 +23,127 @@ import numpy as np
 
 from aodlab.base.types import Floats
 
+Coupling = tuple[float, float, float]
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Peak efficiency α and saturation power β, a row for each axis, on an even grid of frequencies (Hz)."""
+    """The parameters of the model, with the equations that use them.
+
+    Attributes
+    ----------
+    frequency : ndarray
+        An evenly spaced grid of frequencies that covers the band.
+    alpha, beta : ndarray
+        The tables of α and β on that grid, with one row for each axis.
+    coupling : tuple of float
+        The parameters (ξ0, ξx, ξy) of the cross-axis term. The last two are in Hz.
+    """
 
     frequency: Floats
     alpha: Floats
     beta: Floats
-    coupling: tuple[float, float, float]  # ξ0, and ξx and ξy in Hz
+    coupling: Coupling
+
+    def alpha_at(self, axis: int, frequency: Floats) -> Floats:
+        """Interpolate the peak efficiency α linearly."""
+        return np.interp(frequency, self.frequency, self.alpha[axis])
+
+    def beta_at(self, axis: int, frequency: Floats) -> Floats:
+        """Interpolate the saturation power β linearly."""
+        return np.interp(frequency, self.frequency, self.beta[axis])
 
     def curves(self, axis: int, frequency: Floats) -> tuple[Floats, Floats]:
-        return np.interp(frequency, self.frequency, self.alpha[axis]), np.interp(
-            frequency, self.frequency, self.beta[axis]
-        )
+        """Return α and β at these frequencies."""
+        return self.alpha_at(axis, frequency), self.beta_at(axis, frequency)
 
-    def distance(self, axis: int, frequency: Floats) -> Floats:
-        """u or v: how far a tone is from ξ, in spans of the band."""
-        return np.asarray((frequency - self.coupling[1 + axis]) / (self.frequency[-1] - self.frequency[0]))
+    def distances(self, frequency_x: Floats, frequency_y: Floats) -> tuple[Floats, Floats]:
+        """Return u = (νx − ξx) / W and v = (νy − ξy) / W, where W is the width of the band."""
+        _, xi_x, xi_y = self.coupling
+        band_width = self.frequency[-1] - self.frequency[0]
+        u = (frequency_x - xi_x) / band_width
+        v = (frequency_y - xi_y) / band_width
+        return u, v
 
     def cross_term(self, frequency_x: Floats, frequency_y: Floats) -> Floats:
-        """Ξ = (1 − ξ0 u² v²)²."""
-        return (1 - self.coupling[0] * (self.distance(0, frequency_x) * self.distance(1, frequency_y)) ** 2) ** 2
+        """Return the cross-axis term Ξ = (1 − ξ0 u² v²)². The two arrays are broadcast together."""
+        xi0 = self.coupling[0]
+        u, v = self.distances(frequency_x, frequency_y)
+        return (1 - xi0 * (u * v) ** 2) ** 2
 
-    def peak(self, x: Floats, y: Floats | None = None) -> Floats:
-        """A single spot's peak efficiency, indexed [y, x]."""
-        peak = self.curves(0, x)[0]
-        return peak if y is None else peak * self.curves(1, y)[0][:, None] * self.cross_term(x, y[:, None])
+    def peak(self, frequency_x: Floats, frequency_y: Floats | None = None) -> Floats:
+        """Return the peak efficiency αx αy Ξ of a single spot, indexed [y, x]. For one axis it is αx."""
+        alpha_x = self.alpha_at(0, frequency_x)
+        if frequency_y is None:
+            return alpha_x
+        y_column = frequency_y[:, None]
+        alpha_y = self.alpha_at(1, y_column)
+        return alpha_x * alpha_y * self.cross_term(frequency_x, y_column)
 
     def axis_efficiency(self, axis: int, frequency: Floats, power: Floats) -> Floats:
-        """η_i = α_i (P_i / β_i) / s · sin²(π/2 √s), with s = Σ P / β."""
+        """Return each tone's efficiency η_i = α_i (P_i / β_i) · sin²(π/2 · √s) / s, where s = Σ P / β."""
         alpha, beta = self.curves(axis, frequency)
-        s = (power / beta).sum(axis=-1, keepdims=True)
-        return np.asarray(alpha * power / beta * (np.pi / 2 * np.sinc(np.sqrt(s) / 2)) ** 2)
+        s = _sum_over_tones(power / beta)
+        sin_squared_over_s = (np.pi / 2 * np.sinc(np.sqrt(s) / 2)) ** 2  # This form is finite at s = 0.
+        return np.asarray(alpha * power / beta * sin_squared_over_s)
 
     def loads(self, frequency: Sequence[Floats], target: Sequence[Floats]) -> tuple[list[Floats], Floats]:
-        """Each tone's load l, and the fraction L of their peak at which both AODs must run.
+        """Return the loads l of each axis's tones, and the total load L. The light is reachable while L ≤ 1.
 
-        l_i = T_i / (S_i α_i) and L = √(W Σlx Σly), where S_i = Σ_j T_j Ξ_ij over the other axis and W = Σ Tx Sx.
-        Ξ is a polynomial, so S comes from three moments, in linear time.
+        With one axis, l_i = T_i / α_i and L = Σ l. With two axes the equations for x are these, and those for y
+        are alike::
+
+            Sx_i = Σ_j Ty_j Ξ_ij
+            lx_i = Tx_i / (αx_i Sx_i)
+            L    = √(Σ Tx Sx · Σ lx · Σ ly)
         """
-        load = [t / self.curves(axis, f)[0] for axis, (f, t) in enumerate(zip(frequency, target, strict=True))]
-        if len(load) == 1:
-            return load, load[0].sum(axis=-1, keepdims=True)
-        xi0, square = self.coupling[0], [self.distance(axis, f) ** 2 for axis, f in enumerate(frequency)]
-        sums = []
-        for axis in (0, 1):
-            m0, m2, m4 = ((target[1 - axis] * square[1 - axis] ** k).sum(axis=-1, keepdims=True) for k in range(3))
-            sums.append(m0 - 2 * xi0 * m2 * square[axis] + xi0**2 * m4 * square[axis] ** 2)
-            load[axis] = _ratio(load[axis], sums[axis])
-        w, x, y = (part.sum(axis=-1, keepdims=True) for part in (target[0] * sums[0], *load))
-        return load, np.sqrt(w * x * y)
+        if len(frequency) == 1:
+            (target_x,) = target
+            load_x = target_x / self.alpha_at(0, frequency[0])
+            return [load_x], _sum_over_tones(load_x)
+
+        frequency_x, frequency_y = frequency
+        target_x, target_y = target
+        xi0 = self.coupling[0]
+        u, v = self.distances(frequency_x, frequency_y)
+        s_x = _sum_cross_terms(xi0, u, v, target_y)
+        s_y = _sum_cross_terms(xi0, v, u, target_x)
+        load_x = _divide_or_zero(target_x / self.alpha_at(0, frequency_x), s_x)
+        load_y = _divide_or_zero(target_y / self.alpha_at(1, frequency_y), s_y)
+        total_load = np.sqrt(_sum_over_tones(target_x * s_x) * _sum_over_tones(load_x) * _sum_over_tones(load_y))
+        return [load_x, load_y], total_load
 
     def powers(self, frequency: Sequence[Floats], target: Sequence[Floats]) -> list[Floats]:
-        """P_i = β_i l_i / Σl · (4/π²) arcsin²√L, with L held at 1."""
-        loads, total = self.loads(frequency, target)
-        drive = (2 / np.pi * np.arcsin(np.sqrt(np.minimum(total, 1)))) ** 2
-        return [
-            self.curves(axis, f)[1] * _ratio(load, load.sum(axis=-1, keepdims=True)) * drive
-            for axis, (f, load) in enumerate(zip(frequency, loads, strict=True))
-        ]
+        """Return the power fractions P_i = β_i · l_i / Σ l · s of each axis's tones.
+
+        Here s = (2/π · arcsin √L)² inverts the saturation curve. A total load L above 1 is taken as 1.
+        """
+        loads, total_load = self.loads(frequency, target)
+        s = (2 / np.pi * np.arcsin(np.sqrt(np.minimum(total_load, 1)))) ** 2
+        powers = []
+        for axis, load in enumerate(loads):
+            beta = self.beta_at(axis, frequency[axis])
+            powers.append(beta * _divide_or_zero(load, _sum_over_tones(load)) * s)
+        return powers
 
 
-def _ratio(top: Floats, bottom: Floats) -> Floats:
-    """Zero where there is no light."""
-    return top / np.where(bottom > 0, bottom, np.inf)
+def _sum_cross_terms(xi0: float, u: Floats, v: Floats, target: Floats) -> Floats:
+    """Return S_i = Σ_j T_j (1 − ξ0 u_i² v_j²)², where the index j runs over the tones of the other axis.
+
+    Expanding the square leaves only the moments m_k = Σ_j T_j v_j^k, so the cost is linear in the number of tones.
+    """
+    u_squared = u**2
+    v_squared = v**2
+    m0 = _sum_over_tones(target)
+    m2 = _sum_over_tones(target * v_squared)
+    m4 = _sum_over_tones(target * v_squared**2)
+    return m0 - 2 * xi0 * m2 * u_squared + xi0**2 * m4 * u_squared**2
+
+
+def _sum_over_tones(values: Floats) -> Floats:
+    return np.asarray(values.sum(axis=-1, keepdims=True))
+
+
+def _divide_or_zero(numerator: Floats, denominator: Floats) -> Floats:
+    """Divide, but return zero where the denominator is not positive. That happens when an axis asks for no light."""
+    return numerator / np.where(denominator > 0, denominator, np.inf)

@@ -1,4 +1,4 @@
-"""Single-tone samples as an xarray Dataset."""
+"""Calibration samples as an xarray Dataset, and the columns that are read from it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +12,8 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 
 MAX_SAMPLES = 2_000_000
-_MEANING = {
+MAX_POWER_FRACTION = 1 + 1e-9  # This is full scale, with an allowance for rounding.
+_ATTRIBUTES = {
     "frequency": {"units": "Hz"},
     "power": {"units": "1", "long_name": "fraction of the card's full-scale power"},
     "efficiency": {"units": "1", "long_name": "share of the input light"},
@@ -20,26 +21,47 @@ _MEANING = {
 
 
 def as_dataset(columns: Mapping[str, Floats], **provenance: Any) -> xr.Dataset:
-    variables = {name: ("sample", values, _MEANING[name.split("_")[0]]) for name, values in columns.items()}
+    """Return the stored form of samples, from columns with names such as ``frequency_x`` and ``efficiency``."""
+    variables = {}
+    for name, values in columns.items():
+        quantity = name.partition("_")[0]
+        variables[name] = ("sample", values, _ATTRIBUTES[quantity])
     return xr.Dataset(variables, attrs=netcdf.standard_attributes("samples", **provenance))
 
 
-def columns_of(samples: xr.Dataset, measured: bool = True) -> tuple[list[Floats], list[Floats], Floats]:
-    """Each axis's frequencies, each axis's powers, and the efficiencies if `measured`."""
+def sample_columns(samples: xr.Dataset, with_efficiency: bool = True) -> tuple[list[Floats], list[Floats], Floats]:
+    """Check samples, and return the frequencies of each axis, the power fractions of each axis, and the efficiencies.
+
+    Without ``with_efficiency`` the samples need no efficiencies, and an empty array is returned in their place.
+    """
     if not isinstance(samples, xr.Dataset | Mapping):
         raise AodlabError(f"Expected samples as read_samples returns them, not {type(samples).__name__}.")
-    axes = "xy" if "frequency_y" in samples or "power_y" in samples else "x"
-    names = [f"{quantity}_{axis}" for quantity in ("frequency", "power") for axis in axes] + ["efficiency"] * measured
-    found = []
+    axis_names = "xy" if "frequency_y" in samples or "power_y" in samples else "x"
+    frequency_names = [f"frequency_{axis}" for axis in axis_names]
+    power_names = [f"power_{axis}" for axis in axis_names]
+    names = frequency_names + power_names
+    if with_efficiency:
+        names.append("efficiency")
+
+    columns: dict[str, Floats] = {}
     for name in names:
         if name not in samples:
             raise AodlabError(f"The samples have no {name}; they need {', '.join(names)}.")
-        found.append(np.atleast_1d(real_array(name, samples[name])))
-        if found[-1].shape != (len(found[0]),):
-            raise AodlabError(f"{name} has the shape {found[-1].shape}; it must hold one value for each sample.")
-        if name.startswith("power") and ((found[-1] < 0) | (found[-1] > 1 + 1e-9)).any():
-            worst = found[-1][np.nanargmax(np.abs(found[-1] - 0.5))]
-            raise AodlabError(f"{name} holds {worst:g}; a power fraction is from 0 to 1.")
-    if len(found[0]) > MAX_SAMPLES:
-        raise AodlabError(f"There are {len(found[0]):,} samples; the limit is {MAX_SAMPLES:,}.")
-    return found[: len(axes)], found[len(axes) : 2 * len(axes)], found[-1] if measured else np.empty(0)
+        values = np.atleast_1d(real_array(name, samples[name]))
+        columns[name] = values
+        if values.shape != (len(columns["frequency_x"]),):
+            raise AodlabError(f"{name} has the shape {values.shape}; it must hold one value for each sample.")
+        if name in power_names:
+            _check_power_fractions(name, values)
+    count = len(columns["frequency_x"])
+    if count > MAX_SAMPLES:
+        raise AodlabError(f"There are {count:,} samples; the limit is {MAX_SAMPLES:,}.")
+    frequency = [columns[name] for name in frequency_names]
+    power = [columns[name] for name in power_names]
+    return frequency, power, columns.get("efficiency", np.empty(0))
+
+
+def _check_power_fractions(name: str, values: Floats) -> None:
+    if ((values < 0) | (values > MAX_POWER_FRACTION)).any():
+        furthest_outside = values[np.nanargmax(np.abs(values - 0.5))]
+        raise AodlabError(f"{name} holds {furthest_outside:g}; a power fraction is from 0 to 1.")

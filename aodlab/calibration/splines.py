@@ -1,12 +1,17 @@
-"""Penalised splines for ln α and ln β, fitted by damped Gauss-Newton steps with an analytic sparse Jacobian.
+"""The model of single-tone samples in terms of splines, with its residuals, its Jacobian and its penalty.
 
-The parameters are the spline coefficients of ln α and ln β for each axis in turn, the meter's offset, and for two
-axes ξ0, ξx and ξy. Positions, ξx and ξy included, run from 0 to 1 over the band.
+A sample's reading is modelled as::
+
+    Π α sin²(φ) · (1 − ξ0 u² v²)² + offset        where φ = π/2 · √(P / β)
+
+The product runs over the axes, and ln α and ln β are cubic B-splines. The parameter vector θ holds the coefficients of
+ln α and ln β for each axis in turn, then the meter's offset, and for two axes ξ0, ξx and ξy. Frequencies, including ξx
+and ξy, are given as positions that run from 0 to 1 over the band.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,187 +20,218 @@ from scipy.interpolate import BSpline
 
 from aodlab.base.types import Floats
 
-INTERVALS = 40
-SIZE = INTERVALS + 3
-FOLDS = 5
-_CHUNK = 4096
-SMOOTHNESS = 10.0 ** np.arange(-3.0, 5.0)
-_KNOTS = np.arange(-3, INTERVALS + 4) / INTERVALS
+_DEGREE = 3
+_INTERVALS = 40
+_COEFFICIENTS = _INTERVALS + _DEGREE  # Each curve has this many.
+_COEFFICIENTS_PER_SAMPLE = _DEGREE + 1  # Only this many basis functions are nonzero at any position.
+_KNOTS = np.arange(-_DEGREE, _INTERVALS + _DEGREE + 1) / _INTERVALS
+_SAMPLES_PER_CHUNK = 4096
+
+# For two axes, ξ0, ξx and ξy are the last entries of θ.
+XI0_INDEX = -3
+COUPLING_SLICE = slice(XI0_INDEX, None)
+
+_INITIAL_COUPLING = [0.3, 0.5, 0.5]
+_INITIAL_GUESS_SAMPLES = 5000
+_INITIAL_BETA_RATIOS = np.geomspace(0.15, 4, 24)  # These are the trial values of β, over the highest sampled power.
+
+_SECOND_DIFFERENCE_WEIGHT = 0.01  # It is relative to the weight of the third differences.
+_OFFSET_PRIOR_WEIGHT = 1.0
+_COUPLING_PRIOR_WEIGHTS = [0.1, 4.0, 4.0]
+_EQUAL_ALPHA_WEIGHT = 1e3
+_FIXED_XI0_WEIGHT = 1e6
+
+Smoothness = tuple[float, float]  # These are the weights of the roughness of ln α and of ln β.
 
 
-def basis(position: Floats) -> Any:
-    return BSpline.design_matrix(np.clip(position, 0, 1), _KNOTS, 3)
+def spline_basis(position: Floats) -> Any:
+    """Return the sparse matrix that turns a curve's coefficients into its values at these positions."""
+    return BSpline.design_matrix(np.clip(position, 0, 1), _KNOTS, _DEGREE)
+
+
+def curve_slice(curve: int) -> slice:
+    """Return the part of θ that belongs to a curve. The curves 0 to 3 are ln αx, ln βx, ln αy and ln βy."""
+    return slice(curve * _COEFFICIENTS, (curve + 1) * _COEFFICIENTS)
+
+
+class _ModelTerms(NamedTuple):
+    uncoupled: Floats  # Π α sin²(φ)
+    angles: list[Floats]  # φ of each axis
+    root_cross_term: Floats  # 1 − ξ0 u² v²
 
 
 @dataclass
-class Problem:
+class SplineProblem:
+    """The samples to be fitted. ``position`` and ``power`` have one array for each axis."""
+
     position: list[Floats]
     power: list[Floats]
     efficiency: Floats
 
     def __post_init__(self) -> None:
-        self.bases = [basis(p) for p in self.position]
         self.axes = len(self.position)
-        self.offset = 2 * SIZE * self.axes
-        self.size = self.offset + (4 if self.axes == 2 else 1)
+        self.offset_index = 2 * _COEFFICIENTS * self.axes
+        coupling_parameters = len(_INITIAL_COUPLING) if self.axes == 2 else 0
+        self._parameter_count = self.offset_index + 1 + coupling_parameters
+        self._bases = [spline_basis(position) for position in self.position]
 
-    def part(self, keep: NDArray[np.bool_] | slice) -> "Problem":
-        return Problem([p[keep] for p in self.position], [p[keep] for p in self.power], self.efficiency[keep])
+    def subset(self, selection: NDArray[np.bool_] | slice) -> "SplineProblem":
+        """Return the problem for some of the samples."""
+        return SplineProblem(
+            [position[selection] for position in self.position],
+            [power[selection] for power in self.power],
+            self.efficiency[selection],
+        )
 
-    def start(self) -> Floats:
-        """The best flat α and β."""
-        few = slice(None, None, 1 + len(self.efficiency) // 5000)
-        light = np.clip(self.efficiency[few], *np.percentile(self.efficiency, [1, 98]))
+    def initial_guess(self) -> Floats:
+        """Return the θ of the flat α and β that fit best. It tries a range of β, and solves for α at each."""
+        stride = 1 + len(self.efficiency) // _INITIAL_GUESS_SAMPLES
+        # Clipping keeps wild readings from spoiling the guess.
+        efficiency = np.clip(self.efficiency[::stride], *np.percentile(self.efficiency, [1, 98]))
         trials = []
-        for ratio in np.geomspace(0.15, 4, 24):
-            beta = [ratio * p.max() for p in self.power]
-            shape = np.prod(
-                [np.sin(np.pi / 2 * np.sqrt(p[few] / b)) ** 2 for p, b in zip(self.power, beta, strict=True)], axis=0
-            )
-            alpha = max(shape @ light / (shape @ shape + 1e-30), 1e-6)
-            trials.append((np.sum((alpha * shape - light) ** 2), alpha, beta))
-        _, alpha, beta = min(trials)
-        curves = np.repeat([np.log([alpha ** (1 / self.axes), b]) for b in beta], SIZE)
-        return np.concatenate([curves, [0.0, 0.3, 0.5, 0.5][: self.size - self.offset]])
+        for ratio in _INITIAL_BETA_RATIOS:
+            betas = [ratio * power.max() for power in self.power]
+            shape = np.ones(len(efficiency))
+            for power, beta in zip(self.power, betas, strict=True):
+                shape *= np.sin(np.pi / 2 * np.sqrt(power[::stride] / beta)) ** 2
+            peak = max(shape @ efficiency / (shape @ shape + 1e-30), 1e-6)
+            squared_error = np.sum((peak * shape - efficiency) ** 2)
+            trials.append((squared_error, peak, betas))
+        _, peak, betas = min(trials)
+
+        alpha = peak ** (1 / self.axes)
+        curves = np.repeat([np.log([alpha, beta]) for beta in betas], _COEFFICIENTS)
+        offset = 0.0
+        coupling = _INITIAL_COUPLING if self.axes == 2 else []
+        return np.concatenate([curves, [offset, *coupling]])
+
+    def _log_alpha(self, theta: Floats, axis: int) -> Floats:
+        return np.asarray(self._bases[axis] @ theta[curve_slice(2 * axis)])
+
+    def _log_beta(self, theta: Floats, axis: int) -> Floats:
+        return np.asarray(self._bases[axis] @ theta[curve_slice(2 * axis + 1)])
 
     def saturation(self, theta: Floats) -> list[Floats]:
-        """P / β for each axis."""
-        curves = theta[: self.offset].reshape(self.axes, 2, SIZE)
-        return [p * np.exp(-(b @ c[1])) for p, b, c in zip(self.power, self.bases, curves, strict=True)]
+        """Return P / β of every sample, for each axis."""
+        return [self.power[axis] * np.exp(-self._log_beta(theta, axis)) for axis in range(self.axes)]
 
-    def _terms(self, theta: Floats) -> tuple[Floats, list[Floats], Floats]:
-        """The light without Ξ, each axis's angle π/2 √(P/β), and √Ξ."""
-        curves = theta[: self.offset].reshape(self.axes, 2, SIZE)
-        angles = [np.pi / 2 * np.sqrt(s) for s in self.saturation(theta)]
-        light = np.prod(
-            [np.exp(b @ c[0]) * np.sin(a) ** 2 for b, c, a in zip(self.bases, curves, angles, strict=True)], axis=0
-        )
+    def _coupling_variables(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        """Return ξ0, and the u and v of every sample."""
+        xi0, xi_x, xi_y = theta[COUPLING_SLICE]
+        return xi0, self.position[0] - xi_x, self.position[1] - xi_y
+
+    def _terms(self, theta: Floats) -> _ModelTerms:
+        angles = [np.pi / 2 * np.sqrt(saturation) for saturation in self.saturation(theta)]
+        factors = [np.exp(self._log_alpha(theta, axis)) * np.sin(angle) ** 2 for axis, angle in enumerate(angles)]
+        uncoupled = np.prod(factors, axis=0)
         if self.axes == 1:
-            return light, angles, np.ones(1)
-        return light, angles, 1 - theta[-3] * ((self.position[0] - theta[-2]) * (self.position[1] - theta[-1])) ** 2
+            return _ModelTerms(uncoupled, angles, np.ones(1))
+        xi0, u, v = self._coupling_variables(theta)
+        return _ModelTerms(uncoupled, angles, 1 - xi0 * (u * v) ** 2)
 
     def residual(self, theta: Floats) -> Floats:
-        light, _, root = self._terms(theta)
-        return np.asarray(self.efficiency - light * root**2 - theta[self.offset])
+        """Return each sample's reading minus the model's."""
+        uncoupled, _, root_cross_term = self._terms(theta)
+        return np.asarray(self.efficiency - uncoupled * root_cross_term**2 - theta[self.offset_index])
 
     def jacobian(self, theta: Floats) -> Any:
-        light, angles, root = self._terms(theta)
-        model = light * root**2
-        slopes = [slope for angle in angles for slope in (model, -model * np.cos(angle) / np.sinc(angle / np.pi))]
-        # Each sample touches four coefficients of each curve.
-        values = [slope[:, None] * self.bases[k // 2].data.reshape(-1, 4) for k, slope in enumerate(slopes)]
-        columns = [k * SIZE + self.bases[k // 2].indices.reshape(-1, 4) for k in range(len(slopes))]
-        dense = [np.ones_like(model)]
+        """Return the sparse matrix of the derivatives of the model's readings by θ, with a row for each sample."""
+        uncoupled, angles, root_cross_term = self._terms(theta)
+        light = uncoupled * root_cross_term**2
+        sample_count = len(light)
+
+        # Every row has the same number of entries, so the values and their column indices are built as dense tables.
+        values = []
+        columns = []
+        for axis, angle in enumerate(angles):
+            basis_values = self._bases[axis].data.reshape(-1, _COEFFICIENTS_PER_SAMPLE)
+            basis_columns = self._bases[axis].indices.reshape(-1, _COEFFICIENTS_PER_SAMPLE)
+            by_log_alpha = light
+            by_log_beta = -light * np.cos(angle) / np.sinc(angle / np.pi)  # This is −light · φ cot φ.
+            for curve, derivative in ((2 * axis, by_log_alpha), (2 * axis + 1, by_log_beta)):
+                values.append(derivative[:, None] * basis_values)
+                columns.append(curve_slice(curve).start + basis_columns)
+
+        by_offset = np.ones(sample_count)
+        values.append(by_offset)
         if self.axes == 2:
-            u, v, pull = self.position[0] - theta[-2], self.position[1] - theta[-1], 2 * light * root
-            dense += [-pull * (u * v) ** 2, 2 * pull * theta[-3] * u * v**2, 2 * pull * theta[-3] * u**2 * v]
-        table = np.column_stack([*values, *dense])
-        where = np.hstack([*columns, np.tile(np.arange(self.offset, self.size, dtype=np.int32), (len(model), 1))])
-        starts = np.arange(0, table.size + 1, table.shape[1])
-        return sparse.csr_array((table.ravel(), where.ravel(), starts), shape=(len(model), self.size))
+            xi0, u, v = self._coupling_variables(theta)
+            by_root = 2 * uncoupled * root_cross_term
+            by_xi0 = -by_root * (u * v) ** 2
+            by_xi_x = 2 * by_root * xi0 * u * v**2
+            by_xi_y = 2 * by_root * xi0 * u**2 * v
+            values += [by_xi0, by_xi_x, by_xi_y]
+        scalar_columns = np.arange(self.offset_index, self._parameter_count, dtype=np.int32)
+        columns.append(np.tile(scalar_columns, (sample_count, 1)))
+
+        table = np.column_stack(values)
+        row_starts = np.arange(0, table.size + 1, table.shape[1])
+        return sparse.csr_array(
+            (table.ravel(), np.hstack(columns).ravel(), row_starts), shape=(sample_count, self._parameter_count)
+        )
 
     @cached_property
-    def _chunks(self) -> list[tuple[slice, "Problem"]]:
-        """Pieces that fit the cache, which keeps the cost in proportion to the samples."""
-        cuts = [slice(start, start + _CHUNK) for start in range(0, len(self.efficiency), _CHUNK)]
-        return [(cut, self.part(cut)) for cut in cuts]
+    def _chunks(self) -> list[tuple[slice, "SplineProblem"]]:
+        """Subsets that fit the processor's cache, which keeps the cost proportional to the number of samples."""
+        starts = range(0, len(self.efficiency), _SAMPLES_PER_CHUNK)
+        selections = [slice(start, start + _SAMPLES_PER_CHUNK) for start in starts]
+        return [(selection, self.subset(selection)) for selection in selections]
 
-    def normal(self, theta: Floats, weight: Floats) -> tuple[Floats, Floats]:
-        """JᵀWJ and JᵀWr."""
-        hessian, gradient = np.zeros((self.size, self.size)), np.zeros(self.size)
-        for cut, part in self._chunks:
-            jacobian = part.jacobian(theta)
-            weighted = (sparse.diags_array(weight[cut]) @ jacobian).T
-            hessian += (weighted @ jacobian).toarray()
-            gradient += weighted @ part.residual(theta)
+    def normal_equations(self, theta: Floats, weight: Floats) -> tuple[Floats, Floats]:
+        """Return JᵀWJ and JᵀWr, where J is the Jacobian, W holds the samples' weights, and r is the residual."""
+        hessian = np.zeros((self._parameter_count, self._parameter_count))
+        gradient = np.zeros(self._parameter_count)
+        for selection, chunk in self._chunks:
+            jacobian = chunk.jacobian(theta)
+            weighted_transpose = (sparse.diags_array(weight[selection]) @ jacobian).T
+            hessian += (weighted_transpose @ jacobian).toarray()
+            gradient += weighted_transpose @ chunk.residual(theta)
         return hessian, gradient
 
 
 @dataclass
 class Penalty:
-    """(θ − centre)ᵀ M (θ − centre): roughness, a weak pull on what the data may leave open, and αx(νc) = αy(νc)."""
+    """The penalty (θ − centre)ᵀ M (θ − centre), which is added to the sum of squared residuals.
+
+    It has three parts. The roughness of each curve is penalised. A weak prior holds the parameters that the samples
+    leave undetermined. Finally, the samples fix only the product αx αy, so the two are made equal in mid-band.
+
+    Attributes
+    ----------
+    centre : ndarray
+        The θ towards which the prior pulls.
+    axes : int
+        The number of axes.
+    prior_weight : float
+        The strength of the prior. When it equals the variance of the readings, the prior counts as one observation.
+    fits_coupling : bool
+        If this is false, ξ0 is held at its value in ``centre``.
+    """
 
     centre: Floats
     axes: int
-    pull: float  # the readings' variance, so that the pull counts as one observation
-    coupled: bool = True  # or else ξ0 is held at its centre
+    prior_weight: float
+    fits_coupling: bool
 
-    def matrix(self, smoothness: tuple[float, float]) -> Floats:
-        third, second = (np.diff(np.eye(SIZE), order, axis=0) for order in (3, 2))
-        rough = third.T @ third + 0.01 * second.T @ second
-        curves = [s * rough + self.pull / SIZE * np.eye(SIZE) for s in smoothness] * self.axes
-        matrix = linalg.block_diag(*curves, self.pull * np.diag([1.0, 0.1, 4, 4][: 1 + 3 * (self.axes - 1)]))
+    def matrix(self, smoothness: Smoothness) -> Floats:
+        """Return M."""
+        identity = np.eye(_COEFFICIENTS)
+        second = np.diff(identity, 2, axis=0)
+        third = np.diff(identity, 3, axis=0)
+        roughness = third.T @ third + _SECOND_DIFFERENCE_WEIGHT * second.T @ second
+        blocks_of_an_axis = [weight * roughness + self.prior_weight / _COEFFICIENTS * identity for weight in smoothness]
+
+        coupling_weights = _COUPLING_PRIOR_WEIGHTS if self.axes == 2 else []
+        scalar_block = self.prior_weight * np.diag([_OFFSET_PRIOR_WEIGHT, *coupling_weights])
+        matrix = linalg.block_diag(*(blocks_of_an_axis * self.axes), scalar_block)
+
         if self.axes == 2:
-            gauge = np.zeros(len(matrix))
-            gauge[:SIZE] = basis(np.array([0.5])).toarray()[0]
-            gauge[2 * SIZE : 3 * SIZE] = -gauge[:SIZE]
-            matrix += 1e3 * np.outer(gauge, gauge)
-            matrix[-3, -3] += 0 if self.coupled else 1e6
+            # The scalar product of this vector with θ is ln αx − ln αy in the middle of the band.
+            alpha_difference = np.zeros(len(matrix))
+            mid_band = spline_basis(np.array([0.5])).toarray()[0]
+            alpha_difference[curve_slice(0)] = mid_band
+            alpha_difference[curve_slice(2)] = -mid_band
+            matrix += _EQUAL_ALPHA_WEIGHT * np.outer(alpha_difference, alpha_difference)
+            if not self.fits_coupling:
+                matrix[XI0_INDEX, XI0_INDEX] += _FIXED_XI0_WEIGHT
         return np.asarray(matrix)
-
-
-def spread(residual: Floats) -> float:
-    """A standard deviation that wild readings do not move."""
-    return max(float(np.percentile(np.abs(residual), 80)) / 1.28, 1e-5)
-
-
-def weights(residual: Floats) -> Floats:
-    """Near 1 within three deviations, and falling fast enough beyond for a wild reading to count for nothing."""
-    return 1 / (1 + (residual / (5 * spread(residual))) ** 4)
-
-
-def solve(problem: Problem, theta: Floats, penalty: Penalty, smoothness: tuple[float, float], steps: int) -> Floats:
-    matrix, damping = penalty.matrix(smoothness), 1e-5
-
-    def cost(at: Floats, weight: Floats) -> float:
-        with np.errstate(all="ignore"):
-            return float(weight @ problem.residual(at) ** 2 + (at - penalty.centre) @ matrix @ (at - penalty.centre))
-
-    for _ in range(steps):
-        weight = weights(problem.residual(theta))
-        hessian, gradient = problem.normal(theta, weight)
-        gradient -= matrix @ (theta - penalty.centre)
-        before = cost(theta, weight)
-        while damping < 1e6:
-            trial = theta + np.linalg.solve(hessian + matrix + damping * np.diag(np.diag(hessian) + 1e-9), gradient)
-            if (after := cost(trial, weight)) <= before:
-                break
-            damping *= 10
-        else:
-            break
-        theta, damping = trial, damping / 10
-        if before - after < 1e-4 * before:
-            break
-    return theta
-
-
-class CrossValidation:
-    """Five-fold validation about a solution. Each fold's fit is one linear step, so many smoothnesses cost little."""
-
-    def __init__(self, problem: Problem, theta: Floats, penalty: Penalty) -> None:
-        self.theta, self.penalty = theta, penalty
-        self.fold = np.random.default_rng(0).permutation(len(problem.efficiency)) % FOLDS
-        self.weight = weights(problem.residual(theta))
-        self.parts = [problem.part(self.fold == k) for k in range(FOLDS)]
-        self.normals = [part.normal(theta, self.weight[self.fold == k]) for k, part in enumerate(self.parts)]
-        self.hessian, self.gradient = (np.sum([n[k] for n in self.normals], axis=0) for k in (0, 1))
-
-    def _steps(self, smoothness: tuple[float, float]) -> list[Floats]:
-        matrix = self.penalty.matrix(smoothness)
-        gradient = self.gradient - matrix @ (self.theta - self.penalty.centre)
-        return [np.linalg.solve(self.hessian - h + matrix, gradient - g) for h, g in self.normals]
-
-    def _score(self, smoothness: tuple[float, float]) -> float:
-        return sum(
-            float(d @ h @ d - 2 * d @ g) for d, (h, g) in zip(self._steps(smoothness), self.normals, strict=True)
-        )
-
-    def best(self, unit: float) -> tuple[float, float]:
-        return min(((a * unit, b * unit) for a in SMOOTHNESS for b in SMOOTHNESS), key=self._score)
-
-    def residuals(self, smoothness: tuple[float, float]) -> Floats:
-        """Each sample's residual under the fit that did not see it."""
-        found = np.empty(len(self.fold))
-        for k, (part, step) in enumerate(zip(self.parts, self._steps(smoothness), strict=True)):
-            found[self.fold == k] = part.residual(self.theta) - part.jacobian(self.theta) @ step
-        return found

@@ -1,4 +1,8 @@
-"""What to pass when a file leaves something open, for Python and for those who type `name=column:unit`."""
+"""The advice that an error gives when a file is ambiguous.
+
+Advice is written as the Python argument ``columns={...}``. The command line and the calibration panel take a column as
+``name=column:unit`` instead, so this module also translates between the two forms.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -6,83 +10,117 @@ from collections.abc import Iterable, Mapping
 from aodlab.base import literals
 from aodlab.base.errors import AodlabError
 
+# A user names a column by its heading or its index, alone or with a unit.
 Column = str | int | tuple[str | int, str]
-UNITS_FOR = {
+
+_UNITS_OF_QUANTITY = {
     "frequency": "Hz, kHz, MHz or GHz",
     "amplitude": "mV or V for the peak, Vpp, Vrms, or fraction or % of the full scale's amplitude",
     "power": "dBm, mW, W, or fraction or % of the full scale's power",
     "efficiency": "fraction or %",
     "light": "W, mW, uW, nW, V or mV",
 }
-_ADVICE = re.compile(r"columns=(\{.*?\})(?=[,.; ]|$)")
-_BLANKS = ("column", "unit")  # for the reader to fill in
+_COLUMNS_ARGUMENT = re.compile(r"columns=(\{.*?\})(?=[,.; ]|$)")
+# Advice has these bare words where the user must fill something in.
+_PLACEHOLDER = re.compile(r"(?<=[( ])(column|unit)(?=[,)}])")
 
 
-class Adviser:
-    """Each piece of advice repeats what has been passed already, so that it can be followed as it stands."""
+class ColumnAdviser:
+    """Writes advice on what to pass as ``columns``.
 
-    def __init__(self, given: Mapping[str, Column] | None = None) -> None:
-        self._given = dict(given or {})
+    The advice repeats the columns that were passed already, so that it can be followed exactly as it is written. In
+    every method, ``label`` is a column's heading or index as it would be typed in Python.
+    """
 
-    def columns(self, target: str, label: str, unit: str = "unit") -> str:
-        """`label` and `unit` are as they would be typed."""
-        replaced = roles_like(target)
-        entries = [
-            f"{name!r}: {column!r}"
-            for name, column in self._given.items()
-            if name not in replaced and repr(column[0] if isinstance(column, tuple | list) else column) != label
-        ]
-        entries.append(f"{target!r}: ({label}, {unit})" if unit else f"{target!r}: {label}")
-        return f"columns={{{', '.join(entries)}}}"
+    def __init__(self, passed_columns: Mapping[str, Column]) -> None:
+        self._passed_columns = dict(passed_columns)
 
-    def with_units(self, target: str, label: str) -> str:
-        return f"{self.columns(target, label)}, where unit is {UNITS_FOR[target.split('_')[0]]}"
+    def argument(self, role: str, label: str, unit: str = "unit") -> str:
+        """Return the argument ``columns={...}`` that gives a column this role. An empty unit is left out."""
+        entries = []
+        for passed_role, column in self._passed_columns.items():
+            is_replaced = passed_role in equivalent_roles(role) or repr(heading_or_index(column)) == label
+            if not is_replaced:
+                entries.append(f"{passed_role!r}: {column!r}")
+        entries.append(f"{role!r}: ({label}, {unit})" if unit else f"{role!r}: {label}")
+        return "columns={" + ", ".join(entries) + "}"
 
-    def for_target(self, target: str, label: str) -> str:
-        quantity, _, axis = target.partition("_")
+    def argument_with_units(self, role: str, label: str) -> str:
+        """Return that argument, followed by the units from which the user can choose."""
+        quantity = role.partition("_")[0]
+        return f"{self.argument(role, label)}, where unit is {_UNITS_OF_QUANTITY[quantity]}"
+
+    def instructions(self, role: str, label: str) -> str:
+        """Return whole sentences that cover this role and the one that is equivalent to it."""
+        quantity, _, axis = role.partition("_")
         if quantity in ("amplitude", "power"):
-            amplitude, power = (self.with_units(f"{kind}_{axis}", label) for kind in ("amplitude", "power"))
-            return f"If it is the rf amplitude, pass {amplitude}. If it is the rf power, pass {power}."
+            as_amplitude = self.argument_with_units(f"amplitude_{axis}", label)
+            as_power = self.argument_with_units(f"power_{axis}", label)
+            return f"If it is the rf amplitude, pass {as_amplitude}. If it is the rf power, pass {as_power}."
         if quantity == "efficiency":
-            share, light = self.with_units("efficiency", label), self.with_units("light", label)
-            return f"If it is a share of the input light, pass {share}. If it is the light itself, pass {light}."
-        return f"Pass {self.with_units(target, label)}."
+            as_efficiency = self.argument_with_units("efficiency", label)
+            as_light = self.argument_with_units("light", label)
+            return (
+                f"If it is a share of the input light, pass {as_efficiency}. "
+                f"If it is the light itself, pass {as_light}."
+            )
+        return f"Pass {self.argument_with_units(role, label)}."
 
 
-def roles_like(target: str) -> tuple[str, ...]:
-    """The names of columns that give the same thing."""
-    quantity, _, axis = target.partition("_")
+def heading_or_index(column: Column) -> object:
+    """Return what a user passed for a column, without its unit."""
+    return column[0] if isinstance(column, tuple | list) and column else column
+
+
+def equivalent_roles(role: str) -> tuple[str, ...]:
+    """Return the roles that supply the same variable as this one, including itself."""
+    quantity, _, axis = role.partition("_")
     if quantity in ("amplitude", "power"):
         return f"amplitude_{axis}", f"power_{axis}"
-    return ("efficiency", "light") if quantity in ("efficiency", "light") else (target,)
+    if quantity in ("efficiency", "light"):
+        return "efficiency", "light"
+    return (role,)
 
 
 def parse_column_options(entries: Iterable[str]) -> dict[str, Column]:
-    """From words such as `light=power:mW` and `monitor=2`."""
+    """Turn entries such as ``light=power:mW`` and ``monitor=2`` into the argument ``columns``."""
     columns: dict[str, Column] = {}
-    for entry in filter(str.strip, entries):
-        name, equals, rest = (part.strip() for part in entry.partition("="))
-        if not equals:
+    for entry in entries:
+        if not entry.strip():
+            continue
+        if "=" not in entry:
             raise AodlabError(f"Cannot read {entry!r}; a column is given as NAME=COLUMN or NAME=COLUMN:UNIT.")
-        where, unit = (part.strip() for part in (rest if ":" in rest else rest + ":").rsplit(":", 1))
-        place = int(where) if where.isdecimal() else where
-        columns[name] = (place, unit) if unit else place
+        role, _, heading = entry.partition("=")
+        unit = ""
+        if ":" in heading:
+            heading, _, unit = heading.rpartition(":")
+        heading = heading.strip()
+        unit = unit.strip()
+        location = int(heading) if heading.isdecimal() else heading
+        columns[role.strip()] = (location, unit) if unit else location
     return columns
 
 
-def format_advice(message: str, each: str, between: str, words: Mapping[str, str]) -> str:
-    """The advice in an error, for a command line or a panel. `each` formats one column."""
+def format_advice(message: str, column_format: str, separator: str, replacements: Mapping[str, str]) -> str:
+    """Rewrite the advice in an error message for a command line or a panel.
 
-    def retold(found: re.Match[str]) -> str:
-        filled = re.sub(rf"(?<=[( ])({'|'.join(_BLANKS)})(?=[,)}}])", lambda blank: repr(blank[1].upper()), found[1])
+    Each column is written as ``name=column:unit`` and put into ``column_format``, and ``separator`` joins them.
+    ``replacements`` maps any other Python in the message to what is typed in its place.
+    """
+
+    def rewrite_argument(argument: re.Match[str]) -> str:
+        with_quoted_placeholders = _PLACEHOLDER.sub(lambda word: repr(word[1].upper()), argument[1])
         try:
-            columns = literals.parse(filled).items()
+            columns = literals.parse(with_quoted_placeholders)
         except AodlabError:
-            return found[0]
-        parts = ((name, column if isinstance(column, tuple | list) else (column,)) for name, column in columns)
-        return between.join(each.format(f"{name}={':'.join(map(str, column))}") for name, column in parts)
+            return argument[0]
+        options = []
+        for role, column in columns.items():
+            fields = column if isinstance(column, tuple | list) else (column,)
+            options.append(column_format.format(f"{role}={':'.join(map(str, fields))}"))
+        return separator.join(options)
 
-    message = _ADVICE.sub(retold, message).replace("where unit is", "where UNIT is")
-    for python, typed in words.items():
-        message = message.replace(python, typed)
+    message = _COLUMNS_ARGUMENT.sub(rewrite_argument, message).replace("where unit is", "where UNIT is")
+    for python_text, typed_text in replacements.items():
+        message = message.replace(python_text, typed_text)
     return message

@@ -1,4 +1,4 @@
-"""A folder with one file for each frequency, named for it."""
+"""A folder of samples with one file for each frequency, which the file's name gives."""
 
 import bisect
 import re
@@ -10,127 +10,157 @@ import numpy as np
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.files import MEGABYTE
 from aodlab.base.types import Floats
-from aodlab.calibration.files.advice import Adviser
-from aodlab.calibration.files.columns import Source, brief_list
-from aodlab.calibration.files.headings import HERTZ, recognise
+from aodlab.calibration.files.advice import ColumnAdviser
+from aodlab.calibration.files.headings import names_quantity
+from aodlab.calibration.files.source import ColumnSource, ColumnValues, format_names
+from aodlab.calibration.files.units import FREQUENCY_UNITS
 from aodlab.calibration.samples import MAX_SAMPLES
 
-NAME = "name"  # the column that holds the number in each file's name
-MAX_FILES = 100_000
-_NUMBER = r"\d+(?:[.,p]\d+)?(?:e\+?\d+)?"
-_WITH_UNIT = re.compile(rf"(?:(?<![a-z\d])(\d{{2,3}})[_-])?({_NUMBER})[ _-]?([kmg]?hz)", re.IGNORECASE)
-_NOT_DATA = {".png", ".jpg", ".jpeg", ".pdf", ".svg", ".fig", ".md", ".py", ".m", ".ipynb", ".db", ".ini", ".nc"}
+NAME_COLUMN = "name"  # This is the heading of the column that holds the number in each file's name.
+_MAX_FILES = 100_000
+_NUMBER = r"\d+(?:[.,p]\d+)?(?:e\+?\d+)?"  # In a file's name, a "p" may stand for the decimal point.
+# In "100_5MHz", the prefix 100 may be a counter, or the whole part of 100.5 MHz.
+_FREQUENCY = re.compile(
+    rf"(?:(?<![a-z\d])(?P<prefix>\d{{2,3}})[_-])?(?P<number>{_NUMBER})[ _-]?(?P<unit>[kmg]?hz)", re.IGNORECASE
+)
+_HIDDEN_PREFIXES = (".", "~")
+_IGNORED_SUFFIXES = {
+    *(".png", ".jpg", ".jpeg", ".pdf", ".svg", ".fig"),
+    *(".md", ".py", ".m", ".ipynb", ".db", ".ini", ".nc"),
+}
 
 
-def data_files(folder: Path, most_bytes: int) -> list[Path]:
-    """Those that are named for a frequency; if none is, those with the commonest ending."""
+def list_sample_files(folder: Path, max_bytes: int) -> list[Path]:
+    """Return the files in a folder that hold samples.
+
+    If some names give a frequency, only those files count. Of these, only the ones with the commonest suffix are used.
+    """
     try:
-        sizes = {one: one.stat().st_size for one in folder.iterdir() if one.is_file() and one.name[0] not in ".~"}
+        visible = (file for file in folder.iterdir() if file.is_file() and not file.name.startswith(_HIDDEN_PREFIXES))
+        sizes = {file: file.stat().st_size for file in visible}
     except OSError as error:
         raise AodlabError(f"It cannot be read: {error.strerror}.") from None
-    candidates = sorted(one for one in sizes if one.suffix.lower() not in _NOT_DATA)
-    files = [one for one in candidates if _WITH_UNIT.search(one.name)] or candidates
+    candidates = sorted(file for file in sizes if file.suffix.lower() not in _IGNORED_SUFFIXES)
+    files = [file for file in candidates if _FREQUENCY.search(file.name)] or candidates
     if not files:
         raise AodlabError("It is a folder with no files of samples.")
-    ending = Counter(one.suffix.lower() for one in files).most_common(1)[0][0]
-    files = [one for one in files if one.suffix.lower() == ending]
-    total = sum(sizes[one] for one in files)
-    if len(files) > MAX_FILES or total > most_bytes:
+    suffix, _ = Counter(file.suffix.lower() for file in files).most_common(1)[0]
+    files = [file for file in files if file.suffix.lower() == suffix]
+    total_bytes = sum(sizes[file] for file in files)
+    if len(files) > _MAX_FILES or total_bytes > max_bytes:
         raise AodlabError(
-            f"It holds {len(files):,} files of {total / MEGABYTE:,.0f} MB in all; the limits are {MAX_FILES:,} and "
-            f"{most_bytes / MEGABYTE:g} MB."
+            f"It holds {len(files):,} files of {total_bytes / MEGABYTE:,.0f} MB in all; the limits are {_MAX_FILES:,} "
+            f"and {max_bytes / MEGABYTE:g} MB."
         )
-    if left_out := sorted(one.name for one in set(candidates) - set(files) if one.suffix.lower() == ending):
-        warn(f"{folder}: left out {brief_list(left_out)}, whose names give no frequency.")
+    if left_out := sorted(file.name for file in set(candidates) - set(files) if file.suffix.lower() == suffix):
+        warn(f"{folder}: left out {format_names(left_out)}, whose names give no frequency.")
     return files
 
 
-def _value(number: str) -> float:
-    return float(re.sub("[,pP]", ".", number))
+class FolderTable:
+    """The tables of a folder's files joined end to end, as a `ColumnSource`.
 
+    An extra last column holds the number in each file's name. If the names have units, it is converted to Hz and gets
+    the heading of a frequency. If the user passed that column (``name_column_is_passed``), it is left as it is written.
+    """
 
-class Folder:
-    """The files' tables end to end, with the frequency from their names as a last column."""
-
-    def __init__(self, files: list[Path], tables: list[Source], advise: Adviser, name_is_given: bool) -> None:
+    def __init__(
+        self, files: list[Path], tables: list[ColumnSource], adviser: ColumnAdviser, name_column_is_passed: bool
+    ) -> None:
         first = tables[0]
         for file, table in zip(files, tables, strict=True):
-            if (table.headings, table.width) != (first.headings, first.width):
+            if table.headings != first.headings or table.width != first.width:
                 raise AodlabError(
                     f"{file.name} has the columns {table.headings or table.width}, but {files[0].name} has "
                     f"{first.headings or first.width}."
                 )
+        self.width = first.width + 1
+        self.cell_count = sum(table.cell_count for table in tables)
+        self.headings = [*(first.headings or [""] * first.width), NAME_COLUMN]
         self._files = files
         self._tables = tables
-        self._ends: list[int] = []
-        self.width = first.width + 1
-        self.cells = sum(table.cells for table in tables)
-        self.headings = [*(first.headings or [""] * first.width), NAME]
-        self._named = np.full(len(files), np.nan)
-        has_a_column = any((known := recognise(name)) and known.quantity == "frequency" for name in first.headings)
-        if name_is_given or not has_a_column:
-            self._read_names(advise, name_is_given)
+        self._first_rows: list[int] = []  # This is the row at which each file starts.
+        self._name_values = np.full(len(files), np.nan)
+        has_frequency_column = any(names_quantity(heading, "frequency") for heading in first.headings)
+        if name_column_is_passed or not has_frequency_column:
+            if all(_FREQUENCY.search(file.name) for file in files):
+                self._read_names_with_units(adviser, name_column_is_passed)
+            else:
+                self._read_names_without_units()
 
-    def _read_names(self, advise: Adviser, name_is_given: bool) -> None:
-        found = [list(_WITH_UNIT.finditer(file.name)) for file in self._files]
-        if not all(found):
-            self._read_bare_names()
+    def _read_names_with_units(self, adviser: ColumnAdviser, name_column_is_passed: bool) -> None:
+        # A name may hold other frequencies too, such as a sample rate.
+        all_matches = [list(_FREQUENCY.finditer(file.name)) for file in self._files]
+        position = self._find_varying_number([[_to_hz(match) for match in in_name] for in_name in all_matches])
+        matches = [in_name[position] for in_name in all_matches]
+        if name_column_is_passed:
+            self._name_values = np.array([_parse_number(match["number"]) for match in matches])
             return
-        # A name may hold other frequencies too, such as a sampling rate.
-        hertz = [[_value(one[2]) * HERTZ[one[3].lower()] for one in each] for each in found]
-        place = self._place_that_differs(hertz)
-        for file, each in zip(self._files, found, strict=True):
-            before, number, unit = each[place].groups()
-            if before and float(before) > _value(number) and not name_is_given:
+        for file, match in zip(self._files, matches, strict=True):
+            prefix, number, unit = match.groups()
+            if prefix and float(prefix) > _parse_number(number):
+                advice = adviser.argument("frequency_x", repr(NAME_COLUMN), repr(unit))
                 raise AodlabError(
-                    f"{file.name} could mean {before}.{number} {unit} or {number} {unit}. For the first, write a point "
-                    f"in the names; for the second, pass {advise.columns('frequency_x', repr(NAME), repr(unit))}."
+                    f"{file.name} could mean {prefix}.{number} {unit} or {number} {unit}. For the first, write a point "
+                    f"in the names; for the second, pass {advice}."
                 )
-        if name_is_given:
-            self._named = np.array([_value(each[place][2]) for each in found])
-        else:
-            self._named = np.array([each[place] for each in hertz])
-            self.headings[-1] = "frequency (Hz)"
+        self._name_values = np.array([_to_hz(match) for match in matches])
+        self.headings[-1] = "frequency (Hz)"
 
-    def _read_bare_names(self) -> None:
-        numbers = [[_value(number) for number in re.findall(_NUMBER, file.stem)] for file in self._files]
+    def _read_names_without_units(self) -> None:
+        numbers = [[_parse_number(text) for text in re.findall(_NUMBER, file.stem)] for file in self._files]
         if all(numbers):
-            place = self._place_that_differs(numbers)
-            self._named = np.array([each[place] for each in numbers])
+            position = self._find_varying_number(numbers)
+            self._name_values = np.array([in_name[position] for in_name in numbers])
 
-    def _place_that_differs(self, numbers: list[list[float]]) -> int:
+    def _find_varying_number(self, numbers: list[list[float]]) -> int:
+        """Given the numbers in each name, return the position of the only one, or of the only one that varies."""
         count = len(numbers[0])
-        same_count = all(len(each) == count for each in numbers)
-        differing = [k for k in range(count if same_count else 0) if len({each[k] for each in numbers}) > 1]
-        if not same_count or (count > 1 and len(differing) != 1):
-            raise AodlabError(
-                f"Names such as {self._files[0].name} do not tell which number is the frequency. Give each file just "
-                "one with its unit, as in scan_100MHz.csv."
-            )
-        return differing[0] if differing else 0
+        if all(len(in_name) == count for in_name in numbers):
+            if count == 1:
+                return 0
+            varying = [position for position in range(count) if len({in_name[position] for in_name in numbers}) > 1]
+            if len(varying) == 1:
+                return varying[0]
+        raise AodlabError(
+            f"Names such as {self._files[0].name} do not tell which number is the frequency. Give each file just "
+            "one with its unit, as in scan_100MHz.csv."
+        )
 
-    def numbers(self, columns: list[int]) -> list[tuple[Floats, bool]]:
-        own = [column for column in columns if column < self.width - 1]
-        parts: dict[int, list[Floats]] = {column: [] for column in columns}
-        percent: dict[int, set[bool]] = {column: set() for column in columns}
-        self._ends = [0]
-        for file, table, frequency in zip(self._files, self._tables, self._named, strict=True):
+    def read_columns(self, indices: list[int]) -> list[ColumnValues]:
+        name_index = self.width - 1
+        file_indices = [index for index in indices if index != name_index]
+        parts: dict[int, list[Floats]] = {index: [] for index in indices}
+        percent_forms: dict[int, set[bool]] = {index: set() for index in indices}
+        self._first_rows = []
+        total_rows = 0
+        for file, table, name_value in zip(self._files, self._tables, self._name_values, strict=True):
             try:
-                read = dict(zip(own, table.numbers(own), strict=True))
+                columns = dict(zip(file_indices, table.read_columns(file_indices), strict=True))
             except AodlabError as error:
                 raise AodlabError(f"{file.name}: {error}") from None
-            count = len(read[own[0]][0])
-            self._ends.append(self._ends[-1] + count)
-            if self._ends[-1] > MAX_SAMPLES:
+            row_count = len(columns[file_indices[0]].values)
+            self._first_rows.append(total_rows)
+            total_rows += row_count
+            if total_rows > MAX_SAMPLES:
                 raise AodlabError(f"By {file.name} it holds more than {MAX_SAMPLES:,} samples, which is the limit.")
-            for column in parts:
-                values, in_percent = read.get(column, (np.full(count, frequency), False))
-                parts[column].append(values)
-                percent[column].add(in_percent)
-        if any(len(kinds) > 1 for kinds in percent.values()):
+            columns[name_index] = ColumnValues(np.full(row_count, name_value), has_percent_signs=False)
+            for index in parts:
+                parts[index].append(columns[index].values)
+                percent_forms[index].add(columns[index].has_percent_signs)
+        if any(len(forms) > 1 for forms in percent_forms.values()):
             raise AodlabError("Some of its files have percent signs and some do not; give all the same form.")
-        return [(np.concatenate(parts[column]), True in percent[column]) for column in columns]
+        return [ColumnValues(np.concatenate(parts[index]), any(percent_forms[index])) for index in indices]
 
-    def place(self, row: int) -> str:
-        index = bisect.bisect_right(self._ends, row) - 1
-        return f"{self._files[index].name} {self._tables[index].place(row - self._ends[index])}"
+    def describe_row(self, row: int) -> str:
+        file_index = bisect.bisect_right(self._first_rows, row) - 1
+        row_in_file = row - self._first_rows[file_index]
+        return f"{self._files[file_index].name} {self._tables[file_index].describe_row(row_in_file)}"
+
+
+def _parse_number(text: str) -> float:
+    return float(re.sub("[,pP]", ".", text))
+
+
+def _to_hz(match: re.Match[str]) -> float:
+    return _parse_number(match["number"]) * FREQUENCY_UNITS[match["unit"].lower()]

@@ -1,4 +1,4 @@
-"""Samples that are stored as arrays: vectors, and matrices over them."""
+"""Samples that are stored as arrays or as a grid, with frequency along one side and the rf level along the other."""
 
 import math
 import re
@@ -11,122 +11,183 @@ from aodlab.base.arguments import choice
 from aodlab.base.arrays import Arrays
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
-from aodlab.calibration.files.headings import guess, is_unit, recognise, stated_unit
-from aodlab.calibration.files.tables import Table
+from aodlab.calibration.files.headings import guess_heading, parse_heading, stated_unit
+from aodlab.calibration.files.source import ColumnValues
+from aodlab.calibration.files.tables import CellTable, Row
+from aodlab.calibration.files.units import is_unit_or_blank
 from aodlab.calibration.samples import MAX_SAMPLES
 
-_NUMBER_AND_UNIT = re.compile(r"([+-]?[\d.,]+(?:[eE][+-]?\d+)?) ?([A-Za-z%]*)")
-_MOST_COLUMNS_OF_A_LIST = 8
+_NUMBER_AND_UNIT = re.compile(r"(?P<number>[+-]?[\d.,]+(?:[eE][+-]?\d+)?) ?(?P<unit>[A-Za-z%]*)")
+_ZERO_CHARACTERS = "0.,e+"  # A zero such as 0,0 or 0.000e+00 consists of these.
+_CORNER_SEPARATORS = ("\\", "|", "/", " vs ", ",")
+_MAX_PLAIN_TABLE_COLUMNS = 8  # A lone matrix that is larger than this both ways is not a list of samples.
+_MIN_GRID_WIDTH = 4
 
 
 class ArrayTable:
-    """Each array is a column. A vector runs along the axis of the others that has its length."""
+    """Arrays as a `ColumnSource`, with one array for each column.
 
-    def __init__(self, headings: list[str], arrays: list[NDArray[Any]], rows: str | None = None) -> None:
+    The columns that are read are broadcast to the shape of the largest. A vector runs along the dimension that has its
+    length. For a square matrix, ``row_vector`` names the vector whose value changes from one row to the next.
+    """
+
+    def __init__(self, headings: list[str], arrays: list[NDArray[Any]], row_vector: str | None = None) -> None:
         self.headings = headings
         self.width = len(arrays)
-        self.cells = sum(array.size for array in arrays)
+        self.cell_count = sum(array.size for array in arrays)
         self._arrays = arrays
-        self._rows = None if rows is None else headings.index(choice("array", rows, headings))
+        self._row_vector = None if row_vector is None else headings.index(choice("array", row_vector, headings))
         self._shape: tuple[int, ...] = ()
 
-    def numbers(self, columns: list[int]) -> list[tuple[Floats, bool]]:
-        self._shape = max((np.squeeze(self._arrays[column]).shape for column in columns), key=math.prod)
-        if math.prod(self._shape) > MAX_SAMPLES:
-            raise AodlabError(f"It holds {math.prod(self._shape):,} samples; the limit is {MAX_SAMPLES:,}.")
-        return [
-            (np.broadcast_to(self._fitted(one, columns), self._shape).astype(float).ravel(), False) for one in columns
-        ]
+    def read_columns(self, indices: list[int]) -> list[ColumnValues]:
+        self._shape = max((np.squeeze(self._arrays[index]).shape for index in indices), key=math.prod)
+        sample_count = math.prod(self._shape)
+        if sample_count > MAX_SAMPLES:
+            raise AodlabError(f"It holds {sample_count:,} samples; the limit is {MAX_SAMPLES:,}.")
+        columns = []
+        for index in indices:
+            values = np.broadcast_to(self._align(index, indices), self._shape)
+            columns.append(ColumnValues(values.astype(float).ravel(), has_percent_signs=False))
+        return columns
 
-    def _fitted(self, column: int, chosen: list[int]) -> NDArray[Any]:
-        array = np.squeeze(self._arrays[column])
-        if array.shape in ((), self._shape):
-            return array
-        axes = [axis for axis, length in enumerate(self._shape) if array.shape == (length,)]
-        if not axes:
-            raise AodlabError(f"{self.headings[column]!r} has the shape {array.shape}, but the rest has {self._shape}.")
-        axis = axes[0] if len(axes) == 1 else self._axis_of_a_square(column, chosen)
-        return array.reshape([-1 if other == axis else 1 for other in range(len(self._shape))])
-
-    def _axis_of_a_square(self, column: int, chosen: list[int]) -> int:
-        vectors = [one for one in chosen if np.squeeze(self._arrays[one]).ndim == 1]
-        if len(self._shape) > 2:
-            raise AodlabError(f"{self.headings[column]!r} fits several axes of {self._shape}; save it at that shape.")
-        if self._rows in vectors:
-            return int(column != self._rows)
-        if {self._arrays[one].shape for one in vectors} == {(self._shape[0], 1), (1, self._shape[0])}:
-            return int(self._arrays[column].shape[0] == 1)
-        ways = " or ".join(f"rows={self.headings[one]!r}" for one in vectors)
-        raise AodlabError(f"The matrix is square. Say what changes from one of its rows to the next: pass {ways}.")
-
-    def place(self, row: int) -> str:
+    def describe_row(self, row: int) -> str:
         return f"entry {[int(index) for index in np.unravel_index(row, self._shape)]}"
 
+    def _align(self, index: int, all_indices: list[int]) -> NDArray[Any]:
+        """Reshape one array so that it can be broadcast to the common shape."""
+        array = np.squeeze(self._arrays[index])
+        if array.shape in ((), self._shape):
+            return array
+        matching = [dimension for dimension, length in enumerate(self._shape) if array.shape == (length,)]
+        if not matching:
+            raise AodlabError(f"{self.headings[index]!r} has the shape {array.shape}, but the rest has {self._shape}.")
+        dimension = matching[0] if len(matching) == 1 else self._dimension_in_square(index, all_indices)
+        shape = [1] * len(self._shape)
+        shape[dimension] = len(array)
+        return array.reshape(shape)
 
-def from_arrays(arrays: Arrays, rows: str | None) -> ArrayTable:
-    sizeable = [np.squeeze(array) for array in arrays.values() if array.size > 1]
-    if len(sizeable) != 1:
-        short = [name.rpartition(".")[2] for name in arrays]
-        return ArrayTable(short if len(set(short)) == len(short) else list(arrays), list(arrays.values()), rows)
-    (matrix,) = sizeable
-    if matrix.ndim == 2 and _has_borders(matrix.astype(float)):
-        return _bordered(matrix, "", "")
-    if matrix.ndim != 2 or min(matrix.shape) > _MOST_COLUMNS_OF_A_LIST:
+    def _dimension_in_square(self, index: int, all_indices: list[int]) -> int:
+        """Return 0 if a vector runs down a square matrix, and 1 if it runs across."""
+        if len(self._shape) > 2:
+            raise AodlabError(f"{self.headings[index]!r} fits several axes of {self._shape}; save it at that shape.")
+        vectors = [other for other in all_indices if np.squeeze(self._arrays[other]).ndim == 1]
+        if self._row_vector in vectors:
+            return 0 if index == self._row_vector else 1
+        column_shape = (self._shape[0], 1)
+        row_shape = (1, self._shape[0])
+        if {self._arrays[vector].shape for vector in vectors} == {column_shape, row_shape}:
+            is_saved_as_row = self._arrays[index].shape[0] == 1
+            return 1 if is_saved_as_row else 0
+        options = " or ".join(f"rows={self.headings[vector]!r}" for vector in vectors)
+        raise AodlabError(f"The matrix is square. Say what changes from one of its rows to the next: pass {options}.")
+
+
+def table_from_arrays(arrays: Arrays, row_vector: str | None) -> ArrayTable:
+    """Arrange the arrays of a NumPy or MATLAB file as columns. A lone matrix is read as a grid or a plain table."""
+    non_scalars = [np.squeeze(array) for array in arrays.values() if array.size > 1]
+    if len(non_scalars) != 1:
+        # The field "scan.freq" of a struct is called "freq", unless that makes two names the same.
+        short_names = [name.rpartition(".")[2] for name in arrays]
+        are_unique = len(set(short_names)) == len(short_names)
+        return ArrayTable(short_names if are_unique else list(arrays), list(arrays.values()), row_vector)
+
+    (matrix,) = non_scalars
+    if matrix.ndim == 2 and _is_bordered(matrix.astype(float)):
+        return _table_from_bordered(matrix, "", "")
+    if matrix.ndim != 2 or min(matrix.shape) > _MAX_PLAIN_TABLE_COLUMNS:
         raise AodlabError(
             f"It holds one array of the shape {matrix.shape}, with no frequencies or rf levels. Save those with it, "
             "as vectors in an npz or MATLAB file."
         )
-    is_upright = len(matrix) >= matrix.shape[1] or matrix.shape[1] <= _MOST_COLUMNS_OF_A_LIST
-    return ArrayTable([], list(matrix.T if is_upright else matrix))
+    has_a_row_per_sample = matrix.shape[1] <= _MAX_PLAIN_TABLE_COLUMNS
+    return ArrayTable([], list(matrix.T if has_a_row_per_sample else matrix))
 
 
-def _in_order(values: Floats) -> bool:
+def _is_monotonic(values: Floats) -> bool:
+    """Return whether there are at least three values, which all rise or all fall."""
     steps = np.diff(values)
     return len(values) > 2 and bool((steps > 0).all() or (steps < 0).all())
 
 
-def _has_borders(matrix: Floats) -> bool:
-    """A frequency or a level at the head of each row and column."""
-    corner_is_empty = np.isnan(matrix[0, 0]) or matrix[0, 0] == 0
-    return bool(corner_is_empty) and _in_order(matrix[0, 1:]) and _in_order(matrix[1:, 0])
+def _is_bordered(matrix: Floats) -> bool:
+    """Return whether the first row and the first column look like the frequencies and rf levels of a grid."""
+    corner_is_empty = bool(np.isnan(matrix[0, 0]) or matrix[0, 0] == 0)
+    return corner_is_empty and _is_monotonic(matrix[0, 1:]) and _is_monotonic(matrix[1:, 0])
 
 
-def _bordered(matrix: NDArray[Any], down: str, across: str) -> ArrayTable:
-    def heading(text: str, otherwise: str) -> str:
-        known = guess(f"rf {text}") if text and is_unit(text) else None
-        return f"{known.quantity} ({text})" if known else text or otherwise
-
-    headings = [heading(down, "first column"), heading(across, "first row"), "efficiency"]
+def _table_from_bordered(matrix: NDArray[Any], name_down: str, name_across: str) -> ArrayTable:
+    """Turn a grid into three columns: its first column, its first row, and the efficiencies."""
+    headings = [_border_heading(name_down, "first column"), _border_heading(name_across, "first row"), "efficiency"]
     return ArrayTable(headings, [matrix[1:, :1], matrix[:1, 1:], matrix[1:, 1:]])
 
 
-def unfolded(table: Table) -> ArrayTable | None:
-    """A table with frequency down and rf level across, or the other way round, as three columns."""
-    if table.width < 4 or not table.rows:
+def _border_heading(name: str, default: str) -> str:
+    """Return the heading for a grid's border. A bare unit such as "MHz" becomes "frequency (MHz)"."""
+    if not name:
+        return default
+    heading = guess_heading(f"rf {name}") if is_unit_or_blank(name) else None
+    return f"{heading.quantity} ({name})" if heading else name
+
+
+def table_from_grid(table: CellTable) -> ArrayTable | None:
+    """Turn a table of cells that is laid out as a grid into three columns, or return None if it is not a grid."""
+    if table.width < _MIN_GRID_WIDTH or not table.rows:
         return None
-    for head, rows in ((table.headings, table.rows), (table.rows[0][1], table.rows[1:]), (table.above, table.rows)):
-        across = head[1 - table.width :]
-        cells = [found for cell in across if (found := _NUMBER_AND_UNIT.fullmatch(cell))]
-        corner = " ".join(head[: 1 - table.width])
-        corner_is_a_value = bool(_NUMBER_AND_UNIT.fullmatch(corner)) and bool(corner.strip("0.,e+"))
-        if len(cells) != table.width - 1 or len({cell[2] for cell in cells}) > 1 or corner_is_a_value:
-            continue
-        whole = Table([], [(0, ["", *(cell[1] for cell in cells)]), *rows], table.width, table.decimal)
-        columns = whole.numbers(list(range(table.width)))
-        matrix = np.transpose([values / (100 if percent and k else 1) for k, (values, percent) in enumerate(columns)])
-        matrix = matrix[np.isfinite(matrix).any(axis=1)]
-        if _in_order(matrix[0, 1:]) and len(np.unique(matrix[1:, 0])) == len(matrix) - 1:
-            down, along = _names_in(corner if corner.strip("0.,e+").lower() != "nan" else "")
-            unit = cells[0][2]
-            return _bordered(matrix, down, along if stated_unit(along) or not unit else f"{along} {unit}".strip())
-    return None
+    # The grid's top row may have been taken for the headings, for the first row of data, or for neither.
+    _, first_row = table.rows[0]
+    return (
+        _read_grid(table, table.headings, table.rows)
+        or _read_grid(table, first_row, table.rows[1:])
+        or _read_grid(table, table.row_above_numbers, table.rows)
+    )
 
 
-def _names_in(corner: str) -> tuple[str, str]:
-    """What runs down and what runs across, from a corner such as `MHz \\ mV`."""
-    for mark in ("\\", "|", "/", " vs ", ","):
-        for place in re.finditer(re.escape(mark), corner):
-            names = corner[: place.start()].strip(), corner[place.end() :].strip()
-            if all(name and (is_unit(name) or recognise(name)) for name in names) and not recognise(corner):
-                return names
-    return corner if corner.strip("0.,e+") else "", ""
+def _read_grid(table: CellTable, top_row: list[str], body: list[Row]) -> ArrayTable | None:
+    """Read a grid with this top row and body, or return None if they do not form one."""
+    across_count = table.width - 1
+    corner = " ".join(top_row[:-across_count])  # A corner that contains spaces may have been split into several cells.
+    across = [match for cell in top_row[-across_count:] if (match := _NUMBER_AND_UNIT.fullmatch(cell))]
+    units = {match["unit"] for match in across}
+    corner_without_zeros = corner.strip(_ZERO_CHARACTERS)
+    corner_is_a_value = bool(corner_without_zeros) and _NUMBER_AND_UNIT.fullmatch(corner) is not None
+    if len(across) != across_count or len(units) > 1 or corner_is_a_value:
+        return None
+
+    numeric_top_row = ["", *(match["number"] for match in across)]
+    grid = CellTable([], [(0, numeric_top_row), *body], table.width, table.decimal_mark)
+    border, *efficiencies = grid.read_columns(list(range(table.width)))
+    fractions = [column.values / 100 if column.has_percent_signs else column.values for column in efficiencies]
+    matrix = np.transpose([border.values, *fractions])
+    matrix = matrix[np.isfinite(matrix).any(axis=1)]
+    if not _is_monotonic(matrix[0, 1:]):
+        return None
+    first_column = matrix[1:, 0]
+    if len(np.unique(first_column)) != len(first_column):
+        return None
+
+    corner_is_empty = corner_without_zeros.lower() in ("", "nan")
+    name_down, name_across = ("", "") if corner_is_empty else _split_corner(corner)
+    (unit,) = units
+    if unit and not stated_unit(name_across):
+        name_across = f"{name_across} {unit}".strip()
+    return _table_from_bordered(matrix, name_down, name_across)
+
+
+def _split_corner(corner: str) -> tuple[str, str]:
+    """Return what runs down a grid and what runs across it, from a corner such as "MHz | mV".
+
+    A corner that is a single heading, such as "f/MHz", names only what runs down.
+    """
+    if parse_heading(corner):
+        return corner, ""
+    for separator in _CORNER_SEPARATORS:
+        for match in re.finditer(re.escape(separator), corner):
+            name_down = corner[: match.start()].strip()
+            name_across = corner[match.end() :].strip()
+            if _is_border_name(name_down) and _is_border_name(name_across):
+                return name_down, name_across
+    return corner, ""
+
+
+def _is_border_name(text: str) -> bool:
+    return bool(text) and (is_unit_or_blank(text) or parse_heading(text) is not None)
