@@ -1,4 +1,4 @@
-"""A real JupyterLab in Chromium, cut off from everything but itself."""
+"""Runs a real JupyterLab, and a Chromium that can reach nothing but loopback."""
 
 import os
 import shutil
@@ -16,15 +16,18 @@ TOKEN = "only-for-tests"
 
 @contextmanager
 def chromium():
-    """Yields a page of 1440 × 900, and a list that collects its errors and outside requests."""
+    """Yield a page of 1440 × 900 pixels, and a list that collects its errors and its requests to other hosts."""
     program = shutil.which("chromium") or shutil.which("chromium-browser")
     if program is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed (apt install chromium)")
+        reason = "Chromium is not installed (apt install chromium)"
+        if os.environ.get("CI"):
+            pytest.fail(reason)
+        pytest.skip(reason)
     from playwright.sync_api import sync_playwright
 
     problems = []
 
-    def gate(route):
+    def block_other_hosts(route):
         if urlparse(route.request.url).hostname in (None, "127.0.0.1"):
             return route.continue_()
         problems.append(f"request to {route.request.url}")
@@ -36,7 +39,7 @@ def chromium():
         )
         page = browser.new_page(viewport={"width": 1440, "height": 900})
         page.set_default_timeout(60_000)
-        page.route("**/*", gate)
+        page.route("**/*", block_other_hosts)
         page.on("pageerror", lambda error: problems.append(f"{error} {error.stack}"[:600]))
         yield page, problems
         browser.close()
@@ -44,7 +47,7 @@ def chromium():
 
 @contextmanager
 def jupyterlab(folder, command=(sys.executable, "-m", "aodlab")):
-    """`aodlab lab` on a free loopback port. Yields its address."""
+    """Run ``aodlab lab`` on a free loopback port, and yield its address."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -82,12 +85,13 @@ def jupyterlab(folder, command=(sys.executable, "-m", "aodlab")):
         server.terminate()
         try:
             server.wait(20)
-        except subprocess.TimeoutExpired:  # its kernels end with it
+        except subprocess.TimeoutExpired:  # Its kernels end when it is killed.
             server.kill()
             server.wait()
 
 
 def run_all(page):
+    """Run every cell of the open notebook, once its kernel is idle."""
     page.get_by_text("| Idle").wait_for()
     page.get_by_role("menuitem", name="Run", exact=True).click()
     page.get_by_text("Run All Cells", exact=True).click()

@@ -1,4 +1,4 @@
-"""`aodlab benchmark`."""
+"""The command ``aodlab benchmark``. The measurements themselves are in ``aodlab.cli.timing``."""
 
 import json
 import platform
@@ -12,6 +12,7 @@ from aodlab.base.arguments import choice, positive
 from aodlab.base.platform import cores
 
 _CAPTIONS = {"rates": ": share of real time for two axes of moving tones. This computer sustains what is under 0.8."}
+_HEADER = "{system}, {cores} cores, {build}. Simulated card. MS/s counts both axes, so 1,400 is real time at 700 MS/s."
 
 
 def benchmark(
@@ -20,74 +21,77 @@ def benchmark(
         str,
         Option(
             help=(
-                "Between commas: synthesis, rates, blocks, ratios, submit, memory, gil, calibration, workbench, "
-                "stream, hold, duty, replay, remote, atoms; or all."
+                "The parts to run, separated by commas: synthesis, rates, blocks, ratios, submit, memory, gil, "
+                "calibration, workbench, stream, hold, duty, replay, remote, atoms; or all."
             )
         ),
     ] = "synthesis,rates,blocks,ratios,submit,memory",
-    rounds: Annotated[int, Option(min=1, help="Repeats of each measurement.")] = 5,
+    rounds: Annotated[int, Option(min=1, help="How often to repeat each measurement.")] = 5,
     baseline: Annotated[
-        Path | None, Option(help="A program to compare with: it takes a tone count, and prints MS/s.")
+        Path | None, Option(help="A program to compare with. It takes a number of tones, and prints MS/s.")
     ] = None,
-    seconds: Annotated[float, Option(help="Length of the stream, gil, hold and duty parts.")] = 10.0,
-    rate: Annotated[float, Option(help="Samples a second of the stream and gil parts.")] = 350e6,
-    buffer: Annotated[float, Option(help="Their buffer, and the first that duty tries, in seconds.")] = 0.05,
+    seconds: Annotated[float, Option(help="The length of the stream, gil, hold and duty parts, in seconds.")] = 10.0,
+    rate: Annotated[float, Option(help="The sample rate of the stream and gil parts, in samples per second.")] = 350e6,
+    buffer: Annotated[
+        float, Option(help="The buffer of the stream and gil parts, and the first that duty tries, in seconds.")
+    ] = 0.05,
 ) -> None:
     """Measure what this computer can sustain, on the simulated card."""
-    from aodlab.cli.doctor import jitter
-    from aodlab.cli.timing import atoms, bench_work, holding, remote, requests, synthesis
+    from aodlab.cli.timing import atoms, calibration, real_time, remote, requests, synthesis, workbench
+    from aodlab.cli.timing.workloads import Rows
     from aodlab.core import _native
 
-    wall = positive("--seconds", seconds), rate, positive("--buffer", buffer)
-    known: dict[str, Callable[[], synthesis.Rows]] = {
-        "synthesis": lambda: synthesis.by_tones(rounds),
-        "rates": synthesis.by_rate,
-        "blocks": lambda: synthesis.worst_blocks(rounds),
-        "ratios": lambda: synthesis.ratios(rounds, baseline),
-        "submit": lambda: requests.submitting(rounds),
+    seconds = positive("--seconds", seconds)
+    buffer = positive("--buffer", buffer)
+    measurements: dict[str, Callable[[], Rows]] = {
+        "synthesis": lambda: synthesis.measure_tone_counts(rounds),
+        "rates": synthesis.measure_sample_rates,
+        "blocks": lambda: synthesis.measure_block_times(rounds),
+        "ratios": lambda: synthesis.measure_ratios(rounds, baseline),
+        "submit": lambda: requests.measure_submit(rounds),
         "memory": requests.memory,
-        "gil": lambda: requests.wall_clock(*wall, hold_gil=True),
-        "calibration": bench_work.calibrating,
-        "workbench": bench_work.workbench,
-        "stream": lambda: [
-            requests.wall_clock(*wall)[0] | {"longest stall when idle µs": 1e6 * jitter(min(seconds, 10))}
-        ],
-        "remote": lambda: remote.calls(rounds),
-        "atoms": lambda: atoms.atoms(rounds),
-        "hold": lambda: holding.holds(seconds),
-        "duty": lambda: holding.duty_cycle(seconds, buffer),
-        "replay": lambda: holding.replayed_moves(rounds),
+        "gil": lambda: real_time.measure_stream_with_gil_held(seconds, rate, buffer),
+        "calibration": calibration.measure_calibration,
+        "workbench": workbench.measure_workbench,
+        "stream": lambda: real_time.measure_stream(seconds, rate, buffer),
+        "remote": lambda: remote.measure_remote_calls(rounds),
+        "atoms": lambda: atoms.measure_atoms(rounds),
+        "hold": lambda: real_time.measure_holds(seconds),
+        "duty": lambda: real_time.measure_duty_cycle(seconds, buffer),
+        "replay": lambda: real_time.measure_replay_latency(rounds),
     }
-    names = list(known) if parts == "all" else [choice("part", word.strip(), known) for word in parts.split(",")]
-    found: dict[str, Any] = {
-        "machine": {
-            "system": f"{platform.system()} {platform.machine()}",
-            "cores": cores(),
-            "build": _native.kernels()[0],
-        }
+    if parts == "all":
+        names = list(measurements)
+    else:
+        names = [choice("part", name.strip(), measurements) for name in parts.split(",")]
+    machine = {
+        "system": f"{platform.system()} {platform.machine()}",
+        "cores": cores(),
+        "build": _native.kernels()[0],
     }
+    results: dict[str, Any] = {"machine": machine}
     if not as_json:
-        print(
-            (
-                "{system}, {cores} cores, {build}. Simulated card. MS/s counts both axes, so 1,400 is real time "
-                "at 700 MS/s."
-            ).format(**found["machine"])
-        )
+        print(_HEADER.format(**machine))
     for name in names:
-        found[name] = known[name]()
+        results[name] = measurements[name]()
         if not as_json:
-            print(f"\n{name}{_CAPTIONS.get(name, '')}\n{_table(found[name])}", flush=True)
+            print(f"\n{name}{_CAPTIONS.get(name, '')}\n{_format_table(results[name])}", flush=True)
     if as_json:
-        print(json.dumps(found, indent=2, ensure_ascii=False))
+        print(json.dumps(results, indent=2, ensure_ascii=False))
 
 
-def _table(rows: list[dict[str, Any]]) -> str:
-    def text(value: Any) -> str:
-        return (f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}") if isinstance(value, float) else str(value)
+def _format_cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
-    keys = list(dict.fromkeys(key for row in rows for key in row))
-    cells = [keys, *([text(row.get(key, "")) for key in keys] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+
+def _format_table(rows: list[dict[str, Any]]) -> str:
+    """Return the rows as right-aligned text, with one column for each key that any row has."""
+    headings = list(dict.fromkeys(key for row in rows for key in row))
+    body = [[_format_cell(row.get(heading, "")) for heading in headings] for row in rows]
+    lines = [headings, *body]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
-        "  " + "  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)) for line in cells
+        "  " + "  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)) for line in lines
     )

@@ -1,7 +1,6 @@
-"""`aodlab doctor`: what this computer has for playing, and what to do about what it lacks."""
+"""The command ``aodlab doctor``, which checks this computer's hardware and settings and advises on each."""
 
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
@@ -11,7 +10,8 @@ from aodlab.base import platform
 from aodlab.base.errors import AodlabError
 from aodlab.base.units import time_text
 from aodlab.bench import Bench
-from aodlab.cli.timing.synthesis import share_of_real_time
+from aodlab.cli.timing.stalls import longest_busy_stall
+from aodlab.cli.timing.throughput import share_of_real_time
 from aodlab.engine.factory import backend_for, threads_for
 from aodlab.hardware.meters import ThorlabsPM100
 from aodlab.hardware.spectrum.card import SpectrumCard
@@ -20,25 +20,43 @@ from aodlab.hardware.spectrum.limits import can_replay, check_limits, link_of
 from aodlab.simulation.physics import PAPER_BAND
 from aodlab.synthesis import backends, cuda
 
-_SPECTRUM, _NVIDIA = 0x18F1, 0x10DE  # PCI vendors
-_THORLABS = 0x1313  # a USB vendor
-_PAPER_RATE = 700e6
-_USUAL_BUFFER = 0.04  # seconds
-_STALLS_IN_A_BUFFER = 3
-_SAFE_LOAD = 0.8
+_SPECTRUM_PCI_VENDOR = 0x18F1
+_NVIDIA_PCI_VENDOR = 0x10DE
+_THORLABS_USB_VENDOR = 0x1313
+_BYTES_PER_VALUE = 2
+
+# These are assumed when there is no bench file.
+_DEFAULT_AXES = 2
+_DEFAULT_SAMPLE_RATE = 700e6
+_DEFAULT_BUFFER = 0.04  # seconds
+
+_MIN_BUFFER_TO_STALL_RATIO = 3
+_MAX_SAFE_LOAD = 0.8
+_TIMED_TONES = 50
+# Lower sample rates are timed too, provided that they stay a little above twice the top of the band.
+_LOWER_RATE_FRACTIONS = (0.75, 0.5, 0.36)
+_MIN_RATE_TO_FREQUENCY_RATIO = 2.05
+
 _ONLY_RDMA = 'Only route = "rdma" needs it.'
-# What the choice of mode depends on.
-_LINK, _JITTER, _RATE, _SEQUENCER = "PCIe link", "Scheduling jitter", "Sustainable rate", "Sequence mode"
+
+# The findings with these topics decide which mode is recommended.
+_LINK_TOPIC = "PCIe link"
+_JITTER_TOPIC = "Scheduling jitter"
+_RATE_TOPIC = "Sustainable rate"
+_SEQUENCER_TOPIC = "Sequence mode"
 
 
 class Finding(NamedTuple):
+    """The result of one check. Its advice is printed only if the check has not passed."""
+
     topic: str
-    good: bool
-    found: str
+    passed: bool
+    observation: str
     advice: str = ""
 
 
-def cards(bench: Bench | None) -> Iterator[Finding]:
+def check_card(bench: Bench | None) -> Iterator[Finding]:
+    """Check Spectrum's driver, the card, its options and its PCIe link."""
     try:
         spcm = driver()
     except AodlabError as error:
@@ -61,28 +79,32 @@ def cards(bench: Bench | None) -> Iterator[Finding]:
         yield Finding(
             "Spectrum card", True, f"{device.product_name()}, serial {device.sn()}, at {device.device_identifier}"
         )
-        scapp = bool(device.features() & spcm.SPCM_FEAT_SCAPP)
-        yield Finding("SCAPP", scapp, "installed" if scapp else "not installed", _ONLY_RDMA)
-        replay = can_replay(spcm, device)
-        yield Finding(_SEQUENCER, replay, "installed" if replay else "not installed", 'Only mode = "replay" needs it.')
-        link, speed = link_of(spcm, device)
-        needed = 2 * card.axes * card.sample_rate if card else 4 * _PAPER_RATE
+        yield _option_finding("SCAPP", bool(device.features() & spcm.SPCM_FEAT_SCAPP), _ONLY_RDMA)
+        yield _option_finding(_SEQUENCER_TOPIC, can_replay(spcm, device), 'Only mode = "replay" needs it.')
+        link, link_speed = link_of(spcm, device)
+        values_per_second = card.axes * card.sample_rate if card else _DEFAULT_AXES * _DEFAULT_SAMPLE_RATE
+        needed_speed = _BYTES_PER_VALUE * values_per_second
         yield Finding(
-            _LINK,
-            speed >= needed,
-            f"{link} carries {speed / 1e9:.2g} GB/s; streaming needs {needed / 1e9:.2g}",
+            _LINK_TOPIC,
+            link_speed >= needed_speed,
+            f"{link} carries {link_speed / 1e9:.2g} GB/s; streaming needs {needed_speed / 1e9:.2g}",
             "Use a slot with eight lanes, a payload of 256 bytes in the firmware's settings, or a lower sample rate.",
         )
-        try:
-            if card:
+        if card:
+            try:
                 check_limits(spcm, device, card.settings, card.name)
-        except AodlabError as error:
-            yield Finding("Bench file", False, "beyond the card's limits", str(error))
+            except AodlabError as error:
+                yield Finding("Bench file", False, "beyond the card's limits", str(error))
     finally:
         device.close_handle()
 
 
-def gpu(system: Path = platform.SYSTEM) -> Iterator[Finding]:
+def _option_finding(topic: str, is_installed: bool, advice: str) -> Finding:
+    return Finding(topic, is_installed, "installed" if is_installed else "not installed", advice)
+
+
+def check_gpu(system: Path = platform.SYSTEM) -> Iterator[Finding]:
+    """Check the GPU, and whether the card could read its memory directly. ``system`` is the root of sysfs."""
     try:
         cuda.self_test()
     except AodlabError as error:
@@ -90,154 +112,163 @@ def gpu(system: Path = platform.SYSTEM) -> Iterator[Finding]:
         yield Finding("GPUDirect", False, "not checked", _ONLY_RDMA)
     else:
         yield Finding("GPU", True, "its output matches the reference")
-        direct = cuda.supports_rdma()
-        yield Finding("GPUDirect", direct, "supported" if direct else "not supported by this GPU", _ONLY_RDMA)
-    rebuilt = platform.module_uses("spcm", "nvidia", system)
+        has_rdma = cuda.supports_rdma()
+        yield Finding("GPUDirect", has_rdma, "supported" if has_rdma else "not supported by this GPU", _ONLY_RDMA)
+    module_has_rdma = platform.module_uses("spcm", "nvidia", system)
     yield Finding(
         "Kernel module",
-        rebuilt,
-        "Spectrum's is built for RDMA" if rebuilt else "Spectrum's is not loaded, or not built for RDMA",
+        module_has_rdma,
+        "Spectrum's is built for RDMA" if module_has_rdma else "Spectrum's is not loaded, or not built for RDMA",
         f"Rebuild it with NVIDIA_DRV_SRC set, and load it. {_ONLY_RDMA}",
     )
 
 
-def iommu(system: Path = platform.SYSTEM) -> Finding:
-    on = platform.iommu_is_on(system)
+def check_iommu(system: Path = platform.SYSTEM) -> Finding:
+    is_on = platform.iommu_is_on(system)
     return Finding(
         "IOMMU",
-        not on,
-        "on" if on else "off",
+        not is_on,
+        "on" if is_on else "off",
         'For route = "rdma", turn it off in the firmware, or boot with intel_iommu=off or amd_iommu=off.',
     )
 
 
-def numa(cores: tuple[int, ...], system: Path = platform.SYSTEM) -> Finding:
-    nodes = platform.numa_nodes(system)
-    if len(nodes) < 2:
+def check_numa(cores: tuple[int, ...], system: Path = platform.SYSTEM) -> Finding:
+    """Check that the card, the GPU and the streaming ``cores`` are all on one NUMA node."""
+    cores_by_node = platform.numa_nodes(system)
+    if len(cores_by_node) < 2:
         return Finding("NUMA", True, "one node, so placement does not matter")
-    places = {
-        "card": platform.nodes_of_vendor(_SPECTRUM, system),
-        "GPU": platform.nodes_of_vendor(_NVIDIA, system),
-        "streaming cores": {node for node, its_cores in nodes.items() if its_cores & set(cores)},
+    nodes_by_part = {
+        "card": platform.nodes_of_vendor(_SPECTRUM_PCI_VENDOR, system),
+        "GPU": platform.nodes_of_vendor(_NVIDIA_PCI_VENDOR, system),
+        "streaming cores": {node for node, node_cores in cores_by_node.items() if node_cores & set(cores)},
     }
-    found = "; ".join(f"{name} on node {', '.join(map(str, sorted(where)))}" for name, where in places.items() if where)
-    together = len(set().union(*places.values())) == 1 and bool(cores)
+    placement = "; ".join(
+        f"{part} on node {', '.join(map(str, sorted(nodes)))}" for part, nodes in nodes_by_part.items() if nodes
+    )
+    nodes_in_use = set().union(*nodes_by_part.values())
     return Finding(
         "NUMA",
-        together,
-        f"{len(nodes)} nodes; {found or 'no card or GPU'}",
+        len(nodes_in_use) == 1 and bool(cores),
+        f"{len(cores_by_node)} nodes; {placement or 'no card or GPU'}",
         "Put the card, the GPU and realtime.cores on one node.",
     )
 
 
-def jitter(seconds: float) -> float:
-    """The longest that a thread which never sleeps was kept from running."""
-    last = time.perf_counter()
-    end, worst = last + seconds, 0.0
-    while last < end:
-        now = time.perf_counter()
-        worst, last = max(worst, now - last), now
-    return worst
-
-
-def _scheduling(bench: Bench | None) -> Iterator[Finding]:
-    worst = jitter(1.0)
-    streams = bench is not None and bench.card.paced and bench.card.mode == "stream"
-    buffer = bench.card.latency_bounds[0] if bench and streams else _USUAL_BUFFER
+def check_scheduling(bench: Bench | None) -> Iterator[Finding]:
+    """Check how long the operating system stalls a thread, and whether it permits real-time priority."""
+    stall = longest_busy_stall(1.0)
+    if bench is not None and bench.card.paced and bench.card.mode == "stream":
+        buffer = bench.card.latency_bounds[0]
+    else:
+        buffer = _DEFAULT_BUFFER
     yield Finding(
-        _JITTER,
-        worst < buffer / _STALLS_IN_A_BUFFER,
-        f"longest stall in 1 s: {time_text(worst)}, against a stream's buffer of {time_text(buffer)}",
+        _JITTER_TOPIC,
+        stall < buffer / _MIN_BUFFER_TO_STALL_RATIO,
+        f"longest stall in 1 s: {time_text(stall)}, against a stream's buffer of {time_text(buffer)}",
         "Use more blocks; or isolate cores (isolcpus=), and name them in realtime.cores with a realtime.priority.",
     )
-    allowed = platform.may_prioritise()
+    is_permitted = platform.may_prioritise()
     advice = "Raise rtprio and memlock in /etc/security/limits.conf."
-    yield Finding("Real-time priority", allowed, "permitted" if allowed else "not permitted", advice)
+    yield Finding("Real-time priority", is_permitted, "permitted" if is_permitted else "not permitted", advice)
 
 
-def sustainable_rate(bench: Bench | None) -> Finding:
-    """On the back end and the threads that an engine on this bench would use."""
-    band, wanted = (bench.band, bench.card.sample_rate) if bench else (PAPER_BAND, _PAPER_RATE)
+def check_sample_rate(bench: Bench | None) -> Finding:
+    """Check that synthesis keeps up, on the back end and the threads that an engine on this bench would use."""
+    band = bench.band if bench else PAPER_BAND
+    bench_rate = bench.card.sample_rate if bench else _DEFAULT_SAMPLE_RATE
     try:
         backend = backend_for(bench, None) if bench else backends.resolve("auto")
     except AodlabError as error:
-        return Finding(_RATE, False, "the bench's back end cannot run", str(error))
+        return Finding(_RATE_TOPIC, False, "the bench's back end cannot run", str(error))
     threads = threads_for(bench, None) if bench and bench.card.paced else None
-    lower = [wanted * part for part in (0.75, 0.5, 0.36)]
-    rates = [wanted, *(rate for rate in lower if rate > 2.05 * band[1])]
-    shares = {rate: share_of_real_time(50, rate, band, backend, threads) for rate in rates}
-    each = ", ".join(f"{100 * share:.0f} % of real time at {rate / 1e6:.0f} MS/s" for rate, share in shares.items())
-    advice = "To stream, stay under 80 %: fewer tones, more cores, a GPU or another rate. engine.check() times yours."
-    return Finding(_RATE, shares[wanted] < _SAFE_LOAD, f"on {backend}, 50 × 50 moving tones take {each}", advice)
+    lower_rates = [bench_rate * fraction for fraction in _LOWER_RATE_FRACTIONS]
+    rates = [bench_rate, *(rate for rate in lower_rates if rate > _MIN_RATE_TO_FREQUENCY_RATIO * band[1])]
+    loads = {rate: share_of_real_time(_TIMED_TONES, rate, band, backend, threads) for rate in rates}
+    summary = ", ".join(f"{100 * load:.0f} % of real time at {rate / 1e6:.0f} MS/s" for rate, load in loads.items())
+    return Finding(
+        _RATE_TOPIC,
+        loads[bench_rate] < _MAX_SAFE_LOAD,
+        f"on {backend}, {_TIMED_TONES} × {_TIMED_TONES} moving tones take {summary}",
+        "To stream, stay under 80 %: fewer tones, more cores, a GPU or another rate. engine.check() times yours.",
+    )
 
 
-def usb_permission(devices: dict[Path, bool]) -> Finding:
+def check_usb_permission(devices: dict[Path, bool]) -> Finding:
+    """Check the permissions of the meter. ``devices`` says of each Thorlabs device whether it can be written to."""
     if not devices:
         return Finding("Meter's USB", False, "no Thorlabs device is plugged in", "Check its cable, and switch it on.")
-    barred = [str(path) for path, allowed in devices.items() if not allowed]
-    rule = f'SUBSYSTEM=="usb", ATTR{{idVendor}}=="{_THORLABS:x}", GROUP="plugdev", MODE="0660"'
+    forbidden = [str(path) for path, is_writable in devices.items() if not is_writable]
+    rule = f'SUBSYSTEM=="usb", ATTR{{idVendor}}=="{_THORLABS_USB_VENDOR:x}", GROUP="plugdev", MODE="0660"'
     return Finding(
         "Meter's USB",
-        not barred,
-        f"you may not write to {', '.join(barred)}" if barred else "permitted",
+        not forbidden,
+        f"you may not write to {', '.join(forbidden)}" if forbidden else "permitted",
         f"Put {rule} in /etc/udev/rules.d/99-thorlabs.rules, join that group, and plug the meter in again.",
     )
 
 
-def _meter(bench: Bench) -> Iterator[Finding]:
+def check_meter(bench: Bench) -> Iterator[Finding]:
     try:
         meter = bench.power_meter
         if isinstance(meter, ThorlabsPM100) and meter.resource.upper().startswith("USB"):
-            yield usb_permission(platform.usb_devices(_THORLABS))
+            yield check_usb_permission(platform.usb_devices(_THORLABS_USB_VENDOR))
         yield Finding("Power meter", True, f"reads {1e3 * meter.read():.3g} mW")
     except AodlabError as error:
         yield Finding("Power meter", False, "no reading", str(error))
 
 
-def mode_to_use(findings: list[Finding], bench: Bench | None) -> Finding:
-    failed = {finding.topic for finding in findings if not finding.good}
-    reasons = {
-        _LINK: "the PCIe link is too slow for the sample rate",
-        _JITTER: "this computer stalls for too long",
-        _RATE: "moving tones take too much of real time",
+def recommend_mode(findings: list[Finding], bench: Bench | None) -> Finding:
+    """Choose stream or replay mode from the other findings. The result passes if the bench's own mode is suitable."""
+    failed_topics = {finding.topic for finding in findings if not finding.passed}
+    risk_by_topic = {
+        _LINK_TOPIC: "the PCIe link is too slow for the sample rate",
+        _JITTER_TOPIC: "this computer stalls for too long",
+        _RATE_TOPIC: "moving tones take too much of real time",
     }
-    against = [reason for topic, reason in reasons.items() if topic in failed]
+    stream_risks = [risk for topic, risk in risk_by_topic.items() if topic in failed_topics]
     if not (bench and bench.options.realtime.cores):
-        against.append("no cores are set aside in realtime.cores")
-    if _SEQUENCER in failed:
+        stream_risks.append("no cores are set aside in realtime.cores")
+    has_sequencer = _SEQUENCER_TOPIC not in failed_topics
+    if not has_sequencer:
         mode = "stream"
-        why = "the card has no sequence mode" + (f". Beware that {'; '.join(against)}" if against else "")
-    elif against:
+        reason = "the card has no sequence mode"
+        if stream_risks:
+            reason += f". Beware that {'; '.join(stream_risks)}"
+    elif stream_risks:
         mode = "replay"
-        why = f"a stream could drop atoms, since {'; '.join(against)}"
+        reason = f"a stream could drop atoms, since {'; '.join(stream_risks)}"
     else:
         mode = "stream"
-        why = "this computer keeps up on cores of its own, so requests can be quick and of any length"
-    will_do = bench is None or bench.card.mode == mode or not (against or _SEQUENCER in failed)
-    return Finding("Mode", will_do, f"use {mode}: {why}", f'Set mode = "{mode}" in the [card] table of the bench file.')
+        reason = "this computer keeps up on cores of its own, so requests can be quick and of any length"
+    both_modes_work = has_sequencer and not stream_risks
+    passed = bench is None or bench.card.mode == mode or both_modes_work
+    advice = f'Set mode = "{mode}" in the [card] table of the bench file.'
+    return Finding("Mode", passed, f"use {mode}: {reason}", advice)
 
 
-def examine(bench: Bench | None, tell: Callable[[str], None] = print) -> None:
-    found: list[Finding] = []
+def _run_checks(bench: Bench | None) -> Iterator[Finding]:
+    yield from check_card(bench)
+    yield from check_gpu()
+    yield check_iommu()
+    yield check_numa(bench.options.realtime.cores if bench else ())
+    yield from check_scheduling(bench)
+    yield check_sample_rate(bench)
+    if bench and not bench.is_simulated:
+        yield from check_meter(bench)
 
-    def findings() -> Iterator[Finding]:
-        yield from cards(bench)
-        yield from gpu()
-        yield iommu()
-        yield numa(bench.options.realtime.cores if bench else ())
-        yield from _scheduling(bench)
-        yield sustainable_rate(bench)
-        if bench and not bench.is_simulated:
-            yield from _meter(bench)
-        yield mode_to_use(found, bench)
 
-    for finding in findings():
-        found.append(finding)
-        tell(f"{'ok' if finding.good else '--'}  {finding.topic:<20}{finding.found}")
-        if not finding.good:
-            tell(f"{'':<24}{finding.advice}")
+def _print_finding(finding: Finding) -> None:
+    print(f"{'ok' if finding.passed else '--'}  {finding.topic:<20}{finding.observation}")
+    if not finding.passed:
+        print(f"{'':<24}{finding.advice}")
 
 
 def doctor(bench: Annotated[Path | None, Argument(help="A bench file to check against.")] = None) -> None:
     """Check the driver, card, GPU and scheduler, say what to do about each, and which mode to use."""
-    examine(Bench.load(bench) if bench else None)
+    loaded_bench = Bench.load(bench) if bench else None
+    findings = []
+    for finding in _run_checks(loaded_bench):
+        _print_finding(finding)
+        findings.append(finding)
+    _print_finding(recommend_mode(findings, loaded_bench))

@@ -1,4 +1,4 @@
-"""`aodlab fit`."""
+"""The command ``aodlab fit``."""
 
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +9,8 @@ from aodlab.base.errors import AodlabError
 from aodlab.calibration.calibration import calibration_facts, calibration_text
 from aodlab.calibration.files.advice import format_advice, parse_column_options
 
-_FLAGS = {
+# The advice in an error names keywords of read_samples. These are the options that replace them.
+_OPTION_FOR_KEYWORD = {
     "full_scale_mv": "--full-scale-mv",
     "reference_power": "--reference-power",
     "decimal=": "--decimal ",
@@ -19,18 +20,19 @@ _FLAGS = {
 
 
 def fit(
-    file: Annotated[Path, Argument(help="Samples: text, xlsx, npy, npz, MATLAB, NetCDF, PyDex, or a folder.")],
+    file: Annotated[Path, Argument(help="The samples: text, xlsx, npy, npz, MATLAB, NetCDF, PyDex, or a folder.")],
     out: Annotated[Path | None, Option(help="Where to save the calibration; an existing file is refused.")] = None,
     full_scale_mv: Annotated[
-        float | None, Option(help="The card's peak output, for rf levels in volts or dBm.")
+        float | None, Option(help="The card's peak output in mV, for rf levels in volts or dBm.")
     ] = None,
     column: Annotated[
-        list[str] | None, Option(metavar="NAME=COLUMN[:UNIT]", help="Such as frequency_x=ch1:MHz, or efficiency=2.")
+        list[str] | None,
+        Option(metavar="NAME=COLUMN[:UNIT]", help="What a column holds, such as frequency_x=ch1:MHz or efficiency=2."),
     ] = None,
-    decimal: Annotated[str | None, Option(help="The decimal mark, if the file leaves it open.")] = None,
-    sheet: Annotated[str | None, Option(help="The workbook's sheet.")] = None,
-    reference_power: Annotated[float | None, Option(help="Watts of input light, for light in watts.")] = None,
-    rows: Annotated[str | None, Option(help="The vector that runs down a square matrix.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark, if the file is ambiguous.")] = None,
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook to read.")] = None,
+    reference_power: Annotated[float | None, Option(help="The input light in W, for readings in watts.")] = None,
+    rows: Annotated[str | None, Option(help="The vector that indexes the rows of a square matrix.")] = None,
 ) -> None:
     """Fit a calibration to a file of samples."""
     import aodlab
@@ -48,7 +50,7 @@ def fit(
             rows=rows,
         )
     except AodlabError as error:
-        raise AodlabError(format_advice(str(error), '--column "{}"', " ", _FLAGS)) from None
+        raise AodlabError(format_advice(str(error), '--column "{}"', " ", _OPTION_FOR_KEYWORD)) from None
     calibration = aodlab.fit(samples)
     print(f"Calibration: {calibration_text(calibration)}; {samples.sizes['sample']:,} samples")
     for label, text in calibration_facts(calibration):

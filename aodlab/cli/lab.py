@@ -1,4 +1,4 @@
-"""`aodlab lab`."""
+"""The command ``aodlab lab``."""
 
 import os
 import sys
@@ -11,25 +11,35 @@ from aodlab.base.platform import is_root
 
 
 def lab(context: typer.Context) -> None:
-    """Open the workbench in JupyterLab. The notebooks are copied to DIR, by default here, but never over yours."""
-    from aodlab import notebooks
+    """Open the workbench in JupyterLab.
 
+    The notebooks are first copied to DIR, which is the current folder by default. No existing file is replaced.
+    """
     options = list(context.args)
-    folder = Path(options.pop(0) if options and not options[0].startswith("-") else ".").expanduser().absolute()
-    with saving(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        for source in sorted(notebooks.FOLDER.glob("*.ipynb")):
-            if not os.path.lexists(folder / source.name):
-                with (folder / source.name).open("xb") as copy:
-                    copy.write(source.read_bytes())
-    # A container or a lab's own configuration may widen this; only an option given here should.
-    defaults = {
-        ("--ip", "--ServerApp.ip"): "--ip=127.0.0.1",
-        ("--LabApp.default_url",): "--LabApp.default_url=/lab/tree/workbench.ipynb",
-    }
-    options += [default for names, default in defaults.items() if not any(o.split("=")[0] in names for o in options)]
+    folder_is_given = bool(options) and not options[0].startswith("-")
+    folder = Path(options.pop(0) if folder_is_given else ".").expanduser().absolute()
+    _copy_notebooks(folder)
+    option_names = {option.split("=")[0] for option in options}
+    # A container or a lab's configuration may make JupyterLab listen on the network. Only an option given here may.
+    if option_names.isdisjoint({"--ip", "--ServerApp.ip"}):
+        options.append("--ip=127.0.0.1")
+    if "--LabApp.default_url" not in option_names:
+        options.append("--LabApp.default_url=/lab/tree/workbench.ipynb")
     if is_root() and "--allow-root" not in options:
         options.append("--allow-root")
     os.chdir(folder)
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}"
     os.execv(sys.executable, [sys.executable, "-m", "jupyterlab", *options])
+
+
+def _copy_notebooks(folder: Path) -> None:
+    """Copy those of aodlab's notebooks that the folder does not have yet."""
+    from aodlab import notebooks
+
+    with saving(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        for source in sorted(notebooks.FOLDER.glob("*.ipynb")):
+            destination = folder / source.name
+            if not os.path.lexists(destination):
+                with destination.open("xb") as file:
+                    file.write(source.read_bytes())

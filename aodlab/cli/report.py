@@ -1,4 +1,4 @@
-"""`aodlab report`."""
+"""The command ``aodlab report``."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""Where a server listens, and whom it lets in."""
+"""The addresses on which a server listens, and the clients that it accepts."""
 
 import ipaddress
 import socket
@@ -7,40 +7,65 @@ from collections.abc import Iterable
 from aodlab.base.arguments import short_repr
 from aodlab.base.errors import AodlabError
 
-EVERYWHERE = "*"
+ALL_INTERFACES = "*"
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 
-def _names(what: str, given: str | Iterable[str]) -> list[str]:
-    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+class UnprotectedAddressError(AodlabError):
+    """A server was asked to listen on the network with neither a list of allowed hosts nor TLS.
+
+    The command line uses ``address`` and ``danger`` to give the same advice in terms of its own options.
+    """
+
+    def __init__(self, address: str) -> None:
+        super().__init__(address)
+        self.address = address
+        self.danger = f"On {address}, anyone on the network could drive the rf amplifier."
+
+    def __str__(self) -> str:
+        return f"{self.danger} Pass allow, the hosts that may connect, or tls, for client certificates."
+
+
+def _host_names(parameter: str, hosts: str | Iterable[str]) -> list[str]:
+    """Return one host or several as a list, and refuse anything else."""
+    names = list(hosts) if isinstance(hosts, Iterable) and not isinstance(hosts, str) else [hosts]
     if not names or not all(isinstance(name, str) and name.strip() for name in names):
-        raise AodlabError(f"{what} must be a host, or a list of hosts, not {short_repr(given)}.")
+        raise AodlabError(f"{parameter} must be a host, or a list of hosts, not {short_repr(hosts)}.")
     return names
 
 
-def _resolved(name: str) -> list[str]:
+def _resolve(name: str) -> list[str]:
+    """Return the distinct IP addresses of a host."""
     try:
-        return list(dict.fromkeys(str(found[4][0]) for found in socket.getaddrinfo(name, 0, type=socket.SOCK_STREAM)))
+        records = socket.getaddrinfo(name, 0, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError, ValueError) as error:
         raise AodlabError(f"The host {short_repr(name)} cannot be found: {error}.") from None
+    return list(dict.fromkeys(str(socket_address[0]) for *_, socket_address in records))
 
 
-def addresses_of(host: str | Iterable[str]) -> list[str]:
-    found = [one for name in _names("host", host) for one in (["0.0.0.0"] if name == EVERYWHERE else _resolved(name))]
-    return list(dict.fromkeys(found))
+def resolve_addresses(host: str | Iterable[str]) -> list[str]:
+    """Return the distinct IP addresses to listen on, given the ``host`` argument of ``serve``."""
+    addresses = []
+    for name in _host_names("host", host):
+        addresses += ["0.0.0.0"] if name == ALL_INTERFACES else _resolve(name)
+    return list(dict.fromkeys(addresses))
 
 
-def networks_of(allow: str | Iterable[str]) -> list[Network]:
-    """Names are looked up once, now."""
+def resolve_networks(allow: str | Iterable[str]) -> list[Network]:
+    """Return the networks that may connect, given the ``allow`` argument of ``serve``.
+
+    Host names are looked up here, and not again when a client connects.
+    """
     networks = []
-    for name in _names("allow", allow):
+    for name in _host_names("allow", allow):
         try:
             networks.append(ipaddress.ip_network(name.strip()))
         except ValueError as error:
-            # The resolver would read a slip such as 192.168.1 as some other address.
-            if not name.strip("0123456789./ ") or "/" in name or "*" in name:
+            # The resolver would read a mistyped address, such as 192.168.1, as some other address.
+            is_numeric = not name.strip("0123456789./ ")
+            if is_numeric or "/" in name or "*" in name:
                 raise AodlabError(f"allow takes addresses, networks such as 10.0.0.0/24, and names: {error}.") from None
-            networks += map(ipaddress.ip_network, _resolved(name))
+            networks += map(ipaddress.ip_network, _resolve(name))
     return networks
 
 
@@ -48,18 +73,25 @@ def is_loopback(address: str) -> bool:
     return ipaddress.ip_address(address).is_loopback
 
 
-def is_within(address: str, networks: list[Network]) -> bool:
+def is_in_networks(address: str, networks: list[Network]) -> bool:
     return any(ipaddress.ip_address(address) in network for network in networks)
 
 
+def _is_ipv6(address: str) -> bool:
+    return ":" in address
+
+
 def listen(addresses: list[str], port: int) -> list[socket.socket]:
-    """All on one port. IPv6's loopback is left out where the computer has none."""
+    """Open a listening socket on each address, all with the same port.
+
+    IPv6's loopback address is skipped if the computer has none, provided that another address is listening.
+    """
     listeners: list[socket.socket] = []
-    for address in sorted(addresses, key=lambda one: ":" in one):
+    for address in sorted(addresses, key=_is_ipv6):
         try:
-            family = socket.AF_INET6 if ":" in address else socket.AF_INET
+            family = socket.AF_INET6 if _is_ipv6(address) else socket.AF_INET
             listeners.append(socket.create_server((address, port), family=family))
-            port = listeners[-1].getsockname()[1]
+            port = listeners[-1].getsockname()[1]  # If the port was 0, the system has now chosen one.
         except OSError as error:
             if address == "::1" and listeners:
                 continue

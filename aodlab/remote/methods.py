@@ -1,269 +1,287 @@
-"""What a client may call. No verb takes a path, or changes the bench's limits."""
+"""The methods that a client may call. None of them takes a path or changes the bench's limits.
 
-import threading
+Their docstrings are sent to sipyco's clients, which print them as plain text. Their arguments come from the network,
+so they may be of any type until they have been checked.
+"""
+
+import math
 import time
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from aodlab.atoms import Trap
-from aodlab.base.arguments import choice, instance, integer, number, real_array, short_repr, suggestion
+from aodlab.base.arguments import choice, instance, integer, number, real_array, short_repr
 from aodlab.base.errors import AodlabError, WaitTimeoutError
-from aodlab.engine import Engine
 from aodlab.engine.ticket import Ticket
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence, store_of
 from aodlab.patterns.tones import Tones
 from aodlab.patterns.transport import Mask, checked_mask, plan_transport
-from aodlab.remote.wire import pattern_from_wire, pattern_to_wire, sequence_from_wire
+from aodlab.remote.serialisation import (
+    pattern_from_wire,
+    pattern_or_sequence_from_wire,
+    pattern_to_wire,
+    sequence_from_wire,
+)
+from aodlab.remote.server_state import ServerState, StoredTransport
 
-MOST_NAMES = 1000
-LONGEST_NAME = 200
-MOST_STORED_TONES = 2_000_000  # summed over all segments; a target's sites count too
-_REMEMBERED = 10_000  # tickets
-_FULL_QUEUE_PATIENCE = 10.0  # seconds
-_LOOK_UP = 0.1  # seconds between looks at whether a waiting client is still there
-_TRANSPORT_OPTIONS = ("efficiency", "speed", "ramp", "profile", "trap", "static", "discard", "partial")
-_UNFINISHED = ("queued", "playing")
-
-
-class _Transport(NamedTuple):
-    sites: Pattern
-    target: Mask
-    options: dict[str, Any]
-
-
-class ServerState:
-    """What all clients of a server share."""
-
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
-        self.paused = False
-        self.moving = threading.Lock()  # so that two relative moves do not start from the same place
-        self._lock = threading.Lock()
-        self._stored: dict[str, tuple[Pattern | Sequence | _Transport, int]] = {}
-        self._open: OrderedDict[int, Ticket] = OrderedDict()
-        self._ended: OrderedDict[int, str] = OrderedDict()
-        self.issued = 0
-
-    def number(self, ticket: Ticket) -> int:
-        """A ticket holds its sequence, so of one that has ended only the state is kept."""
-        with self._lock:
-            while self._open and (state := next(iter(self._open.values())).state) not in _UNFINISHED:
-                self._ended[self._open.popitem(last=False)[0]] = state
-            while len(self._open) > _REMEMBERED:
-                self._open.popitem(last=False)
-            while len(self._ended) > _REMEMBERED:
-                self._ended.popitem(last=False)
-            self.issued += 1
-            self._open[self.issued] = ticket
-            return self.issued
-
-    def ticket(self, given: Any) -> Ticket | str:
-        key = integer("The ticket", given, 1, 2**53)
-        with self._lock:
-            found = self._open.get(key) or self._ended.get(key)
-        if found is None:
-            raise AodlabError(
-                f"There is no ticket {key:,}; the last {_REMEMBERED:,} of {self.issued:,} are remembered."
-            )
-        return found
-
-    def keep(self, name: Any, thing: Pattern | Sequence | _Transport, size: int) -> None:
-        if not isinstance(name, str) or not 0 < len(name) <= LONGEST_NAME:
-            raise AodlabError(f"A name is text of 1 to {LONGEST_NAME} characters, not {short_repr(name)}.")
-        with self._lock:
-            others = [its_size for other, (_, its_size) in self._stored.items() if other != name]
-            if len(others) >= MOST_NAMES or sum(others) + size > MOST_STORED_TONES:
-                raise AodlabError(
-                    f"The limits are {MOST_NAMES:,} stored names with {MOST_STORED_TONES:,} tones in all; forget some."
-                )
-            self._stored[name] = thing, size
-
-    def stored(self, name: Any, forget: bool = False) -> Pattern | Sequence | _Transport:
-        with self._lock:
-            if not isinstance(name, str) or name not in self._stored:
-                hint = (
-                    suggestion(str(name)[:LONGEST_NAME], list(self._stored)[:50]) if self._stored else "Store it first."
-                )
-                raise AodlabError(f"Nothing is stored as {short_repr(name)}. {hint}")
-            return (self._stored.pop(name) if forget else self._stored[name])[0]
+_DEFAULT_QUEUE_TIMEOUT = 10.0  # seconds
+_MAX_QUEUE_TIMEOUT = 60  # seconds
+_DISCONNECT_POLL_INTERVAL = 0.1  # seconds
+_MAX_ROWS = 2**20
+_PROBE_EFFICIENCY = 1e-3
+_BOOLEAN_TRANSPORT_OPTIONS = ("static", "discard", "partial")
+_TRANSPORT_OPTIONS = ("efficiency", "speed", "ramp", "profile", "trap", *_BOOLEAN_TRANSPORT_OPTIONS)
 
 
 class RemoteMethods:
-    """The AODs, through aodlab. Values are SI. Patterns and sequences are dicts with the fields of their files."""
+    """Acousto-optic deflectors, driven by aodlab.
 
-    def __init__(self, desk: ServerState, is_gone: Callable[[], bool], end: Callable[[], None]) -> None:
-        self._desk = desk
-        self._engine = desk.engine
-        self._is_gone = is_gone
-        self._end = end
-        self._own_latest = 0
+    All values are in SI units. Patterns and sequences are dicts with the fields of their files.
+    """
 
-    def _require_free(self) -> None:
-        if self._desk.paused:
+    # Each connection has its own instance. Every method without an underscore can be called by the client.
+
+    def __init__(
+        self, state: ServerState, is_disconnected: Callable[[], bool], request_shutdown: Callable[[], None]
+    ) -> None:
+        self._state = state
+        self._engine = state.engine
+        self._is_disconnected = is_disconnected
+        self._request_shutdown = request_shutdown
+        self._last_ticket_number = 0
+
+    def _require_light_available(self) -> None:
+        if self._state.paused:
             raise AodlabError(
                 "The light was blanked at the workbench. Remote control is off until it is resumed there."
             )
         if self._engine.reserved:
             raise AodlabError("A measurement is using the light.")
 
-    def _played(self, request: Callable[[], Ticket]) -> int:
-        self._require_free()
-        ticket = request()
-        if self._desk.paused:  # in the moment between
-            self._engine.blank()
-            self._require_free()
-        self._own_latest = self._desk.number(ticket)
-        return self._own_latest
+    def _register(self, ticket: Ticket) -> int:
+        """Return a new number for a ticket, and remember it as this connection's latest."""
+        self._last_ticket_number = self._state.register_ticket(ticket)
+        return self._last_ticket_number
 
-    def _submitted(self, sequence: Sequence, repeat: Any = False, scale: Any = False, timeout: Any = None) -> int:
-        patience = _FULL_QUEUE_PATIENCE if timeout is None else number("timeout", timeout, 0, 60, " s")
-        return self._played(lambda: self._engine.submit(sequence, scale=_flag(scale), repeat=repeat, timeout=patience))
+    def _request_light(self, make_request: Callable[[], Ticket]) -> int:
+        """Make a request unless the server is paused or the engine is reserved, and return its ticket number."""
+        self._require_light_available()
+        ticket = make_request()
+        if self._state.paused:  # Blank was pressed while the request was being made, and it must win.
+            self._engine.blank()
+            self._require_light_available()
+        return self._register(ticket)
+
+    def _submit(self, sequence: Sequence, repeat: Any = False, scale: Any = False, timeout: Any = None) -> int:
+        seconds = _DEFAULT_QUEUE_TIMEOUT if timeout is None else number("timeout", timeout, 0, _MAX_QUEUE_TIMEOUT, " s")
+        return self._request_light(
+            lambda: self._engine.submit(sequence, scale=_as_bool(scale), repeat=repeat, timeout=seconds)
+        )
 
     def ping(self) -> bool:
-        """True."""
+        """Return True, to show that the server is answering."""
         return True
 
     def terminate(self) -> None:
         """Close the server."""
-        self._end()
+        self._request_shutdown()
 
     def show(self, pattern: Any, scale: Any = False) -> int:
-        """Replace what is playing and queued. Returns a ticket number."""
-        return self._played(lambda: self._engine.show(pattern_from_wire(pattern), scale=_flag(scale)))
+        """Replace whatever is playing and queued with a pattern, and return a ticket number.
+
+        With scale=True, a pattern that asks for too much light or rf power is dimmed instead of refused.
+        """
+        return self._request_light(lambda: self._engine.show(pattern_from_wire(pattern), scale=_as_bool(scale)))
 
     def glide(self, pattern: Any, duration: Any = None) -> int:
-        """Go there from whatever is playing, with no phase step. Returns a ticket number."""
-        return self._played(lambda: self._engine.glide(pattern_from_wire(pattern), duration))
+        """Change smoothly from whatever is playing to a pattern, with no phase step, and return a ticket number.
+
+        The duration is in seconds. By default the engine chooses it.
+        """
+        return self._request_light(lambda: self._engine.glide(pattern_from_wire(pattern), duration))
 
     def submit(self, sequence: Any, repeat: Any = False, scale: Any = False, timeout: Any = None) -> int:
-        """Queue a sequence; `repeat` is True or a number of laps. Returns a ticket number."""
-        return self._submitted(sequence_from_wire(sequence), repeat, scale, timeout)
+        """Queue a sequence, and return a ticket number.
+
+        repeat is a number of laps, or True to loop until another request is waiting. With scale=True, a sequence
+        that asks for too much light or rf power is dimmed instead of refused. If the queue is full, the call waits
+        for timeout seconds: 10 by default, and 60 at most.
+        """
+        return self._submit(sequence_from_wire(sequence), repeat, scale, timeout)
 
     def grid(self, nx: Any, ny: Any, spacing: Any, center: Any, efficiency: Any) -> int:
-        """Glide to a grid; ny is 0 for a single AOD. Returns a ticket number."""
-        rows = None if ny is None else integer("ny", ny, 0, 2**20) or None
-        pattern = Pattern.grid(nx, rows, spacing=spacing, center=center, efficiency=efficiency)
-        return self._played(lambda: self._engine.glide(pattern))
+        """Glide to a grid of nx by ny equal spots, and return a ticket number.
+
+        ny is 0 for a single AOD. spacing and center are in Hz, each as one value or an (x, y) pair. efficiency is
+        the fraction of the input light in all spots together.
+        """
+        has_y_axis = ny is not None and integer("ny", ny, 0, _MAX_ROWS) > 0
+        pattern = Pattern.grid(nx, ny if has_y_axis else None, spacing=spacing, center=center, efficiency=efficiency)
+        return self._request_light(lambda: self._engine.glide(pattern))
 
     def move(self, dx: Any, dy: Any, duration: Any) -> int:
-        """Queue a minimum-jerk move of the whole pattern by dx and dy Hz. Returns a ticket number."""
-        with self._desk.moving:
-            here = self._engine.pattern
-            if here is None:
+        """Queue a minimum-jerk move of the whole pattern, and return a ticket number.
+
+        dx and dy are in Hz, and the duration is in seconds.
+        """
+        with self._state.move_lock:
+            start = self._engine.pattern
+            if start is None:
                 raise AodlabError("The light is off, so there is nothing to move.")
-            return self._submitted(Sequence.start(here).move(here.shifted(dx, dy), duration))
+            return self._submit(Sequence.start(start).move(start.shifted(dx, dy), duration))
 
     def check(self, request: Any) -> dict[str, Any]:
-        """Refuse a pattern or sequence as playing it would; otherwise tell its peak, power, chirp and so on."""
-        return asdict(self._engine.check(_either(request)))
+        """Check a pattern or a sequence without playing it, and return a dict of its peak, power, chirp and so on.
+
+        The call fails if playing it would be refused.
+        """
+        return asdict(self._engine.check(pattern_or_sequence_from_wire(request)))
 
     def store(self, name: Any, request: Any) -> None:
-        """Check a pattern or sequence, and keep it for `play`."""
-        thing = _either(request)
-        self._engine.check(thing)
-        size = sum(map(len, thing.axes)) if isinstance(thing, Pattern) else len(store_of(thing).packed.level)
-        self._desk.keep(name, thing, size)
+        """Check a pattern or a sequence, and store it under a name for play()."""
+        item = pattern_or_sequence_from_wire(request)
+        self._engine.check(item)
+        self._state.store(name, item, _count_tones(item))
 
     def play(self, name: Any, repeat: Any = False) -> int:
-        """Show a stored pattern, or queue a stored sequence. Returns a ticket number."""
-        thing = self._desk.stored(name)
-        if isinstance(thing, _Transport):
+        """Show a stored pattern or queue a stored sequence, and return a ticket number.
+
+        repeat is as in submit(). It is ignored for a pattern.
+        """
+        item = self._state.find_item(name)
+        if isinstance(item, StoredTransport):
             raise AodlabError(f"{name!r} is a transport; call rearrange with an occupancy.")
-        if isinstance(thing, Sequence):
-            return self._submitted(thing, repeat)
-        return self._played(lambda: self._engine.show(thing))
+        if isinstance(item, Sequence):
+            return self._submit(item, repeat)
+        return self._request_light(lambda: self._engine.show(item))
 
     def forget(self, name: Any) -> None:
-        """Drop what is stored under this name."""
-        self._desk.stored(name, forget=True)
+        """Delete the pattern, sequence or transport that is stored under a name."""
+        self._state.forget(name)
 
     def store_transport(self, name: Any, sites: Any, target: Any, **options: Any) -> None:
-        """Keep the sites, the target [y, x] and the options of plan_transport, for `rearrange`."""
+        """Store a transport under a name, for rearrange().
+
+        sites is a pattern with the frequencies of the static traps. target says which sites to fill, indexed [y, x]
+        or flattened row by row. The options are those of aodlab's plan_transport, with a dict for the trap.
+        """
         for key in options:
             choice("option", key, _TRANSPORT_OPTIONS)
-            options[key] = _flag(options[key]) if key in ("static", "discard", "partial") else options[key]
+            if key in _BOOLEAN_TRANSPORT_OPTIONS:
+                options[key] = _as_bool(options[key])
         if options.get("trap") is not None:
             instance("trap", options["trap"], dict)
             options["trap"] = Trap(**options["trap"])
-        places = pattern_from_wire(sites)
-        wanted = _mask("target", target, places)
-        plan_transport(places, wanted, wanted, **options)
-        for end in (np.min, np.max):  # so that sites out of band are refused now, and not in the midst of a shot
-            self._engine.check(Pattern(*(Tones(end(tones.frequency), 1e-3) for tones in places.axes)))
-        self._desk.keep(name, _Transport(places, wanted, options), wanted.size)
+        site_pattern = pattern_from_wire(sites)
+        target_mask = _as_mask("target", target, site_pattern)
+        # Bad options and sites outside the band must be refused now, rather than in the middle of a shot.
+        plan_transport(site_pattern, target_mask, target_mask, **options)
+        for extreme in (np.min, np.max):
+            corner = Pattern(*(Tones(extreme(tones.frequency), _PROBE_EFFICIENCY) for tones in site_pattern.axes))
+            self._engine.check(corner)
+        self._state.store(name, StoredTransport(site_pattern, target_mask, options), target_mask.size)
 
     def rearrange(self, name: Any, occupancy: Any) -> dict[str, Any]:
-        """Plan and queue a stored transport. Returns `ticket`, `filled`, `missing`, `moves` and `duration`."""
-        stored = self._desk.stored(name)
-        if not isinstance(stored, _Transport):
+        """Plan a stored transport for the sites that hold atoms, and queue it.
+
+        occupancy is indexed [y, x] or flattened row by row. The result is a dict: "ticket" is the ticket number,
+        "duration" is in seconds, "filled" says whether there are enough atoms for the target, "missing" is the
+        number of atoms that it lacks, and "moves" counts the moves of single atoms.
+        """
+        transport = self._state.find_item(name)
+        if not isinstance(transport, StoredTransport):
             raise AodlabError(f"{name!r} is no transport; call play.")
-        atoms = _mask("occupancy", occupancy, stored.sites)
-        plan = plan_transport(stored.sites, atoms, stored.target, **stored.options)
-        facts = {"filled": plan.filled, "missing": plan.missing, "moves": plan.moves}
-        return {"ticket": self._submitted(plan.sequence), "duration": plan.sequence.duration} | facts
+        occupancy_mask = _as_mask("occupancy", occupancy, transport.sites)
+        plan = plan_transport(transport.sites, occupancy_mask, transport.target, **transport.options)
+        return {
+            "ticket": self._submit(plan.sequence),
+            "duration": plan.sequence.duration,
+            "filled": plan.filled,
+            "missing": plan.missing,
+            "moves": plan.moves,
+        }
 
     def wait(self, ticket: Any = None, timeout: Any = None) -> bool:
-        """Until a request has played, by default this connection's latest. False if another replaced it first."""
-        patience = np.inf if timeout in (None, np.inf) else number("timeout", timeout, 0)
-        key = (self._own_latest or self._desk.issued) if ticket is None else ticket
-        found = "played" if ticket is None and not key else self._desk.ticket(key)
-        if isinstance(found, str):
-            return found == "played"
-        deadline = time.monotonic() + patience
+        """Wait until a request has played. Return True, or False if another request replaced it first.
+
+        By default the ticket is this connection's latest, or the server's latest if this connection has none.
+        The call fails with a TimeoutError after timeout seconds.
+        """
+        seconds = math.inf if timeout in (None, math.inf) else number("timeout", timeout, 0)
+        if ticket is None:
+            ticket = self._last_ticket_number or self._state.last_ticket_number
+            if not ticket:  # No request has been made yet.
+                return True
+        ticket_or_state = self._state.find_ticket(ticket)
+        if isinstance(ticket_or_state, str):
+            return ticket_or_state == "played"
+        return self._wait_while_connected(ticket_or_state, seconds)
+
+    def _wait_while_connected(self, ticket: Ticket, timeout: float) -> bool:
+        """Wait in short intervals, so that a client that disconnects does not leave its thread waiting for ever."""
+        deadline = time.monotonic() + timeout
         while True:
+            remaining = max(0.0, deadline - time.monotonic())
             try:
-                return found.wait(min(_LOOK_UP, max(0.0, deadline - time.monotonic())))
-            except WaitTimeoutError as error:
-                if time.monotonic() >= deadline or self._is_gone():
-                    why = str(error).partition(":")[2]
-                    raise WaitTimeoutError(f"The request has not played after {patience:g} s:{why}") from None
+                return ticket.wait(min(_DISCONNECT_POLL_INTERVAL, remaining))
+            except WaitTimeoutError:
+                if time.monotonic() >= deadline or self._is_disconnected():
+                    # The engine's own error would name only the last short interval.
+                    reason = "it waits for a trigger" if self._engine.stats.waiting else f"it is {ticket.state}"
+                    raise WaitTimeoutError(
+                        f"The request has not played after {timeout:g} s: {reason}. The stream plays on."
+                    ) from None
 
     def state(self, ticket: Any) -> str:
-        """One of queued, playing, played, replaced and failed."""
-        found = self._desk.ticket(ticket)
-        return found if isinstance(found, str) else found.state
+        """Return the state of a request: "queued", "playing", "played", "replaced" or "failed"."""
+        ticket_or_state = self._state.find_ticket(ticket)
+        return ticket_or_state if isinstance(ticket_or_state, str) else ticket_or_state.state
 
     def trigger(self) -> None:
         """Release one trigger wait."""
         self._engine.trigger()
 
     def mark(self, high: Any = True) -> None:
-        """Set the card's marker output."""
-        self._engine.mark(_flag(high))
+        """Set the card's marker output high or low."""
+        self._engine.mark(_as_bool(high))
 
     def blank(self) -> int:
-        """Switch the light off, and drop what is queued. Returns a ticket number."""
-        self._own_latest = self._desk.number(self._engine.blank())
-        return self._own_latest
+        """Switch the light off, drop whatever is queued, and return a ticket number."""
+        return self._register(self._engine.blank())
 
     def stats(self) -> dict[str, Any]:
-        """The engine's counters."""
+        """Return the engine's counters as a dict."""
         return dict(vars(self._engine.stats))
 
     def pattern(self) -> dict[str, Any] | None:
-        """What the card ends on; None for darkness."""
-        found = self._engine.pattern
-        return None if found is None else pattern_to_wire(found)
+        """Return the pattern that will hold once everything queued has played, or None if the light will be off."""
+        pattern = self._engine.pattern
+        return None if pattern is None else pattern_to_wire(pattern)
 
 
-def _flag(value: Any) -> bool:
+def _as_bool(value: Any) -> bool:
+    """Return True or False for a boolean, a 1 or a 0, and refuse anything else."""
     if type(value) not in (bool, int) or value not in (0, 1):
         raise AodlabError(f"Expected True or False, not {short_repr(value)}.")
     return bool(value)
 
 
-def _either(request: Any) -> Pattern | Sequence:
-    is_sequence = isinstance(request, dict) and "segments" in request
-    return sequence_from_wire(request) if is_sequence else pattern_from_wire(request)
+def _count_tones(item: Pattern | Sequence) -> int:
+    """Return the number of tones on both axes, summed over all segments."""
+    if isinstance(item, Pattern):
+        return sum(len(tones) for tones in item.axes)
+    return len(store_of(item).packed.level)
 
 
-def _mask(name: str, values: Any, sites: Pattern) -> Mask:
-    """Code on ARTIQ's core device may send it flat, row after row."""
-    shape = (1 if sites.y is None else len(sites.y), len(sites.x))
+def _as_mask(name: str, values: Any, sites: Pattern) -> Mask:
+    """Return a boolean array with one entry for each site. ARTIQ's core device may send it flattened row by row."""
+    rows = 1 if sites.y is None else len(sites.y)
+    columns = len(sites.x)
     array = values if isinstance(values, np.ndarray) else real_array(name, values)
-    return checked_mask(name, array.reshape(shape) if array.shape == (shape[0] * shape[1],) else array, shape)
+    if array.shape == (rows * columns,):
+        array = array.reshape(rows, columns)
+    return checked_mask(name, array, (rows, columns))

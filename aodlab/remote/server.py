@@ -1,4 +1,4 @@
-"""Listens for clients, and gives each a thread of its own, so that none can hold up another."""
+"""The server. Each connection has a thread of its own, so that no client can delay another."""
 
 import json
 import logging
@@ -17,153 +17,197 @@ from aodlab.base.arguments import instance, integer
 from aodlab.base.errors import AodlabError
 from aodlab.remote import access, pyon, wire
 
+# This module must import without the native core, so whatever needs the engine is imported inside functions.
 if TYPE_CHECKING:
     from aodlab.engine import Engine
 
-MOST_CONNECTIONS = 32
-_GREETING_TIME = 5.0  # seconds
-_LONGEST_GREETING = 100  # bytes
+MAX_CONNECTIONS = 32
+_GREETING_TIMEOUT = 5.0  # seconds
+_MAX_GREETING_BYTES = 100
 _LOG = logging.getLogger("aodlab.remote")
-_servers: list["Server"] = []
+_open_servers: list["Server"] = []
 
 
 @dataclass(eq=False)
-class _Guest:
+class _ClientConnection:
     socket: socket.socket
     host: str
-    greeted: bool = False
+    has_greeted: bool = False
 
-    def send_away(self) -> None:
+    def disconnect(self) -> None:
+        """Shut the connection down from another thread, which makes its own thread end."""
         with suppress(OSError):
-            socket.socket.shutdown(self.socket, socket.SHUT_RDWR)  # beneath any TLS, which its own thread is using
+            # The base class's method leaves the TLS layer alone, which the connection's own thread is using.
+            socket.socket.shutdown(self.socket, socket.SHUT_RDWR)
 
 
 class Server:
-    """What `serve` returns."""
+    """A server that lets other programs control an engine. It is made by ``aodlab.remote.serve``.
+
+    It runs in background threads until it is closed. A ``with`` block closes it at the end.
+    """
 
     def __init__(
         self,
         engine: "Engine",
         listeners: list[socket.socket],
-        allowed: list[access.Network] | None,
+        allowed_networks: list[access.Network] | None,
         tls: ssl.SSLContext | None,
     ) -> None:
-        from aodlab.remote.methods import ServerState  # late, since it needs the native core
+        from aodlab.remote.server_state import ServerState
 
-        self._desk = ServerState(engine)
+        self._state = ServerState(engine)
         self._listeners = listeners
         self._port: int = listeners[0].getsockname()[1]
-        self._allowed = allowed
+        self._allowed_networks = allowed_networks
         self._tls = tls
-        self._guests: list[_Guest] = []
+        self._connections: list[_ClientConnection] = []
         self._lock = threading.Lock()
         self._closed = threading.Event()
-        self._bell, self._ringer = socket.socketpair()
-        self._porter = threading.Thread(target=self._accept, name="aodlab-server", daemon=True)
-        self._porter.start()
-        _servers.append(self)
+        # Closing the sender wakes the accepting thread from its wait.
+        self._wakeup_receiver, self._wakeup_sender = socket.socketpair()
+        self._accept_thread = threading.Thread(target=self._accept_connections, name="aodlab-server", daemon=True)
+        self._accept_thread.start()
+        _open_servers.append(self)
 
     @property
     def port(self) -> int:
+        """The TCP port on which the server listens. If port 0 was asked for, this is the one that was chosen."""
         return self._port
 
     @property
     def engine(self) -> "Engine":
-        return self._desk.engine
+        """The engine that the clients control."""
+        return self._state.engine
 
     @property
     def clients(self) -> list[str]:
-        """The address of each that is connected."""
-        return [guest.host for guest in list(self._guests) if guest.greeted]
+        """The IP address of each open connection. A client with several connections appears several times."""
+        return [connection.host for connection in list(self._connections) if connection.has_greeted]
 
     @property
     def paused(self) -> bool:
-        """While it is set, requests for light are refused. The workbench's Blank sets it."""
-        return self._desk.paused
+        """Whether the clients' requests for light are refused. It can be set.
+
+        The workbench's Blank and Stop buttons set it, and its Resume remote button clears it. Clients can still
+        blank, wait and read the engine's state while it is set.
+        """
+        return self._state.paused
 
     @paused.setter
     def paused(self, paused: bool) -> None:
-        self._desk.paused = bool(paused)
+        self._state.paused = bool(paused)
 
-    def _accept(self) -> None:
+    def _accept_connections(self) -> None:
         with selectors.DefaultSelector() as selector:
-            for listener in (*self._listeners, self._bell):
+            for listener in (*self._listeners, self._wakeup_receiver):
                 listener.setblocking(False)
                 selector.register(listener, selectors.EVENT_READ, listener)
             while not self._closed.is_set():
                 for key, _ in selector.select():
-                    with suppress(OSError):  # it has gone again, or the bell has rung
-                        connection, address = key.data.accept()
-                        self._admit(_Guest(connection, address[0]))
+                    # Accepting fails if the client has already gone, and on the wake-up socket.
+                    with suppress(OSError):
+                        client_socket, address = key.data.accept()
+                        self._admit(_ClientConnection(client_socket, address[0]))
 
-    def _admit(self, guest: _Guest) -> None:
+    def _admit(self, connection: _ClientConnection) -> None:
+        """Start a thread for a new connection, or close it if its host is not allowed or there is no room."""
+        if self._allowed_networks is not None and not access.is_in_networks(connection.host, self._allowed_networks):
+            self._reject(connection, "not allowed")
+            return
         with self._lock:
-            is_allowed = self._allowed is None or access.is_within(guest.host, self._allowed)
-            silent = next((other for other in self._guests if not other.greeted), None)
-            if is_allowed and silent and len(self._guests) >= MOST_CONNECTIONS:
-                self._guests.remove(silent)
-                silent.send_away()
-            if is_allowed and len(self._guests) < MOST_CONNECTIONS:
-                self._guests.append(guest)
-                threading.Thread(target=self._attend, args=(guest,), name="aodlab-client", daemon=True).start()
+            if len(self._connections) >= MAX_CONNECTIONS:
+                self._drop_silent_connection()
+            if len(self._connections) < MAX_CONNECTIONS:
+                self._connections.append(connection)
+                threading.Thread(
+                    target=self._serve_connection, args=(connection,), name="aodlab-client", daemon=True
+                ).start()
                 return
-        _LOG.info("%s was turned away: %s", guest.host, "too many connections" if is_allowed else "not allowed")
-        guest.socket.close()
+        self._reject(connection, "too many connections")
 
-    def _attend(self, guest: _Guest) -> None:
+    def _drop_silent_connection(self) -> None:
+        """Make room by dropping the oldest connection that has not greeted, if there is one."""
+        for connection in self._connections:
+            if not connection.has_greeted:
+                self._connections.remove(connection)
+                connection.disconnect()
+                return
+
+    @staticmethod
+    def _reject(connection: _ClientConnection, reason: str) -> None:
+        _LOG.info("%s was turned away: %s", connection.host, reason)
+        connection.socket.close()
+
+    def _serve_connection(self, connection: _ClientConnection) -> None:
         try:
-            platform.enable_keepalive(guest.socket)
-            guest.socket.settimeout(_GREETING_TIME)
+            platform.enable_keepalive(connection.socket)
+            connection.socket.settimeout(_GREETING_TIMEOUT)
             if self._tls:
-                guest.socket = secured = self._tls.wrap_socket(guest.socket, True, do_handshake_on_connect=False)
-                secured.do_handshake()
-            lines = wire.Lines(guest.socket)
-            if encoding := _greet(lines):
-                guest.greeted = True
-                _LOG.info("%s has connected", guest.host)
-                self._converse(guest, lines, encoding)
+                tls_socket = self._tls.wrap_socket(connection.socket, server_side=True, do_handshake_on_connect=False)
+                connection.socket = tls_socket  # This comes first, so that disconnect() can interrupt the handshake.
+                tls_socket.do_handshake()
+            lines = wire.LineSocket(connection.socket)
+            if encoding := _negotiate_encoding(lines):
+                connection.has_greeted = True
+                _LOG.info("%s has connected", connection.host)
+                self._answer_calls(connection, lines, encoding)
         except (OSError, EOFError, AodlabError) as error:
-            _LOG.info("%s has gone%s", guest.host, f": {error}" if str(error) else "")
+            _LOG.info("%s has gone%s", connection.host, f": {error}" if str(error) else "")
         finally:
-            guest.socket.close()
-            with self._lock, suppress(ValueError):
-                self._guests.remove(guest)
+            connection.socket.close()
+            with self._lock, suppress(ValueError):  # It may have been dropped already, to make room.
+                self._connections.remove(connection)
 
-    def _converse(self, guest: _Guest, lines: wire.Lines, encoding: pyon.Encoding) -> None:
-        from aodlab.remote import calls, methods
+    def _answer_calls(self, connection: _ClientConnection, lines: wire.LineSocket, encoding: pyon.Encoding) -> None:
+        from aodlab.remote import dispatch
+        from aodlab.remote.methods import RemoteMethods
 
-        ending = threading.Event()
-        own = methods.RemoteMethods(self._desk, lambda: platform.is_disconnected(guest.socket), ending.set)
-        lines.write(encoding.encode(set(calls.METHODS)))
+        shutdown_requested = threading.Event()
+        methods = RemoteMethods(
+            self._state, lambda: platform.is_disconnected(connection.socket), shutdown_requested.set
+        )
+        lines.write(encoding.encode(set(dispatch.METHODS)))
         try:
-            while not ending.is_set():
+            while not shutdown_requested.is_set():
                 line = lines.read()
                 if self._closed.is_set():
                     return
-                lines.write(calls.answer(own, line, encoding, guest.host))
+                lines.write(dispatch.handle_call(methods, line, encoding, connection.host))
         except wire.LineTooLongError as error:
-            lines.write(encoding.encode(calls.failure(error)))
+            lines.write(encoding.encode(dispatch.error_reply(error)))
         finally:
-            if ending.is_set():
+            if shutdown_requested.is_set():
                 self.close()
 
     def wait(self, timeout: float | None = None) -> bool:
-        """Until it is closed, as a client's `terminate` does. False if the time ran out first."""
+        """Wait until the server is closed, by ``close`` or by a client that calls ``terminate``.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            The longest time to wait, in seconds. By default there is no limit.
+
+        Returns
+        -------
+        bool
+            True if the server is closed, and False if the time ran out first.
+        """
         return self._closed.wait(timeout)
 
     def close(self) -> None:
-        """Send every client away. The engine plays on."""
+        """Stop listening and disconnect every client. The engine goes on playing."""
         with self._lock:
             if self._closed.is_set():
                 return
             self._closed.set()
-            _servers.remove(self)
-        self._ringer.close()
-        self._porter.join()
-        for listener in (*self._listeners, self._bell):
+            _open_servers.remove(self)
+        self._wakeup_sender.close()
+        self._accept_thread.join()
+        for listener in (*self._listeners, self._wakeup_receiver):
             listener.close()
-        for guest in list(self._guests):
-            guest.send_away()
+        for connection in list(self._connections):
+            connection.disconnect()
 
     def __enter__(self) -> Self:
         return self
@@ -176,46 +220,80 @@ class Server:
         return f"<Server: port {self.port}, {state}>"
 
 
-def _greet(lines: wire.Lines) -> pyon.Encoding | None:
-    if lines.read(_GREETING_TIME, _LONGEST_GREETING) != wire.GREETING:
+def _negotiate_encoding(lines: wire.LineSocket) -> pyon.Encoding | None:
+    """Carry out sipyco's handshake. Return the encoding that the client chose, or None if it broke the protocol."""
+    if lines.read(_GREETING_TIMEOUT, _MAX_GREETING_BYTES) != wire.GREETING:
         return None
     description = "Acousto-optic deflectors, through aodlab"
-    lines.write(json.dumps({"targets": [wire.TARGET], "description": description, "features": [wire.NEWER_ENCODING]}))
-    chosen = lines.read(wire.PATIENCE, _LONGEST_GREETING)
-    return {wire.TARGET: pyon.PYON_1, f"{wire.TARGET} {wire.NEWER_ENCODING}": pyon.PYON_2}.get(chosen)
+    lines.write(json.dumps({"targets": [wire.TARGET], "description": description, "features": [wire.PYON_2_FEATURE]}))
+    encodings = {wire.TARGET: pyon.PYON_1, f"{wire.TARGET} {wire.PYON_2_FEATURE}": pyon.PYON_2}
+    return encodings.get(lines.read(wire.LINE_TIMEOUT, _MAX_GREETING_BYTES))
 
 
 def servers_of(engine: "Engine") -> list[Server]:
-    return [server for server in list(_servers) if server.engine is engine]
+    """Return the open servers of an engine."""
+    return [server for server in list(_open_servers) if server.engine is engine]
 
 
 def serve(
     engine: "Engine",
     *,
-    port: int = wire.PORT,
+    port: int = wire.DEFAULT_PORT,
     host: str | Iterable[str] = "127.0.0.1",
     allow: str | Iterable[str] | None = None,
     tls: wire.Certificates | None = None,
 ) -> Server:
-    """Serve the engine in the background, until the result is closed. The port 0 picks a free one.
+    """Start a server in the background, through which other programs can control an engine.
 
-    Any `host` but loopback needs `allow`, the addresses, networks or names that may connect; or `tls`, the files of
-    the server's certificate, its key, and the clients' certificates. A server on this port in this process is replaced.
+    It speaks the protocol of sipyco, so its clients may be ARTIQ, labscript or ``aodlab.remote.connect``. An earlier
+    server of this process on the same port is closed first, so a notebook's cell can be run again.
+
+    Parameters
+    ----------
+    engine : Engine
+        The engine to control.
+    port : int
+        The TCP port to listen on. With 0 the system chooses a free one, which ``Server.port`` then gives.
+    host : str or list of str
+        The addresses or host names to listen on, or ``"*"`` for every IPv4 interface. Any address other than
+        loopback needs ``allow`` or ``tls``.
+    allow : str or list of str, optional
+        The addresses, networks (such as ``"10.0.0.0/24"``) or host names that may connect. Names are looked up once,
+        during this call. By default, every host that can reach the server may connect.
+    tls : tuple of three paths, optional
+        The files of the server's certificate, of its private key, and of the clients' certificates that it trusts.
+        With these, connections are encrypted and a client without a trusted certificate is rejected.
+
+    Returns
+    -------
+    Server
+        The running server. It serves until it is closed.
+
+    Raises
+    ------
+    AodlabError
+        If ``host`` is not loopback and neither ``allow`` nor ``tls`` is given, if a name cannot be found, if the
+        certificates cannot be loaded, or if the port cannot be opened.
+
+    Examples
+    --------
+    >>> from aodlab import remote
+    >>> with Engine() as engine, remote.serve(engine, port=0) as server:
+    ...     with remote.connect(port=server.port) as client:
+    ...         client.ping()
+    True
     """
     core.require("serve")
     from aodlab.engine import Engine
 
     instance("engine", engine, Engine)
-    port = integer("port", port, 0, 65535)
-    addresses = access.addresses_of(host)
-    exposed = [address for address in addresses if not access.is_loopback(address)]
-    if exposed and allow is None and tls is None:
-        raise AodlabError(
-            f"On {exposed[0]}, anyone on the network could drive the rf amplifier. Pass allow, the hosts that may "
-            "connect, or tls, for client certificates."
-        )
-    allowed = None if allow is None else access.networks_of(allow)
-    context = None if tls is None else wire.tls_context(tls, of_a_server=True)
-    for earlier in [server for server in _servers if server.port == port]:
-        earlier.close()
-    return Server(engine, access.listen(addresses, port), allowed, context)
+    port = integer("port", port, 0, wire.MAX_PORT)
+    addresses = access.resolve_addresses(host)
+    exposed_addresses = [address for address in addresses if not access.is_loopback(address)]
+    if exposed_addresses and allow is None and tls is None:
+        raise access.UnprotectedAddressError(exposed_addresses[0])
+    allowed_networks = None if allow is None else access.resolve_networks(allow)
+    tls_context = None if tls is None else wire.make_tls_context(tls, server_side=True)
+    for earlier_server in [server for server in _open_servers if server.port == port]:
+        earlier_server.close()
+    return Server(engine, access.listen(addresses, port), allowed_networks, tls_context)

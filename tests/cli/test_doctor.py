@@ -1,6 +1,7 @@
-"""`aodlab doctor`, against the stand-ins and made-up system folders."""
+"""Tests of ``aodlab doctor``, against the stand-in drivers and against imitations of sysfs."""
 
 import os
+import re
 
 import pytest
 from helpers import command
@@ -11,7 +12,7 @@ from aodlab.core import _native
 
 
 def test_the_doctor_works_without_any_hardware():
-    done = command("doctor")
+    process = command("doctor")
     topics = (
         "Spectrum driver",
         "Spectrum card",
@@ -25,14 +26,13 @@ def test_the_doctor_works_without_any_hardware():
         "Kernel module",
         "use replay: a stream could drop atoms",
     )
-    assert done.returncode == 0 and all(topic in done.stdout for topic in topics), done
+    assert process.returncode == 0 and all(topic in process.stdout for topic in topics), process
 
 
 def test_the_doctor_finds_the_card_the_iommu_and_a_split_across_nodes(bench, tmp_path):
-    assert [(f.good, f.found[:25]) for f in doctor.cards(bench())][1:3] == [
-        (True, "M4i.6631-x8, serial 12345"),
-        (True, "installed"),
-    ]
+    _, card, scapp, *_ = doctor.check_card(bench())
+    assert card.passed and card.observation.startswith("M4i.6631-x8, serial 12345")
+    assert scapp.passed and scapp.observation == "installed"
     for folder in (
         "kernel/iommu_groups/0",
         "devices/system/node/node0/cpu0",
@@ -42,19 +42,17 @@ def test_the_doctor_finds_the_card_the_iommu_and_a_split_across_nodes(bench, tmp
         (tmp_path / folder).mkdir(parents=True)
     (tmp_path / "bus/pci/devices/a/vendor").write_text("0x18f1\n")
     (tmp_path / "bus/pci/devices/a/numa_node").write_text("1\n")
-    assert [doctor.iommu(tmp_path).good, doctor.numa((0,), tmp_path).good, doctor.numa((8,), tmp_path).good] == [
-        False,
-        False,
-        True,
-    ]
+    assert not doctor.check_iommu(tmp_path).passed
+    assert not doctor.check_numa((0,), tmp_path).passed
+    assert doctor.check_numa((8,), tmp_path).passed
 
 
-def about(findings, topic):
+def finding_about(findings, topic):
     return next(finding for finding in findings if finding.topic == topic)
 
 
 @pytest.mark.parametrize(
-    ("knobs", "rate", "good"),
+    ("link_settings", "rate", "passed"),
     [
         ({}, 700e6, True),
         ({}, 800e6, False),
@@ -63,40 +61,45 @@ def about(findings, topic):
         ({"generation": 1}, 625e6, False),
     ],
 )
-def test_the_link_is_held_against_the_sample_rate(bench, card, knobs, rate, good):
-    for name, value in knobs.items():
+def test_the_link_speed_is_compared_with_the_sample_rate(bench, card, link_settings, rate, passed):
+    for name, value in link_settings.items():
         card[name] = value
-    assert about(doctor.cards(bench(sample_rate=rate)), "PCIe link").good == good
+    assert finding_about(doctor.check_card(bench(sample_rate=rate)), "PCIe link").passed == passed
 
 
 @pytest.mark.parametrize(("route", "backend"), [("cpu", _native.kernels()[0]), ("pinned", "cuda")])
 def test_the_back_end_that_is_timed_is_that_of_the_route(bench, monkeypatch, route, backend):
-    timed = set()
-    monkeypatch.setattr(doctor, "share_of_real_time", lambda tones, rate, band, name, threads: timed.add(name) or 0.5)
-    assert doctor.sustainable_rate(bench(route=route)).good and timed == {backend}
+    timed_backends = set()
+
+    def record_backend(tones, rate, band, name, threads):
+        timed_backends.add(name)
+        return 0.5
+
+    monkeypatch.setattr(doctor, "share_of_real_time", record_backend)
+    assert doctor.check_sample_rate(bench(route=route)).passed and timed_backends == {backend}
 
 
 def test_gpudirect_and_the_kernel_module_are_checked(gpu, tmp_path):
     gpu["geforce"] = 1
-    assert [finding.good for finding in doctor.gpu(tmp_path)] == [True, False, False]
+    assert [finding.passed for finding in doctor.check_gpu(tmp_path)] == [True, False, False]
     gpu["geforce"] = 0
     (tmp_path / "module/nvidia/holders/spcm4").mkdir(parents=True)
-    assert [finding.good for finding in doctor.gpu(tmp_path)] == [True, True, True]
+    assert [finding.passed for finding in doctor.check_gpu(tmp_path)] == [True, True, True]
 
 
 def test_the_meters_usb_permission_is_checked(tmp_path, monkeypatch):
     (tmp_path / "bus/usb/devices/1-2").mkdir(parents=True)
-    assert "no Thorlabs" in doctor.usb_permission(platform.usb_devices(0x1313, tmp_path)).found
+    assert "no Thorlabs" in doctor.check_usb_permission(platform.usb_devices(0x1313, tmp_path)).observation
     for name, text in (("idVendor", "1313"), ("busnum", "1"), ("devnum", "7")):
         (tmp_path / "bus/usb/devices/1-2" / name).write_text(text + "\n")
     for allowed in (False, True):
         monkeypatch.setattr(os, "access", lambda path, mode, allowed=allowed: allowed)
-        finding = doctor.usb_permission(platform.usb_devices(0x1313, tmp_path))
-        assert finding.good == allowed and ("/dev/bus/usb/001/007" in finding.found) != allowed
+        finding = doctor.check_usb_permission(platform.usb_devices(0x1313, tmp_path))
+        assert finding.passed == allowed and ("/dev/bus/usb/001/007" in finding.observation) != allowed
 
 
 @pytest.mark.parametrize(
-    ("failed", "more", "words"),
+    ("failed_topics", "extra_toml", "expected"),
     [
         ([], "[realtime]\ncores = [1]", "use stream: this computer keeps up"),
         ([], "", "use replay.*no cores are set aside"),
@@ -104,8 +107,6 @@ def test_the_meters_usb_permission_is_checked(tmp_path, monkeypatch):
         (["Sequence mode", "Scheduling jitter"], "", "use stream: the card has no sequence mode. Beware.*stalls"),
     ],
 )
-def test_it_says_which_mode_to_use_and_why(bench, failed, more, words):
-    import re
-
-    finding = doctor.mode_to_use([doctor.Finding(topic, False, "") for topic in failed], bench(more))
-    assert re.match(words, finding.found) and finding.good == words.startswith("use stream")
+def test_it_says_which_recommend_mode_and_why(bench, failed_topics, extra_toml, expected):
+    finding = doctor.recommend_mode([doctor.Finding(topic, False, "") for topic in failed_topics], bench(extra_toml))
+    assert re.match(expected, finding.observation) and finding.passed == expected.startswith("use stream")

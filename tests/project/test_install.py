@@ -1,4 +1,4 @@
-"""Each way of installing, into a fresh environment outside the checkout. They take what is committed."""
+"""Tests each way of installing aodlab, in a fresh environment. They install the last commit, not the working tree."""
 
 import json
 import os
@@ -13,8 +13,8 @@ from helpers import ROOT
 pytestmark = [pytest.mark.install, pytest.mark.timeout(900)]
 
 
-def run(*words, **options):
-    subprocess.run([str(word) for word in words], check=True, **options)
+def run(*arguments, **options):
+    subprocess.run([str(argument) for argument in arguments], check=True, **options)
 
 
 @pytest.fixture(scope="module")
@@ -27,25 +27,25 @@ def clone(tmp_path_factory):
 @pytest.mark.parametrize("source", ["wheel", "sdist", "git", "binder"])
 def test_a_fresh_install_calibrates_and_opens_the_workbench(clone, tmp_path, source):
     run(sys.executable, "-m", "venv", tmp_path / "env")
-    programs = tmp_path / "env" / "bin"
+    bin_folder = tmp_path / "env" / "bin"
     if source == "binder":
-        run("binder/postBuild", cwd=clone, env=os.environ | {"PATH": f"{programs}:{os.environ['PATH']}"})
+        run("binder/postBuild", cwd=clone, env=os.environ | {"PATH": f"{bin_folder}:{os.environ['PATH']}"})
         config = json.loads((tmp_path / "env/etc/jupyter/jupyter_lab_config.json").read_text())
         assert (clone / config["LabApp"]["default_url"].removeprefix("/lab/tree/")).is_file()
     elif source == "git":
-        run(programs / "pip", "install", "--quiet", f"git+{clone.as_uri()}")
+        run(bin_folder / "pip", "install", "--quiet", f"git+{clone.as_uri()}")
     else:
         run(sys.executable, "-m", "build", f"--{source}", "--outdir", tmp_path / "dist", clone)
-        run(programs / "pip", "install", "--quiet", *(tmp_path / "dist").iterdir())
-    run(programs / "aodlab", "run", "calibrate", "-p", "samples", 1000, "--out", "run", cwd=tmp_path)
+        run(bin_folder / "pip", "install", "--quiet", *(tmp_path / "dist").iterdir())
+    run(bin_folder / "aodlab", "run", "calibrate", "-p", "samples", 1000, "--out", "run", cwd=tmp_path)
     assert (tmp_path / "run" / "calibration.nc").exists()
     run(
-        programs / "python",
+        bin_folder / "python",
         "-c",
         "from aodlab.synthesis import cuda; assert '__global__' in cuda.source()",
         cwd=tmp_path,
     )
-    with chromium() as (page, problems), jupyterlab(tmp_path / "lab", [programs / "aodlab"]) as address:
+    with chromium() as (page, problems), jupyterlab(tmp_path / "lab", [bin_folder / "aodlab"]) as address:
         page.goto(f"{address}/?token={TOKEN}")
         run_all(page)
         page.get_by_text("Simulated camera").wait_for()
@@ -57,8 +57,8 @@ def test_without_a_compiler_the_message_says_what_to_install(clone, tmp_path):
     (tmp_path / "tools").mkdir()
     for tool in ("/usr/bin/uname", "/bin/sh"):
         (tmp_path / "tools" / Path(tool).name).symlink_to(tool)
-    bare = {k: v for k, v in os.environ.items() if k != "CXX"} | {"PATH": str(tmp_path / "tools"), "CXX": "/no/c++"}
-    done = subprocess.run(
-        [tmp_path / "env/bin/pip", "install", "--no-deps", clone], env=bare, capture_output=True, text=True
+    environment = os.environ | {"PATH": str(tmp_path / "tools"), "CXX": "/no/c++"}
+    process = subprocess.run(
+        [tmp_path / "env/bin/pip", "install", "--no-deps", clone], env=environment, capture_output=True, text=True
     )
-    assert done.returncode and "apt install g++" in " ".join((done.stdout + done.stderr).split())
+    assert process.returncode and "apt install g++" in " ".join((process.stdout + process.stderr).split())

@@ -1,4 +1,4 @@
-"""A shot through its file to the engine; and the same with the real labscript packages, where they are installed."""
+"""Tests that a shot is stored in its file and played, with and without the real labscript packages."""
 
 import os
 import socket
@@ -10,10 +10,10 @@ import pytest
 from helpers import FORMATS, ROOT, array, until
 
 from aodlab import AodlabError, MHz, Sequence, remote, us
-from aodlab.remote.labscript import shot as shots
+from aodlab.remote.labscript.shot import Runner, Shot
 
 HOME = array(2)
-LOCK_SETTINGS = """
+PRINT_LOCK_SETTINGS = """
 from labscript_utils.ls_zprocess import get_config
 print(get_config()["zlock_port"], get_config()["shared_secret_file"])
 """
@@ -26,18 +26,18 @@ def port(engine):
 
 
 def test_a_stored_shot_plays_one_step_for_each_trigger(engine, port, tmp_path, monkeypatch):
-    made = shots.Shot("load", HOME)
-    made.add(0.1, "out", Sequence.start(made.end).move(HOME.shifted(MHz), 50 * us))
-    made.add(0.2, "dim", Sequence.start(made.end).ramp(0.5, 20 * us))
+    shot = Shot("load", HOME)
+    shot.add(0.1, "out", Sequence.start(shot.end).move(HOME.shifted(MHz), 50 * us))
+    shot.add(0.2, "dim", Sequence.start(shot.end).ramp(0.5, 20 * us))
     with pytest.raises(AodlabError, match="'early' starts at 200 ms, but 'dim' lasts until"):
-        made.add(0.2, "early", Sequence.start(made.end).hold(us))
+        shot.add(0.2, "early", Sequence.start(shot.end).hold(us))
     with h5py.File(tmp_path / "shot.h5", "w") as file:
-        made.write(file)
-    runner = shots.Runner(remote.connect(port=port))
-    monkeypatch.setattr(shots, "_PATIENCE", 0.5)
+        shot.write(file)
+    runner = Runner(remote.connect(port=port))
+    monkeypatch.setattr("aodlab.remote.labscript.shot._FINISH_TIMEOUT", 0.5)
     for path, triggers in ((tmp_path / "shot.h5", 1), (tmp_path / "shot.h5", 2), (FORMATS / "shot-1.h5", 2)):
         with h5py.File(path) as file:
-            runner.arm(shots.Shot.read(file))
+            runner.arm(Shot.read(file))
         for _ in range(triggers):
             engine.trigger()
         if triggers == 1:
@@ -51,7 +51,7 @@ def test_a_stored_shot_plays_one_step_for_each_trigger(engine, port, tmp_path, m
             assert engine.pattern.x.frequency == pytest.approx(HOME.x.frequency + MHz)
 
 
-SCRIPT = """
+SHOT_SCRIPT = """
     import sys
     import labscript_utils.h5_lock, h5py
     from labscript import *
@@ -90,15 +90,15 @@ SCRIPT = """
 
 
 @pytest.mark.labscript
-def test_with_the_real_packages(engine, port, tmp_path):
-    """AODLAB_TEST_LABSCRIPT names a Python that has them. Its lock server is started here, on loopback."""
+def test_a_shot_compiles_and_plays_with_the_real_packages(engine, port, tmp_path):
+    """AODLAB_TEST_LABSCRIPT names a Python that has the packages. The test starts their lock server on loopback."""
     python = os.environ.get("AODLAB_TEST_LABSCRIPT") or pytest.skip("AODLAB_TEST_LABSCRIPT is not set")
-    (tmp_path / "script.py").write_text(textwrap.dedent(SCRIPT))
+    (tmp_path / "script.py").write_text(textwrap.dedent(SHOT_SCRIPT))
     settings = {"PYTHONPATH": str(ROOT), "QT_QPA_PLATFORM": "offscreen"}
     options = {"cwd": tmp_path, "env": os.environ | settings}
-    lock_port, secret = subprocess.check_output([python, "-c", LOCK_SETTINGS], text=True, **options).split()[-2:]
-    lock = [python, "-m", "zprocess.zlock", "--bind-address", "127.0.0.1", "--port", lock_port, "-s", secret]
-    with subprocess.Popen(lock, **options) as locks:
+    lock_port, secret = subprocess.check_output([python, "-c", PRINT_LOCK_SETTINGS], text=True, **options).split()[-2:]
+    lock_command = [python, "-m", "zprocess.zlock", "--bind-address", "127.0.0.1", "--port", lock_port, "-s", secret]
+    with subprocess.Popen(lock_command, **options) as lock_server:
         try:
             until(lambda: socket.socket().connect_ex(("127.0.0.1", int(lock_port))) == 0)
             with subprocess.Popen([python, "script.py", str(port)], **options) as script:
@@ -106,5 +106,5 @@ def test_with_the_real_packages(engine, port, tmp_path):
                 engine.trigger()
                 engine.trigger()
         finally:
-            locks.terminate()
+            lock_server.terminate()
     assert script.returncode == 0 and engine.pattern.efficiency == pytest.approx(0.15)

@@ -1,1 +1,1 @@
-"""`aodlab benchmark`: what this computer can sustain. Each part returns rows of plain values for a table."""
+"""The measurements of ``aodlab benchmark``. Each part returns the rows of a table, as dicts of plain values."""

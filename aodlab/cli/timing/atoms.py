@@ -1,4 +1,4 @@
-"""The speed of following atoms, and of finding them."""
+"""The "atoms" part of the benchmark, which times the simulation of atoms and their detection in a camera frame."""
 
 import time
 
@@ -8,41 +8,62 @@ from aodlab.atoms import Detector, follow
 from aodlab.atoms.shots import fluorescence
 from aodlab.atoms.trap import rubidium
 from aodlab.base.units import MHz, ms, us
-from aodlab.cli.timing.synthesis import Rows, array
+from aodlab.cli.timing.workloads import LOADING_PROBABILITY, TARGET_FRACTION, Rows, square_array, trigger_gate
 from aodlab.engine import Engine
 from aodlab.patterns import plan_transport
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.transport import central_target
 
+_SITES_SHAPE = (50, 50)
+_FRAMES = 40
 
-def atoms(rounds: int) -> Rows:
-    random = np.random.default_rng(0)
-    sites, target = array(50), central_target((50, 50), 0.4)
-    frames = [fluorescence(random.random((50, 50)) < 0.55, random) for _ in range(40)]
-    detector = Detector.learn(frames, (50, 50))
+
+def measure_atoms(rounds: int) -> Rows:
     with Engine() as engine:
-        rows = []
-        for tones in (1, 30):
-            home = array(tones)
-            trap = rubidium(home.efficiency / tones**2, engine.bench.transit or 0)
+        return _measure_simulation(engine) + _measure_detection(engine, rounds)
+
+
+def _measure_simulation(engine: Engine) -> Rows:
+    rows = []
+    for tones in (1, 30):
+        home = square_array(tones)
+        trap = rubidium(home.efficiency / tones**2, engine.bench.transit or 0)
+        start = time.perf_counter()
+        follow(engine, Sequence.start(home).move(home.shifted(2.5 * MHz), 200 * us), trap)
+        elapsed = time.perf_counter() - start
+        rows.append({"work": f"1,000 atoms in {tones} × {tones} traps, 200 µs", "ms": elapsed / ms})
+    return rows
+
+
+def _measure_detection(engine: Engine, rounds: int) -> Rows:
+    """Time the path from a frame to a queued transport, and compare it with the path from a known occupancy."""
+    rng = np.random.default_rng(0)
+    sites = square_array(50)
+    target = central_target(_SITES_SHAPE, TARGET_FRACTION)
+    frames = [fluorescence(rng.random(_SITES_SHAPE) < LOADING_PROBABILITY, rng) for _ in range(_FRAMES)]
+    detector = Detector.learn(frames, _SITES_SHAPE)
+    gate = trigger_gate()
+    times_with_detection: list[float] = []
+    times_without_detection: list[float] = []
+    for index in range(_FRAMES * rounds):
+        frame = frames[index % _FRAMES].copy()
+        known_occupancy = detector(frame)
+        # The two take turns to go first, so that neither always finds the caches warm.
+        order = (False, True) if index % 2 == 0 else (True, False)
+        for detects in order:
+            engine.blank()
+            engine.submit(gate)
             start = time.perf_counter()
-            follow(engine, Sequence.start(home).move(home.shifted(2.5 * MHz), 200 * us), trap)
-            rows.append({"work": f"1,000 atoms in {tones} × {tones} traps, 200 µs", "ms": _since(start) / ms})
-        seconds = np.zeros((len(frames) * rounds, 2))
-        gate = Sequence.start(array(1)).wait_for_trigger()
-        for index in range(len(seconds)):
-            frame = frames[index % len(frames)].copy()
-            known = detector(frame)
-            for which in (index % 2, 1 - index % 2):
-                engine.blank()
-                engine.submit(gate)
-                start = time.perf_counter()
-                engine.submit(plan_transport(sites, detector(frame) if which else known, target).sequence)
-                seconds[index, which] = _since(start)
-    planning, whole = np.median(seconds, axis=0)
-    work = "512 × 512 pixels of 50 × 50 sites to a queued sequence"
-    return [*rows, {"work": work, "ms": whole / ms, "over planning alone": whole / planning}]
-
-
-def _since(start: float) -> float:
-    return time.perf_counter() - start
+            occupancy = detector(frame) if detects else known_occupancy
+            engine.submit(plan_transport(sites, occupancy, target).sequence)
+            elapsed = time.perf_counter() - start
+            times = times_with_detection if detects else times_without_detection
+            times.append(elapsed)
+    total_time = np.median(times_with_detection)
+    return [
+        {
+            "work": "512 × 512 pixels of 50 × 50 sites to a queued sequence",
+            "ms": total_time / ms,
+            "over planning alone": total_time / np.median(times_without_detection),
+        }
+    ]

@@ -1,10 +1,9 @@
-"""The speed of synthesis, through the Engine on the virtual clock, with the model on."""
+"""The parts of the benchmark that time synthesis: "synthesis", "rates", "blocks" and "ratios"."""
 
 import subprocess
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,108 +14,40 @@ from aodlab.base.platform import cores
 from aodlab.base.types import Floats
 from aodlab.base.units import MHz, us
 from aodlab.bench import Bench
-from aodlab.calibration.calibration import Calibration
+from aodlab.cli.timing.throughput import (
+    AXES,
+    DEEP_RING_SAMPLES,
+    card_of,
+    measure_throughput,
+    share_of_real_time,
+    stream_of,
+)
+from aodlab.cli.timing.workloads import (
+    BLOCK_SAMPLES,
+    SAMPLE_RATE,
+    Rows,
+    cached_calibration,
+    rearrangement,
+    square_array,
+    steady_move,
+    stretching_move,
+)
 from aodlab.core import _native
 from aodlab.engine import Engine
-from aodlab.engine.engine import player_of
-from aodlab.engine.factory import packaged_calibration
-from aodlab.engine.stream_player import StreamPlayer
 from aodlab.patterns import raster
-from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.raster_scan import example_picture
 from aodlab.patterns.sequence import Sequence
-from aodlab.simulation.card import SimulatedCard
-from aodlab.simulation.physics import PAPER_BAND
 from aodlab.synthesis import backends, cuda
 from aodlab.synthesis.rendering import render
 
-Rows = list[dict[str, Any]]
-RATE = 700e6
-_DEEP_RING = 2**24  # samples
+# A probe takes one measurement each time that it is called, and returns a rate per second.
+Probe = Callable[[], float]
+_PROBE_DURATION = 0.04  # seconds
+_BASELINE_TIMEOUT = 120  # seconds
 
 
-@cache
-def calibration() -> Calibration:
-    return packaged_calibration()
-
-
-def stream_of(engine: Engine) -> _native.Stream:
-    player = player_of(engine)
-    assert isinstance(player, StreamPlayer)
-    return player.stream
-
-
-def card_of(engine: Engine) -> SimulatedCard:
-    assert isinstance(engine.bench.card, SimulatedCard)
-    return engine.bench.card
-
-
-def array(tones: int, band: tuple[float, float] = PAPER_BAND) -> Pattern:
-    """In the paper's band, 36 MHz wide about 99.5 MHz."""
-    unit = (band[1] - band[0]) / 42
-    return Pattern.grid(tones, tones, spacing=36 * unit / tones, center=band[0] + 19.5 * unit, efficiency=0.3)
-
-
-def steady_move(tones: int, band: tuple[float, float] = PAPER_BAND) -> Sequence:
-    """Every tone of both axes, 3 MHz of the paper's band there and back with minimum jerk, 200 µs each way."""
-    home, step = array(tones, band), (band[1] - band[0]) / 14
-    return Sequence.start(home).move(home.shifted(step, step), 200 * us).move(home, 200 * us)
-
-
-def stretch(tones: int) -> Sequence:
-    """As the steady move, but the array also shrinks by a twelfth, so that no two tones chirp alike."""
-    home = array(tones)
-    smaller = Pattern.grid(tones, tones, spacing=33 * MHz / tones, center=102 * MHz, efficiency=0.3)
-    return Sequence.start(home).move(smaller, 200 * us).move(home, 200 * us)
-
-
-def rearrangement() -> Sequence:
-    """50 × 50 tones ramp up from nothing, move for 50 µs at up to 0.2 MHz/µs, and ramp away."""
-    home = Pattern.grid(50, 50, spacing=0.66 * MHz, center=98 * MHz, efficiency=0.3)
-    step = 0.2 * MHz * 50 / 1.875
-    return Sequence.start(home.scaled(0)).ramp(home, 20 * us).move(home.shifted(step, step), 50 * us).ramp(0, 20 * us)
-
-
-def throughput(
-    sequence: Sequence, backend: str, threads: int, block: int = 65536, seconds: float = 0.1, **bench: Any
-) -> tuple[float, Floats]:
-    """Samples a second by the wall clock, both axes counted, and each block's time. The ring is deep unless told."""
-    bench.setdefault("blocks", _DEEP_RING // block)
-    simulated = Bench.simulated(block_samples=block, **bench)
-    with Engine(simulated, None if "band" in bench else calibration(), backend=backend, threads=threads) as engine:
-        stream = stream_of(engine)
-        engine.submit(sequence).wait()
-        card_of(engine).speed = 1e6  # keeps a looped sequence going flat out
-        engine.submit(sequence, repeat=True)
-        time.sleep(0.01)
-        first, start = _next_count(stream)
-        while time.perf_counter() - start < seconds or stream.blocks < first + 8:
-            time.sleep(seconds / 2)
-        last, end = _next_count(stream)
-        return 2 * (last - first) * block / (end - start), np.array(stream.block_times()[first - last :])
-
-
-def _next_count(stream: _native.Stream) -> tuple[int, float]:
-    """The count of blocks just after it has risen, and the time. It rises by a whole run at once."""
-    before = stream.blocks
-    while stream.blocks == before:
-        time.sleep(50 * us)
-    return stream.blocks, time.perf_counter()
-
-
-def share_of_real_time(
-    tones: int, rate: float, band: tuple[float, float] = PAPER_BAND, backend: str = "auto", threads: int | None = None
-) -> float:
-    """It must be measured at each rate: the tones cost the same at any, and the bank does not."""
-    sequence = steady_move(tones, band)
-    runs = [
-        throughput(sequence, backend, threads or backends.default_threads(), sample_rate=rate, band=band)[0]
-        for _ in range(3)
-    ]
-    return 2 * rate / float(np.median(runs))
-
-
-def by_rate() -> Rows:
+def measure_sample_rates() -> Rows:
+    """Measure the share of real time that synthesis takes, for several numbers of tones and sample rates."""
     return [
         {"tones": tones}
         | {f"{rate} MS/s": share_of_real_time(tones, rate * 1e6) for rate in (250, 400, 500, 625, 700, 1250)}
@@ -124,167 +55,203 @@ def by_rate() -> Rows:
     ]
 
 
-def _in_turn(runs: list[Callable[[], float]], rounds: int) -> Floats:
-    """[round, run]. Taking turns puts every run under the same noise."""
-    return np.array([[run() for run in runs] for _ in range(rounds)])
-
-
-def _rate(tones: int, backend: str, threads: int, block: int = 65536, **bench: Any) -> Callable[[], float]:
-    sequence = steady_move(tones)
-    return lambda: throughput(sequence, backend, threads, block, 0.04, **bench)[0]
-
-
-def _render_rate(threads: int) -> Callable[[], float]:
-    """Of the steady move's 400 µs, in calls that follow each other."""
-    sequence = steady_move(50)
-
-    def rate() -> float:
-        start = time.perf_counter()
-        values = render(sequence, calibration(), backend="cpu", threads=threads).size
-        return values / (time.perf_counter() - start)
-
-    return lambda: float(np.median([rate() for _ in range(40)]))
-
-
-def _real_time(rate: float) -> Callable[[], float]:
-    """What one thread makes at this sample rate, scaled to as many seconds of waveform at 700 MS/s."""
-    samples_a_second = _rate(50, "cpu", 1, sample_rate=rate)
-    return lambda: samples_a_second() * RATE / rate
-
-
-def _ring_for(backend: str) -> int:
-    """Blocks. A run of a deep ring would take the per-sample kernel seconds."""
-    return 2 if backend == "per-sample" else _DEEP_RING // 65536
-
-
-def by_tones(rounds: int) -> Rows:
-    best, threads = _native.kernels()[0], backends.default_threads()
-    others = [(name, 1) for name in _native.kernels()[1:] if name != "wide"] + [("cuda", 1)] * cuda.is_usable()
+def measure_tone_counts(rounds: int) -> Rows:
+    """Measure the throughput for several numbers of tones. At 50 tones, every back end is measured."""
+    best_build, *other_builds = _native.kernels()
+    max_threads = backends.default_threads()
+    thread_counts = sorted({1, min(2, max_threads), max_threads})
+    main_cases = [("per-sample", 1), *((best_build, threads) for threads in thread_counts)]
+    other_cases = [(build, 1) for build in other_builds if build != "wide"]
+    if cuda.is_usable():
+        other_cases.append(("cuda", 1))
     rows = []
     for tones in (1, 10, 50, 200, 1024):
-        cases = [("per-sample", 1), *((best, n) for n in sorted({1, min(2, threads), threads}))] + others * (
-            tones == 50
-        )
-        sequence = steady_move(tones)
-        runs = [
-            [throughput(sequence, *case, blocks=_ring_for(case[0])) for case in cases]
-            for _ in range(max(1, rounds // 3))
-        ]
-        rates = np.median([[rate for rate, _ in one] for one in runs], axis=0)
-        for index, ((backend, count), rate) in enumerate(zip(cases, rates, strict=True)):
-            rows.append(
-                {
-                    "tones": tones,
-                    "backend": backend,
-                    "threads": count,
-                    "MS/s": rate / 1e6,
-                    "share of real time": 2 * RATE / rate,
-                    "times per-sample": rate / rates[0],
-                }
-                | _block_times(np.concatenate([one[index][1] for one in runs]))
-            )
-    short = Sequence.start(array(50)).move(array(50).shifted(MHz, MHz), 50 * us)
-    start = time.perf_counter()
-    rate = render(short, calibration(), backend="reference").size / (time.perf_counter() - start)
-    return [
-        *rows,
-        {
-            "tones": 50,
-            "backend": "NumPy reference",
-            "threads": 1,
-            "MS/s": rate / 1e6,
-            "share of real time": 2 * RATE / rate,
-        },
+        cases = main_cases + other_cases if tones == 50 else main_cases
+        rows += _measure_cases(tones, cases, repeats=max(1, rounds // 3))
+    return [*rows, _measure_reference()]
+
+
+def _measure_cases(tones: int, cases: list[tuple[str, int]], repeats: int) -> Rows:
+    """Return a row for each back end and number of threads. The first case must be the per-sample kernel."""
+    sequence = steady_move(tones)
+    runs = [
+        [measure_throughput(sequence, backend, threads, blocks=_ring_blocks(backend)) for backend, threads in cases]
+        for _ in range(repeats)
     ]
+    rates = np.median([[result.rate for result in run] for run in runs], axis=0)
+    rows = []
+    for index, (backend, threads) in enumerate(cases):
+        row = _throughput_row(tones, backend, threads, rates[index])
+        row["times per-sample"] = rates[index] / rates[0]
+        block_times = np.concatenate([run[index].block_times for run in runs])
+        rows.append(row | _block_time_percentiles(block_times))
+    return rows
 
 
-def _block_times(seconds: Floats) -> dict[str, float]:
-    return dict(
-        zip(("block median µs", "99.9 % µs", "worst µs"), np.percentile(seconds, [50, 99.9, 100]) / us, strict=True)
-    )
+def _ring_blocks(backend: str) -> int:
+    """Return the size of the ring buffer. The per-sample kernel would take seconds to fill a deep one."""
+    return 2 if backend == "per-sample" else DEEP_RING_SAMPLES // BLOCK_SAMPLES
 
 
-def worst_blocks(rounds: int) -> Rows:
-    """A block's own cost is the median over the rounds, which all play the same blocks; that leaves out stalls."""
-    lines = raster(example_picture(), center=101 * MHz, span=36 * MHz)
-    loads = {
+def _measure_reference() -> dict[str, Any]:
+    home = square_array(50)
+    short_move = Sequence.start(home).move(home.shifted(MHz, MHz), 50 * us)
+    start = time.perf_counter()
+    samples = render(short_move, cached_calibration(), backend="reference")
+    return _throughput_row(50, "NumPy reference", 1, samples.size / (time.perf_counter() - start))
+
+
+def _throughput_row(tones: int, backend: str, threads: int, rate: float) -> dict[str, Any]:
+    return {
+        "tones": tones,
+        "backend": backend,
+        "threads": threads,
+        "MS/s": rate / 1e6,
+        "share of real time": AXES * SAMPLE_RATE / rate,
+    }
+
+
+def _block_time_percentiles(block_times: Floats) -> dict[str, float]:
+    median, high, worst = np.percentile(block_times, [50, 99.9, 100]) / us
+    return {"block median µs": median, "99.9 % µs": high, "worst µs": worst}
+
+
+def measure_block_times(rounds: int) -> Rows:
+    """Measure how much longer the slowest blocks of several sequences take than a typical block of the steady move.
+
+    Every round plays the same blocks. A block's median over the rounds is therefore its own cost, without stalls.
+    """
+    scan = raster(example_picture(), center=101 * MHz, span=36 * MHz)
+    sequences = {
         "steady move": Sequence(list(steady_move(50)) * 25),
         "rearrangement": Sequence(list(rearrangement()) * 111),
-        "raster": lines + lines,
+        "raster": scan + scan,
     }
-    times: dict[str, list[Floats]] = {name: [] for name in loads}
-    with Engine(Bench.simulated(), calibration(), backend="cpu", threads=1) as engine, card_of(engine).stepping():
+    block_times: dict[str, list[Floats]] = {name: [] for name in sequences}
+    with (
+        Engine(Bench.simulated(), cached_calibration(), backend="cpu", threads=1) as engine,
+        card_of(engine).stepping(),
+    ):
         for _ in range(3 * rounds):
-            for name, sequence in loads.items():
+            for name, sequence in sequences.items():
                 engine.submit(sequence).wait()
-                times[name].append(np.array(stream_of(engine).block_times()[-int(sequence.duration * RATE / 65536) :]))
-    steady = np.array([np.median(one) for one in times["steady move"]])[:, None]
-    return [
-        {"load": name}
-        | _block_times(np.concatenate(runs))
-        | {
-            "99 % over steady median": np.percentile(np.median(runs / steady, axis=0), 99),
-            "with stalls": np.percentile(runs / steady, 99),
-        }
-        for name, runs in times.items()
-    ]
+                blocks = int(sequence.duration * SAMPLE_RATE / BLOCK_SAMPLES)
+                block_times[name].append(np.array(stream_of(engine).block_times()[-blocks:]))
+    steady_medians = np.array([np.median(times) for times in block_times["steady move"]])
+    rows: Rows = []
+    for name, times in block_times.items():
+        relative_times = np.array(times) / steady_medians[:, None]  # The indices are [round, block].
+        rows.append(
+            {
+                "load": name,
+                **_block_time_percentiles(np.concatenate(times)),
+                "99 % over steady median": np.percentile(np.median(relative_times, axis=0), 99),
+                "with stalls": np.percentile(relative_times, 99),
+            }
+        )
+    return rows
 
 
-def ratios(rounds: int, baseline: Path | None) -> Rows:
-    """`baseline` is a program that takes a tone count and prints the MS/s of a per-sample synthesiser."""
-    best = _native.kernels()[0]
+def _stream_probe(
+    tones: int, backend: str, threads: int, block_samples: int = BLOCK_SAMPLES, **bench_options: Any
+) -> Probe:
+    """Return a probe of the samples per second at which the steady move is streamed."""
+    sequence = steady_move(tones)
+    return lambda: measure_throughput(sequence, backend, threads, block_samples, _PROBE_DURATION, **bench_options).rate
 
-    def yardstick(tones: int) -> float:
-        try:
-            return 1e6 * float(
-                subprocess.run(
-                    [Path(baseline or "").absolute(), str(tones)], capture_output=True, check=True, timeout=120
-                ).stdout
-            )
-        except (OSError, ValueError, subprocess.SubprocessError) as error:
-            raise AodlabError(f"The baseline {baseline} did not print a rate: {error}") from None
 
-    def peak() -> float:
+def _render_probe(threads: int) -> Probe:
+    """Return a probe of the samples per second of ``render``, called on the steady move many times in a row."""
+    sequence = steady_move(50)
+
+    def render_once() -> float:
         start = time.perf_counter()
-        _native.multiply_add(best, 10**9)
-        return 1e9 / (time.perf_counter() - start)
+        value_count = render(sequence, cached_calibration(), backend="cpu", threads=threads).size
+        return value_count / (time.perf_counter() - start)
 
-    def side_by_side() -> float:
-        """What the second core is worth with nothing shared."""
+    return lambda: float(np.median([render_once() for _ in range(40)]))
+
+
+def _sample_rate_probe(rate: float) -> Probe:
+    """Return a probe of one thread at another sample rate.
+
+    The result is the number of samples that the waveform made in one second would have at 700 MS/s.
+    """
+    probe = _stream_probe(50, "cpu", 1, sample_rate=rate)
+    return lambda: probe() * SAMPLE_RATE / rate
+
+
+def _baseline_probe(program: Path, tones: int) -> Probe:
+    """Return a probe that runs another synthesiser, which takes a number of tones and prints its MS/s."""
+
+    def run_baseline() -> float:
+        command = [str(program.absolute()), str(tones)]
+        try:
+            output = subprocess.run(command, capture_output=True, check=True, timeout=_BASELINE_TIMEOUT).stdout
+            return 1e6 * float(output)
+        except (OSError, ValueError, subprocess.SubprocessError) as error:
+            raise AodlabError(f"The baseline {program} did not print a rate: {error}") from None
+
+    return run_baseline
+
+
+def _probe_pairs(baseline: Path | None) -> dict[str, tuple[Probe, Probe]]:
+    """Return the numerator and the denominator of each ratio that this computer can measure."""
+    best_build = _native.kernels()[0]
+
+    def peak_multiply_adds() -> float:
+        operations = 10**9
+        start = time.perf_counter()
+        _native.multiply_add(best_build, operations)
+        return operations / (time.perf_counter() - start)
+
+    def stretch() -> float:
+        return measure_throughput(stretching_move(50), best_build, 1, seconds=_PROBE_DURATION).rate
+
+    def two_engines() -> float:
+        """Return the total rate of two engines, which shows what a second core is worth when nothing is shared."""
         with ThreadPoolExecutor(2) as pool:
-            return sum(pool.map(lambda _: throughput(steady_move(50), best, 1, seconds=0.2)[0], range(2)))
+            results = pool.map(lambda _: measure_throughput(steady_move(50), best_build, 1, seconds=0.2), range(2))
+            return sum(result.rate for result in results)
 
-    one = _rate(50, best, 1)
-    pairs: dict[str, tuple[Callable[[], float], Callable[[], float]]] = {
-        "cost of blocks of 8,192 over 65,536": (_rate(50, best, 1, blocks=2), _rate(50, best, 1, 8192, blocks=2)),
-        "render of 400 µs over the stream": (_render_rate(1), one),
-        "cost of 625 MS/s over 700": (one, _real_time(625e6)),
-        "cost of 500 MS/s over 700": (one, _real_time(500e6)),
-        "cost of a stretch over a shift": (one, lambda: throughput(stretch(50), best, 1, seconds=0.04)[0]),
-        "peak multiply-adds for each sample made": (peak, one),
+    one_thread = _stream_probe(50, best_build, 1)
+    short_ring = _stream_probe(50, best_build, 1, blocks=2)
+    pairs: dict[str, tuple[Probe, Probe]] = {
+        "cost of blocks of 8,192 over 65,536": (short_ring, _stream_probe(50, best_build, 1, 8192, blocks=2)),
+        "render of 400 µs over the stream": (_render_probe(1), one_thread),
+        "cost of 625 MS/s over 700": (one_thread, _sample_rate_probe(625e6)),
+        "cost of 500 MS/s over 700": (one_thread, _sample_rate_probe(500e6)),
+        "cost of a stretch over a shift": (one_thread, stretch),
+        "peak multiply-adds for each sample made": (peak_multiply_adds, one_thread),
     }
     if cores() > 1:
-        pairs["two threads over one"] = (_rate(50, best, 2), one)
-        pairs["the same in a ring of two blocks"] = (_rate(50, best, 2, blocks=2), _rate(50, best, 1, blocks=2))
-        pairs["the same in render"] = (_render_rate(2), _render_rate(1))
-        pairs["two separate engines over one"] = (side_by_side, one)
+        pairs["two threads over one"] = (_stream_probe(50, best_build, 2), one_thread)
+        pairs["the same in a ring of two blocks"] = (_stream_probe(50, best_build, 2, blocks=2), short_ring)
+        pairs["the same in render"] = (_render_probe(2), _render_probe(1))
+        pairs["two separate engines over one"] = (two_engines, one_thread)
     if baseline:
-        pairs["50 tones over the baseline"] = (one, lambda: yardstick(50))
-        pairs["200 tones over the baseline"] = (_rate(200, best, 1), lambda: yardstick(200))
-        if best == "avx512":
-            pairs["50 tones on AVX2 over the baseline"] = (_rate(50, "avx2", 1), lambda: yardstick(50))
+        pairs["50 tones over the baseline"] = (one_thread, _baseline_probe(baseline, 50))
+        pairs["200 tones over the baseline"] = (_stream_probe(200, best_build, 1), _baseline_probe(baseline, 200))
+        if best_build == "avx512":
+            pairs["50 tones on AVX2 over the baseline"] = (_stream_probe(50, "avx2", 1), _baseline_probe(baseline, 50))
+    return pairs
+
+
+def measure_ratios(rounds: int, baseline: Path | None) -> Rows:
+    """Measure ratios of speeds. The two sides of a ratio take turns, so that both meet the same noise."""
     rows = []
-    for name, pair in pairs.items():
-        top, bottom = _in_turn(list(pair), 3 * rounds).T
-        low, middle, high = np.percentile(top / bottom, [25, 50, 75])
+    for name, (numerator_probe, denominator_probe) in _probe_pairs(baseline).items():
+        readings = np.array([(numerator_probe(), denominator_probe()) for _ in range(3 * rounds)])
+        numerators, denominators = readings.T
+        lower_quartile, median, upper_quartile = np.percentile(numerators / denominators, [25, 50, 75])
         rows.append(
             {
                 "ratio": name,
-                "median": middle,
-                "lower quartile": low,
-                "upper quartile": high,
-                "top M/s": np.median(top) / 1e6,
-                "bottom M/s": np.median(bottom) / 1e6,
+                "median": median,
+                "lower quartile": lower_quartile,
+                "upper quartile": upper_quartile,
+                "top M/s": np.median(numerators) / 1e6,
+                "bottom M/s": np.median(denominators) / 1e6,
             }
         )
     return rows

@@ -1,1 +1,1 @@
-"""A labscript device. Add `aodlab.remote.labscript` to `user_devices` in the labconfig."""
+"""A labscript device for AODs. To use it, add ``aodlab.remote.labscript`` to ``user_devices`` in the labconfig."""

@@ -1,4 +1,4 @@
-"""labscript looks for files of this name."""
+"""Registers the BLACS tab. labscript finds this file by its name."""
 
 from labscript_utils.device_registry import register_classes
 

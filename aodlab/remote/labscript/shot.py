@@ -1,4 +1,4 @@
-"""What one shot asks of the AODs: how it is built, stored in the shot's file, and queued. It needs no labscript."""
+"""The AODs' part of one shot: how it is built, stored in the shot's file, and played. It does not import labscript."""
 
 import json
 from typing import Any, NamedTuple, Self
@@ -10,68 +10,92 @@ from aodlab.base.errors import AodlabError, WaitTimeoutError
 from aodlab.base.files import check_format, parse_json
 from aodlab.base.units import time_text
 from aodlab.patterns.pattern import Pattern
-from aodlab.patterns.sequence import Sequence, as_sequence, sequence_to_json
-from aodlab.remote import wire
+from aodlab.patterns.sequence import Sequence, as_sequence
 from aodlab.remote.client import Client
+from aodlab.remote.serialisation import pattern_from_wire, pattern_to_wire, sequence_from_wire, sequence_to_wire
 
-_VERSION = 1
-_PATIENCE = 2.0  # seconds after the shot, for what is still in the card's buffers
+_FORMAT_VERSION = 1
+_GLIDE_TIMEOUT = 60  # seconds
+# The seconds after the end of a shot in which the samples that are still in the card's buffers must play.
+_FINISH_TIMEOUT = 2.0
 
 
-class Step(NamedTuple):
+class ShotStep(NamedTuple):
+    """A sequence that starts on a trigger pulse, ``time`` seconds into the shot."""
+
     name: str
-    time: float  # seconds into the shot
+    time: float
     sequence: Sequence
+
+    @property
+    def end_time(self) -> float:
+        return self.time + self.sequence.duration
 
 
 class Shot:
-    """A pattern that is there when the shot starts, and steps that each wait for a trigger."""
+    """A pattern that holds when the shot starts, followed by steps that each wait for a trigger."""
 
     def __init__(self, name: str, start: Pattern) -> None:
         instance("name", name, str)
         instance("pattern", start, Pattern)
         self.name = name
         self.start = start
-        self.steps: list[Step] = []
+        self.steps: list[ShotStep] = []
 
     @property
     def end(self) -> Pattern:
-        """Where the steps so far lead."""
-        return self.steps[-1].sequence.end if self.steps else self.start.shifted()
+        """The pattern that holds after the steps that have been added so far."""
+        return self.steps[-1].sequence.end if self.steps else _continuation_of(self.start)
 
     def add(self, time: float, name: str, sequence: Sequence) -> None:
+        """Append a step, which must not begin before the previous one has ended."""
         instance("name", name, str)
-        step = Step(name, number("The time", time), as_sequence(sequence))
+        step = ShotStep(name, number("The time", time), as_sequence(sequence))
         if not step.sequence.duration or any(segment.until_trigger for segment in step.sequence):
             raise AodlabError(f"{name!r} must take some time, and have no trigger wait of its own.")
-        if self.steps and step.time < (free := self.steps[-1].time + self.steps[-1].sequence.duration):
+        if self.steps and step.time < self.steps[-1].end_time:
+            previous = self.steps[-1]
             raise AodlabError(
-                f"{name!r} starts at {time_text(step.time)}, but {self.steps[-1].name!r} lasts until "
-                f"{time_text(free)}. Give the steps in order."
+                f"{name!r} starts at {time_text(step.time)}, but {previous.name!r} lasts until "
+                f"{time_text(previous.end_time)}. Give the steps in order."
             )
         self.steps.append(step)
 
     def write(self, group: Any) -> None:
-        """Into the device's HDF5 group, as JSON text with the fields of the pattern and sequence files."""
-        steps = [step._asdict() | {"sequence": sequence_to_json(step.sequence)} for step in self.steps]
-        content = {"name": self.name, "start": wire.pattern_to_wire(self.start), "steps": steps}
-        group.create_dataset("shot", data=json.dumps({"format": "aodlab.shot", "format_version": _VERSION} | content))
+        """Store the shot in the device's HDF5 group, as JSON text with the fields of pattern and sequence files."""
+        content = {
+            "format": "aodlab.shot",
+            "format_version": _FORMAT_VERSION,
+            "name": self.name,
+            "start": pattern_to_wire(self.start),
+            "steps": [
+                {"name": step.name, "time": step.time, "sequence": sequence_to_wire(step.sequence)}
+                for step in self.steps
+            ],
+        }
+        group.create_dataset("shot", data=json.dumps(content))
 
     @classmethod
     def read(cls, group: Any) -> Self | None:
+        """Return the shot in the device's HDF5 group, or None if the shot's script did not use the AODs."""
         if "shot" not in group:
             return None
         text = np.asarray(group["shot"][()]).item()
         content = parse_json(text.decode() if isinstance(text, bytes) else text, "The shot")
-        check_format("The shot", content.get("format"), content.get("format_version"), "shot", _VERSION)
-        shot = cls(content["name"], wire.pattern_from_wire(content["start"]))
+        check_format("The shot", content.get("format"), content.get("format_version"), "shot", _FORMAT_VERSION)
+        shot = cls(content["name"], pattern_from_wire(content["start"]))
         for step in content["steps"]:
-            shot.add(step["time"], step["name"], wire.sequence_from_wire(step["sequence"]))
+            shot.add(step["time"], step["name"], sequence_from_wire(step["sequence"]))
         return shot
 
 
+def _continuation_of(pattern: Pattern) -> Pattern:
+    """Return the same tones as a derived pattern, whose phases are only inherited and so restart no tone."""
+    return pattern.shifted()
+
+
 class Runner:
-    """A shot's life, as BLACS leads a worker through it."""
+    """Plays shots through a client. The BLACS worker calls ``arm`` before each, and ``finish`` or ``abort`` after."""
 
     def __init__(self, client: Client) -> None:
         self._client = client
@@ -79,30 +103,35 @@ class Runner:
         self._ticket: int | None = None
 
     def arm(self, shot: Shot | None) -> None:
-        self._shot, self._ticket = shot, None
+        """Glide to the shot's starting pattern, and queue each of its steps behind a trigger wait."""
+        self._shot = shot
+        self._ticket = None
         if shot is None:
             return
-        if not self._client.glide(shot.start).wait(60):
+        if not self._client.glide(shot.start).wait(_GLIDE_TIMEOUT):
             raise AodlabError(f"Another request replaced {shot.name!r} before the shot began.")
-        sequence = Sequence.start(shot.start.shifted())
+        sequence = Sequence.start(_continuation_of(shot.start))
         for step in shot.steps:
             sequence = sequence.wait_for_trigger() + step.sequence
         if shot.steps:
             self._ticket = self._client.submit(sequence)
 
     def finish(self) -> None:
-        """Raises unless every step has played."""
+        """End the shot, and raise an error unless every step has played."""
         try:
-            played = self._ticket is None or self._client.wait(self._ticket, _PATIENCE)
+            has_played = self._ticket is None or self._client.wait(self._ticket, _FINISH_TIMEOUT)
         except WaitTimeoutError:
             self.abort()
             raise AodlabError("The shot is over, but the AODs still wait for a trigger. Check its cable.") from None
         self._shot = None
-        if not played:
+        if not has_played:
             raise AodlabError("The shot's steps were replaced or blanked before they had played.")
 
     def abort(self) -> None:
-        """Drops the steps that are left, so that the next shot's triggers do not release them."""
-        shot, self._shot = self._shot, None
-        if shot and self._ticket is not None and self._client.call("state", self._ticket) in ("queued", "playing"):
+        """Drop the remaining steps by gliding back to the start, so that the next shot's triggers release none."""
+        shot = self._shot
+        self._shot = None
+        if shot is None or self._ticket is None:
+            return
+        if self._client.call("state", self._ticket) in ("queued", "playing"):
             self._client.glide(shot.start)

@@ -1,4 +1,4 @@
-"""The BLACS tab: where the server is, and a Blank button."""
+"""The BLACS tab, which has a Blank button and tells the worker where the server is."""
 
 from collections.abc import Generator
 from typing import Any
@@ -7,10 +7,12 @@ from blacs.device_base_class import DeviceTab
 from blacs.tab_base_classes import MODE_BUFFERED, MODE_MANUAL, define_state
 from qtutils.qt import QtWidgets
 
-_WORKER = "main_worker"
+_WORKER_NAME = "main_worker"
 
 
 class AODLabTab(DeviceTab):  # type: ignore[misc]
+    """The tab of an ``AODLab`` device. BLACS fixes the names of the two methods that initialise it."""
+
     def initialise_GUI(self) -> None:
         button = QtWidgets.QPushButton("Blank")
         button.clicked.connect(lambda: self.blank())
@@ -19,9 +21,10 @@ class AODLabTab(DeviceTab):  # type: ignore[misc]
     def initialise_workers(self) -> None:
         properties = self.settings["connection_table"].find_by_name(self.device_name).properties
         arguments = {key: properties[key] for key in ("host", "port", "tls")}
-        self.create_worker(_WORKER, "aodlab.remote.labscript.worker.AODLabWorker", arguments)
-        self.primary_worker = _WORKER
+        self.create_worker(_WORKER_NAME, "aodlab.remote.labscript.worker.AODLabWorker", arguments)
+        self.primary_worker = _WORKER_NAME
 
     @define_state(MODE_MANUAL | MODE_BUFFERED, True)  # type: ignore[untyped-decorator]
     def blank(self) -> Generator[Any, Any, None]:
-        yield self.queue_work(_WORKER, "blank")
+        """Ask the worker to switch the light off."""
+        yield self.queue_work(_WORKER_NAME, "blank")

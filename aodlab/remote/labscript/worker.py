@@ -1,4 +1,4 @@
-"""The BLACS worker."""
+"""The BLACS worker, which passes each shot on to the server."""
 
 from typing import Any
 
@@ -9,18 +9,22 @@ from aodlab.remote.labscript.shot import Runner, Shot
 
 
 class AODLabWorker(Worker):  # type: ignore[misc]
+    """The worker of an ``AODLab`` device. BLACS sets ``host``, ``port`` and ``tls``, and calls these methods."""
+
     def init(self) -> None:
         self._client = connect(self.host, self.port, tls=self.tls)
         self._runner = Runner(self._client)
 
     def program_manual(self, values: dict[str, Any]) -> dict[str, Any]:
-        """Between shots, the light belongs to the workbench."""
+        """Do nothing, because the workbench controls the light between shots."""
         return {}
 
     def transition_to_buffered(
         self, device_name: str, h5_file: str, initial_values: Any, fresh: bool
     ) -> dict[str, Any]:
-        import labscript_utils.h5_lock  # noqa: F401 - which must come before h5py
+        """Read the shot from its file, and queue its steps."""
+        # labscript requires its file locking to be imported before h5py.
+        import labscript_utils.h5_lock  # noqa: F401
 
         # isort: split
         import h5py

@@ -1,0 +1,112 @@
+"""The state that all clients of one server share: numbered tickets, and what is stored under names."""
+
+import threading
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+from aodlab.base.arguments import integer, short_repr, suggestion
+from aodlab.base.errors import AodlabError
+from aodlab.engine import Engine
+from aodlab.engine.ticket import Ticket
+from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.sequence import Sequence
+from aodlab.patterns.transport import Mask
+
+MAX_STORED_NAMES = 1000
+MAX_NAME_LENGTH = 200
+MAX_STORED_TONES = 2_000_000  # The tones of every segment count, and so do the sites of a transport.
+_MAX_TICKETS = 10_000
+_MAX_TICKET_NUMBER = 2**53
+_MAX_SUGGESTED_NAMES = 50
+
+
+class StoredTransport(NamedTuple):
+    """The arguments of ``plan_transport`` that are the same for every shot."""
+
+    sites: Pattern
+    target: Mask
+    options: dict[str, Any]
+
+
+StoredItem = Pattern | Sequence | StoredTransport
+
+
+class ServerState:
+    """The engine, the tickets and the stored items of one server. Any thread may call any method."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.paused = False
+        self.move_lock = threading.Lock()  # It keeps two relative moves from starting at the same place.
+        self.last_ticket_number = 0
+        self._lock = threading.Lock()
+        self._items: dict[str, StoredItem] = {}
+        self._tone_counts: dict[str, int] = {}
+        self._tickets: OrderedDict[int, Ticket] = OrderedDict()
+        self._final_states: OrderedDict[int, str] = OrderedDict()
+
+    def register_ticket(self, ticket: Ticket) -> int:
+        """Remember a ticket, and return the number by which clients refer to it."""
+        with self._lock:
+            self._prune_tickets()
+            self.last_ticket_number += 1
+            self._tickets[self.last_ticket_number] = ticket
+            return self.last_ticket_number
+
+    def _prune_tickets(self) -> None:
+        """Replace the oldest finished tickets by their states, since a ticket keeps its whole sequence in memory."""
+        while self._tickets:
+            number, oldest = next(iter(self._tickets.items()))
+            state = oldest.state
+            if state in ("queued", "playing"):
+                break
+            del self._tickets[number]
+            self._final_states[number] = state
+        while len(self._tickets) > _MAX_TICKETS:
+            self._tickets.popitem(last=False)
+        while len(self._final_states) > _MAX_TICKETS:
+            self._final_states.popitem(last=False)
+
+    def find_ticket(self, number: Any) -> Ticket | str:
+        """Return the ticket with this number, or its final state if only that has been kept."""
+        key = integer("The ticket", number, 1, _MAX_TICKET_NUMBER)
+        with self._lock:
+            ticket = self._tickets.get(key) or self._final_states.get(key)
+        if ticket is None:
+            raise AodlabError(
+                f"There is no ticket {key:,}; the last {_MAX_TICKETS:,} of {self.last_ticket_number:,} are remembered."
+            )
+        return ticket
+
+    def store(self, name: Any, item: StoredItem, tone_count: int) -> None:
+        """Store an item, in place of any earlier one with this name."""
+        if not isinstance(name, str) or not 0 < len(name) <= MAX_NAME_LENGTH:
+            raise AodlabError(f"A name is text of 1 to {MAX_NAME_LENGTH} characters, not {short_repr(name)}.")
+        with self._lock:
+            other_counts = [count for other_name, count in self._tone_counts.items() if other_name != name]
+            if len(other_counts) >= MAX_STORED_NAMES or sum(other_counts) + tone_count > MAX_STORED_TONES:
+                raise AodlabError(
+                    f"The limits are {MAX_STORED_NAMES:,} stored names with {MAX_STORED_TONES:,} tones in all; "
+                    "forget some."
+                )
+            self._items[name] = item
+            self._tone_counts[name] = tone_count
+
+    def find_item(self, name: Any) -> StoredItem:
+        with self._lock:
+            self._require_stored(name)
+            return self._items[name]
+
+    def forget(self, name: Any) -> None:
+        with self._lock:
+            self._require_stored(name)
+            del self._items[name]
+            del self._tone_counts[name]
+
+    def _require_stored(self, name: Any) -> None:
+        if isinstance(name, str) and name in self._items:
+            return
+        hint = "Store it first."
+        if self._items:
+            hint = suggestion(str(name)[:MAX_NAME_LENGTH], list(self._items)[:_MAX_SUGGESTED_NAMES])
+        raise AodlabError(f"Nothing is stored as {short_repr(name)}. {hint}")
