@@ -1,4 +1,4 @@
-"""What the physicist asks for, as plain values; and builders of paths, rasters and atom transport."""
+"""Patterns and sequences as plain values, and functions that build paths, rasters and atom transport."""
 
 from aodlab.patterns.paths import circle, lissajous, polyline
 from aodlab.patterns.profiles import Profile

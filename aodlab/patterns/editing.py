@@ -1,4 +1,7 @@
-"""Edits of a pattern that keep what else was done to it, and the Python that makes one."""
+"""The edits that the pattern panel makes, and the Python source that reproduces their result.
+
+Each edit changes one property of a pattern and keeps the effect of earlier edits.
+"""
 
 from dataclasses import replace
 
@@ -8,18 +11,24 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.base.units import MHz
 from aodlab.patterns.pattern import Pattern, with_axes
+from aodlab.patterns.phases import narahashi
 from aodlab.patterns.tones import Tones
+
+_RELATIVE_TOLERANCE = 1e-9  # Smaller differences are rounding errors.
 
 
 def centre(tones: Tones) -> float:
+    """Return the frequency half way between the lowest and the highest tone."""
     return float(tones.frequency.min() + tones.frequency.max()) / 2
 
 
 def spacing(tones: Tones) -> float:
+    """Return the mean distance between neighbouring tones in Hz, or 0 for a single tone."""
     return float(np.ptp(tones.frequency)) / max(len(tones) - 1, 1)
 
 
 def with_axis(pattern: Pattern, axis: int, tones: Tones) -> Pattern:
+    """Return the pattern with one axis replaced. The trim is dropped if the number of tones changes."""
     axes = list(pattern.axes)
     resized = len(tones) != len(axes[axis])
     axes[axis] = tones
@@ -28,89 +37,106 @@ def with_axis(pattern: Pattern, axis: int, tones: Tones) -> Pattern:
 
 
 def with_centre_and_spacing(tones: Tones, middle: float, step: float) -> Tones:
-    """Stretched to this mean spacing, about this centre."""
+    """Return the tones moved to the centre `middle` and stretched to the mean spacing `step`."""
     stretch = step / spacing(tones) if spacing(tones) else 1.0
     return Tones(middle + (tones.frequency - centre(tones)) * stretch, tones.efficiency)
 
 
 def with_count(tones: Tones, count: int, step: float) -> Tones:
-    """With the same centre and total. Tones come and go at the end, and the others keep what was done to them."""
-    even = Pattern.grid(count, spacing=step, center=centre(tones), efficiency=float(tones.efficiency.sum())).x
+    """Return `count` tones with the spacing `step`, and with the same centre and total level.
+
+    Tones are added or removed at the end. The others keep their relative levels and their offsets from an even row.
+    """
+    even_row = Pattern.grid(count, spacing=step, center=centre(tones), efficiency=float(tones.efficiency.sum())).x
     kept = min(count, len(tones))
-    levels = np.full(count, np.median(tones.efficiency[tones.efficiency > 0]) if tones.efficiency.any() else 0.0)
+    new_level = np.median(tones.efficiency[tones.efficiency > 0]) if tones.efficiency.any() else 0.0
+    levels = np.full(count, new_level)
     levels[:kept] = tones.efficiency[:kept]
     if not levels.any():
-        return even
-    offsets = np.zeros(count)
-    if kept > 1:  # from an even row, in spacings
-        offsets[:kept] = (tones.frequency[:kept] - _even_row(tones.frequency)[:kept]) / spacing(tones)
-    moved = even.frequency + step * np.where(np.abs(offsets) > 1e-9, offsets, 0)
-    return Tones(moved, levels * tones.efficiency.sum() / levels.sum())
+        return even_row
+    offsets = np.zeros(count)  # in units of the spacing
+    if kept > 1:
+        offsets[:kept] = (tones.frequency[:kept] - _fit_even_row(tones.frequency)[:kept]) / spacing(tones)
+    frequency = even_row.frequency + step * np.where(np.abs(offsets) > _RELATIVE_TOLERANCE, offsets, 0)
+    return Tones(frequency, levels * tones.efficiency.sum() / levels.sum())
 
 
-def _even_row(frequency: Floats) -> Floats:
-    """The one that most of the tones lie on."""
+def _fit_even_row(frequency: Floats) -> Floats:
+    """Return the evenly spaced frequencies on which most of the tones lie."""
     line = np.median(np.diff(frequency)) * np.arange(len(frequency))
     return np.asarray(line + np.median(frequency - line))
 
 
 def has_own_phases(pattern: Pattern) -> bool:
-    """Other than Narahashi's, which it would get anyway."""
-    usual = pattern.with_phases("narahashi")
+    """Return whether the pattern has phases other than the Narahashi phases, which it would get by default."""
     return any(
-        tones.phase is not None and not np.allclose(tones.phase, other.phase if other.phase is not None else 0)
-        for tones, other in zip(pattern.axes, usual.axes, strict=True)
+        tones.phase is not None and not np.allclose(tones.phase, narahashi(tones.frequency)) for tones in pattern.axes
     )
 
 
 def with_tone(tones: Tones, index: int, frequency: float | None = None, level: float | None = None) -> Tones:
-    frequencies, levels = tones.frequency.copy(), tones.efficiency.copy()
-    frequencies[index] = frequencies[index] if frequency is None else frequency
-    levels[index] = levels[index] if level is None else level
+    """Return the tones with the frequency or the level of one of them replaced."""
+    frequencies = tones.frequency.copy()
+    levels = tones.efficiency.copy()
+    if frequency is not None:
+        frequencies[index] = frequency
+    if level is not None:
+        levels[index] = level
     return Tones(frequencies, levels)
 
 
 def toggle_tone(tones: Tones, index: int) -> Tones:
-    """A lit tone goes dark, and a dark one as bright as the others."""
-    lit = tones.efficiency[tones.efficiency > 0]
-    if len(lit) == 1 and tones.efficiency[index] > 0:
+    """Switch a lit tone off, or switch a dark tone on at the median level of the lit ones."""
+    lit_levels = tones.efficiency[tones.efficiency > 0]
+    is_lit = tones.efficiency[index] > 0
+    if is_lit and len(lit_levels) == 1:
         raise AodlabError("That is the last lit tone of its axis; use Blank to switch everything off.")
-    if tones.efficiency[index] > 0 or not lit.size:
+    if is_lit or not lit_levels.size:
         return with_tone(tones, index, level=0.0)
-    return with_tone(tones, index, level=float(np.median(lit)))
+    return with_tone(tones, index, level=float(np.median(lit_levels)))
 
 
 def source(pattern: Pattern) -> str:
-    """A Python expression for the pattern, with any phases of its own."""
-    phased = has_own_phases(pattern)
-    is_grid = pattern.efficiency > 0 and all(map(_is_even_row, pattern.axes))
-    if is_grid and not pattern.raw and not pattern.trim and not phased:
+    """Return a Python expression that makes the pattern. It includes the phases unless they are the default ones."""
+    include_phases = has_own_phases(pattern)
+    is_grid = pattern.efficiency > 0 and all(map(_is_uniform_row, pattern.axes))
+    if is_grid and not pattern.raw and not pattern.trim and not include_phases:
         return _grid_source(pattern)
-    fields = ((t.frequency, t.efficiency, t.phase if phased else None) for t in pattern.axes)
-    parts = [f"Tones({', '.join(str(one.tolist()) for one in own if one is not None)})" for own in fields]
+    arguments = [_tones_source(tones, include_phases) for tones in pattern.axes]
     if pattern.raw:
-        parts.append("raw=True")
+        arguments.append("raw=True")
     if pattern.trim:
-        parts.append(f"trim={pattern.trim}")
-    return "Pattern(\n" + "".join(f"    {part},\n" for part in parts) + ")"
+        arguments.append(f"trim={pattern.trim}")
+    return "Pattern(\n" + "".join(f"    {argument},\n" for argument in arguments) + ")"
 
 
-def _is_even_row(tones: Tones) -> bool:
-    evenly_spaced = np.allclose(np.diff(tones.frequency), spacing(tones), rtol=1e-9)
-    equally_bright = np.allclose(tones.efficiency[tones.efficiency > 0], tones.efficiency.max(), rtol=1e-9, atol=0)
+def _tones_source(tones: Tones, include_phases: bool) -> str:
+    arrays = [tones.frequency, tones.efficiency]
+    if include_phases and tones.phase is not None:
+        arrays.append(tones.phase)
+    return f"Tones({', '.join(str(array.tolist()) for array in arrays)})"
+
+
+def _is_uniform_row(tones: Tones) -> bool:
+    """Return whether the tones are evenly spaced, and the lit ones are equally bright."""
+    lit_levels = tones.efficiency[tones.efficiency > 0]
+    evenly_spaced = np.allclose(np.diff(tones.frequency), spacing(tones), rtol=_RELATIVE_TOLERANCE)
+    equally_bright = np.allclose(lit_levels, tones.efficiency.max(), rtol=_RELATIVE_TOLERANCE, atol=0)
     return evenly_spaced and equally_bright
 
 
 def _grid_source(pattern: Pattern) -> str:
-    def argument(values: list[float]) -> str:
-        texts = [f"{value / MHz:.10g} * MHz" for value in values]
+    """Return a call of Pattern.grid that makes the pattern, followed by a call of `blanked` if any tones are dark."""
+
+    def pair_source(frequencies: list[float]) -> str:
+        texts = [f"{frequency / MHz:.10g} * MHz" for frequency in frequencies]
         return texts[0] if len(set(texts)) == 1 else f"({', '.join(texts)})"
 
     counts = ", ".join(str(len(tones)) for tones in pattern.axes)
-    step = argument([spacing(tones) for tones in pattern.axes])
-    middle = argument([centre(tones) for tones in pattern.axes])
-    unblanked = float(np.prod([tones.efficiency.max() * len(tones) for tones in pattern.axes]))
-    text = f"Pattern.grid({counts}, spacing={step}, center={middle}, efficiency={unblanked:.10g})"
+    step = pair_source([spacing(tones) for tones in pattern.axes])
+    middle = pair_source([centre(tones) for tones in pattern.axes])
+    full_efficiency = float(np.prod([tones.efficiency.max() * len(tones) for tones in pattern.axes]))
+    grid = f"Pattern.grid({counts}, spacing={step}, center={middle}, efficiency={full_efficiency:.10g})"
     dark = [np.flatnonzero(tones.efficiency == 0).tolist() for tones in pattern.axes]
-    blanks = ", ".join(f"{name}={indices}" for name, indices in zip("xy", dark, strict=False) if indices)
-    return f"{text}.blanked({blanks})" if blanks else text
+    blanked = ", ".join(f"{name}={indices}" for name, indices in zip("xy", dark, strict=False) if indices)
+    return f"{grid}.blanked({blanked})" if blanked else grid

@@ -1,4 +1,7 @@
-"""Paths, pictures and transport about the pattern that is playing: what aodlab's own generators build."""
+"""The functions behind the workbench's built-in generators.
+
+Each takes the pattern that is playing and the values of a form, and builds a sequence around that pattern.
+"""
 
 import re
 
@@ -7,50 +10,48 @@ import numpy as np
 from aodlab.base.arguments import number
 from aodlab.base.errors import AodlabError
 from aodlab.base.units import MHz
-from aodlab.patterns import paths, raster_scan
+from aodlab.patterns import editing, paths, raster_scan
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.transport import Mask, central_target, plan_transport
 
+_TARGET_SHARE = 0.35  # the fraction of the sites that the transport generator fills
 
-def _middle(pattern: Pattern) -> tuple[float, float]:
+
+def _centre_of(pattern: Pattern) -> tuple[float, float]:
     if pattern.y is None:
         raise AodlabError("This needs two axes.")
-    x, y = (float(t.frequency.min() + t.frequency.max()) / 2 for t in pattern.axes)
-    return x, y
+    return editing.centre(pattern.x), editing.centre(pattern.y)
 
 
 def circle(pattern: Pattern, radius: float, duration: float, efficiency: float) -> Sequence:
-    return paths.circle(center=_middle(pattern), radius=radius, duration=duration, efficiency=efficiency)
+    return paths.circle(center=_centre_of(pattern), radius=radius, duration=duration, efficiency=efficiency)
 
 
 def lissajous(
     pattern: Pattern, radius: float, x_turns: int, y_turns: int, duration: float, efficiency: float
 ) -> Sequence:
     return paths.lissajous(
-        center=_middle(pattern), radius=radius, turns=(x_turns, y_turns), duration=duration, efficiency=efficiency
+        center=_centre_of(pattern), radius=radius, turns=(x_turns, y_turns), duration=duration, efficiency=efficiency
     )
 
 
 def polyline(pattern: Pattern, offsets_mhz: str, duration: float, efficiency: float) -> Sequence:
+    """Return a path through corners that are given in MHz from the pattern's centre, as in "0 0; 5 0; 5 5"."""
+    corner_texts = [text.strip() for text in offsets_mhz.split(";") if text.strip()]
     try:
-        points = np.array(
-            [
-                [float(v) for v in re.split(r"[ ,]+", corner.strip())]
-                for corner in offsets_mhz.split(";")
-                if corner.strip()
-            ]
-        )
-        corners = points.reshape(len(points), 2) * MHz + _middle(pattern)
+        offsets = np.array([[float(value) for value in re.split(r"[ ,]+", text)] for text in corner_texts])
+        corners = offsets.reshape(len(offsets), 2) * MHz + _centre_of(pattern)
     except ValueError:
         raise AodlabError("Give the corners as pairs in MHz from the centre, such as 0 0; 5 0; 5 5.") from None
     return paths.polyline(corners, duration=duration, efficiency=efficiency)
 
 
 def raster(pattern: Pattern, picture: bytes, span: float, lines: int, line_time: float, efficiency: float) -> Sequence:
+    """Return a raster of the picture file's bytes, or of the example picture if they are empty."""
     return raster_scan.raster(
         picture or raster_scan.example_picture(),
-        center=_middle(pattern),
+        center=_centre_of(pattern),
         span=span,
         lines=lines,
         line_time=line_time,
@@ -59,15 +60,17 @@ def raster(pattern: Pattern, picture: bytes, span: float, lines: int, line_time:
 
 
 def random_occupancy(pattern: Pattern, loading: float, seed: int) -> Mask:
+    """Return an occupancy in which each of the pattern's sites holds an atom with the probability `loading`."""
     shape = (1 if pattern.y is None else len(pattern.y), len(pattern.x))
     return np.random.default_rng(abs(seed)).random(shape) < number("loading", loading, 0, 1)
 
 
 def transport(pattern: Pattern, loading: float, seed: int, speed: float, efficiency: float) -> Sequence:
+    """Return the moves that fill the middle of the pattern's sites, starting from a random occupancy."""
     atoms = random_occupancy(pattern, loading, seed)
-    plan = plan_transport(
-        pattern, atoms, central_target((len(atoms), len(atoms.T)), 0.35), speed=speed, efficiency=efficiency
-    )
+    rows, columns = atoms.shape
+    target = central_target((rows, columns), _TARGET_SHARE)
+    plan = plan_transport(pattern, atoms, target, speed=speed, efficiency=efficiency)
     if not plan.filled:
         raise AodlabError(f"This loading is {plan.missing} atoms short of filling the middle of the array.")
     return plan.sequence

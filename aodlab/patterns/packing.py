@@ -1,7 +1,7 @@
-"""Many segments in a few flat arrays: the form that the core reads, and that planners can write in bulk."""
+"""Many segments in a few flat arrays. The native core reads this form, and planners can write it in bulk."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,9 +12,13 @@ from aodlab.patterns.tones import MAX_TERMS, PhaseRule, Segment, Tones, tones_at
 
 MAX_SEGMENTS = 200_000
 MAX_ROWS = 4_000_000  # tones, summed over the segments and axes of one sequence
-RAW, UNTIL_TRIGGER, STEER = 1, 2, 4
 
-# The columns of a layout. TONES and RULE have one for each axis.
+# The bits of a segment's flags.
+RAW = 1
+UNTIL_TRIGGER = 2
+STEER = 4
+
+# The columns of a layout: the flags, and then for x and for y the number of tones and their PhaseRule.
 FLAGS = 0
 TONES = (1, 3)
 RULE = (2, 4)
@@ -22,77 +26,96 @@ COLUMNS = 5
 
 
 class PackedSegments(NamedTuple):
-    """Tones are listed segment by segment, x before y."""
+    """Segments as arrays. The tone tables have a row for each tone, segment by segment, with x before y."""
 
-    axes: int
-    durations: Floats
-    layout: NDArray[np.int64]  # a row for each segment
-    frequency: Floats
-    level: Floats
-    phase: Floats | None
+    axes: int  # 1 or 2
+    durations: Floats  # seconds for each segment; a segment of duration 0 is a jump
+    layout: NDArray[np.int64]  # indexed [segment, column]
+    frequency: Floats  # power series, indexed [tone, term]
+    level: Floats  # power series, indexed [tone, term]
+    phase: Floats | None  # radians for each tone, or None if no tone has a phase
 
 
-def _check_size(segments: int, rows: int) -> None:
-    if segments > MAX_SEGMENTS or rows > MAX_ROWS:
+def _check_size(segment_count: int, row_count: int) -> None:
+    if segment_count > MAX_SEGMENTS or row_count > MAX_ROWS:
         raise AodlabError(
-            f"This sequence has {segments:,} segments with {rows:,} tones in all; the limits are "
+            f"This sequence has {segment_count:,} segments with {row_count:,} tones in all; the limits are "
             f"{MAX_SEGMENTS:,} and {MAX_ROWS:,}. Submit it in parts."
         )
 
 
-def pack(segments: Sequence[Segment], held: Segment | None = None) -> PackedSegments:
-    """`held` is a jump after the last segment, which does not count against the limits."""
-    layout: list[int] = []
-    every: list[Tones] = []
+def pack(segments: Sequence[Segment], final_jump: Segment | None = None) -> PackedSegments:
+    """Pack segments into arrays. `final_jump` is appended to them, and does not count against the size limits."""
+    flat_layout: list[int] = []
+    all_tones: list[Tones] = []
     durations = []
-    for s in segments if held is None else (*segments, held):
-        flags = (RAW if s.raw else 0) | (UNTIL_TRIGGER if s.until_trigger else 0) | (STEER if s.steer else 0)
-        layout += flags, len(s.x.frequency), s.x.phase_rule
-        layout += (0, 0) if s.y is None else (len(s.y.frequency), s.y.phase_rule)
-        every += s.axes
-        durations.append(s.duration)
-    rows = sum(layout[TONES[0] :: COLUMNS]) + sum(layout[TONES[1] :: COLUMNS])
-    _check_size(len(segments), rows if held is None else rows - sum(map(len, held.axes)))
-    frequency = np.zeros((rows, MAX_TERMS))
-    level = np.zeros((rows, MAX_TERMS))
+    for segment in segments if final_jump is None else (*segments, final_jump):
+        flags = RAW if segment.raw else 0
+        if segment.until_trigger:
+            flags |= UNTIL_TRIGGER
+        if segment.steer:
+            flags |= STEER
+        flat_layout += (flags, len(segment.x.frequency), segment.x.phase_rule)
+        flat_layout += (0, 0) if segment.y is None else (len(segment.y.frequency), segment.y.phase_rule)
+        all_tones += segment.axes
+        durations.append(segment.duration)
+    row_count = sum(flat_layout[TONES[0] :: COLUMNS]) + sum(flat_layout[TONES[1] :: COLUMNS])
+    jump_row_count = 0 if final_jump is None else sum(map(len, final_jump.axes))
+    _check_size(len(segments), row_count - jump_row_count)
+
+    frequency = np.zeros((row_count, MAX_TERMS))
+    level = np.zeros((row_count, MAX_TERMS))
     phase = None
-    end = 0
-    for tones in every:
-        own = slice(end, end + len(tones.frequency))
-        end = own.stop
+    next_row = 0
+    for tones in all_tones:
+        rows = slice(next_row, next_row + len(tones.frequency))
+        next_row = rows.stop
         for table, values in ((frequency, tones.frequency), (level, tones.efficiency)):
-            table[own, 0 if values.ndim == 1 else slice(values.shape[1])] = values
+            if values.ndim == 1:
+                table[rows, 0] = values
+            else:
+                table[rows, : values.shape[1]] = values
         if tones.phase is not None:
-            phase = np.zeros(rows) if phase is None else phase
-            phase[own] = tones.phase
-    grid = np.array(layout, np.int64).reshape(-1, COLUMNS)
-    return PackedSegments(len(every) // len(durations), np.array(durations), grid, frequency, level, phase)
+            if phase is None:
+                phase = np.zeros(row_count)
+            phase[rows] = tones.phase
+    layout = np.array(flat_layout, np.int64).reshape(-1, COLUMNS)
+    axis_count = len(all_tones) // len(durations)
+    return PackedSegments(axis_count, np.array(durations), layout, frequency, level, phase)
 
 
 def unpack(packed: PackedSegments) -> tuple[Segment, ...]:
+    """Return the packed segments as Segment objects, whose arrays are views of the tables."""
     segments = []
-    end = 0
-    for duration, row in zip(packed.durations.tolist(), packed.layout.tolist(), strict=True):
+    next_row = 0
+    for duration, layout in zip(packed.durations.tolist(), packed.layout.tolist(), strict=True):
         axes = []
         for axis in range(packed.axes):
-            own = slice(end, end + row[TONES[axis]])
-            end = own.stop
-            rule = PhaseRule(row[RULE[axis]])
-            phase = None if packed.phase is None or rule == PhaseRule.CARRY else packed.phase[own]
-            axes.append(unchecked_tones(packed.frequency[own], packed.level[own], phase, rule))
-        marks: dict[str, Any] = {"until_trigger": bool(row[FLAGS] & UNTIL_TRIGGER), "steer": bool(row[FLAGS] & STEER)}
-        raw = bool(row[FLAGS] & RAW)
-        segments.append(Segment(duration, *axes, raw=raw, **marks) if duration else unchecked_segment(0.0, axes, raw))
+            rows = slice(next_row, next_row + layout[TONES[axis]])
+            next_row = rows.stop
+            rule = PhaseRule(layout[RULE[axis]])
+            phase = None if packed.phase is None or rule == PhaseRule.CARRY else packed.phase[rows]
+            axes.append(unchecked_tones(packed.frequency[rows], packed.level[rows], phase, rule))
+        flags = layout[FLAGS]
+        raw = bool(flags & RAW)
+        if duration:
+            until_trigger = bool(flags & UNTIL_TRIGGER)
+            steer = bool(flags & STEER)
+            segments.append(Segment(duration, *axes, raw=raw, until_trigger=until_trigger, steer=steer))
+        else:
+            segments.append(unchecked_segment(0.0, axes, raw))
     return tuple(segments)
 
 
 def raw_rows(packed: PackedSegments) -> NDArray[np.bool_]:
-    """For each tone, whether its level is a power fraction."""
-    tones = packed.layout[:, TONES[0]] + packed.layout[:, TONES[1]]
-    return np.repeat(packed.layout[:, FLAGS] & RAW > 0, tones)
+    """Return, for each row of the tone tables, whether its level is a power fraction."""
+    tone_counts = packed.layout[:, TONES[0]] + packed.layout[:, TONES[1]]
+    is_raw = (packed.layout[:, FLAGS] & RAW) > 0
+    return np.repeat(is_raw, tone_counts)
 
 
 def any_flag(packed: PackedSegments, flag: int) -> bool:
+    """Return whether any segment has the flag."""
     return bool((packed.layout[:, FLAGS] & flag).any())
 
 
@@ -101,13 +124,14 @@ def all_raw(packed: PackedSegments) -> bool:
 
 
 def count_samples(packed: PackedSegments, rate: float) -> int:
+    """Return the length in samples, which is at least 1. Each segment is rounded to whole samples."""
     return max(1, int(np.rint(packed.durations * rate).sum()))
 
 
 def slice_segments(packed: PackedSegments, start: int, end: int) -> PackedSegments:
-    """Those segments."""
-    counts = packed.layout[:end, TONES].sum(axis=1)
-    rows = slice(int(counts[:start].sum()), int(counts.sum()))
+    """Return the segments from the index `start` up to, but not including, `end`."""
+    tone_counts = packed.layout[:end, TONES].sum(axis=1)
+    rows = slice(int(tone_counts[:start].sum()), int(tone_counts.sum()))
     phase = None if packed.phase is None else packed.phase[rows]
     return PackedSegments(
         packed.axes,
@@ -124,54 +148,65 @@ def segment_at(packed: PackedSegments, index: int) -> Segment:
 
 
 def concatenate(parts: Sequence[PackedSegments]) -> PackedSegments:
-    def table(tables: list[Floats]) -> Floats:
-        terms = max(one.shape[1] for one in tables)
-        return np.concatenate(
-            [one if one.shape[1] == terms else np.pad(one, ((0, 0), (0, terms - one.shape[1]))) for one in tables]
-        )
-
+    """Return the segments of all parts, one part after another."""
     phase = None
-    if any(one.phase is not None for one in parts):
-        phase = np.concatenate([np.zeros(len(one.level)) if one.phase is None else one.phase for one in parts])
+    if any(part.phase is not None for part in parts):
+        phase = np.concatenate([np.zeros(len(part.level)) if part.phase is None else part.phase for part in parts])
     return PackedSegments(
         parts[0].axes,
-        np.concatenate([one.durations for one in parts]),
-        np.concatenate([one.layout for one in parts]),
-        table([one.frequency for one in parts]),
-        table([one.level for one in parts]),
+        np.concatenate([part.durations for part in parts]),
+        np.concatenate([part.layout for part in parts]),
+        _concatenate_series([part.frequency for part in parts]),
+        _concatenate_series([part.level for part in parts]),
         phase,
     )
 
 
+def _concatenate_series(tables: list[Floats]) -> Floats:
+    """Concatenate tables of power series, padding the shorter series with zeros."""
+    terms = max(table.shape[1] for table in tables)
+    padded = []
+    for table in tables:
+        missing_terms = terms - table.shape[1]
+        padded.append(np.pad(table, ((0, 0), (0, missing_terms))) if missing_terms else table)
+    return np.concatenate(padded)
+
+
 def repeat_laps(packed: PackedSegments, laps: int, first_lap: bool) -> PackedSegments:
-    """That many laps. Only a first lap starts with phases of its own."""
+    """Return the segments repeated `laps` times.
+
+    Start phases restart the tones only in the first lap of a request. `first_lap` says whether the result begins with
+    that lap.
+    """
     if laps == 1 and first_lap:
         return packed
     _check_size(laps * len(packed.durations), laps * len(packed.level))
     layout = packed.layout.copy()
-    first = int((packed.durations > 0).argmax())
+    first_timed_segment = int((packed.durations > 0).argmax())
     for column in RULE:
-        if layout[first, column] in (PhaseRule.SET, PhaseRule.WANTED):
-            layout[first, column] = PhaseRule.FRESH_ONLY
-    later = packed._replace(layout=layout)
-    return concatenate([packed if first_lap else later] + [later] * (laps - 1))
+        if layout[first_timed_segment, column] in (PhaseRule.SET, PhaseRule.WANTED):
+            layout[first_timed_segment, column] = PhaseRule.FRESH_ONLY
+    later_lap = packed._replace(layout=layout)
+    return concatenate([packed if first_lap else later_lap] + [later_lap] * (laps - 1))
 
 
 def without_last_jumps(packed: PackedSegments) -> PackedSegments:
+    """Remove the jumps at the end, unless there are only jumps."""
     timed = np.flatnonzero(packed.durations)
     return slice_segments(packed, 0, int(timed[-1]) + 1) if timed.size else packed
 
 
 def append_hold(packed: PackedSegments, seconds: float) -> PackedSegments:
-    """With its end held for that long."""
+    """Return the segments followed by a hold of the pattern on which they end."""
     if seconds == 0:
         return packed
     last = segment_at(packed, len(packed.durations) - 1)
-    return concatenate(
-        [packed, pack([unchecked_segment(seconds, [tones_at(tones, 1) for tones in last.axes], last.raw)])]
-    )
+    hold = unchecked_segment(seconds, [tones_at(tones, 1) for tones in last.axes], last.raw)
+    return concatenate([packed, pack([hold])])
 
 
 def append_blank(packed: PackedSegments) -> PackedSegments:
-    nothing = unchecked_tones(np.empty(0), np.empty(0))
-    return concatenate([packed, pack([unchecked_segment(0.0, [nothing] * packed.axes, True)])])
+    """Return the segments followed by a jump to silence."""
+    no_tones = unchecked_tones(np.empty(0), np.empty(0))
+    jump = unchecked_segment(0.0, [no_tones] * packed.axes, raw=True)
+    return concatenate([packed, pack([jump])])

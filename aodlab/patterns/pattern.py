@@ -1,4 +1,4 @@
-"""A still pattern of spots."""
+"""The pattern: the tones of both axes at one instant."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -16,6 +16,7 @@ from aodlab.base.units import MHz
 from aodlab.patterns import phases, storage, unit_warnings
 from aodlab.patterns.tones import (
     MAX_TONES,
+    PHASE_RULE_TEXT,
     PhaseRule,
     Tones,
     as_series,
@@ -27,27 +28,79 @@ from aodlab.patterns.tones import (
     with_rule,
 )
 
-_NO_Y = "This pattern has no y axis."
-_LARGEST = 1e12  # of a shift or a factor
-_LARGEST_TRIM = 100
+_NO_Y_AXIS = "This pattern has no y axis."
+_MAX_PAIR_VALUE = 1e15
+_MAX_SHIFT = 1e12  # Hz
+_MAX_FACTOR = 1e12
+_MAX_TRIM = 100
 Pair = float | tuple[float, float]
 
 
 def pair(name: str, value: Any) -> tuple[float, float]:
-    """One number for both axes, or one for each."""
-    both = list(value) if np.iterable(value) and not isinstance(value, str) else [value, value]
-    if len(both) != 2:
+    """Return an argument as an (x, y) pair of numbers. A single number is used for both axes."""
+    values = list(value) if np.iterable(value) and not isinstance(value, str) else [value, value]
+    if len(values) != 2:
         raise AodlabError(f"{name} must be one number or an (x, y) pair, not {short_repr(value)}.")
-    x, y = (number(name, one, -1e15, 1e15) for one in both)
+    x, y = (number(name, item, -_MAX_PAIR_VALUE, _MAX_PAIR_VALUE) for item in values)
     return x, y
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """Spots that stand still: spot (i, j) is to get `x.efficiency[i] * y.efficiency[j]` of the input light.
+    """An array of spots that stand still, given by the tones of each axis.
 
-    With `raw`, the efficiencies are the card's power fractions and the model is bypassed. `trim` holds a factor for
-    each tone of each axis, as `equalise` finds them; it multiplies the efficiencies when the pattern plays.
+    Every x tone makes a column of spots and every y tone a row. Spot (i, j) is to get
+    ``x.efficiency[i] * y.efficiency[j]`` of the input light. A pattern cannot be changed; its methods return new ones.
+
+    Parameters
+    ----------
+    x : Tones
+        The tones of the x axis. They must be constant.
+    y : Tones, optional
+        The tones of the y axis. Leave them out for a single AOD.
+    raw : bool, default False
+        If True, the model is bypassed and the efficiencies are power fractions.
+    trim : tuple of tuple of float, optional
+        One factor for each tone of each axis, above 0 and below 100, as ``aodlab.procedures.equalise`` finds them.
+        The efficiencies are multiplied by these factors when the pattern plays.
+
+    Raises
+    ------
+    AodlabError
+        If an axis is not a ``Tones``, its tones change in time, or the trim does not fit the tones.
+
+    Notes
+    -----
+    ``==`` compares each tone's frequency, efficiency and phase exactly, and also ``raw`` and ``trim``. It does not
+    compare how the phases are applied, so two equal patterns can play differently. The repr of a pattern that has
+    phases says which of these rules it follows:
+
+    "phases that restart playing tones"
+        You set the phases, with ``with_phases``, with ``Tones`` or in a file. When the pattern is shown or starts a
+        sequence, the tones step to these phases, unless they are playing with them already.
+    "phases for new tones only"
+        The pattern inherited the phases, through ``shifted``, ``scaled``, ``blanked``, ``Sequence.end`` or
+        ``Engine.pattern``. Tones that are playing continue without a step. To make the phases apply to all tones, call
+        ``with_phases`` last.
+    "phases to which playing tones are steered"
+        The pattern has a trim, which is valid only with these phases. Playing tones reach them by a slight detuning.
+
+    Copying and pickling keep the rule.
+
+    Examples
+    --------
+    >>> Pattern(Tones([90 * MHz, 95 * MHz], [0.1, 0.2]), Tones(100 * MHz, 1.0))
+    <Pattern: 2 × 1 spots, 30 % of the light>
+
+    These two patterns are equal, but only the first one restarts tones that are playing:
+
+    >>> array = Pattern.grid(5, 5, spacing=2 * MHz, center=101 * MHz, efficiency=0.3).with_phases("narahashi")
+    >>> array
+    <Pattern: 5 × 5 spots, 30 % of the light, with phases that restart playing tones>
+    >>> array.scaled(1)
+    <Pattern: 5 × 5 spots, 30 % of the light, with phases for new tones only>
+    >>> array == array.scaled(1)
+    True
     """
 
     x: Tones
@@ -59,136 +112,317 @@ class Pattern:
     def __post_init__(self) -> None:
         check_axes(self.x, self.y)
         for name, tones in zip("xy", self.axes, strict=False):
-            vars(self)[name] = _for_a_pattern(name, tones)
+            vars(self)[name] = _as_pattern_axis(name, tones)
         if self.trim is not None:
             vars(self)["trim"] = _checked_trim(self.trim, self.axes)
 
     @classmethod
     def grid(cls, nx: int, ny: int | None = None, *, spacing: Pair, center: Pair, efficiency: float) -> "Pattern":
-        """nx by ny equal spots that share `efficiency`; without ny, a row for a single AOD.
+        """Make a rectangular array of evenly spaced, equally bright spots.
 
-        `spacing` and `center` are in Hz: one value, or an (x, y) pair.
+        Parameters
+        ----------
+        nx : int
+            The number of columns, from 1 to 1024.
+        ny : int, optional
+            The number of rows, from 1 to 1024. Leave it out for a single AOD.
+        spacing : float or tuple of float
+            The distance between neighbouring tones in Hz, as one value for both axes or an (x, y) pair.
+        center : float or tuple of float
+            The frequency at the middle of the array in Hz, as one value for both axes or an (x, y) pair.
+        efficiency : float
+            The fraction of the input light in all spots together.
+
+        Returns
+        -------
+        Pattern
+            The array, without phases.
+
+        Raises
+        ------
+        AodlabError
+            If a count is out of range, the efficiency is negative, or several tones have a spacing of 0.
+
+        Warns
+        -----
+        AodlabWarning
+            If the spacing is under 1 kHz, which suggests that its unit is missing.
+
+        Examples
+        --------
+        >>> array = Pattern.grid(3, 2, spacing=2 * MHz, center=101 * MHz, efficiency=0.3)
+        >>> array.x.frequency / MHz
+        array([ 99., 101., 103.])
         """
         counts = [integer("nx", nx, 1, MAX_TONES)]
         if ny is not None:
             counts.append(integer("ny", ny, 1, MAX_TONES))
-        share = number("efficiency", efficiency, 0) ** (1 / len(counts))
+        axis_efficiency = number("efficiency", efficiency, 0) ** (1 / len(counts))
         steps = pair("spacing", spacing)
         axes = []
         for count, step, middle in zip(counts, steps, pair("center", center), strict=False):
             if count > 1 and step == 0:
                 raise AodlabError(f"A spacing of 0 puts all {count} tones on one frequency; it must not be 0.")
-            axes.append(Tones(middle + step * (np.arange(count) - (count - 1) / 2), share / count))
-        for step in {step for count, step in zip(counts, steps, strict=False) if count > 1}:
+            frequency = middle + step * (np.arange(count) - (count - 1) / 2)
+            axes.append(Tones(frequency, axis_efficiency / count))
+        steps_in_use = {step for count, step in zip(counts, steps, strict=False) if count > 1}
+        for step in steps_in_use:
             unit_warnings.check_distance("spacing", step)
         return cls(*axes)
 
     @property
     def axes(self) -> tuple[Tones, ...]:
-        """(x,) or (x, y)."""
+        """The tones of each axis: ``(x, y)``, or ``(x,)`` for a single AOD."""
         return (self.x,) if self.y is None else (self.x, self.y)
 
     @property
     def efficiency(self) -> float:
-        """The share of the input light in all spots together."""
+        """The fraction of the input light in all spots together, without the trim.
+
+        For a raw pattern this is the product of the axes' total power fractions, which is not an amount of light.
+        """
         return math.prod(float(tones.efficiency.sum()) for tones in self.axes)
 
     def shifted(self, x: float = 0.0, y: float = 0.0) -> "Pattern":
-        """The pattern moved by x and y Hz."""
-        shifts = number("x", x, -_LARGEST, _LARGEST), number("y", y, -_LARGEST, _LARGEST)
+        """Return the pattern with all spots moved by the same amount.
+
+        Parameters
+        ----------
+        x : float, default 0
+            The change of every x frequency, in Hz.
+        y : float, default 0
+            The change of every y frequency, in Hz.
+
+        Returns
+        -------
+        Pattern
+            The moved pattern. It keeps the trim, and inherits any phases.
+
+        Raises
+        ------
+        AodlabError
+            If a shift is not a finite number, or ``y`` is not 0 and the pattern has no y axis.
+
+        Warns
+        -----
+        AodlabWarning
+            If a shift is between 0.001 and 200 Hz in size, which suggests that its unit is missing.
+        """
+        shifts = (number("x", x, -_MAX_SHIFT, _MAX_SHIFT), number("y", y, -_MAX_SHIFT, _MAX_SHIFT))
         if shifts[1] and self.y is None:
-            raise AodlabError(_NO_Y)
+            raise AodlabError(_NO_Y_AXIS)
         axes = []
         for name, tones, shift in zip(("The shift in x", "The shift in y"), self.axes, shifts, strict=False):
             unit_warnings.check_shift(name, shift)
-            axes.append(_derived(tones, tones.frequency + shift if shift else tones.frequency, tones.efficiency))
+            frequency = tones.frequency + shift if shift else tones.frequency
+            axes.append(_with_inherited_phases(tones, frequency, tones.efficiency))
         return with_axes(self, axes)
 
     def scaled(self, factor: float) -> "Pattern":
-        """The pattern with every spot `factor` times as bright; if raw, with that many times the power on each axis."""
-        factor = number("factor", factor, 0, _LARGEST)
+        """Return the pattern with every spot brighter or dimmer by the same factor.
+
+        Parameters
+        ----------
+        factor : float
+            The factor for each spot's light, at least 0. It is applied to the x tones. In a raw pattern it multiplies
+            the rf power of both axes instead.
+
+        Returns
+        -------
+        Pattern
+            The scaled pattern. It keeps the trim, and inherits any phases.
+
+        Raises
+        ------
+        AodlabError
+            If the factor is negative or not a finite number.
+        """
+        factor = number("factor", factor, 0, _MAX_FACTOR)
+        y_factor = factor if self.raw else 1.0
         axes = []
-        for tones, own in zip(self.axes, (factor, factor if self.raw else 1.0), strict=False):
-            checked = Tones(tones.frequency, tones.efficiency * own)
-            axes.append(_derived(tones, tones.frequency, checked.efficiency))
+        for tones, axis_factor in zip(self.axes, (factor, y_factor), strict=False):
+            checked = Tones(tones.frequency, tones.efficiency * axis_factor)
+            axes.append(_with_inherited_phases(tones, tones.frequency, checked.efficiency))
         return with_axes(self, axes)
 
     def blanked(self, x: Iterable[int] = (), y: Iterable[int] = ()) -> "Pattern":
-        """The pattern with these columns (x) and rows (y) dark. The other spots keep their light."""
-        columns, rows = (list(i) if np.iterable(i) else [i] for i in (x, y))
+        """Return the pattern with some columns and rows dark.
+
+        The other tones keep their levels. The dark tones stay in the pattern, so no index changes.
+
+        Parameters
+        ----------
+        x : iterable of int, optional
+            The indices of the columns to switch off. Negative indices count from the end.
+        y : iterable of int, optional
+            The indices of the rows to switch off.
+
+        Returns
+        -------
+        Pattern
+            The pattern with those tones at a level of 0. It keeps the trim, and inherits any phases.
+
+        Raises
+        ------
+        AodlabError
+            If an index is out of range, or rows are given and the pattern has no y axis.
+
+        Examples
+        --------
+        >>> Pattern.grid(4, 4, spacing=2 * MHz, center=101 * MHz, efficiency=0.4).blanked(x=[0, -1])
+        <Pattern: 4 × 4 spots, 20 % of the light>
+        """
+        columns, rows = (list(indices) if np.iterable(indices) else [indices] for indices in (x, y))
         if rows and self.y is None:
-            raise AodlabError(_NO_Y)
+            raise AodlabError(_NO_Y_AXIS)
         axes = []
         for tones, indices in zip(self.axes, (columns, rows), strict=False):
+            dark = [integer("The tone to blank", index, -len(tones), len(tones) - 1) for index in indices]
             level = tones.efficiency.copy()
-            level[[integer("The tone to blank", i, -len(tones), len(tones) - 1) for i in indices]] = 0
-            axes.append(_derived(tones, tones.frequency, level))
+            level[dark] = 0
+            axes.append(_with_inherited_phases(tones, tones.frequency, level))
         return with_axes(self, axes)
 
     def with_phases(self, kind: str | None) -> "Pattern":
-        """The pattern with "narahashi" or "optimised" start phases, or with None to continue those that are playing."""
-        name = kind if kind is None else choice("kind of phases", kind, ("narahashi", "optimised"))
+        """Return the pattern with start phases that keep the crest factor low, or without phases.
 
-        def phase(tones: Tones) -> Floats | None:
-            if name == "optimised":
-                return phases.optimised(tones.frequency, tones.efficiency)
-            return None if name is None else phases.narahashi(tones.frequency)
+        Tones that are playing step to these phases when the pattern is shown or starts a sequence. ``Engine.glide`` and
+        ``Sequence.steer`` reach them without a step.
 
-        return with_axes(
-            self, [unchecked_tones(t.frequency, t.efficiency, phase(t), PhaseRule.WANTED) for t in self.axes]
-        )
+        Parameters
+        ----------
+        kind : {"narahashi", "optimised", None}
+            "narahashi" uses a formula that suits evenly spaced, equal tones. "optimised" searches for the phases that
+            minimise the mean fourth power of the rf envelope, which lowers both peaks and ghosts; it works for any
+            spacing and levels, and its results are cached. None removes the phases, so that playing tones continue.
+
+        Returns
+        -------
+        Pattern
+            The same spots with the new phases.
+
+        Raises
+        ------
+        AodlabError
+            If ``kind`` is none of these.
+        """
+        if kind is not None:
+            choice("kind of phases", kind, ("narahashi", "optimised"))
+        axes = []
+        for tones in self.axes:
+            if kind is None:
+                phase = None
+            elif kind == "optimised":
+                phase = phases.optimised(tones.frequency, tones.efficiency)
+            else:
+                phase = phases.narahashi(tones.frequency)
+            axes.append(unchecked_tones(tones.frequency, tones.efficiency, phase, PhaseRule.WANTED))
+        return with_axes(self, axes)
 
     def save(self, path: PathLike) -> Path:
-        """Write the pattern as JSON."""
+        """Write the pattern to a JSON file.
+
+        The file holds the phases, but not whether they were inherited. Once loaded, they count as phases that you set.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            The file to write. Missing folders are created, and an existing file is replaced in one step.
+
+        Returns
+        -------
+        pathlib.Path
+            The path of the file.
+
+        Raises
+        ------
+        AodlabError
+            If the file cannot be written.
+        """
         return storage.save(path, "pattern", pattern_to_json(self))
 
     @classmethod
     def load(cls, path: PathLike) -> "Pattern":
-        """Read what `save` wrote."""
+        """Read a pattern from a file that ``save`` wrote.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            The JSON file.
+
+        Returns
+        -------
+        Pattern
+            The stored pattern.
+
+        Raises
+        ------
+        AodlabError
+            If the file cannot be read, holds no valid pattern, or has a newer format than this aodlab reads.
+        """
         return storage.load(path, "pattern", pattern_from_json)
 
     def __repr__(self) -> str:
-        return f"<Pattern: {pattern_text(self)}>"
+        return f"<Pattern: {pattern_text(self)}{_phase_rule_text(self)}>"
 
     def _repr_html_(self) -> str:
-        stems = [
-            (a, np.repeat(t.frequency / MHz, 3), np.outer(t.efficiency, [0, 1 - 2 * a, 0]).ravel())
-            for a, t in enumerate(trimmed_axes(self))
-        ]
+        stems = []
+        for axis, tones in enumerate(trimmed_axes(self)):
+            # Each tone is a stem of three points that leaves the baseline and returns: upwards for x, downwards for y.
+            direction = 1 if axis == 0 else -1
+            heights = np.outer(tones.efficiency, [0, direction, 0]).ravel()
+            stems.append((axis, np.repeat(tones.frequency / MHz, 3), heights))
         rows = [(name, tones_text(tones)) for name, tones in zip("xy", self.axes, strict=False)]
-        label = ("power fraction" if self.raw else "efficiency") + ("" if self.y is None else ": x up, y down")
-        return html.summary(repr(self)[1:-1], rows, html.line_plot_svg(stems, "MHz", label))
+        label = "power fraction" if self.raw else "efficiency"
+        if self.y is not None:
+            label += ": x up, y down"
+        return html.summary(repr(self).strip("<>"), rows, html.line_plot_svg(stems, "MHz", label))
 
 
-def _for_a_pattern(name: str, tones: Tones) -> Tones:
+def _as_pattern_axis(name: str, tones: Tones) -> Tones:
+    """Return the tones with one-dimensional arrays and a pattern's phase rule. Tones that change are refused."""
     if tones.frequency.ndim > 1 or tones.efficiency.ndim > 1:
         if not is_still(tones):
             raise AodlabError(f"A Pattern stands still, but its {name} tones change; use a Segment.")
-        frequency, level = (as_series(values)[:, 0].copy() for values in (tones.frequency, tones.efficiency))
+        frequency = as_series(tones.frequency)[:, 0].copy()
+        level = as_series(tones.efficiency)[:, 0].copy()
         tones = unchecked_tones(frequency, level, tones.phase, tones.phase_rule)
     inherited = tones.phase_rule in (PhaseRule.FRESH_ONLY, PhaseRule.STEERED)
     return with_rule(tones, PhaseRule.FRESH_ONLY if inherited else PhaseRule.WANTED)
 
 
 def _checked_trim(trim: Any, axes: Sequence[Tones]) -> tuple[tuple[float, ...], ...]:
-    factors = [real_array("trim", axis) for axis in trim] if np.iterable(trim) else []
-    one_each = [f.shape for f in factors] == [(len(tones),) for tones in axes]
-    if not one_each or not all(((f > 0) & (f < _LARGEST_TRIM)).all() for f in factors):
-        raise AodlabError(
-            f"trim needs a factor between 0 and {_LARGEST_TRIM} for each of the {shape_text(axes)} tones."
-        )
-    return tuple(tuple(f.tolist()) for f in factors)
+    arrays = [real_array("trim", factors) for factors in trim] if np.iterable(trim) else []
+    shapes_match = [factors.shape for factors in arrays] == [(len(tones),) for tones in axes]
+    in_range = all(((factors > 0) & (factors < _MAX_TRIM)).all() for factors in arrays)
+    if not (shapes_match and in_range):
+        raise AodlabError(f"trim needs a factor between 0 and {_MAX_TRIM} for each of the {shape_text(axes)} tones.")
+    return tuple(tuple(factors.tolist()) for factors in arrays)
 
 
-def _derived(tones: Tones, frequency: Floats, efficiency: Floats) -> Tones:
+def _with_inherited_phases(tones: Tones, frequency: Floats, efficiency: Floats) -> Tones:
+    """Return new tones that inherit the phases of ``tones``. Inherited phases do not restart a playing tone."""
     return unchecked_tones(frequency, efficiency, tones.phase, PhaseRule.FRESH_ONLY)
 
 
+def _phase_rule_text(pattern: Pattern) -> str:
+    """Return the part of the repr that says how the phases are applied, or "" if the pattern has none."""
+    if not has_phases(pattern):
+        return ""
+    texts = [PHASE_RULE_TEXT[tones.phase_rule] for tones in trimmed_axes(pattern)]
+    if len(set(texts)) == 1:
+        return f", with {texts[0]}"
+    return f", x with {texts[0]}, y with {texts[1]}"
+
+
 def with_axes(pattern: Pattern, axes: Sequence[Tones]) -> Pattern:
-    """The same pattern with as many other still tones."""
-    made = object.__new__(Pattern)
-    vars(made).update(x=axes[0], y=axes[1] if len(axes) == 2 else None, raw=pattern.raw, trim=pattern.trim)
-    return made
+    """Return the pattern with other tones, without checking them.
+
+    The tones must be constant. The trim is kept, so it fits only if each axis keeps its number of tones.
+    """
+    result = object.__new__(Pattern)
+    vars(result).update(x=axes[0], y=axes[1] if len(axes) == 2 else None, raw=pattern.raw, trim=pattern.trim)
+    return result
 
 
 def has_phases(pattern: Pattern) -> bool:
@@ -196,14 +430,18 @@ def has_phases(pattern: Pattern) -> bool:
 
 
 def as_continuing(pattern: Pattern) -> Pattern:
-    """The pattern as something that is playing already: its phases no longer restart a lit tone."""
+    """Return the pattern with its phases marked as inherited, so that they no longer restart a lit tone."""
     if not has_phases(pattern):
         return pattern
     return with_axes(pattern, [with_rule(tones, PhaseRule.FRESH_ONLY) for tones in pattern.axes])
 
 
 def trimmed_axes(pattern: Pattern) -> tuple[Tones, ...]:
-    """The axes with the trim applied. Ghosts depend on the phases, so a trim holds only with its own."""
+    """Return the axes with the trim applied to their levels.
+
+    Ghosts depend on the phases, so a trim is valid only with the phases for which it was measured. The trimmed tones
+    are therefore marked to be steered to those phases.
+    """
     if pattern.trim is None:
         return pattern.axes
     return tuple(
@@ -213,14 +451,19 @@ def trimmed_axes(pattern: Pattern) -> tuple[Tones, ...]:
 
 
 def as_raw(pattern: Pattern, powers: Iterable[Floats]) -> Pattern:
-    """The same tones, at these power fractions."""
-    pairs = zip(pattern.axes, powers, strict=True)
-    return Pattern(*(with_rule(Tones(t.frequency, power, t.phase), t.phase_rule) for t, power in pairs), raw=True)
+    """Return a raw pattern with the same frequencies and phases, and the given power fractions for each axis."""
+    axes = [
+        with_rule(Tones(tones.frequency, power, tones.phase), tones.phase_rule)
+        for tones, power in zip(pattern.axes, powers, strict=True)
+    ]
+    return Pattern(*axes, raw=True)
 
 
 def pattern_text(pattern: Pattern) -> str:
+    """Describe the spots, as in "5 × 5 spots, 30 % of the light"."""
     light = "raw power fractions" if pattern.raw else f"{100 * pattern.efficiency:.3g} % of the light"
-    return f"{shape_text(pattern.axes)} spots, {light}{', trimmed' if pattern.trim else ''}"
+    trimmed = ", trimmed" if pattern.trim else ""
+    return f"{shape_text(pattern.axes)} spots, {light}{trimmed}"
 
 
 def pattern_to_json(pattern: Pattern) -> dict[str, Any]:
@@ -228,5 +471,5 @@ def pattern_to_json(pattern: Pattern) -> dict[str, Any]:
 
 
 def pattern_from_json(value: object) -> Pattern:
-    found = storage.fields(value, "a pattern", ("x",), ("y", "raw", "trim"))
-    return Pattern(*storage.axes_from_json(found), raw=storage.flag(found, "raw"), trim=found.get("trim"))
+    content = storage.fields(value, "a pattern", required=("x",), optional=("y", "raw", "trim"))
+    return Pattern(*storage.axes_from_json(content), raw=storage.flag(content, "raw"), trim=content.get("trim"))

@@ -1,4 +1,9 @@
-"""Which atoms go where: slides along rows and columns that fill a target. Masks are indexed [y, x]."""
+"""Atom sorting: the choice of moves along rows and columns that fill a target.
+
+Masks are indexed [y, x]. A hole is a site of the target that has no atom, and a spare atom is one outside the target.
+For boolean arrays, `a > b` means "a and not b" and takes a single operation, so the holes are `wanted > atoms` and the
+spare atoms are `atoms > wanted`.
+"""
 
 from collections import deque
 from typing import NamedTuple
@@ -7,12 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 Mask = NDArray[np.bool_]
-Site = tuple[int, int]
-_FEW_HOLES = 24  # up to this many, filling them one by one may take fewer moves
+Site = tuple[int, int]  # (row, column)
+
+# With up to this many holes, filling them one by one is tried too, since it may take fewer moves.
+_MAX_HOLES_FILLED_SINGLY = 24
 
 
 class Slide(NamedTuple):
-    """Within each line the atoms keep their order. For the y axis the masks are transposed."""
+    """Moves along one axis, in which the atoms of each line keep their order.
+
+    The masks are indexed [line, site], so they are transposed for the y axis.
+    """
 
     before: Mask
     after: Mask
@@ -20,152 +30,198 @@ class Slide(NamedTuple):
 
 
 def slides_to_fill(atoms: Mask, wanted: Mask) -> list[Slide]:
-    """There must be enough atoms."""
-    holes = int(np.count_nonzero(wanted > atoms))
-    if not holes:
+    """Return the slides that fill the target. There must be enough atoms for it."""
+    hole_count = int(np.count_nonzero(wanted > atoms))
+    if not hole_count:
         return []
     if len(atoms) == 1:
-        return [Slide(atoms, _fill_lines(atoms, wanted), 0)]
-    slides = _rows_then_columns(atoms, wanted)
-    return min(slides, _hole_by_hole(atoms, wanted), key=_moves) if holes <= _FEW_HOLES else slides
+        return [Slide(atoms, _fill_lines(atoms, wanted), axis=0)]
+    slides = _sort_rows_then_columns(atoms, wanted)
+    if hole_count > _MAX_HOLES_FILLED_SINGLY:
+        return slides
+    return min(slides, _fill_holes_singly(atoms, wanted), key=_count_moves)
 
 
-def _moves(slides: list[Slide]) -> int:
-    return sum(int(np.count_nonzero(one.before.nonzero()[1] != one.after.nonzero()[1])) for one in slides)
+def _count_moves(slides: list[Slide]) -> int:
+    return sum(int(np.count_nonzero(slide.before.nonzero()[1] != slide.after.nonzero()[1])) for slide in slides)
 
 
-def within_reach(atoms: Mask, wanted: Mask) -> Mask:
-    """As much of the target as there are atoms for: what is filled already, and the holes nearest its middle."""
+def reachable_target(atoms: Mask, wanted: Mask) -> Mask:
+    """Return the part of the target that too few atoms can fill: its filled sites, and the holes nearest its middle."""
     holes = np.argwhere(wanted > atoms)
-    order = np.argsort(((holes - np.argwhere(wanted).mean(axis=0)) ** 2).sum(axis=1), kind="stable")
-    part = wanted & atoms
-    part[tuple(holes[order[: np.count_nonzero(atoms > wanted)]].T)] = True
-    return part
+    middle = np.argwhere(wanted).mean(axis=0)
+    nearest_first = np.argsort(((holes - middle) ** 2).sum(axis=1), kind="stable")
+    spare_count = np.count_nonzero(atoms > wanted)
+    rows, columns = holes[nearest_first[:spare_count]].T
+    reachable = wanted & atoms
+    reachable[rows, columns] = True
+    return reachable
 
 
-def _rows_then_columns(atoms: Mask, wanted: Mask) -> list[Slide]:
+def _sort_rows_then_columns(atoms: Mask, wanted: Mask) -> list[Slide]:
+    """Slide along the rows until every column has enough atoms, and then along the columns to fill the target."""
     slides = []
     supplied = _supply_columns(atoms, wanted)
-    if supplied is None:  # the atoms crowd into too few rows
-        slides.append(Slide(atoms.T, _even_rows(atoms).T, 1))
-        atoms = slides[-1].after.T
+    if supplied is None:
+        # The atoms are crowded into too few rows, so they are first spread over all rows.
+        balanced = _balance_rows(atoms)
+        slides.append(Slide(atoms.T, balanced.T, axis=1))
+        atoms = balanced
         supplied = _supply_columns(atoms, wanted)
     assert supplied is not None
-    return [*slides, Slide(atoms, supplied, 0), Slide(supplied.T, _fill_lines(supplied.T, wanted.T), 1)]
-
-
-def _hole_by_hole(atoms: Mask, wanted: Mask) -> list[Slide]:
-    slides: list[Slide] = []
-    for hole in np.argwhere(wanted > atoms).tolist():
-        way = _way_to_a_spare(atoms.tolist(), wanted.tolist(), (hole[0], hole[1]))
-        line = None
-        last_goal = None
-        for source, goal in _moves_along(way, atoms):
-            after = atoms.copy()
-            after[source], after[goal] = False, True
-            axis = int(source[1] == goal[1])
-            # Moves within one line are made together, unless they are the same atom's.
-            together = line == (axis, source[axis]) and source != last_goal
-            before = slides.pop().before if together else atoms.T if axis else atoms
-            slides.append(Slide(before, after.T if axis else after, axis))
-            atoms, line, last_goal = after, (axis, source[axis]), goal
+    slides.append(Slide(atoms, supplied, axis=0))
+    slides.append(Slide(supplied.T, _fill_lines(supplied.T, wanted.T), axis=1))
     return slides
 
 
-def _way_to_a_spare(atoms: list[list[bool]], wanted: list[list[bool]], hole: Site) -> list[Site]:
-    """The fewest straight steps from the hole. A step may end on an empty site, or on the first atom in its way."""
+def _fill_holes_singly(atoms: Mask, wanted: Mask) -> list[Slide]:
+    """Fill one hole after another, each by shifting the atoms on the shortest path to a spare atom."""
+    slides: list[Slide] = []
+    for row, column in np.argwhere(wanted > atoms).tolist():
+        path = _path_to_spare_atom(atoms.tolist(), wanted.tolist(), (row, column))
+        previous_line = None
+        previous_destination = None
+        for source, destination in _moves_along(path, atoms):
+            after = atoms.copy()
+            after[source] = False
+            after[destination] = True
+            axis = 1 if source[1] == destination[1] else 0
+            line = (axis, source[axis])
+            # Consecutive moves within one line share a slide, unless they move the same atom.
+            if line == previous_line and source != previous_destination:
+                before = slides.pop().before
+            else:
+                before = _as_lines(atoms, axis)
+            slides.append(Slide(before, _as_lines(after, axis), axis))
+            atoms = after
+            previous_line = line
+            previous_destination = destination
+    return slides
+
+
+def _as_lines(mask: Mask, axis: int) -> Mask:
+    """Return the mask indexed [line, site], for moves along `axis`."""
+    return mask.T if axis == 1 else mask
+
+
+def _path_to_spare_atom(atoms: list[list[bool]], wanted: list[list[bool]], hole: Site) -> list[Site]:
+    """Return the path with the fewest straight steps from the hole to a spare atom, by breadth-first search.
+
+    A step may end on an empty site, or on the first atom that it meets.
+    """
     came_from = {hole: hole}
     queue = deque([hole])
     while True:
         start = queue.popleft()
-        for down, across in ((0, 1), (0, -1), (1, 0), (-1, 0)):
-            row, column = start[0] + down, start[1] + across
+        for row_step, column_step in ((0, 1), (0, -1), (1, 0), (-1, 0)):
+            row = start[0] + row_step
+            column = start[1] + column_step
             while 0 <= row < len(atoms) and 0 <= column < len(atoms[0]):
                 if (row, column) not in came_from:
                     came_from[row, column] = start
                     queue.append((row, column))
                 if atoms[row][column] and not wanted[row][column]:
-                    way = [(row, column)]
-                    while way[-1] != hole:
-                        way.append(came_from[way[-1]])
-                    return way[::-1]
+                    path = [(row, column)]
+                    while path[-1] != hole:
+                        path.append(came_from[path[-1]])
+                    return path[::-1]
                 if atoms[row][column]:
                     break
-                row, column = row + down, column + across
+                row += row_step
+                column += column_step
 
 
-def _moves_along(way: list[Site], atoms: Mask) -> list[tuple[Site, Site]]:
-    """Each atom on the way goes to the place of the one before it, by the empty sites between them."""
+def _moves_along(path: list[Site], atoms: Mask) -> list[tuple[Site, Site]]:
+    """Return the (source, destination) of each straight move that shifts the atoms on a path towards its start.
+
+    The first atom goes to the hole, and each later atom goes to the site that the atom before it has left.
+    """
     moves = []
     vacant = 0
-    for index in range(1, len(way)):
-        if atoms[way[index]]:
-            moves += [(way[step], way[step - 1]) for step in range(index, vacant, -1)]
+    for index in range(1, len(path)):
+        if atoms[path[index]]:
+            moves += [(path[step], path[step - 1]) for step in range(index, vacant, -1)]
             vacant = index
     return moves
 
 
 def _fill_lines(atoms: Mask, wanted: Mask) -> Mask:
-    """Each line with its target filled, by the spare atoms nearest to the middle of the holes."""
-    holes, spare, after = wanted > atoms, atoms > wanted, atoms | wanted
+    """Return the occupancy after each line has filled its holes with the spare atoms nearest to their middle."""
+    holes = wanted > atoms
+    spare = atoms > wanted
+    after = atoms | wanted
     if len(atoms) == 1:
-        empty, extra = holes[0].nonzero()[0], spare[0].nonzero()[0]
-        after[0][extra[np.abs(extra - int(empty[0] + empty[-1]) // 2).argsort()[: len(empty)]]] = False
+        # A single line needs fewer array operations, which makes it faster.
+        hole_sites = holes[0].nonzero()[0]
+        spare_sites = spare[0].nonzero()[0]
+        middle = int(hole_sites[0] + hole_sites[-1]) // 2
+        nearest_first = np.abs(spare_sites - middle).argsort()
+        after[0][spare_sites[nearest_first[: len(hole_sites)]]] = False
         return after
-    site, count = np.arange(atoms.shape[1]), holes.sum(axis=1, keepdims=True)
-    distance = np.where(spare, np.abs(site - (holes @ site)[:, None] / np.maximum(count, 1)), np.inf)
-    nearest = distance.argsort(axis=1)
-    used = site < count
-    after[used.nonzero()[0], nearest[used]] = False
+    site = np.arange(atoms.shape[1])
+    hole_counts = holes.sum(axis=1, keepdims=True)
+    middles = (holes @ site)[:, None] / np.maximum(hole_counts, 1)
+    nearest_first = np.where(spare, np.abs(site - middles), np.inf).argsort(axis=1)
+    is_used = site < hole_counts  # This selects as many entries of each line as it has holes.
+    after[is_used.nonzero()[0], nearest_first[is_used]] = False
     return after
 
 
 def _supply_columns(atoms: Mask, wanted: Mask) -> Mask | None:
-    """Each row rearranged so that every column holds enough atoms, or None if that cannot be.
+    """Rearrange each row so that every column holds enough atoms. Return None if that is impossible.
 
-    Serving the neediest columns first succeeds whenever anything does (Gale and Ryser).
+    Each row gives its atoms to the columns that still need the most. By the Gale-Ryser theorem, this succeeds whenever
+    any arrangement does.
     """
-    need = wanted.sum(axis=0)
-    if (atoms.sum(axis=0) >= need).all():
+    demand = wanted.sum(axis=0)
+    if (atoms.sum(axis=0) >= demand).all():
         return atoms
-    # Sets of columns are the bits of integers, which are several times quicker here than small arrays.
-    needing = [0] * (int(need.max()) + 1)  # the columns that still need that many atoms
-    for column, count in enumerate(need.tolist()):
-        needing[count] |= 1 << column
-    packed, rows = np.packbits(atoms, axis=1, bitorder="little"), []
-    content, width = packed.tobytes(), packed.shape[1]
-    for start in range(0, len(content), width):
-        row = int.from_bytes(content[start : start + width], "little")
-        left, chosen, demoted = row.bit_count(), 0, []
-        for level in range(len(needing) - 1, -1, -1):
-            taken = _pick(needing[level], left, row)
-            chosen, left = chosen | taken, left - taken.bit_count()
-            demoted.append((level, taken))
-            if not left:
+    # A set of columns is stored as the bits of an integer, which is several times faster here than a small array.
+    # Entry n of this list is the set of columns that still need n atoms.
+    columns_by_demand = [0] * (int(demand.max()) + 1)
+    for column, count in enumerate(demand.tolist()):
+        columns_by_demand[count] |= 1 << column
+    packed = np.packbits(atoms, axis=1, bitorder="little")
+    content = packed.tobytes()
+    bytes_per_row = packed.shape[1]
+    new_rows = []
+    for start in range(0, len(content), bytes_per_row):
+        occupied = int.from_bytes(content[start : start + bytes_per_row], "little")
+        atoms_left = occupied.bit_count()
+        new_row = 0
+        served = []
+        for count in range(len(columns_by_demand) - 1, -1, -1):
+            columns = _pick_columns(columns_by_demand[count], atoms_left, occupied)
+            new_row |= columns
+            atoms_left -= columns.bit_count()
+            served.append((count, columns))
+            if not atoms_left:
                 break
-        for level, taken in demoted:
-            needing[level] ^= taken
-            needing[max(level - 1, 0)] |= taken
-        while len(needing) > 1 and not needing[-1]:
-            needing.pop()
-        rows.append(chosen.to_bytes(width, "little"))
-    if len(needing) > 1:
+        for count, columns in served:
+            columns_by_demand[count] ^= columns
+            columns_by_demand[max(count - 1, 0)] |= columns
+        while len(columns_by_demand) > 1 and not columns_by_demand[-1]:
+            columns_by_demand.pop()
+        new_rows.append(new_row.to_bytes(bytes_per_row, "little"))
+    if len(columns_by_demand) > 1:
         return None
-    packed = np.frombuffer(b"".join(rows), np.uint8).reshape(-1, width)
+    packed = np.frombuffer(b"".join(new_rows), np.uint8).reshape(-1, bytes_per_row)
     return np.unpackbits(packed, axis=1, count=atoms.shape[1], bitorder="little").view(bool)
 
 
-def _pick(columns: int, count: int, occupied: int) -> int:
-    """At most `count` of the columns; first those where the row has an atom already, which then need not move."""
+def _pick_columns(columns: int, count: int, occupied: int) -> int:
+    """Return at most `count` of the columns, preferring the occupied ones, whose atoms then need not move."""
     for _ in range(columns.bit_count() - count):
-        spare = columns & ~occupied or columns
-        columns ^= spare & -spare
+        candidates = (columns & ~occupied) or columns
+        lowest_bit = candidates & -candidates
+        columns ^= lowest_bit
     return columns
 
 
-def _even_rows(atoms: Mask) -> Mask:
-    """Each column rearranged so that the rows hold equal numbers, to within one."""
+def _balance_rows(atoms: Mask) -> Mask:
+    """Rearrange each column so that the rows' numbers of atoms differ by at most one."""
     columns = np.nonzero(atoms.T)[0]
+    rows = np.arange(len(columns)) % len(atoms)
     after = np.zeros_like(atoms)
-    after[np.arange(len(columns)) % len(atoms), columns] = True
+    after[rows, columns] = True
     return after

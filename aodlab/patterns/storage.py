@@ -1,4 +1,4 @@
-"""The JSON form of tones and segments, and the files that hold them."""
+"""The JSON form of tones and segments, and the files that hold patterns and sequences."""
 
 import json
 from collections.abc import Callable, Iterable
@@ -11,16 +11,20 @@ from aodlab.base.files import MEGABYTE, check_format, decode, parse_json, read_b
 from aodlab.base.types import PathLike
 from aodlab.patterns.tones import FLAGS, PhaseRule, Segment, Tones, is_still, unchecked_segment, with_rule
 
-NEWEST = {"pattern": 1, "sequence": 2}
+NEWEST = {"pattern": 1, "sequence": 2}  # the newest format version of each kind of file
 MAX_BYTES = 100 * MEGABYTE
-_RULES = {
+_RULES_BY_NAME = {
     rule.name.lower(): rule for rule in (PhaseRule.SET, PhaseRule.WANTED, PhaseRule.FRESH_ONLY, PhaseRule.STEERED)
 }
 T = TypeVar("T")
 
 
 def fields(value: object, what: str, required: tuple[str, ...], optional: tuple[str, ...]) -> dict[str, Any]:
-    """A JSON object with these keys and no others, since a misspelt key would silently change the light."""
+    """Return `value` if it is a JSON object with all the required keys and no unknown ones.
+
+    Unknown keys are refused because ignoring a misspelt key would silently change the light. `what` names the object
+    in error messages.
+    """
     if not isinstance(value, dict):
         raise AodlabError(f"Expected {what}, but found {short_repr(value)}.")
     for key in value:
@@ -32,75 +36,91 @@ def fields(value: object, what: str, required: tuple[str, ...], optional: tuple[
     return value
 
 
-def flag(found: dict[str, Any], key: str) -> bool:
-    value = found.get(key, False)
+def flag(content: dict[str, Any], key: str) -> bool:
+    """Return the boolean under `key`, or False if the key is absent."""
+    value = content.get(key, False)
     if not isinstance(value, bool):
         raise AodlabError(f"{key} is {short_repr(value)}; it must be true or false.")
     return value
 
 
-def axes_to_json(axes: Iterable[Tones], usual: PhaseRule | None = None) -> dict[str, Any]:
-    """If there is a `usual` rule for phases, any other is stated."""
+def axes_to_json(axes: Iterable[Tones], default_rule: PhaseRule | None = None) -> dict[str, Any]:
+    """Return the tones under the keys "x" and "y".
+
+    A phase rule is written only if it differs from `default_rule`. Without a default, no rule is written.
+    """
     content = {}
     for name, tones in zip("xy", axes, strict=False):
         content[name] = {"frequency": tones.frequency.tolist(), "efficiency": tones.efficiency.tolist()}
         if tones.phase is not None:
             content[name]["phase"] = tones.phase.tolist()
-            if usual not in (None, tones.phase_rule):
+            if default_rule is not None and tones.phase_rule != default_rule:
                 content[name]["phase_rule"] = tones.phase_rule.name.lower()
     return content
 
 
-def axes_from_json(found: dict[str, Any], usual: PhaseRule | None = None) -> list[Tones]:
-    optional = ("phase",) if usual is None else ("phase", "phase_rule")
+def axes_from_json(content: dict[str, Any], default_rule: PhaseRule | None = None) -> list[Tones]:
+    """Return the tones that `axes_to_json` wrote with the same `default_rule`."""
+    optional = ("phase",) if default_rule is None else ("phase", "phase_rule")
+    names = ("x",) if content.get("y") is None else ("x", "y")
     axes = []
-    for name in "x" if found.get("y") is None else "xy":
-        values = dict(fields(found[name], f"the {name} tones", ("frequency", "efficiency"), optional))
-        stated = values.pop("phase_rule", None)
-        rule = usual if stated is None else _RULES[choice("phase_rule", stated, _RULES)]
-        axes.append(with_rule(Tones(**values), rule or PhaseRule.SET))
+    for name in names:
+        values = dict(fields(content[name], f"the {name} tones", ("frequency", "efficiency"), optional))
+        rule_name = values.pop("phase_rule", None)
+        if rule_name is None:
+            rule = default_rule or PhaseRule.SET
+        else:
+            rule = _RULES_BY_NAME[choice("phase_rule", rule_name, _RULES_BY_NAME)]
+        axes.append(with_rule(Tones(**values), rule))
     return axes
 
 
-def _usual_rule(index: int) -> PhaseRule:
-    """A sequence's first phases are those of the pattern that it starts from."""
-    return PhaseRule.WANTED if index == 0 else PhaseRule.SET
+def _default_rule(segment_index: int) -> PhaseRule:
+    """Return the phase rule that a file need not state. The first segment's phases usually come from a pattern."""
+    return PhaseRule.WANTED if segment_index == 0 else PhaseRule.SET
 
 
 def segment_to_json(index: int, segment: Segment) -> dict[str, Any]:
     flags = {name: True for name in FLAGS if getattr(segment, name)}
-    return {"duration": segment.duration} | axes_to_json(segment.axes, _usual_rule(index)) | flags
+    return {"duration": segment.duration} | axes_to_json(segment.axes, _default_rule(index)) | flags
 
 
 def segment_from_json(index: int, value: object) -> Segment:
-    found = fields(value, "a segment", ("duration", "x"), ("y", *FLAGS))
-    flags: dict[str, Any] = {name: flag(found, name) for name in FLAGS}
-    axes = axes_from_json(found, _usual_rule(index))
-    plain = not flags["until_trigger"] and not flags["steer"]
-    no_time = found["duration"] == 0 and found["duration"] is not False
-    if no_time and plain and all(map(is_still, axes)):
+    content = fields(value, "a segment", required=("duration", "x"), optional=("y", *FLAGS))
+    flags: dict[str, Any] = {name: flag(content, name) for name in FLAGS}
+    axes = axes_from_json(content, _default_rule(index))
+    duration = content["duration"]
+    takes_no_time = duration == 0 and duration is not False  # In Python, False equals 0.
+    waits_or_steers = flags["until_trigger"] or flags["steer"]
+    is_jump = takes_no_time and not waits_or_steers and all(map(is_still, axes))
+    if is_jump:
         return unchecked_segment(0.0, axes, flags["raw"])
-    return Segment(found["duration"], *axes, **flags)
+    return Segment(duration, *axes, **flags)
 
 
 def sequence_version(segments: list[dict[str, Any]]) -> int:
-    """The oldest version that can hold them, so that as many releases as possible can read the file."""
+    """Return the oldest format version that can hold the segments, so that older releases can read the file too."""
     has_jumps = any(segment["duration"] == 0 for segment in segments)
     has_rules = any("phase_rule" in segment.get(name, ()) for segment in segments for name in "xy")
     return 2 if has_jumps or has_rules else 1
 
 
 def save(path: PathLike, kind: str, content: dict[str, Any], version: int = 1) -> Path:
-    text = json.dumps({"format": f"aodlab.{kind}", "format_version": version} | content, allow_nan=False) + "\n"
+    """Write `content` as a JSON file of the given kind, which is "pattern" or "sequence"."""
+    header = {"format": f"aodlab.{kind}", "format_version": version}
+    text = json.dumps(header | content, allow_nan=False) + "\n"
     if len(text) > MAX_BYTES:
-        size, limit = len(text) // MEGABYTE, MAX_BYTES // MEGABYTE
+        size = len(text) // MEGABYTE
+        limit = MAX_BYTES // MEGABYTE
         raise AodlabError(f"This {kind} takes {size} MB as a file; the limit is {limit} MB. Split it.")
     return write_bytes(path, text.encode())
 
 
 def load(path: PathLike, kind: str, build: Callable[[dict[str, Any]], T]) -> T:
+    """Read a JSON file of the given kind, and return what `build` makes of its content. Errors name the file."""
     content = parse_json(decode(read_bytes(path, MAX_BYTES), path), path)
-    content = content if isinstance(content, dict) else {}
+    if not isinstance(content, dict):
+        content = {}  # The check of the format refuses this.
     check_format(path, content.pop("format", None), content.pop("format_version", None), kind, NEWEST[kind])
     try:
         return build(content)

@@ -1,4 +1,4 @@
-"""The tones of one axis, and a segment of both."""
+"""The tones of one axis, and the segment, in which the tones of both axes play for some time."""
 
 import math
 from collections.abc import Sequence
@@ -14,56 +14,83 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.base.units import MHz, time_text
 
-# This package works without the native core, so it states the core's limits itself. A test holds them equal.
+# This package works without the native core, so it repeats the core's limits. A test checks that they agree.
 MAX_TONES = 1024
 MAX_TERMS = 6
 SAME_FREQUENCY_TOLERANCE = 1.0  # Hz
-MAX_DURATION = 1e7  # seconds; about four months
-FLAGS = ("raw", "until_trigger", "steer")
-_LARGEST = 1e15
+
+MAX_DURATION = 1e7  # seconds, which is about four months
+FLAGS = ("raw", "until_trigger", "steer")  # the boolean fields of a Segment
+_MAX_MAGNITUDE = 1e15  # of any frequency, level or phase
 
 
 class PhaseRule(IntEnum):
-    """What tones' phases ask for. core/loop/phases.hpp has the rule that obeys them."""
+    """How the phases of some tones are applied when they start to play. core/loop/phases.hpp implements the rules."""
 
-    CARRY = 0  # they have none
-    SET = 1  # given in a Segment
-    WANTED = 2  # given in a Pattern
-    FRESH_ONLY = 3  # inherited from another pattern
-    STEERED = 4  # a trim depends on them
-    PINNED = 5  # found for a loop in the card's memory
-    STEERED_EXACTLY = 6  # the same, where the loop steers
+    # The tones have no phases. Playing tones continue, and new tones take Narahashi phases.
+    CARRY = 0
+    # The phases were given in a Segment. All tones restart from them.
+    SET = 1
+    # The phases were given in a Pattern. All tones restart from them, unless these phases are playing already.
+    WANTED = 2
+    # The phases were inherited from another pattern. Only new tones take them.
+    FRESH_ONLY = 3
+    # A trim depends on the phases. New tones take them, and playing tones are steered to them.
+    STEERED = 4
+    # The phases were computed for a loop in the card's memory. New and dark tones take exactly these.
+    PINNED = 5
+    # The phases were computed for such a loop, and playing tones are steered to exactly these.
+    STEERED_EXACTLY = 6
 
 
-def _checked(name: str, values: ArrayLike, count: int | None, terms: int) -> Floats:
+# How a repr describes each rule.
+PHASE_RULE_TEXT = {
+    PhaseRule.CARRY: "no phases",
+    PhaseRule.SET: "phases that restart playing tones",
+    PhaseRule.WANTED: "phases that restart playing tones",
+    PhaseRule.FRESH_ONLY: "phases for new tones only",
+    PhaseRule.STEERED: "phases to which playing tones are steered",
+    PhaseRule.PINNED: "phases for new tones only",
+    PhaseRule.STEERED_EXACTLY: "phases to which playing tones are steered",
+}
+
+
+def _checked_values(name: str, values: ArrayLike, count: int | None, max_terms: int) -> Floats:
+    """Return a float copy of ``values`` with the shape (N,), or (N, K) with K up to ``max_terms``.
+
+    ``count`` is the required N, if it is known. A scalar is repeated for every tone.
+    """
     array = real_array(name, values)
     if array.ndim == 0:
         array = np.full(1 if count is None else count, array)
-    is_series = array.ndim == 2 and 1 <= array.shape[1] <= terms
+    is_series = array.ndim == 2 and 1 <= array.shape[1] <= max_terms
     if array.ndim != 1 and not is_series:
-        allowed = f"(N,), or (N, K) with K from 1 to {terms}" if terms else "(N,)"
+        allowed = f"(N,), or (N, K) with K from 1 to {max_terms}" if max_terms else "(N,)"
         raise AodlabError(f"{name} has the shape {array.shape}; it must be {allowed}.")
     if count is not None and len(array) != count:
         raise AodlabError(f"There are {count} frequencies but {len(array)} values of {name}.")
-    check_count(len(array))
-    if not np.abs(array).max(initial=0) < _LARGEST:
-        where = tuple(np.argwhere(~(np.abs(array) < _LARGEST))[0])
-        raise AodlabError(f"Tone {where[0]} has the {name} {array[where]}; it must be finite, and under {_LARGEST:g}.")
+    check_tone_count(len(array))
+    # The comparisons are negated so that NaN fails them too.
+    if not np.abs(array).max(initial=0) < _MAX_MAGNITUDE:
+        index = tuple(np.argwhere(~(np.abs(array) < _MAX_MAGNITUDE))[0])
+        raise AodlabError(
+            f"Tone {index[0]} has the {name} {array[index]}; it must be finite, and under {_MAX_MAGNITUDE:g}."
+        )
     return array
 
 
-def check_count(tones: int) -> None:
-    if tones > MAX_TONES:
-        raise AodlabError(f"That is {tones:,} tones on one axis; the limit is {MAX_TONES:,}.")
+def check_tone_count(count: int) -> None:
+    if count > MAX_TONES:
+        raise AodlabError(f"That is {count:,} tones on one axis; the limit is {MAX_TONES:,}.")
 
 
 def as_series(values: Floats) -> Floats:
-    """(N,) or (N, K) as (N, K)."""
+    """Return the values as power series of shape (N, K). Constants of shape (N,) become series of one term."""
     return values if values.ndim == 2 else values[:, None]
 
 
 def evaluate(values: Floats, u: ArrayLike) -> Floats:
-    """Each tone's series at u, with the tones along the last dimension."""
+    """Evaluate each tone's power series at ``u``. The tones are along the last dimension of the result."""
     series = as_series(values)
     powers = np.vander(np.ravel(u).astype(float), series.shape[1], increasing=True)
     return np.reshape(powers @ series.T, (*np.shape(u), len(series)))
@@ -71,11 +98,44 @@ def evaluate(values: Floats, u: ArrayLike) -> Floats:
 
 @dataclass(frozen=True, eq=False, init=False)
 class Tones:
-    """The tones of one axis.
+    """The tones of one axis, each with a frequency, an efficiency and optionally a start phase.
 
-    `frequency` (Hz) and `efficiency` are each (N,) for constants, or (N, K) with K ≤ 6 for a power series in
-    u = t / duration. `phase` is (N,) radians at the start. With None, each lit tone continues its phase from the
-    segment before, and a fresh tone gets its Narahashi phase.
+    A frequency or an efficiency is either constant, or a power series in u = t / duration, where the duration is
+    that of the segment in which the tones play. The row ``[a, b, c]`` means a + b u + c u².
+
+    The arguments are copied into read-only arrays, and ``len(tones)`` is the number of tones.
+
+    Parameters
+    ----------
+    frequency : array_like
+        The frequencies in Hz. The shape is (N,) for N constant tones, or (N, K) for power series of K terms. N is at
+        most 1024, and K at most 6. A single number makes one tone.
+    efficiency : array_like
+        Each tone's factor in the efficiency of its spots, with the shape (N,) or (N, K). A single number is used for
+        every tone. In a raw pattern or segment these are power fractions.
+    phase : array_like, optional
+        The start phases in radians, with the shape (N,), or one number for every tone. By default a tone that is
+        already playing keeps its phase, and a new tone gets its Narahashi phase.
+
+    Raises
+    ------
+    AodlabError
+        If a value is not a finite real number, the shapes do not fit, or there are too many tones or terms.
+
+    Notes
+    -----
+    ``==`` compares the arrays ``frequency``, ``efficiency`` and ``phase`` exactly. It ignores whether the phases
+    restart tones that are playing, which the repr states. The notes of ``Pattern`` explain the difference.
+
+    Examples
+    --------
+    >>> Tones([90 * MHz, 95 * MHz], [0.1, 0.2])
+    <Tones: 2 from 90 to 95 MHz, 0.3 in all>
+
+    This tone sweeps from 90 to 95 MHz during its segment:
+
+    >>> Tones([[90 * MHz, 5 * MHz]], 0.2)
+    <Tones: 1 at 90 MHz, 0.2 in all, changing>
     """
 
     frequency: Floats
@@ -83,26 +143,58 @@ class Tones:
     phase: Floats | None
 
     def __init__(self, frequency: ArrayLike, efficiency: ArrayLike, phase: ArrayLike | None = None) -> None:
-        hertz = _checked("frequency", frequency, None, MAX_TERMS)
-        radians = None if phase is None else _checked("phase", phase, len(hertz), 0)
-        level = _checked("efficiency", efficiency, len(hertz), MAX_TERMS)
+        frequencies = _checked_values("frequency", frequency, None, MAX_TERMS)
+        phases = None if phase is None else _checked_values("phase", phase, len(frequencies), max_terms=0)
+        levels = _checked_values("efficiency", efficiency, len(frequencies), MAX_TERMS)
         self.phase_rule: PhaseRule
-        vars(self).update(vars(unchecked_tones(hertz, level, radians)))
+        # The dataclass is frozen, so its attributes are written through vars().
+        vars(self).update(vars(unchecked_tones(frequencies, levels, phases)))
 
     @classmethod
     def from_derivatives(
         cls, frequency: ArrayLike, efficiency: ArrayLike, duration: float, phase: ArrayLike | None = None
     ) -> Self:
-        """Tones from start values and time derivatives: column k is the k-th derivative, per second^k."""
+        """Make tones from their start values and time derivatives.
+
+        Parameters
+        ----------
+        frequency : array_like
+            An array of shape (N, K), with K at most 6. Column k is the k-th time derivative of the frequency at the
+            start, in Hz per second to the power k. The shape (N,) gives constant frequencies.
+        efficiency : array_like
+            The efficiencies and their time derivatives, in the same form.
+        duration : float
+            The duration of the segment in which the tones will play, in seconds.
+        phase : array_like, optional
+            The start phases in radians, as for ``Tones``.
+
+        Returns
+        -------
+        Tones
+            The tones, with power series in u = t / duration.
+
+        Raises
+        ------
+        AodlabError
+            If the duration is not positive, or ``Tones`` refuses the values.
+
+        Examples
+        --------
+        A chirp of 0.2 MHz/µs covers 2 MHz in 10 µs:
+
+        >>> tones = Tones.from_derivatives([[100 * MHz, 0.2 * MHz / us]], 0.1, 10 * us)
+        >>> tones.frequency / MHz
+        array([[100.,   2.]])
+        """
         seconds = positive("duration", duration, MAX_DURATION, " s")
 
-        def series(name: str, values: ArrayLike) -> Floats:
-            array = real_array(name, values)
+        def taylor_series(name: str, derivatives: ArrayLike) -> Floats:
+            array = real_array(name, derivatives)
             if array.ndim != 2 or array.shape[1] > MAX_TERMS:
-                return array
+                return array  # The constructor accepts constants, and refuses the other shapes.
             return np.asarray(array * [seconds**k / math.factorial(k) for k in range(array.shape[1])])
 
-        return cls(series("frequency", frequency), series("efficiency", efficiency), phase)
+        return cls(taylor_series("frequency", frequency), taylor_series("efficiency", efficiency), phase)
 
     def __len__(self) -> int:
         return len(self.frequency)
@@ -114,16 +206,28 @@ class Tones:
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
     def __hash__(self) -> int:
+        # Adding 0.0 turns -0.0 into 0.0. The two are equal, so they must have the same hash.
         return hash((self.frequency + 0.0).tobytes())
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore copied or unpickled tones. NumPy makes the new arrays writeable, so they are locked again here."""
+        vars(self).update(state)
+        for array in (self.frequency, self.efficiency, self.phase):
+            if array is not None:
+                array.setflags(write=False)
+
     def __repr__(self) -> str:
-        return f"<Tones: {tones_text(self)}>"
+        phases = "" if self.phase is None else f", with {PHASE_RULE_TEXT[self.phase_rule]}"
+        return f"<Tones: {tones_text(self)}{phases}>"
 
 
 def unchecked_tones(
     frequency: Floats, efficiency: Floats, phase: Floats | None = None, rule: PhaseRule = PhaseRule.SET
 ) -> Tones:
-    """For arrays derived from ones that have been checked. `rule` matters only if there are phases."""
+    """Make tones without checking or copying the arrays, which must derive from checked ones.
+
+    The arrays become read-only. ``rule`` is ignored if there are no phases.
+    """
     frequency.setflags(write=False)
     efficiency.setflags(write=False)
     if phase is None:
@@ -136,32 +240,36 @@ def unchecked_tones(
 
 
 def with_rule(tones: Tones, rule: PhaseRule) -> Tones:
+    """Return the same tones with another phase rule. Tones without phases are returned unchanged."""
     if tones.phase is None or tones.phase_rule == rule:
         return tones
     return unchecked_tones(tones.frequency, tones.efficiency, tones.phase, rule)
 
 
 def is_still(tones: Tones) -> bool:
+    """Return whether every frequency and level is constant."""
     return not any(values.ndim == 2 and values[:, 1:].any() for values in (tones.frequency, tones.efficiency))
 
 
 def tones_at(tones: Tones, u: float) -> Tones:
-    """Still tones, without phases."""
+    """Return constant tones with the frequencies and levels at u = t / duration, and without phases."""
     return unchecked_tones(evaluate(tones.frequency, u), np.maximum(evaluate(tones.efficiency, u), 0))
 
 
 def tones_text(tones: Tones) -> str:
+    """Describe the tones at their start, as in "2 from 90 to 95 MHz, 0.3 in all"."""
     if not len(tones):
         return "none"
     start = tones_at(tones, 0)
     low = start.frequency.min() / MHz
     high = start.frequency.max() / MHz
-    where = f"at {low:g}" if low == high else f"from {low:g} to {high:g}"
+    frequencies = f"at {low:g}" if low == high else f"from {low:g} to {high:g}"
     changing = "" if is_still(tones) else ", changing"
-    return f"{len(tones)} {where} MHz, {start.efficiency.sum():.3g} in all{changing}"
+    return f"{len(tones)} {frequencies} MHz, {start.efficiency.sum():.3g} in all{changing}"
 
 
 def shape_text(axes: Sequence[Tones]) -> str:
+    """Return the number of tones on each axis, as in "5 × 3"."""
     return " × ".join(str(len(tones)) for tones in axes)
 
 
@@ -173,11 +281,40 @@ def check_axes(x: Tones, y: Tones | None) -> None:
 
 @dataclass(frozen=True)
 class Segment:
-    """`duration` seconds in which spot (i, j) is to get `x.efficiency[i] * y.efficiency[j]` of the input light.
+    """A stretch of time in which each tone's frequency and efficiency follow a polynomial.
 
-    With `raw`, the efficiencies are the card's power fractions and the model is bypassed. With `until_trigger`, a
-    still segment lasts for its duration and then until a trigger. With `steer`, the tones' phases are those to be
-    reached at the end (up to a delay and a common phase), by a slight detuning, rather than those to start from.
+    Spot (i, j) is to get ``x.efficiency[i] * y.efficiency[j]`` of the input light. The steps of ``Sequence`` build the
+    usual segments; write your own for anything that they do not offer. A segment cannot be changed.
+
+    Parameters
+    ----------
+    duration : float
+        The length of the segment in seconds. It must be above 0.
+    x : Tones
+        The tones of the x axis. If they have phases, they restart from those when the segment begins.
+    y : Tones, optional
+        The tones of the y axis. Leave them out for a single AOD.
+    raw : bool, default False
+        If True, the model is bypassed and the efficiencies are power fractions.
+    until_trigger : bool, default False
+        If True, the segment plays for its duration and then goes on until a trigger arrives. Its tones must be
+        constant.
+    steer : bool, default False
+        If True, the tones' phases are reached at the end of the segment by a slight detuning, instead of being set at
+        its start. They are reached up to a delay and a common phase. The tones must be constant.
+
+    Raises
+    ------
+    AodlabError
+        If the duration is out of range, an axis is not a ``Tones``, both ``until_trigger`` and ``steer`` are set, or
+        one of them is set and the tones change.
+
+    Examples
+    --------
+    One spot sweeps from 90 to 95 MHz in x:
+
+    >>> Segment(20 * us, Tones([[90 * MHz, 5 * MHz]], 0.2), Tones(100 * MHz, 1.0))
+    <Segment: 20 µs, 1 × 1 tones>
     """
 
     duration: float
@@ -198,7 +335,7 @@ class Segment:
 
     @property
     def axes(self) -> tuple[Tones, ...]:
-        """(x,) or (x, y)."""
+        """The tones of each axis: ``(x, y)``, or ``(x,)`` for a single AOD."""
         return (self.x,) if self.y is None else (self.x, self.y)
 
     def __repr__(self) -> str:
@@ -210,12 +347,15 @@ def checked_duration(seconds: float) -> float:
 
 
 def unchecked_segment(duration: float, axes: Sequence[Tones], raw: bool) -> Segment:
-    """A plain segment of values that have been checked. With no duration, it is a jump to still tones."""
+    """Make a segment that neither waits nor steers, from values that have already been checked.
+
+    The duration may be 0. Such a segment is called a jump, and its tones must be constant.
+    """
     segment = object.__new__(Segment)
     vars(segment).update(duration=duration, x=axes[0], y=axes[1] if len(axes) == 2 else None, raw=raw)
     return segment
 
 
 def segment_text(segment: Segment) -> str:
-    marks = "".join(f", {name}" for name in FLAGS if getattr(segment, name))
-    return f"{time_text(segment.duration)}, {shape_text(segment.axes)} tones{marks}"
+    flags = "".join(f", {name}" for name in FLAGS if getattr(segment, name))
+    return f"{time_text(segment.duration)}, {shape_text(segment.axes)} tones{flags}"

@@ -1,6 +1,6 @@
-"""The segments that lead from one set of still tones to another."""
+"""The segments of a move or a ramp, which lead from one set of constant tones to another."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -10,120 +10,149 @@ from aodlab.base.types import Floats
 from aodlab.patterns import crossfade
 from aodlab.patterns.crossfade import Fade
 from aodlab.patterns.phases import narahashi
-from aodlab.patterns.piecewise import Piece, follow, part_of, values_of
-from aodlab.patterns.profiles import EXPONENTIAL, PROFILES, ProfilePair, between, for_each_axis
+from aodlab.patterns.piecewise import PolynomialPiece, approximate, evaluate_pieces, series_over
+from aodlab.patterns.profiles import EXPONENTIAL, PROFILES, ProfilePair, between, pieces_per_axis
 from aodlab.patterns.tones import (
     SAME_FREQUENCY_TOLERANCE,
     PhaseRule,
     Segment,
     Tones,
-    check_count,
+    check_tone_count,
     unchecked_segment,
     unchecked_tones,
 )
 
-_LEVEL_TOLERANCE = 1e-4  # relative, of a level that follows no polynomial
+_LEVEL_TOLERANCE = 1e-4  # the relative error of a level that polynomials can only approximate
 NO_MATCH = -1
 
 
-def fades(start: Sequence[Tones], end: Sequence[Tones], raw: bool) -> Sequence[Fade]:
-    found = [Fade(a.efficiency, b.efficiency) for a, b in zip(start, end, strict=True)]
-    nothing_to_balance = raw or len(found) == 1 or found[1].start is found[1].end
-    return found if nothing_to_balance else crossfade.equalise_fades(*found)
+def _fades_between(start: Sequence[Tones], end: Sequence[Tones], raw: bool) -> Sequence[Fade]:
+    """Return the start and end levels of each axis, rescaled so that as many tones as possible keep their level."""
+    fades = [Fade(before.efficiency, after.efficiency) for before, after in zip(start, end, strict=True)]
+    nothing_to_balance = raw or len(fades) == 1 or fades[1].start is fades[1].end
+    return fades if nothing_to_balance else crossfade.equalise_fades(*fades)
 
 
 def transition_segments(
     start: Sequence[Tones], end: Sequence[Tones], raw: bool, duration: float, profile: ProfilePair
 ) -> tuple[Segment, ...]:
-    """Each tone goes to the one with its index. The first segment has the phases of `start`."""
-    levels = fades(start, end, raw)
-    bulges = len(levels) == 2 and not raw and crossfade.overshoots(*levels)
-    name = profile if isinstance(profile, str) else ""
-    if name in PROFILES and not bulges:
-        series = PROFILES[name]
-        axes = [
-            unchecked_tones(between(a.frequency, b.frequency, series), between(*fade, series), a.phase, a.phase_rule)
-            for a, b, fade in zip(start, end, levels, strict=True)
-        ]
+    """Return the segments that take each tone of `start` to the tone of `end` with the same index.
+
+    The first segment applies the phases of `start`, and the later ones only inherit them.
+    """
+    fades = _fades_between(start, end, raw)
+    would_overshoot = len(fades) == 2 and not raw and crossfade.overshoots(*fades)
+    profile_name = profile if isinstance(profile, str) else ""
+
+    # In the usual case, frequencies and levels follow one polynomial, and a single segment is enough.
+    if profile_name in PROFILES and not would_overshoot:
+        series = PROFILES[profile_name]
+        axes = []
+        for before, after, fade in zip(start, end, fades, strict=True):
+            frequency = between(before.frequency, after.frequency, series)
+            level = between(fade.start, fade.end, series)
+            axes.append(unchecked_tones(frequency, level, before.phase, before.phase_rule))
         return (unchecked_segment(duration, axes, raw),)
 
-    shapes = for_each_axis("linear" if name == EXPONENTIAL else profile, len(start))
-    edges = sorted({edge for shape in shapes for piece in shape for edge in piece[:2]})
-    curved = None
-    if name == EXPONENTIAL:
-        curved = _curved_levels(levels, edges, lambda fade, u: crossfade.exponential(fade, u[:, None]))
-    elif bulges:
-        curved = _curved_levels(levels, edges, lambda fade, u: crossfade.geometric(fade, values_of(shapes[0], u)))
-    if curved:
-        edges = sorted({edge for pieces in curved for piece in pieces for edge in piece[:2]})
+    # Otherwise a new segment begins wherever a piece of a profile or of a level's curve begins.
+    profile_pieces = pieces_per_axis("linear" if profile_name == EXPONENTIAL else profile, len(start))
+    edges = _edges_of(profile_pieces)
+    level_pieces = None
+    if profile_name == EXPONENTIAL:
+        level_pieces = _approximate_levels(fades, edges, lambda fade, u: crossfade.exponential_levels(fade, u[:, None]))
+    elif would_overshoot:
+        level_pieces = _approximate_levels(
+            fades, edges, lambda fade, u: crossfade.geometric_levels(fade, evaluate_pieces(profile_pieces[0], u))
+        )
+    if level_pieces:
+        edges = _edges_of(level_pieces)
 
     segments = []
-    for first, last in pairwise(edges):
+    for u_start, u_end in pairwise(edges):
         axes = []
-        for axis, (a, b, fade) in enumerate(zip(start, end, levels, strict=True)):
-            way = part_of(shapes[axis], first, last)[0]
-            steady = fade.start is fade.end
-            level = part_of(curved[axis], first, last) if curved and not steady else between(*fade, way)
-            if last == 1 and not steady:
-                level = _ending_on(level, fade.end)
-            rule = a.phase_rule if first == 0 else PhaseRule.FRESH_ONLY
-            axes.append(unchecked_tones(between(a.frequency, b.frequency, way), level, a.phase, rule))
-        segments.append(unchecked_segment(duration * (last - first), axes, raw))
+        for axis, (before, after, fade) in enumerate(zip(start, end, fades, strict=True)):
+            progress = series_over(profile_pieces[axis], u_start, u_end)[0]
+            level_changes = fade.start is not fade.end
+            if level_pieces and level_changes:
+                level = series_over(level_pieces[axis], u_start, u_end)
+            else:
+                level = between(fade.start, fade.end, progress)
+            if u_end == 1 and level_changes:
+                level = _with_exact_end(level, fade.end)
+            frequency = between(before.frequency, after.frequency, progress)
+            rule = before.phase_rule if u_start == 0 else PhaseRule.FRESH_ONLY
+            axes.append(unchecked_tones(frequency, level, before.phase, rule))
+        segments.append(unchecked_segment(duration * (u_end - u_start), axes, raw))
     return tuple(segments)
 
 
-def _curved_levels(
-    levels: Sequence[Fade], edges: list[float], path: Callable[[Fade, Floats], Floats]
-) -> list[list[Piece]]:
-    def one_axis(fade: Fade) -> list[Piece]:
-        dark_at_an_end = np.minimum(*fade) <= 0
+def _edges_of(pieces_by_axis: Iterable[list[PolynomialPiece]]) -> list[float]:
+    """Return the sorted values of u at which a piece of any axis starts or ends."""
+    return sorted({edge for pieces in pieces_by_axis for piece in pieces for edge in (piece.start, piece.end)})
+
+
+def _approximate_levels(
+    fades: Sequence[Fade], edges: list[float], levels_at: Callable[[Fade, Floats], Floats]
+) -> list[list[PolynomialPiece]]:
+    """Return, for each axis, polynomial pieces that follow `levels_at(fade, u)`."""
+
+    def approximate_axis(fade: Fade) -> list[PolynomialPiece]:
+        # A relative tolerance cannot be met at a level of 0, so such tones are judged against their whole change.
+        dark_at_an_end = np.minimum(fade.start, fade.end) <= 0
         floor = np.where(dark_at_an_end, np.abs(fade.end - fade.start), 0)
-        return follow(lambda u: path(fade, u), lambda wanted: _LEVEL_TOLERANCE * np.maximum(wanted, floor), edges)
+        return approximate(
+            lambda u: levels_at(fade, u), lambda exact: _LEVEL_TOLERANCE * np.maximum(exact, floor), edges
+        )
 
-    return [one_axis(fade) for fade in levels]
+    return [approximate_axis(fade) for fade in fades]
 
 
-def _ending_on(series: Floats, end: Floats) -> Floats:
-    """Without what rounding has left, which near darkness would be seen as light."""
+def _with_exact_end(series: Floats, end: Floats) -> Floats:
+    """Adjust the constant terms so that the series reach `end` exactly. A rounding error could leave a tone lit."""
     return np.column_stack([end - series[:, 1:].sum(axis=1), series[:, 1:]])
 
 
 def matching_indices(start: Floats, end: Floats) -> NDArray[np.int64]:
-    """For each frequency of `end`, the index of the same one in `start`."""
-    found = np.full(len(end), NO_MATCH)
-    free = np.ones(len(start), bool)
+    """Return, for each frequency of `end`, the index of the same frequency in `start`, or NO_MATCH.
+
+    No index is used twice.
+    """
+    indices = np.full(len(end), NO_MATCH)
+    unmatched = np.ones(len(start), bool)
     for index, frequency in enumerate(end.tolist()):
-        same = np.flatnonzero(free & (np.abs(start - frequency) <= SAME_FREQUENCY_TOLERANCE))
-        if same.size:
-            found[index] = same[0]
-            free[same[0]] = False
-    return found
+        matches = np.flatnonzero(unmatched & (np.abs(start - frequency) <= SAME_FREQUENCY_TOLERANCE))
+        if matches.size:
+            indices[index] = matches[0]
+            unmatched[matches[0]] = False
+    return indices
 
 
 def on_common_frequencies(start: Tones, end: Tones) -> tuple[Tones, Tones]:
-    """Both sets on the union of their frequencies, with the tones that each lacks dark."""
+    """Extend both sets of tones to the union of their frequencies. The tones that a set gains are dark."""
     if np.array_equal(start.frequency, end.frequency):
         return start, unchecked_tones(start.frequency, end.efficiency)
-    place = matching_indices(start.frequency, end.frequency)
-    added = place == NO_MATCH
+    index_in_union = matching_indices(start.frequency, end.frequency)
+    added = index_in_union == NO_MATCH
     union = np.concatenate([start.frequency, end.frequency[added]])
-    check_count(len(union))
-    place[added] = np.arange(len(start), len(union))
-    before, after = np.zeros((2, len(union)))
-    before[: len(start)] = start.efficiency
-    after[place] = end.efficiency
+    check_tone_count(len(union))
+    index_in_union[added] = np.arange(len(start), len(union))
+    start_level = np.zeros(len(union))
+    start_level[: len(start)] = start.efficiency
+    end_level = np.zeros(len(union))
+    end_level[index_in_union] = end.efficiency
     if not added.any():
-        return start, unchecked_tones(start.frequency, after)
+        return start, unchecked_tones(start.frequency, end_level)
 
-    # New tones are free to take the phases that suit the pattern which they complete.
-    phase = np.empty(len(union))
-    phase[: len(start)] = _own_phases(start)
+    # The added tones take the phases that suit the end pattern. The shared tones are labelled with that pattern's
+    # phases too, unless the user has asked for them to restart from the phases of `start`.
     restarts = start.phase_rule == PhaseRule.WANTED
-    chosen = added if restarts else np.ones(len(end), bool)
-    phase[place[chosen]] = _own_phases(end)[chosen]
+    takes_end_phase = added if restarts else np.ones(len(end), bool)
+    phase = np.empty(len(union))
+    phase[: len(start)] = _phases_or_default(start)
+    phase[index_in_union[takes_end_phase]] = _phases_or_default(end)[takes_end_phase]
     rule = PhaseRule.WANTED if restarts else PhaseRule.FRESH_ONLY
-    return unchecked_tones(union, before, phase, rule), unchecked_tones(union, after)
+    return unchecked_tones(union, start_level, phase, rule), unchecked_tones(union, end_level)
 
 
-def _own_phases(tones: Tones) -> Floats:
+def _phases_or_default(tones: Tones) -> Floats:
     return narahashi(tones.frequency) if tones.phase is None else tones.phase

@@ -1,35 +1,41 @@
-"""Warnings for values that are allowed, but far more likely to be missing their unit."""
+"""Warnings about values that are allowed, but have most likely lost their unit."""
 
 from aodlab.base.errors import warn
 
-_LEAST_DISTANCE = 1000.0  # Hz; spots this close are one spot
-_SHIFTS = (1e-3, 200.0)  # Hz; anything smaller is rounding, and anything larger may be meant
-_MOST_MEGAHERTZ = 100.0  # of any AOD's band
-_LEAST_SPEED = 1e6  # Hz a second
+# Spots that are closer together than this cannot be told apart.
+_MIN_LIKELY_DISTANCE = 1000.0  # Hz
+# A shift below this range is a rounding error, and a shift above it may be intended.
+_MIN_SUSPECT_SHIFT = 1e-3  # Hz
+_MAX_SUSPECT_SHIFT = 200.0  # Hz
+# No AOD's band is wider than this many MHz, so a larger number was probably meant in kHz.
+_MAX_BANDWIDTH_MHZ = 100.0
+_MIN_LIKELY_SPEED = 1e6  # Hz per second
 
 
-def _frequency_slip(name: str, hertz: float) -> None:
-    unit = "MHz" if abs(hertz) < _MOST_MEGAHERTZ else "kHz"
-    warn(f"{name} is {hertz:g} Hz, which is far less than a spot's width. Did you mean {hertz:g} * {unit}?")
+def _warn_of_missing_frequency_unit(name: str, frequency: float) -> None:
+    unit = "MHz" if abs(frequency) < _MAX_BANDWIDTH_MHZ else "kHz"
+    warn(f"{name} is {frequency:g} Hz, which is far less than a spot's width. Did you mean {frequency:g} * {unit}?")
 
 
-def check_distance(name: str, hertz: float) -> None:
-    """For a spacing, a radius or a span."""
-    if 0 < abs(hertz) < _LEAST_DISTANCE:
-        _frequency_slip(name, hertz)
+def check_distance(name: str, distance: float) -> None:
+    """Warn if a spacing, a radius or a span in Hz is implausibly small."""
+    if 0 < abs(distance) < _MIN_LIKELY_DISTANCE:
+        _warn_of_missing_frequency_unit(name, distance)
 
 
-def check_shift(name: str, hertz: float) -> None:
-    if _SHIFTS[0] <= abs(hertz) <= _SHIFTS[1]:
-        _frequency_slip(name, hertz)
+def check_shift(name: str, shift: float) -> None:
+    """Warn if a shift in Hz is implausibly small."""
+    if _MIN_SUSPECT_SHIFT <= abs(shift) <= _MAX_SUSPECT_SHIFT:
+        _warn_of_missing_frequency_unit(name, shift)
 
 
 def check_speed(speed: float) -> None:
-    if speed < _LEAST_SPEED:
+    """Warn if a speed in Hz per second is implausibly low."""
+    if speed < _MIN_LIKELY_SPEED:
         warn(f"speed is {speed:g} Hz a second, so a move takes seconds or more. Did you mean {speed:g} * MHz / us?")
 
 
 def check_duration(name: str, seconds: float, longest_likely: float = 20.0) -> None:
-    """For a step that changes something. A hold may last for any time."""
+    """Warn if a step that changes something is implausibly long. Holds are not checked, since any length is usual."""
     if seconds >= longest_likely:
         warn(f"{name} is {seconds:g} s. Did you mean {seconds:g} * us, or {seconds:g} * ms?")
