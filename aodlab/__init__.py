@@ -1,4 +1,12 @@
-"""Real-time multitone control of acousto-optic deflectors. Values are SI floats."""
+"""Real-time multitone control of acousto-optic deflectors.
+
+Describe spots of light with a ``Pattern``, and how they change with a ``Sequence``. An ``Engine`` plays both on the
+instruments of a ``Bench``, and uses a ``Calibration`` to give each spot the light that was asked for. Without hardware,
+the bench is simulated.
+
+All values are floats in SI units. ``MHz``, ``kHz``, ``ms``, ``us``, ``ns`` and ``um`` are multipliers, as in
+``200 * us``.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -17,7 +25,10 @@ if TYPE_CHECKING or core.IS_BUILT:
     from aodlab.engine import Engine
     from aodlab.synthesis.rendering import render
 else:
-    Bench, Engine, render = map(core.Absent, ("Bench", "Engine", "render"))
+    # Patterns and the remote client work without the native core. These names raise an error only when they are used.
+    Bench = core.Absent("Bench")
+    Engine = core.Absent("Engine")
+    render = core.Absent("render")
 
 __all__ = [
     "AodlabError",

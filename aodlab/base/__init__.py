@@ -1,1 +1,1 @@
-"""What every other folder uses: errors, units, argument checks, files, pictures and plug-in lookup."""
+"""The utilities that every other package uses: errors, units, argument checks, files, pictures and plug-ins."""

@@ -1,4 +1,4 @@
-"""The checks that every public argument goes through."""
+"""The checks of public arguments. Their errors give the name of the argument, its value and the limit."""
 
 import difflib
 import math
@@ -11,24 +11,27 @@ import numpy as np
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 
+_MAX_REPR_LENGTH = 60  # characters
+_MAX_FLOAT = 1e308
+
 
 def short_repr(value: object) -> str:
-    """A value as an error message shows it."""
+    """Return a repr that is short enough for an error message. NumPy scalars are shown as plain numbers."""
     text = repr(value.item() if isinstance(value, np.generic) else value)
-    return text if len(text) <= 60 else text[:57] + "..."
+    if len(text) <= _MAX_REPR_LENGTH:
+        return text
+    return text[: _MAX_REPR_LENGTH - len("...")] + "..."
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, unit: str = "") -> float:
-    """A finite real number from `low` to `high`."""
-    if type(value) is float:
-        if low < value < high:
-            return value
-    else:
-        if getattr(value, "shape", None) == () and hasattr(value, "item"):
-            value = value.item()
-        if isinstance(value, bool) or not isinstance(value, numbers.Real):
-            raise AodlabError(f"{name} must be a number, not {short_repr(value)}.")
-        value = float(value) if abs(value) < 1e308 else math.inf if value == value else math.nan  # type: ignore[operator]
+    """Return the value as a float, if it is a finite real number from `low` to `high` inclusive.
+
+    `unit` follows the numbers in the error message, so it should begin with a space.
+    """
+    if type(value) is not float:
+        value = _as_float(name, value)
+    elif low < value < high:
+        return value  # This is the usual case, so it is kept fast.
     if not math.isfinite(value):
         raise AodlabError(f"{name} is {value}; it must be finite.")
     if not low <= value <= high:
@@ -37,8 +40,19 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     return float(value)
 
 
+def _as_float(name: str, value: Any) -> float:
+    """Convert a real number or a zero-dimensional array to a float. A number that is too large becomes infinity."""
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):
+        value = value.item()
+    is_real_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_real_number:
+        raise AodlabError(f"{name} must be a number, not {short_repr(value)}.")
+    # A huge integer would make float() raise an OverflowError.
+    return math.inf if abs(value) >= _MAX_FLOAT else float(value)
+
+
 def positive(name: str, value: Any, high: float = math.inf, unit: str = "") -> float:
-    """A finite number above zero."""
+    """Return the value as a float, if it is a finite number above zero and at most `high`."""
     if type(value) is float and 0 < value < high:
         return value
     checked = number(name, value, high=high, unit=unit)
@@ -48,7 +62,7 @@ def positive(name: str, value: Any, high: float = math.inf, unit: str = "") -> f
 
 
 def integer(name: str, value: Any, low: int, high: int) -> int:
-    """A whole number from `low` to `high`."""
+    """Return the value as an int, if it is a whole number from `low` to `high` inclusive."""
     checked = number(name, value)
     if checked != int(checked) or not low <= checked <= high:
         raise AodlabError(f"{name} is {short_repr(value)}; it must be a whole number from {low:,} to {high:,}.")
@@ -56,31 +70,31 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
 
 
 def real_array(name: str, value: Any) -> Floats:
-    """A float64 copy of an array of real numbers."""
+    """Return a float64 copy of an array of real numbers. Infinity and NaN are allowed."""
     try:
         array = np.array(value, order="C")
     except (ValueError, TypeError, OverflowError):
-        array = np.array(None)
+        array = np.array(None)  # The check below refuses this.
     if array.dtype.kind not in "fiub":
         raise AodlabError(f"{name} must be real numbers, in rows of equal length, not {short_repr(value)}.")
     return array.astype(np.float64, copy=False)
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    """A sentence that names what was probably meant, or else all that could be."""
+    """Return a sentence that suggests the closest known name, or lists them all if none is close."""
     names = list(known)
-    close = difflib.get_close_matches(str(name), names, n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(names)}."
+    closest = difflib.get_close_matches(str(name), names, n=1)
+    return f"Did you mean {closest[0]!r}?" if closest else f"Choose from {', '.join(names)}."
 
 
 def choice(name: str, value: Any, known: Iterable[str]) -> str:
-    """One of the known words."""
+    """Return the value, if it is one of the known strings."""
     if not isinstance(value, str) or value not in known:
         raise AodlabError(f"There is no {name} {short_repr(value)}. {suggestion(value, known)}")
     return value
 
 
 def instance(name: str, value: object, kind: type) -> None:
-    """Refuse anything but a `kind`."""
+    """Refuse a value that is not an instance of the class `kind`."""
     if not isinstance(value, kind):
         raise AodlabError(f"{name} must be a {kind.__name__}, not {type(value).__name__}.")

@@ -1,4 +1,4 @@
-"""What to install for each kind of hardware. A test holds these equal to the extras in pyproject.toml."""
+"""The packages that each kind of hardware needs. A test checks that they match the extras in pyproject.toml."""
 
 PACKAGES = {
     "spectrum": ("spcm>=1.13",),
@@ -9,5 +9,5 @@ PACKAGES = {
 
 
 def install_command(extra: str) -> str:
-    """It names the packages themselves, and so works however aodlab was installed."""
+    """Return the pip command for an extra. It names the packages, so it works however aodlab was installed."""
     return "pip install " + " ".join(f'"{package}"' for package in PACKAGES[extra])

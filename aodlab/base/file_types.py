@@ -1,4 +1,4 @@
-"""Names a file by its first bytes, so that one which we do not read is refused for what it is."""
+"""The recognition of a file's type from its first bytes, so that an error can say what an unreadable file is."""
 
 _SIGNATURES = {
     b"\x89PNG": "a PNG picture",
@@ -28,16 +28,21 @@ _SIGNATURES = {
     b"version https://git-lfs": "a Git LFS pointer, not the data",
     **{bytes([0x80, protocol]): "a Python pickle, which could run code" for protocol in range(2, 6)},
 }
-_ZIP = b"PK\x03\x04"
+_ZIP_SIGNATURE = b"PK\x03\x04"
 
 
 def is_workbook(content: bytes) -> bool:
-    return content.startswith(_ZIP) and (b"xl/" in content or b"[Content_Types].xml" in content)
+    """Return whether the content looks like an xlsx workbook. Other Office documents pass this test too."""
+    return content.startswith(_ZIP_SIGNATURE) and (b"xl/" in content or b"[Content_Types].xml" in content)
 
 
 def kind_of(content: bytes) -> str | None:
-    if content.startswith(_ZIP):
+    """Return a description of the file's type, such as "a PDF document", or None if the type is unknown."""
+    if content.startswith(_ZIP_SIGNATURE):
         if b"opendocument.spreadsheet" in content[:200]:
             return "an OpenDocument spreadsheet"
         return "an Office document" if is_workbook(content) else "a zip archive"
-    return next((name for signature, name in _SIGNATURES.items() if content.startswith(signature)), None)
+    for signature, description in _SIGNATURES.items():
+        if content.startswith(signature):
+            return description
+    return None

@@ -1,4 +1,4 @@
-"""Reading files as people save them, and writing them so that a failure loses nothing."""
+"""Reading files in any common encoding, and writing them atomically so that a failure loses nothing."""
 
 import codecs
 import json
@@ -15,22 +15,26 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.types import PathLike
 
 MEGABYTE = 1_000_000
-_MARKS = (
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ENCODING_SAMPLE_BYTES = 4096
+_END_PADDING = "\x1a\0"  # Old programs end a file with Ctrl-Z, or pad it with zeros.
 
 
 def as_path(path: PathLike) -> Path:
+    """Return a user's path as a Path, with a leading "~" expanded."""
     if not isinstance(path, str | os.PathLike) or not str(path) or "\0" in str(path):
         raise AodlabError(f"Expected the path of a file, not {short_repr(path)}.")
     return Path(os.path.expanduser(path))  # noqa: PTH111 - Path.expanduser raises for names such as ~$book.xlsx
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
-    """A whole file of at most `limit` bytes."""
+    """Return the content of a regular file. It must not be empty, nor larger than `limit` bytes."""
     file = as_path(path)
     try:
         status = file.stat()
@@ -47,11 +51,11 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 
 
 def decode(content: bytes, name: object, legacy: bool = True) -> str:
-    """Text with plain newlines, from UTF-8, UTF-16, UTF-32 or, if allowed, a legacy code page."""
-    encoding = next((known for mark, known in _MARKS if content.startswith(mark)), "utf-8")
-    head = content[:4096]
-    if encoding == "utf-8" and head.count(0) > len(head) / 3:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    """Decode text from UTF-8, UTF-16 or UTF-32, and convert its line endings to newlines.
+
+    If `legacy` is true, text that is not valid UTF-8 is read as Windows-1252. `name` stands for the file in errors.
+    """
+    encoding = _detect_encoding(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
@@ -59,64 +63,82 @@ def decode(content: bytes, name: object, legacy: bool = True) -> str:
             raise AodlabError(f"{name} is not text, or is cut short.") from None
         if not legacy:
             raise AodlabError(f"{name} is in a code page that it does not name. Save it as UTF-8.") from None
-        # Legacy code pages agree on digits and on every name that the readers look for.
+        # Any legacy code page will do, since they agree on the digits and on every name that the readers look for.
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    text = text.rstrip("\x1a\0").replace("\ufeff", "")
+    text = text.rstrip(_END_PADDING).replace("\N{BYTE ORDER MARK}", "")
     if "\0" in text or not text.strip():
         raise AodlabError(f"{name} holds no text.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def _detect_encoding(content: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    # UTF-16 without a mark is recognised by its zeros: every second byte of an ASCII character is zero.
+    sample = content[:_ENCODING_SAMPLE_BYTES]
+    if sample.count(0) <= len(sample) / 3:
+        return "utf-8"
+    zeros_come_second = sample[1::2].count(0) > sample[::2].count(0)
+    return "utf-16-le" if zeros_come_second else "utf-16-be"
+
+
 def parse_json(text: str, name: object) -> Any:
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        found: dict[str, Any] = {}
+    """Parse JSON, and refuse an object that has the same key twice. `name` stands for the file in errors."""
+
+    def refuse_duplicate_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        content: dict[str, Any] = {}
         for key, value in pairs:
-            if key in found:
+            if key in content:
                 raise AodlabError(f"{name} gives {short_repr(key)} twice; keep one.")
-            found[key] = value
-        return found
+            content[key] = value
+        return content
 
     try:
-        return json.loads(text, object_pairs_hook=without_repeats)
+        return json.loads(text, object_pairs_hook=refuse_duplicate_keys)
     except (ValueError, RecursionError) as error:
         raise AodlabError(f"{name} is not valid JSON, or is cut short: {error}.") from None
 
 
-def check_format(name: object, found: object, version: object, wanted: str, newest: int) -> None:
-    """Refuse another kind of file, or a version from the future."""
-    if not isinstance(found, str) or not found.startswith("aodlab."):
-        raise AodlabError(f"{name} is not an aodlab {wanted} file.")
-    if found != f"aodlab.{wanted}":
-        raise AodlabError(f"{name} is a {short_repr(found.removeprefix('aodlab.'))} file, not a {wanted} file.")
-    if not isinstance(version, int | float) or not version >= 1 or version % 1:
+def check_format(name: object, file_format: object, version: object, kind: str, newest: int) -> None:
+    """Refuse a file unless its stated format is "aodlab.<kind>" and its version is from 1 to `newest`."""
+    if not isinstance(file_format, str) or not file_format.startswith("aodlab."):
+        raise AodlabError(f"{name} is not an aodlab {kind} file.")
+    if file_format != f"aodlab.{kind}":
+        raise AodlabError(f"{name} is a {short_repr(file_format.removeprefix('aodlab.'))} file, not a {kind} file.")
+    if not (isinstance(version, int | float) and version >= 1 and version % 1 == 0):
         raise AodlabError(f"{name} has the format version {short_repr(version)}; it must be a whole number from 1.")
     if version > newest:
         raise AodlabError(f"{name} has format version {version}; this aodlab reads up to {newest}. Upgrade aodlab.")
 
 
 def write_bytes(path: PathLike, content: bytes) -> Path:
-    """Replace a file in one step, so that it is always either the old one or the new one."""
+    """Write a file atomically, so that it always has either its old content or all of the new content.
+
+    Missing folders are created. A symbolic link is followed, and an existing file keeps its permissions.
+    """
     target = as_path(path)
-    real = Path(os.path.realpath(target))
-    draft = real.parent / f".aodlab-{uuid.uuid4().hex}.tmp"
+    resolved = Path(os.path.realpath(target))
+    temporary = resolved.parent / f".aodlab-{uuid.uuid4().hex}.tmp"
     try:
         with saving(target):
-            real.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("xb") as file:
+            resolved.parent.mkdir(parents=True, exist_ok=True)
+            with temporary.open("xb") as file:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            if real.is_file():
-                draft.chmod(stat.S_IMODE(real.stat().st_mode))
-            draft.replace(real)
+            if resolved.is_file():
+                temporary.chmod(stat.S_IMODE(resolved.stat().st_mode))
+            temporary.replace(resolved)
     finally:
         with suppress(OSError):
-            draft.unlink()
+            temporary.unlink()
     return target
 
 
 @contextmanager
 def saving(path: Path) -> Iterator[None]:
+    """Turn an OSError inside the block into an AodlabError which says that `path` could not be written."""
     try:
         yield
     except OSError as error:

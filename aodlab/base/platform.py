@@ -1,4 +1,4 @@
-"""Everything that aodlab's Python asks of Linux. A port to another system changes this file alone."""
+"""Calls into Linux for scheduling, memory, sockets, processes and devices."""
 
 import contextlib
 import ctypes
@@ -13,14 +13,21 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-SYSTEM = Path("/sys")
+SYSTEM = Path("/sys")  # Functions take this as an argument, so that tests can give them a folder of their own.
 CUDA_DRIVER = "libcuda.so.1"
-_LOCK_CURRENT = 1  # MCL_CURRENT
+_MCL_CURRENT = 1  # the flag with which mlockall locks only the pages that exist now
+
+_KEEPALIVE_IDLE = 30  # seconds of silence before the first probe
+_KEEPALIVE_INTERVAL = 10  # seconds between probes
+_KEEPALIVE_PROBES = 3
+_MAX_COMMAND_LENGTH = 80  # characters of a command line that a message shows
 
 
 def cores() -> int:
-    """How many this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the number of processor cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def is_root() -> bool:
@@ -28,76 +35,93 @@ def is_root() -> bool:
 
 
 def enable_keepalive(connection: socket.socket) -> None:
-    """Within a minute, if the computer at the other end is switched off."""
+    """Make a connection fail within about a minute if the computer at the other end is switched off."""
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for option, value in ((socket.TCP_KEEPIDLE, 30), (socket.TCP_KEEPINTVL, 10), (socket.TCP_KEEPCNT, 3)):
-        connection.setsockopt(socket.IPPROTO_TCP, option, value)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, _KEEPALIVE_IDLE)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, _KEEPALIVE_INTERVAL)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, _KEEPALIVE_PROBES)
 
 
 def interrupt(process: int) -> None:
-    """Its children first, such as a kernel, which would not hear of it otherwise."""
+    """Send SIGINT to a process's children and then to the process. A child such as a kernel would miss it otherwise."""
     with contextlib.suppress(OSError):
-        for listed in Path(f"/proc/{process}/task").glob("*/children"):
-            for child in listed.read_text().split():
+        for children_file in Path(f"/proc/{process}/task").glob("*/children"):
+            for child in children_file.read_text().split():
                 os.kill(int(child), signal.SIGINT)
     with contextlib.suppress(OSError):
         os.kill(process, signal.SIGINT)
 
 
 def is_disconnected(connection: socket.socket) -> bool:
+    """Return whether the other end has closed the connection. This neither reads nor waits."""
     poll = select.poll()
     poll.register(connection, select.POLLRDHUP)
     return bool(poll.poll(0))
 
 
-def _require(name: str) -> None:
+def _require_os_function(name: str) -> None:
     if not hasattr(os, name):
         raise OSError("this system does not offer it")
 
 
 def pin_thread(thread: int, core: int) -> None:
-    _require("sched_setaffinity")
+    """Let the thread with this native id run only on one core."""
+    _require_os_function("sched_setaffinity")
     os.sched_setaffinity(thread, {core})
 
 
 def prioritise_thread(thread: int, priority: int) -> None:
-    _require("sched_setscheduler")
+    """Give the thread with this native id real-time scheduling, with the policy SCHED_FIFO."""
+    _require_os_function("sched_setscheduler")
     os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(priority))
 
 
 def may_prioritise() -> bool:
+    """Return whether this user is allowed real-time scheduling."""
     import resource
 
-    return is_root() or (hasattr(resource, "RLIMIT_RTPRIO") and resource.getrlimit(resource.RLIMIT_RTPRIO)[0] != 0)
+    if is_root():
+        return True
+    if not hasattr(resource, "RLIMIT_RTPRIO"):
+        return False
+    soft_limit, _ = resource.getrlimit(resource.RLIMIT_RTPRIO)
+    return soft_limit != 0
 
 
 def lock_memory() -> None:
-    """Only what exists now: locking future pages too would pin every array that the notebook makes."""
-    if ctypes.CDLL(None, use_errno=True).mlockall(_LOCK_CURRENT):
+    """Keep the process's present memory from being swapped out.
+
+    Future allocations are not locked, since that would include every array that the notebook makes.
+    """
+    if ctypes.CDLL(None, use_errno=True).mlockall(_MCL_CURRENT):
         raise OSError(os.strerror(ctypes.get_errno()))
 
 
 def page_aligned(size: int) -> NDArray[np.uint8]:
-    """That many zero bytes."""
+    """Return an array of `size` zero bytes that starts on a page boundary."""
     return np.frombuffer(mmap.mmap(-1, size), np.uint8)
 
 
 def resident_megabytes() -> float:
-    return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE / 1e6
+    """Return the physical memory that this process uses, in MB."""
+    resident_pages = int(Path("/proc/self/statm").read_text().split()[1])
+    return resident_pages * mmap.PAGESIZE / 1e6
 
 
 def sleep_with_the_gil(seconds: float) -> None:
+    """Sleep without releasing the GIL, so that no other Python thread can run meanwhile."""
     ctypes.PyDLL(None).usleep(round(1e6 * seconds))
 
 
 def process_using(device: str) -> str:
-    """The other process, if one can be seen, that has a device open whose path starts so."""
+    """Describe another process that has a file open whose path starts with `device`. Return "" if none is visible."""
     for process in Path("/proc").glob("[0-9]*"):
         with contextlib.suppress(OSError):
-            opened = (str(descriptor.readlink()) for descriptor in (process / "fd").iterdir())
-            if int(process.name) != os.getpid() and any(path.startswith(device) for path in opened):
-                command = (process / "cmdline").read_bytes().replace(b"\0", b" ").decode(errors="replace")
-                return f"process {process.name} ({' '.join(command.split())[:80]})"
+            open_files = (str(descriptor.readlink()) for descriptor in (process / "fd").iterdir())
+            if int(process.name) != os.getpid() and any(path.startswith(device) for path in open_files):
+                arguments = (process / "cmdline").read_bytes().replace(b"\0", b" ").decode(errors="replace").split()
+                command = " ".join(arguments)[:_MAX_COMMAND_LENGTH]
+                return f"process {process.name} ({command})"
     return ""
 
 
@@ -106,7 +130,7 @@ def iommu_is_on(system: Path = SYSTEM) -> bool:
 
 
 def numa_nodes(system: Path = SYSTEM) -> dict[int, set[int]]:
-    """Each node's cores."""
+    """Return the set of cores of each NUMA node."""
     return {
         int(node.name.removeprefix("node")): {int(cpu.name.removeprefix("cpu")) for cpu in node.glob("cpu[0-9]*")}
         for node in (system / "devices" / "system" / "node").glob("node[0-9]*")
@@ -114,35 +138,42 @@ def numa_nodes(system: Path = SYSTEM) -> dict[int, set[int]]:
 
 
 def nodes_of_vendor(vendor: int, system: Path = SYSTEM) -> set[int]:
-    """The NUMA nodes of one vendor's PCI devices."""
-    devices = (system / "bus" / "pci" / "devices").glob("*")
-    return {int((one / "numa_node").read_text()) for one in devices if int((one / "vendor").read_text(), 16) == vendor}
+    """Return the NUMA nodes of the PCI devices that have this vendor id."""
+    return {
+        int((device / "numa_node").read_text())
+        for device in (system / "bus" / "pci" / "devices").glob("*")
+        if int((device / "vendor").read_text(), 16) == vendor
+    }
 
 
 def module_uses(user: str, used: str, system: Path = SYSTEM) -> bool:
-    """Whether a loaded kernel module whose name starts so calls another."""
+    """Return whether a loaded kernel module whose name starts with `user` depends on the module `used`."""
     return any((system / "module" / used / "holders").glob(f"{user}*"))
 
 
 def usb_devices(vendor: int, system: Path = SYSTEM, devices: Path = Path("/dev")) -> dict[Path, bool]:
-    """One vendor's device files, and whether this user may read and write each."""
-    found = {}
-    for file in (system / "bus" / "usb" / "devices").glob("*/idVendor"):
-        if int(file.read_text(), 16) == vendor:
-            bus, number = (int(file.with_name(name).read_text()) for name in ("busnum", "devnum"))
+    """Return the files of the USB devices that have this vendor id, and whether this user may read and write each."""
+    is_accessible = {}
+    for vendor_file in (system / "bus" / "usb" / "devices").glob("*/idVendor"):
+        if int(vendor_file.read_text(), 16) == vendor:
+            bus = int(vendor_file.with_name("busnum").read_text())
+            number = int(vendor_file.with_name("devnum").read_text())
             path = devices / "bus" / "usb" / f"{bus:03}" / f"{number:03}"
-            found[path] = os.access(path, os.R_OK | os.W_OK)
-    return found
+            is_accessible[path] = os.access(path, os.R_OK | os.W_OK)
+    return is_accessible
 
 
 @contextlib.contextmanager
 def preserve_locale() -> Iterator[None]:
-    """NVRTC 12.1 leaves its thread in the C locale, after which Python would open every text file as ASCII."""
-    use = ctypes.CDLL(None).uselocale
-    use.argtypes = [ctypes.c_void_p]
-    use.restype = ctypes.c_void_p
-    before = use(None)
+    """Restore this thread's locale after the block.
+
+    NVRTC 12.1 leaves its thread in the C locale, after which Python would open every text file as ASCII.
+    """
+    uselocale = ctypes.CDLL(None).uselocale
+    uselocale.argtypes = [ctypes.c_void_p]
+    uselocale.restype = ctypes.c_void_p
+    previous = uselocale(None)
     try:
         yield
     finally:
-        use(before)
+        uselocale(previous)

@@ -1,4 +1,4 @@
-"""The types that every part of aodlab speaks in."""
+"""The type aliases that all of aodlab shares."""
 
 import os
 
@@ -7,5 +7,5 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Samples = NDArray[np.int16]
-FULL_SCALE = 32767  # the largest sample
+FULL_SCALE = 32767  # the largest value of a sample
 PathLike = str | os.PathLike[str]

@@ -1,4 +1,4 @@
-"""Multipliers to SI, and SI values as text."""
+"""Multipliers that convert values to SI units, and the formatting of values for messages."""
 
 MHz = 1e6
 kHz = 1e3
@@ -7,8 +7,11 @@ us = 1e-6
 ns = 1e-9
 um = 1e-6
 
+_MAX_DIGITS = 15  # A float has no more significant digits than this.
+
 
 def time_text(seconds: float) -> str:
+    """Format a time in the unit that suits it, as in "200 µs"."""
     for size, unit in ((1.0, "s"), (ms, "ms"), (us, "µs")):
         if abs(seconds) >= size:
             return f"{seconds / size:.4g} {unit}"
@@ -16,15 +19,17 @@ def time_text(seconds: float) -> str:
 
 
 def band_text(band: tuple[float, float]) -> str:
+    """Format a range of frequencies in Hz, as in "80 to 122 MHz"."""
     return f"{band[0] / MHz:.8g} to {band[1] / MHz:.8g} MHz"
 
 
 def format_distinct(value: float, limit: float, digits: int = 3) -> tuple[str, str]:
-    """A value and its limit, with as many digits as it takes to tell them apart."""
-    while digits < 15 and f"{value:.{digits}g}" == f"{limit:.{digits}g}":
+    """Format a value and its limit with at least `digits` digits, and with more if it takes more to tell them apart."""
+    while digits < _MAX_DIGITS and f"{value:.{digits}g}" == f"{limit:.{digits}g}":
         digits += 1
     return f"{value:.{digits}g}", f"{limit:.{digits}g}"
 
 
 def plural(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 segment" or "3 segments"."""
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -1,1 +1,1 @@
-"""Finding and measuring spots in a frame. Places are (column, row), in pixels."""
+"""Finding and measuring spots in a camera frame. Positions are (column, row), in pixels."""

@@ -1,4 +1,8 @@
-"""Finds rows times columns of spots among other peaks, such as the zeroth order, ghosts and dust."""
+"""The search for a pattern's grid of spots among other peaks, such as the zeroth order, ghosts and dust.
+
+A line is one column or one row of the grid. The search first finds the directions in which the peaks line up. It then
+matches the peaks' projections to the expected lines, and finally refines the result by least squares.
+"""
 
 from typing import NamedTuple
 
@@ -9,167 +13,235 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.imaging.peaks import Peaks
 from aodlab.base.types import Floats
 
-_MOST_TURN = np.radians(33)
-_MOST_SHEAR = np.radians(4)
-_GHOST_SHARE = 0.1  # of a typical spot's height; dimmer than that has no say
-_OUTSHINES = 3  # typical spots; brighter than that is more likely the zeroth order
-_NEAR = 0.3  # of the pitch
-_LEAST_FOUND = 0.8
-_SPARE_LINES = 40  # that may lie beyond each edge
+_MAX_ROTATION = np.radians(33)
+_MAX_SHEAR = np.radians(4)
+_MIN_ANGLE_STEP = 3e-4  # radians
+
+# These heights are relative to that of a typical spot.
+_GHOST_HEIGHT = 0.1  # Fainter peaks are ignored.
+_BRIGHT_HEIGHT = 0.6  # Only brighter peaks can show that the grid is larger than the pattern.
+_ZEROTH_ORDER_HEIGHT = 3  # A brighter peak is probably the zeroth order, and gets the weight below.
+_ZEROTH_ORDER_WEIGHT = 0.5
+
+_MATCH_DISTANCE = 0.3  # A peak belongs to a spot that is within this fraction of the pitch.
+_MIN_MATCHED_FRACTION = 0.8
+_MAX_EXTRA_LINES = 40  # This many lines of other peaks are considered besides the expected ones.
+_REFINEMENTS = 3
+
+# This Gaussian has a standard deviation of two bins, which is one blur width.
+_BLUR_KERNEL = np.exp(-(np.arange(-4, 5) ** 2) / 8)
 
 
 class Lattice(NamedTuple):
-    matrix: Floats  # pixels for each unit of (x, y)
-    origin: Floats
+    """The affine map from a pattern's coordinates (x, y) to positions in the frame."""
+
+    matrix: Floats  # pixels per unit of x and y
+    origin: Floats  # the position of x = y = 0
 
     def place(self, points: Floats) -> Floats:
+        """Return the position (column, row) of each point (x, y)."""
         return np.asarray(points @ self.matrix.T + self.origin)
 
 
 def points_of(x: Floats, y: Floats) -> Floats:
-    """(x, y) of each spot, row by row."""
+    """Return the coordinates (x, y) of every spot of a grid, row by row."""
     return np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
 
 
 def pitch_of(places: Floats) -> float:
+    """Return the smallest distance between any two of the positions."""
+    return float(_neighbour_distances(places).min())
+
+
+def _neighbour_distances(positions: Floats) -> Floats:
     from scipy import spatial
 
-    return float(spatial.KDTree(places).query(places, 2)[0][:, 1].min())
+    # The closest match of each position is the position itself, so the second closest is taken.
+    distances, _ = spatial.KDTree(positions).query(positions, 2)
+    return np.asarray(distances[:, 1])
 
 
 def find_lattice(peaks: Peaks, x: Floats, y: Floats, turn: Floats) -> Lattice:
-    """`x` and `y` are where the lit columns and rows are, in any unit. `turn` is roughly the camera's mounting."""
-    counted = peaks.heights > _GHOST_SHARE * peaks.typical
-    places, heights = peaks.places[counted], peaks.heights[counted] / peaks.typical
-    wanted = points_of(x, y)
-    if len(places) < 2:
-        raise AodlabError(f"The image shows one spot, but the pattern has {len(wanted)}.")
-    weights = np.where(heights > _OUTSHINES, 0.5, np.minimum(heights, 1) ** 2)
-    lattice = _first_guess(places @ turn, weights, (np.unique(x), np.unique(y)), peaks.radius)
-    if lattice is None:
-        raise _too_few(min(len(places), len(wanted) - 1), wanted)
-    lattice = _refined(Lattice(turn @ lattice.matrix, turn @ lattice.origin), places, wanted)
-    _require_no_more(lattice, places[heights > 0.6], np.unique(x), np.unique(y))
+    """Find the map that puts a pattern's spots on the peaks of a frame.
+
+    `x` and `y` are the coordinates of the lit columns and rows, in any unit. `turn` is an orthogonal matrix that
+    roughly maps their directions to those of the frame, as the camera is mounted.
+    """
+    is_considered = peaks.heights > _GHOST_HEIGHT * peaks.typical
+    positions = peaks.places[is_considered]
+    heights = peaks.heights[is_considered] / peaks.typical
+    spots = points_of(x, y)
+    if len(positions) < 2:
+        raise AodlabError(f"The image shows one spot, but the pattern has {len(spots)}.")
+    weights = np.where(heights > _ZEROTH_ORDER_HEIGHT, _ZEROTH_ORDER_WEIGHT, np.minimum(heights, 1) ** 2)
+    lines = (np.unique(x), np.unique(y))
+    estimate = _estimate_lattice(positions @ turn, weights, lines, peaks.radius)
+    if estimate is None:
+        raise _too_few_spots_error(min(len(positions), len(spots) - 1), len(spots))
+    lattice = _refine_lattice(Lattice(turn @ estimate.matrix, turn @ estimate.origin), positions, spots)
+    _refuse_larger_grid(lattice, positions[heights > _BRIGHT_HEIGHT], *lines)
     return lattice
 
 
-def _too_few(found: int, wanted: Floats) -> AodlabError:
-    return AodlabError(f"Only {found} of the pattern's {len(wanted)} lit spots were found where a grid would put them.")
+def _too_few_spots_error(found: int, expected: int) -> AodlabError:
+    return AodlabError(f"Only {found} of the pattern's {expected} lit spots were found where a grid would put them.")
 
 
-def _first_guess(places: Floats, weights: Floats, lines: tuple[Floats, Floats], radius: float) -> Lattice | None:
-    from scipy import spatial
+def _axes_by_line_count(lines: tuple[Floats, Floats]) -> tuple[int, int]:
+    """Return both axes, the one with fewer lines first. It has more spots on each line, so it is easier to find."""
+    return (1, 0) if len(lines[1]) < len(lines[0]) else (0, 1)
 
-    neighbour = float(np.median(spatial.KDTree(places).query(places, 2)[0][:, 1]))
-    blur = max(radius / 2, 0.08 * min(neighbour, 20 * radius))
-    normals = _normals(places, weights, lines, blur)
-    along = places @ normals.T
-    scale, offset = np.zeros((2, 2))
-    # The axis with fewer lines has more spots on each. Whatever lies on none of them then has no more say.
-    first = int(len(lines[1]) < len(lines[0]))
-    for axis in (first, 1 - first):
-        found = _match(along[:, axis], weights, lines[axis], len(lines[1 - axis]), blur)
-        if found is None:
+
+def _estimate_lattice(
+    positions: Floats, weights: Floats, lines: tuple[Floats, Floats], radius: float
+) -> Lattice | None:
+    """Estimate the lattice one axis at a time. Return None if the peaks form too few lines."""
+    neighbour_distance = float(np.median(_neighbour_distances(positions)))
+    # The blur is the distance, in pixels, by which a peak may miss its line and still count fully.
+    blur = max(radius / 2, 0.08 * min(neighbour_distance, 20 * radius))
+    normals = _find_normals(positions, weights, lines, blur)
+    projections = positions @ normals.T
+    scale = np.zeros(2)
+    offset = np.zeros(2)
+    for axis in _axes_by_line_count(lines):
+        match = _match_lines(projections[:, axis], weights, lines[axis], len(lines[1 - axis]), blur)
+        if match is None:
             return None
-        scale[axis], offset[axis] = found
-        distance = _distance_to(scale[axis] * lines[axis] + offset[axis], along[:, axis])
-        weights = weights * (distance < max(3 * blur, _NEAR * neighbour))
+        scale[axis], offset[axis] = match
+        # Peaks that lie on none of this axis's lines are ignored for the other axis.
+        distance = _distance_to_nearest(scale[axis] * lines[axis] + offset[axis], projections[:, axis])
+        weights = np.where(distance < max(3 * blur, _MATCH_DISTANCE * neighbour_distance), weights, 0)
     for axis in (0, 1):
-        if len(lines[axis]) == 1:  # which tells no scale
+        if len(lines[axis]) == 1:
+            # A single line does not determine a scale, so it takes that of the other axis.
             scale[axis] = scale[1 - axis]
             offset[axis] -= scale[axis] * lines[axis][0]
     inverse = np.linalg.inv(normals)
     return Lattice(inverse * scale, inverse @ offset)
 
 
-def _density(along: Floats, weights: Floats, blur: float) -> tuple[Floats, float]:
-    """In bins of half the blur, and where the first lies."""
-    start = float(along.min()) - 4 * blur
-    bins = 2 * (along - start) / blur
-    whole = bins.astype(int)
-    size = int(whole.max()) + 10
-    shared = np.bincount(whole, weights * (1 - bins + whole), size) + np.bincount(
-        whole + 1, weights * (bins - whole), size
-    )
-    return np.convolve(shared, np.exp(-(np.arange(-4, 5) ** 2) / 8), "same"), start
+def _blurred_histogram(values: Floats, weights: Floats, blur: float) -> tuple[Floats, float]:
+    """Return the density of the values in bins of half the blur, and the value at the first bin."""
+    start = float(values.min()) - 4 * blur
+    exact_bin = 2 * (values - start) / blur
+    lower_bin = exact_bin.astype(int)
+    size = int(lower_bin.max()) + len(_BLUR_KERNEL) + 1
+    # Each weight is shared between the two nearest bins.
+    lower_share = np.bincount(lower_bin, weights * (1 - exact_bin + lower_bin), size)
+    upper_share = np.bincount(lower_bin + 1, weights * (exact_bin - lower_bin), size)
+    return np.convolve(lower_share + upper_share, _BLUR_KERNEL, "same"), start
 
 
-def _normals(places: Floats, weights: Floats, lines: tuple[Floats, Floats], blur: float) -> Floats:
-    """Across the columns and across the rows: the directions in which the spots fall on the fewest lines."""
-    step = max(0.5 * blur / float(np.ptp(places, axis=0).max()), 3e-4)
+def _find_normals(positions: Floats, weights: Floats, lines: tuple[Floats, Floats], blur: float) -> Floats:
+    """Return the unit normals of the columns and of the rows.
+
+    They are the directions in which the projections of the peaks form the sharpest histograms.
+    """
+    extent = float(np.ptp(positions, axis=0).max())
+    angle_step = max(0.5 * blur / extent, _MIN_ANGLE_STEP)
 
     def normal(axis: int, angle: float) -> Floats:
-        return np.array([np.cos(angle + axis * np.pi / 2), np.sin(angle + axis * np.pi / 2)])
+        direction = angle + axis * np.pi / 2
+        return np.array([np.cos(direction), np.sin(direction)])
 
-    def sharpest(axis: int, middle: float, reach: float) -> float:
-        angles = middle + step * np.arange(-int(reach / step), int(reach / step) + 1)
-        sharpness = [np.sum(_density(places @ normal(axis, angle), weights, blur)[0] ** 2) for angle in angles]
-        return float(angles[np.argmax(sharpness)])
+    def sharpness(axis: int, angle: float) -> float:
+        density, _ = _blurred_histogram(positions @ normal(axis, angle), weights, blur)
+        return float(np.sum(density**2))
 
-    first = int(len(lines[1]) < len(lines[0]))
-    angles = [sharpest(first, 0, _MOST_TURN)] * 2
+    def sharpest_angle(axis: int, middle: float, max_deviation: float) -> float:
+        steps = int(max_deviation / angle_step)
+        candidates = middle + angle_step * np.arange(-steps, steps + 1)
+        return float(candidates[np.argmax([sharpness(axis, angle) for angle in candidates])])
+
+    first, second = _axes_by_line_count(lines)
+    rotation = sharpest_angle(first, 0, _MAX_ROTATION)
+    angles = [rotation, rotation]
+    # If all spots lie on one line, nothing shows the direction of the lines that cross it.
     if len(lines[first]) > 1:
-        angles[1 - first] = sharpest(1 - first, angles[first], _MOST_SHEAR)
+        angles[second] = sharpest_angle(second, rotation, _MAX_SHEAR)
     return np.array([normal(axis, angles[axis]) for axis in (0, 1)])
 
 
-def _distance_to(ordered: Floats, values: Floats) -> Floats:
-    return np.asarray(np.abs(ordered[_nearest(ordered, values)] - values))
+def _distance_to_nearest(ordered: Floats, values: Floats) -> Floats:
+    return np.asarray(np.abs(ordered[_index_of_nearest(ordered, values)] - values))
 
 
-def _nearest(ordered: Floats, values: Floats) -> NDArray[np.intp]:
-    return np.searchsorted((ordered[1:] + ordered[:-1]) / 2, values)
+def _index_of_nearest(ordered: Floats, values: Floats) -> NDArray[np.intp]:
+    """Return, for each value, the index of the closest entry of the ascending array `ordered`."""
+    midpoints = (ordered[1:] + ordered[:-1]) / 2
+    return np.searchsorted(midpoints, values)
 
 
-def _match(along: Floats, weights: Floats, wanted: Floats, on_each: int, blur: float) -> tuple[float, float] | None:
-    """The scale and offset that put the most weight on the wanted lines."""
-    density, start = _density(along, weights, blur)
-    tops = 1 + np.flatnonzero((density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:]))
-    tops = np.sort(tops[np.argsort(-density[tops])[: len(wanted) + _SPARE_LINES]])
-    if len(tops) < min(2, len(wanted)):
+def _match_lines(
+    projections: Floats, weights: Floats, expected: Floats, spots_per_line: int, blur: float
+) -> tuple[float, float] | None:
+    """Return the scale and the offset that put the most weight on the expected lines, or None if too few are seen."""
+    # The observed lines are the highest maxima of the histogram. A parabola gives their positions between bins.
+    density, start = _blurred_histogram(projections, weights, blur)
+    maxima = 1 + np.flatnonzero((density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:]))
+    maxima = np.sort(maxima[np.argsort(-density[maxima])[: len(expected) + _MAX_EXTRA_LINES]])
+    if len(maxima) < min(2, len(expected)):
         return None
-    before, strength, after = density[tops - 1], density[tops], density[tops + 1]
-    seen = start + blur / 2 * (tops + 0.5 * (after - before) / (2 * strength - before - after))
-    if len(wanted) == 1:
-        return 0.0, float(seen[strength.argmax()])
-    strength = np.minimum(strength, on_each)
-    spare = max(0, len(seen) - len(wanted)) + 3
-    low, high = (ends.ravel() for ends in np.meshgrid(seen[:spare], seen[-spare:]))
-    low, high = low[high > low], high[high > low]
-    scale = (high - low) / np.ptp(wanted)
-    placed = low[:, None] + scale[:, None] * (wanted - wanted[0])
-    miss = _distance_to(seen, placed) / (_NEAR * scale[:, None] * np.diff(wanted).min())
-    best = np.sum(strength[_nearest(seen, placed)] * np.maximum(0, 1 - miss**2), axis=1).argmax()
-    return float(scale[best]), float(low[best] - scale[best] * wanted[0])
+    before = density[maxima - 1]
+    strength = density[maxima]
+    after = density[maxima + 1]
+    observed = start + blur / 2 * (maxima + 0.5 * (after - before) / (2 * strength - before - after))
+    if len(expected) == 1:
+        return 0.0, float(observed[strength.argmax()])
+    strength = np.minimum(strength, spots_per_line)
+
+    # Each candidate takes one observed line as the first expected line, and another as the last.
+    choices = max(0, len(observed) - len(expected)) + 3
+    first, last = (ends.ravel() for ends in np.meshgrid(observed[:choices], observed[-choices:]))
+    is_ordered = last > first
+    first = first[is_ordered]
+    last = last[is_ordered]
+    scale = (last - first) / np.ptp(expected)
+
+    # These arrays are indexed [candidate, line].
+    predicted = first[:, None] + scale[:, None] * (expected - expected[0])
+    tolerance = _MATCH_DISTANCE * scale[:, None] * np.diff(expected).min()
+    relative_error = _distance_to_nearest(observed, predicted) / tolerance
+    scores = strength[_index_of_nearest(observed, predicted)] * np.maximum(0, 1 - relative_error**2)
+    best = np.sum(scores, axis=1).argmax()
+    return float(scale[best]), float(first[best] - scale[best] * expected[0])
 
 
-def _refined(lattice: Lattice, places: Floats, wanted: Floats) -> Lattice:
+def _refine_lattice(lattice: Lattice, positions: Floats, spots: Floats) -> Lattice:
+    """Match each spot to its nearest peak, fit the lattice to the matches by least squares, and repeat."""
     from scipy import spatial
 
-    tree = spatial.KDTree(places)
-    for _ in range(3):
-        distance, nearest = tree.query(lattice.place(wanted))
-        matched = distance < _NEAR * pitch_of(lattice.place(wanted))
-        if matched.sum() < max(2, _LEAST_FOUND * len(wanted)):
-            raise _too_few(int(matched.sum()), wanted)
-        middle = wanted[matched].mean(axis=0)
-        centre = places[nearest[matched]].mean(axis=0)
-        offsets = wanted[matched] - middle
-        # Solved as a correction, so that a single row keeps the guess across itself.
-        errors = places[nearest[matched]] - centre - offsets @ lattice.matrix.T
-        matrix = lattice.matrix + np.linalg.lstsq(offsets, errors, rcond=1e-9)[0].T
-        lattice = Lattice(matrix, centre - matrix @ middle)
+    tree = spatial.KDTree(positions)
+    for _ in range(_REFINEMENTS):
+        predicted = lattice.place(spots)
+        distance, nearest = tree.query(predicted)
+        matched = distance < _MATCH_DISTANCE * pitch_of(predicted)
+        if matched.sum() < max(2, _MIN_MATCHED_FRACTION * len(spots)):
+            raise _too_few_spots_error(int(matched.sum()), len(spots))
+        matched_positions = positions[nearest[matched]]
+        mean_spot = spots[matched].mean(axis=0)
+        mean_position = matched_positions.mean(axis=0)
+        offsets = spots[matched] - mean_spot
+        # The fit finds a correction to the matrix. For a single row, the estimate across the row then stays as it is.
+        residuals = matched_positions - mean_position - offsets @ lattice.matrix.T
+        matrix = lattice.matrix + np.linalg.lstsq(offsets, residuals, rcond=1e-9)[0].T
+        lattice = Lattice(matrix, mean_position - matrix @ mean_spot)
     return lattice
 
 
-def _require_no_more(lattice: Lattice, bright: Floats, x: Floats, y: Floats) -> None:
-    """A part of a larger grid would fit as well."""
+def _refuse_larger_grid(lattice: Lattice, bright_positions: Floats, x: Floats, y: Floats) -> None:
+    """Refuse a frame with a further line of spots beyond an edge. The pattern would fit any part of a larger grid."""
     from scipy import spatial
 
-    tree = spatial.KDTree(bright)
-    near = _NEAR * pitch_of(lattice.place(points_of(x, y)))
-    for name, own, other in (("column", x, y), ("row", y, x)):
-        for beyond in (2 * own[:1] - own[1], 2 * own[-1:] - own[-2]) if min(len(own), len(other)) > 1 else ():
-            line = points_of(beyond, other) if name == "column" else points_of(other, beyond)
-            if (tree.query(lattice.place(line))[0] < near).mean() >= _LEAST_FOUND:
-                raise AodlabError(f"The image shows more {name}s of spots than the pattern's {len(own)}.")
+    if len(x) < 2 or len(y) < 2:
+        return
+    tree = spatial.KDTree(bright_positions)
+    max_distance = _MATCH_DISTANCE * pitch_of(lattice.place(points_of(x, y)))
+    for name, lines in (("column", x), ("row", y)):
+        before_first = 2 * lines[:1] - lines[1]
+        after_last = 2 * lines[-1:] - lines[-2]
+        for outer_line in (before_first, after_last):
+            spots = points_of(outer_line, y) if name == "column" else points_of(x, outer_line)
+            distance, _ = tree.query(lattice.place(spots))
+            if (distance < max_distance).mean() >= _MIN_MATCHED_FRACTION:
+                raise AodlabError(f"The image shows more {name}s of spots than the pattern's {len(lines)}.")

@@ -1,4 +1,4 @@
-"""The peaks of a frame, above whatever lies around each."""
+"""The detection of peaks in a frame, and of their heights above their surroundings."""
 
 from typing import Any, NamedTuple
 
@@ -8,82 +8,120 @@ from numpy.typing import NDArray
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 
-_SIZED = 9  # spots whose size is measured, so that the zeroth order and dust are outvoted
-_NOISE_FLOOR = 5.5  # deviations of one pixel
-_FAINTEST = 0.02  # of a typical spot; the rest is of no interest
-_SURROUNDINGS = 4  # radii, within which a peak's foot lies
+# The radius is the median over up to this many peaks, so that the zeroth order and dust do not decide it.
+_RADIUS_SAMPLE_SIZE = 9
+_DETECTION_THRESHOLD = 5.5  # standard deviations of one pixel's noise
+_MIN_FRACTION_OF_HIGHEST = 1e-5  # This is the threshold in a frame that has no noise.
+_MIN_FRACTION_OF_TYPICAL = 0.02  # Peaks that are fainter than this fraction of a typical spot are dropped.
+_BASELINE_RADII = 4  # A peak's height is measured from the lowest level within this many radii.
+_EXTRA_PEAKS = 20
+_HOT_PIXEL_RATIO = 3  # A pixel is limited to this many times the level of its brightest neighbour.
+_BACKGROUND_PERCENTILE = 20
+_STRIDE = 3  # The noise and the background are estimated from a subsample with this step.
+# The standard deviation of Gaussian noise, divided by the median absolute difference between two pixels.
+_SIGMA_PER_MEDIAN_DIFFERENCE = 1.05
 
 
 class Peaks(NamedTuple):
-    places: Floats  # brightest first
-    heights: Floats
-    typical: float  # the height of one of the spots that are looked for
-    radius: float  # at half the height
-    noise: float  # of one pixel
+    """The peaks of a frame, brightest first."""
+
+    places: Floats  # each peak's position as (column, row), in pixels
+    heights: Floats  # each peak's height above its surroundings, in the smoothed frame
+    typical: float  # the median height of the expected spots
+    radius: float  # a spot's half width at half maximum, in pixels
+    noise: float  # the standard deviation of one pixel
 
 
 def find_peaks(grey: Floats, expected: int) -> Peaks:
-    """The spots that are expected, and as many others again."""
+    """Find the brightest peaks of a frame that should show `expected` spots.
+
+    Up to twice that number and a few more are returned, since ghosts, dust and the zeroth order make peaks too.
+    """
     from scipy import ndimage
 
-    calm = _without_hot_pixels(grey)
-    radius = _typical_radius(calm, min(expected, _SIZED))
-    smooth = ndimage.gaussian_filter(calm, radius / 2)
-    raised = smooth - ndimage.minimum_filter(smooth, 2 * round(_SURROUNDINGS * radius) + 1)
-    noise = 1.05 * float(np.median(np.abs(np.diff(grey[::3], axis=1))))
-    is_top = smooth == ndimage.maximum_filter(smooth, 2 * int(radius) + 1)
-    is_top &= raised > max(_NOISE_FLOOR * noise, 1e-5 * raised.max())
-    rows, columns = np.nonzero(is_top)
+    cleaned = _remove_hot_pixels(grey)
+    radius = _typical_radius(cleaned, min(expected, _RADIUS_SAMPLE_SIZE))
+    smooth = ndimage.gaussian_filter(cleaned, radius / 2)
+    prominence = smooth - ndimage.minimum_filter(smooth, 2 * round(_BASELINE_RADII * radius) + 1)
+    noise = _SIGMA_PER_MEDIAN_DIFFERENCE * float(np.median(np.abs(np.diff(grey[::_STRIDE], axis=1))))
+    is_peak = smooth == ndimage.maximum_filter(smooth, 2 * int(radius) + 1)
+    is_peak &= prominence > max(_DETECTION_THRESHOLD * noise, _MIN_FRACTION_OF_HIGHEST * prominence.max())
+    rows, columns = np.nonzero(is_peak)
     if not len(rows):
         raise AodlabError("The image shows no spots above its noise.")
-    _, one_of_each = np.unique(ndimage.label(is_top)[0][rows, columns], return_index=True)  # saturated tops are flat
-    order = one_of_each[np.argsort(-raised[rows, columns][one_of_each])][: 2 * expected + 20]
-    heights = raised[rows[order], columns[order]].astype(float)
+
+    # A saturated spot has a flat top with many maxima, so only one pixel of each connected region is kept.
+    regions, _ = ndimage.label(is_peak)
+    _, distinct = np.unique(regions[rows, columns], return_index=True)
+    brightest_first = distinct[np.argsort(-prominence[rows, columns][distinct])]
+    kept = brightest_first[: 2 * expected + _EXTRA_PEAKS]
+    heights = prominence[rows[kept], columns[kept]].astype(float)
     typical = float(heights[min(expected, len(heights)) // 2])
-    order = order[heights > _FAINTEST * typical]
-    return Peaks(_centres(smooth, raised, rows[order], columns[order]), heights[: len(order)], typical, radius, noise)
+    is_bright_enough = heights > _MIN_FRACTION_OF_TYPICAL * typical
+    kept = kept[is_bright_enough]
+    positions = _subpixel_positions(smooth, prominence, rows[kept], columns[kept])
+    return Peaks(positions, heights[is_bright_enough], typical, radius, noise)
 
 
-def _without_hot_pixels(grey: Floats) -> NDArray[np.float32]:
-    """A hot pixel is brighter than all its neighbours by far; a spot is not."""
+def _remove_hot_pixels(grey: Floats) -> NDArray[np.float32]:
+    """Subtract the background, and dim the pixels that are far brighter than all their neighbours, as no spot is."""
     from scipy import ndimage
 
-    calm = (grey - np.percentile(grey[::3, ::3], 20)).astype(np.float32)
-    around = ndimage.maximum_filter(calm, footprint=[[0, 1, 0], [1, 0, 1], [0, 1, 0]])
-    return np.asarray(np.minimum(calm, 3 * np.maximum(around, 0)))
+    background = np.percentile(grey[::_STRIDE, ::_STRIDE], _BACKGROUND_PERCENTILE)
+    frame = (grey - background).astype(np.float32)
+    brightest_neighbour = ndimage.maximum_filter(frame, footprint=[[0, 1, 0], [1, 0, 1], [0, 1, 0]])
+    return np.asarray(np.minimum(frame, _HOT_PIXEL_RATIO * np.maximum(brightest_neighbour, 0)))
 
 
-def _typical_radius(calm: NDArray[np.float32], count: int) -> float:
+def _typical_radius(frame: NDArray[np.float32], count: int) -> float:
+    """Return the median half width of the `count` brightest peaks, in pixels."""
     from scipy import ndimage
 
-    left = ndimage.uniform_filter(calm, 3)
-    radii, tops = [], []
+    remaining = ndimage.uniform_filter(frame, 3)
+    radii = []
+    heights = []
     for _ in range(count):
-        row, column = np.unravel_index(left.argmax(), left.shape)
-        tops.append(left[row, column])
-        radii.append(min(_half_width(calm[row], int(column)), _half_width(calm[:, column], int(row))))
-        reach = round(3 * radii[-1])
-        left[max(0, row - reach) : row + reach + 1, max(0, column - reach) : column + reach + 1] = -np.inf
-    # If there are fewer spots than expected, the last ones are noise.
-    real = np.array(tops) > 0.05 * tops[min(1, count - 1)]
-    return float(np.percentile(np.array(radii)[real], 50, method="lower")) if real.any() else 1.0
+        row, column = np.unravel_index(remaining.argmax(), remaining.shape)
+        radius = min(_half_width(frame[row], int(column)), _half_width(frame[:, column], int(row)))
+        radii.append(radius)
+        heights.append(remaining[row, column])
+        # This peak is masked, so that the next pass finds another.
+        margin = round(3 * radius)
+        remaining[max(0, row - margin) : row + margin + 1, max(0, column - margin) : column + margin + 1] = -np.inf
+    # If there are fewer spots than expected, the last peaks are noise. The reference is the second peak, since the
+    # first may be the zeroth order.
+    reference_height = heights[min(1, count - 1)]
+    is_spot = np.array(heights) > 0.05 * reference_height
+    return float(np.percentile(np.array(radii)[is_spot], 50, method="lower")) if is_spot.any() else 1.0
 
 
-def _half_width(line: NDArray[np.float32], top: int) -> float:
-    dim = np.flatnonzero(line < line[top] / 2) - top
-    sides = [side for side in (-dim[dim < 0], dim[dim > 0]) if side.size]
-    return max(1.0, float(np.mean([side.min() for side in sides])) - 0.5) if sides else 1.0
+def _half_width(line: NDArray[np.float32], peak: int) -> float:
+    """Return the half width at half maximum of the peak at the index `peak`. It is at least one pixel."""
+    offsets = np.flatnonzero(line < line[peak] / 2) - peak
+    left_distances = -offsets[offsets < 0]
+    right_distances = offsets[offsets > 0]
+    widths = [distances.min() for distances in (left_distances, right_distances) if distances.size]
+    if not widths:
+        return 1.0
+    # On average the level crosses half the maximum half a pixel before the first pixel that is below it.
+    return max(1.0, float(np.mean(widths)) - 0.5)
 
 
-def _centres(smooth: NDArray[Any], raised: NDArray[Any], rows: NDArray[np.intp], columns: NDArray[np.intp]) -> Floats:
-    """The vertex of a parabola through the logarithms, which is exact for a Gaussian."""
-    foot = (smooth - raised)[rows, columns]
+def _subpixel_positions(
+    smooth: NDArray[Any], prominence: NDArray[Any], rows: NDArray[np.intp], columns: NDArray[np.intp]
+) -> Floats:
+    """Refine the positions with a parabola through the logarithms of three pixels. This is exact for a Gaussian."""
+    baseline = (smooth - prominence)[rows, columns]
 
-    def level(down: int, across: int) -> Floats:
-        at = np.clip(rows + down, 0, smooth.shape[0] - 1), np.clip(columns + across, 0, smooth.shape[1] - 1)
-        return np.asarray(np.log(np.maximum(smooth[at] - foot, 1e-30)), float)
+    def log_level(row_offset: int, column_offset: int) -> Floats:
+        row = np.clip(rows + row_offset, 0, smooth.shape[0] - 1)
+        column = np.clip(columns + column_offset, 0, smooth.shape[1] - 1)
+        return np.asarray(np.log(np.maximum(smooth[row, column] - baseline, 1e-30)), float)
 
-    def vertex(before: Floats, after: Floats) -> Floats:
-        return np.clip(0.5 * (after - before) / np.maximum(2 * level(0, 0) - before - after, 1e-9), -1, 1)
+    def vertex_offset(before: Floats, after: Floats) -> Floats:
+        curvature = np.maximum(2 * log_level(0, 0) - before - after, 1e-9)
+        return np.clip(0.5 * (after - before) / curvature, -1, 1)
 
-    return np.stack([columns + vertex(level(0, -1), level(0, 1)), rows + vertex(level(-1, 0), level(1, 0))], axis=1)
+    exact_columns = columns + vertex_offset(log_level(0, -1), log_level(0, 1))
+    exact_rows = rows + vertex_offset(log_level(-1, 0), log_level(1, 0))
+    return np.stack([exact_columns, exact_rows], axis=1)

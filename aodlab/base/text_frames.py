@@ -1,0 +1,76 @@
+"""The reading of a camera frame from text, such as Andor's software exports."""
+
+import io
+import re
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats
+
+_NUMERIC_LINE = re.compile(r'[-+.,;\d \t"][-+.,;\deE \t"]*+')
+_MIN_SIDE = 4  # pixels
+_MIN_LINE_LENGTH = 2 * _MIN_SIDE - 1  # one digit for each pixel, with separators between them
+
+
+def read_frame(text: str, check_size: Callable[[tuple[int, ...]], None]) -> Floats:
+    """Return the frame in a text that has one line of numbers for each row of pixels.
+
+    Each line may begin with its row number. Lines of words above and below the frame are ignored. `check_size` is
+    called with the frame's shape before the numbers are parsed.
+    """
+    text = text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
+    lines = [line.strip() for line in text.split("\n")]
+    lines = [line for line in lines if line.strip(',;"\t ')]
+    numeric = [
+        index for index, line in enumerate(lines) if _NUMERIC_LINE.fullmatch(line) and len(line) >= _MIN_LINE_LENGTH
+    ]
+
+    # The settings that a camera writes beside its frame may hold a date or a few numbers. So the width is taken from
+    # lines in the middle, and lines with under half as many numbers do not count as rows.
+    middle = len(numeric) // 2
+    width = max((_count_numbers(lines[index]) for index in numeric[middle : middle + 3]), default=0)
+    while numeric and _count_numbers(lines[numeric[0]]) < width / 2:
+        numeric.pop(0)
+    if len(numeric) < _MIN_SIDE or width < _MIN_SIDE:
+        raise AodlabError("It is text, but holds no frame: a line of numbers for each row of pixels.")
+    check_size((len(numeric), width))
+
+    # The frame is the first run of consecutive numeric lines.
+    first = numeric[0]
+    last = next((index for index, following in pairwise(numeric) if following > index + 1), numeric[-1])
+    if any(_count_numbers(lines[index]) >= width / 2 for index in numeric if index > last):
+        raise AodlabError(f"Its rows of numbers are broken by {lines[last + 1][:30]!r}; it must hold one whole frame.")
+    rows = "\n".join(map(_separate_by_spaces, lines[first : last + 1]))
+    try:
+        table = np.loadtxt(io.StringIO(rows), ndmin=2)
+    except ValueError as error:
+        reason, _, _ = str(error).partition(";")
+        raise AodlabError(f"Its rows are cut short, or are not all numbers: {reason}.") from None
+    return _remove_row_numbers(table)
+
+
+def _count_numbers(line: str) -> int:
+    return len(_separate_by_spaces(line).split())
+
+
+def _separate_by_spaces(line: str) -> str:
+    """Replace separators and quotes by spaces. In a line with semicolons or tabs, a comma is the decimal mark."""
+    if ";" in line or "\t" in line:
+        line = line.replace(",", ".")
+    return line.replace(",", " ").replace(";", " ").replace('"', " ")
+
+
+def _remove_row_numbers(table: Floats) -> Floats:
+    """Remove the first column if it counts the rows. If the count starts again, the file holds several frames."""
+    steps = np.diff(table[:, 0])
+    restart_count = int(np.count_nonzero(steps < 0))
+    counts_up_evenly = steps[0] >= 1 and (steps[steps >= 0] == steps[0]).all() and table[0, 0] % 1 == 0
+    restarts_too_often = restart_count > len(table) / _MIN_SIDE
+    if not counts_up_evenly or restarts_too_often:
+        return table
+    if restart_count:
+        raise AodlabError(f"It holds {restart_count + 1} frames; it must hold one.")
+    return table[:, 1:]
