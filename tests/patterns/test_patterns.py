@@ -1,3 +1,7 @@
+"""Patterns, tones, phases, simple steps, paths and rasters."""
+
+import runpy
+
 import numpy as np
 import pytest
 from helpers import RATE, array, assert_close
@@ -10,12 +14,13 @@ from aodlab.patterns.phases import narahashi
 
 def test_a_grid_shares_its_total_among_evenly_spaced_spots():
     grid = Pattern.grid(3, 2, spacing=(1 * MHz, 4 * MHz), center=100 * MHz, efficiency=0.6)
-    assert (grid.x.frequency.tolist(), grid.y.frequency.tolist()) == ([99e6, 100e6, 101e6], [98e6, 102e6])
+    assert grid.x.frequency.tolist() == [99e6, 100e6, 101e6]
+    assert grid.y.frequency.tolist() == [98e6, 102e6]
     assert np.outer(grid.x.efficiency, grid.y.efficiency) == pytest.approx(np.full((3, 2), 0.1))
     assert grid.blanked(x=[0]).efficiency == pytest.approx(0.4)
 
 
-def test_values_cannot_be_changed_afterwards():
+def test_tones_and_sequences_are_immutable():
     frequency = np.array([1e8, 1.1e8])
     tones = Tones(frequency, 0.1)
     frequency[0] = 0
@@ -23,7 +28,8 @@ def test_values_cannot_be_changed_afterwards():
     with pytest.raises(ValueError, match="read-only"):
         tones.frequency[0] = 0
     start = Sequence.start(Pattern(tones))
-    assert (len(start.hold(us)), len(start)) == (1, 0)
+    assert len(start.hold(us)) == 1
+    assert len(start) == 0
 
 
 @pytest.mark.parametrize(
@@ -47,28 +53,29 @@ def test_a_linear_ramp_is_linear_in_the_light(start, end):
 
 
 def test_a_ramp_makes_tones_appear_and_vanish():
-    middle = Sequence.start(Pattern(Tones([90e6, 95e6], 0.2))).ramp(Pattern(Tones([95e6, 99e6], 0.4)), 1.0).at(0.5)
-    assert dict(zip(middle.x.frequency, middle.x.efficiency, strict=True)) == pytest.approx(
-        {90e6: 0.1, 95e6: 0.3, 99e6: 0.2}
-    )
+    start = Pattern(Tones([90e6, 95e6], 0.2))
+    end = Pattern(Tones([95e6, 99e6], 0.4))
+    middle = Sequence.start(start).ramp(end, 1.0).at(0.5)
+    levels = dict(zip(middle.x.frequency, middle.x.efficiency, strict=True))
+    assert levels == pytest.approx({90e6: 0.1, 95e6: 0.3, 99e6: 0.2})
 
 
 def test_derivatives_become_a_series_in_u():
     tones = Tones.from_derivatives([[1e8, 2e11, 6e15]], [[0.1, 1e4]], 10 * us)
-    assert tones.frequency[0] == pytest.approx([1e8, 2e6, 3e5]) and tones.efficiency[0] == pytest.approx([0.1, 0.1])
+    assert tones.frequency[0] == pytest.approx([1e8, 2e6, 3e5])
+    assert tones.efficiency[0] == pytest.approx([0.1, 0.1])
 
 
-def test_narahashi_phases_go_by_frequency():
+def test_narahashi_phases_are_assigned_in_order_of_frequency():
     assert narahashi(np.array([4.0, 1, 3, 2])) == pytest.approx([0, 0, 2 * np.pi / 3, 0])
 
 
 def fourth_moment(pattern):
+    """Return the mean of |A|⁴ over the squared mean of |A|², for the envelope A of the x tones."""
     t = np.arange(20_000)[:, None] * 5e-9
     tones = pattern.x
-    power = (
-        np.abs((np.sqrt(tones.efficiency) * np.exp(1j * (2 * np.pi * tones.frequency * t + tones.phase))).sum(axis=1))
-        ** 2
-    )
+    phasors = np.sqrt(tones.efficiency) * np.exp(1j * (2 * np.pi * tones.frequency * t + tones.phase))
+    power = np.abs(phasors.sum(axis=1)) ** 2
     return np.mean(power**2) / np.mean(power) ** 2
 
 
@@ -83,62 +90,74 @@ def test_optimised_phases_flatten_the_envelope(irregular):
 def test_steering_reaches_the_new_phases_with_no_step():
     scrambled = Pattern(Tones(90e6 + 1e6 * np.arange(11), 0.002, np.random.default_rng(0).uniform(0, 6, 11)), raw=True)
     steered = render(Sequence.start(scrambled).hold(10 * us).steer("optimised", 100 * us).hold(10 * us), None)[:, 0]
-    wanted = render(Sequence.start(scrambled.with_phases("optimised")).hold(10 * us), None)[:, 0]
-    assert np.mean((steered[-7000:] / 1e3) ** 4) == pytest.approx(np.mean((wanted / 1e3) ** 4), rel=2e-3)
-    assert np.mean((steered[:7000] / 1e3) ** 4) > 1.2 * np.mean((wanted / 1e3) ** 4)
-    spectrum, frequency = (
-        np.abs(np.fft.rfft(steered * np.blackman(len(steered)))),
-        np.fft.rfftfreq(len(steered), 1 / RATE),
-    )
-    assert spectrum[np.abs((frequency + 0.5e6) % 1e6 - 0.5e6) > 0.2e6].max() < 1e-4 * spectrum.max()
+    expected = render(Sequence.start(scrambled.with_phases("optimised")).hold(10 * us), None)[:, 0]
+    assert np.mean((steered[-7000:] / 1e3) ** 4) == pytest.approx(np.mean((expected / 1e3) ** 4), rel=2e-3)
+    assert np.mean((steered[:7000] / 1e3) ** 4) > 1.2 * np.mean((expected / 1e3) ** 4)
+    # A phase step would spread power between the tones, which lie on whole MHz.
+    spectrum = np.abs(np.fft.rfft(steered * np.blackman(len(steered))))
+    frequency = np.fft.rfftfreq(len(steered), 1 / RATE)
+    distance_to_tone = np.abs((frequency + 0.5e6) % 1e6 - 0.5e6)
+    assert spectrum[distance_to_tone > 0.2e6].max() < 1e-4 * spectrum.max()
 
 
 def test_steering_to_the_phases_that_play_changes_nothing(calibration):
     start = Sequence.start(array()).hold(1.234 * us)
-    assert_close(
-        render(start.steer("narahashi", 20 * us), calibration), render(start.hold(20 * us), calibration), still=True
-    )
+    steered = render(start.steer("narahashi", 20 * us), calibration)
+    held = render(start.hold(20 * us), calibration)
+    assert_close(steered, held, still=True)
 
 
-def test_paths_follow_their_curves():
-    figure = lissajous(center=100e6, radius=(5e6, 4e6), turns=(3, 2), duration=1.0, efficiency=0.2)
-    ring = circle(center=(99e6, 101e6), radius=5e6, duration=1.0, efficiency=0.2)
+def spot_position(path, time):
+    return [tones.frequency[0] for tones in path.at(time).axes]
+
+
+def test_a_lissajous_figure_follows_its_curve():
+    path = lissajous(center=100e6, radius=(5e6, 4e6), turns=(3, 2), duration=1.0, efficiency=0.2)
     for t in np.linspace(0, 1, 37):
-        where = [[tones.frequency[0] for tones in (path.at(t).x, path.at(t).y)] for path in (figure, ring)]
-        assert where[0] == pytest.approx(
-            [100e6 + 5e6 * np.cos(6 * np.pi * t), 100e6 + 4e6 * np.sin(4 * np.pi * t)], abs=1
-        )
-        assert where[1] == pytest.approx(
-            [99e6 + 5e6 * np.cos(2 * np.pi * t), 101e6 + 5e6 * np.sin(2 * np.pi * t)], abs=1
-        )
-    legs = polyline([(90e6, 90e6), (93e6, 94e6), (93e6, 109e6)], duration=4.0, efficiency=0.2)
-    assert [leg.duration for leg in legs] == pytest.approx([1, 3]) and legs.at(2).efficiency == pytest.approx(0.2)
+        expected = [100e6 + 5e6 * np.cos(6 * np.pi * t), 100e6 + 4e6 * np.sin(4 * np.pi * t)]
+        assert spot_position(path, t) == pytest.approx(expected, abs=1)
+
+
+def test_a_circle_follows_its_curve():
+    path = circle(center=(99e6, 101e6), radius=5e6, duration=1.0, efficiency=0.2)
+    for t in np.linspace(0, 1, 37):
+        expected = [99e6 + 5e6 * np.cos(2 * np.pi * t), 101e6 + 5e6 * np.sin(2 * np.pi * t)]
+        assert spot_position(path, t) == pytest.approx(expected, abs=1)
+
+
+def test_a_polyline_divides_its_duration_by_length():
+    path = polyline([(90e6, 90e6), (93e6, 94e6), (93e6, 109e6)], duration=4.0, efficiency=0.2)
+    assert [segment.duration for segment in path] == pytest.approx([1, 3])
+    assert path.at(2).efficiency == pytest.approx(0.2)
 
 
 def test_a_raster_keeps_grey_levels_and_puts_the_top_row_highest(tmp_path):
     grey = np.array([[255, 0, 51], [102, 102, 0]], np.uint8)
     Image.fromarray(grey).save(tmp_path / "picture.png")
     lines = raster(tmp_path / "picture.png", center=100e6, span=10e6, lines=3, efficiency=0.12)
-    assert np.array([line.x.efficiency * line.y.efficiency for line in lines]) == pytest.approx(grey * 0.12 / 306)
+    light = np.array([line.x.efficiency * line.y.efficiency for line in lines])
+    brightest_row = 255 + 51
+    assert light == pytest.approx(grey * 0.12 / brightest_row)
     assert [line.y.frequency[0] for line in lines] == [102.5e6, 97.5e6]
+
+
+def light_per_column(pattern):
+    return pattern.x.efficiency / pattern.x.efficiency.sum() * pattern.efficiency
 
 
 @pytest.mark.parametrize(
     "pattern", [array(4).blanked([1]), Pattern(Tones([9e7, 1e8, 1.03e8], [0.1, 0.2, 0.3]), trim=((1, 1.1, 1),))]
 )
-def test_a_pattern_prints_the_python_that_makes_it(pattern, tmp_path):
-    import runpy
-
+def test_the_python_source_of_a_pattern_rebuilds_it(pattern, tmp_path):
     (tmp_path / "made.py").write_text(f"from aodlab import *\npattern = {editing.source(pattern)}")
-    made = runpy.run_path(tmp_path / "made.py")["pattern"]
-    assert made.x.frequency == pytest.approx(pattern.x.frequency) and made.trim == pattern.trim
-    assert made.x.efficiency / made.x.efficiency.sum() * made.efficiency == pytest.approx(
-        pattern.x.efficiency / pattern.x.efficiency.sum() * pattern.efficiency
-    )
+    rebuilt = runpy.run_path(tmp_path / "made.py")["pattern"]
+    assert rebuilt.x.frequency == pytest.approx(pattern.x.frequency)
+    assert rebuilt.trim == pattern.trim
+    assert light_per_column(rebuilt) == pytest.approx(light_per_column(pattern))
 
 
 @pytest.mark.parametrize(
-    ("make", "words"),
+    ("make", "message"),
     [
         (lambda: Tones([1e8, np.nan], 0.1), "Tone 1 has the frequency nan"),
         (lambda: Tones([1e8], [np.inf]), "efficiency inf; it must be finite"),
@@ -155,6 +174,6 @@ def test_a_pattern_prints_the_python_that_makes_it(pattern, tmp_path):
         (lambda: Sequence([Segment(us, array().x), Segment(us, array().x, array().y)]), "y axis"),
     ],
 )
-def test_bad_values_are_named(make, words):
-    with pytest.raises(AodlabError, match=words):
+def test_an_error_names_the_bad_value(make, message):
+    with pytest.raises(AodlabError, match=message):
         make()

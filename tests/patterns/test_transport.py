@@ -1,7 +1,8 @@
-"""Plans are replayed by a checker that knows only the segments, and follows every atom."""
+"""Transport plans, judged by a checker that reads only their segments and follows every atom."""
 
 import numpy as np
 import pytest
+from helpers import assert_close, exact
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.polynomial.polynomial import polyval
@@ -12,50 +13,75 @@ from aodlab.patterns import plan_transport
 U = np.linspace(0, 1, 41)
 
 
-def along(values):
+def evaluate_series(values):
+    """Return each tone's power series at the points U, indexed [tone, point]."""
     return polyval(U, np.reshape(values, (len(values), -1)).T)
 
 
-def replay(sites, occupancy, sequence, speed):
-    """Where the atoms end, as a set of (x, y) frequencies."""
-    lines = [sites.x.frequency, np.zeros(1) if sites.y is None else sites.y.frequency]
-    resting, held = {(lines[0][i], lines[1][j]) for j, i in np.argwhere(np.atleast_2d(occupancy))}, {}
+def site_frequencies(sites):
+    """Return the sites' x and y frequencies. A single AOD counts as one row at y = 0."""
+    return sites.x.frequency, np.zeros(1) if sites.y is None else sites.y.frequency
 
-    def site(frequency, line):
-        assert np.abs(line - frequency).min() < 1e-3, "a tweezer ramps away from any site"
-        return line[np.abs(line - frequency).argmin()]
 
+def occupied_sites(sites, mask):
+    """Return the set of the (x, y) frequencies at which the mask is true."""
+    x, y = site_frequencies(sites)
+    return {(x[column], y[row]) for row, column in np.argwhere(np.atleast_2d(mask))}
+
+
+def site_at(sites, x, y):
+    """Return the site at these frequencies. There must be one."""
+    site = []
+    for frequency, frequencies in zip((x, y), site_frequencies(sites), strict=True):
+        distance = np.abs(frequencies - frequency)
+        assert distance.min() < 1e-3, "a tweezer ramps away from any site"
+        site.append(frequencies[distance.argmin()])
+    return tuple(site)
+
+
+def lit_tweezers(segment, speed):
+    """Yield each lit tweezer's x, y and depth at the points U, after checking the tones' order and speed."""
+    x_paths = evaluate_series(segment.x.frequency)
+    x_levels = evaluate_series(segment.x.efficiency)
+    y_paths = np.zeros((1, len(U))) if segment.y is None else evaluate_series(segment.y.frequency)
+    y_levels = np.ones((1, len(U))) if segment.y is None else evaluate_series(segment.y.efficiency)
+    for paths in (x_paths, y_paths):
+        in_start_order = paths[np.argsort(paths[:, 0])]
+        assert (np.diff(in_start_order, axis=0) > 1).all(), "tones cross"
+        assert np.abs(np.diff(paths)).max(initial=0) / (U[1] * segment.duration) <= speed
+    for column, row in np.ndindex(len(x_paths), len(y_paths)):
+        depth = x_levels[column] * y_levels[row]
+        if depth.any():
+            yield x_paths[column], y_paths[row], depth
+
+
+def follow_atoms(sites, occupancy, sequence, speed):
+    """Check every pick-up, move and drop, and return the set of the sites on which the atoms end."""
+    resting = occupied_sites(sites, occupancy)
+    held = {}  # the depth of each tweezer that holds an atom at the start of a segment, by site
     for segment in sequence:
-        paths = [along(segment.x.frequency), np.zeros((1, len(U))) if segment.y is None else along(segment.y.frequency)]
-        depths = [
-            along(segment.x.efficiency),
-            np.ones((1, len(U))) if segment.y is None else along(segment.y.efficiency),
-        ]
-        for path in paths:
-            assert (np.diff(path[np.argsort(path[:, 0])], axis=0) > 1).all(), "tones cross"
-            assert np.abs(np.diff(path)).max(initial=0) / (U[1] * segment.duration) <= speed
-        carried = {}
-        for i, j in np.ndindex(len(paths[0]), len(paths[1])):
-            x, y, depth = paths[0][i], paths[1][j], depths[0][i] * depths[1][j]
-            if not depth.any():
-                continue
-            start, end = (site(x[0], lines[0]), site(y[0], lines[1])), (site(x[-1], lines[0]), site(y[-1], lines[1]))
-            if depth[0] < 1e-12:
-                assert start == end and start in resting, "a pick-up moves, or finds no atom"
+        still_held = {}
+        for x, y, depth in lit_tweezers(segment, speed):
+            start = site_at(sites, x[0], y[0])
+            end = site_at(sites, x[-1], y[-1])
+            picks_up = depth[0] < 1e-12
+            drops = depth[-1] < 1e-12
+            if picks_up:
+                assert start == end, "a pick-up moves"
+                assert start in resting, "a pick-up finds no atom"
                 resting.remove(start)
             else:
                 assert held.pop(start) == pytest.approx(depth[0]), "the depth jumps"
-            for a, b in resting:
-                assert not (x.min() - 1 <= a <= x.max() + 1 and y.min() - 1 <= b <= y.max() + 1), (
-                    "a tweezer meets another atom"
-                )
-            if depth[-1] < 1e-12:
+            for atom_x, atom_y in resting:
+                is_on_path = x.min() - 1 <= atom_x <= x.max() + 1 and y.min() - 1 <= atom_y <= y.max() + 1
+                assert not is_on_path, "a tweezer meets another atom"
+            if drops:
                 assert start == end, "a drop moves"
                 resting.add(end)
             else:
-                carried[end] = depth[-1]
+                still_held[end] = depth[-1]
         assert not held, "a tweezer vanished with its atom"
-        held = carried
+        held = still_held
     assert not held
     return resting
 
@@ -69,38 +95,39 @@ def replay(sites, occupancy, sequence, speed):
     profile=st.sampled_from(["linear", "minimum_jerk", "sine"]),
     direction=st.sampled_from([1, -1]),
 )
-def test_every_atom_is_followed_to_a_full_target(seed, nx, ny, loading, crowded, profile, direction):
-    random, shape, speed = np.random.default_rng(seed), (ny or 1, nx), 0.05 * MHz / us
-    sites = Pattern(*(Tones(100e6 + direction * np.cumsum(random.uniform(0.3e6, 1e6, n)), 0) for n in (nx, ny) if n))
+def test_a_plan_fills_the_target_and_loses_no_atom(seed, nx, ny, loading, crowded, profile, direction):
+    random = np.random.default_rng(seed)
+    shape = (ny or 1, nx)
+    speed = 0.05 * MHz / us
+    gaps = [random.uniform(0.3e6, 1e6, count) for count in (nx, ny) if count]
+    sites = Pattern(*(Tones(100e6 + direction * np.cumsum(axis_gaps), 0) for axis_gaps in gaps))
     atoms = random.random(shape) < loading
+    target_priority = random.random(atoms.size)
     if crowded:
+        # This is the hardest case: the atoms fill the last rows, and the target fills the first columns.
         atoms = np.sort(atoms.ravel()).reshape(shape)
-    target = np.zeros(atoms.size, bool)
-    target[
-        np.argsort(np.arange(atoms.size) % nx * crowded + random.random(atoms.size))[
-            : round(atoms.sum() * random.uniform(0.7, 1))
-        ]
-    ] = True
-    target = target.reshape(shape)
+        target_priority += np.arange(atoms.size) % nx
+    target_size = round(atoms.sum() * random.uniform(0.7, 1))
+    target = np.zeros(shape, bool)
+    target.flat[np.argsort(target_priority)[:target_size]] = True
+
     plan = plan_transport(sites, atoms, target, speed=speed, profile=profile)
-    y = np.zeros(1) if ny is None else sites.y.frequency
-    ended = replay(sites, atoms, plan.sequence, speed)
-    assert plan.filled and len(ended) == atoms.sum()
-    assert (
-        ended == {(sites.x.frequency[i], y[j]) for j, i in np.argwhere(plan.occupancy)} and plan.occupancy[target].all()
-    )
+    final_sites = follow_atoms(sites, atoms, plan.sequence, speed)
+    assert plan.filled
+    assert len(final_sites) == atoms.sum()
+    assert final_sites == occupied_sites(sites, plan.occupancy)
+    assert plan.occupancy[target].all()
 
 
 def test_too_few_atoms_is_a_result_and_nothing_moves(engine):
     sites = Pattern.grid(4, 1, spacing=MHz, center=100 * MHz, efficiency=0.1)
     plan = plan_transport(sites, [1, 0, 0, 0], [0, 1, 1, 1])
-    assert (plan.filled, plan.missing, plan.moves) == (False, 2, 0) and "2 too few" in repr(plan)
+    assert (plan.filled, plan.missing, plan.moves) == (False, 2, 0)
+    assert "2 too few" in repr(plan)
     assert not engine.record(plan.sequence).any()
 
 
 def test_a_plan_streams_as_its_segments_say(engine, calibration):
-    from helpers import assert_close, exact
-
     sites = Pattern.grid(4, 3, spacing=MHz, center=100 * MHz, efficiency=0)
     plan = plan_transport(
         sites, [[1, 0, 0, 1], [1, 1, 0, 0], [0, 0, 0, 0]], [[0, 0, 0, 0], [0, 1, 1, 0], [0, 1, 1, 0]], ramp=2 * us
@@ -113,26 +140,21 @@ def test_a_transposed_occupancy_is_refused():
         plan_transport(Pattern.grid(3, 2, spacing=MHz, center=1e8, efficiency=0), np.ones((3, 2)), np.ones((2, 3)))
 
 
-def places(sites, mask):
-    return {(sites.x.frequency[i], sites.y.frequency[j]) for j, i in np.argwhere(mask)}
-
-
-@pytest.mark.parametrize(("holes", "most"), [(1, 5), (6, 30)])
-def test_few_holes_take_few_moves(holes, most):
+@pytest.mark.parametrize(("holes", "max_mean_moves"), [(1, 5), (6, 30)])
+def test_few_holes_take_few_moves(holes, max_mean_moves):
     random = np.random.default_rng(0)
-    sites, target = Pattern.grid(20, 20, spacing=MHz, center=1e8, efficiency=0), np.pad(np.ones((14, 14), bool), 3)
+    sites = Pattern.grid(20, 20, spacing=MHz, center=1e8, efficiency=0)
+    target = np.pad(np.ones((14, 14), bool), 3)
     moves = []
     for _ in range(60 // holes):
         atoms = target | (random.random(target.shape) < 0.1)
         atoms.flat[random.choice(np.flatnonzero(target), holes, replace=False)] = False
         plan = plan_transport(sites, atoms, target)
-        assert (
-            replay(sites, atoms, plan.sequence, 0.1 * MHz / us)
-            == places(sites, plan.occupancy)
-            >= places(sites, target)
-        )
+        final_sites = follow_atoms(sites, atoms, plan.sequence, 0.1 * MHz / us)
+        assert final_sites == occupied_sites(sites, plan.occupancy)
+        assert final_sites >= occupied_sites(sites, target)
         moves.append(plan.moves)
-    assert np.mean(moves) <= most
+    assert np.mean(moves) <= max_mean_moves
 
 
 @pytest.mark.parametrize("shape", [(1, 12), (7, 1), (6, 8)])
@@ -140,23 +162,27 @@ def test_with_too_few_atoms_all_go_to_the_target_on_request(shape):
     random = np.random.default_rng(1)
     sites = Pattern.grid(*shape[::-1], spacing=MHz, center=1e8, efficiency=0)
     for _ in range(30):
-        atoms, target = random.random(shape) < 0.3, random.random(shape) < 0.7
+        atoms = random.random(shape) < 0.3
+        target = random.random(shape) < 0.7
         plan = plan_transport(sites, atoms, target, partial=True)
-        assert replay(sites, atoms, plan.sequence, 0.1 * MHz / us) == places(sites, plan.occupancy)
+        assert follow_atoms(sites, atoms, plan.sequence, 0.1 * MHz / us) == occupied_sites(sites, plan.occupancy)
         assert (plan.occupancy & target).sum() == min(atoms.sum(), target.sum()) == target.sum() - plan.missing
 
 
-@pytest.mark.parametrize(("discard", "ends"), [(False, [1, 3, 4, 5, 7]), (True, [3, 4, 5])])
-def test_a_row_of_tweezers_drops_its_empty_tones_and_closes_up(discard, ends):
+@pytest.mark.parametrize(("discard", "final_indices"), [(False, [1, 3, 4, 5, 7]), (True, [3, 4, 5])])
+def test_without_static_traps_empty_tweezers_fade_and_the_others_move(discard, final_indices):
     row = Pattern.grid(8, spacing=MHz, center=1e8, efficiency=0.4)
-    atoms, target = np.array([0, 1, 1, 0, 1, 0, 1, 1], bool), np.array([0, 0, 0, 1, 1, 1, 0, 0], bool)
+    atoms = np.array([0, 1, 1, 0, 1, 0, 1, 1], bool)
+    target = np.array([0, 0, 0, 1, 1, 1, 0, 0], bool)
     plan = plan_transport(row, atoms, target, static=False, discard=discard)
-    _, moving = plan.sequence
+    _, move = plan.sequence
     assert plan.sequence.at(0).x.efficiency == pytest.approx(row.x.efficiency)
-    assert plan.sequence.end.x.frequency.tolist() == row.x.frequency[ends].tolist()
-    assert np.flatnonzero(plan.occupancy).tolist() == ends and along(moving.x.efficiency) == pytest.approx(0.05)
-    paths = along(moving.x.frequency)
-    assert set(paths[:, 0]) <= set(row.x.frequency[atoms]) and np.diff(paths, axis=0).min() > 0.99 * MHz
-    assert np.abs(np.diff(paths)).max() / (U[1] * moving.duration) <= 0.1 * MHz / us
+    assert plan.sequence.end.x.frequency.tolist() == row.x.frequency[final_indices].tolist()
+    assert np.flatnonzero(plan.occupancy).tolist() == final_indices
+    assert evaluate_series(move.x.efficiency) == pytest.approx(0.05)
+    paths = evaluate_series(move.x.frequency)
+    assert set(paths[:, 0]) <= set(row.x.frequency[atoms])
+    assert np.diff(paths, axis=0).min() > 0.99 * MHz
+    assert np.abs(np.diff(paths)).max() / (U[1] * move.duration) <= 0.1 * MHz / us
     with pytest.raises(AodlabError, match="must be one row"):
         plan_transport(Pattern.grid(2, 2, spacing=MHz, center=1e8, efficiency=0.1), np.eye(2), np.eye(2), static=False)

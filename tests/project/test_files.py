@@ -1,5 +1,6 @@
-"""Every reader against damaged files, and the formats already released."""
+"""Files in the released formats still open, and every reader refuses damaged files with a clear error."""
 
+import re
 import shutil
 import warnings
 
@@ -22,92 +23,96 @@ READERS = {
     "bench-1.toml": Bench.load,
     "picture.png": read_picture,
 }
+VERSIONED_FILES = [name for name in READERS if name != "picture.png"]
 
 
-def test_files_of_the_first_formats_open_whole(tmp_path):
+def test_files_of_the_first_format_versions_load_completely(tmp_path):
     from aodlab.reports.pages import write_report
 
-    pattern, sequence, calibration = (
-        READERS[name](FORMATS / name) for name in ("pattern-1.json", "sequence-1.json", "calibration-1.nc")
-    )
-    assert (pattern.x.frequency.tolist(), pattern.x.phase.tolist(), pattern.trim) == (
-        [99e6, 101e6],
-        [0, 1],
-        ((1.1, 0.9), (1.0,)),
-    )
-    assert [(s.duration, s.until_trigger, s.steer) for s in sequence] == [
+    pattern = Pattern.load(FORMATS / "pattern-1.json")
+    assert pattern.x.frequency.tolist() == [99e6, 101e6]
+    assert pattern.x.phase.tolist() == [0, 1]
+    assert pattern.trim == ((1.1, 0.9), (1.0,))
+
+    sequence = Sequence.load(FORMATS / "sequence-1.json")
+    assert [(segment.duration, segment.until_trigger, segment.steer) for segment in sequence] == [
         (1e-4, False, False),
         (1e-6, True, False),
         (2e-4, False, True),
     ]
-    assert sequence.end == pattern.shifted(1e6) and sequence.at(5e-5).x.frequency == pytest.approx([99.5e6, 101.5e6])
-    assert calibration.coupling == (0.94, 108e6, 102e6) and calibration.reachable(0, (108e6, 100e6)) == pytest.approx(
-        0.9 * 0.8
-    )
-    assert (
-        read_samples(FORMATS / "samples-1.nc").sizes == {"sample": 5}
-        and Bench.load(FORMATS / "bench-1.toml").power_limit == 0.5
-    )
+    assert sequence.end == pattern.shifted(1e6)
+    assert sequence.at(5e-5).x.frequency == pytest.approx([99.5e6, 101.5e6])
+
+    calibration = Calibration.load(FORMATS / "calibration-1.nc")
+    assert calibration.coupling == (0.94, 108e6, 102e6)
+    assert calibration.reachable(0, (108e6, 100e6)) == pytest.approx(0.9 * 0.8)
+
+    assert read_samples(FORMATS / "samples-1.nc").sizes == {"sample": 5}
+    assert Bench.load(FORMATS / "bench-1.toml").power_limit == 0.5
+
     shutil.copy(FORMATS / "result-1.nc", tmp_path / "data.nc")
     assert "Largest error up to saturation" in write_report(tmp_path).read_text()
 
 
-def test_what_is_saved_loads_equal(tmp_path, calibration):
+def test_saving_and_loading_gives_an_equal_object(tmp_path, calibration):
     pattern = array().with_phases("narahashi")
-    sequence = Sequence.start(pattern).move(pattern.shifted(1e6 / 3), us).wait_for_trigger().ramp(array(3), us)
     assert Pattern.load(pattern.save(tmp_path / "p.json")) == pattern
-    loaded = Sequence.load(sequence.save(tmp_path / "new" / "s.json"))
-    assert loaded == sequence and loaded.end == sequence.end
-    assert np.array_equal(
-        Calibration.load(calibration.save(tmp_path / "c.nc")).drive(pattern), calibration.drive(pattern)
-    )
-    with xr.open_dataset(tmp_path / "c.nc") as plain:
-        assert (plain.frequency.units, plain.format_version, plain.source) == (
-            "Hz",
-            1,
-            "curves",
-        ) and plain.aodlab_version
+
+    sequence = Sequence.start(pattern).move(pattern.shifted(1e6 / 3), us).wait_for_trigger().ramp(array(3), us)
+    loaded_sequence = Sequence.load(sequence.save(tmp_path / "new" / "s.json"))
+    assert loaded_sequence == sequence
+    assert loaded_sequence.end == sequence.end
+
+    loaded_calibration = Calibration.load(calibration.save(tmp_path / "c.nc"))
+    assert np.array_equal(loaded_calibration.drive(pattern), calibration.drive(pattern))
+    with xr.open_dataset(tmp_path / "c.nc") as dataset:
+        assert dataset.frequency.units == "Hz"
+        assert dataset.format_version == 1
+        assert dataset.source == "curves"
+        assert dataset.aodlab_version
 
 
 @pytest.mark.parametrize("name", ["pattern-1.json", "sequence-1.json", "bench-1.toml"])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_text_formats_survive_a_windows_editor(tmp_path, name, encoding):
     (tmp_path / name).write_bytes((FORMATS / name).read_text().replace("\n", "\r\n").encode(encoding))
-    found, wanted = READERS[name](tmp_path / name), READERS[name](FORMATS / name)
-    assert found == wanted or found.options.description == wanted.options.description
+    edited = READERS[name](tmp_path / name)
+    original = READERS[name](FORMATS / name)
+    # Benches have no equality of their own, so their descriptions are compared.
+    assert edited == original or edited.options.description == original.options.description
 
 
 @pytest.mark.parametrize("name", READERS)
 def test_missing_empty_truncated_and_wrong_files_are_refused_by_name(tmp_path, name):
     content = (FORMATS / name).read_bytes()
-    for index, bad in enumerate(
-        [b"", content[: len(content) // 2], *((FORMATS / other).read_bytes() for other in READERS if other != name)]
-    ):
+    truncated = content[: len(content) // 2]
+    other_kinds = [(FORMATS / other).read_bytes() for other in READERS if other != name]
+    for index, bad in enumerate([b"", truncated, *other_kinds]):
         (tmp_path / f"bad{index}").write_bytes(bad)
     for file in (*tmp_path.iterdir(), tmp_path / "missing", tmp_path):
         with pytest.raises(AodlabError, match=file.name):
             READERS[name](file)
 
 
-@pytest.mark.parametrize("name", list(READERS)[:5])
+@pytest.mark.parametrize("name", VERSIONED_FILES)
 def test_a_newer_format_asks_for_an_upgrade(tmp_path, name):
     newest = 2 if name.startswith("sequence") else 1
     if name.endswith(".nc"):
         xr.load_dataset(FORMATS / name).assign_attrs(format_version=3).to_netcdf(tmp_path / name)
     else:
-        (tmp_path / name).write_text(
-            (FORMATS / name).read_text().replace('version": 1', 'version": 3').replace("version = 1", "version = 3")
-        )
+        text = (FORMATS / name).read_text()
+        (tmp_path / name).write_text(text.replace('version": 1', 'version": 3').replace("version = 1", "version = 3"))
     with pytest.raises(AodlabError, match=f"version 3; this aodlab reads up to {newest}. Upgrade"):
         READERS[name](tmp_path / name)
 
 
-def test_a_misspelt_key_is_not_passed_over(tmp_path):
+def test_a_misspelt_key_is_refused(tmp_path):
     (tmp_path / "p.json").write_text((FORMATS / "pattern-1.json").read_text().replace('"phase"', '"phases"'))
     with pytest.raises(AodlabError, match="Did you mean 'phase'"):
         Pattern.load(tmp_path / "p.json")
 
 
+# The fuzz test puts these in the place of parts of a valid file.
 TOKENS = [
     b"",
     b",",
@@ -132,36 +137,33 @@ TOKENS = [
     b".",
     b"0",
 ]
-SEEDS = [(read_samples, c if isinstance(c, bytes) else c.encode()) for c in SAME.values()]
+SAMPLE_FILES = [
+    (read_samples, content if isinstance(content, bytes) else content.encode()) for content in SAME.values()
+]
+OTHER_FILES = [name for name in READERS if not name.endswith(".nc")]
+LIST_STRING_OR_NUMBER = re.compile(rb'(\[[^\[\]]*\]|"[^"]*"|[-\d.e+]+)')
 
 
 @settings(max_examples=15 * settings().max_examples)
 @given(st.data())
-def test_no_mangled_file_raises_anything_but_a_clear_error(tmp_path_factory, data):
-    import re
-
-    reader, content = data.draw(
-        st.sampled_from(SEEDS) | st.sampled_from([(READERS[n], (FORMATS / n).read_bytes()) for n in list(READERS)[2:]])
-    )
-    parts = re.split(rb'(\[[^\[\]]*\]|"[^"]*"|[-\d.e+]+)', content)
-    for place, token in data.draw(
-        st.lists(
-            st.tuples(st.integers(0, len(parts) - 1), st.sampled_from(TOKENS) | st.binary(max_size=3)),
-            min_size=1,
-            max_size=3,
-        )
-    ):
-        parts[place] = token
-    file = tmp_path_factory.getbasetemp() / "mangled"
+def test_a_corrupted_file_is_either_read_or_refused_by_name(tmp_path_factory, data):
+    other_files = [(READERS[name], (FORMATS / name).read_bytes()) for name in OTHER_FILES]
+    reader, content = data.draw(st.sampled_from(SAMPLE_FILES) | st.sampled_from(other_files))
+    parts = LIST_STRING_OR_NUMBER.split(content)
+    replacement = st.tuples(st.integers(0, len(parts) - 1), st.sampled_from(TOKENS) | st.binary(max_size=3))
+    for index, token in data.draw(st.lists(replacement, min_size=1, max_size=3)):
+        parts[index] = token
+    file = tmp_path_factory.getbasetemp() / "corrupted"
     file.write_bytes(b"".join(parts))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AodlabWarning)
         try:
-            found = reader(file, full_scale_mv=280) if reader is read_samples else reader(file)
+            result = reader(file, full_scale_mv=280) if reader is read_samples else reader(file)
         except AodlabError as error:
-            assert "mangled" in str(error)
+            assert "corrupted" in str(error)
         else:
-            assert reader is not read_samples or np.isfinite(found.to_dataarray()).all()
+            if reader is read_samples:
+                assert np.isfinite(result.to_dataarray()).all()
 
 
 @pytest.mark.parametrize("fault", ["full disk", "read-only folder"])
@@ -169,29 +171,31 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, fault):
     code = """
         import os, resource, signal, sys
         from aodlab import *
-        things = [Pattern.grid(99, 99, spacing=1e5, center=1e8, efficiency=0.1)]
-        things.append(Calibration.from_curves([8e7, 9e7], 1, 1))
+        values = [Pattern.grid(99, 99, spacing=1e5, center=1e8, efficiency=0.1)]
+        values.append(Calibration.from_curves([8e7, 9e7], 1, 1))
         os.chdir(sys.argv[1])
-        for thing in things:
-            thing.save("kept")
+        for value in values:
+            value.save("kept")
         before = open("kept", "rb").read()
         if sys.argv[2] == "full disk":
             signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
             resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
         else:
             os.chmod(".", 0o555)
-            os.geteuid() or os.seteuid(65534)
-        for thing in things:
+            if os.geteuid() == 0:  # Root may write to any folder.
+                os.seteuid(65534)
+        for value in values:
             try:
-                thing.save("kept")
+                value.save("kept")
             except AodlabError as error:
                 print(error)
-        assert os.listdir() == ["kept"] and open("kept", "rb").read() == before
+        assert os.listdir() == ["kept"]
+        assert open("kept", "rb").read() == before
     """
     assert finished(python(code, tmp_path, fault)).count("Cannot write kept") == 2
 
 
-def test_limits_refuse_quickly_under_a_memory_cap(tmp_path):
+def test_oversized_input_is_refused_before_it_exhausts_the_memory(tmp_path):
     code = """
         import itertools, os, resource, sys, zipfile
         import h5py, numpy as np
@@ -214,8 +218,14 @@ def test_limits_refuse_quickly_under_a_memory_cap(tmp_path):
         size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize() + 800 * 10**6
         resource.setrlimit(resource.RLIMIT_AS, (size, size))
         for attempt in (
-            *(lambda r=r: r("huge") for r in (read_samples, Calibration.load, Pattern.load, Sequence.load, Bench.load)),
-            *(lambda f=f: read_samples(f) for f in ("bomb.nc", "bomb.xlsx", "long.csv")),
+            lambda: read_samples("huge"),
+            lambda: Calibration.load("huge"),
+            lambda: Pattern.load("huge"),
+            lambda: Sequence.load("huge"),
+            lambda: Bench.load("huge"),
+            lambda: read_samples("bomb.nc"),
+            lambda: read_samples("bomb.xlsx"),
+            lambda: read_samples("long.csv"),
             lambda: raster("wide.png", center=1e8, span=1e7),
             lambda: Pattern.grid(10**9, 1, spacing=1, center=1e8, efficiency=0),
             lambda: engine.submit(itertools.repeat(Segment(us, many, many))),
