@@ -47,11 +47,11 @@ class Model:
 
     def alpha_at(self, axis: int, frequency: Floats) -> Floats:
         """Interpolate the peak efficiency α linearly."""
-        return np.interp(frequency, self.frequency, self.alpha[axis])
+        return np.asarray(np.interp(frequency, self.frequency, self.alpha[axis]))
 
     def beta_at(self, axis: int, frequency: Floats) -> Floats:
         """Interpolate the saturation power β linearly."""
-        return np.interp(frequency, self.frequency, self.beta[axis])
+        return np.asarray(np.interp(frequency, self.frequency, self.beta[axis]))
 
     def curves(self, axis: int, frequency: Floats) -> tuple[Floats, Floats]:
         """Return α and β at these frequencies."""

@@ -21,9 +21,9 @@ _FOLDS = 5
 
 # These are in units of the square of a typical efficiency, so that the fit does not depend on the readings' scale.
 _SMOOTHNESS_CANDIDATES = 10.0 ** np.arange(-3.0, 5.0)
-_STIFF_SMOOTHNESS = 10.0
-_FLEXIBLE_SMOOTHNESS = 0.1
 _INITIAL_PRIOR_WEIGHT = 1e-4
+# The first steps use a smoothness that is this factor above that unit, and the next ones this factor below it.
+_STIFFNESS_FACTOR = 10
 
 _INITIAL_DAMPING = 1e-5
 _MAX_DAMPING = 1e6
@@ -105,8 +105,8 @@ def fit_splines(
 ) -> SplineFit:
     """Fit the samples in two passes. If ``smoothness`` is None, cross-validation chooses it."""
     unit = typical_efficiency**2
-    stiff = (_STIFF_SMOOTHNESS * unit, _STIFF_SMOOTHNESS * unit)
-    flexible = (_FLEXIBLE_SMOOTHNESS * unit, _FLEXIBLE_SMOOTHNESS * unit)
+    stiff = (unit * _STIFFNESS_FACTOR, unit * _STIFFNESS_FACTOR)
+    flexible = (unit / _STIFFNESS_FACTOR, unit / _STIFFNESS_FACTOR)
 
     # The first pass starts with stiff curves, which cannot follow wild readings.
     theta = problem.initial_guess()

@@ -94,7 +94,7 @@ class SplineProblem:
             shape = np.ones(len(efficiency))
             for power, beta in zip(self.power, betas, strict=True):
                 shape *= np.sin(np.pi / 2 * np.sqrt(power[::stride] / beta)) ** 2
-            peak = max(shape @ efficiency / (shape @ shape + 1e-30), 1e-6)
+            peak = max(float(shape @ efficiency / (shape @ shape + 1e-30)), 1e-6)
             squared_error = np.sum((peak * shape - efficiency) ** 2)
             trials.append((squared_error, peak, betas))
         _, peak, betas = min(trials)

@@ -108,8 +108,10 @@ class ColumnRoles:
 
     def _locate(self, column: Column) -> AssignedColumn:
         """Find a column that the user passed. Unless a unit came with it, its heading supplies one."""
-        has_unit = isinstance(column, tuple | list) and len(column) == 2
-        location, unit = column if has_unit else (column, None)  # type: ignore[misc]
+        location: object = column
+        unit = None
+        if isinstance(column, tuple | list) and len(column) == 2:
+            location, unit = column
         index = self._find_heading(location) if isinstance(location, str) else location
         if not isinstance(index, int) or not 0 <= index < self._width:
             raise AodlabError(f"There is no column {short_repr(index)}; the table has columns 0 to {self._width - 1}.")

@@ -110,8 +110,7 @@ def _rf_level_to_power_fraction(label: str, values: Floats, unit: str, full_scal
         peak_mv = values * RF_AMPLITUDE_UNITS[unit]
     else:
         milliwatts = 10 ** (np.minimum(values, _MAX_DBM) / 10) if unit == "dbm" else 1e3 * values * WATT_UNITS[unit]
-        microwatts = 1e3 * milliwatts
-        peak_mv = np.sqrt(2 * _LOAD_OHMS * microwatts)  # V = √(2 R P), and P in µW gives V in mV.
+        peak_mv = np.sqrt(2 * _LOAD_OHMS * milliwatts * 1e3)  # V = √(2 R P), and P in µW gives V in mV.
     largest = peak_mv[np.isfinite(peak_mv)].max(initial=0)
     if largest > full_scale_mv * _FULL_SCALE_TOLERANCE:
         raise AodlabError(f"{label} reaches {largest:.4g} mV peak, above the full scale of {full_scale_mv:g} mV.")
