@@ -1,4 +1,4 @@
-"""ipywidgets panels for an Engine. Opening one never changes the output."""
+"""Panels that control an engine from Jupyter. Opening a panel never changes the light."""
 
 from aodlab.widgets.calibration import CalibrationPanel
 from aodlab.widgets.monitor import MonitorPanel

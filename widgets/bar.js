@@ -1,18 +1,21 @@
-// The page's half of bar.py.
-const TARGET = "aodlab.bar";
-const SILENCE = 7000; // ms without a sign of life
+// The browser's side of the bar. bar.py is the kernel's side, and defines the fields of `status`.
+const COMM_TARGET = "aodlab.bar";
+const HEARTBEAT_TIMEOUT_MS = 7000;
+const REDRAW_INTERVAL_MS = 500;
+const BUTTON_LABELS = { resume: "Resume remote", start: "Start", stop: "Stop", blank: "Blank" };
 
-// Returns a function that sends on a subshell, which a running cell does not hold up; or null.
-async function sideChannel(kernel, known) {
+// Opens a channel on a subshell of the kernel, which a running cell does not block.
+// Returns a function that sends data on it, or null if the front end or the kernel has no subshells.
+async function openSubshellChannel(kernel, existingSubshell) {
   if (!kernel?.requestCreateSubshell) return null;
   await kernel.info;
   if (!kernel.supportsSubshells) return null;
-  const subshell = known || (await kernel.requestCreateSubshell({}).done).content.subshell_id;
-  const comm = `aodlab-${Math.random().toString(36).slice(2)}`;
-  let count = 0;
+  const subshell = existingSubshell || (await kernel.requestCreateSubshell({}).done).content.subshell_id;
+  const commId = `aodlab-${Math.random().toString(36).slice(2)}`;
+  let messageCount = 0;
   const send = (type, content) => {
     const header = {
-      msg_id: `${comm}-${count++}`,
+      msg_id: `${commId}-${messageCount++}`,
       msg_type: type,
       session: kernel.clientId,
       username: kernel.username,
@@ -21,21 +24,21 @@ async function sideChannel(kernel, known) {
       subshell_id: subshell,
     };
     const message = { header, parent_header: {}, metadata: {}, buffers: [], channel: "shell" };
-    kernel.sendShellMessage({ ...message, content: { comm_id: comm, ...content } }, false, true);
+    kernel.sendShellMessage({ ...message, content: { comm_id: commId, ...content } }, false, true);
   };
-  send("comm_open", { target_name: TARGET, data: {} });
+  send("comm_open", { target_name: COMM_TARGET, data: {} });
   return (data) => send("comm_msg", { data });
 }
 
-function add(parent, tag, classes, text = "") {
+function appendElement(parent, tag, classes, text = "") {
   const element = parent.appendChild(document.createElement(tag));
   element.className = classes;
   element.textContent = text;
   return element;
 }
 
-// A number field would drop the comma, and read 2,5 as 25.
-function decimalComma(event) {
+// Types a point in place of a comma. A number field would otherwise drop the comma, and read 2,5 as 25.
+function replaceDecimalComma(event) {
   if (event.key !== "," || event.target.type !== "number") return;
   event.preventDefault();
   document.execCommand("insertText", false, ".");
@@ -43,75 +46,91 @@ function decimalComma(event) {
 
 function render({ model, el }) {
   const kernel = model.widget_manager.kernel;
-  const line = add(el, "div", "aod-line");
-  const banner = add(line, "span", "");
-  const text = add(line, "span", "aod-state");
-  const state = add(text, "b", "");
-  const facts = add(text, "span", "");
-  const notice = add(el, "div", "aod-notice");
-  let side; // undefined until it is known whether there is one
-  let heard = Date.now();
-  let gone = "";
+  const line = appendElement(el, "div", "aod-line");
+  const banner = appendElement(line, "span", "");
+  const summary = appendElement(line, "span", "aod-state");
+  const state = appendElement(summary, "b", "");
+  const details = appendElement(summary, "span", "");
+  const notice = appendElement(el, "div", "aod-notice");
+  let sendOnSubshell; // This is undefined while the channel is being opened, and null if there can be none.
+  let lastHeartbeat = Date.now();
+  let kernelLostMessage = "";
   let panel = null;
 
+  function sendAction(action) {
+    if (sendOnSubshell) sendOnSubshell({ bar: model.get("status").id, action });
+    else model.send({ action });
+  }
+
   const buttons = {};
-  for (const [action, label] of [["resume", "Resume remote"], ["start", "Start"], ["stop", "Stop"], ["blank", "Blank"]]) {
-    buttons[action] = add(line, "button", `jupyter-button${action === "blank" ? " mod-danger" : ""}`, label);
-    buttons[action].onclick = () => (side ? side({ bar: model.get("status").id, action }) : model.send({ action }));
+  for (const [action, label] of Object.entries(BUTTON_LABELS)) {
+    const classes = action === "blank" ? "jupyter-button mod-danger" : "jupyter-button";
+    buttons[action] = appendElement(line, "button", classes, label);
+    buttons[action].onclick = () => sendAction(action);
   }
   buttons.blank.title = "Switch the light off now";
 
-  function explanation(status, silent) {
-    if (gone) {
-      const output = status.replays && !status.simulated ? " The card may still be replaying." : "";
-      return `${gone} Run the cell again.${output}`;
+  // Returns a sentence about the connection to the kernel, or "" if there is nothing to say.
+  function connectionMessage(status, isUnresponsive) {
+    if (kernelLostMessage) {
+      const warning = status.replay_mode && !status.simulated ? " The card may still be replaying." : "";
+      return `${kernelLostMessage} Run the cell again.${warning}`;
     }
-    if (silent) return "The kernel does not answer, so what is shown may be out of date.";
-    if (status.held_up && side) return "A cell is running, so the panels are paused. Blank and Stop still work.";
-    if (status.held_up) return "A cell is running. In this front end Blank and Stop must wait, so interrupt the kernel.";
-    return side === null && !status.note ? "In this front end, Blank and Stop wait while a cell runs." : "";
+    if (isUnresponsive) return "The kernel does not answer, so what is shown may be out of date.";
+    if (status.kernel_busy) {
+      return sendOnSubshell
+        ? "A cell is running, so the panels are paused. Blank and Stop still work."
+        : "A cell is running. In this front end Blank and Stop must wait, so interrupt the kernel.";
+    }
+    if (sendOnSubshell === null && !status.message) return "In this front end, Blank and Stop wait while a cell runs.";
+    return "";
   }
 
   function draw() {
     const status = model.get("status");
-    const silent = Date.now() - heard > SILENCE;
-    const remote = status.remote ? ` · remote${status.paused ? " paused" : ""}: ${status.remote}` : "";
+    const isKernelLost = Boolean(kernelLostMessage);
+    const isUnresponsive = Date.now() - lastHeartbeat > HEARTBEAT_TIMEOUT_MS;
+    const remoteLabel = status.paused ? "remote paused" : "remote";
+    const remote = status.remote ? ` · ${remoteLabel}: ${status.remote}` : "";
     banner.textContent = status.simulated ? "SIMULATED BENCH" : "REAL BENCH";
     banner.className = `aod-banner ${status.simulated ? "aod-simulated" : "aod-real"}`;
-    state.textContent = gone ? "no engine" : silent ? "no contact" : status.state;
-    facts.textContent = gone ? "" : ` · ${status.facts}${remote}`;
-    notice.textContent = [gone ? "" : status.note, explanation(status, silent)].filter(Boolean).join(" ");
-    buttons.resume.hidden = !status.paused || Boolean(gone);
-    buttons.start.disabled = status.running || Boolean(gone);
-    buttons.stop.disabled = !status.running || Boolean(gone);
-    buttons.blank.disabled = Boolean(gone);
+    if (isKernelLost) state.textContent = "no engine";
+    else state.textContent = isUnresponsive ? "no contact" : status.state;
+    details.textContent = isKernelLost ? "" : ` · ${status.details}${remote}`;
+    const messages = [isKernelLost ? "" : status.message, connectionMessage(status, isUnresponsive)];
+    notice.textContent = messages.filter(Boolean).join(" ");
+    buttons.resume.hidden = !status.paused || isKernelLost;
+    buttons.start.disabled = status.running || isKernelLost;
+    buttons.stop.disabled = !status.running || isKernelLost;
+    buttons.blank.disabled = isKernelLost;
+    // The bar may not be attached to its panel yet when it is first drawn.
     if (!panel) {
       panel = el.closest(".aod");
-      panel?.addEventListener("keydown", decimalComma, true);
+      panel?.addEventListener("keydown", replaceDecimalComma, true);
     }
-    panel?.classList.toggle("aod-stale", Boolean(gone || silent || status.held_up));
+    panel?.classList.toggle("aod-stale", Boolean(isKernelLost || isUnresponsive || status.kernel_busy));
   }
 
-  function kernelChanged(_, status) {
-    if (status === "restarting" || status === "autorestarting") gone = "The kernel was restarted.";
-    if (status === "dead" || status === "terminating") gone = "The kernel has stopped.";
-    if (gone) draw();
+  function onKernelStatus(_, kernelStatus) {
+    if (["restarting", "autorestarting"].includes(kernelStatus)) kernelLostMessage = "The kernel was restarted.";
+    if (["dead", "terminating"].includes(kernelStatus)) kernelLostMessage = "The kernel has stopped.";
+    if (kernelLostMessage) draw();
   }
 
   model.on("change:status", () => {
-    heard = Date.now();
+    lastHeartbeat = Date.now();
     draw();
   });
-  kernel?.statusChanged?.connect(kernelChanged);
-  kernel?.disposed?.connect(() => kernelChanged(null, "dead"));
-  const timer = setInterval(draw, 500);
-  sideChannel(kernel, model.get("status").subshell)
+  kernel?.statusChanged?.connect(onKernelStatus);
+  kernel?.disposed?.connect(() => onKernelStatus(null, "dead"));
+  const timer = setInterval(draw, REDRAW_INTERVAL_MS);
+  openSubshellChannel(kernel, model.get("status").subshell)
     .catch(() => null)
-    .then((found) => (side = found));
+    .then((send) => (sendOnSubshell = send));
   draw();
   return () => {
     clearInterval(timer);
-    kernel?.statusChanged?.disconnect(kernelChanged);
+    kernel?.statusChanged?.disconnect(onKernelStatus);
   };
 }
 

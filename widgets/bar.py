@@ -1,7 +1,7 @@
-"""The bar with Blank and Stop, which work while a cell runs. bar.js is its other half.
+"""The bar at the top of a panel, whose Blank and Stop buttons work even while a cell runs. bar.js draws it.
 
-A running cell holds up the kernel's main shell, and with it every widget. So the page sends these presses on a subshell
-of its own, and a thread sends the state back.
+A running cell blocks the kernel's main shell, and with it every widget. The page therefore sends the bar's button
+presses on a subshell of its own, and a thread sends the engine's state back.
 """
 
 import threading
@@ -17,41 +17,60 @@ import traitlets
 
 from aodlab.base.errors import AodlabError, collected_warnings
 from aodlab.engine import Engine
-from aodlab.remote.server import servers_of
-from aodlab.widgets.controls import explained
-from aodlab.widgets.shared import shared_by
+from aodlab.remote.server import Server, servers_of
+from aodlab.widgets.controls import error_text
+from aodlab.widgets.shared_state import shared_state_of
 
-_TARGET = "aodlab.bar"
-_LOOK = 0.2  # seconds
-_BEAT = 2.0  # seconds between signs of life
-_HELD_UP = 1.5  # seconds without a turn of the kernel's loop
-_bars: WeakValueDictionary[str, "Bar"] = WeakValueDictionary()
-_subshells: list[str] = []  # which a page that is loaded again goes on using
+_COMM_TARGET = "aodlab.bar"
+_STATUS_INTERVAL = 0.2  # seconds
+# The status changes at least once in this many seconds, which tells the page that the kernel is alive.
+_HEARTBEAT_INTERVAL = 2.0
+# A cell is taken to be running if the kernel's event loop has not run for this many seconds.
+_KERNEL_BUSY_THRESHOLD = 1.5
+_bars_by_id: WeakValueDictionary[str, "StatusBar"] = WeakValueDictionary()
+_subshell_id = ""  # A page that is reloaded uses this subshell again, instead of making another.
 
 
-def _opened(channel: Any, message: dict[str, Any]) -> None:
-    _subshells[:] = filter(None, [message["header"].get("subshell_id")])
+def _on_channel_opened(channel: Any, open_message: dict[str, Any]) -> None:
+    """Pass the button presses that arrive on a page's subshell channel to the bars that they name."""
+    global _subshell_id
+    _subshell_id = open_message["header"].get("subshell_id") or ""
 
-    def pressed(message: dict[str, Any]) -> None:
+    def on_message(message: dict[str, Any]) -> None:
         data = message["content"]["data"]
-        if bar := _bars.get(str(data.get("bar"))):
+        if bar := _bars_by_id.get(str(data.get("bar"))):
             bar.press(str(data.get("action")))
 
-    channel.on_msg(pressed)
+    channel.on_msg(on_message)
 
 
-def _state_of(engine: Engine) -> str:
-    stats, ticket = engine.stats, engine.latest
+def _describe_engine(engine: Engine) -> str:
+    stats = engine.stats
+    ticket = engine.latest
     if not stats.running:
         return "lent to a procedure" if engine.reserved else "stopped"
     if engine.reserved:
         return "measuring"
     if stats.waiting:
         return "waiting for a trigger"
-    return "blanked" if ticket is None or ticket.asked is None else f"{engine.bench.card.mode}ing"
+    if ticket is None or ticket.asked is None:
+        return "blanked"
+    return "replaying" if engine.bench.card.mode == "replay" else "streaming"
 
 
-class Bar(anywidget.AnyWidget):  # type: ignore[misc]
+def _describe_clients(servers: list[Server]) -> str:
+    if not servers:
+        return ""
+    clients = sorted({client for server in servers for client in server.clients})
+    return ", ".join(clients) or f"no one on port {servers[0].port}"
+
+
+class StatusBar(anywidget.AnyWidget):  # type: ignore[misc]
+    """Shows the engine's state, with the buttons Blank, Stop, Start and Resume remote.
+
+    Its panel sets ``message`` to report an error, and sets ``last_loop_time`` whenever the kernel's event loop runs.
+    """
+
     _esm = Path(__file__).with_name("bar.js").read_text(encoding="utf-8")
     _css = Path(__file__).with_name("style.css").read_text(encoding="utf-8")
     status = traitlets.Dict().tag(sync=True)
@@ -59,65 +78,73 @@ class Bar(anywidget.AnyWidget):  # type: ignore[misc]
     def __init__(self, engine: Engine) -> None:
         super().__init__()
         self.add_class("aod-bar")
-        self.note = ""
-        self.loop_turned = time.monotonic()
+        self.message = ""
+        self.last_loop_time = time.monotonic()
         self._engine = engine
         self._closed = threading.Event()
-        self._reporting = threading.Lock()
-        _bars[self.model_id] = self
-        comm.get_comm_manager().register_target(_TARGET, _opened)
-        self.on_msg(lambda _, content, __: self.press(str(content.get("action"))))
-        self._report()
+        self._status_lock = threading.Lock()
+        _bars_by_id[self.model_id] = self
+        comm.get_comm_manager().register_target(_COMM_TARGET, _on_channel_opened)
+        # A front end without subshells sends its presses as the widget's own messages.
+        self.on_msg(lambda _widget, content, _buffers: self.press(str(content.get("action"))))
+        self._update_status()
 
-    def keep_reporting(self) -> None:
-        def report() -> None:
-            while not self._closed.wait(_LOOK):
-                self._report()
+    def start_status_thread(self) -> None:
+        def update_until_closed() -> None:
+            while not self._closed.wait(_STATUS_INTERVAL):
+                self._update_status()
 
-        threading.Thread(target=report, name="aodlab-bar", daemon=True).start()
+        threading.Thread(target=update_until_closed, name="aodlab-bar", daemon=True).start()
 
     def press(self, action: str) -> None:
-        """It takes none of the panels' locks, so that nothing can keep it waiting."""
+        """Carry out "blank", "stop", "start" or "resume".
+
+        This takes none of the panels' locks, so that no panel can delay it.
+        """
         engine = self._engine
         if action in ("blank", "stop", "resume"):
             for server in servers_of(engine):
                 server.paused = action != "resume"
         if action in ("blank", "stop"):
-            for halt in list(shared_by(engine).halts):
-                halt.set()
-        verbs = {"blank": engine.blank, "stop": engine.close, "start": engine.start}
-        needless = (action == "blank" and not engine.stats.running) or (action == "start" and engine.reserved)
+            for stop_event in list(shared_state_of(engine).stop_events):
+                stop_event.set()
         with collected_warnings() as warnings:
             try:
-                if action in verbs and not needless:
-                    verbs[action]()
+                if action == "blank" and engine.stats.running:
+                    engine.blank()
+                elif action == "stop":
+                    engine.close()
+                elif action == "start" and not engine.reserved:
+                    engine.start()
             except AodlabError as error:
-                warnings.append(explained(error))
-        self.note = " ".join(warnings)
-        self._report()
+                warnings.append(error_text(error))
+        self.message = " ".join(warnings)
+        self._update_status()
 
-    def _report(self) -> None:
-        engine, bench = self._engine, self._engine.bench
-        with self._reporting, suppress(AttributeError):  # it was closed meanwhile
-            stats, servers = engine.stats, servers_of(engine)
-            facts = [bench.name, f"{bench.card.sample_rate / 1e6:g} MS/s", engine.backend]
-            clients = sorted({client for server in servers for client in server.clients})
+    def _update_status(self) -> None:
+        engine = self._engine
+        bench = engine.bench
+        # Setting the status raises AttributeError if another thread has just closed the widget.
+        with self._status_lock, suppress(AttributeError):
+            stats = engine.stats
+            servers = servers_of(engine)
+            details = [bench.name, f"{bench.card.sample_rate / 1e6:g} MS/s", engine.backend]
             self.status = {
                 "id": self.model_id,
-                "subshell": "".join(_subshells),
-                "beat": int(time.monotonic() / _BEAT),
+                "subshell": _subshell_id,
+                "heartbeat": int(time.monotonic() / _HEARTBEAT_INTERVAL),
                 "simulated": bench.is_simulated,
-                "replays": bench.card.mode == "replay",
-                "state": _state_of(engine),
-                "facts": " · ".join(filter(None, facts)),
+                "replay_mode": bench.card.mode == "replay",
+                "state": _describe_engine(engine),
+                "details": " · ".join(detail for detail in details if detail),
                 "running": stats.running,
-                "held_up": time.monotonic() - self.loop_turned > _HELD_UP,
-                "remote": (", ".join(clients) or f"no one on port {servers[0].port}") if servers else "",
+                "kernel_busy": time.monotonic() - self.last_loop_time > _KERNEL_BUSY_THRESHOLD,
+                "remote": _describe_clients(servers),
                 "paused": any(server.paused for server in servers),
-                "note": stats.fault or self.note,
+                "message": stats.fault or self.message,
             }
 
     def close(self) -> None:
-        if hasattr(self, "_closed"):
+        if hasattr(self, "_closed"):  # A widget is also closed when it is collected, even if its constructor failed.
             self._closed.set()
         super().close()

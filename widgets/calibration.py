@@ -1,16 +1,14 @@
-"""Takes samples, fits them, and puts the result to use."""
+"""The calibration panel, which takes calibration samples, fits them, and applies the result."""
 
 import time
-from collections.abc import Callable
 from datetime import datetime
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import ipywidgets as w
 import xarray as xr
-from bokeh.layouts import column
-from bokeh.layouts import row as side_by_side
+from bokeh import layouts
 
 from aodlab.base import netcdf
 from aodlab.base.arguments import integer
@@ -23,266 +21,367 @@ from aodlab.calibration.history import drifts, largest_difference
 from aodlab.calibration.samples import MAX_SAMPLES
 from aodlab.plots import calibration as figures
 from aodlab.procedures.sampling import sample
-from aodlab.widgets.calibration_files import ReadingForm, Shelf
-from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, fold, row, styled, tiles
+from aodlab.widgets.calibration_files import CalibrationBrowser, ReadOptionsForm
+from aodlab.widgets.controls import (
+    PANEL_LOCK,
+    PANEL_WIDTH,
+    FigureWidget,
+    MessageLine,
+    accordion,
+    button,
+    field,
+    panel_body,
+    row,
+    tiles_html,
+)
+from aodlab.widgets.file_controls import FileControls
 from aodlab.widgets.panel import Panel
 
-_JOB = "calibration"
-_SYMBOLS = {"alpha": "α", "beta": "β"}
+_JOB_NAME = "calibration"  # Sampling and fitting share this name, so only one of them runs at a time.
+_DEFAULT_PATH = "calibration.nc"
+_IN_USE_CODE = "calibration = engine.calibration"
+_CURVE_SYMBOLS = {"alpha": "α", "beta": "β"}
+_BROWSER_SECTION = 0
+_READ_OPTIONS_SECTION = 1
+_MAX_TIME_IN_SECONDS = 120  # A longer remaining time is shown in minutes.
 
 
-def _fresh_path() -> str:
+class _SamplingProgress(NamedTuple):
+    """The latest count of samples, and the count and time of the first report, which give the speed."""
+
+    done: int
+    total: int
+    first_done: int
+    first_time: float
+
+    def describe(self) -> str:
+        seconds_per_sample = (time.monotonic() - self.first_time) / (self.done - self.first_done)
+        seconds = seconds_per_sample * (self.total - self.done)
+        remaining = f"{seconds / 60:.0f} min" if seconds > _MAX_TIME_IN_SECONDS else f"{seconds:.0f} s"
+        return f"{self.done:,} of {self.total:,}; {remaining} left"
+
+
+def _new_samples_path() -> str:
     return f"samples-{datetime.now():%Y%m%d-%H%M%S}.nc"
 
 
 class CalibrationPanel(Panel):
-    """Sample or load, look, refit or edit, compare with the calibration in use, apply and save."""
+    """A panel that measures or loads a calibration, compares it with another, and applies or saves it.
+
+    Sampling can be paused and resumed. The result can be fitted again with another smoothness, and its coupling can
+    be edited. The engine does not use the panel's calibration until Apply is pressed.
+
+    Parameters
+    ----------
+    engine : Engine
+        The engine to calibrate. Sampling needs a power meter on its bench.
+    """
 
     def _build(self) -> Any:
-        self._candidate = self._in_use = self.engine.calibration
+        self._in_use = self.engine.calibration
+        self._candidate = self._in_use
+        self._code_lines = [_IN_USE_CODE]
         self._samples: xr.Dataset | None = None
-        self._code = ["calibration = engine.calibration"]
-        self._pause, self._counts, self._began = self._halt(), (0, 0), (0.0, 0)
-        self._paused_here, self._was_busy = False, False
-        self._note, self._fit_note = Note(), Note()
-        unfinished = sorted(Path().glob("samples-*.nc.journal"))
-        self._count = field(w.FloatText, "Samples", 130, value=2000, step=100)
-        self._path = field(w.Text, "into", 230, value=unfinished[-1].stem if unfinished else _fresh_path())
-        self._run, self._stop = (
-            button("Run", self._start, self._note, "primary"),
-            button("Pause", self._pause_sampling, self._note),
-        )
-        self._progress, self._status = (
-            w.FloatProgress(max=1, layout={"width": "250px", "height": "14px"}),
-            w.HTML(layout={"margin": "0 8px"}),
-        )
-        self._plots, self._facts = column(height=290, width=WIDTH), w.HTML()
+        self._samples_code = ""
+        self._stop_event = self._new_stop_event()
+        self._pause_was_pressed = False
+        self._sampling_progress: _SamplingProgress | None = None
+        self._was_busy = False
+        self._status_is_result = False
+
+        self._sampling_message = MessageLine()
+        self._sample_count = field(w.FloatText, "Samples", 130, value=2000, step=100)
+        journals = sorted(Path().glob("samples-*.nc.journal"))  # Sampling that was interrupted leaves a journal.
+        self._samples_path = field(w.Text, "into", 230, value=journals[-1].stem if journals else _new_samples_path())
+        self._samples_path.observe(lambda _: self._update_buttons(), "value")
+        self._run_button = button("Run", self._start_sampling, self._sampling_message, "primary")
+        self._pause_button = button("Pause", self._pause_sampling, self._sampling_message)
+        self._progress_bar = w.FloatProgress(max=1, layout={"width": "250px", "height": "14px"})
+        self._status = w.HTML(layout={"margin": "0 8px"})
+
+        self._fit_message = MessageLine()
+        self._plots = layouts.column(height=290, width=PANEL_WIDTH)
+        self._summary = w.HTML()
         self._smoothness = field(w.FloatText, "Smoothness", 136, step=None, tooltip="0 chooses it on held-out samples")
-        self._xi = [
+        self._coupling_fields = [
             field(w.FloatText, label, width, step=None) for label, width in (("ξ0", 78), ("ξx", 88), ("ξy", 88))
         ]
-        self._refit = button("Refit", self._fit, self._fit_note)
-        self._apply = button(
-            "Apply", self._put_to_use, self._fit_note, "primary", "Use this calibration from the next block"
+        for control in self._coupling_fields:
+            self._inputs.watch(control, self._fit_message, self._edit_coupling)
+        self._refit_button = button("Refit", self._start_fit, self._fit_message)
+        self._apply_button = button(
+            "Apply", self._apply, self._fit_message, "primary", "Use this calibration from the next block"
         )
-        self._reading, self._shelf = ReadingForm(), Shelf(self._inputs, self._take_stored, self._display)
-        self._folds = fold(Over_time=self._shelf, Reading_a_file_of_samples=self._reading)
-        self._inputs.watch(self._folds, self._shelf.note, self._unfolded, "selected_index")
-        self._files = FileRow("calibration.nc", self._save, self._load, self.python)
-        for control in self._xi:
-            self._inputs.watch(control, self._fit_note, self._edit_coupling)
-        self._path.observe(lambda _: self._enable(), "value")
-        self._display()
-        parts = [
-            row(self._count, self._path, self._run, self._stop),
-            row(self._progress, self._status, height="18px"),
-            self._note,
-            Picture(self._plots),
-            self._facts,
-            row(self._smoothness, self._refit, *self._xi, self._apply, margin="4px 0 0"),
-            self._fit_note,
-            self._folds,
-            self._files,
-        ]
-        return styled(w.VBox(parts, layout={"width": f"{WIDTH + 20}px"}), "body")
+
+        self._read_options = ReadOptionsForm()
+        self._browser = CalibrationBrowser(self._inputs, self._show_stored, self._redraw)
+        self._sections = accordion({"Over time": self._browser, "Reading a file of samples": self._read_options})
+        self._inputs.watch(self._sections, self._browser.message, self._scan_if_browsing, "selected_index")
+        self._files = FileControls(_DEFAULT_PATH, self._save, self._load, self.python)
+        self._redraw()
+        return panel_body(
+            [
+                row(self._sample_count, self._samples_path, self._run_button, self._pause_button),
+                row(self._progress_bar, self._status, height="18px"),
+                self._sampling_message,
+                FigureWidget(self._plots),
+                self._summary,
+                row(self._smoothness, self._refit_button, *self._coupling_fields, self._apply_button, margin="4px 0 0"),
+                self._fit_message,
+                self._sections,
+                self._files,
+            ]
+        )
 
     @property
     def calibration(self) -> Calibration:
-        """The one that the panel shows, which is not in use until it is applied."""
+        """The calibration that the panel shows. The engine does not use it until it is applied.
+
+        Reading it raises ``AodlabError`` if the panel has none yet.
+        """
         if self._candidate is None:
             raise AodlabError("There is no calibration yet; run the sampling, or load a file.")
         return self._candidate
 
     def python(self) -> str:
-        """The code that makes the panel's calibration and applies it."""
-        return "\n".join(
-            ["from aodlab import Calibration, fit, read_samples", "", *self._code, "engine.calibration = calibration"]
-        )
+        """Return Python code that makes the panel's calibration and applies it.
 
-    def _work(self, work: Callable[[], Any], then: Callable[[Any], None], note: Note) -> None:
-        self._in_background(_JOB, work, then, note)
-        self._enable()
+        Returns
+        -------
+        str
+            The code, which expects a variable called ``engine``.
+        """
+        imports = "from aodlab import Calibration, fit, read_samples"
+        return "\n".join([imports, "", *self._code_lines, "engine.calibration = calibration"])
+
+    def close(self) -> None:
+        """Remove the panel from the page. Sampling that is under way is paused, and another panel can resume it."""
+        super().close()
+
+    # Sampling and fitting
+
+    def _start_sampling(self) -> None:
+        self._require_unreserved()
+        count = integer("The number of samples", self._sample_count.value, 1, MAX_SAMPLES)
+        path = self._samples_path.value.strip()
+        previous_pattern = self.engine.pattern
+        self._stop_event.clear()
+        self._pause_was_pressed = False
+        self._sampling_progress = None
+        self._set_status("Warming up")
+
+        def take_samples() -> xr.Dataset:
+            return sample(self.engine, count, path=path, progress=self._record_progress, stop=self._stop_event)
+
+        def on_sampled(samples: xr.Dataset) -> None:
+            self._sampling_progress = None
+            if samples.sizes["sample"] < count:
+                self._set_status(f"Paused at {samples.sizes['sample']:,} of {count:,}", is_result=True)
+            else:
+                self._samples_path.value = _new_samples_path()
+                self._progress_bar.value = 1
+                self._use_samples(samples, f"samples = read_samples({path!r})")
+            was_blanked = self._stop_event.is_set() and not self._pause_was_pressed
+            if previous_pattern is not None and not was_blanked:
+                self.engine.glide(previous_pattern)
+
+        self._start_job(_JOB_NAME, take_samples, on_sampled, self._sampling_message)
+        self._update_buttons()
+
+    def _record_progress(self, done: int, total: int) -> None:
+        """Store the count of samples for the next refresh. The sampling thread calls this."""
+        progress = self._sampling_progress or _SamplingProgress(done, total, done, time.monotonic())
+        self._sampling_progress = progress._replace(done=done, total=total)
 
     def _pause_sampling(self) -> None:
-        self._paused_here = True
-        self._pause.set()
+        self._pause_was_pressed = True
+        self._stop_event.set()
 
-    def _unfolded(self) -> None:
-        if self._folds.selected_index == 0:
-            self._shelf.scan()
+    def _use_samples(self, samples: xr.Dataset, code: str) -> None:
+        self._samples = samples
+        self._samples_code = code
+        self._start_fit()
+
+    def _start_fit(self) -> None:
+        samples = self._samples
+        assert samples is not None
+        smoothness = self._smoothness.value or None
+
+        def on_fitted(calibration: Calibration) -> None:
+            self._set_status(f"Fitted to {samples.sizes['sample']:,} samples", is_result=True)
+            fit_code = f"calibration = fit(samples, smoothness={smoothness})"
+            self._set_candidate(calibration, [self._samples_code, fit_code])
+
+        self._set_status("Fitting")
+        self._start_job(
+            _JOB_NAME, lambda: fit_without_warnings(samples, None, smoothness), on_fitted, self._fit_message
+        )
+        self._update_buttons()
+
+    # Editing, applying, saving and loading
+
+    def _set_candidate(self, calibration: Calibration | None, code_lines: list[str]) -> None:
+        """Show a calibration with its warnings, and remember the Python code that makes it."""
+        self._candidate = calibration
+        self._code_lines = code_lines
+        self._redraw()
+        self._fit_message.show_problem(" ".join(calibration.warnings) if calibration else "")
+
+    def _edit_coupling(self) -> None:
+        xi_0, xi_x, xi_y = (control.value for control in self._coupling_fields)
+        coupling = (xi_0, xi_x * MHz, xi_y * MHz)
+        code_lines = [line for line in self._code_lines if "with_coupling" not in line]
+        code_lines.append(f"calibration = calibration.with_coupling({coupling})")
+        self._set_candidate(self.calibration.with_coupling(coupling), code_lines)
+
+    def _apply(self) -> None:
+        self._require_unreserved()
+        self.engine.calibration = self.calibration
+        self._in_use = self.calibration
+        self._redraw()
+        self._fit_message.show_info("Applied.")
 
     def _save(self, path: str) -> None:
         self.calibration.save(path)
-        self._unfolded()
-
-    def _take_stored(self, path: object, loaded: Calibration) -> None:
-        self._samples = None
-        self._offer(loaded, [f"calibration = Calibration.load({str(path)!r})"])
-
-    def _start(self) -> None:
-        self._require_free()
-        count = integer("The number of samples", self._count.value, 1, MAX_SAMPLES)
-        path, before = self._path.value.strip(), self.engine.pattern
-        self._pause.clear()
-        self._paused_here = False
-        self._counts, self._began, self._status.value = (0, 0), (0.0, 0), "Warming up"
-
-        def counted(done: int, total: int) -> None:
-            self._counts, self._began = (done, total), self._began if self._began[0] else (time.monotonic(), done)
-
-        def finished(samples: xr.Dataset) -> None:
-            self._counts = (0, 0)
-            if samples.sizes["sample"] < count:
-                self._status.value = f"Paused at {samples.sizes['sample']:,} of {count:,}"
-            else:
-                self._path.value, self._progress.value = _fresh_path(), 1
-                self._take(samples, f"samples = read_samples({path!r})")
-            was_blanked = self._pause.is_set() and not self._paused_here
-            if before is not None and not was_blanked:
-                self.engine.glide(before)
-
-        self._work(
-            lambda: sample(self.engine, count, path=path, progress=counted, stop=self._pause), finished, self._note
-        )
-
-    def _take(self, samples: xr.Dataset, code: str) -> None:
-        self._samples, self._samples_code = samples, code
-        self._fit()
-
-    def _fit(self) -> None:
-        samples, smoothness = self._samples, self._smoothness.value or None
-        assert samples is not None
-
-        def fitted(calibration: Calibration) -> None:
-            self._status.value = f"Fitted to {samples.sizes['sample']:,} samples"
-            self._offer(calibration, [self._samples_code, f"calibration = fit(samples, smoothness={smoothness})"])
-
-        self._status.value = "Fitting"
-        self._work(lambda: fit_without_warnings(samples, None, smoothness), fitted, self._fit_note)
-
-    def _offer(self, calibration: Calibration | None, code: list[str]) -> None:
-        self._candidate, self._code = calibration, code
-        self._display()
-        self._fit_note.say(" ".join(calibration.warnings) if calibration else "")
+        self._scan_if_browsing()
 
     def _load(self, path: str) -> None:
+        """Show the calibration in a file, or fit one if the file holds samples."""
         content = b"" if as_path(path).is_dir() else read_bytes(path, netcdf.MAX_BYTES)
         is_netcdf = content.startswith(netcdf.SIGNATURES)
         if is_netcdf and netcdf.parse(content, path).attrs.get("format") == "aodlab.calibration":
-            self._take_stored(path, Calibration.load(path))
+            self._show_stored(path, Calibration.load(path))
             return
         try:
-            samples, code = self._reading.read(path)
+            samples, code = self._read_options.read(path)
         except AodlabError:
-            self._folds.selected_index = 1
+            self._sections.selected_index = _READ_OPTIONS_SECTION
             raise
-        self._take(samples, code)
-        self._files.path.value = "calibration.nc"  # so that Save cannot land on the samples
+        self._use_samples(samples, code)
+        self._files.path.value = _DEFAULT_PATH  # Otherwise Save would offer to replace the file of samples.
 
-    def _edit_coupling(self) -> None:
-        coupling = self._xi[0].value, self._xi[1].value * MHz, self._xi[2].value * MHz
-        kept = [line for line in self._code if "with_coupling" not in line]
-        self._offer(
-            self.calibration.with_coupling(coupling), [*kept, f"calibration = calibration.with_coupling({coupling})"]
-        )
+    def _show_stored(self, path: object, calibration: Calibration) -> None:
+        self._samples = None
+        self._set_candidate(calibration, [f"calibration = Calibration.load({str(path)!r})"])
 
-    def _put_to_use(self) -> None:
-        self._require_free()
-        self.engine.calibration = self._in_use = self.calibration
-        self._display()
-        self._fit_note.say("Applied.", quiet=True)
+    def _scan_if_browsing(self) -> None:
+        if self._sections.selected_index == _BROWSER_SECTION:
+            self._browser.scan()
 
-    def _enable(self) -> None:
-        busy, candidate = self._is_busy(_JOB), self._candidate
+    # Drawing
+
+    def _set_status(self, text: str, is_result: bool = False) -> None:
+        """Show a text beside the progress bar. Only a result stays there after the job has ended."""
+        self._status.value = escape(text)
+        self._status_is_result = is_result
+
+    def _update_buttons(self) -> None:
+        is_busy = self._is_busy(_JOB_NAME)
+        self._was_busy = is_busy
         try:
-            resuming = Path(self._path.value.strip() + ".journal").exists()
+            can_resume = Path(self._samples_path.value.strip() + ".journal").exists()
         except (OSError, ValueError):
-            resuming = False
-        self._was_busy = busy
-        self._run.description, self._run.disabled, self._stop.disabled = "Resume" if resuming else "Run", busy, not busy
-        self._refit.disabled, self._apply.disabled = (
-            busy or self._samples is None,
-            candidate is None or candidate is self._in_use,
-        )
+            can_resume = False
+        self._run_button.description = "Resume" if can_resume else "Run"
+        self._run_button.disabled = is_busy
+        self._pause_button.disabled = not is_busy
+        self._refit_button.disabled = is_busy or self._samples is None
+        self._apply_button.disabled = self._candidate is None or self._candidate is self._in_use
 
-    def _display(self) -> None:
+    def _redraw(self) -> None:
         candidate = self._candidate
-        other, name = (self._shelf.other, "other") if self._shelf.other else (self._in_use, "one in use")
-        with self._inputs.silently():
-            for control, value, unit in zip(
-                self._xi, (candidate and candidate.coupling) or (0, 0, 0), (1, MHz, MHz), strict=True
-            ):
-                control.value, control.disabled = (
-                    round(value / unit, 3 if unit == 1 else 2),
-                    not (candidate and candidate.coupling),
-                )
-            self._plots.children = self._figures(candidate, other, name.removeprefix("one ")) if candidate else []
-        self._facts.value = "There is no calibration yet."
+        stored_reference = self._browser.reference
+        reference = stored_reference or self._in_use
+        legend = "other" if stored_reference else "in use"
+        with self._inputs.muted():
+            self._show_coupling()
+            self._plots.children = _make_figures(candidate, reference, legend) if candidate else []
         if candidate:
             facts = dict(calibration_facts(candidate))
-            shown = [(key, facts[key]) for key in ("Peak efficiency", "Held-out residuals") if key in facts]
-            source = ("Source", str(candidate.provenance.get("source", "curves")))
-            self._facts.value = tiles([source, *shown, (f"Against the {name}", _difference(candidate, other))])
-            self._shelf.drift.value = _drift(candidate, other)
-        self._files.update()
-        self._enable()
+            readings = [("Source", str(candidate.provenance.get("source", "curves")))]
+            readings += [(label, facts[label]) for label in ("Peak efficiency", "Held-out residuals") if label in facts]
+            comparison_label = "Against the other" if stored_reference else "Against the one in use"
+            readings.append((comparison_label, _describe_difference(candidate, reference)))
+            self._summary.value = tiles_html(readings)
+            self._browser.drift.value = _drift_html(candidate, reference)
+        else:
+            self._summary.value = "There is no calibration yet."
+        self._files.update_code()
+        self._update_buttons()
 
-    def _figures(self, shown: Calibration, against: Calibration | None, its_name: str) -> list[Any]:
-        data, other = shown.dataset, against.dataset if against and against is not shown else None
-        top = [figures.curves(name, data, other, its_name, width=WIDTH // 2, height=135) for name in ("alpha", "beta")]
-        bottom = figures.maps(shown, width=WIDTH * 3 // 8 - 6, height=155)
-        if "residual" in data:
-            bottom.append(figures.residuals(data.residual, width=WIDTH // 4 + 12, height=155))
-            bottom[-1].xaxis.axis_label, bottom[-1].yaxis.visible = "%", False
-        for plot in top + bottom:
-            plot.axis.ticker.desired_num_ticks = 3
-        return [side_by_side(*plots) for plots in (top, bottom) if plots]
+    def _show_coupling(self) -> None:
+        coupling = self._candidate.coupling if self._candidate else None
+        xi_0, xi_x, xi_y = coupling or (0.0, 0.0, 0.0)
+        values = (round(xi_0, 3), round(xi_x / MHz, 2), round(xi_y / MHz, 2))
+        for control, value in zip(self._coupling_fields, values, strict=True):
+            control.value = value
+            control.disabled = not coupling
 
     async def _refresh(self) -> None:
-        with LOCK:
+        with PANEL_LOCK:
             if self.engine.calibration is not self._in_use:
-                untouched, self._in_use = self._candidate is self._in_use, self.engine.calibration
-                self._offer(
-                    *(
-                        (self._in_use, ["calibration = engine.calibration"])
-                        if untouched
-                        else (self._candidate, self._code)
-                    )
-                )
-            done, total = self._counts
-            if self._was_busy and not self._is_busy(_JOB):
-                self._counts = (0, 0)
-                self._status.value = self._status.value if self._status.value.startswith(("Paused", "Fitted")) else ""
-                self._enable()
-            elif total and done > self._began[1]:
-                left = (time.monotonic() - self._began[0]) / (done - self._began[1]) * (total - done)
-                self._progress.value = done / total
-                self._status.value = escape(
-                    f"{done:,} of {total:,}; {f'{left / 60:.0f} min' if left > 120 else f'{left:.0f} s'} left"
-                )
+                self._follow_engine_calibration()
+            progress = self._sampling_progress
+            if self._was_busy and not self._is_busy(_JOB_NAME):
+                self._sampling_progress = None
+                if not self._status_is_result:
+                    self._set_status("")
+                self._update_buttons()
+            elif progress and progress.done > progress.first_done:
+                self._progress_bar.value = progress.done / progress.total
+                self._set_status(progress.describe())
 
-    def close(self) -> None:
-        """Sampling that is under way is paused, and can be resumed."""
-        super().close()
+    def _follow_engine_calibration(self) -> None:
+        """Take note of a calibration that was applied elsewhere, and show it unless the panel has one of its own."""
+        has_own_candidate = self._candidate is not self._in_use
+        self._in_use = self.engine.calibration
+        if has_own_candidate:
+            self._set_candidate(self._candidate, self._code_lines)
+        else:
+            self._set_candidate(self._in_use, [_IN_USE_CODE])
 
 
-def _difference(new: Calibration, old: Calibration | None) -> str:
-    if new is old or old is None:
-        return "this is it" if old else "none is in use"
+def _make_figures(calibration: Calibration, reference: Calibration | None, reference_legend: str) -> list[Any]:
+    """Return the rows of figures: the curves α and β, and below them the maps and the residuals."""
+    data = calibration.dataset
+    reference_data = reference.dataset if reference and reference is not calibration else None
+    top_row = [
+        figures.curves(name, data, reference_data, reference_legend, width=PANEL_WIDTH // 2, height=135)
+        for name in ("alpha", "beta")
+    ]
+    bottom_row = figures.maps(calibration, width=PANEL_WIDTH * 3 // 8 - 6, height=155)
+    if "residual" in data:
+        residuals = figures.residuals(data.residual, width=PANEL_WIDTH // 4 + 12, height=155)
+        residuals.xaxis.axis_label = "%"
+        residuals.yaxis.visible = False
+        bottom_row.append(residuals)
+    for plot in top_row + bottom_row:
+        plot.axis.ticker.desired_num_ticks = 3
+    return [layouts.row(*plots) for plots in (top_row, bottom_row) if plots]
+
+
+def _describe_difference(calibration: Calibration, reference: Calibration | None) -> str:
+    if reference is None:
+        return "none is in use"
+    if calibration is reference:
+        return "this is it"
     try:
-        return f"differs by up to {100 * largest_difference(new, old):.2f} %"
+        return f"differs by up to {100 * largest_difference(calibration, reference):.2f} %"
     except AodlabError:
         return "not comparable"
 
 
-def _drift(new: Calibration, old: Calibration | None) -> str:
-    if new is old or old is None:
+def _drift_html(calibration: Calibration, reference: Calibration | None) -> str:
+    """Return a tile for the largest change of each curve from the reference."""
+    if reference is None or calibration is reference:
         return ""
     try:
-        found = drifts(new, old)
+        curve_drifts = drifts(calibration, reference)
     except AodlabError as error:
         return escape(str(error))
-    names = (f"{_SYMBOLS[one.name[:-2]]} of {one.name[-1]}, at most" for one in found)
-    return tiles(
-        zip(names, (f"{100 * one.change:+.1f} % at {one.frequency / MHz:.0f} MHz" for one in found), strict=True)
-    )
+    readings = []
+    for drift in curve_drifts:
+        curve, axis = drift.name.split("_")
+        label = f"{_CURVE_SYMBOLS[curve]} of {axis}, at most"
+        readings.append((label, f"{100 * drift.change:+.1f} % at {drift.frequency / MHz:.0f} MHz"))
+    return tiles_html(readings)

@@ -1,4 +1,4 @@
-"""The folds of the calibration panel: how to read a file of samples, and calibrations over time."""
+"""The two collapsible sections of the calibration panel: options for reading samples, and stored calibrations."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -12,9 +12,10 @@ from aodlab.calibration.calibration import Calibration
 from aodlab.calibration.files.advice import format_advice, parse_column_options
 from aodlab.calibration.files.reader import read_samples
 from aodlab.calibration.history import calibrations_in
-from aodlab.widgets.controls import WIDTH, Inputs, Note, button, field, row
+from aodlab.widgets.controls import PANEL_WIDTH, InputWatcher, MessageLine, button, field, row
 
-_FIELDS = {
+# The advice in an error names keywords of read_samples. These replacements, made in order, name the form's fields.
+_FIELD_FOR_KEYWORD = {
     "pass full_scale_mv": "set Full scale",
     "full_scale_mv": "Full scale",
     "reference_power": "Input light",
@@ -24,70 +25,104 @@ _FIELDS = {
     "pass ": "set ",
     "Pass ": "Set ",
 }
+_LABEL_WIDTH = 110  # pixels
+_IN_USE = -1
+_IN_USE_OPTION = ("the one in use", _IN_USE)
 
 
-class ReadingForm(w.VBox):  # type: ignore[misc]
+class ReadOptionsForm(w.VBox):  # type: ignore[misc]
+    """A field for each option of ``read_samples``. A field that is empty or zero is not passed."""
+
     def __init__(self) -> None:
-        half = WIDTH // 2 - 6
-        self.scale = field(w.FloatText, "Full scale (mV)", half, 110, step=None, tooltip="For rf in volts or dBm")
-        self.reference = field(w.FloatText, "Input light (mW)", half, 110, step=None, tooltip="For light in watts")
-        self.columns = field(w.Text, "Columns", WIDTH - 8, 110, placeholder="such as light=power:mW; monitor=2")
-        self.decimal = field(
-            w.Dropdown, "Decimal mark", half, 110, options=[("as found", None), (".", "."), (",", ",")]
+        half_width = PANEL_WIDTH // 2 - 6
+        self.full_scale = field(
+            w.FloatText, "Full scale (mV)", half_width, _LABEL_WIDTH, step=None, tooltip="For rf in volts or dBm"
         )
-        self.part = field(w.Text, "Sheet or rows", half, 110)
-        super().__init__([row(self.scale, self.reference), self.columns, row(self.decimal, self.part)])
+        self.input_light = field(
+            w.FloatText, "Input light (mW)", half_width, _LABEL_WIDTH, step=None, tooltip="For light in watts"
+        )
+        self.columns = field(
+            w.Text, "Columns", PANEL_WIDTH - 8, _LABEL_WIDTH, placeholder="such as light=power:mW; monitor=2"
+        )
+        self.decimal = field(
+            w.Dropdown, "Decimal mark", half_width, _LABEL_WIDTH, options=[("as found", None), (".", "."), (",", ",")]
+        )
+        self.sheet_or_rows = field(w.Text, "Sheet or rows", half_width, _LABEL_WIDTH)
+        super().__init__([row(self.full_scale, self.input_light), self.columns, row(self.decimal, self.sheet_or_rows)])
 
     def read(self, path: str) -> tuple[xr.Dataset, str]:
-        """The samples, and the Python that reads them."""
-        part = "sheet" if path.lower().endswith((".xlsx", ".xlsm")) else "rows"
+        """Read a file with the form's options. Return the samples, and the Python code that reads them."""
+        is_workbook = path.lower().endswith((".xlsx", ".xlsm"))
         try:
             options: dict[str, Any] = {
-                "full_scale_mv": self.scale.value,
-                "reference_power": self.reference.value / 1e3,
+                "full_scale_mv": self.full_scale.value,
+                "reference_power": self.input_light.value / 1e3,
                 "columns": parse_column_options(self.columns.value.split(";")),
                 "decimal": self.decimal.value,
-                part: self.part.value.strip().strip("'"),
+                "sheet" if is_workbook else "rows": self.sheet_or_rows.value.strip().strip("'"),
             }
             options = {key: value for key, value in options.items() if value}
             samples = read_samples(path, **options)
         except AodlabError as error:
-            told = format_advice(str(error).replace("columns=", "Columns to columns="), "{}", "; ", _FIELDS)
-            raise AodlabError(told) from None
+            advice = str(error).replace("columns=", "Columns to columns=")
+            raise AodlabError(format_advice(advice, "{}", "; ", _FIELD_FOR_KEYWORD)) from None
         arguments = "".join(f", {key}={value!r}" for key, value in options.items())
         return samples, f"samples = read_samples({path!r}{arguments})"
 
 
-class Shelf(w.VBox):  # type: ignore[misc]
-    """The calibrations in a folder. `chosen(path, calibration)` shows one, and `compared()` follows a new `other`."""
+class CalibrationBrowser(w.VBox):  # type: ignore[misc]
+    """Lists the calibrations in a folder, so that the user can choose one to see and another to compare it with.
+
+    It calls ``on_select(path, calibration)`` for the first choice, and ``on_reference_change()`` for the second.
+    """
 
     def __init__(
-        self, inputs: Inputs, chosen: Callable[[Path, Calibration], object], compared: Callable[[], object]
+        self,
+        inputs: InputWatcher,
+        on_select: Callable[[Path, Calibration], object],
+        on_reference_change: Callable[[], object],
     ) -> None:
-        self.note, self._inputs = Note(), inputs
-        self._found: list[tuple[Path, Calibration]] = []
-        self.folder = field(w.Text, "Folder", 300, value=".")
-        self.list = w.Select(rows=4, layout={"width": f"{WIDTH - 4}px"})
-        self.against = field(w.Dropdown, "Against", WIDTH - 4, options=[("the one in use", -1)])
+        self._inputs = inputs
+        self._on_select = on_select
+        self._entries: list[tuple[Path, Calibration]] = []
+        self.message = MessageLine()
         self.drift = w.HTML()
-        inputs.watch(self.list, self.note, lambda: self.list.index is None or chosen(*self._found[self.list.index]))
-        inputs.watch(self.against, self.note, compared)
-        super().__init__(
-            [row(self.folder, button("List", self.scan, self.note)), self.note, self.list, self.against, self.drift]
-        )
+        self._folder = field(w.Text, "Folder", 300, value=".")
+        self._list = w.Select(rows=4, layout={"width": f"{PANEL_WIDTH - 4}px"})
+        self._reference = field(w.Dropdown, "Against", PANEL_WIDTH - 4, options=[_IN_USE_OPTION])
+        inputs.watch(self._list, self.message, self._report_selection)
+        inputs.watch(self._reference, self.message, on_reference_change)
+        folder_row = row(self._folder, button("List", self.scan, self.message))
+        super().__init__([folder_row, self.message, self._list, self._reference, self.drift])
 
     @property
-    def other(self) -> Calibration | None:
-        return None if self.against.value < 0 else self._found[self.against.value][1]
+    def reference(self) -> Calibration | None:
+        """The stored calibration to compare with, or None to compare with the one in use."""
+        if self._reference.value == _IN_USE:
+            return None
+        _, calibration = self._entries[int(self._reference.value)]
+        return calibration
+
+    def _report_selection(self) -> None:
+        if self._list.index is not None:
+            self._on_select(*self._entries[self._list.index])
 
     def scan(self) -> None:
-        self._found = calibrations_in(self.folder.value.strip())
-        made = (str(one.provenance.get("created", ""))[:16].replace("T", " ") for _, one in self._found)
+        """List the folder's calibrations again, and clear both choices."""
+        self._entries = calibrations_in(self._folder.value.strip())
         options = [
-            (f"{when} UTC   {path}", index)
-            for index, (when, (path, _)) in enumerate(zip(made, self._found, strict=True))
+            (f"{_creation_time(calibration)} UTC   {path}", index)
+            for index, (path, calibration) in enumerate(self._entries)
         ]
-        with self._inputs.silently():
-            self.list.options, self.list.index = options, None
-            self.against.options, self.against.value = [("the one in use", -1), *options], -1
-        self.note.say("Choose one to see it; Apply goes back to it." if options else "There are none here.", quiet=True)
+        with self._inputs.muted():
+            self._list.options = options
+            self._list.index = None
+            self._reference.options = [_IN_USE_OPTION, *options]
+            self._reference.value = _IN_USE
+        self.message.show_info("Choose one to see it; Apply goes back to it." if options else "There are none here.")
+
+
+def _creation_time(calibration: Calibration) -> str:
+    """Return the time at which a calibration was made, to the minute."""
+    timestamp = str(calibration.provenance.get("created", ""))
+    return timestamp[: len("YYYY-MM-DDThh:mm")].replace("T", " ")

@@ -1,4 +1,4 @@
-"""Small controls that the panels share. Text from users and files is escaped here."""
+"""The small controls that the panels share. Those that show text escape it, since it may come from users or files."""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -10,16 +10,21 @@ import ipywidgets as w
 from jupyter_bokeh import BokehModel
 
 from aodlab.base.errors import AodlabError, collected_warnings
-from aodlab.base.files import as_path
 
-# JupyterLab delivers widget events on a thread of their own, while refreshes run on the kernel's loop.
-LOCK = threading.RLock()
-WIDTH = 520
+# This guards the state of every panel. JupyterLab delivers widget events on a thread of their own, whereas the
+# panels refresh on the kernel's event loop.
+PANEL_LOCK = threading.RLock()
+PANEL_WIDTH = 520  # pixels
+_BODY_PADDING = 20  # pixels
+_SLIDER_DECIMALS = 6
+_MAX_ROUNDING_IN_STEPS = 0.501
+# The engine's errors give advice for Python code. A panel shows these replacements instead.
+_PANEL_ADVICE = {" Pass scale=True to dim it as a whole.": "", "engine.start() starts": "Start starts"}
 
 
-def styled(widget: Any, *classes: str) -> Any:
-    for name in classes:
-        widget.add_class(f"aod-{name}")
+def styled(widget: Any, style_name: str) -> Any:
+    """Give a widget the class ``aod-<style_name>`` of style.css, and return the widget."""
+    widget.add_class(f"aod-{style_name}")
     return widget
 
 
@@ -27,178 +32,165 @@ def row(*children: Any, **layout: Any) -> Any:
     return w.HBox(children, layout={"align_items": "center"} | layout)
 
 
-def slide_to(slider: Any, value: float) -> None:
-    """Set a slider, unless only by rounding: sent back during a drag, that would replace the hand's newer value."""
-    if abs(slider.value - value) > 1e-6:
-        slider.value = round(value, 6)
+def panel_body(children: list[Any], width: int = PANEL_WIDTH + _BODY_PADDING) -> Any:
+    return styled(w.VBox(children, layout={"width": f"{width}px"}), "body")
 
 
 def heading(text: str, **layout: Any) -> Any:
     return styled(w.HTML(escape(text), layout=layout), "heading")
 
 
-def field(kind: Any, label: str, width: int, label_width: int | None = None, **options: Any) -> Any:
+def field(widget_class: Any, label: str, width: int, label_width: int | None = None, **options: Any) -> Any:
+    """Return a labelled input. The widths are in pixels, and ``width`` includes the label."""
     style = {"description_width": "initial" if label_width is None else f"{label_width}px"}
-    return kind(description=label, style=style, layout={"width": f"{width}px", "flex": "none"}, **options)
+    return widget_class(description=label, style=style, layout={"width": f"{width}px", "flex": "none"}, **options)
 
 
-def tiles(facts: Iterable[tuple[str, str]], bad: Iterable[str] = ()) -> str:
-    alarming = set(bad)
-    cells = (
-        (
-            f'<div class="aod-tile{" aod-bad" * (label in alarming)}"><small>{escape(label)}</small><b>'
-            f"{escape(text)}</b></div>"
-        )
-        for label, text in facts
-    )
-    return f'<div class="aod-tiles">{"".join(cells)}</div>'
+def toggle_button(label: str, tooltip: str) -> Any:
+    return w.ToggleButton(description=label, tooltip=tooltip, layout={"width": "auto", "flex": "none"})
 
 
-class Picture(BokehModel):  # type: ignore[misc]
+def accordion(sections: dict[str, Any]) -> Any:
+    """Return collapsible sections with these titles. They are all closed at first."""
+    return w.Accordion(list(sections.values()), titles=list(sections))
+
+
+def set_visible(widget: Any, is_visible: bool) -> None:
+    widget.layout.display = None if is_visible else "none"
+
+
+def set_slider(slider: Any, value: float) -> None:
+    """Set a slider, unless the value differs from its own only by rounding.
+
+    During a drag, such a value would be sent back to the page, where it would replace the user's newer one.
+    """
+    if abs(slider.value - value) > 10**-_SLIDER_DECIMALS:
+        slider.value = round(value, _SLIDER_DECIMALS)
+
+
+def tiles_html(readings: Iterable[tuple[str, str]], alarms: Iterable[str] = ()) -> str:
+    """Return a tile for each label and value. The tiles whose labels are among the ``alarms`` are red."""
+    alarm_labels = set(alarms)
+    tiles = []
+    for label, value in readings:
+        classes = "aod-tile aod-bad" if label in alarm_labels else "aod-tile"
+        tiles.append(f'<div class="{classes}"><small>{escape(label)}</small><b>{escape(value)}</b></div>')
+    return f'<div class="aod-tiles">{"".join(tiles)}</div>'
+
+
+def error_text(error: BaseException) -> str:
+    """Return an exception's message as a panel shows it."""
+    if not isinstance(error, AodlabError):
+        return f"{type(error).__name__}: {error}"
+    text = str(error)
+    for python_advice, panel_advice in _PANEL_ADVICE.items():
+        text = text.replace(python_advice, panel_advice)
+    return text
+
+
+class FigureWidget(BokehModel):  # type: ignore[misc]
+    """A Bokeh figure as a widget, which survives a reload of the page and can be closed twice."""
+
     def get_state(self, key: Any = None, drop_defaults: bool = False) -> Any:
-        """A page that is loaded again asks for the whole state. BokehModel would give the figure as it first was."""
+        """Return the widget's state, with the figure as it is now.
+
+        A page that is reloaded asks for the whole state, and BokehModel would send the figure as it first was.
+        """
         if key is None and self.comm is not None:
-            with LOCK, self.hold_sync():
+            with PANEL_LOCK, self.hold_sync():
                 self.render_bundle = self._model_to_traits(self._model)
                 self._states_to_send.discard("render_bundle")
         return super().get_state(key, drop_defaults)
 
     def close(self) -> None:
-        if self.comm is not None:  # BokehModel raises when it is closed twice, as it is again when collected
+        # BokehModel raises an error when it is closed a second time, which happens when it is collected.
+        if self.comm is not None:
             super().close()
 
 
-class Note(w.HTML):  # type: ignore[misc]
-    """The line beside a control that explains a refusal, or confirms."""
+class MessageLine(w.HTML):  # type: ignore[misc]
+    """A line of text beside a control, for a refusal, a warning or a confirmation. It is hidden while it is empty."""
 
     def __init__(self, **layout: Any) -> None:
         super().__init__(layout={"display": "none"} | layout)
-        styled(self, "note")
+        styled(self, "message")
 
-    def say(self, text: str = "", quiet: bool = False) -> None:
-        self.value, self.layout.display = escape(text), None if text else "none"
-        (self.add_class if quiet else self.remove_class)("aod-quiet")
+    def show_problem(self, text: str) -> None:
+        self._set_text(text)
+        self.remove_class("aod-info")
+
+    def show_info(self, text: str) -> None:
+        self._set_text(text)
+        self.add_class("aod-info")
+
+    def clear(self) -> None:
+        self.show_problem("")
+
+    def _set_text(self, text: str) -> None:
+        self.value = escape(text)
+        set_visible(self, bool(text))
 
     @contextmanager
-    def reporting(self) -> Iterator[None]:
-        """An error in a callback would go to a log that nobody sees, so it is shown here, as are warnings."""
-        with LOCK, collected_warnings() as notes:
-            self.say()
+    def catching_errors(self) -> Iterator[None]:
+        """Run a block with the panels' lock held, and show its exception or its warnings on this line.
+
+        An exception in a widget's callback would otherwise go to a log that nobody reads.
+        """
+        with PANEL_LOCK, collected_warnings() as warnings:
+            self.clear()
             try:
                 yield
             except Exception as error:
-                self.say(explained(error))
+                self.show_problem(error_text(error))
             else:
-                if notes:
-                    self.say(" ".join(notes))
+                if warnings:
+                    self.show_problem(" ".join(warnings))
 
 
-def explained(error: BaseException) -> str:
-    if not isinstance(error, AodlabError):
-        return f"{type(error).__name__}: {error}"
-    return (
-        str(error)
-        .replace(" Pass scale=True to dim it as a whole.", "")
-        .replace("engine.start() starts", "Start starts")
-    )
+def button(label: str, action: Callable[[], object], message: MessageLine, style: str = "", tooltip: str = "") -> Any:
+    """Return a button that calls ``action``, and shows its errors and warnings on ``message``."""
 
-
-def button(label: str, action: Callable[[], object], note: Note, style: str = "", tooltip: str = "") -> Any:
-    def click(_: object) -> None:
-        with note.reporting():
+    def on_click(_: object) -> None:
+        with message.catching_errors():
             action()
 
-    made = w.Button(description=label, button_style=style, tooltip=tooltip, layout={"width": "auto", "flex": "none"})
-    made.on_click(click)
-    return made
+    widget = w.Button(description=label, button_style=style, tooltip=tooltip, layout={"width": "auto", "flex": "none"})
+    widget.on_click(on_click)
+    return widget
 
 
-def toggle(label: str, tooltip: str) -> Any:
-    return w.ToggleButton(description=label, tooltip=tooltip, layout={"width": "auto", "flex": "none"})
-
-
-def fold(**parts: Any) -> Any:
-    """Closed at first. Each keyword is a title."""
-    return w.Accordion(list(parts.values()), titles=[title.replace("_", " ") for title in parts])
-
-
-class FileRow(w.VBox):  # type: ignore[misc]
-    """Save, load, and the Python that makes the panel's state. Replacing a file takes a second click."""
-
-    def __init__(
-        self,
-        name: str,
-        save: Callable[[str], object],
-        load: Callable[[str], object],
-        python: Callable[[], str],
-    ) -> None:
-        self.note, self.path = Note(), field(w.Text, "File", 300, value=name)
-        self._save, self._python = save, python
-        self._warning: tuple[str, int] | None = None  # the file, and when it was written, that the note warns of
-        self.note.observe(lambda _: setattr(self, "_warning", None), "value")
-        self.path.observe(lambda _: self.note.say(), "value")
-        self._code = w.HTML(layout={"display": "none"})
-        self._toggle = w.ToggleButton(
-            description="Python", layout={"width": "auto"}, tooltip="Show the code that makes this"
-        )
-        self._toggle.observe(lambda _: self.update(), "value")
-        self.save, self.load = (
-            w.Button(description="Save", layout={"width": "auto", "flex": "none"}),
-            button("Load", lambda: load(self.path.value.strip()), self.note),
-        )
-        self.save.on_click(self._store)
-        super().__init__(
-            [row(self.path, self.save, self.load, self._toggle), self.note, self._code],
-            layout={"margin": "4px 0 0"},
-        )
-
-    def _store(self, _: object) -> None:
-        """A warning counts only while it is shown, and for the very file that it was given for."""
-        path, warned = self.path.value.strip(), self._warning
-        present = None
-        with self.note.reporting():
-            present = (path, as_path(path).stat().st_mtime_ns) if as_path(path).exists() else None
-            if present not in (None, warned):
-                raise AodlabError(f"{path} exists. Press Save again to replace it.")
-            present = None
-            self._save(path)
-            self.note.say(f"Saved as {path}.", quiet=True)
-        self._warning = present
-
-    def update(self) -> None:
-        self._code.layout.display = None if self._toggle.value else "none"
-        if self._toggle.value:
-            self._code.value = f"<pre>{escape(self._python())}</pre>"
-
-
-class Inputs:
-    """Tells a user's changes to controls from a panel's own."""
+class InputWatcher:
+    """Calls an action when the user changes a control, but not when the panel itself sets it."""
 
     def __init__(self) -> None:
-        self._quiet = 0
+        self._mute_depth = 0
 
     @contextmanager
-    def silently(self) -> Iterator[None]:
-        """Setting controls inside does not count as the user changing them."""
-        with LOCK:
-            self._quiet += 1
+    def muted(self) -> Iterator[None]:
+        """Let a block set controls without calling their actions."""
+        with PANEL_LOCK:
+            self._mute_depth += 1
             try:
                 yield
             finally:
-                self._quiet -= 1
+                self._mute_depth -= 1
 
-    def watch(self, control: Any, note: Note, action: Callable[[], object], trait: str = "value") -> None:
-        def changed(change: Any) -> None:
-            # The page rounds a slider's value to its step and sends that back, which is no wish of the user's.
-            rounding = isinstance(control, w.FloatSlider) and abs(change.new - change.old) < 0.501 * control.step
-            with LOCK:
-                if not self._quiet and not rounding:
-                    with note.reporting():
-                        try:
-                            action()
-                        except Exception:
-                            with self.silently():  # a value that was refused must not look as if it were in force
-                                setattr(control, trait, change.old)
-                            raise
+    def watch(self, control: Any, message: MessageLine, action: Callable[[], object], trait: str = "value") -> None:
+        """Call ``action`` when the user changes a control. If it fails, show the error and restore the old value."""
 
-        control.observe(changed, trait)
+        def on_change(change: Any) -> None:
+            # The page rounds a slider's value to its step and sends the result back, although the user did nothing.
+            is_slider = isinstance(control, w.FloatSlider)
+            is_rounding = is_slider and abs(change.new - change.old) < _MAX_ROUNDING_IN_STEPS * control.step
+            with PANEL_LOCK:
+                if self._mute_depth or is_rounding:
+                    return
+                with message.catching_errors():
+                    try:
+                        action()
+                    except Exception:
+                        with self.muted():
+                            setattr(control, trait, change.old)
+                        raise
+
+        control.observe(on_change, trait)

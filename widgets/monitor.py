@@ -1,9 +1,9 @@
-"""What is really played, and how even it is."""
+"""The monitor panel, which shows what is really being played and how uniform its spots are."""
 
 import math
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import ipywidgets as w
 import numpy as np
@@ -23,18 +23,45 @@ from aodlab.procedures.arrays import equalise, thumbnail
 from aodlab.procedures.uniformity import Uniformity, measure_uniformity
 from aodlab.simulation.instruments import SimulatedCamera
 from aodlab.simulation.preview_camera import PreviewCamera
-from aodlab.widgets.controls import LOCK, Note, Picture, button, heading, row, styled, tiles, toggle
-from aodlab.widgets.panel import Panel, is_settled
-from aodlab.widgets.shared import Preview
+from aodlab.widgets.controls import (
+    PANEL_LOCK,
+    FigureWidget,
+    MessageLine,
+    button,
+    heading,
+    panel_body,
+    row,
+    set_visible,
+    tiles_html,
+    toggle_button,
+)
+from aodlab.widgets.panel import Panel, has_real_time_deadline, is_finished
+from aodlab.widgets.shared_state import PreviewFrame
 
-_WIDTH = 336
-_HELD_REST = 2.0  # seconds between pictures
-_LIVE_REST = 0.3
-_SURVEY_DELAY = 0.4  # seconds, so that a slider's drag is left alone
-_LONGEST = 20e-3  # seconds of a looped sequence that one exposure takes in
-_DARKEST_WHITE = 1e-9  # watts on a simulated pixel
+_FIGURE_WIDTH = 336  # pixels
+
+# These times are in seconds.
+_COUNTERS_INTERVAL = 0.5
+_LIVE_FRAME_INTERVAL = 0.3
+_STILL_FRAME_INTERVAL = 2.0  # It applies to the simulated image of a held pattern, which does not change.
+_UNIFORMITY_INTERVAL = 2.0
+_UNIFORMITY_DELAY = 0.4  # The measurement waits this long after a change, so that it does not slow a drag down.
+_MAX_EXPOSURE = 20e-3  # A repeating sequence is exposed for a whole lap if the lap is no longer than this.
+
+_SCOPE_SAMPLES = 16384  # With a simulated camera, the length of the camera's own window is used instead.
+_MIN_WHITE_LEVEL = 1e-9  # watts on a simulated pixel
+_MAX_SAFE_LOAD = 0.9
 _EQUALISING_ROUNDS = 3
-_NOWHERE = np.empty(0)
+_UNIFORMITY_JOB = "uniformity"
+_EQUALISE_JOB = "equalise"
+_NO_POINTS = np.empty(0)
+
+
+class _MonitorImage(NamedTuple):
+    """An image to draw. Its source is the preview camera that made it, or the shape of a real camera's full frame."""
+
+    pixels: Floats
+    source: PreviewCamera | tuple[int, ...]
 
 
 def _camera_of(bench: Bench) -> Camera | None:
@@ -44,246 +71,359 @@ def _camera_of(bench: Bench) -> Camera | None:
         return None
 
 
+def _rounded_time_text(seconds: float) -> str:
+    """Format a time with three significant digits."""
+    return time_text(float(f"{seconds:.3g}"))
+
+
 class MonitorPanel(Panel):
-    """The camera and its spots, the spectrum and waveform of the card's samples, and the engine's counters."""
+    """A panel that shows the camera's image, the spectrum and waveform of the card's samples, and the counters.
+
+    When the pattern is still, the panel measures how uniform its spots are, and its Equalise button trims them by
+    camera feedback. It also shows the previews of a sequence panel on the same engine.
+
+    Parameters
+    ----------
+    engine : Engine
+        The engine to watch.
+    """
 
     def _build(self) -> Any:
+        self._preview_cameras: dict[SimulatedCamera | None, PreviewCamera] = {}
+        self._displayed_ticket: Ticket | None = None  # This is set only if the request had finished for the image.
+        self._displayed_preview: PreviewFrame | None = None
+        self._displayed_state: tuple[object, ...] = ()  # When the state differs from this, a new image is due.
+        self._exposure: Iterator[tuple[Floats, float]] | None = None  # It yields images, and the fraction done.
+        self._exposure_duration = 0.0
+        self._image: _MonitorImage | None = None
+        self._white_level = 0.0
+        self._unmeasured_data: Samples | Floats | None = None  # The next uniformity is measured from these.
+        self._uniformity: Uniformity | None = None
+        self._next_frame_time = 0.0
+        self._next_counters_time = 0.0
+        self._next_uniformity_time = 0.0
+
         bench = self.engine.bench
-        self._view, self._scope = CameraView(_WIDTH), Scope(bench.band, bench.card.sample_rate, _WIDTH)
-        self._title, self._counters, self._note = heading("Camera", flex="1"), w.HTML(), Note()
-        self._unshown = Note()
-        self._fixed = toggle("Fix scale", "Keep the present white level")
-        self._log = toggle("Log", "Show 40 dB, for ghosts")
-        tip = "Trim rows and columns from the camera. The light is switched meanwhile, so atoms are lost."
-        self._equalise = button("Equalise", self._start_equalising, self._note, tooltip=tip)
-        self._live = button("Back to live", lambda: setattr(self._shared, "preview", None), self._note)
-        self._live.layout.display = "none"
-        for control in (self._fixed, self._log):
-            self._inputs.watch(control, self._note, self._redraw)
-        self._finders: dict[object, PreviewCamera] = {}
-        self._pictured: object = None  # the request that the picture shows, once it has settled
-        self._previewed: Preview | None = None
-        self._seen: tuple[object, ...] = ()
-        self._exposure: Iterator[tuple[Floats, float]] | None = None
-        self._shown: tuple[Floats, PreviewCamera | tuple[int, ...]] | None = None  # with its finder, or its full shape
-        self._white = 0.0
-        self._unsurveyed: Samples | Floats | None = None  # what the next survey is made from
-        self._survey: Uniformity | None = None
-        self._next_picture = self._next_count = self._next_survey = 0.0
-        self._count()
-        parts = [
-            row(self._title, self._live, height="22px"),
-            Picture(column(self._view.plot, self._scope.layout)),
-            row(self._fixed, self._log, self._equalise),
-            self._note,
+        self._camera_view = CameraView(_FIGURE_WIDTH)
+        self._scope = Scope(bench.band, bench.card.sample_rate, _FIGURE_WIDTH)
+        self._title = heading("Camera", flex="1")
+        self._counters = w.HTML()
+        self._message = MessageLine()
+        self._hidden_message = MessageLine()  # It is not on the page, so errors that go to it are ignored.
+        self._fix_scale_toggle = toggle_button("Fix scale", "Keep the present white level")
+        self._log_toggle = toggle_button("Log", "Show 40 dB, for ghosts")
+        for control in (self._fix_scale_toggle, self._log_toggle):
+            self._inputs.watch(control, self._message, self._redraw_image)
+        tooltip = "Trim rows and columns from the camera. The light is switched meanwhile, so atoms are lost."
+        self._equalise_button = button("Equalise", self._start_equalising, self._message, tooltip=tooltip)
+        self._live_button = button("Back to live", self._end_preview, self._message)
+        set_visible(self._live_button, False)
+        self._update_counters()
+        children = [
+            row(self._title, self._live_button, height="22px"),
+            FigureWidget(column(self._camera_view.plot, self._scope.layout)),
+            row(self._fix_scale_toggle, self._log_toggle, self._equalise_button),
+            self._message,
             self._counters,
         ]
-        return styled(w.VBox(parts, layout={"width": f"{_WIDTH + 22}px"}), "body")
+        return panel_body(children, width=_FIGURE_WIDTH + 22)
 
-    def _finder(self, twin: bool = False) -> PreviewCamera | None:
-        """A real bench's `twin` is a simulated one, for previews."""
-        bench = self.engine.bench
-        camera = _camera_of(bench)
-        key = camera if isinstance(camera, SimulatedCamera) else None
-        if key not in self._finders and (key or twin):
-            like = (
-                key or Bench.simulated(sample_rate=bench.card.sample_rate, band=bench.band, axes=bench.card.axes).camera
-            )
-            assert isinstance(like, SimulatedCamera)
-            self._finders[key] = PreviewCamera(like)
-        return self._finders[key] if key or twin else None
+    async def _refresh(self) -> None:
+        now = time.monotonic()
+        if now > self._next_counters_time:
+            self._next_counters_time = now + _COUNTERS_INTERVAL
+            self._update_counters()
+        ticket = self.engine.latest
+        preview = self._shared.preview
+        if preview is not None and preview.latest_ticket is not ticket:
+            self._end_preview()
+            preview = None
+        set_visible(self._live_button, preview is not None)
+        if preview is not None:
+            await self._show_preview(preview)
+            return
+        try:
+            await self._show_live(ticket, now)
+        except StreamError:  # The engine has just been closed or has met a fault, and the bar says so.
+            self._displayed_state = ()
 
-    def _count(self) -> None:
-        stats, card = self.engine.stats, self.engine.bench.card
-        has_deadline = card.paced and card.mode == "stream"
-        facts = [
-            ("Spread, rms", "–" if self._survey is None else f"{100 * self._survey.spread:.1f} %"),
-            *[("Load", f"{100 * stats.load:.0f} %")] * has_deadline,
+    def _update_counters(self) -> None:
+        stats = self.engine.stats
+        readings = [("Spread, rms", "–" if self._uniformity is None else f"{100 * self._uniformity.spread:.1f} %")]
+        if has_real_time_deadline(self.engine):
+            readings.append(("Load", f"{100 * stats.load:.0f} %"))
+        readings += [
             ("Underruns", f"{stats.underruns:,}"),
             ("Clipped", f"{stats.clipped:,}"),
             ("Capped", f"{stats.capped:,}"),
-            ("Latency", time_text(float(f"{stats.latency:.3g}"))),
+            ("Latency", _rounded_time_text(stats.latency)),
         ]
         alarms = {
-            "Load": stats.load > 0.9,
-            "Underruns": stats.underruns,
-            "Clipped": stats.clipped,
-            "Capped": stats.capped,
+            "Load": stats.load > _MAX_SAFE_LOAD,
+            "Underruns": stats.underruns > 0,
+            "Clipped": stats.clipped > 0,
+            "Capped": stats.capped > 0,
         }
-        self._counters.value = tiles(facts, (name for name, raised in alarms.items() if raised))
+        self._counters.value = tiles_html(readings, (label for label, is_raised in alarms.items() if is_raised))
 
-    async def _refresh(self) -> None:
-        engine, now = self.engine, time.monotonic()
-        if now > self._next_count:
-            self._next_count = now + 0.5
-            self._count()
-        ticket, preview = engine.latest, self._shared.preview
-        if preview is not None and preview.during is not ticket:
-            preview = self._shared.preview = None
-        self._live.layout.display = "none" if preview is None else None
-        if preview is not None:
-            return await self._show_preview(preview)
-        try:
-            await self._watch(ticket, now)
-        except StreamError:  # closed or faulted meanwhile, which the bar shows
-            self._seen = ()
+    # Cameras
 
-    async def _watch(self, ticket: Ticket | None, now: float) -> None:
+    def _live_preview_camera(self) -> PreviewCamera | None:
+        """Return the noise-free version of the bench's simulated camera, or None if it has no simulated one."""
+        camera = _camera_of(self.engine.bench)
+        if not isinstance(camera, SimulatedCamera):
+            return None
+        if camera not in self._preview_cameras:
+            self._preview_cameras[camera] = PreviewCamera(camera)
+        return self._preview_cameras[camera]
+
+    def _any_preview_camera(self) -> PreviewCamera:
+        """Return a camera for previews. A bench without a simulated one borrows that of a similar simulated bench."""
+        if preview_camera := self._live_preview_camera():
+            return preview_camera
+        if None not in self._preview_cameras:
+            bench = self.engine.bench
+            camera = Bench.simulated(sample_rate=bench.card.sample_rate, band=bench.band, axes=bench.card.axes).camera
+            assert isinstance(camera, SimulatedCamera)
+            self._preview_cameras[None] = PreviewCamera(camera)
+        return self._preview_cameras[None]
+
+    # The live view
+
+    async def _show_live(self, ticket: Ticket | None, now: float) -> None:
+        """Take a new image if one is due or else go on with an exposure, and then measure the spots if that is due."""
         engine = self.engine
-        settled, finder = is_settled(ticket), self._finder()
-        state = (ticket, settled, engine.stats.running, engine.calibration, self._shared.ruler, finder, engine.reserved)
-        looping = ticket is not None and ticket.repeating
-        lap = ticket.asked.duration if ticket and looping and isinstance(ticket.asked, Sequence) else math.inf
-        if engine.reserved and now < self._next_picture:
+        has_finished = is_finished(ticket)
+        preview_camera = self._live_preview_camera()
+        state = (
+            ticket,
+            has_finished,
+            engine.stats.running,
+            engine.calibration,
+            self._shared.axis_scale,
+            preview_camera,
+            engine.reserved,
+        )
+        if engine.reserved and now < self._next_frame_time:
             return
-        if state != self._seen or (now > self._next_picture and not self._exposure):
-            changed = state != self._seen
-            if changed:
-                self._forget_survey()
-            whole_lap = finder is not None and settled and lap <= _LONGEST
-            raw = await self._look(finder, lap if whole_lap else 0.0)
-            self._seen, self._previewed = state, None
-            self._pictured = ticket if settled else None
-            still = settled and not engine.reserved and not looping
-            self._unsurveyed = (raw if changed or not finder else self._unsurveyed) if still else None
-            # A held pattern's simulated picture stays as it is, and a loop's once it is fully exposed.
-            rest = _HELD_REST if still and finder else _LIVE_REST
-            self._next_picture = math.inf if whole_lap else time.monotonic() + rest
-        elif self._exposure and finder:
-            await self._develop(finder)
-        if self._unsurveyed is not None and now > self._next_survey and not self._is_busy("survey"):
-            self._start_survey(finder, self._unsurveyed)
+        if state != self._displayed_state or (now > self._next_frame_time and not self._exposure):
+            await self._take_frame(ticket, has_finished, preview_camera, state)
+        elif self._exposure and preview_camera:
+            await self._continue_exposure(preview_camera)
+        is_measurement_due = now > self._next_uniformity_time and not self._is_busy(_UNIFORMITY_JOB)
+        if self._unmeasured_data is not None and is_measurement_due:
+            self._start_measuring_uniformity(preview_camera, self._unmeasured_data)
 
-    async def _look(self, finder: PreviewCamera | None, exposure: float) -> Samples | Floats | None:
+    async def _take_frame(
+        self, ticket: Ticket | None, has_finished: bool, preview_camera: PreviewCamera | None, state: tuple[object, ...]
+    ) -> None:
+        """Show a new image, and decide when to take the next and whether to measure this one's spots."""
+        has_changed = state != self._displayed_state
+        if has_changed:
+            self._clear_uniformity()
+        is_repeating = ticket is not None and ticket.repeating
+        lap_duration = math.inf
+        if ticket and is_repeating and isinstance(ticket.asked, Sequence):
+            lap_duration = ticket.asked.duration
+        exposes_whole_lap = preview_camera is not None and has_finished and lap_duration <= _MAX_EXPOSURE
+        data = await self._capture(preview_camera, lap_duration if exposes_whole_lap else 0.0)
+        self._displayed_state = state
+        self._displayed_preview = None
+        self._displayed_ticket = ticket if has_finished else None
+
+        is_still = has_finished and not self.engine.reserved and not is_repeating
+        if not is_still:
+            self._unmeasured_data = None
+        elif has_changed or preview_camera is None:  # A real camera's spots may change while the pattern does not.
+            self._unmeasured_data = data
+
+        if exposes_whole_lap:  # Every lap gives the same image.
+            self._next_frame_time = math.inf
+        elif is_still and preview_camera:
+            self._next_frame_time = time.monotonic() + _STILL_FRAME_INTERVAL
+        else:
+            self._next_frame_time = time.monotonic() + _LIVE_FRAME_INTERVAL
+
+    async def _capture(self, preview_camera: PreviewCamera | None, exposure_duration: float) -> Samples | Floats | None:
+        """Draw the card's next samples and the camera's image.
+
+        The result is the data from which the spots can be measured: the samples for a simulated camera, the full
+        frame for a real one, or None if no camera can be used.
+        """
         engine = self.engine
-        window = finder.window if finder else 16384
-        samples = await self._aside(lambda: engine.tap(window + round(exposure * engine.bench.card.sample_rate)))
-        with LOCK:
+        window = preview_camera.window if preview_camera else _SCOPE_SAMPLES
+        sample_count = window + round(exposure_duration * engine.bench.card.sample_rate)
+        samples = await self._run_in_thread(lambda: engine.tap(sample_count))
+        with PANEL_LOCK:
             self._scope.draw(samples[:window])
-            self._view.draw_atoms(_NOWHERE, _NOWHERE, [])
-        camera = _camera_of(engine.bench)
-        if finder:
-            self._exposure, self._long = finder.exposing(samples), exposure
-            await self._develop(finder)
+            self._camera_view.draw_atoms(_NO_POINTS, _NO_POINTS, [])
+        if preview_camera:
+            self._exposure = preview_camera.exposing(samples)
+            self._exposure_duration = exposure_duration
+            await self._continue_exposure(preview_camera)
             return samples
+        camera = _camera_of(engine.bench)
         if camera is None or isinstance(camera, SavedImages) or engine.reserved:
             self._title.value = "Camera: " + ("none on this bench" if camera is None else "left to the procedures")
-            self._show(np.zeros((1, 1)), (1, 1))
+            self._show_image(np.zeros((1, 1)), (1, 1))
             return None
-        image = np.asarray(await self._aside(camera.snap))
-        small = thumbnail(image)
+        frame = np.asarray(await self._run_in_thread(camera.snap))
+        small_frame = thumbnail(frame)
         self._title.value = "Camera"
-        self._show(small - np.median(small), image.shape)
-        return image
+        self._show_image(small_frame - np.median(small_frame), frame.shape)
+        return frame
 
-    async def _develop(self, finder: PreviewCamera) -> None:
+    async def _continue_exposure(self, preview_camera: PreviewCamera) -> None:
+        """Compute the next part of a simulated exposure, and show the image so far."""
         exposure = self._exposure
         assert exposure
-        image, done = await self._aside(lambda: next(exposure))
-        self._show(image, finder)
-        span = f", one loop of {time_text(self._long)}" if self._long else ""
-        self._title.value = "Simulated camera" + (f", exposing: {100 * done:.0f} %" if done < 1 else span)
-        self._exposure = exposure if done < 1 else None
+        image, fraction_done = await self._run_in_thread(lambda: next(exposure))
+        self._show_image(image, preview_camera)
+        title = "Simulated camera"
+        if fraction_done < 1:
+            title += f", exposing: {100 * fraction_done:.0f} %"
+        elif self._exposure_duration:
+            title += f", one loop of {time_text(self._exposure_duration)}"
+        self._title.value = title
+        self._exposure = exposure if fraction_done < 1 else None
 
-    async def _show_preview(self, preview: Preview) -> None:
-        if preview is self._previewed:
+    # Previews
+
+    def _end_preview(self) -> None:
+        self._shared.preview = None
+
+    async def _show_preview(self, preview: PreviewFrame) -> None:
+        previous = self._displayed_preview
+        if preview is previous:
             return
-        finder, rate = self._finder(twin=True), self.engine.bench.card.sample_rate
-        assert finder
+        camera = self._any_preview_camera()
+        card = self.engine.bench.card
 
-        def look() -> tuple[Samples, Floats]:
-            with offline_renderer(self.engine, preview.sequence, finder.window) as recording:
-                samples = recording(round(preview.time * rate) - finder.window // 2, finder.window)
-            both = np.pad(samples, ((0, 0), (0, self.engine.bench.card.axes - samples.shape[1])))
-            return samples, next(finder.exposing(both))[0]
+        def render_frame() -> tuple[Samples, Floats]:
+            first_sample = round(preview.time * card.sample_rate) - camera.window // 2
+            with offline_renderer(self.engine, preview.sequence, camera.window) as render_window:
+                samples = render_window(first_sample, camera.window)
+            missing_channels = card.axes - samples.shape[1]
+            image, _ = next(camera.exposing(np.pad(samples, ((0, 0), (0, missing_channels)))))
+            return samples, image
 
-        first = self._previewed is None or self._previewed.sequence is not preview.sequence
-        self._previewed, self._seen = preview, ()
-        self._forget_survey()
-        samples, image = await self._aside(look)
-        with LOCK:
+        self._displayed_preview = preview
+        self._displayed_state = ()
+        self._clear_uniformity()
+        samples, image = await self._run_in_thread(render_frame)
+        # Within one sequence the white level never falls, so that a ramp is seen to dim.
+        is_same_sequence = previous is not None and previous.sequence is preview.sequence
+        with PANEL_LOCK:
             self._scope.draw(samples)
-            self._show(image, finder, keep_white=not first)  # so that a ramp is seen to dim
-            self._title.value = f"Simulated preview at {time_text(float(f'{preview.time:.3g}'))}"
-            if preview.atoms is None:
-                self._view.draw_atoms(_NOWHERE, _NOWHERE, [])
+            self._show_image(image, camera, keep_white_level=is_same_sequence)
+            self._title.value = f"Simulated preview at {_rounded_time_text(preview.time)}"
+            self._draw_atoms(preview, camera, has_y_axis=samples.shape[1] > 1)
+
+    def _draw_atoms(self, preview: PreviewFrame, camera: PreviewCamera, has_y_axis: bool) -> None:
+        if preview.atoms is None:
+            self._camera_view.draw_atoms(_NO_POINTS, _NO_POINTS, [])
+            return
+        atoms = preview.atoms.sel(time=preview.time, method="nearest")
+        y = atoms.y.values
+        if not has_y_axis:  # A single AOD's row of spots is drawn across the middle of the image.
+            y = y + (camera.low + camera.width / 2)
+        scale = self._shared.axis_scale
+        self._camera_view.draw_atoms(scale.place(atoms.x.values), scale.place(y), atoms.survived.values.tolist())
+
+    # Drawing
+
+    def _show_image(
+        self, pixels: Floats, source: PreviewCamera | tuple[int, ...], keep_white_level: bool = False
+    ) -> None:
+        with PANEL_LOCK:
+            self._image = _MonitorImage(pixels, source)
+            is_scale_fixed = self._fix_scale_toggle.value and self._white_level > 0
+            if not is_scale_fixed:
+                floor = max(_MIN_WHITE_LEVEL, self._white_level) if keep_white_level else _MIN_WHITE_LEVEL
+                self._white_level = max(float(pixels.max()), floor)
+            is_logarithmic = self._log_toggle.value
+            if isinstance(source, PreviewCamera):
+                scale = self._shared.axis_scale
+                start = scale.place(source.low)
+                size = source.width / scale.unit
+                extent = (start, start, size, size)
+                self._camera_view.draw(pixels, extent, scale.name, self._white_level, is_logarithmic)
             else:
-                atoms = preview.atoms.sel(time=preview.time, method="nearest")
-                y = atoms.y.values + (finder.low + finder.width / 2) * (samples.shape[1] == 1)
-                place = self._shared.ruler.place
-                self._view.draw_atoms(place(atoms.x.values), place(y), atoms.survived.values.tolist())
+                height, width = source[:2]
+                self._camera_view.draw(pixels, (0, 0, width, height), "pixels", self._white_level, is_logarithmic)
 
-    def _show(self, image: Floats, source: PreviewCamera | tuple[int, ...], keep_white: bool = False) -> None:
-        with LOCK:
-            self._shown = image, source
-            if not (self._fixed.value and self._white):
-                self._white = max(float(image.max()), _DARKEST_WHITE, self._white * keep_white)
-            self._draw()
+    def _redraw_image(self) -> None:
+        if self._image:
+            self._show_image(self._image.pixels, self._image.source)
 
-    def _redraw(self) -> None:
-        if self._shown:
-            self._show(*self._shown)
+    # Measuring and equalising the spots
 
-    def _draw(self) -> None:
-        assert self._shown
-        (image, source), ruler = self._shown, self._shared.ruler
-        if isinstance(source, PreviewCamera):
-            start, size = ruler.place(source.low), source.width / ruler.unit
-            self._view.draw(image, (start, start, size, size), ruler.name, self._white, self._log.value)
-        else:
-            self._view.draw(image, (0, 0, source[1], source[0]), "pixels", self._white, self._log.value)
+    def _clear_uniformity(self) -> None:
+        self._uniformity = None
+        self._unmeasured_data = None
+        self._next_uniformity_time = time.monotonic() + _UNIFORMITY_DELAY
+        with PANEL_LOCK:
+            self._camera_view.label(_NO_POINTS, _NO_POINTS, [])
 
-    def _forget_survey(self) -> None:
-        self._survey, self._unsurveyed = None, None
-        self._next_survey = time.monotonic() + _SURVEY_DELAY
-        with LOCK:
-            self._view.label(_NOWHERE, _NOWHERE, [])
-
-    def _start_survey(self, finder: PreviewCamera | None, raw: Any) -> None:
-        pattern, seen = self.engine.pattern, self._seen
-        self._unsurveyed, self._next_survey = None, time.monotonic() + _HELD_REST
+    def _start_measuring_uniformity(self, preview_camera: PreviewCamera | None, data: Any) -> None:
+        """Measure the spots in the background, from the data that ``_capture`` returned."""
+        pattern = self.engine.pattern
+        measured_state = self._displayed_state
+        self._unmeasured_data = None
+        self._next_uniformity_time = time.monotonic() + _UNIFORMITY_INTERVAL
 
         def measure() -> Uniformity | None:
+            if pattern is None:
+                return None
             with collected_warnings():
                 try:
-                    return (
-                        measure_uniformity(finder.sharp(raw) if finder else raw, pattern, bool(finder))
-                        if pattern
-                        else None
-                    )
-                except AodlabError:  # it shows no grid
+                    image = preview_camera.sharp(data) if preview_camera else data
+                    return measure_uniformity(image, pattern, preview_camera is not None)
+                except AodlabError:  # The image shows no grid of spots.
                     return None
 
-        def measured(found: Uniformity | None) -> None:
-            if seen == self._seen:
-                self._survey, self._next_count = found, 0.0
-                texts = [f"{100 * value:.1f} % of the mean" for value in found.relative] if found else []
-                self._view.label(found.across if found else _NOWHERE, found.down if found else _NOWHERE, texts)
+        def on_measured(uniformity: Uniformity | None) -> None:
+            if measured_state != self._displayed_state:
+                return
+            self._uniformity = uniformity
+            self._next_counters_time = 0.0
+            if uniformity is None:
+                self._camera_view.label(_NO_POINTS, _NO_POINTS, [])
+            else:
+                labels = [f"{100 * value:.1f} % of the mean" for value in uniformity.relative]
+                self._camera_view.label(uniformity.across, uniformity.down, labels)
 
-        self._in_background("survey", measure, measured, self._unshown)
+        self._start_job(_UNIFORMITY_JOB, measure, on_measured, self._hidden_message)
 
     def _start_equalising(self) -> None:
-        self._require_free()
-        engine, pattern = self.engine, self.engine.pattern
+        self._require_unreserved()
+        engine = self.engine
+        pattern = engine.pattern
         if pattern is None or pattern.raw or not pattern.efficiency:
             raise AodlabError("Show a pattern first, with model control on.")
-        halt = self._halt()
+        stop_event = self._new_stop_event()  # Once it is set, the light must not be switched on again.
 
-        def work() -> tuple[Pattern, Any]:
+        def run_feedback() -> tuple[Pattern, Any]:
             try:
-                trimmed, data = equalise(engine, pattern, _EQUALISING_ROUNDS)
+                return equalise(engine, pattern, _EQUALISING_ROUNDS)
             except AodlabError:
-                if not halt.is_set():
+                if not stop_event.is_set():
                     engine.glide(as_continuing(pattern))
                 raise
-            return trimmed, data
 
-        def done(found: tuple[Pattern, Any]) -> None:
-            trimmed, data = found
-            if not halt.is_set():
-                engine.glide(trimmed)
-                before, after = (100 * float(data[name]) for name in ("spread_before", "spread"))
-                self._note.say(f"The spread went from {before:.1f} to {after:.1f} %.", quiet=True)
+        def on_equalised(result: tuple[Pattern, Any]) -> None:
+            if stop_event.is_set():
+                return
+            trimmed, data = result
+            engine.glide(trimmed)
+            before = 100 * float(data["spread_before"])
+            after = 100 * float(data["spread"])
+            self._message.show_info(f"The spread went from {before:.1f} to {after:.1f} %.")
 
-        self._in_background("equalise", work, done, self._note)
-        self._note.say("Equalising…", quiet=True)
+        self._start_job(_EQUALISE_JOB, run_feedback, on_equalised, self._message)
+        self._message.show_info("Equalising…")
+
+
+def displayed_ticket_of(panel: MonitorPanel) -> Ticket | None:
+    """Return the finished request that the monitor's image shows. The benchmark waits for this in place of a user."""
+    return panel._displayed_ticket  # noqa: SLF001

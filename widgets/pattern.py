@@ -1,4 +1,4 @@
-"""Edits the pattern that is playing."""
+"""The pattern panel, which edits the pattern that is playing."""
 
 import time
 from collections.abc import Callable
@@ -21,252 +21,404 @@ from aodlab.patterns.pattern import Pattern, as_raw, with_axes
 from aodlab.patterns.tones import MAX_TONES, Tones
 from aodlab.plots.live import AxisScale, SpotMap
 from aodlab.procedures.common import axes_of
-from aodlab.widgets import controls
-from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, heading, row, styled, tiles
-from aodlab.widgets.history import History
-from aodlab.widgets.panel import Panel, is_settled
-from aodlab.widgets.tone_table import ToneTable
+from aodlab.widgets.controls import (
+    PANEL_LOCK,
+    PANEL_WIDTH,
+    FigureWidget,
+    MessageLine,
+    button,
+    field,
+    heading,
+    panel_body,
+    row,
+    set_slider,
+    set_visible,
+    styled,
+    tiles_html,
+)
+from aodlab.widgets.file_controls import FileControls
+from aodlab.widgets.panel import Panel, is_finished
+from aodlab.widgets.tone_table import ToneEdit, ToneEditor
+from aodlab.widgets.undo import UndoHistory
 
-_AS_GIVEN = "given"
-_PHASES = [("Narahashi", "narahashi"), ("Optimised", "optimised"), ("As given", _AS_GIVEN)]
-_READING_DELAY = 0.15  # seconds, so that a slider's drag is left alone
+_Input = tuple[Any, Callable[[], object]]  # a control, and the action for its changes
+_AXIS_NAMES = "xy"
+_GIVEN_PHASES = "given"
+_PHASE_OPTIONS = [("Narahashi", "narahashi"), ("Optimised", "optimised"), ("As given", _GIVEN_PHASES)]
+_READINGS_JOB = "readings"
+_READINGS_DELAY = 0.15  # The readings wait this many seconds after a change, so that they do not slow a drag down.
+_READINGS_SAMPLES = 32768
+_DEFAULT_SPACINGS_PER_BAND = 21
+_MIN_SLIDER_STEPS_PER_BAND = 1000
+_MAX_FILL_OF_BAND = 0.9  # When tones are added, the spacing shrinks so that they fill at most this much of the room.
+_SPACING_SLIDER_MARGIN = 1.1  # The slider goes this far beyond the spacing at which the tones span the band.
 
 
-class _Draft(NamedTuple):
-    shape: Pattern  # at a total of 1, so that it survives the light being turned down to nothing
-    light: float
+class _PatternSettings(NamedTuple):
+    """Everything that the panel's controls describe. Undo restores one of these."""
+
+    shape: Pattern  # Its efficiency is 1, so the relative levels survive when the light is turned down to zero.
+    efficiency: float
     phases: str = "narahashi"
-    control: bool = True
+    model_control: bool = True
 
-    @property
-    def pattern(self) -> Pattern:
-        dimmed = self.shape.scaled(self.light)
-        return dimmed if self.phases == _AS_GIVEN else dimmed.with_phases(self.phases)
+    def to_pattern(self) -> Pattern:
+        scaled = self.shape.scaled(self.efficiency)
+        return scaled if self.phases == _GIVEN_PHASES else scaled.with_phases(self.phases)
+
+    def to_phased_shape(self) -> Pattern:
+        """Return the pattern at an efficiency of 1, with phases that do not depend on the light that is asked for."""
+        return self._replace(efficiency=1.0).to_pattern()
 
 
-def _draft_of(pattern: Pattern) -> _Draft:
-    shape = pattern.scaled(1 / pattern.efficiency)
-    return _Draft(shape, pattern.efficiency, _AS_GIVEN if editing.has_own_phases(pattern) else "narahashi")
+def _settings_of(pattern: Pattern) -> _PatternSettings:
+    phases = _GIVEN_PHASES if editing.has_own_phases(pattern) else "narahashi"
+    return _PatternSettings(pattern.scaled(1 / pattern.efficiency), pattern.efficiency, phases)
 
 
 class PatternPanel(Panel):
-    """Counts, spacing, centre and light; single tones; phases; and model control. Changes play as short glides."""
+    """A panel that edits a pattern: its number of tones, spacing, centre, light and phases, and single tones.
+
+    Each change plays as a short glide, and can be undone. The panel adopts a pattern that a cell or a remote client
+    shows.
+
+    Parameters
+    ----------
+    engine : Engine
+        The engine to control. The panel starts with its pattern, or with a grid of five tones on each axis if it is
+        playing nothing that the panel can edit.
+    """
 
     def _build(self) -> Any:
-        bench, axes = self.engine.bench, axes_of(self.engine)
-        self._middle, self._span = sum(bench.band) / 2, bench.band[1] - bench.band[0]
-        self._steps = [self._span / 21] * 2
-        grid = Pattern.grid(5, 5 if axes == 2 else None, spacing=self._steps[0], center=self._middle, efficiency=0.3)
-        self._axes = axes
-        self._draft = _draft_of(self._editable() or grid)
-        self._known = self.engine.latest  # the latest request that has been looked at
-        self._own: Ticket | None = self._known if self._editable() else None
-        self._measured: object = None
-        self._changed = 0.0
-        self._notes: list[Note] = []
-        self._unshown = Note()
-        slider = partial(field, w.FloatSlider, width=WIDTH - 6, label_width=100, readout_format=".2f")
-        names = "xy"[:axes]
-        self._counts = [
-            field(w.FloatText, f"Tones {a}", 160 - 45 * i, 100 - 45 * i, step=1) for i, a in enumerate(names)
-        ]
-        self._spacing, self._centre = ([slider("") for _ in names] for _ in range(2))
-        self._total = slider("Light (%)", min=0, max=120, step=0.5, readout_format=".1f")
-        self._units = w.ToggleButtons(
-            options=["MHz", "µm"] if bench.scan else ["MHz"],
-            value=self._shared.ruler.name,
+        low, high = self.engine.bench.band
+        self._axis_count = axes_of(self.engine)
+        self._band_center = (low + high) / 2
+        self._band_width = high - low
+        default_spacing = self._band_width / _DEFAULT_SPACINGS_PER_BAND
+        self._spacings = [default_spacing, default_spacing]  # An axis with one tone keeps the spacing that it last had.
+        rows = 5 if self._axis_count == 2 else None
+        default_grid = Pattern.grid(5, rows, spacing=default_spacing, center=self._band_center, efficiency=0.3)
+        playing = self._editable_pattern()
+        self._settings = _settings_of(playing or default_grid)
+        self._last_seen_ticket = self.engine.latest
+        self._own_ticket: Ticket | None = self._last_seen_ticket if playing else None  # It plays these settings.
+        self._measured_state: object = None
+        self._last_change_time = 0.0
+        self._hidden_message = MessageLine()  # It is not on the page, so errors that go to it are ignored.
+
+        self._table = ToneEditor(self._inputs, self._axis_count, self._edit_axis)
+        self._messages = [self._table.message]
+        show_message = MessageLine()
+        self._history = UndoHistory(self._settings, self._play, show_message)
+        control_rows = self._build_geometry_rows() + self._build_light_rows(show_message)
+        self._adopt_button = button("Edit that instead", self._adopt_playing_pattern, show_message)
+        hint = styled(w.HTML("Something else is playing."), "hint")
+        self._adopt_row = row(hint, self._adopt_button, display="none")
+        self._readings = w.HTML()
+        self._spot_map = SpotMap(176)
+        self._spot_map.plot.on_event(Tap, self._on_map_click)
+        self._files = FileControls("pattern.json", lambda path: self.pattern.save(path), self._load, self.python)
+        self._redraw()
+        map_box = w.VBox(
+            [heading("Click a handle to blank it"), FigureWidget(self._spot_map.plot)],
+            layout={"width": "205px", "flex": "none"},
+        )
+        tones_row = row(map_box, self._table, align_items="flex-start", margin="4px 0 0")
+        return panel_body([*control_rows, self._adopt_row, self._readings, tones_row, self._files])
+
+    def _build_geometry_rows(self) -> list[Any]:
+        """Create the controls for the number of tones, the unit, the spacing and the centre."""
+        axes = range(self._axis_count)
+        self._count_fields = [field(w.FloatText, "Tones x", 160, 100, step=1)]
+        if self._axis_count == 2:
+            self._count_fields.append(field(w.FloatText, "Tones y", 115, 55, step=1))
+        self._unit_buttons = w.ToggleButtons(
+            options=["MHz", "µm"] if self.engine.bench.scan else ["MHz"],
+            value=self._shared.axis_scale.name,
             style={"button_width": "auto"},
             layout={"margin": "0 0 0 auto"},
         )
-        self._phases = field(w.Dropdown, "Phases", 205, 100, options=_PHASES)
-        self._control = field(w.Checkbox, "Model control", 112, value=True, indent=False)
-        self._map, self._readings = SpotMap(176), w.HTML()
-        self._table = ToneTable(self._inputs, axes, self._edit)
-        self._files = FileRow("pattern.json", lambda path: self.pattern.save(path), self._load, self.python)
-        self._notes.append(self._table.note)
-        shown = Note()
-        self._history = History(self._draft, self._play, shown)
-        self._take = button("Edit that instead", self._take_over, shown)
-        self._elsewhere = row(styled(w.HTML("Something else is playing."), "hint"), self._take, display="none")
+        self._inputs.watch(self._unit_buttons, self._hidden_message, self._change_unit)
+        self._spacing_sliders = [_make_slider("", readout_format=".2f") for _ in axes]
+        self._center_sliders = [_make_slider("", readout_format=".2f") for _ in axes]
+        count_inputs: list[_Input] = [(self._count_fields[axis], partial(self._change_count, axis)) for axis in axes]
+        rows = self._watched_row(count_inputs, self._unit_buttons)
+        for axis in axes:
+            rows += self._watched_row([(self._spacing_sliders[axis], partial(self._change_spacing, axis))])
+        for axis in axes:
+            rows += self._watched_row([(self._center_sliders[axis], partial(self._change_center, axis))])
+        return rows
 
-        lines = self._line([(c, partial(self._recount, a)) for a, c in enumerate(self._counts)], self._units)
-        for sliders in (self._spacing, self._centre):
-            for axis, control in enumerate(sliders):
-                lines += self._line([(control, partial(self._place, axis, control))])
-        lines += self._line([(self._total, lambda: self._change(self._total, light=self._total.value / 100))])
-        lines += self._line(
+    def _build_light_rows(self, show_message: MessageLine) -> list[Any]:
+        """Create the controls for the light, the phases and model control, with Show, Undo and Redo."""
+        self._light_slider = _make_slider("Light (%)", min=0, max=120, step=0.5, readout_format=".1f")
+        self._phases_menu = field(w.Dropdown, "Phases", 205, 100, options=_PHASE_OPTIONS)
+        self._model_checkbox = field(w.Checkbox, "Model control", 112, value=True, indent=False)
+        rows = self._watched_row([(self._light_slider, self._change_light)])
+        rows += self._watched_row(
             [
-                (self._phases, lambda: self._change(phases=self._phases.value)),
-                (self._control, lambda: self._change(control=self._control.value)),
+                (self._phases_menu, lambda: self._change(phases=self._phases_menu.value)),
+                (self._model_checkbox, lambda: self._change(model_control=self._model_checkbox.value)),
             ],
-            button("Show", lambda: self._play(self._draft), shown, "primary", "Play this pattern"),
-            self._history.undo,
-            self._history.redo,
-            note=shown,
+            button("Show", lambda: self._play(self._settings), show_message, "primary", "Play this pattern"),
+            self._history.undo_button,
+            self._history.redo_button,
+            message=show_message,
         )
-        self._inputs.watch(self._units, self._unshown, self._change_units)
-        self._map.plot.on_event(Tap, self._tapped)
-        self._display()
-        chooser = w.VBox(
-            [heading("Click a handle to blank it"), Picture(self._map.plot)], layout={"width": "205px", "flex": "none"}
-        )
-        below = row(chooser, self._table, align_items="flex-start", margin="4px 0 0")
-        parts = [*lines, self._elsewhere, self._readings, below, self._files]
-        return styled(w.VBox(parts, layout={"width": f"{WIDTH + 20}px"}), "body")
+        return rows
 
-    def _line(self, inputs: list[tuple[Any, Callable[[], object]]], *more: Any, note: Note | None = None) -> list[Any]:
-        note = note or Note()
-        note.layout.margin = "0 0 2px 110px"
-        self._notes.append(note)
+    def _watched_row(self, inputs: list[_Input], *other_widgets: Any, message: MessageLine | None = None) -> list[Any]:
+        """Connect each control to its action. Return a row of the controls, and the line for its errors."""
+        message = message or MessageLine()
+        message.layout.margin = "0 0 2px 110px"
+        self._messages.append(message)
         for control, action in inputs:
-            self._inputs.watch(control, note, action)
-        return [row(*(control for control, _ in inputs), *more), note]
+            self._inputs.watch(control, message, action)
+        return [row(*(control for control, _ in inputs), *other_widgets), message]
 
     @property
     def pattern(self) -> Pattern:
-        """What the controls describe."""
-        return self._draft.pattern
+        """The pattern that the controls describe. Its levels are efficiencies, even if model control is off."""
+        return self._settings.to_pattern()
 
     def python(self) -> str:
-        """The code that makes the panel's pattern and shows it."""
-        played, phases = self._to_play(self._draft), self._draft.phases
-        shown = "pattern" if phases == _AS_GIVEN else f'pattern.with_phases("{phases}")'
-        source = editing.source(played if phases == _AS_GIVEN else played.with_phases(None))
-        return f"from aodlab import MHz, Pattern, Tones\n\npattern = {source}\nengine.glide({shown})"
+        """Return Python code that makes the panel's pattern and glides to it.
 
-    def _to_play(self, draft: _Draft) -> Pattern:
-        phased = draft._replace(light=1.0).pattern
-        pattern, calibration = phased.scaled(draft.light), self.engine.calibration
-        if not draft.control:  # the same rf power in all, shared out as if the AODs were flat and linear
-            totals = [p.sum() for p in calibration.drive(pattern)] if calibration else [draft.light] * 2
-            shares = (tones.efficiency / tones.efficiency.sum() for tones in phased.axes)
-            pattern = as_raw(pattern, [share * total for share, total in zip(shares, totals, strict=False)])
-        return with_axes(pattern, [Tones(t.frequency, t.efficiency, t.phase) for t in pattern.axes])
+        Returns
+        -------
+        str
+            The code, which expects a variable called ``engine``.
+        """
+        pattern = self._pattern_to_play(self._settings)
+        phases = self._settings.phases
+        if phases == _GIVEN_PHASES:
+            source = editing.source(pattern)
+            argument = "pattern"
+        else:
+            source = editing.source(pattern.with_phases(None))
+            argument = f'pattern.with_phases("{phases}")'
+        return f"from aodlab import MHz, Pattern, Tones\n\npattern = {source}\nengine.glide({argument})"
 
-    def _play(self, draft: _Draft) -> None:
-        self._require_free()
-        self._known = self._own = self.engine.glide(self._to_play(draft))
-        self._draft, self._changed = draft, time.monotonic()
-        for note in self._notes:
-            note.say()
-        self._display()
+    # Playing
+
+    def _pattern_to_play(self, settings: _PatternSettings) -> Pattern:
+        shape = settings.to_phased_shape()
+        pattern = shape.scaled(settings.efficiency)
+        if not settings.model_control:
+            # Each axis keeps its total rf power, but shares it out as if the AODs were linear and equally efficient
+            # at all frequencies.
+            calibration = self.engine.calibration
+            if calibration:
+                total_powers = [powers.sum() for powers in calibration.drive(pattern)]
+            else:
+                total_powers = [settings.efficiency] * len(shape.axes)
+            fractions = [tones.efficiency / tones.efficiency.sum() for tones in shape.axes]
+            powers = [fraction * total for fraction, total in zip(fractions, total_powers, strict=False)]
+            pattern = as_raw(pattern, powers)
+        # Scaling marks the phases as only inherited. New Tones mark them as asked for, so the glide steers to them.
+        return with_axes(pattern, [Tones(tones.frequency, tones.efficiency, tones.phase) for tones in pattern.axes])
+
+    def _play(self, settings: _PatternSettings) -> None:
+        """Glide to the settings' pattern, and make them the panel's. If the glide is refused, nothing changes."""
+        self._require_unreserved()
+        self._own_ticket = self.engine.glide(self._pattern_to_play(settings))
+        self._last_seen_ticket = self._own_ticket
+        self._settings = settings
+        self._last_change_time = time.monotonic()
+        for message in self._messages:
+            message.clear()
+        self._redraw()
+
+    # Editing
 
     def _change(self, gesture: object = None, **changes: Any) -> None:
-        self._play(self._draft._replace(**changes))
-        self._history.add(self._draft, gesture)
+        """Play the settings with some of their fields changed, and add them to the undo history."""
+        self._play(self._settings._replace(**changes))
+        self._history.add(self._settings, gesture)
 
-    def _edit(self, axis: int, change: Callable[[Tones], Tones], gesture: object = None) -> None:
-        shape, light, phases, _ = self._draft
-        whole = shape.scaled(light or 1)
-        old, new = whole.axes[axis], change(whole.axes[axis])
-        same_count = len(new) == len(old)
-        edited = editing.with_axis(whole, axis, Tones(new.frequency, new.efficiency, old.phase if same_count else None))
-        if edited.efficiency <= 0 or new.efficiency.min() < 0:
+    def _edit_axis(self, axis: int, edit: ToneEdit, gesture: object = None) -> None:
+        """Apply a function to the tones of one axis. If the light is turned down to zero, it stays there."""
+        settings = self._settings
+        pattern = settings.shape.scaled(settings.efficiency or 1)
+        old_tones = pattern.axes[axis]
+        new_tones = edit(old_tones)
+        keeps_count = len(new_tones) == len(old_tones)
+        tone_phases = old_tones.phase if keeps_count else None
+        edited = editing.with_axis(pattern, axis, Tones(new_tones.frequency, new_tones.efficiency, tone_phases))
+        if edited.efficiency <= 0 or new_tones.efficiency.min() < 0:
             raise AodlabError("A tone's light must be at least 0, and one tone of each axis must be lit.")
-        phases = "narahashi" if phases == _AS_GIVEN and not same_count else phases
-        shape = edited.scaled(1 / edited.efficiency)
-        self._change(gesture, shape=shape, light=edited.efficiency if light else 0.0, phases=phases)
-
-    def _recount(self, axis: int) -> None:
-        count = integer("The number of tones", self._counts[axis].value, 1, MAX_TONES)
-        middle, (low, high) = editing.centre(self._draft.shape.axes[axis]), self.engine.bench.band
-        widest = 0.9 * 2 * min(middle - low, high - middle) / max(count - 1, 1)
-        self._edit(axis, lambda tones: editing.with_count(tones, count, min(self._steps[axis], widest)))
-
-    def _place(self, axis: int, control: Any) -> None:
-        (_, origin, unit), tones = self._shared.ruler, self._draft.shape.axes[axis]
-        middle = origin + control.value * unit if control is self._centre[axis] else editing.centre(tones)
-        step = control.value * unit if control is self._spacing[axis] else self._steps[axis]
-        self._edit(axis, lambda tones: editing.with_centre_and_spacing(tones, middle, step), control)
-
-    def _change_units(self) -> None:
-        in_microns = self._units.value == "µm"
-        self._shared.ruler = (
-            AxisScale("µm", self._middle, um / (self.engine.bench.scan or 1)) if in_microns else AxisScale()
+        loses_given_phases = settings.phases == _GIVEN_PHASES and not keeps_count
+        self._change(
+            gesture,
+            shape=edited.scaled(1 / edited.efficiency),
+            efficiency=edited.efficiency if settings.efficiency else 0.0,
+            phases="narahashi" if loses_given_phases else settings.phases,
         )
-        self._display()
 
-    def _tapped(self, event: Any) -> None:
-        with self._table.note.reporting():
-            if hit := self._map.hit(event.x, event.y):
-                self._edit(hit[0], lambda tones: editing.toggle_tone(tones, hit[1]))
+    def _change_count(self, axis: int) -> None:
+        count = integer("The number of tones", self._count_fields[axis].value, 1, MAX_TONES)
+        center = editing.centre(self._settings.shape.axes[axis])
+        low, high = self.engine.bench.band
+        available_width = 2 * min(center - low, high - center)
+        max_spacing = _MAX_FILL_OF_BAND * available_width / max(count - 1, 1)
+        spacing = min(self._spacings[axis], max_spacing)
+        self._edit_axis(axis, lambda tones: editing.with_count(tones, count, spacing))
+
+    def _change_spacing(self, axis: int) -> None:
+        slider = self._spacing_sliders[axis]
+        center = editing.centre(self._settings.shape.axes[axis])
+        spacing = slider.value * self._shared.axis_scale.unit
+        self._edit_axis(axis, lambda tones: editing.with_centre_and_spacing(tones, center, spacing), gesture=slider)
+
+    def _change_center(self, axis: int) -> None:
+        slider = self._center_sliders[axis]
+        scale = self._shared.axis_scale
+        center = scale.origin + slider.value * scale.unit
+        spacing = self._spacings[axis]
+        self._edit_axis(axis, lambda tones: editing.with_centre_and_spacing(tones, center, spacing), gesture=slider)
+
+    def _change_light(self) -> None:
+        self._change(gesture=self._light_slider, efficiency=self._light_slider.value / 100)
+
+    def _change_unit(self) -> None:
+        if self._unit_buttons.value == "µm":
+            hz_per_micrometre = um / (self.engine.bench.scan or 1)
+            self._shared.axis_scale = AxisScale("µm", self._band_center, hz_per_micrometre)
+        else:
+            self._shared.axis_scale = AxisScale()
+        self._redraw()
+
+    def _on_map_click(self, event: Any) -> None:
+        with self._table.message.catching_errors():
+            if handle := self._spot_map.hit(event.x, event.y):
+                axis, index = handle
+                self._edit_axis(axis, lambda tones: editing.toggle_tone(tones, index))
+
+    def _is_editable(self, pattern: Pattern) -> bool:
+        return not pattern.raw and len(pattern.axes) == self._axis_count and pattern.efficiency > 0
+
+    def _editable_pattern(self) -> Pattern | None:
+        """Return the engine's pattern, or None if it has none that this panel can edit."""
+        pattern = self.engine.pattern
+        return pattern if pattern is not None and self._is_editable(pattern) else None
 
     def _load(self, path: str) -> None:
-        loaded = Pattern.load(path)
-        if loaded.raw or len(loaded.axes) != self._axes or not loaded.efficiency:
+        pattern = Pattern.load(path)
+        if not self._is_editable(pattern):
             raise AodlabError(
-                f"This panel edits lit patterns of efficiencies with {self._axes} axes; show that one from a cell."
+                f"This panel edits lit patterns of efficiencies with {self._axis_count} axes; "
+                "show that one from a cell."
             )
-        self._change(**_draft_of(loaded)._asdict())
+        self._change(**_settings_of(pattern)._asdict())
 
-    def _editable(self) -> Pattern | None:
-        playing = self.engine.pattern
-        suits = playing is not None and not playing.raw and len(playing.axes) == self._axes and playing.efficiency > 0
-        return playing if suits else None
+    def _adopt_playing_pattern(self, gesture: object = None) -> None:
+        """Set the controls to the engine's pattern. Undo brings the previous settings back."""
+        if playing := self._editable_pattern():
+            self._settings = _settings_of(playing)
+            self._own_ticket = self.engine.latest
+            self._history.add(self._settings, gesture)
+            self._redraw()
 
-    def _take_over(self, gesture: object = None) -> None:
-        """What it replaces is one Undo away."""
-        if playing := self._editable():
-            self._draft, self._own = _draft_of(playing), self.engine.latest
-            self._history.add(self._draft, gesture)
-            self._display()
+    # Drawing
 
-    def _display(self) -> None:
-        ruler, draft = self._shared.ruler, self._draft
-        fine = 10.0 ** np.floor(np.log10(self._span / ruler.unit / 1000))
-        self._shared.pattern = draft._replace(light=1.0).pattern.scaled(draft.light)
-        self._elsewhere.layout.display = "none"
-        with self._inputs.silently():
-            for axis, tones in enumerate(draft.shape.axes):
-                step = self._steps[axis] = editing.spacing(tones) or self._steps[axis]
-                widest = max(step, 1.1 * self._span / max(len(tones) - 1, 2))
-                ranges: tuple[Any, ...] = (
-                    (self._spacing[axis], "Spacing", fine, widest / ruler.unit, step / ruler.unit),
-                    (self._centre[axis], "Centre", *map(ruler.place, (*self.engine.bench.band, editing.centre(tones)))),
-                )
-                for control, label, low, high, value in ranges:
-                    with control.hold_sync(), control.hold_trait_notifications():
-                        control.min = np.floor(low / fine + 1e-6) * fine
-                        control.max = np.ceil(high / fine - 1e-6) * fine
-                        control.step = fine
-                        control.description = f"{label} {'xy'[axis]} ({ruler.name})"
-                        controls.slide_to(control, value)
-                self._counts[axis].value, self._spacing[axis].disabled = len(tones), len(tones) == 1
-            controls.slide_to(self._total, 100 * draft.light)
-            self._phases.value, self._control.value, self._units.value = draft.phases, draft.control, ruler.name
-            self._table.show(draft.shape.scaled(draft.light), ruler.origin, ruler.unit, ruler.name)
-            self._map.draw(draft.shape)
-            self._files.update()
+    def _redraw(self) -> None:
+        settings = self._settings
+        scale = self._shared.axis_scale
+        self._shared.edited_pattern = settings.to_phased_shape().scaled(settings.efficiency)
+        set_visible(self._adopt_row, False)
+        with self._inputs.muted():
+            for axis, tones in enumerate(settings.shape.axes):
+                self._redraw_axis(axis, tones)
+            set_slider(self._light_slider, 100 * settings.efficiency)
+            self._phases_menu.value = settings.phases
+            self._model_checkbox.value = settings.model_control
+            self._unit_buttons.value = scale.name
+            self._table.show(settings.shape.scaled(settings.efficiency), scale)
+            self._spot_map.draw(settings.shape)
+            self._files.update_code()
+
+    def _redraw_axis(self, axis: int, tones: Tones) -> None:
+        scale = self._shared.axis_scale
+        step = 10.0 ** np.floor(np.log10(self._band_width / scale.unit / _MIN_SLIDER_STEPS_PER_BAND))
+        suffix = f"{_AXIS_NAMES[axis]} ({scale.name})"
+
+        spacing = editing.spacing(tones) or self._spacings[axis]
+        self._spacings[axis] = spacing
+        max_spacing = max(spacing, _SPACING_SLIDER_MARGIN * self._band_width / max(len(tones) - 1, 2))
+        spacing_range = (step, max_spacing / scale.unit)
+        _configure_slider(self._spacing_sliders[axis], f"Spacing {suffix}", spacing_range, step, spacing / scale.unit)
+
+        low, high = self.engine.bench.band
+        center_range = (scale.place(low), scale.place(high))
+        center = scale.place(editing.centre(tones))
+        _configure_slider(self._center_sliders[axis], f"Centre {suffix}", center_range, step, center)
+
+        self._count_fields[axis].value = len(tones)
+        self._spacing_sliders[axis].disabled = len(tones) == 1
 
     async def _refresh(self) -> None:
         engine = self.engine
-        with LOCK:
-            request = engine.latest
-            if request is not self._known and not engine.reserved:
-                self._known, self._changed = request, time.monotonic()
-                # A sequence only passes through, so its patterns do not replace the one that is being edited.
-                if request and isinstance(request.asked, Pattern) and request is not self._shared.from_a_sequence:
-                    self._take_over("elsewhere")
-                self._elsewhere.layout.display = None if request is not self._own and self._editable() else "none"
-        state = (request, engine.calibration, engine.stats.running, self._draft)
-        is_due = is_settled(request) and time.monotonic() - self._changed > _READING_DELAY
-        if state != self._measured and is_due and not engine.reserved and not self._is_busy("readings"):
-            self._measured = state
-            self._in_background("readings", self._read, partial(setattr, self._readings, "value"), self._unshown)
+        with PANEL_LOCK:
+            ticket = engine.latest
+            if ticket is not self._last_seen_ticket and not engine.reserved:
+                self._follow_request(ticket)
+        state = (ticket, engine.calibration, engine.stats.running, self._settings)
+        is_steady = is_finished(ticket) and time.monotonic() - self._last_change_time > _READINGS_DELAY
+        if state != self._measured_state and is_steady and not engine.reserved and not self._is_busy(_READINGS_JOB):
+            self._measured_state = state
+            self._start_job(_READINGS_JOB, self._measure_readings, self._show_readings, self._hidden_message)
 
-    def _read(self) -> str:
-        samples = self.engine.tap(32768) / FULL_SCALE
-        reach = "unknown"
+    def _follow_request(self, ticket: Ticket | None) -> None:
+        """Adopt a pattern that was requested elsewhere. After a sequence, only offer to adopt its last pattern."""
+        self._last_seen_ticket = ticket
+        self._last_change_time = time.monotonic()
+        if ticket and isinstance(ticket.asked, Pattern) and ticket is not self._shared.sequence_glide:
+            self._adopt_playing_pattern(gesture="elsewhere")
+        set_visible(self._adopt_row, ticket is not self._own_ticket and self._editable_pattern() is not None)
+
+    def _measure_readings(self) -> str:
+        """Return tiles with the most light that the pattern could have, and the levels of the card's samples."""
+        samples = self.engine.tap(_READINGS_SAMPLES) / FULL_SCALE
+        reachable = "unknown"
         with suppress(AodlabError):
-            light, limit = max_efficiency(self.engine, self._draft._replace(light=1.0).pattern)
-            reach = f"{100 * light:.1f} %, by {limit}"
-        power, peak = 2 * (samples**2).mean(axis=0), np.abs(samples).max(axis=0)
-        crest = " · ".join(f"{top / np.sqrt(p / 2):.2f}" if p else "–" for top, p in zip(peak, power, strict=True))
-        each = ", x · y" * (len(power) == 2)
-        facts = [
-            ("Reachable light", reach),
-            (f"rf power{each}", " · ".join(f"{p:.3f}" for p in power)),
-            (f"Crest factor{each}", crest),
-            ("Peak of full scale", f"{100 * peak.max():.0f} %"),
+            efficiency, limit = max_efficiency(self.engine, self._settings.to_phased_shape())
+            reachable = f"{100 * efficiency:.1f} %, by {limit}"
+        mean_squares = (samples**2).mean(axis=0)
+        powers = 2 * mean_squares  # One tone at full scale has a mean square of 1/2.
+        peaks = np.abs(samples).max(axis=0)
+        crest_factors = [
+            f"{peak / np.sqrt(mean_square):.2f}" if mean_square else "–"
+            for peak, mean_square in zip(peaks, mean_squares, strict=True)
         ]
-        return tiles(facts, ["Peak of full scale"] * bool(peak.max() >= 1))
+        axes_suffix = ", x · y" if len(powers) == 2 else ""
+        readings = [
+            ("Reachable light", reachable),
+            (f"rf power{axes_suffix}", " · ".join(f"{power:.3f}" for power in powers)),
+            (f"Crest factor{axes_suffix}", " · ".join(crest_factors)),
+            ("Peak of full scale", f"{100 * peaks.max():.0f} %"),
+        ]
+        return tiles_html(readings, alarms=["Peak of full scale"] if peaks.max() >= 1 else [])
+
+    def _show_readings(self, html: str) -> None:
+        self._readings.value = html
+
+
+def center_slider_of(panel: PatternPanel, axis: int) -> Any:
+    """Return the slider for the centre of one axis, which the benchmark moves in place of a user."""
+    return panel._center_sliders[axis]  # noqa: SLF001
+
+
+def _make_slider(label: str, **options: Any) -> Any:
+    return field(w.FloatSlider, label, PANEL_WIDTH - 6, 100, **options)
+
+
+def _configure_slider(slider: Any, label: str, limits: tuple[float, float], step: float, value: float) -> None:
+    """Set all of a slider at once. Its limits are widened to whole steps."""
+    low, high = limits
+    rounding_tolerance = 1e-6  # in steps
+    with slider.hold_sync(), slider.hold_trait_notifications():
+        slider.min = np.floor(low / step + rounding_tolerance) * step
+        slider.max = np.ceil(high / step - rounding_tolerance) * step
+        slider.step = step
+        slider.description = label
+        set_slider(slider, value)

@@ -1,4 +1,4 @@
-"""Runs procedures, and shows earlier runs."""
+"""The procedures panel, which runs procedures and shows earlier runs."""
 
 import time
 from contextlib import ExitStack
@@ -13,135 +13,186 @@ from aodlab import modules
 from aodlab.base.errors import AodlabError
 from aodlab.reports import launcher, notebooks, pages, runner, verdict
 from aodlab.reports.run import REPORT
-from aodlab.widgets.controls import LOCK, WIDTH, Note, button, field, heading, row, styled
-from aodlab.widgets.panel import Panel, discard
+from aodlab.widgets.controls import (
+    PANEL_LOCK,
+    PANEL_WIDTH,
+    MessageLine,
+    button,
+    field,
+    heading,
+    panel_body,
+    row,
+    set_visible,
+    styled,
+)
+from aodlab.widgets.panel import Panel, close_recursively
 
-_RUNS = Path("runs")
-_LOOK = 0.3  # seconds
+_RUNS_FOLDER = Path("runs")
+_POLL_INTERVAL = 0.3  # seconds
 
 
 class ProceduresPanel(Panel):
-    """Choose a procedure, set its parameters and run it, on this bench and with the calibration in use."""
+    """A panel that runs a procedure with parameters of your choice, and lists the earlier runs in ``runs/``.
+
+    The procedure runs in a process of its own, on the engine's bench and with the calibration in use. It takes over
+    a real card, so the light goes off; the panel asks for a second click before it does that.
+
+    Parameters
+    ----------
+    engine : Engine
+        The engine whose bench and calibration the procedures use.
+    """
 
     def _build(self) -> Any:
-        self._note = Note()
-        with self._note.reporting():
+        self._process: launcher.RunProcess | None = None
+        self._reservation = ExitStack()
+        self._stop_event = self._new_stop_event()
+        self._has_warned = False
+        self._next_poll_time = 0.0
+        self._stored_runs: list[launcher.StoredRun] = []
+        self._entries_by_procedure: dict[str, dict[str, str]] = {}  # What was typed survives a change of procedure.
+        self._parameter_fields: dict[str, Any] = {}
+
+        self._message = MessageLine()
+        with self._message.catching_errors():
             names = [*modules.procedures(), "validate"]
-        self._launch: launcher.RunProcess | None = None
-        self._reserved = ExitStack()
-        self._stop = self._halt()
-        self._warned, self._next_look = False, 0.0
-        self._earlier: list[launcher.StoredRun] = []
-        self._typed: dict[str, dict[str, str]] = {}  # for each procedure
-        self._fields: dict[str, Any] = {}
         options = [("choose one", ""), *((name.replace("_", " "), name) for name in names)]
-        self._name = field(w.Dropdown, "Procedure", 230, options=options)
-        self._run = button("Run", self._start, self._note, "primary")
-        self._cancel = button("Cancel", self._stop.set, self._note)
-        self._about, self._form = styled(w.HTML(), "hint"), w.VBox()
-        self._progress = w.FloatProgress(max=1, layout={"width": "200px", "height": "14px"})
+        self._procedure = field(w.Dropdown, "Procedure", 230, options=options)
+        self._run_button = button("Run", self._start_run, self._message, "primary")
+        self._cancel_button = button("Cancel", self._stop_event.set, self._message)
+        self._introduction = styled(w.HTML(), "hint")
+        self._form = w.VBox()
+        self._progress_bar = w.FloatProgress(max=1, layout={"width": "200px", "height": "14px"})
         self._status = w.HTML(layout={"margin": "0 8px"})
-        self._meter = row(self._progress, self._status, display="none")
-        self._list, self._details = w.Select(rows=4, layout={"width": f"{WIDTH - 4}px"}), w.HTML()
-        self._inputs.watch(self._name, self._note, self._chosen)
-        self._inputs.watch(self._list, self._note, self._describe)
-        self._scan(None)
-        self._enable()
-        parts = [
-            row(self._name, self._run, self._cancel),
-            self._about,
-            self._form,
-            self._meter,
-            self._note,
-            row(heading("Earlier runs", flex="1"), button("Refresh", lambda: self._scan(None), self._note)),
-            self._list,
-            self._details,
-        ]
-        return styled(w.VBox(parts, layout={"width": f"{WIDTH + 20}px"}), "body")
-
-    def _enable(self) -> None:
-        busy = self._launch is not None
-        self._run.disabled, self._cancel.disabled = busy or not self._name.value, not busy
-        self._meter.layout.display = None if busy else "none"
-
-    def _chosen(self) -> None:
-        name, old = self._name.value, self._form.children
-        settings = launcher.settings_of(name) if name else {}
-        typed = self._typed.setdefault(name, {})
-        self._fields, lines = {}, []
-        for key, (default, meaning) in settings.items():
-            usual = (
-                f"{default:g}".replace("e+0", "e").replace("e+", "e") if isinstance(default, float) else str(default)
-            )
-            control = self._fields[key] = field(w.Text, key, 235, 135, value=typed.get(key, ""), placeholder=usual)
-            control.observe(lambda change, key=key: typed.update({key: change.new}), "value")
-            lines.append(row(control, styled(w.HTML(escape(meaning), layout={"flex": "1"}), "hint")))
-        self._form.children, self._warned = lines, False
-        for line in old:
-            discard(line)
-        first = notebooks.introduction(runner.notebook_for(name))[1] if name not in ("", "validate") else ""
-        self._about.value = "" if self.engine.bench.is_simulated else escape(first)
-        self._enable()
-
-    def _start(self) -> None:
-        self._require_free()
-        is_real = not self.engine.bench.is_simulated
-        if is_real and not self._warned:
-            self._warned = True
-            raise AodlabError("The run takes over the card, so the light goes off. Press Run again to start it.")
-        given = {key: control.value for key, control in self._fields.items() if control.value.strip()}
-        self._warned = False
-        self._stop.clear()
-        self._launch = launcher.RunProcess(self.engine, self._name.value, given, self._stop)
-        if is_real:
-            self._reserved.enter_context(self.engine.reserve())
-        self._progress.value, self._status.value = 0, "Starting"
-        self._enable()
-
-    def _scan(self, chosen: Path | None) -> None:
-        self._earlier = launcher.stored_runs(_RUNS)
-        with self._inputs.silently():
-            self._list.options = [
-                (f"{run.verdict.upper()}   {run.time:%Y-%m-%d %H:%M}   {run.folder.name}", index)
-                for index, run in enumerate(self._earlier)
+        self._progress_row = row(self._progress_bar, self._status, display="none")
+        self._run_list = w.Select(rows=4, layout={"width": f"{PANEL_WIDTH - 4}px"})
+        self._run_details = w.HTML()
+        self._inputs.watch(self._procedure, self._message, self._show_procedure)
+        self._inputs.watch(self._run_list, self._message, self._show_selected_run)
+        self._list_runs()
+        self._update_buttons()
+        return panel_body(
+            [
+                row(self._procedure, self._run_button, self._cancel_button),
+                self._introduction,
+                self._form,
+                self._progress_row,
+                self._message,
+                row(heading("Earlier runs", flex="1"), button("Refresh", self._list_runs, self._message)),
+                self._run_list,
+                self._run_details,
             ]
-            self._list.index = next((index for index, run in enumerate(self._earlier) if run.folder == chosen), None)
-        self._describe()
-
-    def _describe(self) -> None:
-        self._details.value = "" if self._earlier else "There are none in runs/ yet."
-        if self._list.index is None:
-            return
-        folder, outcome, _ = self._earlier[self._list.index]
-        data = pages.data_of(folder)
-        facts = {} if outcome == "unfinished" else pages.outcome_of(folder)
-        parts = [f"{key.removesuffix('_verdict')}: {value}" for key, value in facts.items() if key.endswith("_verdict")]
-        report = folder / REPORT
-        link = f'<a href="{quote(str(report))}" target="_blank">{escape(str(report))}</a>' * report.exists()
-        words = escape(str(facts.get("message", ", ".join(parts))))
-        table = "" if data is None else verdict.table(data)
-        self._details.value = f"{verdict.badge(outcome)} {link}<div>{words}</div>{table}"
-
-    async def _refresh(self) -> None:
-        launch = self._launch
-        if launch is None or time.monotonic() < self._next_look:
-            return
-        self._next_look = time.monotonic() + _LOOK
-        with LOCK:
-            if not launch.has_ended:
-                text, self._progress.value = launch.progress()
-                self._status.value = "Cancelling" if self._stop.is_set() else escape(text or "Running")
-                return
-            self._launch = None
-            self._reserved.close()
-            self._enable()
-            with self._note.reporting():
-                last = launch.finish()
-                self._scan(launch.folder)
-                if self._stop.is_set() or self._list.index is None:
-                    self._note.say("Cancelled." if self._stop.is_set() else last, quiet=self._stop.is_set())
+        )
 
     def close(self) -> None:
-        if hasattr(self, "_reserved"):
-            self._reserved.close()
+        """Remove the panel from the page. A procedure that it is running is cancelled."""
+        if hasattr(self, "_reservation"):  # A widget is closed when it is collected, even if its constructor failed.
+            self._reservation.close()
         super().close()
+
+    def _update_buttons(self) -> None:
+        is_running = self._process is not None
+        self._run_button.disabled = is_running or not self._procedure.value
+        self._cancel_button.disabled = not is_running
+        set_visible(self._progress_row, is_running)
+
+    def _show_procedure(self) -> None:
+        """Show a field for each parameter of the chosen procedure, and on a real bench its introduction."""
+        name = self._procedure.value
+        parameters = launcher.settings_of(name) if name else {}
+        entries = self._entries_by_procedure.setdefault(name, {})
+        self._parameter_fields = {}
+        rows = []
+        for key, (default, meaning) in parameters.items():
+            control = field(w.Text, key, 235, 135, value=entries.get(key, ""), placeholder=_format_default(default))
+            control.observe(lambda change, key=key: entries.update({key: change.new}), "value")
+            self._parameter_fields[key] = control
+            rows.append(row(control, styled(w.HTML(escape(meaning), layout={"flex": "1"}), "hint")))
+        old_rows = self._form.children
+        self._form.children = rows
+        for old_row in old_rows:
+            close_recursively(old_row)
+        self._has_warned = False
+        introduction = ""
+        if name not in ("", "validate"):
+            _, introduction = notebooks.introduction(runner.notebook_for(name))
+        self._introduction.value = "" if self.engine.bench.is_simulated else escape(introduction)
+        self._update_buttons()
+
+    def _start_run(self) -> None:
+        self._require_unreserved()
+        is_real = not self.engine.bench.is_simulated
+        if is_real and not self._has_warned:
+            self._has_warned = True
+            raise AodlabError("The run takes over the card, so the light goes off. Press Run again to start it.")
+        values = {key: control.value for key, control in self._parameter_fields.items() if control.value.strip()}
+        self._has_warned = False
+        self._stop_event.clear()
+        self._process = launcher.RunProcess(self.engine, self._procedure.value, values, self._stop_event)
+        if is_real:
+            self._reservation.enter_context(self.engine.reserve())
+        self._progress_bar.value = 0
+        self._status.value = "Starting"
+        self._update_buttons()
+
+    def _list_runs(self, selected_folder: Path | None = None) -> None:
+        self._stored_runs = launcher.stored_runs(_RUNS_FOLDER)
+        folders = [run.folder for run in self._stored_runs]
+        with self._inputs.muted():
+            self._run_list.options = [
+                (f"{run.verdict.upper()}   {run.time:%Y-%m-%d %H:%M}   {run.folder.name}", index)
+                for index, run in enumerate(self._stored_runs)
+            ]
+            self._run_list.index = folders.index(selected_folder) if selected_folder in folders else None
+        self._show_selected_run()
+
+    def _show_selected_run(self) -> None:
+        self._run_details.value = "" if self._stored_runs else "There are none in runs/ yet."
+        if self._run_list.index is not None:
+            self._run_details.value = _run_html(self._stored_runs[self._run_list.index])
+
+    async def _refresh(self) -> None:
+        process = self._process
+        if process is None or time.monotonic() < self._next_poll_time:
+            return
+        self._next_poll_time = time.monotonic() + _POLL_INTERVAL
+        with PANEL_LOCK:
+            if process.has_ended:
+                self._finish_run(process)
+                return
+            text, fraction = process.progress()
+            self._progress_bar.value = fraction
+            self._status.value = "Cancelling" if self._stop_event.is_set() else escape(text or "Running")
+
+    def _finish_run(self, process: launcher.RunProcess) -> None:
+        self._process = None
+        self._reservation.close()
+        self._update_buttons()
+        with self._message.catching_errors():
+            last_output = process.finish()
+            self._list_runs(process.folder)
+            if self._stop_event.is_set():
+                self._message.show_info("Cancelled.")
+            elif self._run_list.index is None:  # The run failed before it had stored anything.
+                self._message.show_problem(last_output)
+
+
+def _format_default(default: object) -> str:
+    """Return a parameter's default as it would be typed, such as 1e6 rather than 1e+06."""
+    if isinstance(default, float):
+        return f"{default:g}".replace("e+0", "e").replace("e+", "e")
+    return str(default)
+
+
+def _run_html(run: launcher.StoredRun) -> str:
+    """Return a run's verdict, a link to its report, its message or the verdicts of its parts, and its metrics."""
+    data = pages.data_of(run.folder)
+    outcome = {} if run.verdict == "unfinished" else pages.outcome_of(run.folder)
+    part_verdicts = [
+        f"{key.removesuffix('_verdict')}: {value}" for key, value in outcome.items() if key.endswith("_verdict")
+    ]
+    summary = escape(str(outcome.get("message", ", ".join(part_verdicts))))
+    report = run.folder / REPORT
+    link = f'<a href="{quote(str(report))}" target="_blank">{escape(str(report))}</a>' if report.exists() else ""
+    table = "" if data is None else verdict.table(data)
+    return f"{verdict.badge(run.verdict)} {link}<div>{summary}</div>{table}"

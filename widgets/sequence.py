@@ -1,4 +1,4 @@
-"""Builds, checks, previews and plays a sequence."""
+"""The sequence panel, which builds, checks, previews and plays a sequence."""
 
 import time
 from typing import Any, NamedTuple
@@ -8,347 +8,449 @@ import xarray as xr
 
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.units import time_text, us
-from aodlab.engine.ticket import Ticket
+from aodlab.engine.ticket import Ticket, record_of
 from aodlab.patterns import editing
 from aodlab.patterns.pattern import Pattern, as_continuing, pattern_text, with_axes
 from aodlab.patterns.sequence import Sequence, sequence_text
 from aodlab.patterns.tones import Tones
 from aodlab.plots.live import Timeline
 from aodlab.procedures.arrays import grid
-from aodlab.synthesis import preview
-from aodlab.widgets import steps
-from aodlab.widgets.controls import LOCK, WIDTH, FileRow, Note, Picture, button, field, fold, row, styled, tiles, toggle
-from aodlab.widgets.history import History
-from aodlab.widgets.panel import Panel, is_settled
-from aodlab.widgets.shared import Preview
-from aodlab.widgets.steps import Step
+from aodlab.synthesis.preview import Preview, preview_facts
+from aodlab.widgets.controls import (
+    PANEL_LOCK,
+    PANEL_WIDTH,
+    FigureWidget,
+    MessageLine,
+    accordion,
+    button,
+    field,
+    panel_body,
+    row,
+    set_visible,
+    tiles_html,
+    toggle_button,
+)
+from aodlab.widgets.file_controls import FileControls
+from aodlab.widgets.panel import Panel, has_real_time_deadline, is_finished
+from aodlab.widgets.shared_state import PreviewFrame
+from aodlab.widgets.steps import PanelStep, StepForm, describe_step, initial_occupancy, load_step_types
 from aodlab.widgets.survival import SurvivalForm
+from aodlab.widgets.undo import UndoHistory
 
-_SLOW_MOTION = 6.0  # seconds for the whole sequence
-_NOTCHES = 500  # of the time slider
-_FRAME = 0.08  # seconds
+_TIME_SLIDER_STEPS = 500
+_REWIND_THRESHOLD = 0.99  # Slow motion starts from the beginning if the slider is beyond this fraction.
+# These times are in seconds.
+_SLOW_MOTION_DURATION = 6.0
+_FRAME_INTERVAL = 0.08
+_MAX_FRAME_INTERVAL = 4 * _FRAME_INTERVAL  # After a longer stall, slow motion skips no more than this.
+_MIN_ADOPTION_INTERVAL = 1.0  # An experiment may submit hundreds of sequences in a second.
 
 
-class _Base(NamedTuple):
-    """What the steps follow."""
+class _BaseSequence(NamedTuple):
+    """What the steps are appended to: a starting pattern, a loaded file, or a sequence that was submitted elsewhere."""
 
     sequence: Sequence
     label: str
-    python: str
-    adopted: bool = False
+    code: str
+    is_adopted: bool = False
 
 
-class _Draft(NamedTuple):
-    base: _Base | None = None
-    steps: tuple[Step, ...] = ()
+class _SequenceRecipe(NamedTuple):
+    """Everything from which the panel builds its sequence. Undo restores one of these."""
+
+    base: _BaseSequence | None = None
+    steps: tuple[PanelStep, ...] = ()
 
 
 class SequencePanel(Panel):
-    """Holds, moves, ramps, trigger waits, paths and pictures, from the playing pattern. Preview, play and loop."""
+    """A panel that builds a sequence step by step, and checks, previews, plays or loops it.
+
+    The steps are moves, holds, ramps, trigger waits and the installed generators. They start from the pattern that
+    is playing when the first step is added. The panel can also simulate atoms in the sequence. Previews appear on a
+    monitor panel of the same engine, and do not change the light.
+
+    Parameters
+    ----------
+    engine : Engine
+        The engine to control.
+    """
+
+    # In the list of steps, line 0 is the base sequence, and line n is the step with the index n - 1.
 
     def _build(self) -> Any:
-        self._note, self._play_note = Note(), Note()
-        self._draft, self._sequence = _Draft(), Sequence()
-        self._known = self.engine.latest
-        self._playing: Ticket | None = None  # whose clipping has yet to be told
-        self._found: preview.Preview | None = None
+        self._recipe = _SequenceRecipe()
+        self._sequence = Sequence()
+        self._check_result: Preview | None = None
         self._atoms: xr.Dataset | None = None
-        self._ruler, self._frame = self._shared.ruler, 0.0
-        with self._note.reporting():
-            kinds = steps.kinds()
-        self._forms = [steps.Form(kind, self._ruler) for kind in kinds]
-        self._kind = field(w.Dropdown, "Step", 190, options=[(kind.title, index) for index, kind in enumerate(kinds)])
-        self._list = w.Select(rows=4, layout={"flex": "1", "min_width": "0"})
-        self._timeline, self._check = Timeline(WIDTH), w.HTML()
-        self._scrub = field(w.IntSlider, "Time", 255, max=_NOTCHES, readout=False)  # whole, so the page rounds nothing
-        self._clock = w.HTML(layout={"width": "66px"})
-        self._slow = toggle("Slow motion", "Preview it on the monitor; the light is left alone")
-        self._loop = toggle("Loop", "Play it again and again")
-        self._add = button("Add", self._append, self._note, "primary", "Add this step at the end")
-        self._play = button("Play", self._play_once, self._play_note, "primary")
-        self._hold = button("Hold here", self._hold_here, self._play_note, tooltip="Glide the light to this instant")
-        self._edits = {
-            label: button(label, action, self._note, tooltip=tip)
-            for label, action, tip in (
-                ("Update", self._update, "Give the chosen step these values"),
-                ("Duplicate", self._duplicate, "Repeat the chosen step"),
-                ("Remove", self._remove, "Remove the chosen step"),
-                ("↑", lambda: self._shift(-1), "Move the chosen step earlier"),
-                ("↓", lambda: self._shift(1), "Move the chosen step later"),
-            )
-        }
-        self._history = History(self._draft, self._rebuild, self._note)
-        self._survival = SurvivalForm(self.engine.bench.transit, self._follow, lambda: self._set_atoms(None))
-        self._files = FileRow("sequence.json", lambda path: self._built().save(path), self._load, self.python)
-        self._kind.observe(lambda _: self._choose(), "value")
-        self._inputs.watch(self._list, self._note, self._selected)
-        self._inputs.watch(self._scrub, self._play_note, self._preview)
-        self._inputs.watch(self._slow, self._play_note, self._toggle_slow_motion)
-        self._inputs.watch(self._loop, self._play_note, self._looped)
-        self._choose()
-        self._display()
-        update, duplicate, remove, up, down = self._edits.values()
-        clear = button("Clear", lambda: self._change(_Draft()), self._note)
-        trigger = button("Trigger", self.engine.trigger, self._play_note)
-        parts = [
-            row(self._kind, self._add, update, duplicate, remove, clear),
+        self._last_seen_ticket = self.engine.latest
+        self._unreported_ticket: Ticket | None = None  # Its clipping and capping are reported once it has finished.
+        self._scale = self._shared.axis_scale
+        self._last_update_time = 0.0  # This is the time of the last frame of slow motion, or of the last adoption.
+
+        editing_rows = self._build_editing_rows()
+        playing_rows = self._build_playing_rows()
+        self._files = FileControls(
+            "sequence.json", lambda path: self._require_sequence().save(path), self._load, self.python
+        )
+        self._show_chosen_form()
+        self._redraw()
+        return panel_body([*editing_rows, *playing_rows, self._files])
+
+    def _build_editing_rows(self) -> list[Any]:
+        self._note = MessageLine()
+        message = self._note
+        with message.catching_errors():
+            step_types = load_step_types()
+        self._forms = [StepForm(step_type, self._scale) for step_type in step_types]
+        options = [(step_type.title, index) for index, step_type in enumerate(step_types)]
+        self._kind = field(w.Dropdown, "Step", 190, options=options)
+        self._kind.observe(lambda _: self._show_chosen_form(), "value")
+        self._step_list = w.Select(rows=4, layout={"flex": "1", "min_width": "0"})
+        self._inputs.watch(self._step_list, message, self._on_step_selected)
+        self._add = button("Add", self._append_step, message, "primary", "Add this step at the end")
+        self._update_button = button("Update", self._update_step, message, tooltip="Give the chosen step these values")
+        self._duplicate_button = button("Duplicate", self._duplicate_step, message, tooltip="Repeat the chosen step")
+        self._remove_button = button("Remove", self._remove_step, message, tooltip="Remove the chosen step")
+        self._up_button = button("↑", lambda: self._move_step(-1), message, tooltip="Move the chosen step earlier")
+        self._down_button = button("↓", lambda: self._move_step(1), message, tooltip="Move the chosen step later")
+        clear_button = button("Clear", lambda: self._change(_SequenceRecipe()), message)
+        self._history = UndoHistory(self._recipe, self._rebuild, message)
+        return [
+            row(self._kind, self._add, self._update_button, self._duplicate_button, self._remove_button, clear_button),
             w.VBox(self._forms, layout={"min_height": "56px"}),
-            self._note,
-            row(self._list, w.VBox([up, down]), w.VBox([self._history.undo, self._history.redo])),
-            Picture(self._timeline.layout),
-            row(self._scrub, self._clock, self._slow, self._hold),
-            row(self._play, self._loop, trigger, self._survival.result),
-            self._play_note,
-            self._check,
-            fold(Atoms=self._survival),
-            self._files,
+            message,
+            row(
+                self._step_list,
+                w.VBox([self._up_button, self._down_button]),
+                w.VBox([self._history.undo_button, self._history.redo_button]),
+            ),
         ]
-        return styled(w.VBox(parts, layout={"width": f"{WIDTH + 20}px"}), "body")
+
+    def _build_playing_rows(self) -> list[Any]:
+        self._play_message = MessageLine()
+        message = self._play_message
+        self._timeline = Timeline(PANEL_WIDTH)
+        # The slider holds an integer, so that the page has nothing to round.
+        self._time_slider = field(w.IntSlider, "Time", 255, max=_TIME_SLIDER_STEPS, readout=False)
+        self._time_label = w.HTML(layout={"width": "66px"})
+        self._slow_motion_toggle = toggle_button("Slow motion", "Preview it on the monitor; the light is left alone")
+        self._loop_toggle = toggle_button("Loop", "Play it again and again")
+        self._inputs.watch(self._time_slider, message, self._preview_selected_time)
+        self._inputs.watch(self._slow_motion_toggle, message, self._on_slow_motion_toggled)
+        self._inputs.watch(self._loop_toggle, message, self._on_loop_toggled)
+        self._play_button = button("Play", self._play, message, "primary")
+        self._hold_button = button("Hold here", self._hold_here, message, tooltip="Glide the light to this instant")
+        trigger_button = button("Trigger", self.engine.trigger, message)
+        self._check_tiles = w.HTML()
+        self._survival = SurvivalForm(self.engine.bench.transit, self._simulate_atoms, lambda: self._set_atoms(None))
+        return [
+            FigureWidget(self._timeline.layout),
+            row(self._time_slider, self._time_label, self._slow_motion_toggle, self._hold_button),
+            row(self._play_button, self._loop_toggle, trigger_button, self._survival.result),
+            message,
+            self._check_tiles,
+            accordion({"Atoms": self._survival}),
+        ]
 
     @property
     def sequence(self) -> Sequence:
-        """What the steps make."""
+        """The sequence that the steps make. It is empty until a step is added, or a sequence is loaded or adopted."""
         return self._sequence
 
     def python(self) -> str:
-        """The code that makes the panel's sequence and submits it."""
-        base, chosen = self._draft
+        """Return Python code that makes the panel's sequence and submits it.
+
+        Returns
+        -------
+        str
+            The code, which expects a variable called ``engine``.
+        """
+        base, steps = self._recipe
         if base is None:
             return "# There are no steps yet."
-        body = "\n".join([base.python, *(step.python for step in chosen), "engine.submit(sequence)"])
-        imports = ["from pathlib import Path"] * ("Path(" in body) + [
-            "from aodlab import MHz, Pattern, Sequence, Tones"
-        ]
-        return "\n".join([*imports, *["from aodlab.modules import generators"] * ("generators()" in body), "", body])
+        body = "\n".join([base.code, *(step.code for step in steps), "engine.submit(sequence)"])
+        imports = ["from aodlab import MHz, Pattern, Sequence, Tones"]
+        if "Path(" in body:
+            imports.insert(0, "from pathlib import Path")
+        if "generators()" in body:
+            imports.append("from aodlab.modules import generators")
+        return "\n".join([*imports, "", body])
 
-    def _built(self) -> Sequence:
+    def _require_sequence(self) -> Sequence:
         if not len(self._sequence):
             raise AodlabError("There are no steps yet; add one.")
         return self._sequence
 
     # Editing
 
-    def _choose(self) -> None:
+    def _chosen_form(self) -> StepForm:
+        return self._forms[int(self._kind.value)]
+
+    def _show_chosen_form(self) -> None:
         for index, form in enumerate(self._forms):
-            form.layout.display = None if index == self._kind.value else "none"
+            set_visible(form, index == self._kind.value)
 
-    def _selected(self) -> None:
-        """Line 0 of the list is the start."""
-        line = self._list.index or 0
-        if line:
-            step = self._draft.steps[line - 1]
-            self._kind.value = next(index for index, form in enumerate(self._forms) if form.kind is step.kind)
-            self._forms[self._kind.value].load(step)
-        self._enable()
+    def _on_step_selected(self) -> None:
+        if line := self._step_list.index:
+            step = self._recipe.steps[line - 1]
+            self._kind.value = next(index for index, form in enumerate(self._forms) if form.step_type is step.step_type)
+            self._chosen_form().show_step(step)
+        self._update_buttons()
 
-    def _enable(self) -> None:
-        line, count = self._list.index or 0, len(self._draft.steps)
-        possible = (line > 0, line > 0, self._draft.base is not None, line > 1, 0 < line < count)
-        for control, is_possible in zip(self._edits.values(), possible, strict=True):
-            control.disabled = not is_possible
+    def _set_steps(self, steps: list[PanelStep], selected_line: int) -> None:
+        self._change(self._recipe._replace(steps=tuple(steps)), selected_line)
 
-    def _splice(self, first: int, last: int, new: list[Step], line: int) -> None:
-        chosen = self._draft.steps
-        self._change(self._draft._replace(steps=(*chosen[:first], *new, *chosen[last:])), line)
+    def _append_step(self) -> None:
+        steps = [*self._recipe.steps, self._chosen_form().read_step()]
+        self._set_steps(steps, len(steps))
 
-    def _append(self) -> None:
-        count = len(self._draft.steps)
-        self._splice(count, count, [self._forms[self._kind.value].step()], count + 1)
+    def _update_step(self) -> None:
+        line = self._step_list.index
+        steps = list(self._recipe.steps)
+        steps[line - 1] = self._chosen_form().read_step()
+        self._set_steps(steps, line)
 
-    def _update(self) -> None:
-        line = self._list.index
-        self._splice(line - 1, line, [self._forms[self._kind.value].step()], line)
+    def _duplicate_step(self) -> None:
+        line = self._step_list.index
+        steps = list(self._recipe.steps)
+        steps.insert(line, steps[line - 1])
+        self._set_steps(steps, line + 1)
 
-    def _duplicate(self) -> None:
-        line = self._list.index
-        self._splice(line, line, [self._draft.steps[line - 1]], line + 1)
+    def _remove_step(self) -> None:
+        """Remove the selected step. If the base is selected, the steps start from what is playing now instead."""
+        if line := self._step_list.index:
+            steps = list(self._recipe.steps)
+            del steps[line - 1]
+            self._set_steps(steps, line)
+        else:
+            self._change(self._recipe._replace(base=None))
 
-    def _remove(self) -> None:
-        if line := self._list.index:
-            self._splice(line - 1, line, [], line)
-        else:  # the steps then start from what is playing now
-            self._change(self._draft._replace(base=None))
-
-    def _shift(self, by: int) -> None:
-        line = self._list.index
-        first = min(line, line + by) - 1
-        self._splice(first, first + 2, list(self._draft.steps[first : first + 2][::-1]), line + by)
+    def _move_step(self, offset: int) -> None:
+        line = self._step_list.index
+        steps = list(self._recipe.steps)
+        step = steps.pop(line - 1)
+        steps.insert(line - 1 + offset, step)
+        self._set_steps(steps, line + offset)
 
     def _load(self, path: str) -> None:
-        loaded = Sequence.load(path)
-        self._change(_Draft(_Base(loaded, f"{path}: {sequence_text(loaded)}", f"sequence = Sequence.load({path!r})")))
+        sequence = Sequence.load(path)
+        base = _BaseSequence(sequence, f"{path}: {sequence_text(sequence)}", f"sequence = Sequence.load({path!r})")
+        self._change(_SequenceRecipe(base))
 
-    def _change(self, draft: _Draft, line: int | None = None, gesture: object = None) -> None:
-        if draft.base is None and draft.steps:
-            lit = (one for one in (self.engine.pattern, self._shared.pattern) if one is not None and one.efficiency)
-            start = as_continuing(next(lit, None) or grid(self.engine, 1, 0, 0.3))
-            python = f"sequence = Sequence.start({editing.source(start)})"
-            draft = draft._replace(base=_Base(Sequence.start(start), f"Start: {pattern_text(start)}", python))
-        self._rebuild(draft, line)
-        self._history.add(self._draft, gesture)
+    def _starting_base(self) -> _BaseSequence:
+        """Start from the engine's pattern if it is lit, or else from the pattern panel's, or else from one spot."""
+        candidates = (self.engine.pattern, self._shared.edited_pattern)
+        lit_patterns = [pattern for pattern in candidates if pattern is not None and pattern.efficiency]
+        start = as_continuing(lit_patterns[0] if lit_patterns else grid(self.engine, 1, 0, 0.3))
+        code = f"sequence = Sequence.start({editing.source(start)})"
+        return _BaseSequence(Sequence.start(start), f"Start: {pattern_text(start)}", code)
 
-    def _rebuild(self, draft: _Draft, line: int | None = None) -> None:
-        """Nothing changes unless the result may play."""
-        sequence = draft.base.sequence if draft.base else Sequence()
-        for step in draft.steps:
-            sequence = step.kind.extend(sequence, **step.values)
-        self._found = self.engine.check(sequence) if len(sequence) else None
-        self._draft, self._sequence = draft if len(sequence) else _Draft(), sequence
+    def _change(self, recipe: _SequenceRecipe, selected_line: int | None = None, gesture: object = None) -> None:
+        """Build the sequence from a new recipe, and add the recipe to the undo history."""
+        if recipe.base is None and recipe.steps:
+            recipe = recipe._replace(base=self._starting_base())
+        self._rebuild(recipe, selected_line)
+        self._history.add(self._recipe, gesture)
+
+    def _rebuild(self, recipe: _SequenceRecipe, selected_line: int | None = None) -> None:
+        """Build, check and show a recipe's sequence. If the engine would refuse it, the panel does not change."""
+        sequence = recipe.base.sequence if recipe.base else Sequence()
+        for step in recipe.steps:
+            sequence = step.step_type.extend(sequence, **step.values)
+        is_empty = len(sequence) == 0
+        self._check_result = None if is_empty else self.engine.check(sequence)
+        self._recipe = _SequenceRecipe() if is_empty else recipe
+        self._sequence = sequence
         self._set_atoms(None)
-        self._display(line)
+        self._redraw(selected_line)
 
-    def _display(self, line: int | None = None) -> None:
-        base, chosen = self._draft
-        found, ruler = self._found, self._ruler
+    # Drawing
+
+    def _redraw(self, selected_line: int | None = None) -> None:
+        """Show the recipe, and end any preview. By default the last line is selected."""
+        base, steps = self._recipe
         self._shared.preview = None
-        with self._inputs.silently():
-            labels = [base.label if base else "Steps start from the pattern that is playing."]
-            labels += [steps.label(step, ruler) for step in chosen]
-            self._list.options = [(label, index) for index, label in enumerate(labels)]
-            self._list.index = min(len(chosen), len(chosen) if line is None else line)
-            self._slow.value = False
-            self._scrub.value, self._clock.value = 0, time_text(0)
-            self._timeline.draw(self._sequence, ruler)
+        labels = [base.label if base else "Steps start from the pattern that is playing."]
+        labels += [describe_step(step, self._scale) for step in steps]
+        last_line = len(steps)
+        with self._inputs.muted():
+            self._step_list.options = [(label, line) for line, label in enumerate(labels)]
+            self._step_list.index = last_line if selected_line is None else min(selected_line, last_line)
+            self._slow_motion_toggle.value = False
+            self._time_slider.value = 0
+            self._time_label.value = time_text(0)
+            self._timeline.draw(self._sequence, self._scale)
             self._timeline.point_at(0)
-            self._files.update()
-            self._enable()
-        self._check.value = ""
-        if found:
-            streams = self.engine.bench.card.paced and self.engine.bench.card.mode == "stream"
-            alarms = {
-                "Peak amplitude": found.clipped,
-                "Closest tones": found.closest == 0,
-                "Synthesis": not found.in_time,
-            }
-            facts = [
-                fact
-                for fact in preview.preview_facts(found, ruler.name, ruler.unit)
-                if streams or fact[0] != "Synthesis"
-            ]
-            self._check.value = tiles(facts, (name for name, raised in alarms.items() if raised))
+            self._files.update_code()
+            self._update_buttons()
+        self._check_tiles.value = self._check_html(self._check_result) if self._check_result else ""
 
-    # Seeing it
+    def _check_html(self, result: Preview) -> str:
+        readings = preview_facts(result, self._scale.name, self._scale.unit)
+        if not has_real_time_deadline(self.engine):
+            readings = [(label, value) for label, value in readings if label != "Synthesis"]
+        alarms = {
+            "Peak amplitude": result.clipped > 0,
+            "Closest tones": result.closest == 0,
+            "Synthesis": not result.in_time,
+        }
+        return tiles_html(readings, (label for label, is_raised in alarms.items() if is_raised))
 
-    def _instant(self) -> float:
-        return float(self._scrub.value / _NOTCHES * self._built().duration)
+    def _update_buttons(self) -> None:
+        line = self._step_list.index or 0
+        is_step_selected = line > 0
+        self._update_button.disabled = not is_step_selected
+        self._duplicate_button.disabled = not is_step_selected
+        self._remove_button.disabled = self._recipe.base is None
+        self._up_button.disabled = line <= 1
+        self._down_button.disabled = not is_step_selected or line >= len(self._recipe.steps)
 
-    def _preview(self) -> None:
-        self._timeline.point_at(self._instant())
-        self._clock.value = time_text(self._instant())
-        self._shared.preview = Preview(self._sequence, self._instant(), self._atoms, self.engine.latest)
+    # Previewing
 
-    def _toggle_slow_motion(self) -> None:
-        if self._slow.value:
-            with self._inputs.silently():
-                self._scrub.value = 0 if self._instant() > 0.99 * self._sequence.duration else self._scrub.value
-            self._frame = time.monotonic()
-            self._preview()
+    def _selected_time(self) -> float:
+        """Return the instant that the time slider selects, in seconds from the start of the sequence."""
+        return float(self._time_slider.value / _TIME_SLIDER_STEPS * self._require_sequence().duration)
 
-    def _advance(self) -> None:
-        passed = time.monotonic() - self._frame
-        if passed < _FRAME:
+    def _preview_selected_time(self) -> None:
+        instant = self._selected_time()
+        self._timeline.point_at(instant)
+        self._time_label.value = time_text(instant)
+        self._shared.preview = PreviewFrame(self._sequence, instant, self._atoms, self.engine.latest)
+
+    def _on_slow_motion_toggled(self) -> None:
+        if not self._slow_motion_toggle.value:
             return
-        self._frame += passed
-        with self._inputs.silently():
-            shown = self._shared.preview
-            if shown is None or shown.during is not self.engine.latest:  # it was ended at the monitor, or by a request
-                self._slow.value = False
+        if self._selected_time() > _REWIND_THRESHOLD * self._sequence.duration:
+            with self._inputs.muted():
+                self._time_slider.value = 0
+        self._last_update_time = time.monotonic()
+        self._preview_selected_time()
+
+    def _advance_slow_motion(self) -> None:
+        elapsed = time.monotonic() - self._last_update_time
+        if elapsed < _FRAME_INTERVAL:
+            return
+        self._last_update_time += elapsed
+        with self._inputs.muted():
+            preview = self._shared.preview
+            # The monitor's button Back to live ends a preview, and so does any new request.
+            if preview is None or preview.latest_ticket is not self.engine.latest:
+                self._slow_motion_toggle.value = False
                 return
-            notches = max(1, round(_NOTCHES * min(passed, 4 * _FRAME) / _SLOW_MOTION))
-            self._scrub.value += notches
-            self._slow.value = self._scrub.value < self._scrub.max
-        self._preview()
+            fraction = min(elapsed, _MAX_FRAME_INTERVAL) / _SLOW_MOTION_DURATION
+            self._time_slider.value += max(1, round(_TIME_SLIDER_STEPS * fraction))
+            self._slow_motion_toggle.value = self._time_slider.value < self._time_slider.max
+        self._preview_selected_time()
 
     def _set_atoms(self, atoms: xr.Dataset | None) -> None:
         self._atoms = atoms
-        self._survival.show(atoms)
+        self._survival.show_result(atoms)
 
-    def _follow(self) -> None:
-        sequence, (base, chosen) = self._built(), self._draft
+    def _simulate_atoms(self) -> None:
+        """Simulate atoms in the background, and then show them in slow motion."""
+        sequence = self._require_sequence()
+        base, steps = self._recipe
         assert base is not None
         sites = base.sequence.at(0)
+        occupancy = initial_occupancy(steps[0], sites) if steps else None
 
-        def followed(atoms: xr.Dataset) -> None:
-            if sequence is self._sequence:
-                self._set_atoms(atoms)
-                with self._inputs.silently():
-                    self._scrub.value, self._slow.value = 0, True
-                self._toggle_slow_motion()
+        def on_simulated(atoms: xr.Dataset) -> None:
+            if sequence is not self._sequence:  # The sequence has been edited in the meantime.
+                return
+            self._set_atoms(atoms)
+            with self._inputs.muted():
+                self._time_slider.value = 0
+                self._slow_motion_toggle.value = True
+            self._on_slow_motion_toggled()
 
-        work = self._survival.work(self.engine, sequence, sites, steps.occupancy(chosen[0], sites) if chosen else None)
-        self._in_background("atoms", work, followed, self._survival.note)
-        self._survival.note.say("Following…", quiet=True)
+        simulate = self._survival.prepare_simulation(self.engine, sequence, sites, occupancy)
+        self._start_job("atoms", simulate, on_simulated, self._survival.message)
+        self._survival.message.show_info("Following…")
 
-    # Playing it
+    # Playing
 
-    def _sent(self, looping: bool) -> None:
-        self._known = self.engine.latest
-        with self._inputs.silently():
-            self._loop.value = looping
+    def _mark_latest_as_seen(self, is_looping: bool) -> None:
+        """Note that the engine's latest request needs no adoption, and set the Loop button."""
+        self._last_seen_ticket = self.engine.latest
+        with self._inputs.muted():
+            self._loop_toggle.value = is_looping
 
     def _glide(self, pattern: Pattern) -> None:
-        self._require_free()
-        self._shared.from_a_sequence = self.engine.glide(pattern)
+        self._require_unreserved()
+        self._shared.sequence_glide = self.engine.glide(pattern)
 
     def _hold_here(self) -> None:
-        self._glide(self._built().at(self._instant()))
-        self._sent(False)
+        self._glide(self._require_sequence().at(self._selected_time()))
+        self._mark_latest_as_seen(is_looping=False)
 
-    def _play_once(self, repeat: bool = False) -> None:
-        start = self._built().at(0)
-        pairs = zip(start.axes, self._sequence[0].axes, strict=True)
-        phased = [
-            Tones(now.frequency, now.efficiency, own.phase if len(own) == len(now) else None) for now, own in pairs
-        ]
-        self._glide(with_axes(start, phased))
-        self._playing = self.engine.submit(self._sequence, repeat=repeat)
-        self._sent(repeat)
-        if self._found and self._found.clipped:
-            self._playing.clipping_told = True
-            warn(f"About {self._found.clipped:,} values of this sequence are clipped. Ask for less light.")
+    def _starting_pattern(self) -> Pattern:
+        """Return the sequence's pattern at time zero, with the phases of its first segment."""
+        start = self._require_sequence().at(0)
+        axes = []
+        for tones, segment_tones in zip(start.axes, self._sequence[0].axes, strict=True):
+            phases = segment_tones.phase if len(segment_tones) == len(tones) else None
+            axes.append(Tones(tones.frequency, tones.efficiency, phases))
+        return with_axes(start, axes)
 
-    def _looped(self) -> None:
+    def _play(self, repeat: bool = False) -> None:
+        self._glide(self._starting_pattern())
+        self._unreported_ticket = self.engine.submit(self._sequence, repeat=repeat)
+        self._mark_latest_as_seen(is_looping=repeat)
+        if self._check_result and self._check_result.clipped:
+            record_of(self._unreported_ticket).clipping_warned = True
+            warn(f"About {self._check_result.clipped:,} values of this sequence are clipped. Ask for less light.")
+
+    def _on_loop_toggled(self) -> None:
         try:
-            if self._loop.value:
-                self._play_once(repeat=True)
-            elif self._repeating():  # the pass under way ends, and its last pattern holds
-                self.engine.submit(Sequence.start(self.engine.pattern or self._built().end).hold(1 * us))
+            if self._loop_toggle.value:
+                self._play(repeat=True)
+            elif self._is_engine_repeating():
+                # Any queued request ends the repetition after the present lap. This one holds the lap's last pattern.
+                last_pattern = self.engine.pattern or self._require_sequence().end
+                self.engine.submit(Sequence.start(last_pattern).hold(1 * us))
         finally:
-            self._sent(self._repeating())
+            self._mark_latest_as_seen(is_looping=self._is_engine_repeating())
 
-    def _repeating(self) -> bool:
+    def _is_engine_repeating(self) -> bool:
         ticket = self.engine.latest
         return ticket is not None and ticket.repeating
 
     async def _refresh(self) -> None:
-        with LOCK:
-            if self._ruler != self._shared.ruler:
-                self._ruler = self._shared.ruler
+        with PANEL_LOCK:
+            if self._scale != self._shared.axis_scale:
+                self._scale = self._shared.axis_scale
                 for form in self._forms:
-                    form.measure_with(self._ruler)
-                self._display(self._list.index)
-            if self._slow.value:
-                self._advance()
-            played = self._playing
-            if played is not None and is_settled(played):
-                self._playing = None
-                if played.capped or (played.clipped and not played.clipping_told):
-                    with self._play_note.reporting():
-                        played.wait(0)  # which tells of it
-            if self.engine.latest is not self._known:
-                self._adopt(self.engine.latest)
+                    form.set_scale(self._scale)
+                self._redraw(self._step_list.index)
+            if self._slow_motion_toggle.value:
+                self._advance_slow_motion()
+            self._report_clipping()
+            if self.engine.latest is not self._last_seen_ticket:
+                self._follow_request(self.engine.latest)
 
-    def _adopt(self, ticket: Ticket | None) -> None:
-        """A sequence from elsewhere is taken up, unless that would replace one that was built or loaded here."""
-        asked, (base, chosen) = ticket and ticket.asked, self._draft
-        is_free = not chosen and (base is None or base.adopted) and not self.engine.reserved
-        if isinstance(asked, Sequence) and is_free and asked is not self._sequence:
-            if time.monotonic() - self._frame < 1:  # an experiment may send hundreds in a second
-                return
-            self._frame = time.monotonic()
-            with self._note.reporting():
-                python = "sequence = ...  # the one that was submitted"
-                self._change(
-                    _Draft(_Base(asked, f"Submitted: {sequence_text(asked)}", python, True)), gesture="elsewhere"
-                )
-        self._sent(self._repeating() and asked is self._sequence)
+    def _report_clipping(self) -> None:
+        """Once the panel's own request has finished, show any warning that it was clipped or capped."""
+        ticket = self._unreported_ticket
+        if ticket is None or not is_finished(ticket):
+            return
+        self._unreported_ticket = None
+        if ticket.capped or (ticket.clipped and not record_of(ticket).clipping_warned):
+            with self._play_message.catching_errors():
+                ticket.wait(0)  # Waiting emits the ticket's warnings.
+
+    def _follow_request(self, ticket: Ticket | None) -> None:
+        """Adopt a sequence that was submitted elsewhere, unless it would replace one that was built or loaded here."""
+        requested = ticket.asked if ticket else None
+        base, steps = self._recipe
+        has_own_work = bool(steps) or (base is not None and not base.is_adopted)
+        can_adopt = not has_own_work and not self.engine.reserved
+        if isinstance(requested, Sequence) and can_adopt and requested is not self._sequence:
+            if time.monotonic() - self._last_update_time < _MIN_ADOPTION_INTERVAL:
+                return  # A later refresh tries again.
+            self._last_update_time = time.monotonic()
+            with self._note.catching_errors():
+                label = f"Submitted: {sequence_text(requested)}"
+                code = "sequence = ...  # the one that was submitted"
+                adopted = _BaseSequence(requested, label, code, is_adopted=True)
+                self._change(_SequenceRecipe(adopted), gesture="elsewhere")
+        self._mark_latest_as_seen(is_looping=self._is_engine_repeating() and requested is self._sequence)

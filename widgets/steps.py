@@ -1,4 +1,4 @@
-"""The steps that the sequence panel offers, and a form for each one's parameters."""
+"""The types of step that the sequence panel offers, and the form in which a step's parameters are entered."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,144 +16,222 @@ from aodlab.patterns.profiles import MOVE_PROFILES, RAMP_PROFILES
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.transport import Mask
 from aodlab.plots.live import AxisScale
-from aodlab.widgets.controls import WIDTH, field
+from aodlab.widgets.controls import PANEL_WIDTH, field
+
+_GENERATED_PATTERN_HOLD = 100 * us  # A generator may return a pattern, which is then held for this long.
+_MAX_EXACT_INTEGER = 2**53  # A number field holds a float.
+_LABEL_WIDTH = 102  # pixels
+_FIELD_WIDTH = PANEL_WIDTH // 3 - 5
 
 
 @dataclass(frozen=True)
-class Kind:
+class StepType:
+    """An entry in the sequence panel's menu of steps.
+
+    Attributes
+    ----------
+    title : str
+        The name in the menu.
+    parameters : tuple of Parameter
+        The values that the user enters.
+    extend : callable
+        A function ``extend(sequence, **values)`` that returns the sequence with such a step appended.
+    code_template : str
+        Python code that does the same. It has a format field for each value, or the field ``{all}`` for all of them
+        as keyword arguments.
+    """
+
     title: str
     parameters: tuple[Parameter, ...]
-    extend: Callable[..., Sequence]  # (sequence, **values)
-    python: str  # the same as a statement, with a field for each value or one for them all
+    extend: Callable[..., Sequence]
+    code_template: str
 
 
 @dataclass(frozen=True)
-class Step:
-    kind: Kind
+class PanelStep:
+    """A step in the sequence panel's list.
+
+    Attributes
+    ----------
+    step_type : StepType
+        What the step does.
+    values : dict
+        The value of each parameter, in SI units.
+    code : str
+        Python code that appends the step to a variable called ``sequence``.
+    file_names : dict
+        The name of the uploaded file, for each parameter that has one.
+    """
+
+    step_type: StepType
     values: dict[str, Any]
-    python: str
-    files: dict[str, str]  # the name of each that was uploaded
+    code: str
+    file_names: dict[str, str]
 
 
-def _generated(generator: modules.Generator) -> Callable[..., Sequence]:
+def _append_move(sequence: Sequence, x: float, y: float, duration: float, profile: str) -> Sequence:
+    return sequence.move(sequence.end.shifted(x, y), duration, profile)
+
+
+def _append_ramp(sequence: Sequence, light: float, duration: float, profile: str) -> Sequence:
+    return sequence.ramp(light, duration, profile)
+
+
+def _generator_step_type(name: str, generator: modules.Generator) -> StepType:
     def extend(sequence: Sequence, /, **values: Any) -> Sequence:
-        made = generator.build(sequence.end, **values)
-        return sequence + (Sequence.start(made).hold(100 * us) if isinstance(made, Pattern) else made)
+        result = generator.build(sequence.end, **values)
+        if isinstance(result, Pattern):
+            result = Sequence.start(result).hold(_GENERATED_PATTERN_HOLD)
+        return sequence + result
 
-    return extend
+    escaped_name = repr(name).replace("{", "{{").replace("}", "}}")
+    code_template = (
+        f"step = generators()[{escaped_name}].build(sequence.end, {{all}})\n"
+        "sequence += Sequence.start(step).hold(1e-4) if isinstance(step, Pattern) else step"
+    )
+    return StepType(generator.title, generator.parameters, extend, code_template)
 
 
-def kinds() -> list[Kind]:
-    time = Parameter("duration", 200 * us, "µs")
-    own = [
-        Kind(
+def load_step_types() -> list[StepType]:
+    """Return the basic steps of a sequence, followed by a step for each installed generator."""
+    duration = Parameter("duration", 200 * us, "µs")
+    shift = (Parameter("x", 3 * MHz, "MHz"), Parameter("y", 0.0, "MHz"))
+    basic_types = [
+        StepType(
             "Move",
-            (Parameter("x", 3 * MHz, "MHz"), Parameter("y", 0.0, "MHz"), time, Parameter("profile", "minimum_jerk")),
-            lambda s, x, y, duration, profile: s.move(s.end.shifted(x, y), duration, profile),
+            (*shift, duration, Parameter("profile", "minimum_jerk")),
+            _append_move,
             "sequence = sequence.move(sequence.end.shifted({x}, {y}), {duration}, {profile})",
         ),
-        Kind("Hold", (time,), Sequence.hold, "sequence = sequence.hold({duration})"),
-        Kind(
+        StepType("Hold", (duration,), Sequence.hold, "sequence = sequence.hold({duration})"),
+        StepType(
             "Ramp",
-            (Parameter("light", 0.5, "%"), time, Parameter("profile", "linear")),
-            lambda s, light, duration, profile: s.ramp(light, duration, profile),
+            (Parameter("light", 0.5, "%"), duration, Parameter("profile", "linear")),
+            _append_ramp,
             "sequence = sequence.ramp({light}, {duration}, {profile})",
         ),
-        Kind("Wait for a trigger", (), Sequence.wait_for_trigger, "sequence = sequence.wait_for_trigger()"),
+        StepType("Wait for a trigger", (), Sequence.wait_for_trigger, "sequence = sequence.wait_for_trigger()"),
     ]
-    statement = (
-        "step = generators()[%s].build(sequence.end, {all})\nsequence += Sequence.start(step).hold(1e-4) "
-        "if isinstance(step, Pattern) else step"
-    )
-    installed = modules.generators().items()
-    return own + [
-        Kind(g.title, g.parameters, _generated(g), statement % repr(name).replace("{", "{{").replace("}", "}}"))
-        for name, g in installed
-    ]
+    return basic_types + [_generator_step_type(name, generator) for name, generator in modules.generators().items()]
 
 
-def occupancy(step: Step, sites: Pattern) -> Mask | None:
-    """Where a step of transport takes the atoms to be."""
-    is_transport = step.kind.title == modules.transport.title
-    return generators.random_occupancy(sites, step.values["loading"], step.values["seed"]) if is_transport else None
+def initial_occupancy(step: PanelStep, sites: Pattern) -> Mask | None:
+    """Return the random occupancy for which a transport step was planned, or None for any other step."""
+    if step.step_type.title != modules.transport.title:
+        return None
+    return generators.random_occupancy(sites, step.values["loading"], step.values["seed"])
 
 
-def _unit(parameter: Parameter, ruler: AxisScale) -> tuple[str, float]:
-    """Its name, and its size. Distances and speeds follow the ruler."""
-    if parameter.unit.startswith("MHz"):
-        return parameter.unit.replace("MHz", ruler.name), UNITS[parameter.unit] / MHz * ruler.unit
-    return parameter.unit, UNITS[parameter.unit]
+def _unit_name(parameter: Parameter, scale: AxisScale) -> str:
+    """Return the unit in which a parameter is shown. Distances and speeds follow the panels' axis scale."""
+    return parameter.unit.replace("MHz", scale.name)
 
 
-def label(step: Step, ruler: AxisScale) -> str:
-    words = list(step.files.values())
-    for parameter in step.kind.parameters:
-        name, value = parameter.name.replace("_", " "), step.values[parameter.name]
-        unit, size = _unit(parameter, ruler)
+def _unit_size(parameter: Parameter, scale: AxisScale) -> float:
+    """Return the size of that unit, in SI units."""
+    size = UNITS[parameter.unit]
+    return size / MHz * scale.unit if parameter.unit.startswith("MHz") else size
+
+
+def _round_to_digits(value: float, digits: int) -> float:
+    """Round to significant digits, which hides the rounding error of a change of unit."""
+    return float(f"{value:.{digits}g}")
+
+
+def describe_step(step: PanelStep, scale: AxisScale) -> str:
+    """Return the step's line in the panel's list."""
+    details = list(step.file_names.values())
+    for parameter in step.step_type.parameters:
+        name = parameter.name.replace("_", " ")
+        value = step.values[parameter.name]
         if isinstance(parameter.default, float):
-            words.append(f"{name} {value / size:.5g} {unit}".strip())
+            details.append(f"{name} {value / _unit_size(parameter, scale):.5g} {_unit_name(parameter, scale)}".strip())
         elif not isinstance(value, bytes):
-            words.append(f"{name} {str(value).replace('_', ' ')}")
-    return step.kind.title + ": " * bool(words) + ", ".join(words)
+            details.append(f"{name} {str(value).replace('_', ' ')}")
+    title = step.step_type.title
+    return f"{title}: {', '.join(details)}" if details else title
 
 
-class Form(w.HBox):  # type: ignore[misc]
-    def __init__(self, kind: Kind, ruler: AxisScale) -> None:
-        self.kind, self.controls = kind, {p.name: _control(p) for p in kind.parameters}
-        self._ruler = AxisScale()
-        self._loaded: Step | None = None  # whose files count, unless others are uploaded
+class StepForm(w.HBox):  # type: ignore[misc]
+    """A control for each parameter of one type of step."""
+
+    def __init__(self, step_type: StepType, scale: AxisScale) -> None:
+        self.step_type = step_type
+        self.controls = {parameter.name: _make_control(parameter) for parameter in step_type.parameters}
+        self._scale = AxisScale()  # The controls are made with their values in MHz.
+        self._shown_step: PanelStep | None = None  # Its files are used again, unless others are uploaded.
         super().__init__(list(self.controls.values()), layout={"flex_flow": "row wrap"})
-        self.measure_with(ruler)
+        self.set_scale(scale)
 
-    def measure_with(self, ruler: AxisScale) -> None:
-        for parameter in self.kind.parameters:
-            control, (unit, size) = self.controls[parameter.name], _unit(parameter, ruler)
+    def set_scale(self, scale: AxisScale) -> None:
+        """Convert the labels and the values to the unit of another axis scale."""
+        for parameter in self.step_type.parameters:
+            control = self.controls[parameter.name]
             name = parameter.name.replace("_", " ").capitalize().replace("mhz", "(MHz)")
-            control.description = name + f" ({unit})" * bool(unit)
+            unit = _unit_name(parameter, scale)
+            control.description = f"{name} ({unit})" if unit else name
             if isinstance(parameter.default, float):
-                control.value = float(f"{control.value * _unit(parameter, self._ruler)[1] / size:.7g}")
-        self._ruler = ruler
+                si_value = control.value * _unit_size(parameter, self._scale)
+                control.value = _round_to_digits(si_value / _unit_size(parameter, scale), 7)
+        self._scale = scale
 
-    def load(self, step: Step) -> None:
-        self._loaded = step
-        for parameter in self.kind.parameters:
+    def show_step(self, step: PanelStep) -> None:
+        """Set the controls to a step's values."""
+        self._shown_step = step
+        for parameter in self.step_type.parameters:
             value = step.values[parameter.name]
             if isinstance(parameter.default, float):
-                value = float(f"{value / _unit(parameter, self._ruler)[1]:.7g}")
+                value = _round_to_digits(value / _unit_size(parameter, self._scale), 7)
             self.controls[parameter.name].value = () if isinstance(value, bytes) else value
 
-    def step(self) -> Step:
+    def read_step(self) -> PanelStep:
+        """Return the step that the controls describe."""
         values: dict[str, Any] = {}
-        files = {}
-        for parameter in self.kind.parameters:
-            name, default, shown = parameter.name, parameter.default, self.controls[parameter.name].value
-            if isinstance(default, bytes) and shown:
-                values[name], files[name] = bytes(shown[0]["content"]), shown[0]["name"]
-            elif isinstance(default, bytes) and self._loaded and name in self._loaded.files:
-                values[name], files[name] = self._loaded.values[name], self._loaded.files[name]
-            elif isinstance(default, float):
-                values[name] = float(f"{shown * _unit(parameter, self._ruler)[1]:.12g}")
-            elif type(default) is int:
-                values[name] = integer(name, shown, -(2**53), 2**53)
+        file_names = {}
+        value_code = {}
+        for parameter in self.step_type.parameters:
+            name = parameter.name
+            if isinstance(parameter.default, bytes) and (file := self._read_file(name)):
+                file_names[name], values[name] = file
+                value_code[name] = f"Path({file_names[name]!r}).read_bytes()"
             else:
-                values[name] = default if isinstance(default, bytes) else shown
-        code = {name: f"Path({files[name]!r}).read_bytes()" if name in files else repr(values[name]) for name in values}
-        python = self.kind.python.format_map(code | {"all": ", ".join(f"{k}={v}" for k, v in code.items())})
-        return Step(self.kind, values, python, files)
+                values[name] = self._read_value(parameter)
+                value_code[name] = repr(values[name])
+        keywords = ", ".join(f"{name}={code}" for name, code in value_code.items())
+        code = self.step_type.code_template.format_map(value_code | {"all": keywords})
+        return PanelStep(self.step_type, values, code, file_names)
+
+    def _read_file(self, name: str) -> tuple[str, bytes] | None:
+        """Return the name and the content of a parameter's file, or None if it has none."""
+        if uploads := self.controls[name].value:
+            return uploads[0]["name"], bytes(uploads[0]["content"])
+        if self._shown_step and name in self._shown_step.file_names:
+            return self._shown_step.file_names[name], self._shown_step.values[name]
+        return None
+
+    def _read_value(self, parameter: Parameter) -> Any:
+        entered = self.controls[parameter.name].value
+        if isinstance(parameter.default, bytes):
+            return parameter.default
+        if isinstance(parameter.default, float):
+            return _round_to_digits(entered * _unit_size(parameter, self._scale), 12)
+        if type(parameter.default) is int:  # isinstance would accept a bool too.
+            return integer(parameter.name, entered, -_MAX_EXACT_INTEGER, _MAX_EXACT_INTEGER)
+        return entered
 
 
-def _control(parameter: Parameter) -> Any:
-    default, third = parameter.default, WIDTH // 3 - 5
+def _make_control(parameter: Parameter) -> Any:
+    default = parameter.default
     if isinstance(default, bytes):
-        return w.FileUpload(layout={"width": f"{third}px"})
+        return w.FileUpload(layout={"width": f"{_FIELD_WIDTH}px"})
     if isinstance(default, bool):
-        return field(w.Checkbox, "", third, value=default, indent=False)
-    if isinstance(default, int):  # a field for whole numbers would drop the point, and read 2.5 as 25
-        return field(w.FloatText, "", third, 102, value=default, step=1)
+        return field(w.Checkbox, "", _FIELD_WIDTH, value=default, indent=False)
+    if isinstance(default, int):  # An IntText would drop a typed point, and read 2.5 as 25.
+        return field(w.FloatText, "", _FIELD_WIDTH, _LABEL_WIDTH, value=default, step=1)
     if isinstance(default, float):
-        return field(w.FloatText, "", third, 102, value=default / UNITS[parameter.unit], step=None)
+        return field(w.FloatText, "", _FIELD_WIDTH, _LABEL_WIDTH, value=default / UNITS[parameter.unit], step=None)
     if parameter.name == "profile" and default in MOVE_PROFILES:
         names = RAMP_PROFILES if default == "linear" else MOVE_PROFILES
         options = [(name.replace("_", " "), name) for name in names]
-        return field(w.Dropdown, "", third + 70, 102, value=default, options=options)
-    return field(w.Text, "", 2 * third + 4, 102, value=default)
+        return field(w.Dropdown, "", _FIELD_WIDTH + 70, _LABEL_WIDTH, value=default, options=options)
+    return field(w.Text, "", 2 * _FIELD_WIDTH + 4, _LABEL_WIDTH, value=default)

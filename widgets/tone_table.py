@@ -1,4 +1,4 @@
-"""A table of single tones, a page at a time."""
+"""The table of the pattern panel, in which single tones are edited."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,80 +9,87 @@ import ipywidgets as w
 from aodlab.patterns import editing
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.tones import Tones
-from aodlab.widgets.controls import Inputs, Note, button, field, heading, row
+from aodlab.plots.live import AxisScale
+from aodlab.widgets.controls import InputWatcher, MessageLine, button, field, heading, row
 
-_ROWS = 5
+ToneEdit = Callable[[Tones], Tones]
+_ROWS_PER_PAGE = 5
 
 
-class ToneTable(w.VBox):  # type: ignore[misc]
-    """`edit(axis, change)` applies a change of one axis's tones. Positions are shown as (frequency − origin) / unit."""
+class ToneEditor(w.VBox):  # type: ignore[misc]
+    """Shows the tones of one axis, a page at a time. It calls ``edit_axis(axis, edit)`` when the user changes one."""
 
-    def __init__(self, inputs: Inputs, axes: int, edit: Callable[[int, Callable[[Tones], Tones]], None]) -> None:
-        self.note, self._inputs, self._edit, self._first = Note(), inputs, edit, 0
+    def __init__(self, inputs: InputWatcher, axes: int, edit_axis: Callable[[int, ToneEdit], None]) -> None:
+        self.message = MessageLine()
+        self._inputs = inputs
+        self._edit_axis = edit_axis
+        self._first_tone = 0
         self._axis = w.ToggleButtons(options=[("x tones", 0), ("y tones", 1)][:axes], style={"button_width": "auto"})
-        self._page, self._unit_name = w.HTML(layout={"margin": "0 6px"}), heading("", width="104px")
-        self._rows: list[Any] = []
-        for line in range(_ROWS):
-            lit, place, light = (
-                field(w.Checkbox, "", 62, indent=False),
-                field(w.FloatText, "", 104, step=None),
-                field(w.FloatText, "", 104, step=None),
-            )
-            self._rows.append(row(lit, place, light))
-            for control, action in ((lit, self._toggle), (place, self._place), (light, self._dim)):
-                inputs.watch(control, self.note, partial(action, line, control))
-        inputs.watch(self._axis, self.note, lambda: self._turn(-self._first))
+        inputs.watch(self._axis, self.message, lambda: self._show_page(0))
+        self._page_label = w.HTML(layout={"margin": "0 6px"})
+        self._position_heading = heading("", width="104px")
+        self._rows = [self._make_row(row_index) for row_index in range(_ROWS_PER_PAGE)]
         pager = row(
             self._axis,
-            button("‹", lambda: self._turn(-_ROWS), self.note),
-            self._page,
-            button("›", lambda: self._turn(_ROWS), self.note),
+            button("‹", lambda: self._show_page(self._first_tone - _ROWS_PER_PAGE), self.message),
+            self._page_label,
+            button("›", lambda: self._show_page(self._first_tone + _ROWS_PER_PAGE), self.message),
         )
-        super().__init__(
-            [pager, row(heading("Lit", width="62px"), self._unit_name, heading("Light (%)")), *self._rows, self.note],
-            layout={"flex": "1"},
-        )
+        headings = row(heading("Lit", width="62px"), self._position_heading, heading("Light (%)"))
+        super().__init__([pager, headings, *self._rows, self.message], layout={"flex": "1"})
 
-    def show(self, pattern: Pattern, origin: float, unit: float, unit_name: str) -> None:
-        self._pattern, self._origin, self._unit = pattern, origin, unit
-        self._unit_name.value = f"At ({unit_name})"
-        self._turn(0)
+    def _make_row(self, row_index: int) -> Any:
+        lit = field(w.Checkbox, "", 62, indent=False)
+        position = field(w.FloatText, "", 104, step=None)
+        light = field(w.FloatText, "", 104, step=None)
+        self._inputs.watch(lit, self.message, partial(self._toggle_tone, row_index))
+        self._inputs.watch(position, self.message, lambda: self._set_position(row_index, position.value))
+        self._inputs.watch(light, self.message, lambda: self._set_light(row_index, light.value))
+        return row(lit, position, light)
 
-    def _others(self) -> float:
-        """A tone's level times this is the light in its whole row or column."""
-        return 1.0 if self._pattern.y is None else float(self._pattern.axes[1 - self._axis.value].efficiency.sum())
+    def show(self, pattern: Pattern, scale: AxisScale) -> None:
+        self._pattern = pattern
+        self._scale = scale
+        self._position_heading.value = f"At ({scale.name})"
+        self._show_page(self._first_tone)
 
-    def _turn(self, rows: int) -> None:
+    def _other_axis_level(self) -> float:
+        """Return the other axis's total level. A tone's level times this is the light in its whole row or column."""
+        if self._pattern.y is None:
+            return 1.0
+        other_axis = 1 - self._axis.value
+        return float(self._pattern.axes[other_axis].efficiency.sum())
+
+    def _show_page(self, first_tone: int) -> None:
+        """Show the page that begins with this tone, or the nearest page that exists."""
         tones = self._pattern.axes[self._axis.value]
-        self._first = max(0, min(self._first + rows, (len(tones) - 1) // _ROWS * _ROWS))
-        self._page.value = f"{self._first} to {min(len(tones), self._first + _ROWS) - 1}"
-        with self._inputs.silently():
-            for index, line in enumerate(self._rows, self._first):
-                line.layout.visibility = None if index < len(tones) else "hidden"
-                if index < len(tones):
-                    lit, place, light = line.children
-                    lit.description, lit.value = str(index), bool(tones.efficiency[index] > 0)
-                    place.value = round((tones.frequency[index] - self._origin) / self._unit, 4)
-                    light.value = float(f"{100 * tones.efficiency[index] * self._others():.4g}")
+        last_page_start = (len(tones) - 1) // _ROWS_PER_PAGE * _ROWS_PER_PAGE
+        self._first_tone = max(0, min(first_tone, last_page_start))
+        last_tone = min(len(tones), self._first_tone + _ROWS_PER_PAGE) - 1
+        self._page_label.value = f"{self._first_tone} to {last_tone}"
+        with self._inputs.muted():
+            for index, table_row in enumerate(self._rows, self._first_tone):
+                table_row.layout.visibility = None if index <= last_tone else "hidden"
+                if index <= last_tone:
+                    lit, position, light = table_row.children
+                    lit.description = str(index)
+                    lit.value = bool(tones.efficiency[index] > 0)
+                    position.value = round((tones.frequency[index] - self._scale.origin) / self._scale.unit, 4)
+                    light.value = float(f"{100 * tones.efficiency[index] * self._other_axis_level():.4g}")
 
-    def _toggle(self, line: int, _: Any) -> None:
+    def _toggle_tone(self, row_index: int) -> None:
+        index = self._first_tone + row_index
         try:
-            self._edit(self._axis.value, lambda tones: editing.toggle_tone(tones, self._first + line))
+            self._edit_axis(self._axis.value, lambda tones: editing.toggle_tone(tones, index))
         finally:
-            self._turn(0)
+            self._show_page(self._first_tone)
 
-    def _place(self, line: int, control: Any) -> None:
-        self._edit(
-            self._axis.value,
-            lambda tones: editing.with_tone(
-                tones, self._first + line, frequency=self._origin + control.value * self._unit
-            ),
-        )
+    def _set_position(self, row_index: int, position: float) -> None:
+        index = self._first_tone + row_index
+        frequency = self._scale.origin + position * self._scale.unit
+        self._edit_axis(self._axis.value, lambda tones: editing.with_tone(tones, index, frequency=frequency))
 
-    def _dim(self, line: int, control: Any) -> None:
-        self._edit(
-            self._axis.value,
-            lambda tones: editing.with_tone(
-                tones, self._first + line, level=control.value / 100 / (self._others() or 1)
-            ),
-        )
+    def _set_light(self, row_index: int, percent: float) -> None:
+        index = self._first_tone + row_index
+        level = percent / 100 / (self._other_axis_level() or 1)
+        self._edit_axis(self._axis.value, lambda tones: editing.with_tone(tones, index, level=level))

@@ -1,4 +1,4 @@
-"""All the panels together."""
+"""The workbench, which combines all the panels."""
 
 from typing import Any
 
@@ -7,23 +7,54 @@ import ipywidgets as w
 from aodlab.widgets.calibration import CalibrationPanel
 from aodlab.widgets.controls import styled
 from aodlab.widgets.monitor import MonitorPanel
-from aodlab.widgets.panel import Panel, Refresh
+from aodlab.widgets.panel import Panel, Refresher
 from aodlab.widgets.pattern import PatternPanel
 from aodlab.widgets.procedures import ProceduresPanel
 from aodlab.widgets.sequence import SequencePanel
 
 
 class Workbench(Panel):
-    """The panels as tabs, beside the monitor: `pattern`, `sequence`, `calibration`, `procedures` and `monitor`."""
+    """All the panels in one widget: four tabs beside the monitor, under a bar with Blank and Stop.
+
+    Display it as the last line of a notebook's cell. Opening it does not change the light, and running the cell
+    again replaces it.
+
+    Parameters
+    ----------
+    engine : Engine
+        The engine to control.
+
+    Attributes
+    ----------
+    pattern : PatternPanel
+        The tab that edits the pattern.
+    sequence : SequencePanel
+        The tab that builds and plays a sequence.
+    calibration : CalibrationPanel
+        The tab that measures, fits and applies a calibration.
+    procedures : ProceduresPanel
+        The tab that runs procedures.
+    monitor : MonitorPanel
+        The camera, the spectrum and the engine's counters.
+
+    Examples
+    --------
+    >>> from aodlab.widgets import Workbench
+    >>> with Engine() as engine:
+    ...     workbench = Workbench(engine)
+    ...     print(len(workbench.pattern.pattern.x))
+    ...     workbench.close()
+    5
+    """
 
     def _build(self) -> Any:
-        self._refreshes: list[Refresh] = []
-        self.pattern = PatternPanel(self.engine, _inside=self._refreshes)
-        self.sequence = SequencePanel(self.engine, _inside=self._refreshes)
-        self.calibration = CalibrationPanel(self.engine, _inside=self._refreshes)
-        self.procedures = ProceduresPanel(self.engine, _inside=self._refreshes)
-        # The monitor last, so that a camera that fails keeps no other panel from refreshing.
-        self.monitor = MonitorPanel(self.engine, _inside=self._refreshes)
+        self._refreshers: list[Refresher] = []
+        self.pattern = PatternPanel(self.engine, _refreshers=self._refreshers)
+        self.sequence = SequencePanel(self.engine, _refreshers=self._refreshers)
+        self.calibration = CalibrationPanel(self.engine, _refreshers=self._refreshers)
+        self.procedures = ProceduresPanel(self.engine, _refreshers=self._refreshers)
+        # The monitor is refreshed last, so that an error of the camera keeps no other panel from refreshing.
+        self.monitor = MonitorPanel(self.engine, _refreshers=self._refreshers)
         tabs = w.Tab(
             [self.pattern, self.sequence, self.calibration, self.procedures],
             titles=["Pattern", "Sequence", "Calibration", "Procedures"],
@@ -32,5 +63,5 @@ class Workbench(Panel):
         return w.HBox([tabs, styled(self.monitor, "side")], layout={"flex_flow": "row wrap"})
 
     async def _refresh(self) -> None:
-        for refresh in self._refreshes:
+        for refresh in self._refreshers:
             await refresh()

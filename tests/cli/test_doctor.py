@@ -107,6 +107,6 @@ def test_the_meters_usb_permission_is_checked(tmp_path, monkeypatch):
         (["Sequence mode", "Scheduling jitter"], "", "use stream: the card has no sequence mode. Beware.*stalls"),
     ],
 )
-def test_it_says_which_recommend_mode_and_why(bench, failed_topics, extra_toml, expected):
+def test_the_doctor_recommends_a_mode_and_gives_the_reason(bench, failed_topics, extra_toml, expected):
     finding = doctor.recommend_mode([doctor.Finding(topic, False, "") for topic in failed_topics], bench(extra_toml))
     assert re.match(expected, finding.observation) and finding.passed == expected.startswith("use stream")

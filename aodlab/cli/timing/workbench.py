@@ -23,15 +23,17 @@ def measure_workbench() -> Rows:
 
 async def _measure_in_event_loop() -> Rows:
     from aodlab.widgets import Workbench
+    from aodlab.widgets.monitor import displayed_ticket_of
+    from aodlab.widgets.pattern import center_slider_of
 
     with Engine() as engine:
         engine.show(square_array(50)).wait()
         workbench = Workbench(engine)
         await asyncio.sleep(2)
-        slider = workbench.pattern._centre[0]  # noqa: SLF001
+        slider = center_slider_of(workbench.pattern, axis=0)
 
         def is_drawn() -> bool:
-            return workbench.monitor._pictured is engine.latest  # noqa: SLF001
+            return displayed_ticket_of(workbench.monitor) is engine.latest
 
         latencies = []
         for step in range(_SLIDER_STEPS):
