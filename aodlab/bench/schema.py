@@ -15,7 +15,18 @@ SIMULATED = "simulated"
 Positive = Annotated[float, Field(gt=0)]
 _FORMAT_VERSION = 1
 _CURLY_QUOTES = "“”‘’"
-_REAL_CARD_KEYS = {"path", "serial", "route", "reference_clock", "filter", "onboard_bytes", "full_scale_mv"}
+_REAL_CARD_KEYS = {
+    "path",
+    "serial",
+    "route",
+    "reference_clock",
+    "filter",
+    "onboard_bytes",
+    "full_scale_mv",
+    "outputs",
+    "trigger_level_mv",
+    "trigger_termination",
+}
 
 
 class SimulatedCardSettings(CardSettings):

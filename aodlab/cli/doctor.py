@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from typer import Argument
 
@@ -16,7 +16,7 @@ from aodlab.engine.factory import backend_for, threads_for
 from aodlab.hardware.meters import ThorlabsPM100
 from aodlab.hardware.spectrum.card import SpectrumCard
 from aodlab.hardware.spectrum.driver import connect, driver
-from aodlab.hardware.spectrum.limits import can_replay, check_limits, link_of
+from aodlab.hardware.spectrum.limits import check_limits, is_remote, link_of, sequencer_family
 from aodlab.simulation.physics import PAPER_BAND
 from aodlab.synthesis import backends, cuda
 
@@ -80,16 +80,8 @@ def check_card(bench: Bench | None) -> Iterator[Finding]:
             "Spectrum card", True, f"{device.product_name()}, serial {device.sn()}, at {device.device_identifier}"
         )
         yield _option_finding("SCAPP", bool(device.features() & spcm.SPCM_FEAT_SCAPP), _ONLY_RDMA)
-        yield _option_finding(_SEQUENCER_TOPIC, can_replay(spcm, device), 'Only mode = "replay" needs it.')
-        link, link_speed = link_of(spcm, device)
-        values_per_second = card.axes * card.sample_rate if card else _DEFAULT_AXES * _DEFAULT_SAMPLE_RATE
-        needed_speed = _BYTES_PER_VALUE * values_per_second
-        yield Finding(
-            _LINK_TOPIC,
-            link_speed >= needed_speed,
-            f"{link} carries {link_speed / 1e9:.2g} GB/s; streaming needs {needed_speed / 1e9:.2g}",
-            "Use a slot with eight lanes, a payload of 256 bytes in the firmware's settings, or a lower sample rate.",
-        )
+        yield _check_sequencer(spcm, device)
+        yield _check_link(spcm, device, card)
         if card:
             try:
                 check_limits(spcm, device, card.settings, card.name)
@@ -97,6 +89,28 @@ def check_card(bench: Bench | None) -> Iterator[Finding]:
                 yield Finding("Bench file", False, "beyond the card's limits", str(error))
     finally:
         device.close_handle()
+
+
+def _check_sequencer(spcm: Any, device: Any) -> Finding:
+    try:
+        sequencer_family(spcm, device)
+    except AodlabError as error:
+        return Finding(_SEQUENCER_TOPIC, False, "not usable", str(error))
+    return Finding(_SEQUENCER_TOPIC, True, "installed")
+
+
+def _check_link(spcm: Any, device: Any, card: SpectrumCard | None) -> Finding:
+    if is_remote(spcm, device):
+        return Finding(_LINK_TOPIC, False, "none, because the card is remote", 'Only mode = "stream" needs it.')
+    link, link_speed = link_of(spcm, device)
+    values_per_second = card.axes * card.sample_rate if card else _DEFAULT_AXES * _DEFAULT_SAMPLE_RATE
+    needed_speed = _BYTES_PER_VALUE * values_per_second
+    return Finding(
+        _LINK_TOPIC,
+        link_speed >= needed_speed,
+        f"{link} carries {link_speed / 1e9:.2g} GB/s; streaming needs {needed_speed / 1e9:.2g}",
+        "Use a slot with eight lanes, a payload of 256 bytes in the firmware's settings, or a lower sample rate.",
+    )
 
 
 def _option_finding(topic: str, is_installed: bool, advice: str) -> Finding:
@@ -232,7 +246,7 @@ def recommend_mode(findings: list[Finding], bench: Bench | None) -> Finding:
     has_sequencer = _SEQUENCER_TOPIC not in failed_topics
     if not has_sequencer:
         mode = "stream"
-        reason = "the card has no sequence mode"
+        reason = "the card has no sequence mode that aodlab can use"
         if stream_risks:
             reason += f". Beware that {'; '.join(stream_risks)}"
     elif stream_risks:

@@ -39,6 +39,8 @@ class Card(ABC):
         The number of blocks in the ring buffer.
     onboard_samples : int
         The number of samples on each channel that the card buffers in its own memory, beyond the ring buffer.
+    output_fifo_samples : int
+        The number of samples on each channel that wait between the card's memory and its output, in either mode.
     full_scale_mv : float or None
         The peak output at full scale, in mV into 50 Ω, if it is known.
     bandwidth : float or None
@@ -65,6 +67,7 @@ class Card(ABC):
     block_samples: int
     blocks: int
     onboard_samples = 0
+    output_fifo_samples = 0
     full_scale_mv: float | None = None
     bandwidth: float | None = None
     restart = False
@@ -135,11 +138,13 @@ class Card(ABC):
     def latency_bounds(self) -> tuple[float, float]:
         """The shortest and the longest delay, in seconds, that the buffers put between a request and its first sample.
 
-        In replay mode the delay depends on the loop that is playing, so the bounds are typical values.
+        Both count the card's output FIFO. In replay mode the delay depends on the loop that is playing, so the longest
+        is a typical value.
         """
         if self.mode == "replay":
-            return 0.0, 2 * _TYPICAL_LOOP_DURATION
-        min_samples = (self.blocks - 1) * self.block_samples + self.onboard_samples
+            fifo_delay = self.output_fifo_samples / self.sample_rate
+            return fifo_delay, fifo_delay + 2 * _TYPICAL_LOOP_DURATION
+        min_samples = (self.blocks - 1) * self.block_samples + self.onboard_samples + self.output_fifo_samples
         max_samples = min_samples + self.block_samples
         return min_samples / self.sample_rate, max_samples / self.sample_rate
 

@@ -104,7 +104,7 @@ def test_the_meters_usb_permission_is_checked(tmp_path, monkeypatch):
         ([], "[realtime]\ncores = [1]", "use stream: this computer keeps up"),
         ([], "", "use replay.*no cores are set aside"),
         (["PCIe link"], "[realtime]\ncores = [1]", "use replay.*link is too slow"),
-        (["Sequence mode", "Scheduling jitter"], "", "use stream: the card has no sequence mode. Beware.*stalls"),
+        (["Sequence mode", "Scheduling jitter"], "", "use stream: the card has no sequence mode.*Beware.*stalls"),
     ],
 )
 def test_the_doctor_recommends_a_mode_and_gives_the_reason(bench, failed_topics, extra_toml, expected):

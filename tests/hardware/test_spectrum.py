@@ -87,7 +87,7 @@ def test_the_bench_file_reaches_the_registers(bench, card):
             209: 8192,  # SPC_DATA_OUTBUFSIZE
         }
         assert {number: card[number] for number in registers} == registers
-        assert engine.bench.card.latency_bounds == pytest.approx((8192 / 625e6, 10240 / 625e6))
+        assert engine.bench.card.latency_bounds == pytest.approx(((8192 + 49152) / 625e6, (10240 + 49152) / 625e6))
         with pytest.raises(AodlabError, match="no calibration"):
             engine.show(Pattern(Tones(1e8, 0.25)))
 
@@ -263,10 +263,8 @@ def test_missing_hardware_is_an_error_and_never_a_simulation():
     assert all("libspcm_linux.so" in line or "CuPy" in line for line in lines)
 
 
-def test_the_papers_preset_has_three_blocks_of_256_kb():
-    assert Bench.load(EXAMPLES / "paper.toml").card.latency_bounds == pytest.approx(
-        (2 * 65536 / 700e6, 3 * 65536 / 700e6)
-    )
+def test_the_papers_preset_has_three_blocks_of_256_kb_and_the_output_fifo():
+    assert Bench.load(EXAMPLES / "paper.toml").card.latency_bounds == pytest.approx((222 * us, 316 * us), abs=0.5 * us)
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,6 @@ COMPILER_OPTIONS = (
 CUPY_ADDS = ("-ftz=true", "--device-as-default-execution-space")
 CUPY_ALIGNMENT = 512  # bytes
 RDMA_SUPPORTED_ATTRIBUTE = 116  # cudaDevAttrGPUDirectRDMASupported
-MAX_ARRIVED_VALUES = 2**25
 
 
 def build(name, library, folder):
@@ -39,7 +38,8 @@ def build(name, library, folder):
 class Driver:
     """A loaded stand-in driver. From then on, anything in this process that opens the library by name gets it.
 
-    Its settings and counters are read and written as items, such as ``driver["underrun"] = 1``.
+    Its settings and counters are read and written as items, such as ``driver["underrun"] = 1``. Those of the
+    Spectrum driver are listed at the top of spcm.cpp.
     """
 
     def __init__(self, path):
@@ -58,12 +58,18 @@ class Driver:
         self.library.standin_violations.restype = ctypes.c_char_p
         return self.library.standin_violations().decode()
 
+    def output_log(self, axes=2):
+        """Return the card's whole log, including leading silence. The columns are its outputs in ascending order."""
+        copy_log = self.library.standin_copy_log
+        copy_log.restype = ctypes.c_int64
+        log = np.zeros(copy_log(None, ctypes.c_int64(0)), np.uint8)
+        copy_log(log.ctypes.data_as(ctypes.c_void_p), ctypes.c_int64(log.nbytes))
+        return log.view(np.int16).reshape(-1, axes)
+
     def arrived(self, axes=2):
         """Return the samples that the card has taken, from the first one that is not zero."""
-        values = np.zeros(MAX_ARRIVED_VALUES, np.int16)
-        size = self.library.standin_arrived(values.ctypes.data_as(ctypes.c_void_p), ctypes.c_int64(values.nbytes))
-        samples = values[: size // values.itemsize].reshape(-1, axes)
-        if not size:
+        samples = self.output_log(axes)
+        if not samples.size:
             return samples
         first_nonzero = samples.any(axis=1).argmax()
         return samples[first_nonzero:]

@@ -1,11 +1,49 @@
-// A stand-in for libspcm_linux.so: one M4i.6631 in FIFO or sequence replay, strict about order and sizes, with faults on
-// demand. The FIFO drains a block at each wait, and the sequencer plays `pace` samples at each call, so tests do not
+// A stand-in for libspcm_linux.so: one M4i.6631 in FIFO or sequence replay, strict about order and sizes, with faults
+// on demand. The FIFO drains a block at each wait, and the sequencer plays `pace` samples at each call, so tests do not
 // depend on the machine's speed.
+//
+// Tests set and read it by name. A name that is a number reads that register.
+//
+// The card:
+//   channels, sequence, scapp, netbox   Its outputs and features.
+//   model_662x, model_m5i               It is a slower model, or one of another family.
+//   generation, lanes, payload          Its PCIe link.
+//   rate_step, x0_output_only           It rounds the sample rate down to this, or its line X0 cannot be an input.
+//   lookahead                           The bytes that its output FIFO holds.
+// Time and signals:
+//   pace, play                          The samples that pass at each call, or that pass now.
+//   edge, start_pulse                   Setting either sends one pulse to the trigger input.
+//   pulse_mv, source_ohms               That pulse's voltage without a load, and the impedance of its source.
+//   inputs                              The levels that are applied to the X lines, one bit each.
+//   log                                 While this is set, the sequencer's output is logged.
+//   upload_waits                        This many waits time out before each upload ends.
+//   more_blocks                         A stream frees this many more blocks at each wait.
+// Faults:
+//   failing_call, failing_upload        The n-th coming call or upload fails.
+//   hanging_call                        Calls block while this is set.
+//   error                               Reading the sequencer's status, or a stream's wait, fails with this code.
+//   underrun, timeouts                  A stream has an underrun, or this many of its waits time out.
+//   stalled                             The clock runs, but the step never changes.
+//   ignores_stop, ignores_force         The command to stop, or to force a trigger, does nothing.
+// Other answers to what the vendor's manual leaves open:
+//   keeps_early_edges                   A trigger outside a wait ends the next wait.
+//   early_trigger_bit                   The trigger bit is set as soon as the card is armed.
+//   stale_reads, stale_restart_reads    The status stays stale for this many reads after the first or a later start.
+//   keeps_segment_length                A segment keeps the length of its first upload.
+//   upload_drops_force                  A trigger that is forced during an upload is lost.
+//   upload_freezes_status               The status does not change during an upload.
+// To read:
+//   clock, logged                       The samples since standin_reset, and the samples in the log.
+//   open, emitting, starts              The card is open, it puts out rf, and how often it was started.
+//   outputs, line_levels                What was written to the X lines, and their levels with nothing connected.
+//   highest_slot                        The highest segment that was uploaded.
+//   direction, ring_bytes, given_bytes  A stream's transfer, and the bytes that it has handed over.
 #include <fcntl.h>
 #include <sys/file.h>
 #include <unistd.h>
 
 #include <algorithm>
+#include <bit>
 #include <cstdint>
 #include <cstdio>
 #include <cstring>
@@ -15,152 +53,470 @@
 #include <utility>
 #include <vector>
 
+#include "spcm_registers.hpp"
 #include "spcm_sequence.hpp"
 
 namespace {
 
-constexpr uint64_t device_tag = uint64_t(1) << 60;  // as in cuda.cpp
-std::mutex lock;
-std::map<std::string, int64_t> knob;
-std::map<int32_t, int64_t> reg;
-std::string path, message, violations;
-std::vector<char> arrived;  // from the first block that is not silent
-int file = -1;
-uint32_t pending = 0;
-uint64_t card_handle;
-char* ring = nullptr;
-int64_t ring_bytes, notify, given, taken, onboard;
-bool written, dma, started;
-Sequencer sequencer;
-bool start_forced = false;
-std::vector<char> upload;
-
+constexpr uint64_t device_tag = uint64_t(1) << 60;  // This bit marks an address on the GPU, as in cuda.cpp.
+constexpr uint64_t host_page = 4096;
 constexpr uint64_t gpu_page = 65536;
-constexpr int64_t fullest = 987;  // per mille; nothing promises that a buffer ever reads as full
 constexpr int64_t memory_bytes = int64_t(1) << 32;
+constexpr int64_t bytes_per_value = 2;
+constexpr int64_t min_segment_bytes = 768;
+constexpr int64_t max_segments = 65536;
+constexpr int64_t max_fill_level = 987;  // Nothing promises that the buffer ever reads 1000 per mille.
+constexpr int64_t min_start_fill_level = 800;
+constexpr size_t max_stream_log_bytes = 32 << 20;
+constexpr int64_t min_amplitude_mv = 80;
+constexpr int64_t max_trigger_level_mv = 10000;
+constexpr int64_t first_stale_status = 7;
+constexpr int max_outputs = 4;
+constexpr int line_count = 3;
+constexpr useconds_t wait_microseconds = 300;
 
-bool in_sequence_mode() { return reg[9500] == 0x40000; }
-int64_t highest_rate() { return knob["model_662x"] ? 625000000 : 1250000000; }
-int64_t highest_amplitude() { return knob["model_662x"] ? 2500 : 2000; }
-int64_t line_modes(int line) { return line == 0 && knob["x0_output_only"] ? 2 : 3; }
-int64_t fill() { return reg[209] ? std::min<int64_t>(fullest, 1000 * onboard / reg[209]) : 0; }
+// Everything that a reset of the card clears.
+struct CardState {
+    std::map<int32_t, int64_t> registers = {{SPC_TRIG_EXT0_ACDC, COUPLING_AC}};
+    bool is_set_up = false;
+    bool is_armed = false;       // It has been started and not stopped, whether or not its trigger has come.
+    bool has_triggered = false;  // This outlasts a stop, until the next start.
+    bool is_transferring = false;
 
-uint32_t fail(uint32_t code, const std::string& text) {
-    message = text;
-    return pending = code;
+    // The transfer: a stream's ring buffer, or the waveform of an upload.
+    char* buffer = nullptr;
+    int64_t buffer_bytes = 0;
+
+    // FIFO replay
+    int64_t block_bytes = 0;
+    int64_t given_bytes = 0;
+    int64_t taken_bytes = 0;
+    int64_t prefilled_bytes = 0;
+    bool is_last_block_lit = false;
+
+    // Sequence replay
+    Sequencer sequencer;
+    std::map<int64_t, int64_t> first_segment_bytes;
+    int64_t status = first_stale_status;
+    int64_t stale_reads_left = 0;
+    int64_t upload_waits_left = 0;
+    int64_t runs = 0;
+};
+
+std::mutex mutex;
+std::map<std::string, int64_t> knob;
+CardState card;
+OutputLog output_log;
+int64_t sample_bytes = 4;
+bool has_replayed = false;
+std::string device_path, error_text, violations;
+int device_file = -1;
+uint32_t pending_error = ERR_OK;
+uint64_t card_handle;
+
+int64_t& reg(int32_t name) { return card.registers[name]; }
+bool in_sequence_mode() { return reg(SPC_CARDMODE) == SPC_REP_STD_SEQUENCE; }
+bool is_playing() { return card.is_armed && card.has_triggered; }
+bool is_active(int output) { return reg(SPC_CHENABLE) >> output & 1; }
+int64_t active_outputs() { return std::popcount(uint64_t(reg(SPC_CHENABLE))); }
+int64_t max_rate() { return knob["model_662x"] ? 625000000 : 1250000000; }
+int64_t max_amplitude_mv() { return knob["model_662x"] ? 2500 : 2000; }
+int64_t segment_granule() { return knob["model_m5i"] ? 64 : 32; }
+
+int64_t line_modes(int line) {
+    return line == 0 && knob["x0_output_only"] ? SPCM_XMODE_ASYNCOUT : SPCM_XMODE_ASYNCIN | SPCM_XMODE_ASYNCOUT;
 }
+
+// Returns true when a knob that counts down to a fault has just run out.
+bool count_down(const char* name) { return knob[name] > 0 && --knob[name] == 0; }
+
+// Returns an error, which locks the driver until it has been read.
+uint32_t fail(uint32_t code, const std::string& text) {
+    error_text = text;
+    return pending_error = code;
+}
+
 uint32_t violate(const std::string& text) {
     violations += text + "; ";
-    return fail(0x103, text);
+    return fail(ERR_SEQUENCE, text);
 }
-bool triggered() { return started && (reg[40410] == 1 || knob["start_pulse"] || start_forced); }
+
+// Time and triggers
+
+// Brings the sequencer up to date with its knobs, and returns it.
+Sequencer& sequencer() {
+    card.sequencer.lookahead = knob["lookahead"];
+    card.sequencer.keeps_early_edges = knob["keeps_early_edges"];
+    return card.sequencer;
+}
+
+void record_sequencer_violation() {
+    const std::string violation = card.sequencer.take_violation();
+    if (!violation.empty()) violations += violation + "; ";
+}
+
+void update_status() {
+    const bool is_frozen = card.is_transferring && knob["upload_freezes_status"];
+    if (is_playing() && card.stale_reads_left == 0 && !is_frozen) card.status = card.sequencer.step_at_output();
+}
 
 void play(int64_t samples) {
-    if (!in_sequence_mode() || !triggered()) return;
-    sequencer.log = knob["log"] ? &arrived : nullptr;
-    sequencer.play(samples);
-    if (!sequencer.fault.empty()) violations += std::exchange(sequencer.fault, "") + "; ";
+    knob["clock"] += samples;
+    if (reg(SPC_CARDMODE) == SPC_REP_FIFO_SINGLE) return;
+    OutputLog* const log = knob["log"] ? &output_log : nullptr;
+    const int64_t bytes = samples * sample_bytes;
+    if (!is_playing()) {
+        if (log && has_replayed) log->append_zeros(bytes);
+        return;
+    }
+    if (knob["stalled"])
+        sequencer().stall(bytes, log);
+    else
+        sequencer().play(bytes, log);
+    record_sequencer_violation();
+    update_status();
 }
 
-uint32_t sequence_command(int64_t bits) {
-    if (bits & 0x2) {
-        const int64_t segments = reg[349910];
-        if (!knob["sequence"]) return fail(0x102, "the feature is not installed");
-        if (segments < 2 || segments > 65536 || segments & (segments - 1)) return violate("bad number of segments");
-        if (reg[206020] != 0x10) return violate("stop level is not zero");
-        sequencer = {};
-        sequencer.sample_bytes = reg[11000] == 3 ? 4 : 2;
-        written = true;
-    }
-    if (bits & 0x10000) {
-        const int64_t slot = reg[349920];
-        const int64_t samples = reg[349940];
-        if (!written || !(bits & 0x20000) || int64_t(upload.size()) != samples * sequencer.sample_bytes)
-            return violate("an upload out of turn, or not of the segment's size");
-        if (samples % 32 || upload.size() < 768 || int64_t(upload.size()) > memory_bytes / reg[349910] || slot >= reg[349910])
-            return violate("no such segment, or a bad size");
-        if (started && sequencer.uses(slot)) return violate("a segment was written while it is in use");
-        dma = true;
-        if (knob["failing_upload"] > 0 && --knob["failing_upload"] == 0) {
-            sequencer.slots[slot].assign(upload.size(), 0x7f);
-            return fail(0x20, "the link is down");
-        }
-        dma = false;
-        sequencer.slots[slot] = std::exchange(upload, {});
-        knob["highest_slot"] = std::max(knob["highest_slot"], slot);
-    }
-    if (bits & 0x4) {
-        if (started || !(bits & 0x8)) return violate("started twice, or with no trigger enabled");
-        sequencer.enter(reg[349930]);
-        started = true;
-        knob["starts"]++;
-    }
-    if (bits & 0x10 && triggered()) sequencer.trigger();
-    if (bits & 0x10) start_forced = started;
-    if (bits & 0x40) started = start_forced = false;
-    if (bits & 0x40000) dma = false;
-    return 0;
+// Starts the output of a card that is armed, or passes the trigger to the sequencer of one that is playing.
+void trigger() {
+    if (!card.is_armed) return;
+    const bool was_playing = std::exchange(card.has_triggered, true);
+    if (!in_sequence_mode()) return;
+    if (was_playing) return sequencer().trigger();
+    has_replayed = true;
+    card.stale_reads_left = knob[card.runs++ == 0 ? "stale_reads" : "stale_restart_reads"];
+    update_status();
+}
+
+// With AC coupling the level is measured from the signal's mean, so no pulse can be relied on. Here all are lost.
+void receive_pulse() {
+    const bool is_selected = reg(SPC_TRIG_ORMASK) & SPC_TMASK_EXT0 && reg(SPC_TRIG_EXT0_MODE) == SPC_TM_POS;
+    if (!is_selected || reg(SPC_TRIG_EXT0_ACDC) == COUPLING_AC) return;
+    const int64_t input_ohms = reg(SPC_TRIG_TERM) ? 50 : 1000;
+    const int64_t input_mv = knob["pulse_mv"] * input_ohms / (input_ohms + knob["source_ohms"]);
+    const int64_t level_mv = reg(SPC_TRIG_EXT0_LEVEL0);
+    if (0 < level_mv && level_mv < input_mv) trigger();
+}
+
+// FIFO replay
+
+int64_t fill_level() {
+    const int64_t capacity = reg(SPC_DATA_OUTBUFSIZE);
+    return capacity ? std::min(max_fill_level, 1000 * card.prefilled_bytes / capacity) : 0;
 }
 
 void take_block() {
-    const char* block = ring + taken % ring_bytes;
-    const bool silent = std::all_of(block, block + notify, [](char c) { return !c; });
-    if ((!silent || !arrived.empty()) && arrived.size() < 32u << 20)
-        arrived.insert(arrived.end(), block, block + notify);
-    knob["last_block_lit"] = !silent;
-    taken += notify;
+    const char* block = card.buffer + card.taken_bytes % card.buffer_bytes;
+    const char* end = block + card.block_bytes;
+    card.is_last_block_lit = std::any_of(block, end, [](char byte) { return byte != 0; });
+    Bytes& log = output_log.bytes;  // A stream is logged from its first block that is not silent.
+    if ((card.is_last_block_lit || !log.empty()) && log.size() < max_stream_log_bytes)
+        log.insert(log.end(), block, end);
+    card.taken_bytes += card.block_bytes;
 }
 
-void fill_card() {
-    for (; dma && !started && onboard < reg[209] && taken < given; onboard += notify) take_block();
-}
-
-uint32_t command(int64_t bits) {
-    if (in_sequence_mode() && !(bits & 0x1)) return sequence_command(bits);
-    if (bits & 0x1) {
-        reg.clear();
-        written = dma = started = start_forced = false;
-        ring = nullptr;
-    }
-    if (bits & 0x2) {
-        if (reg[9500] != 0x800 || reg[10020] != 0) return violate("not FIFO replay without a loop limit");
-        if (!reg[209]) return violate("set-up written without SPC_DATA_OUTBUFSIZE");
-        if (reg[206020] != 0x10 || (reg[11000] == 3 && reg[206021] != 0x10)) return violate("stop level is not zero");
-        if (knob["rate_step"]) reg[20000] -= reg[20000] % knob["rate_step"];
-        written = true;
-    }
-    if (bits & 0x10000) {
-        if (!ring || given != ring_bytes) return violate("DMA started before the ring was full");
-        dma = true;
-        fill_card();
-    }
-    if (bits & 0x4) {
-        if (!dma || fill() <= 800 || !(bits & 0x8)) return violate("card started before its buffer was full");
-        started = true;
-        knob["starts"]++;
-    }
-    if (bits & 0x40) started = false;
-    if (bits & 0x40000) {
-        dma = false;
-        ring = nullptr;
-    }
-    if (bits & 0x20000) {
-        if (!dma || !reg[295130]) return violate("waiting without DMA, or without a time-out");
-        if (knob["timeouts"] > 0) {
-            knob["timeouts"]--;
-            return 0x107;
-        }
-        if (!triggered()) return 0x107;
-        if (knob["underrun"] || taken == given) {
-            knob["underrun"] = 0;
-            started = false;
-            return fail(0x301, "hardware buffer underrun");
-        }
-        if (knob["error"]) return fail(uint32_t(knob["error"]), "the link is down");
+// Until its output begins, the card fills its on-board buffer, and once it is armed, the output FIFO behind that too.
+void prefill() {
+    if (!card.is_transferring || is_playing()) return;
+    const int64_t capacity = reg(SPC_DATA_OUTBUFSIZE) + (card.is_armed ? knob["lookahead"] : 0);
+    while (card.prefilled_bytes < capacity && card.taken_bytes < card.given_bytes) {
         take_block();
-        for (int64_t more = knob["more_blocks"]; more > 0 && taken < given; more--) take_block();
+        card.prefilled_bytes += card.block_bytes;
     }
-    return 0;
+}
+
+uint32_t set_up_stream() {
+    if (reg(SPC_CARDMODE) != SPC_REP_FIFO_SINGLE || reg(SPC_LOOPS) != 0)
+        return violate("not FIFO replay without a loop limit");
+    if (!reg(SPC_DATA_OUTBUFSIZE)) return violate("set-up written without SPC_DATA_OUTBUFSIZE");
+    if (knob["netbox"]) return violate("a stream to a remote card");
+    return ERR_OK;
+}
+
+uint32_t define_ring(uint32_t direction, uint32_t block_bytes, uint64_t address, uint64_t bytes) {
+    const bool is_from_gpu = direction == SPCM_DIR_GPUTOCARD;
+    // The real driver rounds the address down, and plays whatever lies before the ring.
+    if (is_from_gpu && address % gpu_page) return violate("a ring on the GPU is not aligned to 64 kB");
+    if (direction != (address & device_tag ? SPCM_DIR_GPUTOCARD : SPCM_DIR_PCTOCARD) || (is_from_gpu && !knob["scapp"]))
+        return violate("wrong direction for this memory");
+    if (address % host_page || block_bytes % host_page || bytes % block_bytes)
+        return violate("ring is not aligned, or no whole number of blocks");
+    card.block_bytes = block_bytes;
+    card.given_bytes = card.taken_bytes = card.prefilled_bytes = 0;
+    knob["direction"] = direction;
+    knob["ring_bytes"] = bytes;
+    return ERR_OK;
+}
+
+uint32_t hand_over(int64_t bytes) {
+    const bool overfills = card.given_bytes + bytes - card.taken_bytes > card.buffer_bytes;
+    if (!card.buffer || in_sequence_mode() || bytes % card.block_bytes || overfills)
+        return violate("bad size handed over");
+    card.given_bytes += bytes;
+    prefill();
+    return ERR_OK;
+}
+
+uint32_t start_stream_transfer() {
+    if (!card.buffer || card.given_bytes != card.buffer_bytes) return violate("DMA started before the ring was full");
+    card.is_transferring = true;
+    prefill();
+    return ERR_OK;
+}
+
+uint32_t wait_for_block() {
+    if (knob["timeouts"] > 0) {
+        knob["timeouts"]--;
+        return ERR_TIMEOUT;
+    }
+    if (!is_playing()) return ERR_TIMEOUT;
+    if (knob["underrun"] || card.taken_bytes == card.given_bytes) {
+        knob["underrun"] = 0;
+        card.is_armed = false;
+        return fail(ERR_FIFOHWOVERRUN, "hardware buffer underrun");
+    }
+    if (knob["error"]) return fail(uint32_t(knob["error"]), "the link is down");
+    for (int64_t blocks = 1 + knob["more_blocks"]; blocks > 0 && card.taken_bytes < card.given_bytes; blocks--)
+        take_block();
+    return ERR_OK;
+}
+
+// Sequence replay
+
+uint32_t set_up_sequencer() {
+    const int64_t segments = reg(SPC_SEQMODE_MAXSEGMENTS);
+    if (!knob["sequence"]) return fail(ERR_FEATURE, "the feature is not installed");
+    if (segments < 2 || segments > max_segments || !std::has_single_bit(uint64_t(segments)))
+        return violate("bad number of segments");
+    card.sequencer = {};
+    return ERR_OK;
+}
+
+uint32_t start_upload() {
+    const int64_t slot = reg(SPC_SEQMODE_WRITESEGMENT);
+    const int64_t samples = reg(SPC_SEQMODE_SEGMENTSIZE);
+    const int64_t segments = reg(SPC_SEQMODE_MAXSEGMENTS);
+    const int64_t bytes = samples * sample_bytes;
+    if (!card.buffer || card.is_transferring || card.buffer_bytes != bytes)
+        return violate("an upload out of turn, or not of the segment's size");
+    if (slot < 0 || slot >= segments) return violate("no such segment");
+    if (samples % segment_granule() || bytes < min_segment_bytes || bytes > memory_bytes / segments)
+        return violate("a segment of a bad size");
+    if (card.is_armed && card.sequencer.uses(slot)) return violate("a segment was written while it is in use");
+    card.sequencer.erase_slot(slot);
+    card.is_transferring = true;
+    card.upload_waits_left = knob["upload_waits"];
+    return ERR_OK;
+}
+
+// The buffer is read only at the end, so a caller that reuses it too early gets the wrong samples.
+uint32_t wait_for_upload() {
+    if (card.upload_waits_left > 0 && knob["upload_waits"] > 0) {
+        card.upload_waits_left--;
+        return ERR_TIMEOUT;  // A time-out does not lock the driver.
+    }
+    if (count_down("failing_upload")) return fail(ERR_ABORT, "the link is down");
+    const int64_t slot = reg(SPC_SEQMODE_WRITESEGMENT);
+    Bytes waveform(card.buffer, card.buffer + card.buffer_bytes);
+    const int64_t first_bytes = card.first_segment_bytes.try_emplace(slot, card.buffer_bytes).first->second;
+    if (knob["keeps_segment_length"]) waveform.resize(first_bytes);
+    card.sequencer.store_slot(slot, std::move(waveform));
+    card.is_transferring = false;
+    card.buffer = nullptr;
+    knob["highest_slot"] = std::max(knob["highest_slot"], slot);
+    return ERR_OK;
+}
+
+uint32_t write_step(int64_t index, int64_t entry) {
+    if (!card.is_set_up || !in_sequence_mode()) return violate("a step written out of turn");
+    const std::string violation = card.sequencer.write_step(index, entry);
+    return violation.empty() ? ERR_OK : violate(violation);
+}
+
+int64_t read_sequencer_status() {
+    if (is_playing() && card.stale_reads_left > 0) card.stale_reads_left--;
+    return card.status;
+}
+
+// Commands
+
+uint32_t write_setup() {
+    for (int output = 0; output < max_outputs; output++)
+        if (is_active(output) && reg(SPC_CH0_STOPLEVEL + output) != SPCM_STOPLVL_ZERO)
+            return violate("stop level is not zero");
+    if (const uint32_t error = in_sequence_mode() ? set_up_sequencer() : set_up_stream()) return error;
+    if (knob["rate_step"]) reg(SPC_SAMPLERATE) -= reg(SPC_SAMPLERATE) % knob["rate_step"];
+    sample_bytes = bytes_per_value * active_outputs();
+    card.is_set_up = true;
+    return ERR_OK;
+}
+
+uint32_t start_card(bool enables_trigger) {
+    if (card.is_armed || !enables_trigger) return violate("started twice, or with no trigger enabled");
+    if (!in_sequence_mode() && (!card.is_transferring || fill_level() <= min_start_fill_level))
+        return violate("card started before its buffer was full");
+    card.is_armed = true;
+    card.has_triggered = false;
+    knob["starts"]++;
+    if (in_sequence_mode()) {
+        sequencer().arm(reg(SPC_SEQMODE_STARTSTEP));
+        record_sequencer_violation();
+    }
+    if (reg(SPC_TRIG_ORMASK) & SPC_TMASK_SOFTWARE) trigger();
+    if (!in_sequence_mode()) prefill();
+    return ERR_OK;
+}
+
+void force_trigger() {
+    const bool is_lost = knob["ignores_force"] || (card.is_transferring && knob["upload_drops_force"]);
+    if (!is_lost) trigger();
+}
+
+uint32_t run_commands(int64_t bits) {
+    if (bits & M2CMD_CARD_RESET) card = {};
+    if (bits & M2CMD_CARD_WRITESETUP)
+        if (const uint32_t error = write_setup()) return error;
+    if (bits & M2CMD_DATA_STARTDMA)
+        if (const uint32_t error = in_sequence_mode() ? start_upload() : start_stream_transfer()) return error;
+    if (bits & M2CMD_CARD_START)
+        if (const uint32_t error = start_card(bits & M2CMD_CARD_ENABLETRIGGER)) return error;
+    if (bits & M2CMD_CARD_FORCETRIGGER) force_trigger();
+    if (bits & M2CMD_CARD_STOP && !knob["ignores_stop"]) card.is_armed = false;
+    if (bits & M2CMD_DATA_STOPDMA) {
+        card.is_transferring = false;
+        card.buffer = nullptr;
+    }
+    if (bits & M2CMD_DATA_WAITDMA) {
+        if (!card.is_transferring || !reg(SPC_TIMEOUT)) return violate("waiting without DMA, or without a time-out");
+        return in_sequence_mode() ? wait_for_upload() : wait_for_block();
+    }
+    return ERR_OK;
+}
+
+// Registers
+
+uint32_t write_lines(int64_t levels) {
+    for (int line = 0; line < line_count; line++)
+        if (levels >> line & 1 && reg(SPCM_X0_MODE + line) != SPCM_XMODE_ASYNCOUT)
+            return violate("writing to a line that is no output");
+    knob["outputs"] = levels;
+    return ERR_OK;
+}
+
+bool is_in_range(int32_t name, int64_t value) {
+    for (int output = 0; output < max_outputs; output++)
+        if (name == SPC_AMP0 + output * output_register_stride)
+            return output < knob["channels"] && min_amplitude_mv <= value && value <= max_amplitude_mv();
+    for (int line = 0; line < line_count; line++)
+        if (name == SPCM_X0_MODE + line) return !(value & ~line_modes(line));
+    if (name == SPC_TRIG_EXT0_LEVEL0) return std::abs(value) <= max_trigger_level_mv;
+    if (name == SPC_CHENABLE) {
+        const int count = std::popcount(uint64_t(value));
+        return value >> knob["channels"] == 0 && (count == 1 || count == 2 || count == 4);
+    }
+    return true;
+}
+
+// The card takes any rate in silence, and then runs at one that it can make.
+int64_t nearest_rate(int64_t rate) {
+    constexpr int64_t gap_start = 750000000, gap_end = 757000000;
+    return gap_start < rate && rate < gap_end ? gap_start : std::min(rate, max_rate());
+}
+
+uint32_t write_register(int32_t name, int64_t value) {
+    if (name == SPC_M2CMD) return run_commands(value);
+    if (name == SPC_DATA_AVAIL_CARD_LEN) return hand_over(value);
+    if (name == SPCM_XX_ASYNCIO) return write_lines(value);
+    if (SPC_SEQMODE_STEPMEM0 <= name && name <= SPC_SEQMODE_STEPMEM8191)
+        return write_step(name - SPC_SEQMODE_STEPMEM0, value);
+    if (!is_in_range(name, value)) return fail(ERR_VALUE, "value out of range");
+    if (name == SPC_SEQMODE_WRITESEGMENT || name == SPC_SEQMODE_SEGMENTSIZE) {
+        if (card.is_transferring) return violate("the segment was changed during an upload");
+    } else if (card.is_armed) {
+        return violate("set-up changed while running");
+    }
+    reg(name) = name == SPC_SAMPLERATE ? nearest_rate(value) : value;
+    return ERR_OK;
+}
+
+int64_t status_bits() {
+    const bool shows_trigger = card.has_triggered || (card.is_armed && knob["early_trigger_bit"]);
+    const bool has_stopped = !card.is_armed && knob["starts"];  // Nothing promises this bit before the first run.
+    return (shows_trigger ? M2STAT_CARD_TRIGGER : 0) | (has_stopped ? M2STAT_CARD_READY : 0);
+}
+
+int64_t features() {
+    return (knob["scapp"] ? SPCM_FEAT_SCAPP : 0) | (knob["sequence"] ? SPCM_FEAT_SEQUENCE : 0) |
+           (knob["netbox"] ? SPCM_FEAT_NETBOX : 0);
+}
+
+int64_t read_register(int32_t name) {
+    // clang-format off
+    switch (name) {
+        case SPC_M2STATUS: return status_bits();
+        case SPC_SEQMODE_STATUS: return read_sequencer_status();
+        case SPC_DATA_AVAIL_USER_LEN: return card.buffer_bytes - (card.given_bytes - card.taken_bytes);
+        case SPC_DATA_AVAIL_USER_POS: return card.buffer_bytes ? card.given_bytes % card.buffer_bytes : 0;
+        case SPC_FILLSIZEPROMILLE: return fill_level();
+        case SPCM_XX_ASYNCIO: return knob["inputs"] | knob["outputs"];
+        case SPC_CHCOUNT: return active_outputs();
+        case SPC_MIINST_MODULES: return 1;
+        case SPC_MIINST_CHPERMODULE: return knob["channels"];
+        case SPC_MIINST_BYTESPERSAMPLE: return bytes_per_value;
+        case SPC_MIINST_BITSPERSAMPLE: return 16;
+        case SPC_MIINST_MAXADCVALUE: return 32768;
+        case SPC_MIINST_MINADCLOCK: return 50000000;
+        case SPC_MIINST_MAXADCLOCK: return max_rate();
+        case SPC_MIINST_MINEXTREFCLOCK: return 10000000;
+        case SPC_MIINST_MAXEXTREFCLOCK: return 1250000000;
+        case SPC_PCITYP: return knob["model_m5i"] ? TYP_M5I6357_X16 : TYP_M4I6631_X8;
+        case SPC_FNCTYPE: return SPCM_TYPE_AO;
+        case SPC_PCISERIALNO: return 12345;
+        case SPC_PCIEXPGENERATION: return knob["generation"];
+        case SPC_PCIEXPLANES: return knob["lanes"];
+        case SPC_PCIEXPPAYLOAD: return knob["payload"];
+        case SPC_PCIMEMSIZE: return memory_bytes;
+        case SPC_PCIFEATURES: return features();
+        case SPC_READAOGAINMIN: return min_amplitude_mv;
+        case SPC_READAOGAINMAX: return max_amplitude_mv();
+        case SPC_TRIG_EXT_AVAIL0_MIN: return -max_trigger_level_mv;
+        case SPC_TRIG_EXT_AVAIL0_MAX: return max_trigger_level_mv;
+        case SPC_SEQMODE_AVAILMAXSTEPS: return Sequencer::step_count;
+        case SPCM_X0_AVAILMODES: return line_modes(0);
+        case SPCM_X0_AVAILMODES + 1: return line_modes(1);
+        case SPCM_X0_AVAILMODES + 2: return line_modes(2);
+        default: return reg(name);
+    }
+    // clang-format on
+}
+
+// What every call on an open card does first. The lock is released while the call hangs.
+uint32_t begin_call(std::unique_lock<std::mutex>& lock, void* handle) {
+    while (knob["hanging_call"]) {
+        lock.unlock();
+        usleep(wait_microseconds);
+        lock.lock();
+    }
+    if (handle != &card_handle || device_file < 0) return violate("call on a closed card");
+    if (pending_error) return ERR_LASTERR;
+    play(knob["pace"]);
+    return count_down("failing_call") ? fail(ERR_ABORT, "the link is down") : ERR_OK;
+}
+
+bool is_emitting() {
+    bool has_enabled_output = false;
+    for (int output = 0; output < max_outputs; output++)
+        has_enabled_output |= is_active(output) && reg(SPC_ENABLEOUT0 + output * output_register_stride);
+    if (!is_playing() || !has_enabled_output) return false;
+    return in_sequence_mode() ? card.sequencer.is_lit() : card.is_last_block_lit;
+}
+
+// A line that is not an output is pulled up, as all of them are after a reset.
+int64_t line_levels() {
+    int64_t levels = knob["outputs"];
+    for (int line = 0; line < line_count; line++)
+        if (reg(SPCM_X0_MODE + line) != SPCM_XMODE_ASYNCOUT) levels |= 1 << line;
+    return levels;
 }
 
 }  // namespace
@@ -168,149 +524,84 @@ uint32_t command(int64_t bits) {
 extern "C" {
 
 void* spcm_hOpen(const char* name) {
-    const std::lock_guard guard(lock);
-    const std::string opened = std::strcmp(name, "/dev/spcm0") ? name : path;
-    const int descriptor = opened == path ? open(path.c_str(), O_RDWR | O_CLOEXEC) : -1;
-    if (descriptor < 0 && pending != 0xb) fail(0x2, "no such card");
-    if (descriptor < 0) return nullptr;
-    if (flock(descriptor, LOCK_EX | LOCK_NB)) {
-        close(descriptor);
-        fail(0xb, "card is in use");
+    const std::lock_guard guard(mutex);
+    const bool is_this_card = name == device_path || std::strcmp(name, "/dev/spcm0") == 0;
+    const int file = is_this_card ? open(device_path.c_str(), O_RDWR | O_CLOEXEC) : -1;
+    if (file < 0) {
+        if (pending_error != ERR_BOARDINUSE) fail(ERR_NR, "no such card");
         return nullptr;
     }
-    file = descriptor;
-    pending = 0;
+    if (flock(file, LOCK_EX | LOCK_NB)) {
+        close(file);
+        fail(ERR_BOARDINUSE, "card is in use");
+        return nullptr;
+    }
+    device_file = file;
+    pending_error = ERR_OK;
     return &card_handle;
 }
 
 void spcm_vClose(void*) {
-    const std::lock_guard guard(lock);
-    if (started || dma) violate("closed while running");
-    close(file);
-    file = -1;
+    const std::lock_guard guard(mutex);
+    if (card.is_armed || card.is_transferring) violate("closed while running");
+    close(device_file);
+    device_file = -1;
 }
 
 uint32_t spcm_dwGetErrorInfo_i32(void*, uint32_t*, int32_t*, char* text) {
-    const std::lock_guard guard(lock);
-    if (text) std::snprintf(text, 200, "%s", message.c_str());
-    const uint32_t code = pending;
-    pending = 0;
-    return code;
+    const std::lock_guard guard(mutex);
+    if (text) std::snprintf(text, ERRORTEXTLEN, "%s", error_text.c_str());
+    return std::exchange(pending_error, ERR_OK);
 }
 
 uint32_t spcm_dwSetParam_i64(void* handle, int32_t name, int64_t value) {
-    if (name == 100 && value == 0x20000) usleep(300);
-    const std::lock_guard guard(lock);
-    if (handle != &card_handle || file < 0) return violate("call on a closed card");
-    if (pending) return 0x10;  // locked until the error is read
-    play(knob["pace"]);
-    if (name == 100) return command(value);
-    if (name >= 340000 && name < 348192) {
-        const std::string problem = written ? sequencer.write_step(name - 340000, value) : "a step written out of turn";
-        return problem.empty() ? 0 : violate(problem);
+    std::unique_lock lock(mutex);
+    const bool is_wait = name == SPC_M2CMD && value == M2CMD_DATA_WAITDMA;
+    if (is_wait && (!in_sequence_mode() || card.upload_waits_left > 0)) {
+        lock.unlock();
+        usleep(wait_microseconds);
+        lock.lock();
     }
-    if (name == 349920 || name == 349940) {
-        reg[name] = value;
-        return 0;
-    }
-    if (name == 202) {
-        if (!ring || value % notify || given + value - taken > ring_bytes) return violate("bad size handed over");
-        given += value;
-        fill_card();
-        return 0;
-    }
-    if (name == 47220) {
-        for (int line = 0; line < 3; line++)
-            if (value >> line & 1 && reg[600200 + line] != 2) return violate("writing to a line that is no output");
-        knob["outputs"] = value;
-        return 0;
-    }
-    if ((name == 30010 || name == 30110) && (value < 80 || value > highest_amplitude())) return fail(0x101, "value out of range");
-    if (name >= 600200 && name < 600203 && value & ~line_modes(name - 600200)) return fail(0x101, "value out of range");
-    if (name == 11000 && value >> knob["channels"]) return fail(0x101, "value out of range");
-    // The card takes any rate in silence, and then runs at one that it can make.
-    if (name == 20000) value = value > 750000000 && value < 757000000 ? 750000000 : std::min(value, highest_rate());
-    if (started) return violate("set-up changed while running");
-    reg[name] = value;
-    return 0;
+    if (const uint32_t error = begin_call(lock, handle)) return error;
+    return write_register(name, value);
 }
 
 uint32_t spcm_dwGetParam_i64(void* handle, int32_t name, int64_t* value) {
-    const std::lock_guard guard(lock);
-    if (name == 1200 || name == 1210) {
-        *value = 0x07090000 + 30000;
-        return 0;
+    std::unique_lock lock(mutex);
+    if (name == SPC_GETDRVVERSION || name == SPC_GETKERNELVERSION) {
+        *value = 0x07090000 + 30000;  // Version 7.9, build 30000.
+        return ERR_OK;
     }
-    if (handle != &card_handle || file < 0) return violate("call on a closed card");
-    if (pending) return 0x10;
-    play(knob["pace"]);
-    if (name == 349950 && knob["error"]) return fail(uint32_t(knob["error"]), "the link is down");
-    const std::map<int32_t, int64_t> computed = {
-        {110, triggered() ? 2 : 0},
-        {200, ring_bytes - (given - taken)},
-        {201, ring_bytes ? given % ring_bytes : 0},
-        {1100, 1},
-        {1110, knob["channels"]},
-        {1120, 2},
-        {1130, 50000000},
-        {1140, highest_rate()},
-        {1148, 10000000},
-        {1149, 1250000000},
-        {2050, knob["generation"]},
-        {2051, knob["lanes"]},
-        {2052, knob["payload"]},
-        {2110, memory_bytes},
-        {9100, 80},
-        {9110, highest_amplitude()},
-        {349901, Sequencer::steps_available},
-        {349950, sequencer.index},
-        {600300, line_modes(0)},
-        {600301, line_modes(1)},
-        {600302, line_modes(2)},
-        {1125, 16},
-        {1126, 32768},
-        {2000, 0x76631},
-        {2001, 2},
-        {2030, 12345},
-        {2120, (knob["scapp"] ? 0x20000 : 0) | (knob["sequence"] ? 0x1000 : 0)},
-        {11001, reg[11000] == 3 ? 2 : 1},
-        {47220, knob["inputs"] | knob["outputs"]},
-        {200910, fill()}};
-    *value = computed.count(name) ? computed.at(name) : reg[name];
-    return 0;
+    if (const uint32_t error = begin_call(lock, handle)) return error;
+    if (name == SPC_SEQMODE_STATUS && knob["error"]) return fail(uint32_t(knob["error"]), "the link is down");
+    *value = read_register(name);
+    return ERR_OK;
 }
 
 uint32_t spcm_dwGetParam_ptr(void*, int32_t, void* text, uint64_t) {
-    std::strcpy(static_cast<char*>(text), "M4i.6631-x8");
-    return 0;
+    const std::lock_guard guard(mutex);
+    std::strcpy(static_cast<char*>(text), knob["model_m5i"] ? "M5i.6357-x16" : "M4i.6631-x8");
+    return ERR_OK;
 }
 
-uint32_t spcm_dwDefTransfer_i64(void*, uint32_t type, uint32_t direction, uint32_t block, void* buffer, uint64_t offset,
-                                uint64_t bytes) {
-    const std::lock_guard guard(lock);
+uint32_t spcm_dwDefTransfer_i64(void* handle, uint32_t type, uint32_t direction, uint32_t block_bytes, void* buffer,
+                                uint64_t offset, uint64_t bytes) {
+    std::unique_lock lock(mutex);
+    if (const uint32_t error = begin_call(lock, handle)) return error;
     const uint64_t address = reinterpret_cast<uint64_t>(buffer);
-    if (!written || dma || type != 1000 || offset) return violate("transfer defined out of turn");
-    if (in_sequence_mode()) {
-        if (direction != 0 || block != 0 || address % 4096) return violate("an upload from the wrong kind of buffer");
-        upload.assign(static_cast<char*>(buffer), static_cast<char*>(buffer) + bytes);
-        return 0;
+    if (!card.is_set_up || card.is_transferring || type != SPCM_BUF_DATA || offset)
+        return violate("transfer defined out of turn");
+    if (!in_sequence_mode()) {
+        if (const uint32_t error = define_ring(direction, block_bytes, address, bytes)) return error;
+    } else if (direction != SPCM_DIR_PCTOCARD || block_bytes != 0 || address % host_page) {
+        return violate("an upload from the wrong kind of buffer");
     }
-    // The real driver rounds the address down, and plays whatever lies before the ring.
-    if (direction == 3 && address % gpu_page) return violate("a ring on the GPU is not aligned to 64 kB");
-    if (direction != (address & device_tag ? 3u : 0u) || (direction == 3 && !knob["scapp"]))
-        return violate("wrong direction for this memory");
-    if (address % 4096 || block % 4096 || bytes % block)
-        return violate("ring is not aligned, or no whole number of blocks");
-    ring = reinterpret_cast<char*>(address & ~device_tag);
-    ring_bytes = int64_t(bytes);
-    notify = block;
-    given = taken = onboard = 0;
-    knob["direction"] = direction;
-    knob["ring_bytes"] = ring_bytes;
-    return 0;
+    card.buffer = reinterpret_cast<char*>(address & ~device_tag);
+    card.buffer_bytes = int64_t(bytes);
+    return ERR_OK;
 }
 
-uint32_t spcm_dwSetParam_ptr() { return 0; }  // spcm writes its version to the driver's log
+uint32_t spcm_dwSetParam_ptr() { return ERR_OK; }  // spcm writes its version to the driver's log.
 
 #define UNUSED(name) \
     uint32_t name() { return violate(#name " is not modelled"); }
@@ -327,34 +618,50 @@ UNUSED(spcm_dwGetContBuf_i64)
 UNUSED(spcm_dwDiscovery)
 UNUSED(spcm_dwSendIDNRequest)
 
-void standin_reset(const char* device) {
+void standin_reset(const char* path) {
     // clang-format on
-    const std::lock_guard guard(lock);
-    path = device;
-    knob = {{"sequence", 1}, {"generation", 2}, {"lanes", 8}, {"payload", 128}, {"channels", 2}, {"pace", 3000}};
-    reg.clear();
-    arrived.clear();
+    const std::lock_guard guard(mutex);
+    device_path = path;
+    knob = {{"sequence", 1}, {"generation", 2}, {"lanes", 8},       {"payload", 128},
+            {"channels", 2}, {"pace", 3000},    {"pulse_mv", 3300}, {"lookahead", 96 * 1024}};
+    card = {};
+    output_log = {};
+    has_replayed = false;
     violations.clear();
-    pending = 0;
+    pending_error = ERR_OK;
 }
+
 void standin_set(const char* name, int64_t value) {
-    const std::lock_guard guard(lock);
-    knob[name] = value;
-    if (!std::strcmp(name, "play")) play(value);
-    if (!std::strcmp(name, "edge")) sequencer.trigger();
-}
-int64_t standin_get(const char* name) {
-    const std::lock_guard guard(lock);
+    const std::lock_guard guard(mutex);
     const std::string key = name;
-    if (key == "emitting" && in_sequence_mode()) return triggered() && sequencer.lit() && reg[30091];
-    if (key == "emitting") return started && knob["last_block_lit"] && reg[30091];
-    return key == "open" ? file >= 0 : std::isdigit(name[0]) ? reg[std::stoi(key)] : knob[key];
+    knob[key] = value;
+    if (key == "play") play(value);
+    if (key == "edge" || (key == "start_pulse" && value)) receive_pulse();
 }
+
+int64_t standin_get(const char* name) {
+    const std::lock_guard guard(mutex);
+    const std::string key = name;
+    if (key == "emitting") return is_emitting();
+    if (key == "open") return device_file >= 0;
+    if (key == "logged") return int64_t(output_log.bytes.size()) / sample_bytes;
+    if (key == "line_levels") return line_levels();
+    if (key == "given_bytes") return card.given_bytes;
+    return std::isdigit(name[0]) ? reg(std::stoi(key)) : knob[key];
+}
+
 const char* standin_violations() { return violations.c_str(); }
-int64_t standin_arrived(char* to, int64_t most) {
-    const std::lock_guard guard(lock);
-    const int64_t bytes = std::min<int64_t>(most, arrived.size());
-    std::copy_n(arrived.data(), bytes, to);
+
+void standin_clear_violations() {
+    const std::lock_guard guard(mutex);
+    violations.clear();
+}
+
+// Copies the start of the log, and returns the size of the whole log in bytes.
+int64_t standin_copy_log(char* destination, int64_t max_bytes) {
+    const std::lock_guard guard(mutex);
+    const int64_t bytes = output_log.bytes.size();
+    std::copy_n(output_log.bytes.data(), std::min(bytes, max_bytes), destination);
     return bytes;
 }
 }

@@ -10,16 +10,16 @@ from aodlab.base.platform import page_aligned
 from aodlab.base.settings_table import validated
 from aodlab.core import _native
 from aodlab.hardware.card import MODES, Card
-from aodlab.hardware.sequencer import SLOTS, Sequencer
+from aodlab.hardware.sequencer import M4I_FAMILY, Sequencer, SequencerLimits
 from aodlab.hardware.spectrum.driver import connect, driver
-from aodlab.hardware.spectrum.limits import FILTER_CUTOFF, check_limits, line_modes
+from aodlab.hardware.spectrum.limits import FILTER_CUTOFF, check_limits, line_modes, sequencer_family
 from aodlab.hardware.spectrum.rdma import allocate_gpu_ring
 from aodlab.hardware.spectrum.sequencer import SpectrumSequencer
-from aodlab.hardware.spectrum.settings import BYTES_PER_VALUE, SpectrumSettings
+from aodlab.hardware.spectrum.settings import SpectrumSettings
 
 _STREAM_TIMEOUT_MS = 100  # This limits each wait of the streaming thread, and so the time that closing takes.
-_UPLOAD_TIMEOUT_MS = 2000
-_TRIGGER_LEVEL_MV = 1500
+# The output FIFO lies behind the on-board buffer. Its size is known only for the M4i, and assumed for other cards.
+_OUTPUT_FIFO_BYTES = M4I_FAMILY.lookahead_bytes
 _SAMPLE_RATE_TOLERANCE = 1  # Hz; the driver takes and reports whole numbers
 
 
@@ -38,8 +38,8 @@ class SpectrumCard(Card):
         self.axes = settings.channels
         self.sample_rate = settings.sample_rate
         self.block_samples, self.blocks = settings.ring
-        sample_bytes = BYTES_PER_VALUE * self.axes
-        self.onboard_samples = settings.onboard_buffer_bytes // sample_bytes
+        self.onboard_samples = settings.onboard_buffer_bytes // settings.sample_bytes
+        self.output_fifo_samples = _OUTPUT_FIFO_BYTES // settings.sample_bytes
         self.full_scale_mv = settings.full_scale_mv
         self.route = settings.route
         self.bandwidth = FILTER_CUTOFF if settings.filter else None
@@ -50,7 +50,7 @@ class SpectrumCard(Card):
         self.device: Any = None  # the spcm.Card, while the card is open
         self._ring: Any = None  # the array that owns the ring buffer's memory
         self._ring_address = 0
-        self._ring_bytes = sample_bytes * self.block_samples * self.blocks
+        self._ring_bytes = settings.sample_bytes * self.block_samples * self.blocks
 
     def same_device(self, other: Card) -> bool:
         if not isinstance(other, SpectrumCard) or other.device is None:
@@ -94,7 +94,7 @@ class SpectrumCard(Card):
                 handle=ctypes.cast(device.handle(), ctypes.c_void_p).value or 0,
                 ring=self._ring_address,
                 ring_bytes=self._ring_bytes,
-                onboard_bytes=settings.onboard_buffer_bytes,
+                onboard_bytes=settings.onboard_buffer_bytes + _OUTPUT_FIFO_BYTES,  # Both add to the reported latency.
                 on_gpu=self.route == "rdma",
                 trigger_line=settings.trigger_line,
                 marker_line=settings.marker_line,
@@ -103,16 +103,18 @@ class SpectrumCard(Card):
     def open_sequencer(self) -> Sequencer:
         with self._open_device() as spcm:
             device = self.device
-            settings = self.settings
+            family = sequencer_family(spcm, device)
+            memory_bytes = device.get_i(spcm.SPC_PCIMEMSIZE)
             device.set_i(spcm.SPC_CARDMODE, spcm.SPC_REP_STD_SEQUENCE)
-            device.set_i(spcm.SPC_SEQMODE_MAXSEGMENTS, SLOTS)
-            device.set_i(spcm.SPC_TIMEOUT, _UPLOAD_TIMEOUT_MS)
             # Trigger waits end on the card's trigger input, so it is selected however the card is started.
             self._select_trigger(spcm, external=True)
-            device.cmd(spcm.M2CMD_CARD_WRITESETUP)
-            self._read_back_sample_rate(spcm)
-            external_start = settings.start == "external"
-            return SpectrumSequencer(spcm, device, self.axes, self.sample_rate, external_start, settings.marker_line)
+            # The slots depend on the sample rate, and the card settles on its rate only when the set-up is written.
+            for _ in range(2):
+                limits = SequencerLimits.for_card(family, memory_bytes, self.axes, self.sample_rate)
+                device.set_i(spcm.SPC_SEQMODE_MAXSEGMENTS, limits.slots)
+                device.cmd(spcm.M2CMD_CARD_WRITESETUP)
+                self._read_back_sample_rate(spcm)
+            return SpectrumSequencer(spcm, device, self.settings, limits, self.sample_rate)
 
     def _configure(self, spcm: Any) -> None:
         """Check the card's limits, and set up what both modes share: the clock, the outputs and the digital lines."""
@@ -120,13 +122,14 @@ class SpectrumCard(Card):
         settings = self.settings
         device.reset()
         check_limits(spcm, device, settings, self.name)
-        channel_mask = 2**self.axes - 1  # one bit for each channel in use
+        # The card takes any one or two outputs, and gives each sample's values to them in ascending order.
+        channel_mask = sum(1 << output for output in settings.active_outputs)
         device.set_i(spcm.SPC_CHENABLE, channel_mask)
         device.set_i(spcm.SPC_CLOCKMODE, spcm.SPC_CM_EXTREFCLOCK if settings.reference_clock else spcm.SPC_CM_INTPLL)
         if settings.reference_clock:
             device.set_i(spcm.SPC_REFERENCECLOCK, round(settings.reference_clock))
         device.set_i(spcm.SPC_SAMPLERATE, round(self.sample_rate))
-        for channel in range(self.axes):
+        for channel in settings.active_outputs:
             device.set_i(getattr(spcm, f"SPC_CH{channel}_STOPLEVEL"), spcm.SPCM_STOPLVL_ZERO)
             device.set_i(getattr(spcm, f"SPC_AMP{channel}"), settings.full_scale_mv)
             device.set_i(getattr(spcm, f"SPC_FILTER{channel}"), int(settings.filter))
@@ -135,10 +138,14 @@ class SpectrumCard(Card):
             device.set_i(getattr(spcm, f"SPCM_X{line}_MODE"), mode)
 
     def _select_trigger(self, spcm: Any, external: bool) -> None:
-        self.device.set_i(spcm.SPC_TRIG_ORMASK, spcm.SPC_TMASK_EXT0 if external else spcm.SPC_TMASK_SOFTWARE)
+        device = self.device
+        device.set_i(spcm.SPC_TRIG_ORMASK, spcm.SPC_TMASK_EXT0 if external else spcm.SPC_TMASK_SOFTWARE)
         if external:
-            self.device.set_i(spcm.SPC_TRIG_EXT0_MODE, spcm.SPC_TM_POS)
-            self.device.set_i(spcm.SPC_TRIG_EXT0_LEVEL0, _TRIGGER_LEVEL_MV)
+            device.set_i(spcm.SPC_TRIG_EXT0_MODE, spcm.SPC_TM_POS)
+            # The input is AC-coupled after a reset, which would make the level depend on the pulses' duty cycle.
+            device.set_i(spcm.SPC_TRIG_EXT0_ACDC, spcm.COUPLING_DC)
+            device.set_i(spcm.SPC_TRIG_TERM, int(self.settings.trigger_termination == "50ohm"))
+            device.set_i(spcm.SPC_TRIG_EXT0_LEVEL0, self.settings.trigger_level_mv)
 
     def _read_back_sample_rate(self, spcm: Any) -> None:
         """Adopt the sample rate at which the card really runs, and warn if it is not the one that was asked for."""

@@ -5,15 +5,18 @@ from typing import Any
 
 from aodlab.base.errors import AodlabError
 from aodlab.base.units import MHz
-from aodlab.hardware.sequencer import STEPS
+from aodlab.hardware.sequencer import M4I_FAMILY, SequencerFamily
 from aodlab.hardware.settings import DIGITAL_LINES
-from aodlab.hardware.spectrum.settings import SpectrumSettings
+from aodlab.hardware.spectrum.settings import SpectrumSettings, is_remote_path
 
 FILTER_CUTOFF = 65 * MHz
 
 # These models cannot run at the sample rates inside these gaps, and no register says so.
 _MODELS_WITH_CLOCK_GAPS = ("M4i.66", "M4x.66")
 _CLOCK_GAPS = ((750 * MHz, 757 * MHz), (1125 * MHz, 1145 * MHz))
+
+# No register gives a sequencer's granule or look-ahead, so only models whose manual we have read can replay.
+_SEQUENCER_FAMILIES = {"M4i.66": M4I_FAMILY, "M4x.66": M4I_FAMILY}
 
 # The bytes of samples per second that one lane of each PCIe generation carries, with a payload of 128 bytes.
 _LANE_THROUGHPUT = {1: 175e6, 2: 350e6, 3: 690e6}
@@ -35,6 +38,7 @@ def check_limits(spcm: Any, device: Any, settings: SpectrumSettings, name: str) 
     problems = [
         *_find_clock_problems(spcm, device, settings),
         *_find_connector_problems(spcm, device, settings),
+        *_find_trigger_problems(spcm, device, settings),
         *_find_missing_features(spcm, device, settings),
     ]
     if problems:
@@ -67,6 +71,8 @@ def _find_connector_problems(spcm: Any, device: Any, settings: SpectrumSettings)
     channels = device.get_i(spcm.SPC_MIINST_MODULES) * device.get_i(spcm.SPC_MIINST_CHPERMODULE)
     if settings.channels > channels:
         yield f"card.channels is {settings.channels}; the card has {channels}."
+    elif max(settings.active_outputs) >= channels:
+        yield f"card.outputs is {settings.outputs}; the card's outputs are {list(range(channels))}."
     min_mv = device.get_i(spcm.SPC_READAOGAINMIN)
     max_mv = device.get_i(spcm.SPC_READAOGAINMAX)
     if not min_mv <= (settings.full_scale_mv or 0) <= max_mv:
@@ -78,17 +84,42 @@ def _find_connector_problems(spcm: Any, device: Any, settings: SpectrumSettings)
             yield f"card.{key} is {line}, but X{line} cannot be an {direction}; these lines can: {capable}."
 
 
+def _find_trigger_problems(spcm: Any, device: Any, settings: SpectrumSettings) -> Iterator[str]:
+    min_mv = device.get_i(spcm.SPC_TRIG_EXT_AVAIL0_MIN)
+    max_mv = device.get_i(spcm.SPC_TRIG_EXT_AVAIL0_MAX)
+    if not min_mv <= settings.trigger_level_mv <= max_mv:
+        yield f"card.trigger_level_mv is {settings.trigger_level_mv}; the card takes {min_mv} to {max_mv} mV."
+
+
 def _find_missing_features(spcm: Any, device: Any, settings: SpectrumSettings) -> Iterator[str]:
     if settings.route == "rdma" and not device.features() & spcm.SPCM_FEAT_SCAPP:
         yield 'It lacks the SCAPP option, which route = "rdma" needs. Use route = "pinned".'
-    if settings.mode == "replay" and not can_replay(spcm, device):
-        yield f'It lacks sequence mode with {STEPS:,} steps, which mode = "replay" needs. Use mode = "stream".'
+    if settings.mode == "stream" and is_remote(spcm, device):
+        yield 'It is a remote card, and a network is too slow to stream. Use mode = "replay".'
+    if settings.mode == "replay":
+        try:
+            sequencer_family(spcm, device)
+        except AodlabError as error:
+            yield f'{error} Use mode = "stream".'
 
 
-def can_replay(spcm: Any, device: Any) -> bool:
-    """Return whether the card has a sequencer with enough steps for replay mode."""
-    has_sequencer = bool(device.features() & spcm.SPCM_FEAT_SEQUENCE)
-    return has_sequencer and device.get_i(spcm.SPC_SEQMODE_AVAILMAXSTEPS) >= STEPS - 1
+def is_remote(spcm: Any, device: Any) -> bool:
+    """Return whether the open card is reached over a network."""
+    return bool(device.features() & spcm.SPCM_FEAT_NETBOX) or is_remote_path(device.device_identifier)
+
+
+def sequencer_family(spcm: Any, device: Any) -> SequencerFamily:
+    """Return the limits of the open card's sequencer, or raise an error that says why it cannot replay."""
+    if not device.features() & spcm.SPCM_FEAT_SEQUENCE:
+        raise AodlabError('It lacks sequence mode, which mode = "replay" needs.')
+    for model, family in _SEQUENCER_FAMILIES.items():
+        if device.product_name().startswith(model):
+            steps = device.get_i(spcm.SPC_SEQMODE_AVAILMAXSTEPS)
+            if steps < family.steps - 1:  # A driver may report the highest index instead of the count.
+                raise AodlabError(f'Its sequencer has {steps:,} steps, and mode = "replay" needs {family.steps:,}.')
+            return family
+    known_models = " and ".join(f"{model}xx" for model in _SEQUENCER_FAMILIES)
+    raise AodlabError(f'The limits of its sequencer are not known; mode = "replay" works on the {known_models} only.')
 
 
 def link_of(spcm: Any, device: Any) -> tuple[str, float]:
