@@ -4,15 +4,19 @@ The rigs have the same controls, so that one test can run on each. In replay mod
 the driver, so a link can come too late.
 """
 
+import math
+import time
 from contextlib import nullcontext
 
 import numpy as np
+from helpers import strongest
 
 from aodlab import Bench
 from aodlab.hardware.sequencer import SampleRun, copy_runs
 from aodlab.simulation.sequencer import SimulatedSequencer
 
 PACE = 2000  # samples that pass at each call to the driver
+WATCH_INTERVAL = 100e-6  # seconds
 
 
 class RecordingSequencer(SimulatedSequencer):
@@ -61,6 +65,24 @@ class CardRig:
 
     def eager(self):
         return nullcontext()
+
+    def watch(self, seconds):
+        """Play for a while in short parts, and let the engine look at the card after each."""
+        for _ in range(math.ceil(seconds / WATCH_INTERVAL)):
+            self.play(WATCH_INTERVAL)
+            assert self.engine.stats.running
+
+    def finish(self, *tickets):
+        """Play until the requests are done, and return whether all of them have played."""
+        deadline = time.monotonic() + 120
+        while any(ticket.state in ("queued", "playing") for ticket in tickets):
+            assert time.monotonic() < deadline, "the requests never finished"
+            self.watch(WATCH_INTERVAL)
+        return all(ticket.state == "played" for ticket in tickets)
+
+    def strongest_x(self):
+        """Return the frequency of the strongest x tone in the last 10 µs, in MHz."""
+        return round(strongest(self.output[-7000:, 0], self.rate) / 1e6, 1)
 
 
 class SimulatedReplayRig(CardRig):

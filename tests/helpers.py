@@ -1,5 +1,6 @@
 """What many tests share: made-up calibrations, independent expected values, tolerances, and subprocesses."""
 
+import itertools
 import subprocess
 import sys
 import textwrap
@@ -129,3 +130,25 @@ def command(*words, **options):
     return subprocess.run(
         [sys.executable, "-m", "aodlab", *map(str, words)], capture_output=True, text=True, timeout=390, **options
     )
+
+
+def interrupt_at(event_number, function):
+    """Call a function with Ctrl-C arriving at one of the points where Python looks for it, and tell whether it did.
+
+    Python handles a signal when a Python function starts, and when a C function returns.
+    """
+    events = itertools.count()
+
+    def profiler(frame, event, argument):
+        if event in ("call", "c_return") and next(events) == event_number:
+            raise KeyboardInterrupt
+
+    try:
+        sys.setprofile(profiler)
+        try:
+            function()
+        finally:
+            sys.setprofile(None)
+    except KeyboardInterrupt:
+        return True
+    return False

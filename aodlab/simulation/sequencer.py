@@ -78,6 +78,7 @@ class SimulatedSequencer(Sequencer):
         self._captures: list[OutputCapture] = []
         self._upload: tuple[int, Samples] | None = None
         self._upload_end = 0.0
+        self._last_slots_in_use: set[int] | None = None
         self._lock = threading.RLock()
 
     # The passage of time
@@ -208,14 +209,20 @@ class SimulatedSequencer(Sequencer):
                 raise self._violation(f"Slot {slot} cannot hold {length} samples on {axes} channels.")
             if self._upload is not None:
                 raise self._violation("An upload was started before the last one had ended.")
-            if self.running and slot in self._slots_in_use():
+            if self.running and self._is_in_use(slot):
                 raise self._violation(f"Slot {slot} was written while it is in use.")
             self.memory.pop(slot, None)
             self._upload = (slot, samples)
             duration = 0.0 if self.upload_speed is None else samples.nbytes / self.upload_speed
             self._upload_end = time.perf_counter() + duration
 
-    def _slots_in_use(self) -> set[int]:
+    def _is_in_use(self, slot: int) -> bool:
+        # Until a step is written, slots can only fall out of use, so an earlier search can clear a slot.
+        if self._last_slots_in_use is None or slot in self._last_slots_in_use:
+            self._last_slots_in_use = self._find_slots_in_use()
+        return slot in self._last_slots_in_use
+
+    def _find_slots_in_use(self) -> set[int]:
         slots = {entered.step.slot for entered in self._fifo}
         visited = set()
         index = self._fifo[-1].step.next
@@ -248,6 +255,7 @@ class SimulatedSequencer(Sequencer):
             if not (has_valid_indices and 1 <= step.loops <= limits.max_loops and step.slot in self.memory):
                 raise self._violation(f"Step {index} cannot be {step}.")
             self._steps[index] = step
+            self._last_slots_in_use = None
             self._length_when_written[index] = len(self.memory[step.slot])
 
     def start(self, index: int) -> None:
@@ -255,6 +263,7 @@ class SimulatedSequencer(Sequencer):
             if self.running:
                 raise self._violation("The card was started twice.")
             self.running = True
+            self._last_slots_in_use = None
             self._fifo.clear()
             self._enter(index, self._position)
             self._read_ahead(self._position, may_skip=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-import replaying
+from card_rigs import SimulatedReplayRig, StandInReplayRig
 from demodulator import Demodulator
 from helpers import RATE, until
 from hypothesis import Phase, settings
@@ -101,7 +101,10 @@ def test_no_request_disturbs_a_trap_that_it_leaves_alone_in_replay_mode(kind, mo
     def make_machine():
         assert card.violations() == ""
         card.library.standin_reset(bytes(tmp_path / "spcm0"))
-        rig = replaying.Simulated(monkeypatch) if kind == "simulated" else replaying.StandIn(card, bench(mode="replay"))
+        if kind == "simulated":
+            rig = SimulatedReplayRig(monkeypatch)
+        else:
+            rig = StandInReplayRig(monkeypatch, card, bench(mode="replay"))
         return EngineMachine(rig.bench, rig)
 
     no_shrinking = [Phase.generate]  # Shrinking would take many minutes.

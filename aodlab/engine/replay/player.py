@@ -1,5 +1,6 @@
 """The callers' side of replay mode. It only sends commands to the card's thread and waits for their answers."""
 
+import logging
 import math
 import threading
 import time
@@ -71,6 +72,7 @@ class ReplayPlayer(Player):
         except (CardFaultError, AodlabError) as error:
             fault = f"The replay stopped: {error}"
         except Exception as error:
+            logging.getLogger("aodlab").exception("The thread that owns the card has met an internal error.")
             fault = f"The replay stopped for an internal error: {error!r}."
         finally:
             self._may_be_emitting = not self.session.stop()

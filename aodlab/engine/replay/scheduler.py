@@ -20,8 +20,10 @@ from aodlab.engine.replay.waveforms import RenderedWaveform, Waveform
 from aodlab.synthesis.config import SynthesisConfig
 
 _ATTEMPTS = 3  # Work that has been promised is tried this often before a driver's error becomes a fault.
-# When the card's memory is full, the backlog is tried again after this many steps or this much time.
+# When the card's memory is full, the backlog is tried again once this many steps, or this share of those in the
+# card, have played, or else after this much time.
 _RETRY_STEPS = 32
+_RETRY_SHARE = 1 / 32
 _RETRY_INTERVAL = 200 * ms
 _MAX_VIRTUAL_CLOCK_RUNS = 16
 
@@ -232,10 +234,9 @@ class Scheduler:
         if not self.queue.has_unlinked:
             return False
         steps_since_full = self._session.tracker.steps_entered - self._full_at_step
-        node = self._graph.current
-        is_standing = node.step.waits or node.cycle is not None
-        has_moved_on = steps_since_full >= _RETRY_STEPS or (steps_since_full > 0 and is_standing)
-        return has_moved_on or time.monotonic() >= self._retry_time
+        has_moved_on = steps_since_full >= max(1, min(_RETRY_STEPS, self._graph.steps_in_use * _RETRY_SHARE))
+        has_run_dry = steps_since_full > 0 and self._graph.current.cycle is not None
+        return has_moved_on or has_run_dry or time.monotonic() >= self._retry_time
 
     def _work_on_backlog(self) -> None:
         self._is_working_on_backlog = True

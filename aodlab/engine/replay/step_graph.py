@@ -148,11 +148,16 @@ class StepGraph:
         self._slots: set[Slot] = set()
         self._rewritten: set[Node] = set()
         self._unlinked: list[Node] = []
+        self._last_route: list[Node] = []  # The same route is asked for many times while a request is prepared.
         self._free_slots = list(range(1, self._limits.slots))  # This is a heap, so the lowest is used first.
         # A step is reused as late as possible, so that a status that names a freed step can be told for a fault.
         self._free_steps = deque(range(self._limits.steps))
 
     # Memory
+
+    @property
+    def steps_in_use(self) -> int:
+        return len(self._nodes)
 
     def reachable(self) -> dict[Node, None]:
         """Return every node that the card can reach, roughly in the order in which they play."""
@@ -225,6 +230,7 @@ class StepGraph:
 
     def link(self, node: Node, following: Node) -> None:
         """Point a step that the card may already have entered at another one."""
+        self._last_route = []
         self._rewrite(node, node.slot, following)
         if node.cycle is not None:
             has_exit = any(member.next.cycle is not node.cycle for member in node.cycle.nodes)
@@ -293,10 +299,14 @@ class StepGraph:
 
     def intended_route(self, target: Node) -> list[Node] | None:
         """Return the nodes from the current one to the target, with both, if the card is meant to get there."""
+        route = self._last_route
+        if route and route[0] is self.current and route[-1] is target:
+            return route
         route = []
         for node in self.current.onwards():
             route.append(node)
             if node is target:
+                self._last_route = route
                 return route
         return None
 
