@@ -2,6 +2,7 @@
 
 import logging
 import signal
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +10,7 @@ from typer import Argument, Option
 
 from aodlab.base.errors import AodlabError
 from aodlab.remote import access, wire
+from aodlab.remote.server import Server
 
 _LOOPBACK_ADDRESSES = ["127.0.0.1", "::1"]
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
@@ -36,7 +38,7 @@ def serve(
     quiet: Annotated[int, Option("--quiet", "-q", count=True, help="Log only warnings.")] = 0,
 ) -> None:
     """Serve an engine to ARTIQ, labscript or aodlab.remote.connect. However it ends, the output is left at zero."""
-    from aodlab import Bench, Calibration, Engine, remote
+    from aodlab import Bench, Calibration, Engine
 
     logging.basicConfig(format=_LOG_FORMAT)
     logging.getLogger("aodlab.remote").setLevel(logging.WARNING if quiet > verbose else logging.INFO)
@@ -47,18 +49,22 @@ def serve(
     received_signals: list[int] = []
     for stop_signal in _STOP_SIGNALS:
         signal.signal(stop_signal, lambda number, _: received_signals.append(number))
+    try:
+        settings = access.checked_settings(port, hosts, allowed_hosts, ssl)
+    except access.UnprotectedAddressError as error:
+        raise AodlabError(
+            f"{error.danger} Pass --allow for the hosts that may connect, or --ssl for client certificates."
+        ) from None
+    loaded_bench = Bench.load(bench) if bench else None
     loaded_calibration = Calibration.load(calibration) if calibration else None
-    with Engine(Bench.load(bench) if bench else None, loaded_calibration) as engine:
-        try:
-            server = remote.serve(engine, port=port, host=hosts, allow=allowed_hosts, tls=ssl)
-        except access.UnprotectedAddressError as error:
-            raise AodlabError(
-                f"{error.danger} Pass --allow for the hosts that may connect, or --ssl for client certificates."
-            ) from None
-        with server:
-            kind = "simulated" if engine.bench.is_simulated else "real"
-            print(f"Serving the {kind} bench on {', '.join(hosts)}, port {server.port}", flush=True)
-            while not received_signals and not server.wait(_POLL_INTERVAL):
-                fault = engine.stats.fault
-                if fault and not engine.stats.running:  # Exiting lets a controller manager start the server again.
-                    raise AodlabError(fault)
+    with ExitStack() as stack:
+        # Opening the card resets it, so that comes last. A command that fails must leave the light as it is.
+        listeners = [stack.enter_context(listener) for listener in access.listen(settings.addresses, settings.port)]
+        engine = stack.enter_context(Engine(loaded_bench, loaded_calibration))
+        server = stack.enter_context(Server(engine, listeners, settings))
+        kind = "simulated" if engine.bench.is_simulated else "real"
+        print(f"Serving the {kind} bench on {', '.join(hosts)}, port {server.port}", flush=True)
+        while not received_signals and not server.wait(_POLL_INTERVAL):
+            fault = engine.stats.fault
+            if fault and not engine.stats.running:  # Exiting lets a controller manager start the server again.
+                raise AodlabError(fault)

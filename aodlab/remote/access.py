@@ -1,14 +1,27 @@
 """The addresses on which a server listens, and the clients that it accepts."""
 
+import errno
 import ipaddress
 import socket
+import ssl
 from collections.abc import Iterable
+from typing import NamedTuple
 
-from aodlab.base.arguments import short_repr
+from aodlab.base.arguments import integer, short_repr
 from aodlab.base.errors import AodlabError
+from aodlab.remote import wire
 
 ALL_INTERFACES = "*"
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+
+
+class AccessSettings(NamedTuple):
+    """Where a server is to listen, and whom it admits."""
+
+    addresses: list[str]
+    port: int
+    allowed_networks: list[Network] | None
+    tls: ssl.SSLContext | None
 
 
 class UnprotectedAddressError(AodlabError):
@@ -77,6 +90,20 @@ def is_in_networks(address: str, networks: list[Network]) -> bool:
     return any(ipaddress.ip_address(address) in network for network in networks)
 
 
+def checked_settings(
+    port: int, host: str | Iterable[str], allow: str | Iterable[str] | None, tls: wire.Certificates | None
+) -> AccessSettings:
+    """Check the arguments of ``serve``, look up their names and load their certificates. This opens no port."""
+    port = integer("port", port, 0, wire.MAX_PORT)
+    addresses = resolve_addresses(host)
+    exposed_addresses = [address for address in addresses if not is_loopback(address)]
+    if exposed_addresses and allow is None and tls is None:
+        raise UnprotectedAddressError(exposed_addresses[0])
+    allowed_networks = None if allow is None else resolve_networks(allow)
+    tls_context = None if tls is None else wire.make_tls_context(tls, server_side=True)
+    return AccessSettings(addresses, port, allowed_networks, tls_context)
+
+
 def _is_ipv6(address: str) -> bool:
     return ":" in address
 
@@ -93,7 +120,7 @@ def listen(addresses: list[str], port: int) -> list[socket.socket]:
             listeners.append(socket.create_server((address, port), family=family))
             port = listeners[-1].getsockname()[1]  # If the port was 0, the system has now chosen one.
         except OSError as error:
-            if address == "::1" and listeners:
+            if address == "::1" and listeners and error.errno != errno.EADDRINUSE:
                 continue
             for listener in listeners:
                 listener.close()

@@ -40,7 +40,8 @@ class AttributeDict(dict[str, Any]):
 class RemoteTicket(int):
     """The ticket of a request that a client has made. It is an ``int``, whose value is the server's ticket number.
 
-    The server remembers its last 10,000 tickets.
+    The server remembers its last 10,000 tickets. Once the server has been restarted, using an older ticket raises an
+    ``AodlabError``.
 
     Attributes
     ----------
@@ -68,7 +69,7 @@ class RemoteTicket(int):
         TimeoutError
             If the time runs out. The request is not cancelled.
         StreamError
-            If the engine meets a fault during the wait.
+            If a fault, or the closing of the engine, has cut the request short.
         """
         return self.client.wait(self, timeout)
 
@@ -79,6 +80,15 @@ class RemoteTicket(int):
         It is ``"queued"``, ``"playing"``, ``"played"``, ``"replaced"`` or ``"failed"``.
         """
         return str(self.client.call("state", int(self)))
+
+    @property
+    def gap(self) -> float | None:
+        """The seconds for which the light stood still between the request before and this one, as in ``Ticket.gap``.
+
+        It is read from the server each time, and is None until the request has begun.
+        """
+        gap: float | None = self.client.call("gap", int(self))
+        return gap
 
 
 class Client:
@@ -179,14 +189,21 @@ class Client:
             raise error_class(reply["exception"]["message"])
         return reply["ret"]
 
-    def _exchange(self, line: str, timeout: float | None) -> str:
-        """Send a line on a connection that no other thread is using, and return the reply."""
+    def _take_connection(self) -> wire.LineSocket:
+        """Return an idle connection that is still open, or else a new one."""
         with self._lock:
             if self._closed:
                 raise AodlabError("This client is closed.")
-            lines = self._idle_connections.pop() if self._idle_connections else None
-        if lines is None:
-            lines = self._connect()
+            while self._idle_connections:
+                lines = self._idle_connections.pop()
+                if not lines.is_readable():  # A server sends nothing unasked, so a readable connection has ended.
+                    return lines
+                lines.socket.close()
+        return self._connect()
+
+    def _exchange(self, line: str, timeout: float | None) -> str:
+        """Send a line on a connection that no other thread is using, and return the reply."""
+        lines = self._take_connection()
         try:
             lines.write(line)
             reply = lines.read(timeout)
@@ -362,26 +379,32 @@ class Client:
         """
         return self._make_ticket(self.call("move", dx, dy, duration))
 
-    def check(self, request: Pattern | Iterable[Segment]) -> AttributeDict:
+    def check(
+        self, request: Pattern | Iterable[Segment], *, scale: bool = False, repeat: bool | int = False
+    ) -> AttributeDict:
         """Check a pattern or a sequence without playing it.
 
         Parameters
         ----------
         request : Pattern, Sequence or iterable of Segment
             What to check.
+        scale : bool
+            As for ``submit``. If True, the figures are those of the sequence after any dimming.
+        repeat : bool or int
+            As for ``submit``. The refusals and the trigger timing are those of all laps.
 
         Returns
         -------
         dict
-            The fields of the ``Preview`` that ``Engine.check`` returns, such as ``peak``, ``power`` and ``chirp``.
-            They can be read as keys or as attributes.
+            The fields of the ``Preview`` that ``Engine.check`` returns, such as ``peak``, ``trigger_delay`` and
+            ``trigger_gaps``. They can be read as keys or as attributes.
 
         Raises
         ------
         AodlabError
             If playing it would be refused.
         """
-        return AttributeDict(self.call("check", pattern_or_sequence_to_wire(request)))
+        return AttributeDict(self.call("check", pattern_or_sequence_to_wire(request), scale, repeat))
 
     def store(self, name: str, request: Pattern | Iterable[Segment]) -> None:
         """Check a pattern or a sequence, and store it on the server for ``play``.
@@ -515,12 +538,14 @@ class Client:
         TimeoutError
             If the time runs out. The request is not cancelled.
         StreamError
-            If the engine meets a fault during the wait.
+            If a fault, or the closing of the engine, has cut the request short.
         AodlabError
-            If the server does not know the ticket.
+            If the server does not know the ticket, for example because it has been restarted since the request.
         """
         number = self._last_ticket_number if ticket is None else int(ticket)
-        return bool(self.call("wait", number, timeout))
+        if number is None:
+            number = self.call("latest")
+        return number is None or bool(self.call("wait", number, timeout))
 
     def trigger(self) -> None:
         """Release one trigger wait, as ``Engine.trigger`` does."""

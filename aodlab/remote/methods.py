@@ -14,7 +14,7 @@ import numpy as np
 
 from aodlab.atoms import Trap
 from aodlab.base.arguments import choice, instance, integer, number, real_array, short_repr
-from aodlab.base.errors import AodlabError, WaitTimeoutError
+from aodlab.base.errors import AodlabError, StreamError, WaitTimeoutError
 from aodlab.engine.ticket import Ticket
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence, store_of
@@ -52,7 +52,7 @@ class RemoteMethods:
         self._engine = state.engine
         self._is_disconnected = is_disconnected
         self._request_shutdown = request_shutdown
-        self._last_ticket_number = 0
+        self._last_ticket_number: int | None = None
 
     def _require_light_available(self) -> None:
         if self._state.paused:
@@ -64,7 +64,7 @@ class RemoteMethods:
 
     def _register(self, ticket: Ticket) -> int:
         """Return a new number for a ticket, and remember it as this connection's latest."""
-        self._last_ticket_number = self._state.register_ticket(ticket)
+        self._last_ticket_number = self._state.tickets.register(ticket)
         return self._last_ticket_number
 
     def _request_light(self, make_request: Callable[[], Ticket]) -> int:
@@ -134,12 +134,14 @@ class RemoteMethods:
                 raise AodlabError("The light is off, so there is nothing to move.")
             return self._submit(Sequence.start(start).move(start.shifted(dx, dy), duration))
 
-    def check(self, request: Any) -> dict[str, Any]:
+    def check(self, request: Any, scale: Any = False, repeat: Any = False) -> dict[str, Any]:
         """Check a pattern or a sequence without playing it, and return a dict of its peak, power, chirp and so on.
 
-        The call fails if playing it would be refused.
+        scale and repeat are as in submit(). The call fails if playing it would be refused. In the result,
+        "trigger_delay" is the longest time from a trigger's edge to the rf, and "trigger_gaps" has the time that must
+        pass between the edges for each trigger wait and the next. Both are in seconds.
         """
-        return asdict(self._engine.check(pattern_or_sequence_from_wire(request)))
+        return asdict(self._engine.check(pattern_or_sequence_from_wire(request), scale=_as_bool(scale), repeat=repeat))
 
     def store(self, name: Any, request: Any) -> None:
         """Check a pattern or a sequence, and store it under a name for play()."""
@@ -208,26 +210,35 @@ class RemoteMethods:
     def wait(self, ticket: Any = None, timeout: Any = None) -> bool:
         """Wait until a request has played. Return True, or False if another request replaced it first.
 
-        By default the ticket is this connection's latest, or the server's latest if this connection has none.
-        The call fails with a TimeoutError after timeout seconds.
+        By default the ticket is this connection's latest. The call fails if there is none, if the ticket is from
+        another run of the server, or if a fault cut the request short. After timeout seconds, it fails with a
+        TimeoutError.
         """
         seconds = math.inf if timeout in (None, math.inf) else number("timeout", timeout, 0)
         if ticket is None:
-            ticket = self._last_ticket_number or self._state.last_ticket_number
-            if not ticket:  # No request has been made yet.
-                return True
-        ticket_or_state = self._state.find_ticket(ticket)
-        if isinstance(ticket_or_state, str):
-            return ticket_or_state == "played"
-        return self._wait_while_connected(ticket_or_state, seconds)
+            ticket = self._last_ticket_number
+        if ticket is None:
+            # A client that has reconnected means a request that is not known here, and perhaps was lost in a restart.
+            raise AodlabError(
+                "This connection has made no request, so wait() needs a ticket. Pass the number that the request "
+                "returned, or that of latest() for the server's latest request."
+            )
+        found = self._state.tickets.find(ticket)
+        if isinstance(found, Ticket):
+            self._wait_while_connected(found, seconds)
+        state = found.state
+        if state == "failed":
+            raise StreamError("The request was cut short by a fault, or by the closing of the engine.")
+        return state == "played"
 
-    def _wait_while_connected(self, ticket: Ticket, timeout: float) -> bool:
+    def _wait_while_connected(self, ticket: Ticket, timeout: float) -> None:
         """Wait in short intervals, so that a client that disconnects does not leave its thread waiting for ever."""
         deadline = time.monotonic() + timeout
         while True:
             remaining = max(0.0, deadline - time.monotonic())
             try:
-                return ticket.wait(min(_DISCONNECT_POLL_INTERVAL, remaining))
+                ticket.wait(min(_DISCONNECT_POLL_INTERVAL, remaining))
+                return
             except WaitTimeoutError:
                 if time.monotonic() >= deadline or self._is_disconnected():
                     # The engine's own error would name only the last short interval.
@@ -238,8 +249,28 @@ class RemoteMethods:
 
     def state(self, ticket: Any) -> str:
         """Return the state of a request: "queued", "playing", "played", "replaced" or "failed"."""
-        ticket_or_state = self._state.find_ticket(ticket)
-        return ticket_or_state if isinstance(ticket_or_state, str) else ticket_or_state.state
+        return self._state.tickets.find(ticket).state
+
+    def gap(self, ticket: Any) -> float | None:
+        """Return the seconds for which the light stood still before a request, or None if it has not begun.
+
+        It is 0 if the request joined the one before it on the exact sample.
+        """
+        return self._state.tickets.find(ticket).gap
+
+    def latest(self) -> int | None:
+        """Return the ticket number of the latest request from any client, or None if there has been none."""
+        return self._state.tickets.latest_number
+
+    def trigger_input(self) -> dict[str, Any]:
+        """Return a dict that says how the card reads its step trigger.
+
+        "mode" is "stream" or "replay". A pulse, and the pause after it, must each last longer than "min_pulse"
+        seconds. That is one block in stream mode, and 0 in replay mode, where the card itself detects the edge.
+        """
+        card = self._engine.bench.card
+        min_pulse = card.block_samples / card.sample_rate if card.mode == "stream" else 0.0
+        return {"mode": card.mode, "min_pulse": min_pulse}
 
     def trigger(self) -> None:
         """Release one trigger wait."""

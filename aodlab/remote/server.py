@@ -4,7 +4,6 @@ import json
 import logging
 import selectors
 import socket
-import ssl
 import threading
 from collections.abc import Iterable
 from contextlib import suppress
@@ -13,7 +12,7 @@ from typing import TYPE_CHECKING, Self
 
 from aodlab import core
 from aodlab.base import platform
-from aodlab.base.arguments import instance, integer
+from aodlab.base.arguments import instance
 from aodlab.base.errors import AodlabError
 from aodlab.remote import access, pyon, wire
 
@@ -47,20 +46,14 @@ class Server:
     It runs in background threads until it is closed. A ``with`` block closes it at the end.
     """
 
-    def __init__(
-        self,
-        engine: "Engine",
-        listeners: list[socket.socket],
-        allowed_networks: list[access.Network] | None,
-        tls: ssl.SSLContext | None,
-    ) -> None:
+    def __init__(self, engine: "Engine", listeners: list[socket.socket], settings: access.AccessSettings) -> None:
         from aodlab.remote.server_state import ServerState
 
         self._state = ServerState(engine)
         self._listeners = listeners
         self._port: int = listeners[0].getsockname()[1]
-        self._allowed_networks = allowed_networks
-        self._tls = tls
+        self._allowed_networks = settings.allowed_networks
+        self._tls = settings.tls
         self._connections: list[_ClientConnection] = []
         self._lock = threading.Lock()
         self._closed = threading.Event()
@@ -287,13 +280,7 @@ def serve(
     from aodlab.engine import Engine
 
     instance("engine", engine, Engine)
-    port = integer("port", port, 0, wire.MAX_PORT)
-    addresses = access.resolve_addresses(host)
-    exposed_addresses = [address for address in addresses if not access.is_loopback(address)]
-    if exposed_addresses and allow is None and tls is None:
-        raise access.UnprotectedAddressError(exposed_addresses[0])
-    allowed_networks = None if allow is None else access.resolve_networks(allow)
-    tls_context = None if tls is None else wire.make_tls_context(tls, server_side=True)
-    for earlier_server in [server for server in _open_servers if server.port == port]:
+    settings = access.checked_settings(port, host, allow, tls)
+    for earlier_server in [server for server in _open_servers if server.port == settings.port]:
         earlier_server.close()
-    return Server(engine, access.listen(addresses, port), allowed_networks, tls_context)
+    return Server(engine, access.listen(settings.addresses, settings.port), settings)

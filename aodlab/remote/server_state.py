@@ -1,22 +1,19 @@
 """The state that all clients of one server share: numbered tickets, and what is stored under names."""
 
 import threading
-from collections import OrderedDict
 from typing import Any, NamedTuple
 
-from aodlab.base.arguments import integer, short_repr, suggestion
+from aodlab.base.arguments import short_repr, suggestion
 from aodlab.base.errors import AodlabError
 from aodlab.engine import Engine
-from aodlab.engine.ticket import Ticket
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.transport import Mask
+from aodlab.remote.tickets import TicketRegistry
 
 MAX_STORED_NAMES = 1000
 MAX_NAME_LENGTH = 200
 MAX_STORED_TONES = 2_000_000  # The tones of every segment count, and so do the sites of a transport.
-_MAX_TICKETS = 10_000
-_MAX_TICKET_NUMBER = 2**53
 _MAX_SUGGESTED_NAMES = 50
 
 
@@ -38,45 +35,10 @@ class ServerState:
         self.engine = engine
         self.paused = False
         self.move_lock = threading.Lock()  # It keeps two relative moves from starting at the same place.
-        self.last_ticket_number = 0
+        self.tickets = TicketRegistry()
         self._lock = threading.Lock()
         self._items: dict[str, StoredItem] = {}
         self._tone_counts: dict[str, int] = {}
-        self._tickets: OrderedDict[int, Ticket] = OrderedDict()
-        self._final_states: OrderedDict[int, str] = OrderedDict()
-
-    def register_ticket(self, ticket: Ticket) -> int:
-        """Remember a ticket, and return the number by which clients refer to it."""
-        with self._lock:
-            self._prune_tickets()
-            self.last_ticket_number += 1
-            self._tickets[self.last_ticket_number] = ticket
-            return self.last_ticket_number
-
-    def _prune_tickets(self) -> None:
-        """Replace the oldest finished tickets by their states, since a ticket keeps its whole sequence in memory."""
-        while self._tickets:
-            number, oldest = next(iter(self._tickets.items()))
-            state = oldest.state
-            if state in ("queued", "playing"):
-                break
-            del self._tickets[number]
-            self._final_states[number] = state
-        while len(self._tickets) > _MAX_TICKETS:
-            self._tickets.popitem(last=False)
-        while len(self._final_states) > _MAX_TICKETS:
-            self._final_states.popitem(last=False)
-
-    def find_ticket(self, number: Any) -> Ticket | str:
-        """Return the ticket with this number, or its final state if only that has been kept."""
-        key = integer("The ticket", number, 1, _MAX_TICKET_NUMBER)
-        with self._lock:
-            ticket = self._tickets.get(key) or self._final_states.get(key)
-        if ticket is None:
-            raise AodlabError(
-                f"There is no ticket {key:,}; the last {_MAX_TICKETS:,} of {self.last_ticket_number:,} are remembered."
-            )
-        return ticket
 
     def store(self, name: Any, item: StoredItem, tone_count: int) -> None:
         """Store an item, in place of any earlier one with this name."""

@@ -1,5 +1,6 @@
 """The transport that the server and the client share: the protocol's constants, lines on a socket, and TLS."""
 
+import selectors
 import socket
 import ssl
 import time
@@ -64,6 +65,12 @@ class LineSocket:
     def write(self, line: str) -> None:
         self._set_timeout(LINE_TIMEOUT)
         self.socket.sendall(f"{line}\n".encode())
+
+    def is_readable(self) -> bool:
+        """Return whether the peer has sent something or has disconnected. This neither reads nor waits."""
+        with selectors.DefaultSelector() as selector:
+            selector.register(self.socket, selectors.EVENT_READ)
+            return bool(selector.select(0))
 
     def _set_timeout(self, seconds: float | None) -> None:
         if seconds != self.socket.gettimeout():

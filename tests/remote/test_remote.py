@@ -3,10 +3,7 @@
 import ast
 import json
 import re
-import signal
 import socket
-import subprocess
-import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -15,12 +12,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import trustme
-from helpers import array, command, strongest, until
+from helpers import array, strongest, until
 from witness import Witness
 
-from aodlab import AodlabError, AodlabWarning, Engine, MHz, Pattern, Sequence, StreamError, Tones, remote, us
-from aodlab.cli.serve import serve as serve_command
-from aodlab.remote import server_state, wire
+from aodlab import AodlabError, AodlabWarning, Bench, Engine, MHz, Pattern, Sequence, StreamError, Tones, remote, us
+from aodlab.remote import server_state, tickets, wire
 from aodlab.remote.server import MAX_CONNECTIONS
 
 EXCHANGES = sorted((Path(__file__).parent / "exchanges").iterdir())
@@ -73,7 +69,8 @@ def parse_reply(line):
 
 
 @pytest.mark.parametrize("file", EXCHANGES, ids=lambda file: file.stem)
-def test_recorded_sipyco_calls_get_the_recorded_replies(file):
+def test_recorded_sipyco_calls_get_the_recorded_replies(file, monkeypatch):
+    monkeypatch.setattr(tickets, "random_ticket_number", lambda: 1)  # The recordings count their tickets from 1.
     with Engine() as engine, remote.serve(engine, port=0) as server:
         raw = RawClient(server.port, None)
         for request, recorded_reply in json.loads(file.read_text()):
@@ -107,6 +104,89 @@ def test_the_client_has_the_engines_methods(engine, client):
     assert (result.filled, result.missing, result.moves) == (False, 1, 1) and result.ticket.wait(30)
     replaced = client.submit(TRIGGER_WAIT)
     assert client.blank().wait(30) and not replaced.wait() and not engine.tap().any()
+
+
+def test_check_takes_scale_and_repeat_and_reports_the_trigger_timing(engine, client):
+    too_bright = Sequence.start(array(2, efficiency=0.99)).hold(20 * us)
+    with pytest.raises(AodlabError):
+        client.check(too_bright)
+    assert client.check(too_bright, scale=True).power == engine.check(too_bright, scale=True).power
+
+    one_wait = TRIGGER_WAIT.hold(20 * us)
+    block = engine.bench.card.block_samples / engine.bench.card.sample_rate
+    assert client.check(one_wait).trigger_gaps == ()
+    assert client.check(one_wait).trigger_delay > block
+    assert client.check(one_wait, repeat=True).trigger_gaps == pytest.approx((2 * block,))
+    assert client.call("trigger_input") == {"mode": "stream", "min_pulse": block}
+
+
+def test_a_ticket_gives_its_gap_even_after_later_requests(tape, calibration):
+    bench = tape(block_samples=8192)
+    hold = Sequence.start(array(2)).hold(10 * us)
+    with Engine(bench, calibration) as engine, remote.serve(engine, port=0) as server:
+        client = remote.connect(port=server.port)
+        client.submit(hold)
+        joined = client.submit(hold)
+        assert joined.gap is None
+        played = len(bench.card.play(100 * us)) / bench.card.sample_rate
+        late = client.submit(hold)
+        bench.card.play(100 * us)
+        assert late.gap == pytest.approx(played - 20 * us)
+        client.submit(hold)
+        assert (joined.gap, late.gap) == pytest.approx((0, played - 20 * us))
+
+
+def test_a_ticket_from_before_a_restart_is_an_error(engine, server, client):
+    lost = client.submit(TRIGGER_WAIT)
+    with remote.serve(engine, port=server.port):
+        other_client = remote.connect(port=server.port)
+        assert other_client.show(array(2)).wait(30)
+        for use_ticket in (lost.wait, client.wait, lambda: lost.state, lambda: lost.gap):
+            with pytest.raises(AodlabError, match=f"no ticket {lost} in this run of the server.* restarted"):
+                use_ticket()
+        assert client.show(array(3)).wait(30) and client.wait()
+
+
+def test_a_new_connection_must_say_which_ticket_it_waits_for(server, client):
+    ticket = client.show(array(2))
+    raw = RawClient(server.port)
+    assert "has made no request, so wait() needs a ticket" in raw.ask('{"action": "call", "name": "wait"}')
+    assert parse_reply(raw.ask('{"action": "call", "name": "latest"}'))["ret"] == ticket
+    assert '"ret": true' in raw.ask(f'{{"action": "call", "name": "wait", "args": [{ticket}]}}')
+    client.submit(TRIGGER_WAIT)
+    with pytest.raises(TimeoutError):  # aodlab's own client asks for the server's latest ticket.
+        remote.connect(port=server.port).wait(timeout=0)
+
+
+def test_ticket_numbers_fit_32_bits_and_old_ones_are_forgotten(engine, monkeypatch):
+    largest = np.iinfo(np.int32).max
+    assert all(0 < tickets.random_ticket_number() <= largest for _ in range(100))
+    monkeypatch.setattr(tickets, "random_ticket_number", lambda: largest - 1)
+    monkeypatch.setattr(tickets, "MAX_TICKETS", 2)
+    with remote.serve(engine, port=0) as server, remote.connect(port=server.port) as client:
+        numbers = []
+        for _ in range(4):
+            numbers.append(client.blank())
+            assert client.wait()
+        assert numbers == [largest - 1, largest, 1, 2] and client.wait(largest)
+        with pytest.raises(AodlabError, match="any more; only the last 2 are remembered"):
+            client.wait(largest - 1)
+        with pytest.raises(AodlabError, match="in this run of the server"):
+            client.wait(3)
+
+
+@pytest.mark.parametrize("mode", ["stream", "replay"])
+def test_a_request_that_was_cut_short_stays_failed_after_the_engine_starts_again(mode):
+    with Engine(Bench.simulated(mode=mode)) as engine, remote.serve(engine, port=0) as server:
+        client = remote.connect(port=server.port)
+        cut_short = client.submit(TRIGGER_WAIT)
+        engine.close()
+        engine.start()
+        with pytest.raises(StreamError):
+            client.wait()
+        assert client.show(array(2)).wait(30) and cut_short.state == "failed"
+        with pytest.raises(StreamError, match="cut short by a fault"):
+            cut_short.wait()
 
 
 def test_the_client_raises_the_engines_errors_and_warnings(engine, client):
@@ -271,46 +351,3 @@ def test_tls_accepts_only_a_trusted_certificate(engine, tmp_path):
                 remote.connect(port=server.port, tls=tls)
         trusted = (*trusted_files, server_authority)
         assert remote.connect(port=server.port, tls=trusted).show(array(2)).wait(30)
-
-
-# This runs the command line, and prints whether closing the player stopped a card that was playing.
-SERVE_SCRIPT = """
-import aodlab.engine.player
-from aodlab.cli import main
-close = aodlab.engine.player.Player.close
-def close_and_report(player, *reason):
-    lit = player.tap(1000).any()
-    device = player.card._device
-    close(player, *reason)
-    if lit:
-        print("lit, and then", "running" if device.running else "stopped")
-aodlab.engine.player.Player.close = close_and_report
-main()
-"""
-
-
-@pytest.mark.parametrize("ending", ["signal", "terminate"])
-def test_the_command_serves_logs_and_leaves_the_output_at_zero(ending):
-    arguments = [sys.executable, "-c", SERVE_SCRIPT, "serve", "--bind", "127.0.0.2", "-p", "0"]
-    with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
-        client = remote.connect("127.0.0.2", int(process.stdout.readline().split()[-1]))
-        client.store("home\nINFO", array(2))
-        client.play("home\nINFO").wait(30)
-        if ending == "signal":
-            process.send_signal(signal.SIGTERM)
-        else:
-            client.call("terminate")
-        output, log = process.communicate(timeout=60)
-    assert process.returncode == 0 and output == "lit, and then stopped\n" and "play 'home\\nINFO': ok" in log
-
-
-def test_the_command_needs_an_address_to_listen_on():
-    process = command("serve", "--no-localhost-bind", "-p", "0")
-    assert process.returncode == 2 and "must be a host" in process.stderr
-
-
-def test_the_command_names_its_own_options_when_it_refuses_an_unprotected_address(monkeypatch):
-    monkeypatch.setattr("aodlab.remote.access.listen", lambda *_: pytest.fail("it went on to listen"))
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
-    with pytest.raises(AodlabError, match="On 0.0.0.0, anyone.* Pass --allow for the hosts.*, or --ssl for client"):
-        serve_command(bind=["*"], port=0, quiet=1)

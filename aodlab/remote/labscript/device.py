@@ -17,7 +17,8 @@ _PROPERTIES = {"connection_table_properties": ["host", "port", "tls"]}
 class AODLab(TriggerableDevice):  # type: ignore[misc]
     """AODs that are driven by an aodlab server.
 
-    Each step of a shot starts on a trigger pulse. Like labscript's own ramps, a step returns its duration.
+    Each step of a shot starts on a trigger pulse. Like labscript's own ramps, a step returns its duration. Only the
+    server knows how close two pulses may come, so the BLACS worker checks that before the shot.
 
     Parameters
     ----------
@@ -34,7 +35,7 @@ class AODLab(TriggerableDevice):  # type: ignore[misc]
     tls : tuple of three paths, optional
         The certificate files, as in ``aodlab.remote.connect``.
     pulse : float
-        The length of each trigger pulse, in seconds.
+        The length of each trigger pulse, in seconds. In stream mode it must be longer than a block.
     **options : object
         Further arguments of labscript's ``TriggerableDevice``.
     """
@@ -68,7 +69,7 @@ class AODLab(TriggerableDevice):  # type: ignore[misc]
         """
         if self._shot is not None:
             raise AodlabError(f"The shot starts on {self._shot.name!r} already.")
-        self._shot = Shot(name, pattern)
+        self._shot = Shot(name, pattern, self._pulse_duration)
 
     def _require_shot(self) -> Shot:
         if self._shot is None:

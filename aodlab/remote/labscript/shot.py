@@ -1,23 +1,19 @@
-"""The AODs' part of one shot: how it is built, stored in the shot's file, and played. It does not import labscript."""
+"""The AODs' part of one shot: how it is built and stored in the shot's file. It does not import labscript."""
 
 import json
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from aodlab.base.arguments import instance, number
-from aodlab.base.errors import AodlabError, WaitTimeoutError
+from aodlab.base.arguments import instance, number, positive
+from aodlab.base.errors import AodlabError
 from aodlab.base.files import check_format, parse_json
 from aodlab.base.units import time_text
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence, as_sequence
-from aodlab.remote.client import Client
 from aodlab.remote.serialisation import pattern_from_wire, pattern_to_wire, sequence_from_wire, sequence_to_wire
 
 _FORMAT_VERSION = 1
-_GLIDE_TIMEOUT = 60  # seconds
-# The seconds after the end of a shot in which the samples that are still in the card's buffers must play.
-_FINISH_TIMEOUT = 2.0
 
 
 class ShotStep(NamedTuple):
@@ -33,19 +29,31 @@ class ShotStep(NamedTuple):
 
 
 class Shot:
-    """A pattern that holds when the shot starts, followed by steps that each wait for a trigger."""
+    """A pattern that holds when the shot starts, followed by steps that each wait for a trigger.
 
-    def __init__(self, name: str, start: Pattern) -> None:
+    ``pulse`` is the length of the trigger pulses in seconds, or None if the shot's file does not give it.
+    """
+
+    def __init__(self, name: str, start: Pattern, pulse: float | None = None) -> None:
         instance("name", name, str)
         instance("pattern", start, Pattern)
         self.name = name
         self.start = start
+        self.pulse = None if pulse is None else positive("pulse", pulse)
         self.steps: list[ShotStep] = []
 
     @property
     def end(self) -> Pattern:
         """The pattern that holds after the steps that have been added so far."""
         return self.steps[-1].sequence.end if self.steps else _continuation_of(self.start)
+
+    @property
+    def sequence(self) -> Sequence:
+        """All the steps, each behind a trigger wait."""
+        sequence = Sequence.start(_continuation_of(self.start))
+        for step in self.steps:
+            sequence = sequence.wait_for_trigger() + step.sequence
+        return sequence
 
     def add(self, time: float, name: str, sequence: Sequence) -> None:
         """Append a step, which must not begin before the previous one has ended."""
@@ -68,6 +76,7 @@ class Shot:
             "format_version": _FORMAT_VERSION,
             "name": self.name,
             "start": pattern_to_wire(self.start),
+            "pulse": self.pulse,
             "steps": [
                 {"name": step.name, "time": step.time, "sequence": sequence_to_wire(step.sequence)}
                 for step in self.steps
@@ -83,7 +92,7 @@ class Shot:
         text = np.asarray(group["shot"][()]).item()
         content = parse_json(text.decode() if isinstance(text, bytes) else text, "The shot")
         check_format("The shot", content.get("format"), content.get("format_version"), "shot", _FORMAT_VERSION)
-        shot = cls(content["name"], pattern_from_wire(content["start"]))
+        shot = cls(content["name"], pattern_from_wire(content["start"]), content.get("pulse"))
         for step in content["steps"]:
             shot.add(step["time"], step["name"], sequence_from_wire(step["sequence"]))
         return shot
@@ -92,46 +101,3 @@ class Shot:
 def _continuation_of(pattern: Pattern) -> Pattern:
     """Return the same tones as a derived pattern, whose phases are only inherited and so restart no tone."""
     return pattern.shifted()
-
-
-class Runner:
-    """Plays shots through a client. The BLACS worker calls ``arm`` before each, and ``finish`` or ``abort`` after."""
-
-    def __init__(self, client: Client) -> None:
-        self._client = client
-        self._shot: Shot | None = None
-        self._ticket: int | None = None
-
-    def arm(self, shot: Shot | None) -> None:
-        """Glide to the shot's starting pattern, and queue each of its steps behind a trigger wait."""
-        self._shot = shot
-        self._ticket = None
-        if shot is None:
-            return
-        if not self._client.glide(shot.start).wait(_GLIDE_TIMEOUT):
-            raise AodlabError(f"Another request replaced {shot.name!r} before the shot began.")
-        sequence = Sequence.start(_continuation_of(shot.start))
-        for step in shot.steps:
-            sequence = sequence.wait_for_trigger() + step.sequence
-        if shot.steps:
-            self._ticket = self._client.submit(sequence)
-
-    def finish(self) -> None:
-        """End the shot, and raise an error unless every step has played."""
-        try:
-            has_played = self._ticket is None or self._client.wait(self._ticket, _FINISH_TIMEOUT)
-        except WaitTimeoutError:
-            self.abort()
-            raise AodlabError("The shot is over, but the AODs still wait for a trigger. Check its cable.") from None
-        self._shot = None
-        if not has_played:
-            raise AodlabError("The shot's steps were replaced or blanked before they had played.")
-
-    def abort(self) -> None:
-        """Drop the remaining steps by gliding back to the start, so that the next shot's triggers release none."""
-        shot = self._shot
-        self._shot = None
-        if shot is None or self._ticket is None:
-            return
-        if self._client.call("state", self._ticket) in ("queued", "playing"):
-            self._client.glide(shot.start)

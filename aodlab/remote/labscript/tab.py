@@ -24,6 +24,20 @@ class AODLabTab(DeviceTab):  # type: ignore[misc]
         self.create_worker(_WORKER_NAME, "aodlab.remote.labscript.worker.AODLabWorker", arguments)
         self.primary_worker = _WORKER_NAME
 
+    def transition_to_manual(self, notify_queue: Any, program: bool = False) -> None:
+        """Have the worker judge the shot, and then return to manual mode as every tab does.
+
+        A failure of the transition itself would be fatal to the tab. An error in a job before it is only shown. BLACS
+        sees it when the transition ends, pauses its queue, and puts the shot back.
+        """
+        self.check_shot()
+        super().transition_to_manual(notify_queue, program)
+
+    @define_state(MODE_BUFFERED, False)  # type: ignore[untyped-decorator]
+    def check_shot(self) -> Generator[Any, Any, None]:
+        """Ask the worker whether every step has played."""
+        yield self.queue_work(_WORKER_NAME, "check_shot")
+
     @define_state(MODE_MANUAL | MODE_BUFFERED, True)  # type: ignore[untyped-decorator]
     def blank(self) -> Generator[Any, Any, None]:
         """Ask the worker to switch the light off."""
