@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
-from typer import Argument
+from typer import Argument, Exit, Option
 
 from aodlab.base import platform
 from aodlab.base.errors import AodlabError
 from aodlab.base.units import time_text
 from aodlab.bench import Bench
+from aodlab.cli.card_checks import run_card_test
+from aodlab.cli.findings import Finding, print_finding
 from aodlab.cli.timing.stalls import longest_busy_stall
 from aodlab.cli.timing.throughput import share_of_real_time
 from aodlab.engine.factory import backend_for, threads_for
@@ -44,15 +46,6 @@ _LINK_TOPIC = "PCIe link"
 _JITTER_TOPIC = "Scheduling jitter"
 _RATE_TOPIC = "Sustainable rate"
 _SEQUENCER_TOPIC = "Sequence mode"
-
-
-class Finding(NamedTuple):
-    """The result of one check. Its advice is printed only if the check has not passed."""
-
-    topic: str
-    passed: bool
-    observation: str
-    advice: str = ""
 
 
 def check_card(bench: Bench | None) -> Iterator[Finding]:
@@ -236,7 +229,7 @@ def recommend_mode(findings: list[Finding], bench: Bench | None) -> Finding:
     """Choose stream or replay mode from the other findings. The result passes if the bench's own mode is suitable."""
     failed_topics = {finding.topic for finding in findings if not finding.passed}
     risk_by_topic = {
-        _LINK_TOPIC: "the PCIe link is too slow for the sample rate",
+        _LINK_TOPIC: "the card's link is too slow for the sample rate",
         _JITTER_TOPIC: "this computer stalls for too long",
         _RATE_TOPIC: "moving tones take too much of real time",
     }
@@ -272,17 +265,20 @@ def _run_checks(bench: Bench | None) -> Iterator[Finding]:
         yield from check_meter(bench)
 
 
-def _print_finding(finding: Finding) -> None:
-    print(f"{'ok' if finding.passed else '--'}  {finding.topic:<20}{finding.observation}")
-    if not finding.passed:
-        print(f"{'':<24}{finding.advice}")
-
-
-def doctor(bench: Annotated[Path | None, Argument(help="A bench file to check against.")] = None) -> None:
+def doctor(
+    bench: Annotated[Path | None, Argument(help="A bench file to check against.")] = None,
+    card_test: Annotated[
+        bool, Option("--card-test", help="Instead, test what replay mode assumes about the card. It plays silence.")
+    ] = False,
+    yes: Annotated[bool, Option("--yes", help="With --card-test, do not ask whether the amplifier is off.")] = False,
+) -> None:
     """Check the driver, card, GPU and scheduler, say what to do about each, and which mode to use."""
     loaded_bench = Bench.load(bench) if bench else None
+    if card_test:
+        has_passed = run_card_test(loaded_bench, is_confirmed=yes)
+        raise Exit(0 if has_passed else 1)
     findings = []
     for finding in _run_checks(loaded_bench):
-        _print_finding(finding)
+        print_finding(finding)
         findings.append(finding)
-    _print_finding(recommend_mode(findings, loaded_bench))
+    print_finding(recommend_mode(findings, loaded_bench))

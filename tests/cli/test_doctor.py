@@ -110,3 +110,13 @@ def test_the_meters_usb_permission_is_checked(tmp_path, monkeypatch):
 def test_the_doctor_recommends_a_mode_and_gives_the_reason(bench, failed_topics, extra_toml, expected):
     finding = doctor.recommend_mode([doctor.Finding(topic, False, "") for topic in failed_topics], bench(extra_toml))
     assert re.match(expected, finding.observation) and finding.passed == expected.startswith("use stream")
+
+
+@pytest.mark.parametrize(
+    ("knob", "topic", "text"),
+    [("model_m5i", "Sequence mode", "limits of its sequencer are not known"), ("netbox", "PCIe link", "is remote")],
+)
+def test_the_doctor_finds_a_card_that_cannot_use_one_mode(bench, card, knob, topic, text):
+    card[knob] = 1
+    finding = finding_about(doctor.check_card(bench()), topic)
+    assert not finding.passed and text in finding.observation + finding.advice

@@ -172,6 +172,7 @@ def test_a_slow_upload_takes_several_waits_and_can_be_aborted(open_sequencer, ca
     sequencer.abort_upload()
     sequencer.start_upload(1, constant(9))
     assert [sequencer.wait_for_upload() for _ in range(4)] == [False, False, True, True]
+    assert card["lit_uploads"] == 4  # The fixture made three, and the one that was aborted does not count.
     sequencer.start(1)
     card["play"] = 10
     assert logged_runs(card) == [(9, 10)]

@@ -69,8 +69,8 @@ class Driver:
     def arrived(self, axes=2):
         """Return the samples that the card has taken, from the first one that is not zero."""
         samples = self.output_log(axes)
-        if not samples.size:
-            return samples
+        if not samples.any():
+            return samples[:0]
         first_nonzero = samples.any(axis=1).argmax()
         return samples[first_nonzero:]
 

@@ -34,9 +34,10 @@
 //   upload_freezes_status               The status does not change during an upload.
 // To read:
 //   clock, logged                       The samples since standin_reset, and the samples in the log.
-//   open, emitting, starts              The card is open, it puts out rf, and how often it was started.
+//   open, triggered, emitting           The card is open, its output has begun, or it puts out rf.
+//   starts                              How often the card was started.
 //   outputs, line_levels                What was written to the X lines, and their levels with nothing connected.
-//   highest_slot                        The highest segment that was uploaded.
+//   highest_slot, lit_uploads           The highest segment that was uploaded, and the uploads that were not silent.
 //   direction, ring_bytes, given_bytes  A stream's transfer, and the bytes that it has handed over.
 #include <fcntl.h>
 #include <sys/file.h>
@@ -320,6 +321,7 @@ uint32_t wait_for_upload() {
     Bytes waveform(card.buffer, card.buffer + card.buffer_bytes);
     const int64_t first_bytes = card.first_segment_bytes.try_emplace(slot, card.buffer_bytes).first->second;
     if (knob["keeps_segment_length"]) waveform.resize(first_bytes);
+    knob["lit_uploads"] += std::any_of(waveform.begin(), waveform.end(), [](char byte) { return byte != 0; });
     card.sequencer.store_slot(slot, std::move(waveform));
     card.is_transferring = false;
     card.buffer = nullptr;
@@ -643,6 +645,7 @@ int64_t standin_get(const char* name) {
     const std::lock_guard guard(mutex);
     const std::string key = name;
     if (key == "emitting") return is_emitting();
+    if (key == "triggered") return is_playing();
     if (key == "open") return device_file >= 0;
     if (key == "logged") return int64_t(output_log.bytes.size()) / sample_bytes;
     if (key == "line_levels") return line_levels();
