@@ -1,7 +1,7 @@
-"""Whether atoms survive a sequence, simulated from the card's samples; and finding them in a camera's frame."""
+"""Simulation of atoms in the light of the card's samples, and detection of atoms in a camera's frame."""
 
 from aodlab.atoms.detector import Detector
-from aodlab.atoms.moves import shortest_move
+from aodlab.atoms.move_duration import shortest_move
 from aodlab.atoms.trajectories import follow
 from aodlab.atoms.trap import Trap
 

@@ -1,13 +1,14 @@
-"""From a frame of fluorescence to an occupancy."""
+"""Detection of atoms: from a frame of fluorescence to an occupancy."""
 
 import json
 import math
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from aodlab.atoms.thresholds import fit_thresholds, otsu_threshold
 from aodlab.base.arguments import integer, number, real_array, short_repr
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.files import MEGABYTE, check_format, decode, parse_json, read_bytes, write_bytes
@@ -16,38 +17,84 @@ from aodlab.base.imaging.peaks import find_peaks
 from aodlab.base.types import Floats, PathLike
 from aodlab.patterns.storage import fields
 
-_VERSION = 1
-_LEAST_FRAMES = 10
-_MOST_PIXELS = 500_000_000  # in a stack
-_WINDOW = 1.5  # radii to each side
-_BACKGROUND_PIXELS = 400
-_APART = 5.5  # deviations between the two halves of the counts; one Gaussian cut in two gives 2.7
-_PRIOR = 3  # frames' worth of all sites, in the estimates for one
+_FORMAT_VERSION = 1
+_MIN_FRAMES = 10
+_MAX_STACK_PIXELS = 500_000_000
+_MAX_GOOD_ERROR_RATE = 0.05
+_WINDOW_HALF_WIDTH = 1.5  # radii on each side of a site, within which its pixels are summed
+_BACKGROUND_DISTANCE = 3  # radii from every site, beyond which a pixel shows the background
+_MAX_BACKGROUND_PIXELS = 400
+# Counts must be this many standard deviations of the noise to be taken for an atom when there are no thresholds.
+# The two halves of a single Gaussian are 2.7 of their own standard deviations apart.
+_MIN_SIGNAL_TO_NOISE = 5.5
+
+
+class _PixelMap(NamedTuple):
+    """The pixels to read from frames of one shape, as indices into the flattened frame."""
+
+    shape: tuple[int, ...]
+    site_pixels: NDArray[np.intp]  # [site, pixel]
+    weights: NDArray[np.float32]  # [site, pixel]; each site's sum to 1
+    background_pixels: NDArray[np.intp]
 
 
 class Detector:
-    """Call it with a frame, and it gives the occupancy, in the shape of its sites.
+    """Finds which sites hold an atom in a camera's frame.
 
-    `sites` [..., 2] are the (column, row) of each, in pixels, and `radius` is that of an atom's image at half its
-    height. A site is occupied if its weighted mean above the frame's background passes its threshold. Without
-    `thresholds`, each frame is split where its sites fall into two groups.
+    Call the detector with a frame, indexed [row, column]. It returns the occupancy as a boolean array, with one value
+    for each site. A site is occupied if its `counts` exceed its threshold. `Detector.learn` finds the sites and the
+    thresholds from a stack of frames.
+
+    Parameters
+    ----------
+    sites : array_like
+        The (column, row) of each site, in pixels. The last axis has the length 2, and the other axes give the shape of
+        the occupancy.
+    thresholds : float or array_like, optional
+        The counts above which a site is occupied, as one value or one for each site. Without thresholds, each frame is
+        split where its sites' counts fall into two groups.
+    radius : float
+        The half width at half maximum of an atom's image, in pixels.
+
+    Attributes
+    ----------
+    sites : numpy.ndarray
+        The (column, row) of each site, in pixels.
+    thresholds : numpy.ndarray or None
+        Each site's threshold, in the frame's units.
+    radius : float
+        The half width at half maximum of an atom's image, in pixels.
+    error_rates : numpy.ndarray or None
+        Each site's probability of a wrong reading, if the detector was learnt from frames.
+    frame_shape : tuple of int or None
+        The shape of the frames that it was learnt from. Frames of any other shape are refused.
+
+    Raises
+    ------
+    AodlabError
+        If the sites are not pairs of coordinates in a frame, the thresholds do not match them, or the radius is not
+        from 0.3 to 100 pixels.
+
+    Examples
+    --------
+    >>> from aodlab.atoms import Detector
+    >>> frame = np.zeros((20, 40))
+    >>> frame[9:12, 9:12] = frame[9:12, 29:32] = 100
+    >>> detector = Detector([(10, 10), (20, 10), (30, 10)], thresholds=20)
+    >>> detector(frame).tolist()
+    [True, False, True]
     """
 
     def __init__(self, sites: ArrayLike, thresholds: ArrayLike | None = None, *, radius: float = 1.8) -> None:
         self.sites = real_array("sites", sites)
-        if self.sites.ndim < 2 or self.sites.shape[-1] != 2 or not self.sites.size or not (self.sites >= 0).all():
+        holds_pairs = self.sites.ndim >= 2 and self.sites.shape[-1] == 2 and self.sites.size > 0
+        if not holds_pairs or not (self.sites >= 0).all():
             raise AodlabError(f"sites must hold a (column, row) in the frame for each site, not {short_repr(sites)}.")
-        self.thresholds = None if thresholds is None else self._for_each_site("thresholds", thresholds)
+        self.thresholds = None if thresholds is None else self._broadcast_to_sites("thresholds", thresholds)
         self.radius = number("radius", radius, 0.3, 100, " pixels")
         self.error_rates: Floats | None = None
         self.frame_shape: tuple[int, ...] | None = None
-        self._laid_out: tuple[tuple[int, ...], NDArray[np.intp], NDArray[np.float32], NDArray[np.intp]] | None = None
-
-    def _for_each_site(self, name: str, values: ArrayLike) -> Floats:
-        array = real_array(name, values)
-        if array.shape not in ((), self.sites.shape[:-1]) or not np.isfinite(array).all():
-            raise AodlabError(f"{name} must be one finite number, or one for each of {self.sites.shape[:-1]} sites.")
-        return np.broadcast_to(array, self.sites.shape[:-1]).copy()
+        self._pixel_map: _PixelMap | None = None
 
     @classmethod
     def learn(
@@ -59,165 +106,269 @@ class Detector:
         flip_y: bool = False,
         transpose: bool = False,
     ) -> Self:
-        """The sites of an even grid of `shape`, [y, x] or [x], and their thresholds, from randomly loaded frames.
+        """Find an evenly spaced grid of sites, and each site's threshold, from frames of randomly loaded atoms.
 
-        x rises with the column and y with the row, unless the flips or `transpose` say otherwise.
+        By default x rises with the frame's column, and y with its row.
+
+        Parameters
+        ----------
+        frames : array_like
+            At least 10 frames, indexed [frame, row, column].
+        shape : int or tuple of int
+            The number of sites along (y, x), or along x for a single row. It becomes the shape of the occupancy.
+        flip_x, flip_y : bool
+            Whether x, or y, runs in the opposite direction in the frame.
+        transpose : bool
+            Whether x changes with the row and y with the column.
+
+        Returns
+        -------
+        Detector
+            A detector with sites, thresholds and error rates, for frames of the same shape.
+
+        Raises
+        ------
+        AodlabError
+            If there are too few frames, they show no grid of this shape, or they were not loaded at random.
+
+        Warns
+        -----
+        AodlabWarning
+            If any site's error rate is above 5 %.
         """
-        stack = _checked_stack(frames)
-        counts = [integer("shape", size, 1, 1024) for size in np.atleast_1d(shape)]
-        if len(counts) > 2 or math.prod(counts) < 2:
+        stack = _check_stack(frames)
+        sizes = [integer("shape", size, 1, 1024) for size in np.atleast_1d(shape)]
+        if len(sizes) > 2 or math.prod(sizes) < 2:
             raise AodlabError(
                 f"shape is {short_repr(shape)}; it must be (rows, columns) or one number, of 2 sites or more."
             )
-        y, x = (np.arange(float(size)) for size in [1, *counts][-2:])
+        x = np.arange(float(sizes[-1]))
+        y = np.arange(float(sizes[0])) if len(sizes) == 2 else np.zeros(1)
         peaks = find_peaks(stack.mean(axis=0, dtype=float), len(x) * len(y))
-        turn = np.diag([-1.0 if flip_x else 1.0, -1.0 if flip_y else 1.0])[:: -1 if transpose else 1]
-        sites = find_lattice(peaks, x, y, turn).place(points_of(x, y))
-        detector = cls(sites.reshape(*counts, 2), radius=min(peaks.radius, pitch_of(sites) / 3))
+        orientation = np.diag([-1.0 if flip_x else 1.0, -1.0 if flip_y else 1.0])
+        if transpose:
+            orientation = orientation[::-1]
+        sites = find_lattice(peaks, x, y, orientation).place(points_of(x, y))
+
+        detector = cls(sites.reshape(*sizes, 2), radius=min(peaks.radius, pitch_of(sites) / 3))
         detector.frame_shape = stack.shape[1:]
-        thresholds, errors = _thresholds(np.array([detector.counts(frame).ravel() for frame in stack]))
-        detector.thresholds, detector.error_rates = thresholds.reshape(counts), errors.reshape(counts)
-        if errors.max() > 0.05:
-            warn(f"At {(errors > 0.05).sum()} sites, atoms are told from none with an error above 5 %. Expose longer.")
+        thresholds, error_rates = fit_thresholds(np.array([detector.counts(frame).ravel() for frame in stack]))
+        detector.thresholds = thresholds.reshape(sizes)
+        detector.error_rates = error_rates.reshape(sizes)
+        if poor_sites := np.count_nonzero(error_rates > _MAX_GOOD_ERROR_RATE):
+            warn(f"At {poor_sites} sites, atoms are told from none with an error above 5 %. Expose longer.")
         return detector
 
     @property
     def error_rate(self) -> float:
-        """The share of wrong readings, as two Gaussians fitted to each site's counts give it; NaN if not learnt."""
+        """The mean probability of a wrong reading, or NaN if the detector was not learnt from frames.
+
+        It is estimated from the overlap of two Gaussians that are fitted to each site's counts.
+        """
         return math.nan if self.error_rates is None else float(self.error_rates.mean())
 
-    def _lay_out(self, shape: tuple[int, ...]) -> tuple[Any, NDArray[np.intp], NDArray[np.float32], NDArray[np.intp]]:
-        """The pixels of each site with their weights, and those that give the background."""
-        if len(shape) != 2 or self.frame_shape not in (None, shape):
-            raise AodlabError(f"The frame has the shape {shape}; it must be {self.frame_shape or '[row, column]'}.")
-        places = self.sites.reshape(-1, 1, 1, 2)
-        if (np.rint(places) >= shape[::-1]).any():
-            raise AodlabError(f"Some sites lie outside the frame, which has {shape[1]} columns and {shape[0]} rows.")
-        steps = np.arange(-round(_WINDOW * self.radius), round(_WINDOW * self.radius) + 1)
-        columns, rows = np.rint(places[..., 0]) + steps, np.rint(places[..., 1]) + steps[:, None]
-        weights = 0.5 ** (((columns - places[..., 0]) ** 2 + (rows - places[..., 1]) ** 2) / self.radius**2)
-        weights *= (columns >= 0) & (columns < shape[1]) & (rows >= 0) & (rows < shape[0])
-        weights /= weights.sum(axis=(1, 2), keepdims=True)
-        pixels = np.ravel_multi_index((rows.astype(int), columns.astype(int)), shape, mode="clip")
-        from scipy import ndimage
-
-        unlit = np.ones(shape, bool)
-        unlit[np.rint(places[..., 1]).astype(int), np.rint(places[..., 0]).astype(int)] = False
-        distance = ndimage.distance_transform_edt(unlit).ravel()
-        far = np.flatnonzero(distance >= min(3 * self.radius, np.percentile(distance, 95)))
-        dark = far[np.linspace(0, len(far) - 1, min(len(far), _BACKGROUND_PIXELS)).astype(int)]
-        return shape, pixels.reshape(len(places), -1), weights.reshape(len(places), -1).astype(np.float32), dark
-
-    def _read(self, frame: ArrayLike) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-        image = np.asarray(frame)
-        if image.dtype.kind not in "fiu":
-            raise AodlabError(f"A frame must be real numbers, not {short_repr(frame)}.")
-        if self._laid_out is None or self._laid_out[0] != image.shape:
-            self._laid_out = self._lay_out(image.shape)
-        _, pixels, weights, dark = self._laid_out
-        around = np.sort(image.take(dark)).astype(np.float32)
-        around = around[len(around) // 50 : len(around) - len(around) // 50]  # without hot pixels
-        counts = np.vecdot(image.take(pixels).astype(np.float32), weights) - around.sum() / len(around)
-        if not math.isfinite(counts.sum()):
-            raise AodlabError("The frame holds values that are not finite.")
-        return counts.reshape(self.sites.shape[:-1]), around
-
     def counts(self, frame: ArrayLike) -> NDArray[np.float32]:
-        """What is held against each site's threshold."""
-        return self._read(frame)[0]
+        """Return the signal at each site, which is what is compared with the site's threshold.
+
+        Parameters
+        ----------
+        frame : array_like
+            One frame, indexed [row, column].
+
+        Returns
+        -------
+        numpy.ndarray
+            The Gaussian-weighted mean of the pixels around each site, minus the frame's background. It is in the
+            frame's units, and has the shape of the occupancy.
+
+        Raises
+        ------
+        AodlabError
+            If the frame has the wrong shape, does not cover every site, or has values that are not finite where it is
+            read.
+        """
+        counts, _ = self._measure(frame)
+        return counts
 
     def __call__(self, frame: ArrayLike) -> NDArray[np.bool_]:
-        counts, around = self._read(frame)
+        """Return which sites hold an atom.
+
+        Parameters
+        ----------
+        frame : array_like
+            One frame, indexed [row, column].
+
+        Returns
+        -------
+        numpy.ndarray of bool
+            The occupancy, with one value for each site.
+
+        Raises
+        ------
+        AodlabError
+            If `counts` refuses the frame.
+        """
+        counts, background = self._measure(frame)
         if self.thresholds is not None:
             return np.asarray(counts > self.thresholds)
-        assert self._laid_out is not None
-        noise = float(around.std() * np.linalg.norm(self._laid_out[2][0]))
-        split = _split(counts.ravel())
-        # If the dimmer group is well above the background too, every site is full.
-        dimmer = counts[counts <= split]
-        is_full = dimmer.mean() > max(_APART * noise, split / 2)
-        return np.asarray(counts > (0 if is_full else max(split, _APART * noise)))
+        assert self._pixel_map is not None
+        noise = float(background.std() * np.linalg.norm(self._pixel_map.weights[0]))
+        min_signal = _MIN_SIGNAL_TO_NOISE * noise
+        split = otsu_threshold(counts.ravel())
+        # If even the dimmer group is well above the background, every site is occupied.
+        all_occupied = counts[counts <= split].mean() > max(min_signal, split / 2)
+        threshold = 0 if all_occupied else max(split, min_signal)
+        return np.asarray(counts > threshold)
 
     def save(self, path: PathLike) -> Path:
-        """Write the detector as JSON."""
-        arrays = {"sites": self.sites, "thresholds": self.thresholds, "error_rates": self.error_rates}
-        content = {name: None if values is None else values.tolist() for name, values in arrays.items()}
-        head = {"format": "aodlab.detector", "format_version": _VERSION}
-        text = json.dumps(head | {"radius": self.radius, "frame_shape": self.frame_shape} | content)
-        return write_bytes(path, f"{text}\n".encode())
+        """Write the detector to a JSON file.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written.
+
+        Raises
+        ------
+        AodlabError
+            If the file cannot be written.
+        """
+        content = {
+            "format": "aodlab.detector",
+            "format_version": _FORMAT_VERSION,
+            "radius": self.radius,
+            "frame_shape": self.frame_shape,
+            "sites": self.sites.tolist(),
+            "thresholds": None if self.thresholds is None else self.thresholds.tolist(),
+            "error_rates": None if self.error_rates is None else self.error_rates.tolist(),
+        }
+        return write_bytes(path, f"{json.dumps(content)}\n".encode())
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Read what `save` wrote."""
+        """Read a detector from a file that `save` wrote.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to read.
+
+        Returns
+        -------
+        Detector
+            The stored detector.
+
+        Raises
+        ------
+        AodlabError
+            If the file cannot be read, or does not hold a valid detector.
+        """
         content = parse_json(decode(read_bytes(path, 100 * MEGABYTE), path), path)
-        head = content if isinstance(content, dict) else {}
-        check_format(path, head.pop("format", None), head.pop("format_version", None), "detector", _VERSION)
+        header = content if isinstance(content, dict) else {}
+        check_format(path, header.pop("format", None), header.pop("format_version", None), "detector", _FORMAT_VERSION)
         try:
-            found = fields(content, "a detector", ("sites", "radius"), ("thresholds", "error_rates", "frame_shape"))
-            detector = cls(found["sites"], found.get("thresholds"), radius=found["radius"])
-            if found.get("error_rates") is not None:
-                detector.error_rates = detector._for_each_site("error_rates", found["error_rates"])
-            if found.get("frame_shape") is not None:
-                sizes = real_array("frame_shape", found["frame_shape"]).ravel()
+            stored = fields(content, "a detector", ("sites", "radius"), ("thresholds", "error_rates", "frame_shape"))
+            detector = cls(stored["sites"], stored.get("thresholds"), radius=stored["radius"])
+            if stored.get("error_rates") is not None:
+                detector.error_rates = detector._broadcast_to_sites("error_rates", stored["error_rates"])
+            if stored.get("frame_shape") is not None:
+                sizes = real_array("frame_shape", stored["frame_shape"]).ravel()
                 detector.frame_shape = tuple(integer("frame_shape", size, 1, 10**6) for size in sizes)
         except AodlabError as error:
             raise AodlabError(f"{path}: {error}") from None
         return detector
 
     def __repr__(self) -> str:
-        errors = "" if self.error_rates is None else f", error rate {self.error_rate:.2g}"
-        return f"<Detector: {' × '.join(map(str, self.sites.shape[-2::-1]))} sites{errors}>"
+        sizes = " × ".join(str(size) for size in reversed(self.sites.shape[:-1]))
+        error_rate = "" if self.error_rates is None else f", error rate {self.error_rate:.2g}"
+        return f"<Detector: {sizes} sites{error_rate}>"
+
+    def _broadcast_to_sites(self, name: str, values: ArrayLike) -> Floats:
+        array = real_array(name, values)
+        shape = self.sites.shape[:-1]
+        if array.shape not in ((), shape) or not np.isfinite(array).all():
+            raise AodlabError(f"{name} must be one finite number, or one for each of {shape} sites.")
+        return np.broadcast_to(array, shape).copy()
+
+    def _measure(self, frame: ArrayLike) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+        """Return each site's counts, and the values of the background pixels."""
+        image = np.asarray(frame)
+        if image.dtype.kind not in "fiu":
+            raise AodlabError(f"A frame must be real numbers, not {short_repr(frame)}.")
+        if self._pixel_map is None or self._pixel_map.shape != image.shape:
+            self._pixel_map = self._map_pixels(image.shape)
+        pixel_map = self._pixel_map
+
+        # The highest and the lowest 2 % are left out of the background, which removes hot pixels.
+        background = np.sort(image.take(pixel_map.background_pixels)).astype(np.float32)
+        outliers = len(background) // 50
+        background = background[outliers : len(background) - outliers]
+        signal = np.vecdot(image.take(pixel_map.site_pixels).astype(np.float32), pixel_map.weights)
+        counts = signal - background.sum() / len(background)
+        if not math.isfinite(counts.sum()):
+            raise AodlabError("The frame holds values that are not finite.")
+        return counts.reshape(self.sites.shape[:-1]), background
+
+    def _map_pixels(self, shape: tuple[int, ...]) -> _PixelMap:
+        """Choose and weight the pixels around each site, for frames of this shape."""
+        if len(shape) != 2 or self.frame_shape not in (None, shape):
+            raise AodlabError(f"The frame has the shape {shape}; it must be {self.frame_shape or '[row, column]'}.")
+        height, width = shape
+        sites = self.sites.reshape(-1, 2)
+        if (np.rint(sites) >= (width, height)).any():
+            raise AodlabError(f"Some sites lie outside the frame, which has {width} columns and {height} rows.")
+
+        # These arrays broadcast to [site, row in the window, column in the window].
+        site_columns = sites[:, 0, None, None]
+        site_rows = sites[:, 1, None, None]
+        half_width = round(_WINDOW_HALF_WIDTH * self.radius)
+        offsets = np.arange(-half_width, half_width + 1)
+        columns = np.rint(site_columns) + offsets
+        rows = np.rint(site_rows) + offsets[:, None]
+        gaussian = 0.5 ** (((columns - site_columns) ** 2 + (rows - site_rows) ** 2) / self.radius**2)
+        in_frame = (columns >= 0) & (columns < width) & (rows >= 0) & (rows < height)
+        weights = np.where(in_frame, gaussian, 0)
+        weights /= weights.sum(axis=(1, 2), keepdims=True)
+        pixels = np.ravel_multi_index((rows.astype(int), columns.astype(int)), shape, mode="clip")
+        return _PixelMap(
+            shape=shape,
+            site_pixels=pixels.reshape(len(sites), -1),
+            weights=weights.reshape(len(sites), -1).astype(np.float32),
+            background_pixels=_choose_background_pixels(shape, sites, self.radius),
+        )
 
 
-def _checked_stack(frames: ArrayLike) -> NDArray[Any]:
+def _choose_background_pixels(shape: tuple[int, ...], sites: Floats, radius: float) -> NDArray[np.intp]:
+    """Return pixels that are far from every site and spread over the frame. In a crowded frame, the furthest serve."""
+    from scipy import ndimage
+
+    columns, rows = np.rint(sites).astype(int).T
+    has_no_site = np.ones(shape, bool)
+    has_no_site[rows, columns] = False
+    distance = ndimage.distance_transform_edt(has_no_site).ravel()
+    min_distance = min(_BACKGROUND_DISTANCE * radius, np.percentile(distance, 95))
+    candidates = np.flatnonzero(distance >= min_distance)
+    count = min(len(candidates), _MAX_BACKGROUND_PIXELS)
+    return candidates[np.linspace(0, len(candidates) - 1, count).astype(int)]
+
+
+def _check_stack(frames: ArrayLike) -> NDArray[Any]:
+    """Return the frames as one array [frame, row, column], or refuse them."""
     try:
         stack = np.asarray(frames)
     except ValueError:
         raise AodlabError("The frames must all have the same shape.") from None
-    if stack.ndim != 3 or len(stack) < _LEAST_FRAMES or stack.dtype.kind not in "fiu" or stack.size > _MOST_PIXELS:
+    is_real_stack = stack.ndim == 3 and stack.dtype.kind in "fiu"
+    if not is_real_stack or len(stack) < _MIN_FRAMES or stack.size > _MAX_STACK_PIXELS:
         raise AodlabError(
-            f"Learning takes a stack [frame, row, column] of at least {_LEAST_FRAMES} frames, and at most "
-            f"{_MOST_PIXELS:,} pixels; this has the shape {stack.shape}. With known sites, use Detector(sites)."
+            f"Learning takes a stack [frame, row, column] of at least {_MIN_FRAMES} frames, and at most "
+            f"{_MAX_STACK_PIXELS:,} pixels; this has the shape {stack.shape}. With known sites, use Detector(sites)."
         )
     if not np.isfinite(stack.sum(dtype=float)):
         raise AodlabError("The frames hold values that are not finite.")
     return stack
-
-
-def _split(counts: NDArray[Any]) -> float:
-    """Where the two groups are the furthest apart for their sizes (Otsu's rule)."""
-    ordered = np.sort(counts).astype(float)
-    if len(ordered) < 2:
-        return float(ordered[0])
-    below = np.arange(1, len(ordered))
-    excess = np.cumsum(ordered - ordered.mean())[:-1]
-    cut = int(np.argmax(excess**2 / (below * (len(ordered) - below))))
-    return float(ordered[: cut + 1].mean() + ordered[cut + 1 :].mean()) / 2
-
-
-def _thresholds(counts: NDArray[Any]) -> tuple[Floats, Floats]:
-    """Fits two Gaussians to each site's counts [frame, site]. A site with few frames of a kind leans on the others."""
-    from scipy.special import expit, ndtr
-
-    full = (counts > _split(np.minimum(counts, np.percentile(counts, 99.5)).ravel())).astype(float)
-    if not 0 < full.mean() < 1:
-        raise AodlabError("The frames do not differ; they must be loaded at random.")
-    for _ in range(20):
-        means, widths, shares = [], [], []
-        for weight in (1 - full, full):
-            frames = weight.sum(axis=0)
-            sums = (weight * counts).sum(axis=0)
-            prior = _PRIOR * np.exp(-frames)  # sites differ in brightness, so the mean leans only where it must
-            means.append((sums + prior * sums.sum() / frames.sum()) / (frames + prior))
-            squares = (weight * (counts - means[-1]) ** 2).sum(axis=0)
-            typical = squares.sum() / frames.sum() + 1e-12 * counts.var()
-            widths.append(np.sqrt((squares + _PRIOR**2 * typical) / (frames + _PRIOR**2)))
-            shares.append(frames.sum() / counts.size)
-        dark, bright = (
-            np.log(s / w) - ((counts - m) / w) ** 2 / 2 for m, w, s in zip(means, widths, shares, strict=True)
-        )
-        full = np.where(counts < means[0], 0, expit(bright - dark))
-    gap = means[1] - means[0]
-    if np.median(means[0]) > np.median(means[1]) / 2:
-        raise AodlabError("The sites are bright in every frame; the frames must be loaded at random.")
-    return means[0] + gap * widths[0] / (widths[0] + widths[1]), ndtr(-gap / (widths[0] + widths[1]))

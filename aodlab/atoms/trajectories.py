@@ -1,37 +1,33 @@
-"""Carries atoms through the light that a sequence would make."""
+"""The trajectories, survival and heating of atoms in the light that a sequence would make."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import asdict
-from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike
 
-from aodlab.atoms import routes
-from aodlab.atoms.cloud import NO_AOD, Cloud, Floats, Indices, Stage
-from aodlab.atoms.sound import Sound
-from aodlab.atoms.trap import STATIC_SHARE, Trap, rayleigh_range
+from aodlab.atoms.acoustic_field import AcousticField
+from aodlab.atoms.cloud import AtomCloud
+from aodlab.atoms.propagation import AtomHistories, SequencePropagator, grid_lines
+from aodlab.atoms.scales import DEFAULT_STATIC_DEPTH, rayleigh_range
+from aodlab.atoms.trap import Trap
 from aodlab.base import netcdf
 from aodlab.base.arguments import instance, integer, positive
 from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats
 from aodlab.base.units import time_text
-from aodlab.core import _native
 from aodlab.engine import Engine
-from aodlab.engine.offline_render import SampleReader, offline_renderer
+from aodlab.engine.offline_render import offline_renderer
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence, as_sequence
 from aodlab.patterns.tones import Segment, as_series
 from aodlab.patterns.transport import checked_mask
 
-_LONGEST = 1.0  # seconds
-_MOST_ATOMS = 1_000_000
-_STAGE_STEPS = 4000
-_FRAMES = 200  # of the trajectories
-_MOST_POINTS = 2_000_000  # in them, of all atoms together
-_OWN_TRAP = 3.0  # waists
+_MAX_DURATION = 1.0  # seconds
+_MAX_ATOMS = 1_000_000
+_MAX_STATIC_DEPTH = 0.2  # kelvin
 
 
 def follow(
@@ -45,164 +41,153 @@ def follow(
     static_depth: float | None = None,
     occupancy: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """Simulate classical atoms in the light of the samples that `sequence` would give. Nothing is played.
+    """Simulate classical atoms in the light of the samples that a sequence would give.
 
-    The atoms are shared among the lit spots of its first pattern, at least one each; or among the sites of `static`,
-    whose traps are `static_depth` kelvin deep, by default a fifth of the tweezer's depth. `occupancy` [y, x] says
-    which of those hold any.
+    Nothing is played. The atoms start in a thermal state, in the lit spots of the sequence's first pattern or in the
+    static traps. A lit spot that is on an atom's position when a segment starts is meant to carry that atom along.
 
-    `survival` is the share that ends bound in the trap that was to carry it, and `heating` the survivors' mean gain
-    of energy above the trap's bottom, in kelvin. `trap_survival` and `trap_heating` run along `trap`. `x` and `y`
-    (Hz, as the tones) and `z` (m) are the trajectories.
+    Parameters
+    ----------
+    engine : Engine
+        The engine whose bench and calibration are used to render the samples.
+    sequence : Sequence or iterable of Segment
+        The sequence to simulate. It may last up to 1 s.
+    trap : Trap
+        The tweezer and its atom.
+    atoms : int
+        The number of atoms, which are shared evenly among the occupied traps. It is raised, if need be, so that each
+        of those traps has one.
+    seed : int
+        The seed for the atoms' initial positions and velocities.
+    static : Pattern, optional
+        The sites of static traps, which have the tweezer's waist. Only the pattern's frequencies are used. If it is
+        given, the atoms start in these traps.
+    static_depth : float, optional
+        The depth of the static traps, in kelvin. By default it is a fifth of the tweezer's depth.
+    occupancy : array_like of bool, optional
+        Which traps hold atoms at the start, indexed [y, x]. By default all do.
+
+    Returns
+    -------
+    xarray.Dataset
+        The results for the whole cloud, for each occupied trap, and for each atom.
+
+        - ``survival``: the fraction of atoms that end bound in the trap that was meant to carry them.
+        - ``heating``: the survivors' mean gain of energy above the trap's bottom, in kelvin; NaN if there are none.
+        - ``trap_survival``, ``trap_heating`` (trap): the same for each trap.
+        - ``start_x``, ``start_y``, ``end_x``, ``end_y`` (trap): where its atoms start and are meant to end, in Hz.
+        - ``trap_of`` (atom): the index of the atom's trap.
+        - ``survived``, ``bound`` (atom): whether the atom ends in that trap, and whether it ends in any trap.
+        - ``gain`` (atom): the atom's gain of energy, in kelvin.
+        - ``time`` (time): seconds from the start of the sequence. It begins a little before 0.
+        - ``x``, ``y`` (time, atom): the position as a tone's frequency, in Hz. With one axis, the row is at y = 0.
+        - ``z`` (time, atom): the position along the beam, in metres from the focal plane.
+
+    Raises
+    ------
+    AodlabError
+        If the engine would refuse the sequence, the sequence has no duration or lasts over 1 s, no trap holds an atom
+        at the start, or an argument is out of range.
+
+    Examples
+    --------
+    >>> from aodlab.atoms import Trap, follow
+    >>> rubidium = Trap(mass=1.443e-25, depth=1e-3, efficiency=0.01, waist=1e-6, wavelength=800e-9,
+    ...                 transit=2.5 * us, temperature=10e-6)
+    >>> spot = Pattern(Tones(100 * MHz, 0.01), Tones(101 * MHz, 1.0))
+    >>> move = Sequence.start(spot).move(spot.shifted(x=1 * MHz), 200 * us)
+    >>> with Engine() as engine:
+    ...     result = follow(engine, move, rubidium, atoms=20)
+    >>> float(result.survival)
+    1.0
     """
     instance("engine", engine, Engine)
     instance("trap", trap, Trap)
     sequence = as_sequence(sequence)
-    if not 0 < sequence.duration <= _LONGEST:
+    if not 0 < sequence.duration <= _MAX_DURATION:
         raise AodlabError(f"The sequence lasts {time_text(sequence.duration)}; atoms are followed for up to 1 s.")
     if static is not None:
         instance("static", static, Pattern)
-    share = STATIC_SHARE if static_depth is None else positive("static_depth", static_depth, 0.2, " K") / trap.depth
-    share *= static is not None
-    calibration, bench = engine.calibration, engine.bench
-    deepest = share + max(1.0, brightest_spot(sequence) / trap.efficiency)
-    sound = Sound(trap, bench.band, bench.card.sample_rate, calibration.dataset if calibration else None, deepest)
-    starts = _starts(static or sequence.at(0), static is None, occupancy, sound)
-    count = max(integer("atoms", atoms, 1, _MOST_ATOMS), len(starts))
-    with offline_renderer(engine, sequence, sound.lead) as recording:
-        journey = _Journey(sound, recording, Cloud(trap, sound.grid, share), len(sequence[0].axes), static)
-        journey.make(sequence, starts, count, np.random.default_rng(integer("seed", seed, 0, 2**53)))
-    return _result(journey, sound, trap, starts, seed)
+    relative_static_depth = DEFAULT_STATIC_DEPTH
+    if static_depth is not None:
+        relative_static_depth = positive("static_depth", static_depth, _MAX_STATIC_DEPTH, " K") / trap.depth
+    if static is None:
+        relative_static_depth = 0.0
 
-
-def brightest_spot(sequence: Sequence) -> float:
-    """The most light that one spot asks for."""
-    instants = np.linspace(0, 1, 5)
-    most = 0.0
-    for segment in sequence:
-        levels = [polyval(instants, as_series(tones.efficiency).T).max(axis=0, initial=0) for tones in segment.axes]
-        most = max(most, float(np.prod(levels, axis=0).max()))
-    return most
-
-
-def _lines(pattern: Pattern, sound: Sound) -> list[Floats]:
-    """With one AOD, the row lies at y = 0."""
-    return [sound.place(tones.frequency) for tones in pattern.axes] + [np.zeros(1)] * (pattern.y is None)
-
-
-def _starts(pattern: Pattern, must_be_lit: bool, occupancy: ArrayLike | None, sound: Sound) -> Floats:
-    x, y = np.meshgrid(*_lines(pattern, sound))
-    held = np.ones(x.shape, bool) if occupancy is None else checked_mask("occupancy", occupancy, x.shape)
-    if must_be_lit:
-        held &= np.outer(1 if pattern.y is None else pattern.y.efficiency, pattern.x.efficiency) > 0
-    if not held.any():
-        hint = " The sequence starts in darkness, so pass static, the sites of the static traps." * must_be_lit
-        raise AodlabError("No trap holds an atom at the start." + hint * (occupancy is None))
-    return np.stack([x[held], y[held]], axis=1)
-
-
-class _Journey:
-    """From a little before the sequence, while the beam still sees only its first pattern, until a little after."""
-
-    def __init__(self, sound: Sound, recording: SampleReader, cloud: Cloud, axes: int, static: Pattern | None) -> None:
-        self.cloud = cloud
-        self.axes = axes
-        self.times: list[float] = []
-        self.frames: list[Floats] = []
-        self._sound = sound
-        self._recording = recording
-        self._static = [np.sort(line) for line in _lines(static, sound)] if static else [np.empty(0)] * 2
-
-    def make(self, sequence: Sequence, starts: Floats, count: int, random: np.random.Generator) -> None:
-        cloud, grid = self.cloud, self._sound.grid
-        self.trap_of = np.arange(count) * len(starts) // count
-        everyone = np.arange(count)
-        legs = list(routes.legs(sequence, starts, self._sound.place))
-        edges = [-grid.margin, *(round(leg.start / grid.step) for leg in legs[1:])]
-        edges.append(math.ceil(sequence.duration / grid.step) + grid.margin)
-        self._every = math.ceil((edges[-1] - edges[0]) / np.clip(_MOST_POINTS // count, 2, _FRAMES))
-
-        stage = self._stage(legs[0], everyone, edges[0], 1)
-        cloud.load(stage, starts[self.trap_of], random)
-        before = cloud.energies - cloud.potential_at(stage, 0, starts[self.trap_of])
-        self._note(edges[0])
-        for index, (leg, (first, last)) in enumerate(zip(legs, pairwise(edges), strict=True)):
-            # An atom in a static trap that no tweezer comes near keeps its energy, and is left as it is.
-            in_light = np.any([near.in_light for near in legs[max(0, index - 1) : index + 2]], axis=0)
-            moving = everyone[in_light[self.trap_of]] if len(self._static[0]) else everyone
-            for start in range(first, last, _STAGE_STEPS):
-                self._advance(leg, moving, start, min(last, start + _STAGE_STEPS))
-        if self.times[-1] < edges[-1] * grid.step:
-            self._note(edges[-1])
-
-        stage = self._stage(legs[-1], everyone, edges[-1], 1)
-        cloud.carry(stage, 0, 0)
-        self.ends = legs[-1].ends
-        goals = self.ends[self.trap_of]
-        self.gains = cloud.energies - cloud.potential_at(stage, 0, goals) - before
-        self.bound = cloud.energies < 0
-        self.survived = self.bound & (np.abs(cloud.states[:, :2] - goals) < self._own_reach(sequence.end)).all(axis=1)
-
-    def _own_reach(self, end: Pattern) -> Floats:
-        lines = zip(_lines(end, self._sound), self._static, strict=True)
-        gaps = [np.diff(np.unique(np.round(np.concatenate(both)))).min(initial=np.inf) for both in lines]
-        return np.asarray(np.clip(np.array(gaps) / 2, 1, _OWN_TRAP))
-
-    def _stage(self, leg: routes.Leg, atoms: Indices, first: int, steps: int) -> Stage:
-        sound = self._sound
-        times: Floats = np.arange(first, first + steps + 1, dtype=np.float64) * sound.grid.step
-        traps, trap_of = np.unique(self.trap_of[atoms], return_inverse=True)
-        paths, which = zip(*(leg.paths(axis, traps, times) for axis in (0, 1)), strict=True)
-        fields = [*sound.near(self._recording, first, list(paths[: self.axes])), NO_AOD]
-        x, y = (
-            _native.AxisField(fields[axis], path, sound.coupling(axis, path) * (self.axes - 1), self._static[axis])
-            for axis, path in enumerate(paths)
-        )
-        return Stage(x, y, atoms, np.stack(which, axis=1)[trap_of])
-
-    def _advance(self, leg: routes.Leg, atoms: Indices, first: int, last: int) -> None:
-        stage = self._stage(leg, atoms, first, last - first) if len(atoms) else None
-        escaping = np.setdiff1d(np.flatnonzero(self.cloud.energies > 0), atoms)
-        frames = range(first + self._every - first % self._every, last + 1, self._every)
-        for start, end in pairwise(sorted({first, *frames, last})):
-            if stage:
-                self.cloud.carry(stage, start - first, end - first)
-            self.cloud.fly(escaping, end - start)
-            if end in frames:
-                self._note(end)
-
-    def _note(self, step: int) -> None:
-        self.times.append(step * self._sound.grid.step)
-        self.frames.append(self.cloud.states[:, :3].copy())
-
-
-def _result(journey: _Journey, sound: Sound, trap: Trap, starts: Floats, seed: int) -> xr.Dataset:
-    def frequency(places: Floats, axis: int) -> Floats:
-        return sound.frequency(places) - (0 if axis < journey.axes else sound.frequency(np.zeros(1)))
-
-    survived, trap_of = journey.survived, journey.trap_of
-    gains = np.where(survived, journey.gains * trap.depth, 0)
-    survivors = np.bincount(trap_of, survived)
-    places = np.array(journey.frames)
-    variables = {
-        "survival": ((), survived.mean(), "1"),
-        "heating": ((), gains[survived].mean() if survived.any() else np.nan, "K"),
-        "trap_survival": ("trap", survivors / np.bincount(trap_of), "1"),
-        "trap_heating": ("trap", np.bincount(trap_of, gains) / np.where(survivors, survivors, np.nan), "K"),
-        "trap_of": ("atom", trap_of, "1"),
-        "survived": ("atom", survived, "1"),
-        "bound": ("atom", journey.bound, "1"),
-        "gain": ("atom", journey.gains * trap.depth, "K"),
-        "time": ("time", np.array(journey.times), "s"),
-        "z": (("time", "atom"), places[..., 2] * rayleigh_range(trap), "m"),
-    }
-    for axis, name in enumerate("xy"):
-        variables[name] = ("time", "atom"), frequency(places[..., axis], axis), "Hz"
-        variables[f"start_{name}"] = "trap", frequency(starts[:, axis], axis), "Hz"
-        variables[f"end_{name}"] = "trap", frequency(journey.ends[:, axis], axis), "Hz"
-    data = xr.Dataset({name: (dims, values, {"units": unit}) for name, (dims, values, unit) in variables.items()})
-    data.survival.attrs |= {"long_name": "Survival (simulated)", "shown_in": "%"}
-    data.heating.attrs |= {"long_name": "Heating (simulated)", "shown_in": "µK"}
+    bench = engine.bench
+    tables = engine.calibration.dataset if engine.calibration else None
+    max_depth = relative_static_depth + max(1.0, brightest_spot(sequence) / trap.efficiency)
+    field = AcousticField(trap, bench.band, bench.card.sample_rate, tables, max_depth)
+    starts = _find_occupied_traps(sequence, static, occupancy, field)
+    atom_count = max(integer("atoms", atoms, 1, _MAX_ATOMS), len(starts))
+    with offline_renderer(engine, sequence, field.lead_samples) as read_samples:
+        random = np.random.default_rng(integer("seed", seed, 0, 2**53))
+        cloud = AtomCloud(trap, field.grid, relative_static_depth)
+        histories = SequencePropagator(sequence, field, read_samples, cloud, static, starts, atom_count).run(random)
+    data = _to_dataset(histories, starts, field, trap, len(sequence[0].axes))
     return data.assign_attrs(
         netcdf.standard_attributes("result", procedure="follow", source="simulated", seed=seed, **asdict(trap))
     )
+
+
+def brightest_spot(sequence: Sequence) -> float:
+    """Return the highest efficiency that any one spot asks for, from five instants in each segment."""
+    u = np.linspace(0, 1, 5)
+    brightest = 0.0
+    for segment in sequence:
+        top_levels = [polyval(u, as_series(tones.efficiency).T).max(axis=0, initial=0) for tones in segment.axes]
+        brightest = max(brightest, float(np.prod(top_levels, axis=0).max()))
+    return brightest
+
+
+def _find_occupied_traps(
+    sequence: Sequence, static: Pattern | None, occupancy: ArrayLike | None, field: AcousticField
+) -> Floats:
+    """Return the positions [trap, axis] of the traps that hold atoms at the start, in waists."""
+    pattern = sequence.at(0) if static is None else static
+    x, y = np.meshgrid(*grid_lines(pattern, field))
+    occupied = np.ones(x.shape, bool) if occupancy is None else checked_mask("occupancy", occupancy, x.shape)
+    if static is None:
+        row_levels = 1 if pattern.y is None else pattern.y.efficiency
+        occupied &= np.outer(row_levels, pattern.x.efficiency) > 0
+    if not occupied.any():
+        message = "No trap holds an atom at the start."
+        if static is None and occupancy is None:
+            message += " The sequence starts in darkness, so pass static, the sites of the static traps."
+        raise AodlabError(message)
+    return np.stack([x[occupied], y[occupied]], axis=1)
+
+
+def _to_dataset(histories: AtomHistories, starts: Floats, field: AcousticField, trap: Trap, axes: int) -> xr.Dataset:
+    """Return the histories in SI units, with the survival and heating of each trap and of the whole cloud."""
+
+    def to_frequency(positions: Floats, axis: int) -> Floats:
+        has_aod = axis < axes
+        origin = 0 if has_aod else field.to_frequency(np.zeros(1))
+        return field.to_frequency(positions) - origin
+
+    survived = histories.survived
+    trap_of_atom = histories.trap_of_atom
+    gains = histories.energy_gains * trap.depth
+    survivor_counts = np.bincount(trap_of_atom, survived)
+    survivor_gains = np.bincount(trap_of_atom, np.where(survived, gains, 0))
+    variables = {
+        "survival": ((), survived.mean(), "1"),
+        "heating": ((), gains[survived].mean() if survived.any() else np.nan, "K"),
+        "trap_survival": ("trap", survivor_counts / np.bincount(trap_of_atom), "1"),
+        "trap_heating": ("trap", survivor_gains / np.where(survivor_counts > 0, survivor_counts, np.nan), "K"),
+        "trap_of": ("atom", trap_of_atom, "1"),
+        "survived": ("atom", survived, "1"),
+        "bound": ("atom", histories.bound, "1"),
+        "gain": ("atom", gains, "K"),
+        "time": ("time", histories.times, "s"),
+        "z": (("time", "atom"), histories.positions[..., 2] * rayleigh_range(trap), "m"),
+    }
+    for axis, name in enumerate("xy"):
+        variables[name] = (("time", "atom"), to_frequency(histories.positions[..., axis], axis), "Hz")
+        variables[f"start_{name}"] = ("trap", to_frequency(starts[:, axis], axis), "Hz")
+        variables[f"end_{name}"] = ("trap", to_frequency(histories.trap_ends[:, axis], axis), "Hz")
+    data = xr.Dataset({name: (dims, values, {"units": unit}) for name, (dims, values, unit) in variables.items()})
+    data.survival.attrs |= {"long_name": "Survival (simulated)", "shown_in": "%"}
+    data.heating.attrs |= {"long_name": "Heating (simulated)", "shown_in": "µK"}
+    return data

@@ -1,10 +1,15 @@
-"""Measurements: functions from an Engine to an xarray Dataset. Each leaves the light off when it ends."""
+"""Measurements, each of which takes an Engine and returns an xarray Dataset.
+
+A procedure reserves the engine while it runs, and leaves the light off when it ends. The scalar variables of its
+Dataset are its metrics. Efficiencies, errors and spreads are fractions, not percentages. "Control on" means that the
+model sets the rf powers, and "control off" that a raw pattern bypasses the model.
+"""
 
 from aodlab.procedures.arrays import array, equalise, intermodulation
-from aodlab.procedures.calibrating import calibrate
+from aodlab.procedures.calibration import calibrate
 from aodlab.procedures.first_light_check import first_light
 from aodlab.procedures.raster_check import raster
-from aodlab.procedures.rearranging import transport
+from aodlab.procedures.rearrangement import transport
 from aodlab.procedures.sampling import sample
 from aodlab.procedures.single_spots import crosstalk, flatness, linearity
 from aodlab.procedures.spots import find_spots

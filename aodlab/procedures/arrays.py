@@ -1,7 +1,7 @@
-"""Arrays on the camera: how even they are, their ghosts, and feedback that evens them out."""
+"""Arrays on the camera: their uniformity, their ghosts, and the feedback that evens them out."""
 
+import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,159 +14,178 @@ from aodlab.base.types import Floats
 from aodlab.base.units import MHz
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern, as_raw
-from aodlab.patterns.tones import Tones
-from aodlab.procedures.common import (
-    Metric,
-    Photometer,
-    axes_of,
-    band_of,
-    calibration_of,
-    measuring,
-    require_undisturbed,
-    result,
-)
-from aodlab.procedures.spots import Spots, brightest, find_spots
+from aodlab.procedures.common import axes_of, require_calibration, reserve_engine, usable_band
+from aodlab.procedures.imager import Imager
+from aodlab.procedures.photometer import Photometer
+from aodlab.procedures.results import Metric, build_result
+from aodlab.procedures.spots import Spots
+from aodlab.procedures.trim import normalise_to_targets, spot_targets, spread_floor, update_trim
 
-_PICTURE = 600  # pixels a side that a result keeps
-_LEAST_MEASURED = 0.5  # of the lit spots
-_COMPARABLE = 0.9  # of the readings that the fullest round has; fewer spots are easier to get even
+_METER_READINGS = 5
+_MAX_THUMBNAIL_SIDE = 600  # pixels
+_RECTIFIED_SIDE = 500  # pixels
+_MIN_GHOST = 1e-9  # keeps the logarithm finite
+_MIN_MEASURED_FRACTION = 0.5  # of the lit spots
+# Fewer spots are easier to make even. So a round can be the best only if it has this fraction of the readings of the
+# round that has the most.
+_MIN_COMPARABLE_FRACTION = 0.9
 
 
 def grid(engine: Engine, tones: int, spacing: float, efficiency: float) -> Pattern:
-    """A square array in mid band; for one axis, a row."""
-    return Pattern.grid(
-        tones,
-        tones if axes_of(engine) == 2 else None,
-        spacing=spacing,
-        center=sum(band_of(engine)) / 2,
-        efficiency=efficiency,
-    )
-
-
-class Imager:
-    """Shows patterns and finds their spots. It first learns how the camera is mounted, from three single spots."""
-
-    def __init__(self, engine: Engine, near: Pattern) -> None:
-        self.engine, self.image = engine, np.empty((0, 0))
-        self._ticket = engine.latest
-        low, high = band_of(engine)
-        corner = np.array([t.frequency.mean() for t in near.axes])
-        step = np.where(corner < (low + high) / 2, 1, -1) * np.array(
-            [max(np.ptp(t.frequency) / 3, 0.02 * (high - low)) for t in near.axes]
-        )
-        light = min(near.efficiency / np.prod([len(t) for t in near.axes]), 0.1) ** (1 / len(corner))
-        places = [corner, *(corner + np.diag(step))]
-        frames = [np.array(self.snap(Pattern(*(Tones(f, light) for f in place))), np.float32) for place in places]
-        unmoved = np.minimum.reduce(frames)  # such as the zeroth order
-        first, *moved = (brightest(frame - unmoved) for frame in frames)
-        slopes = [(m - first) / s for m, s in zip(moved, step, strict=True)]
-        swapped = bool(abs(slopes[0][1]) > abs(slopes[0][0]))
-        self.mounting = {
-            "transpose": swapped,
-            "flip_x": bool(slopes[0][int(swapped)] < 0),
-            "flip_y": len(slopes) > 1 and bool(slopes[1][1 - swapped] < 0),
-        }
-
-    def snap(self, pattern: Pattern) -> Any:
-        require_undisturbed(self.engine, self._ticket)
-        self._ticket = self.engine.show(pattern)
-        self._ticket.wait()
-        self.image = self.engine.bench.camera.snap()
-        require_undisturbed(self.engine, self._ticket)
-        return self.image
-
-    def spots(self, pattern: Pattern) -> Spots:
-        return find_spots(self.snap(pattern), pattern, **self.mounting)
+    """Return a square array in the middle of the band, or a row if there is only one axis."""
+    rows = tones if axes_of(engine) == 2 else None
+    return Pattern.grid(tones, rows, spacing=spacing, center=sum(usable_band(engine)) / 2, efficiency=efficiency)
 
 
 def thumbnail(image: ArrayLike) -> Floats:
-    array = np.asarray(image, np.float32)
-    n = min(-(-max(array.shape) // _PICTURE), *array.shape)
-    rows, columns = (size // n for size in array.shape)
-    return np.asarray(array[: rows * n, : columns * n].reshape(rows, n, columns, n).mean(axis=(1, 3)))
-
-
-def _targets(pattern: Pattern) -> Floats:
-    return np.outer(1.0 if pattern.y is None else pattern.y.efficiency, pattern.x.efficiency)
-
-
-def _relative(values: Floats, pattern: Pattern) -> Floats:
-    """Each lit spot over its target, about a mean of 1; NaN where the pattern is dark."""
-    target = _targets(pattern)
-    ratio = values / np.where(target > 0, target, np.nan)
-    return np.asarray(ratio / np.nanmean(ratio))
-
-
-def _frequencies(spots: Spots) -> dict[str, Any]:
-    return {f"frequency_{a}": (a, spots.power[f"frequency_{a}"].values, "Hz") for a in "xy"}
+    """Return the image with its pixels binned, so that its longer side has about 600 or fewer."""
+    pixels = np.asarray(image, np.float32)
+    binning = min(math.ceil(max(pixels.shape) / _MAX_THUMBNAIL_SIDE), *pixels.shape)
+    rows, columns = (size // binning for size in pixels.shape)
+    cropped = pixels[: rows * binning, : columns * binning]
+    return np.asarray(cropped.reshape(rows, binning, columns, binning).mean(axis=(1, 3)))
 
 
 def array(
     engine: Engine, tones: int = 50, *, spacing: float = 0.75 * MHz, efficiency: float = 0.5, phases: str = "narahashi"
 ) -> xr.Dataset:
-    """A square array's total light and the rms spread of its spots; and the spread with equal rf powers instead."""
+    """Measure the total light of a square array, and how uniform its spots are.
+
+    The array lies in the middle of the band. The power meter gives its total light, and the camera each spot's part.
+    For comparison it is also imaged with control off, where all the tones of an axis have the same rf power.
+
+    Parameters
+    ----------
+    engine : Engine
+        An engine with a calibration, on a bench with a power meter and a camera.
+    tones : int
+        The number of tones on each axis.
+    spacing : float
+        The distance between neighbouring tones, in Hz.
+    efficiency : float
+        The light to ask for in all the spots together, as a fraction of the input light.
+    phases : str
+        The tones' start phases: "narahashi" or "optimised".
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables are:
+
+        - ``image`` (row, column): the binned frame with control on, in the camera's units.
+        - ``spots``, ``spots_off`` (y, x): each spot's light divided by the mean, with control on and off.
+        - ``frequency_x`` (x), ``frequency_y`` (y): the tones' frequencies, in Hz.
+
+        The metrics are:
+
+        - ``efficiency``: the measured light in all the spots, as a fraction of the input light.
+        - ``spread``, ``spread_off``: the spots' standard deviation divided by their mean, with control on and off.
+
+    Raises
+    ------
+    AodlabError
+        If there is no calibration, the array is beyond the AODs' reach, an instrument fails, or the spots are not
+        found in the camera's frame.
+    """
     pattern = grid(engine, integer("tones", tones, 2, 1024), spacing, efficiency).with_phases(phases)
-    uncontrolled = as_raw(pattern, [np.full(len(p), p.mean()) for p in calibration_of(engine).drive(pattern)])
-    with measuring(engine):
-        light = Photometer(engine).efficiency(pattern, 5)
+    powers = require_calibration(engine).drive(pattern)
+    equal_power_pattern = as_raw(pattern, [np.full(len(power), power.mean()) for power in powers])
+    with reserve_engine(engine):
+        total_light = Photometer(engine).measure_efficiency(pattern, _METER_READINGS)
         imager = Imager(engine, pattern)
-        off = _relative(imager.spots(uncontrolled).power.values, pattern)
-        spots = imager.spots(pattern)
-    on = _relative(spots.power.values, pattern)
-    return result(
+        spots_off = imager.measure_spots(equal_power_pattern)
+        spots = imager.measure_spots(pattern)
+    ratios = normalise_to_targets(spots.power.values, pattern)
+    ratios_off = normalise_to_targets(spots_off.power.values, pattern)
+    return build_result(
         engine,
         "array",
         {
-            "image": (("row", "column"), thumbnail(imager.image), "1"),
-            "spots": (("y", "x"), on, "1"),
-            "spots_off": (("y", "x"), off, "1"),
-        }
-        | _frequencies(spots),
-        efficiency=Metric(light, "Light in all spots", paper="49.5 ± 2.3 %"),
-        spread=Metric(np.nanstd(on), "Spread of the spots, rms", paper="5.3 %"),
-        spread_off=Metric(np.nanstd(off), "Spread, control off"),
+            "image": (("row", "column"), thumbnail(imager.last_frame), "1"),
+            "spots": (("y", "x"), ratios, "1"),
+            "spots_off": (("y", "x"), ratios_off, "1"),
+            **_frequency_variables(pattern),
+        },
+        efficiency=Metric(total_light, "Light in all spots", paper="49.5 ± 2.3 %"),
+        spread=Metric(np.nanstd(ratios), "Spread of the spots, rms", paper="5.3 %"),
+        spread_off=Metric(np.nanstd(ratios_off), "Spread, control off"),
     )
 
 
 def intermodulation(
     engine: Engine, tones: int = 11, *, spacing: float = 0.75 * MHz, efficiency: float = 0.3, phases: str = "narahashi"
 ) -> xr.Dataset:
-    """An array with its middle row and column dark, and the ghost that appears in the gap."""
+    """Measure the ghost that appears in an array whose middle row and middle column are dark.
+
+    The tones are evenly spaced, so their third-order intermodulation products fall exactly into the gap.
+
+    Parameters
+    ----------
+    engine : Engine
+        An engine with a calibration, on a bench with a power meter and a camera.
+    tones : int
+        The number of tones on each axis, including the dark one. It must be odd.
+    spacing : float
+        The distance between neighbouring tones, in Hz.
+    efficiency : float
+        The light to ask for in all the lit spots together, as a fraction of the input light.
+    phases : str
+        The tones' start phases: "narahashi" or "optimised".
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables are:
+
+        - ``image`` (row, column): the frame minus its background, in the camera's units. It is resampled so that x
+          rises with the column and y with the row.
+        - ``frequency`` (column): the x frequency of each of its columns, in Hz.
+        - ``profile`` (column): that image summed along y, as a fraction of its maximum.
+        - ``spots`` (y, x): each lit spot's light divided by the mean, and NaN for the dark spots.
+        - ``frequency_x`` (x), ``frequency_y`` (y): the tones' frequencies, in Hz.
+
+        The metrics are:
+
+        - ``ghost_db``: the light in the dark column relative to the mean of the lit columns, in dB.
+        - ``efficiency``: the measured light in all the spots, as a fraction of the input light.
+        - ``spread``: the lit spots' standard deviation divided by their mean.
+
+    Raises
+    ------
+    AodlabError
+        If `tones` is even, there is no calibration, the array is beyond the AODs' reach, an instrument fails, or the
+        spots are not found in the camera's frame.
+    """
     count = integer("tones", tones, 3, 1023)
     if count % 2 == 0:
         raise AodlabError(f"tones is {count}; it must be odd, to have a middle.")
     middle = count // 2
-    pattern = grid(engine, count, spacing, efficiency).blanked([middle], [middle] * (axes_of(engine) - 1))
+    dark_rows = [middle] if axes_of(engine) == 2 else []
+    pattern = grid(engine, count, spacing, efficiency).blanked([middle], dark_rows)
     pattern = pattern.scaled(efficiency / (pattern.efficiency or 1)).with_phases(phases)
-    with measuring(engine):
-        light = Photometer(engine).efficiency(pattern, 5)
+    with reserve_engine(engine):
+        total_light = Photometer(engine).measure_efficiency(pattern, _METER_READINGS)
         imager = Imager(engine, pattern)
-        spots = imager.spots(pattern)
-    columns = np.nansum(spots.power.values, axis=0)
-    ghost = max(columns[middle] / np.delete(columns, middle).mean(), 1e-9)
-    # The image, set upright in frequency, and summed along y as the paper does.
-    from scipy import ndimage
-
-    x = pattern.x.frequency.mean() + spacing * (count + 5) * np.linspace(-0.5, 0.5, 500)
-    y = x - x.mean() + float(spots.power.frequency_y.mean())
-    upright = ndimage.map_coordinates(
-        np.asarray(imager.image, float) - spots.background, spots.position(x, y[:, None])[::-1], order=1
-    )
-    profile = upright.sum(axis=0)
-    on = _relative(spots.power.values, pattern)
-    return result(
+        spots = imager.measure_spots(pattern)
+    column_sums = np.nansum(spots.power.values, axis=0)
+    ghost = max(column_sums[middle] / np.delete(column_sums, middle).mean(), _MIN_GHOST)
+    # The image reaches three spacings beyond the outer spots. The paper sums it along y too.
+    frequency, image = _rectify(imager.last_frame, spots, width=spacing * (count + 5))
+    profile = image.sum(axis=0)
+    ratios = normalise_to_targets(spots.power.values, pattern)
+    return build_result(
         engine,
         "intermodulation",
         {
-            "image": (("row", "column"), upright.astype(np.float32), "1"),
-            "frequency": ("column", x, "Hz"),
+            "image": (("row", "column"), image.astype(np.float32), "1"),
+            "frequency": ("column", frequency, "Hz"),
             "profile": ("column", profile / profile.max(), "1"),
-            "spots": (("y", "x"), on, "1"),
-        }
-        | _frequencies(spots),
+            "spots": (("y", "x"), ratios, "1"),
+            **_frequency_variables(pattern),
+        },
         ghost_db=Metric(10 * np.log10(ghost), "Ghost in the gap", "dB", "−23 dB"),
-        efficiency=Metric(light, "Light in all spots", paper="24.5 %"),
-        spread=Metric(np.nanstd(on), "Spread of the spots, rms", paper="9.8 %"),
+        efficiency=Metric(total_light, "Light in all spots", paper="24.5 %"),
+        spread=Metric(np.nanstd(ratios), "Spread of the spots, rms", paper="9.8 %"),
     )
 
 
@@ -177,86 +196,129 @@ def equalise(
     *,
     measure: Callable[[Pattern], ArrayLike] | None = None,
 ) -> tuple[Pattern, xr.Dataset]:
-    """Trim each row and column of a still pattern by feedback. Returns the best pattern seen, and the record.
+    """Even out a stationary pattern's spots, by trimming each row and each column with feedback.
 
-    `measure(pattern)` is called while the pattern plays, and returns any value in proportion to each spot's light,
-    indexed [y, x], with NaN where there is none. By default the camera measures. Ghosts depend on the phases, so a
-    pattern that has none gets Narahashi's, and keeps them.
+    Ghosts depend on the tones' phases, so the trim is valid only with the phases for which it was measured. A pattern
+    that lacks phases on any axis gets Narahashi phases, and keeps them.
+
+    Parameters
+    ----------
+    engine : Engine
+        An engine with a calibration.
+    pattern : Pattern
+        The pattern to trim. Its spots may have different targets.
+    rounds : int
+        The number of corrections. The pattern is measured before the first and after each.
+    measure : callable, optional
+        A function that is called with each pattern while it plays. It returns values that are proportional to the
+        spots' light, such as trap depths, indexed [y, x] and with NaN where there is no reading. By default the bench's
+        camera measures.
+
+    Returns
+    -------
+    trimmed : Pattern
+        The measured pattern that had the smallest spread.
+    data : xarray.Dataset
+        The variables are:
+
+        - ``spreads`` (round): the spread in each round, starting with that of the pattern as it was given.
+        - ``spots_before``, ``spots`` (y, x): each spot's light divided by its target and scaled to a mean of 1, before
+          the feedback and for `trimmed`.
+        - ``frequency_x`` (x), ``frequency_y`` (y): the tones' frequencies, in Hz.
+
+        The metrics are all fractions:
+
+        - ``spread_before``, ``spread``: the standard deviations of ``spots_before`` and of ``spots``.
+        - ``measured``: the fraction of the lit spots that have a reading.
+        - ``floor``: the spread that the cross-axis term leaves, whatever the trim.
+
+    Raises
+    ------
+    AodlabError
+        If there is no calibration, the pattern is raw or beyond the AODs' reach, its spots are not found in the
+        camera's frame, or `measure` returns the wrong shape or values that are not positive.
+
+    Warns
+    -----
+    AodlabWarning
+        If fewer than half of the lit spots have a reading, or only one has. The two spreads are then NaN.
     """
     instance("pattern", pattern, Pattern)
-    calibration, count = calibration_of(engine), integer("rounds", rounds, 1, 100)
-    calibration.drive(pattern)
+    calibration = require_calibration(engine)
+    rounds = integer("rounds", rounds, 1, 100)
+    calibration.drive(pattern)  # This refuses an impossible pattern before the light is touched.
     if any(tones.phase is None for tones in pattern.axes):
         pattern = pattern.with_phases("narahashi")
-    tried, seen = [pattern], []
-    with measuring(engine):
+
+    # Each round has a pattern, and its spots' light relative to their targets.
+    patterns = [pattern]
+    ratios = []
+    with reserve_engine(engine):
         imager = None if measure else Imager(engine, pattern)
-        for _ in range(count + 1):
+        for _ in range(rounds + 1):
+            current = patterns[-1]
             if measure:
-                engine.show(tried[-1]).wait()
-                values = _measured(measure(tried[-1]), pattern)
+                engine.show(current).wait()
+                values = _check_measured_values(measure(current), pattern)
             elif imager:
-                values = imager.spots(tried[-1]).power.values
-            seen.append(_relative(values, pattern))
-            tried.append(_trimmed(tried[-1], seen[-1]))
-    spreads = np.array([np.nanstd(s) for s in seen])
-    counts = np.array([np.isfinite(s).sum() for s in seen])
-    best = int(np.where(counts >= _COMPARABLE * counts.max(), spreads, np.inf).argmin())
-    measured = float(np.isfinite(seen[best][_targets(pattern) > 0]).mean())
-    is_telling = measured >= _LEAST_MEASURED and np.isfinite(seen[best]).sum() > 1
-    if not is_telling:
+                values = imager.measure_spots(current).power.values
+            ratios.append(normalise_to_targets(values, pattern))
+            patterns.append(update_trim(current, ratios[-1]))
+
+    spreads = np.array([np.nanstd(round_ratios) for round_ratios in ratios])
+    reading_counts = np.array([np.count_nonzero(np.isfinite(round_ratios)) for round_ratios in ratios])
+    is_comparable = reading_counts >= _MIN_COMPARABLE_FRACTION * reading_counts.max()
+    best = int(np.where(is_comparable, spreads, np.inf).argmin())
+    measured = float(np.isfinite(ratios[best][spot_targets(pattern) > 0]).mean())
+    has_enough_readings = measured >= _MIN_MEASURED_FRACTION and reading_counts[best] > 1
+    if not has_enough_readings:
         warn(f"Only {100 * measured:.0f} % of the lit spots have a reading, which does not tell the array's spread.")
-    y = np.zeros(1) if pattern.y is None else pattern.y.frequency
-    floor = 0.0
-    if pattern.y is not None:
-        cross = _relative(calibration.model.cross_term(pattern.x.frequency, y[:, None]) * _targets(pattern), pattern)
-        by_x, by_y = _imbalance(cross)
-        floor = float(np.nanstd(cross / by_x / by_y[:, None]))
-    return tried[best], result(
+    data = build_result(
         engine,
         "equalise",
         {
             "spreads": ("round", spreads, "1"),
-            "spots_before": (("y", "x"), seen[0], "1"),
-            "spots": (("y", "x"), seen[best], "1"),
-            "frequency_x": ("x", pattern.x.frequency, "Hz"),
-            "frequency_y": ("y", y, "Hz"),
+            "spots_before": (("y", "x"), ratios[0], "1"),
+            "spots": (("y", "x"), ratios[best], "1"),
+            **_frequency_variables(pattern),
         },
-        spread=Metric(spreads[best] if is_telling else np.nan, "Spread of the spots, rms", paper="5.3 %"),
-        spread_before=Metric(spreads[0] if is_telling else np.nan, "Spread before feedback"),
+        spread=Metric(spreads[best] if has_enough_readings else np.nan, "Spread of the spots, rms", paper="5.3 %"),
+        spread_before=Metric(spreads[0] if has_enough_readings else np.nan, "Spread before feedback"),
         measured=Metric(measured, "Lit spots with a reading"),
-        floor=Metric(floor, "Floor set by the cross-axis term"),
+        floor=Metric(spread_floor(pattern, calibration), "Floor set by the cross-axis term"),
     )
+    return patterns[best], data
 
 
-def _measured(values: ArrayLike, pattern: Pattern) -> Floats:
-    found, target = np.atleast_2d(real_array("The measured values", values)), _targets(pattern)
-    if found.shape != target.shape:
+def _frequency_variables(pattern: Pattern) -> dict[str, Any]:
+    y = np.zeros(1) if pattern.y is None else pattern.y.frequency
+    return {"frequency_x": ("x", pattern.x.frequency, "Hz"), "frequency_y": ("y", y, "Hz")}
+
+
+def _rectify(frame: ArrayLike, spots: Spots, width: float) -> tuple[Floats, Floats]:
+    """Resample a frame, minus its background, on a square `width` Hz wide around the spots.
+
+    Returns the x frequency of each column, and the image [y, x].
+    """
+    from scipy import ndimage
+
+    x = spots.power.frequency_x.values.mean() + width * np.linspace(-0.5, 0.5, _RECTIFIED_SIDE)
+    y = x - x.mean() + float(spots.power.frequency_y.mean())
+    columns, rows = spots.position(x, y[:, None])
+    return x, ndimage.map_coordinates(np.asarray(frame, float) - spots.background, (rows, columns), order=1)
+
+
+def _check_measured_values(values: ArrayLike, pattern: Pattern) -> Floats:
+    """Return what the user's `measure` gave as an array [y, x], or refuse it."""
+    measured = np.atleast_2d(real_array("The measured values", values))
+    targets = spot_targets(pattern)
+    if measured.shape != targets.shape:
         raise AodlabError(
-            f"The measured values have the shape {found.shape}; the pattern, as [y, x], has {target.shape}."
+            f"The measured values have the shape {measured.shape}; the pattern, as [y, x], has {targets.shape}."
         )
-    lit = found[target > 0]
+    lit = measured[targets > 0]
     if np.isnan(lit).all() or np.isinf(lit).any() or (lit <= 0).any():
         raise AodlabError(
             "Each lit spot's measured value must be finite and above 0, or NaN for no reading; and not all NaN."
         )
-    return found
-
-
-def _imbalance(ratio: Floats) -> tuple[Floats, Floats]:
-    """The column and row factors whose product is closest to `ratio`. A line with no reading gets 1."""
-    known = ratio > 0
-    log, by_y = np.log(np.where(known, ratio, 1)), np.zeros(len(ratio))
-    for _ in range(10):
-        by_x = (known * (log - by_y[:, None])).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-        by_y = (known * (log - by_x)).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
-    return np.exp(by_x), np.exp(by_y)
-
-
-def _trimmed(pattern: Pattern, ratio: Floats) -> Pattern:
-    """One step, damped and bounded so that a bad reading cannot run away. Each axis keeps its total."""
-    trim = []
-    for tones, old, excess in zip(pattern.axes, pattern.trim or ((1.0,), (1.0,)), _imbalance(ratio), strict=False):
-        factor = np.clip(old * np.clip(excess, 0.7, 1.4) ** -0.8, 0.25, 4)
-        trim.append(tuple(factor * tones.efficiency.sum() / (factor @ tones.efficiency)))
-    return replace(pattern, trim=tuple(trim))
+    return measured

@@ -1,4 +1,7 @@
-"""An append-only file of readings, so that a run of hours survives being killed."""
+"""An append-only file of readings, so that a run of several hours survives being killed.
+
+The first line is a JSON object that holds the run's settings. Each further line is a JSON list of numbers.
+"""
 
 import json
 import os
@@ -13,34 +16,41 @@ from filelock import FileLock, Timeout
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import MEGABYTE, check_format, parse_json, read_bytes, saving, write_bytes
 
-_SYNC_EVERY = 0.2  # seconds. Each line reaches the system at once; this bounds what a power cut can take.
+_FORMAT_VERSION = 1
+# Each line reaches the operating system at once. This interval, in seconds, limits what a power cut can lose.
+_SYNC_INTERVAL = 0.2
 
 
 class Journal:
-    """One JSON object of settings, then one JSON list of numbers a line."""
+    """The rows of readings so far. If there is a file, each new row is written to it as well."""
 
     def __init__(self, path: Path | None, rows: list[list[float]], file: IO[bytes] | None) -> None:
-        self.rows, self._path, self._file, self._synced = rows, path, file, 0.0
+        self.rows = rows
+        self._path = path
+        self._file = file
+        self._last_sync = 0.0
 
     def append(self, row: list[float]) -> None:
         if self._file and self._path:
             with saving(self._path):
-                line = json.dumps(row).encode() + b"\n"
-                while line:
-                    line = line[self._file.write(line) :]
-                if time.monotonic() - self._synced > _SYNC_EVERY:
+                # The file is unbuffered, so one write may take only a part of the line.
+                unwritten = json.dumps(row).encode() + b"\n"
+                while unwritten:
+                    written = self._file.write(unwritten)
+                    unwritten = unwritten[written:]
+                if time.monotonic() - self._last_sync > _SYNC_INTERVAL:
                     os.fsync(self._file.fileno())
-                    self._synced = time.monotonic()
+                    self._last_sync = time.monotonic()
         self.rows.append(row)
 
 
 @contextmanager
-def opened(path: Path | None, settings: dict[str, Any], width: int) -> Iterator[Journal]:
-    """Start a journal, or go on with one that has the same settings. With no path it lives in memory."""
+def open_journal(path: Path | None, settings: dict[str, Any], row_length: int) -> Iterator[Journal]:
+    """Start a journal, or resume one that has the same settings. Without a path, it is kept in memory only."""
     if path is None:
         yield Journal(None, [], None)
         return
-    header = {"format": "aodlab.journal", "format_version": 1} | settings
+    header = {"format": "aodlab.journal", "format_version": _FORMAT_VERSION} | settings
     lock = FileLock(path.with_name(f".{path.name}.lock"))
     with saving(path):
         try:
@@ -50,9 +60,9 @@ def opened(path: Path | None, settings: dict[str, Any], width: int) -> Iterator[
     try:
         if not path.exists():
             write_bytes(path, json.dumps(header).encode() + b"\n")
-        rows, whole = _read(path, header, width)
+        rows, valid_size = _read_rows(path, header, row_length)
         with saving(path):
-            os.truncate(path, whole)  # a line that a kill cut short
+            os.truncate(path, valid_size)  # A killed run may have left an incomplete last line.
             file = path.open("ab", buffering=0)
         with file:
             yield Journal(path, rows, file)
@@ -60,23 +70,29 @@ def opened(path: Path | None, settings: dict[str, Any], width: int) -> Iterator[
         lock.release()
 
 
-def require_same(path: Path, stored: dict[Any, Any], wanted: dict[str, Any]) -> None:
+def require_same_settings(path: Path, stored: dict[Any, Any], wanted: dict[str, Any]) -> None:
+    """Raise unless the run that is stored at `path` has each of the wanted settings."""
     for key, value in wanted.items():
         if stored.get(key) != value:
-            what = "another bench" if key == "bench" else f"{key} = {stored.get(key)}, not {value}"
-            raise AodlabError(f"{path} holds a run with {what}. Resume with the same settings, or choose another path.")
+            difference = "another bench" if key == "bench" else f"{key} = {stored.get(key)}, not {value}"
+            raise AodlabError(
+                f"{path} holds a run with {difference}. Resume with the same settings, or choose another path."
+            )
 
 
-def _read(path: Path, header: dict[str, Any], width: int) -> tuple[list[list[float]], int]:
+def _read_rows(path: Path, header: dict[str, Any], row_length: int) -> tuple[list[list[float]], int]:
+    """Return a journal's rows, and the number of bytes up to the end of its last complete line."""
     content = read_bytes(path, 1000 * MEGABYTE)
-    whole = content.rfind(b"\n") + 1
-    first, *lines = content[:whole].decode(errors="replace").splitlines() or [""]
-    stored = parse_json(first, path)
-    stored = stored if isinstance(stored, dict) else {}
-    check_format(path, stored.get("format"), stored.get("format_version"), "journal", 1)
-    require_same(path, stored, header)
+    valid_size = content.rfind(b"\n") + 1
+    first_line, *lines = content[:valid_size].decode(errors="replace").splitlines() or [""]
+    stored = parse_json(first_line, path)
+    if not isinstance(stored, dict):
+        stored = {}
+    check_format(path, stored.get("format"), stored.get("format_version"), "journal", _FORMAT_VERSION)
+    require_same_settings(path, stored, header)
     rows = [parse_json(line, f"Line {number} of {path}") for number, line in enumerate(lines, 2)]
     for number, row in enumerate(rows, 2):
-        if not isinstance(row, list) or len(row) != width or not all(isinstance(v, int | float) for v in row):
+        is_numeric = isinstance(row, list) and all(isinstance(value, int | float) for value in row)
+        if not is_numeric or len(row) != row_length:
             raise AodlabError(f"Line {number} of {path} is damaged; remove that line and all after it to resume.")
-    return rows, whole
+    return rows, valid_size

@@ -1,15 +1,25 @@
-"""A picture painted line by line, and compared with what the camera saw."""
+"""A picture is drawn line by line, and compared with what the camera sees."""
 
 import numpy as np
 import xarray as xr
 
 from aodlab.base.errors import AodlabError
+from aodlab.base.types import Floats
 from aodlab.base.units import us
 from aodlab.engine import Engine
 from aodlab.patterns import raster_scan
-from aodlab.procedures.arrays import Imager, grid
-from aodlab.procedures.common import Metric, axes_of, band_of, measuring, result
+from aodlab.patterns.sequence import Sequence
+from aodlab.procedures.arrays import grid
+from aodlab.procedures.common import axes_of, reserve_engine, usable_band
+from aodlab.procedures.imager import Imager
+from aodlab.procedures.results import Metric, build_result
+from aodlab.procedures.spots import Spots
 from aodlab.simulation.instruments import SimulatedCamera
+
+_PICTURE_SPAN = 0.875  # of the band's width
+# An array of fiducial spots gives the map from frequencies to the camera's pixels.
+_FIDUCIAL_TONES = 5
+_FIDUCIAL_EFFICIENCY = 0.05
 
 
 def raster(
@@ -20,16 +30,49 @@ def raster(
     line_time: float = 20 * us,
     efficiency: float = 0.1,
 ) -> xr.Dataset:
-    """Paint a picture, by default a test chart, over seven eighths of the band.
+    """Draw a picture line by line, and compare the camera's frame with it.
 
-    A real camera's exposure must be a whole number of pictures, or many.
+    The picture's longer side covers seven eighths of the band. The picture is repeated while the camera exposes, so a
+    real camera's exposure must last for a whole number of pictures, or for very many.
+
+    Parameters
+    ----------
+    engine : Engine
+        An engine with a calibration for two axes, on a bench with a camera.
+    picture : array_like, str, path-like or bytes, optional
+        Grey levels indexed [row, column], an image file, or that file's content. By default it is a test chart.
+    lines : int
+        The number of points along the picture's longer side.
+    line_time : float
+        The time for which each line is shown, in seconds.
+    efficiency : float
+        The light in the brightest line, as a fraction of the input light.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables are:
+
+        - ``wanted`` (y, x): the grey level that was asked for, as a fraction of white, which is the highest level.
+        - ``seen`` (y, x): the camera's value there, scaled to ``wanted`` by one fitted gain and one fitted offset.
+        - ``frequency_x`` (x), ``frequency_y`` (y): the points' frequencies, in Hz.
+
+        The metrics are:
+
+        - ``grey_error``: the rms difference between ``seen`` and ``wanted``, as a fraction of white.
+        - ``lines``: the number of lines that were drawn.
+        - ``duration``: the time for one picture, in seconds.
+
+    Raises
+    ------
+    AodlabError
+        If there is no calibration for two axes, the picture cannot be read or is black, or the camera does not show
+        the spots that locate the picture.
     """
-    from scipy import ndimage
-
-    low, high = band_of(engine)
+    low, high = usable_band(engine)
     if axes_of(engine) != 2:
         raise AodlabError("Painting a picture needs two axes.")
-    span, camera = 0.875 * (high - low), engine.bench.camera
+    span = _PICTURE_SPAN * (high - low)
     sequence = raster_scan.raster(
         raster_scan.example_picture() if picture is None else picture,
         center=(low + high) / 2,
@@ -38,27 +81,23 @@ def raster(
         line_time=line_time,
         efficiency=efficiency,
     )
-    with measuring(engine):
-        marks = grid(engine, 5, span / 5, 0.05)
-        spots = Imager(engine, marks).spots(marks)
-        exposure = getattr(camera, "exposure", 0.0)
-        try:
-            if isinstance(camera, SimulatedCamera):
-                camera.exposure = sequence.duration
-            engine.submit(sequence, repeat=True).wait()
-            image = np.asarray(camera.snap(), float)
-        finally:
-            if isinstance(camera, SimulatedCamera):
-                camera.exposure = exposure
+    with reserve_engine(engine):
+        fiducials = grid(engine, _FIDUCIAL_TONES, span / _FIDUCIAL_TONES, _FIDUCIAL_EFFICIENCY)
+        spots = Imager(engine, fiducials).measure_spots(fiducials)
+        frame = _expose(engine, sequence)
+
+    # The sequence draws from the top down, and the result has rising y.
     x = sequence[0].x.frequency
     y = np.array([line.axes[1].frequency[0] for line in sequence])[::-1]
     wanted = np.array([line.x.efficiency for line in sequence])[::-1]
-    columns, rows = spots.position(x, y[:, None])
-    pitch = float(np.hypot(*np.subtract(spots.position(span / (lines - 1)), spots.position(0.0))))
-    seen = ndimage.map_coordinates(ndimage.uniform_filter(image, max(1, round(pitch)) | 1), [rows, columns], order=1)
-    slope, offset = np.polyfit(wanted.ravel() / wanted.max(), seen.ravel(), 1) if np.ptp(wanted) else (seen.mean(), 0.0)
-    wanted, seen = wanted / wanted.max(), (seen - offset) / slope
-    return result(
+    wanted = wanted / wanted.max()
+    seen = _sample_frame(frame, spots, x, y, spacing=span / (lines - 1))
+    if np.ptp(wanted) > 0:
+        gain, offset = np.polyfit(wanted.ravel(), seen.ravel(), 1)
+        seen = (seen - offset) / gain
+    else:
+        seen = seen / seen.mean()
+    return build_result(
         engine,
         "raster",
         {
@@ -71,3 +110,27 @@ def raster(
         lines=Metric(len(sequence), "Lines", "", "184"),
         duration=Metric(sequence.duration, "Time for one picture", "ms"),
     )
+
+
+def _expose(engine: Engine, sequence: Sequence) -> Floats:
+    """Repeat the sequence and return a frame of it. A simulated camera is exposed for exactly one lap."""
+    camera = engine.bench.camera
+    original_exposure = getattr(camera, "exposure", 0.0)
+    try:
+        if isinstance(camera, SimulatedCamera):
+            camera.exposure = sequence.duration
+        engine.submit(sequence, repeat=True).wait()
+        return np.asarray(camera.snap(), float)
+    finally:
+        if isinstance(camera, SimulatedCamera):
+            camera.exposure = original_exposure
+
+
+def _sample_frame(frame: Floats, spots: Spots, x: Floats, y: Floats, spacing: float) -> Floats:
+    """Return the frame's mean [y, x] over a square, about `spacing` Hz wide, around each pair of frequencies."""
+    from scipy import ndimage
+
+    spacing_in_pixels = round(float(np.hypot(*np.subtract(spots.position(spacing), spots.position(0.0)))))
+    odd_width = spacing_in_pixels if spacing_in_pixels % 2 else spacing_in_pixels + 1
+    columns, rows = spots.position(x, y[:, None])
+    return np.asarray(ndimage.map_coordinates(ndimage.uniform_filter(frame, odd_width), [rows, columns], order=1))

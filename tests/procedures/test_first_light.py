@@ -1,4 +1,4 @@
-"""First light passes on a sound bench, and each of its verdicts fails for its own fault."""
+"""First light passes on a working bench, and each of its metrics detects its own fault."""
 
 import threading
 
@@ -17,85 +17,105 @@ LIMITS = {
     "phase_step": 5,
     "dropout": 0.2,
 }
-LAP = 89_600  # samples
+LAP_SAMPLES = 89_600
+PRETRIGGER_SAMPLES = 3000  # that are recorded before the darkness
 
 
-def failures(data):
+def failed_metrics(data):
     return {name for name, limit in LIMITS.items() if not float(data[name]) <= limit}
 
 
 @pytest.fixture(scope="module")
 def engine():
-    with Engine() as made:
-        yield made
+    with Engine() as engine:
+        yield engine
 
 
-def scope(engine, fault=lambda samples: samples, rate=700e6, volts=0.5):
-    def traces():
-        samples = engine.tap(3 * LAP).astype(float)
-        start = np.flatnonzero(np.convolve(np.abs(samples[:, 0]), np.ones(5000), "valid") == 0)[0]
-        return oscilloscope.traces(
-            fault(samples[start - 3000 if start > 3000 else start + LAP - 3000 :]),
-            rate,
-            volts,
-            np.random.default_rng(0),
-        )
-
-    return traces
+def record_traces(engine, fault=lambda samples: samples, rate=700e6, full_scale=0.5):
+    """Return an oscilloscope's table of what is playing, after `fault` has changed the samples."""
+    samples = engine.tap(3 * LAP_SAMPLES).astype(float)
+    is_silent = np.convolve(np.abs(samples[:, 0]), np.ones(5000), "valid") == 0
+    start = np.flatnonzero(is_silent)[0] - PRETRIGGER_SAMPLES
+    if start <= 0:
+        start += LAP_SAMPLES
+    return oscilloscope.traces(fault(samples[start:]), rate, full_scale, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize("options", [{}, {"mode": "replay"}, {"axes": 1, "band": (35e6, 65e6), "sample_rate": 400e6}])
-def test_a_sound_bench_passes(options):
+def test_a_working_bench_passes(options):
     with Engine(Bench.simulated(**options)) as engine:
         data = first_light(engine)
-        assert not failures(data) and float(data.level_error) < 0.01 and engine.pattern is None
+        assert not failed_metrics(data)
+        assert float(data.level_error) < 0.01
+        assert engine.pattern is None
 
 
-def silent_for(count):
-    return lambda samples: np.where((np.arange(len(samples)) - 85_000) % LAP >= count, samples.T, 0).T
+def swap_channels(samples):
+    return samples[:, ::-1]
 
 
-def late_by(count):
-    return lambda samples: np.insert(samples, [60_000] * count, samples[60_000], axis=0)
+def silence_256_samples_per_lap(samples):
+    is_silenced = (np.arange(len(samples)) - 85_000) % LAP_SAMPLES < 256
+    return np.where(is_silenced[:, None], 0, samples)
+
+
+def repeat_one_sample(samples):
+    return np.insert(samples, [60_000], samples[60_000], axis=0)
+
+
+def add_spur(samples):
+    return samples + 100 * np.cos(0.9 * np.arange(len(samples)))[:, None]
 
 
 @pytest.mark.parametrize(
-    ("options", "failed"),
+    ("options", "metric"),
     [
-        ({"fault": lambda samples: samples[:, ::-1]}, {"channels_swapped"}),
-        ({"rate": 625e6}, {"frequency_error"}),
-        ({"rate": 700.2e6}, {"frequency_error"}),
-        ({"volts": 1.0}, {"level_error"}),
-        ({"fault": silent_for(256)}, {"dropout"}),
-        ({"fault": late_by(1)}, {"phase_step"}),
-        ({"fault": lambda samples: samples + 100 * np.cos(0.9 * np.arange(len(samples)))[:, None]}, {"spur_db"}),
+        ({"fault": swap_channels}, "channels_swapped"),
+        ({"rate": 625e6}, "frequency_error"),
+        ({"rate": 700.2e6}, "frequency_error"),
+        ({"full_scale": 1.0}, "level_error"),
+        ({"fault": silence_256_samples_per_lap}, "dropout"),
+        ({"fault": repeat_one_sample}, "phase_step"),
+        ({"fault": add_spur}, "spur_db"),
     ],
 )
-def test_each_fault_fails_its_own_verdict(engine, options, failed):
-    found = failures(first_light(engine, scope(engine, **options)))
-    assert failed <= found <= failed | ({"phase_step"} if "dropout" in failed else set())
+def test_each_fault_fails_only_its_own_metric(engine, options, metric):
+    failed = failed_metrics(first_light(engine, lambda: record_traces(engine, **options)))
+    # A dropout may also look like a phase step.
+    allowed = {"dropout", "phase_step"} if metric == "dropout" else {metric}
+    assert metric in failed
+    assert failed <= allowed
 
 
-def as_text(table, delimiter, head):
-    return head + "\n".join(delimiter.join(f"{value:.9e}" for value in row) for row in table) + "\n"
+def format_table(table, delimiter, header):
+    return header + "\n".join(delimiter.join(f"{value:.9e}" for value in row) for row in table) + "\n"
 
 
-def test_traces_read_the_same_however_the_oscilloscope_saved_them(engine, tmp_path):
-    kept = []
-    wanted = first_light(engine, lambda: kept.append(scope(engine)()[:380_000:2]) or kept[0])
-    table = kept[0]
-    (tmp_path / "a.csv").write_text(as_text(table, ",", "Model,MSO54\nRecord Length,190000\n1,2\n\nTIME,CH1,CH2\n"))
-    (tmp_path / "b.csv").write_bytes(
-        as_text(table, ";", "Zeit;A;B\n").replace(".", ",").replace("\n", "\r\n").encode("utf-16")
-    )
-    np.save(tmp_path / "c.npy", table.T)
-    for name in ("a.csv", "b.csv", "c.npy"):
-        assert float(first_light(engine, tmp_path / name).spur_db) == pytest.approx(float(wanted.spur_db), abs=0.01)
-    np.save(tmp_path / "d.npy", table[:, 1:])
+def test_traces_are_read_in_each_format_and_unusable_ones_are_refused(engine, tmp_path):
+    table = None
+
+    def record_at_half_rate():
+        nonlocal table
+        table = record_traces(engine)[:380_000:2]
+        return table
+
+    expected = float(first_light(engine, record_at_half_rate).spur_db)
+    with_settings = format_table(table, ",", "Model,MSO54\nRecord Length,190000\n1,2\n\nTIME,CH1,CH2\n")
+    (tmp_path / "settings.csv").write_text(with_settings)
+    german = format_table(table, ";", "Zeit;A;B\n").replace(".", ",").replace("\n", "\r\n")
+    (tmp_path / "german.csv").write_bytes(german.encode("utf-16"))
+    np.save(tmp_path / "transposed.npy", table.T)
+    for name in ("settings.csv", "german.csv", "transposed.npy"):
+        assert float(first_light(engine, tmp_path / name).spur_db) == pytest.approx(expected, abs=0.01)
+
+    without_times = tmp_path / "without-times.npy"
+    np.save(without_times, table[:, 1:])
     with pytest.raises(AodlabError, match="Pass scope_rate"):
-        first_light(engine, tmp_path / "d.npy")
-    threading.Timer(1.0, np.save, (tmp_path / "d.npy", table[:, 1:])).start()
-    assert not failures(first_light(engine, tmp_path / "d.npy", wait=60, scope_rate=1 / table[1, 0]))
-    for bad, words in ((table[:50_000], "no whole lap"), (table[:, :2], "1 channels, but the card has 2")):
-        with pytest.raises(AodlabError, match=words):
-            first_light(engine, lambda bad=bad: bad)
+        first_light(engine, without_times)
+    threading.Timer(1.0, np.save, (without_times, table[:, 1:])).start()
+    assert not failed_metrics(first_light(engine, without_times, wait=60, scope_rate=1 / table[1, 0]))
+
+    with pytest.raises(AodlabError, match="no whole lap"):
+        first_light(engine, lambda: table[:50_000])
+    with pytest.raises(AodlabError, match="1 channels, but the card has 2"):
+        first_light(engine, lambda: table[:, :2])
