@@ -1,4 +1,4 @@
-"""Bokeh figures from data, for panels and reports alike."""
+"""Bokeh figures for notebooks, panels and reports."""
 
 from aodlab.plots.results import figures, show
 

@@ -4,144 +4,158 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from bokeh.layouts import column, row
-from bokeh.models import (
-    ColumnDataSource,
-    FixedTicker,
-    HoverTool,
-    LinearColorMapper,
-    Range1d,
-    Span,
-)
+from bokeh.models import ColumnDataSource, FixedTicker, HoverTool, LinearColorMapper, Range1d, Span
 
-from aodlab.base.types import Floats, Samples
+from aodlab.base.types import FULL_SCALE, Floats, Samples
 from aodlab.base.units import MHz, us
 from aodlab.patterns.curves import curves as sequence_curves
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence, store_of
-from aodlab.plots import style
+from aodlab.plots.style import AXIS_COLOURS, CAMERA_PALETTE, DARK_GREY, add_colour_bar, new_figure
 
-_WHITE = 255
-_GAMMA = 0.6
-_DECADES = 4
-_TICKS = {  # for the linear and the logarithmic view: each label, and its share of white
-    False: {"0": 0, "25": 0.25, "50": 0.5, "75": 0.75, "100 %": 1},
-    True: {"−40": 1e-4, "−30": 1e-3, "−20": 1e-2, "−10": 0.1, "0 dB": 1},
-}
-_KEPT, _LOST = "#38e0ff", "#ff4d6d"
+_WHITE = 255  # the shade at the top of the camera's colour bar
+_GAMMA = 0.6  # of the linear view
+_DECADES = 4  # that the logarithmic view covers
+# Each label on a colour bar, with its fraction of white.
+_LINEAR_TICKS = {"0": 0, "25": 0.25, "50": 0.5, "75": 0.75, "100 %": 1}
+_LOGARITHMIC_TICKS = {"−40": 1e-4, "−30": 1e-3, "−20": 1e-2, "−10": 0.1, "0 dB": 1}
+_SURVIVOR_COLOUR = "#38e0ff"
+_LOST_ATOM_COLOUR = "#ff4d6d"
 
+_MAX_WAVEFORM_SAMPLES = 1000
+_MIN_AMPLITUDE = 1e-5  # of the full scale; it keeps the spectrum's logarithm finite
 
-def _lines(plot: Any, **options: Any) -> list[Any]:
-    sources = [ColumnDataSource({"x": [], "y": []}) for _ in style.COLOURS]
-    for source, colour in zip(sources, style.COLOURS, strict=True):
-        plot.line("x", "y", source=source, color=colour, **options)
-    return sources
-
-
-def _set(source: Any, x: Any, y: Any) -> None:
-    source.data = {"x": np.asarray(x, np.float32), "y": np.asarray(y, np.float32)}
+# A spot map is a unit square. The grid of spots fills its upper right, and the handles lie in the margins.
+_GRID_START = 0.1
+_GRID_SIZE = 0.9
+_HANDLE_CENTRE = 0.04
+_HANDLE_THICKNESS = 0.07
+_HANDLE_LENGTH = 0.8  # of a cell
+_DARK_HANDLE_COLOUR = f"{DARK_GREY}40"
+_MAX_TONES_WITH_GRID_LINES = 64
 
 
 class AxisScale(NamedTuple):
-    """How places are shown: as (frequency − origin) / unit."""
+    """The unit in which positions are shown. A frequency is shown as (frequency − origin) / unit."""
 
     name: str = "MHz"
-    origin: float = 0.0
-    unit: float = MHz
+    origin: float = 0.0  # Hz
+    unit: float = MHz  # Hz
 
     def place(self, frequency: Any) -> Any:
+        """Convert frequencies in Hz to this unit."""
         return (frequency - self.origin) / self.unit
 
 
 class CameraView:
-    """An image with a colour bar, and over it each spot's value and simulated atoms."""
+    """An image with a colour bar. Each spot's value shows under the pointer, and simulated atoms are drawn on top."""
 
     def __init__(self, width: int) -> None:
-        ranges = {name: Range1d(0, 1) for name in ("x_range", "y_range")}
-        self.plot = style.blank("", "", "", width, width - 62, background_fill_color="#000004", name="camera", **ranges)
+        self.plot = new_figure(
+            width=width,
+            height=width - 62,  # The colour bar takes some of the width.
+            background_fill_color="#000004",
+            name="camera",
+            x_range=Range1d(0, 1),
+            y_range=Range1d(0, 1),
+        )
         self.plot.grid.visible = False
-        self.plot.xaxis.ticker.desired_num_ticks = 4  # labels in µm are wide
+        self.plot.xaxis.ticker.desired_num_ticks = 4  # Labels in µm are wide.
+        self._extent: tuple[float, ...] = ()
+
         self.image = ColumnDataSource({"image": [], "x": [], "y": [], "dw": [], "dh": []}, name="image")
-        mapper = LinearColorMapper(palette=style.LIGHT, low=0, high=_WHITE)
+        mapper = LinearColorMapper(palette=CAMERA_PALETTE, low=0, high=_WHITE)
         self.plot.image("image", source=self.image, x="x", y="y", dw="dw", dh="dh", color_mapper=mapper)
-        self._bars = {logarithmic: style.colour_bar(self.plot, mapper) for logarithmic in _TICKS}
-        for logarithmic, labels in _TICKS.items():
-            ticks = np.rint(_shades(np.array(list(labels.values())), logarithmic)).astype(int).tolist()
-            names = dict(zip(ticks, labels, strict=True))
-            self._bars[logarithmic].update(ticker=FixedTicker(ticks=ticks), major_label_overrides=names)
-        self._bars[True].visible = False
+        self._linear_bar = self._add_colour_bar(mapper, _LINEAR_TICKS, logarithmic=False)
+        self._logarithmic_bar = self._add_colour_bar(mapper, _LOGARITHMIC_TICKS, logarithmic=True)
+        self._logarithmic_bar.visible = False
+
         self.spots = ColumnDataSource({"x": [], "y": [], "text": []}, name="spot_values")
-        marks = self.plot.scatter("x", "y", source=self.spots, size=9, color=None, hover_line_color="white")
-        self.plot.add_tools(HoverTool(renderers=[marks], tooltips="@text", limit=1, visible=False))
+        markers = self.plot.scatter("x", "y", source=self.spots, size=9, color=None, hover_line_color="white")
+        self.plot.add_tools(HoverTool(renderers=[markers], tooltips="@text", limit=1, visible=False))
+
         self.atoms = ColumnDataSource({"x": [], "y": [], "colour": []}, name="atoms")
         self.plot.scatter("x", "y", source=self.atoms, size=4, color="colour", line_color=None)
-        self._extent: tuple[float, ...] = ()
+
+    def _add_colour_bar(self, mapper: LinearColorMapper, labels: dict[str, float], logarithmic: bool) -> Any:
+        ticks = np.rint(_to_shades(np.array(list(labels.values())), logarithmic)).astype(int).tolist()
+        bar = add_colour_bar(self.plot, mapper)
+        bar.update(ticker=FixedTicker(ticks=ticks), major_label_overrides=dict(zip(ticks, labels, strict=True)))
+        return bar
 
     def draw(
         self, image: Floats, extent: tuple[float, float, float, float], unit: str, white: float, logarithmic: bool
     ) -> None:
-        """`extent` is left, bottom, width and height, and `white` the value at the top of the colour bar."""
-        for kind, bar in self._bars.items():
-            bar.visible = kind == logarithmic
+        """Show an image, in which the value `white` is at the top of the colour bar.
+
+        `extent` is the image's left edge, bottom edge, width and height, in `unit`. The zoom is kept until it changes.
+        """
+        self._linear_bar.visible = not logarithmic
+        self._logarithmic_bar.visible = bool(logarithmic)
+        left, bottom, width, height = extent
         if extent != self._extent:
             self._extent = extent
-            for name, axis, start, size in zip("xy", self.plot.axis, extent[:2], extent[2:], strict=True):
-                axis.axis_label = f"{name} ({unit})"
-                span = getattr(self.plot, f"{name}_range")
-                span.update(start=start, end=start + size, reset_start=start, reset_end=start + size)
-        place = {key: [value] for key, value in zip(("x", "y", "dw", "dh"), extent, strict=True)}
-        self.image.data = {"image": [_shades(image / white, logarithmic).astype(np.uint8)]} | place
+            self.plot.xaxis.axis_label = f"x ({unit})"
+            self.plot.yaxis.axis_label = f"y ({unit})"
+            _set_range(self.plot.x_range, left, left + width)
+            _set_range(self.plot.y_range, bottom, bottom + height)
+        shades = _to_shades(image / white, logarithmic).astype(np.uint8)
+        self.image.data = {"image": [shades], "x": [left], "y": [bottom], "dw": [width], "dh": [height]}
 
     def label(self, across: Floats, down: Floats, texts: list[str]) -> None:
-        """Places are shares of the image's width and height."""
+        """Set the spots' tooltips. Their positions are fractions of the image's width and height."""
         if texts or self.spots.data["text"]:
             left, bottom, width, height = self._extent
             self.spots.data = {"x": left + width * across, "y": bottom + height * down, "text": texts}
 
     def draw_atoms(self, x: Floats, y: Floats, survive: list[bool]) -> None:
+        """Show atoms at these positions, coloured by whether they survive."""
         if survive or self.atoms.data["colour"]:
-            self.atoms.data = {"x": x, "y": y, "colour": [_KEPT if one else _LOST for one in survive]}
-
-
-def _shades(share: Floats, logarithmic: bool) -> Floats:
-    if logarithmic:
-        return np.asarray(_WHITE * (1 + np.log10(np.clip(share, 10.0**-_DECADES, 1)) / _DECADES))
-    return np.asarray(_WHITE * np.clip(share, 0, 1) ** _GAMMA)
+            colours = [_SURVIVOR_COLOUR if survives else _LOST_ATOM_COLOUR for survives in survive]
+            self.atoms.data = {"x": x, "y": y, "colour": colours}
 
 
 class Scope:
-    """The spectrum and waveform of the samples."""
+    """The spectrum and the waveform of the card's samples, side by side."""
 
     def __init__(self, band: tuple[float, float], rate: float, width: int) -> None:
-        self.rate, margin = rate, 0.025 * (band[1] - band[0])
-        self.band = (band[0] - margin, band[1] + margin)
-        ranges = {"x_range": (self.band[0] / MHz, self.band[1] / MHz), "y_range": (-80, 3)}
-        spectrum = style.blank("", "spectrum (MHz)", "dB", width * 5 // 9, 118, **ranges)
-        waveform = style.blank("", "waveform (µs)", "", width * 4 // 9, 118, y_range=(-1.05, 1.05))
-        spectrum.yaxis.ticker, waveform.yaxis.ticker = [-80, -40, 0], [-1, 0, 1]
-        waveform.xaxis.ticker.desired_num_ticks = spectrum.xaxis.ticker.desired_num_ticks = 3
-        self.spectra, self.waveforms = _lines(spectrum, alpha=0.75), _lines(waveform, alpha=0.7, width=0.6)
+        self._rate = rate
+        margin = 0.025 * (band[1] - band[0])
+        self._low = band[0] - margin
+        self._high = band[1] + margin
+        frequency_range = (self._low / MHz, self._high / MHz)
+        spectrum = new_figure(
+            "", "spectrum (MHz)", "dB", width * 5 // 9, 118, x_range=frequency_range, y_range=(-80, 3)
+        )
+        spectrum.yaxis.ticker = [-80, -40, 0]
+        spectrum.xaxis.ticker.desired_num_ticks = 3
+        waveform = new_figure("", "waveform (µs)", "", width * 4 // 9, 118, y_range=(-1.05, 1.05))
+        waveform.yaxis.ticker = [-1, 0, 1]
+        waveform.xaxis.ticker.desired_num_ticks = 3
+        self.spectra = _add_axis_lines(spectrum, alpha=0.75)
         self.spectra[0].name = "spectrum_x"
+        self.waveforms = _add_axis_lines(waveform, alpha=0.7, width=0.6)
         self.layout = row(spectrum, waveform)
 
     def draw(self, samples: Samples) -> None:
-        window, frequency = np.blackman(len(samples)), np.fft.rfftfreq(len(samples), 1 / self.rate)
-        shown, few = (frequency >= self.band[0]) & (frequency <= self.band[1]), min(len(samples), 1000)
-        for signal, spectrum, waveform in zip(samples.T / 32767, self.spectra, self.waveforms, strict=False):
-            amplitude = 2 * np.abs(np.fft.rfft(signal * window))[shown] / window.sum()
-            _set(spectrum, frequency[shown] / MHz, 20 * np.log10(np.maximum(amplitude, 1e-5)))
-            _set(waveform, np.arange(few) / self.rate / us, signal[:few])
+        """Show the spectrum of all these samples [sample, channel], and the waveform of the first ones."""
+        window = np.blackman(len(samples))
+        frequency = np.fft.rfftfreq(len(samples), 1 / self._rate)
+        in_view = (frequency >= self._low) & (frequency <= self._high)
+        count = min(len(samples), _MAX_WAVEFORM_SAMPLES)
+        for signal, spectrum, waveform in zip(samples.T / FULL_SCALE, self.spectra, self.waveforms, strict=False):
+            amplitude = 2 * np.abs(np.fft.rfft(signal * window))[in_view] / window.sum()
+            _set_line(spectrum, frequency[in_view] / MHz, 20 * np.log10(np.maximum(amplitude, _MIN_AMPLITUDE)))
+            _set_line(waveform, np.arange(count) / self._rate / us, signal[:count])
 
 
 class SpotMap:
-    """A pattern's spots by index, with a handle beside each row and below each column."""
+    """A pattern's spots as a grid of cells, with a handle to click beside each row and below each column."""
 
     def __init__(self, size: int) -> None:
-        self.plot = style.blank(
-            "",
-            "",
-            "",
-            size,
-            size,
+        self.plot = new_figure(
+            width=size,
+            height=size,
             tools="",
             toolbar_location=None,
             x_range=(0, 1),
@@ -149,76 +163,119 @@ class SpotMap:
             min_border=2,
             name="spots",
         )
-        self.plot.axis.visible = self.plot.grid.visible = False
+        self.plot.axis.visible = False
+        self.plot.grid.visible = False
         self._cells = ColumnDataSource({"image": []}, name="cells")
-        self._handles = ColumnDataSource({key: [] for key in ("x", "y", "w", "h", "colour")})
-        self._gaps = ColumnDataSource({"xs": [], "ys": []})
-        mapper = LinearColorMapper(palette=[f"#76808c{alpha:02x}" for alpha in range(27, 256, 4)], low=0, high=1)
-        self.plot.image("image", source=self._cells, x=0.1, y=0.1, dw=0.9, dh=0.9, color_mapper=mapper)
-        self.plot.multi_line("xs", "ys", source=self._gaps, color="white", alpha=0.6)
+        self._handles = ColumnDataSource({"x": [], "y": [], "w": [], "h": [], "colour": []})
+        self._grid_lines = ColumnDataSource({"xs": [], "ys": []})
+        # A brighter spot is a more opaque grey.
+        mapper = LinearColorMapper(palette=[f"{DARK_GREY}{alpha:02x}" for alpha in range(27, 256, 4)], low=0, high=1)
+        self.plot.image(
+            "image", source=self._cells, x=_GRID_START, y=_GRID_START, dw=_GRID_SIZE, dh=_GRID_SIZE, color_mapper=mapper
+        )
+        self.plot.multi_line("xs", "ys", source=self._grid_lines, color="white", alpha=0.6)
         self.plot.rect("x", "y", "w", "h", color="colour", source=self._handles, line_color=None)
-        self._counts = (1, 1)
+        self._tone_counts = [1, 1]
 
     def draw(self, pattern: Pattern) -> None:
-        x, y = pattern.x.efficiency, np.ones(1) if pattern.y is None else pattern.y.efficiency
-        light, self._counts = np.outer(y, x), (len(x), 0 if pattern.y is None else len(y))
+        light = np.outer(1.0 if pattern.y is None else pattern.y.efficiency, pattern.x.efficiency)
         self._cells.data = {"image": [(light / (light.max() or 1)).astype(np.float32)]}
-        handles, lines = [], []
+        self._tone_counts = [len(tones) for tones in pattern.axes]
+        handles: dict[str, Any] = {key: [] for key in self._handles.data}
+        grid_lines: dict[str, Any] = {"xs": [], "ys": []}
         for axis, tones in enumerate(pattern.axes):
-            pitch, order = 0.9 / len(tones), slice(None, None, 1 - 2 * axis)
+            # The y axis is drawn as the x axis is, with the two coordinates exchanged.
+            along, across, length, thickness = ("x", "y", "w", "h") if axis == 0 else ("y", "x", "h", "w")
+            cell_size = _GRID_SIZE / len(tones)
             for index, level in enumerate(tones.efficiency):
-                colour = style.COLOURS[axis] if level > 0 else "#76808c40"
-                handles.append((*[0.1 + pitch * (index + 0.5), 0.04][order], *[0.8 * pitch, 0.07][order], colour))
-                lines += [([0.1 + pitch * index] * 2, [0.1, 1])[order]] * (len(tones) <= 64)
-        self._handles.data = dict(zip(self._handles.data, map(list, zip(*handles, strict=True)), strict=True))
-        self._gaps.data = {"xs": [line[0] for line in lines], "ys": [line[1] for line in lines]}
+                handles[along].append(_GRID_START + cell_size * (index + 0.5))
+                handles[across].append(_HANDLE_CENTRE)
+                handles[length].append(_HANDLE_LENGTH * cell_size)
+                handles[thickness].append(_HANDLE_THICKNESS)
+                handles["colour"].append(AXIS_COLOURS[axis] if level > 0 else _DARK_HANDLE_COLOUR)
+                if len(tones) <= _MAX_TONES_WITH_GRID_LINES:
+                    edge = _GRID_START + cell_size * index
+                    grid_lines[f"{along}s"].append([edge, edge])
+                    grid_lines[f"{across}s"].append([_GRID_START, 1])
+        self._handles.data = handles
+        self._grid_lines.data = grid_lines
 
     def hit(self, x: float, y: float) -> tuple[int, int] | None:
-        """The axis and index of the handle at a point; within the grid, those of the nearer edge's handle."""
-        axis = int(x < y) if self._counts[1] else 0
-        place = ((x, y)[axis] - 0.1) / 0.9
-        return (axis, int(place * self._counts[axis])) if 0 <= place < 1 else None
+        """Return the axis and the index of the handle at a point, or None.
+
+        A point in the grid selects its row if it is nearer to the left edge than to the bottom, and else its column.
+        """
+        selects_row = len(self._tone_counts) == 2 and x < y
+        axis, coordinate = (1, y) if selects_row else (0, x)
+        fraction = (coordinate - _GRID_START) / _GRID_SIZE
+        return (axis, int(fraction * self._tone_counts[axis])) if 0 <= fraction < 1 else None
 
 
 class Timeline:
-    """Frequency and light against time, with a cursor."""
+    """A sequence's frequencies and levels against time, with a cursor."""
 
     def __init__(self, width: int) -> None:
-        self._time = Range1d(0, 1)
-        top = self._top = style.blank("", "", "MHz", width, 96, x_range=self._time, min_border_left=48)
-        bottom = style.blank(
-            "",
-            "time (µs); x tones in blue, y in orange",
-            "light (%)",
-            width,
-            96,
-            x_range=self._time,
-            min_border_left=48,
-        )
-        top.xaxis.visible, bottom.y_range.start = False, 0
-        bottom.yaxis.ticker.desired_num_ticks = top.yaxis.ticker.desired_num_ticks = 3
-        self._sources = {"frequency": _lines(top, alpha=0.8), "light": _lines(bottom, alpha=0.8)}
-        self._cursors = [Span(location=0, dimension="height", line_color=style.GUIDE, line_width=1.5) for _ in range(2)]
-        for plot, cursor in zip((top, bottom), self._cursors, strict=True):
+        self._time_range = Range1d(0, 1)
+        shared: dict[str, Any] = {"width": width, "height": 96, "x_range": self._time_range, "min_border_left": 48}
+        self._frequency_plot = new_figure("", "", "MHz", **shared)
+        self._frequency_plot.xaxis.visible = False
+        level_plot = new_figure("", "time (µs); x tones in blue, y in orange", "light (%)", **shared)
+        level_plot.y_range.start = 0
+        self._frequency_lines = _add_axis_lines(self._frequency_plot, alpha=0.8)
+        self._level_lines = _add_axis_lines(level_plot, alpha=0.8)
+        self._cursors = []
+        for plot in (self._frequency_plot, level_plot):
+            plot.yaxis.ticker.desired_num_ticks = 3
+            cursor = Span(location=0, dimension="height", line_color=DARK_GREY, line_width=1.5)
             plot.add_layout(cursor)
-        self.layout = column(top, bottom)
+            self._cursors.append(cursor)
+        self.layout = column(self._frequency_plot, level_plot)
 
-    def draw(self, sequence: Sequence, ruler: AxisScale) -> None:
-        self._top.yaxis.axis_label = ruler.name
-        end = sequence.duration / us or 1
-        self._time.update(start=0, end=end, reset_start=0, reset_end=end)
-        for (quantity, sources), scale in zip(self._sources.items(), (ruler, AxisScale(unit=0.01)), strict=True):
-            curves = sequence_curves(store_of(sequence), quantity)
-            for axis, source in enumerate(sources):
-                # One line for each axis, broken by NaN between tones.
-                own = [
-                    (np.append(t, np.nan), np.pad(v, ((0, 1), (0, 0)), constant_values=np.nan))
-                    for a, t, v in curves
-                    if a == axis
-                ]
-                times, values = [np.tile(t, v.shape[1]) for t, v in own], [v.T.ravel() for _, v in own]
-                _set(source, np.concatenate([[], *times]) / us, scale.place(np.concatenate([[], *values])))
+    def draw(self, sequence: Sequence, scale: AxisScale) -> None:
+        """Show a sequence, with its frequencies in the unit of `scale`."""
+        self._frequency_plot.yaxis.axis_label = scale.name
+        _set_range(self._time_range, 0, sequence.duration / us or 1)
+        _draw_tones(self._frequency_lines, sequence, "frequency", scale)
+        _draw_tones(self._level_lines, sequence, "light", AxisScale("%", unit=0.01))
 
     def point_at(self, seconds: float) -> None:
+        """Move the cursor to a time in the sequence."""
         for cursor in self._cursors:
             cursor.location = seconds / us
+
+
+def _draw_tones(sources: list[Any], sequence: Sequence, quantity: str, scale: AxisScale) -> None:
+    """Draw all the tones of each axis as a single line, which NaN breaks between one tone and the next."""
+    curves = sequence_curves(store_of(sequence), quantity)
+    for axis, source in enumerate(sources):
+        all_times = [np.empty(0)]
+        all_values = [np.empty(0)]
+        for curve_axis, times, values in curves:  # values is [time, tone]
+            if curve_axis == axis:
+                all_times.append(np.tile(np.append(times, np.nan), values.shape[1]))
+                all_values.append(np.pad(values, ((0, 1), (0, 0)), constant_values=np.nan).T.ravel())
+        _set_line(source, np.concatenate(all_times) / us, scale.place(np.concatenate(all_values)))
+
+
+def _add_axis_lines(plot: Any, **options: Any) -> list[Any]:
+    """Add an empty line for x and one for y, and return their data sources."""
+    sources = [ColumnDataSource({"x": [], "y": []}) for _ in AXIS_COLOURS]
+    for source, colour in zip(sources, AXIS_COLOURS, strict=True):
+        plot.line("x", "y", source=source, color=colour, **options)
+    return sources
+
+
+def _set_line(source: Any, x: Any, y: Any) -> None:
+    source.data = {"x": np.asarray(x, np.float32), "y": np.asarray(y, np.float32)}
+
+
+def _set_range(plot_range: Any, start: float, end: float) -> None:
+    """Set the visible range, and also the one to which the reset tool returns."""
+    plot_range.update(start=start, end=end, reset_start=start, reset_end=end)
+
+
+def _to_shades(fraction: Floats, logarithmic: bool) -> Floats:
+    """Convert fractions of white to shades from 0 to 255."""
+    if logarithmic:
+        return np.asarray(_WHITE * (1 + np.log10(np.clip(fraction, 10.0**-_DECADES, 1)) / _DECADES))
+    return np.asarray(_WHITE * np.clip(fraction, 0, 1) ** _GAMMA)

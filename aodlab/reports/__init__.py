@@ -1,4 +1,4 @@
-"""Runs of procedures: their folders, verdicts and reports."""
+"""Runs of procedures: their folders, their verdicts and their reports."""
 
 from aodlab.reports.run import Run
 

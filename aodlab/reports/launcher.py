@@ -1,4 +1,4 @@
-"""`aodlab run` in a process of its own, for a panel; and the runs that a folder holds."""
+"""What the procedures panel needs: `aodlab run` in a child process, and a list of earlier runs."""
 
 import os
 import re
@@ -17,113 +17,139 @@ from aodlab.base.errors import AodlabError
 from aodlab.engine import Engine
 from aodlab.reports import pages, runner
 from aodlab.reports.notebooks import NotebookParameter, parameters
-from aodlab.reports.parameters import converted
+from aodlab.reports.parameters import convert_values
 from aodlab.reports.run import METRICS, NOTEBOOK, new_folder
 
-_SET_BY_THE_ENGINE = ("bench", "calibration", "out")
-_PROGRESS = re.compile(r"([A-Z][\w ]*): +(\d+)%\|[^|]*\| *(\d+/\d+)")
-_LAUNCHER = "AODLAB_LAUNCHER"
-_TAIL = 4000  # bytes of the output
+_AUTOMATIC_PARAMETERS = ("bench", "calibration", "out")  # RunProcess sets these itself.
+_PARENT_PID_VARIABLE = "AODLAB_LAUNCHER"  # in the child's environment
+_PARENT_POLL_INTERVAL = 0.2  # seconds
+_CANCEL_POLL_INTERVAL = 0.1  # seconds
+_LOG_TAIL_BYTES = 4000
+# This matches a bar from tqdm, such as "Sampling:  25%|██   | 50/200".
+_PROGRESS_BAR = re.compile(r"(?P<label>[A-Z][\w ]*): +(?P<percent>\d+)%\|[^|]*\| *(?P<done>\d+)/(?P<total>\d+)")
 
 
 class StoredRun(NamedTuple):
     folder: Path
-    verdict: str
-    time: datetime
+    verdict: str  # or "unfinished"
+    time: datetime  # when it last wrote its metrics or its notebook
 
 
 def stored_runs(folder: Path) -> list[StoredRun]:
-    """The newest first."""
-    found = []
-    for run in folder.glob("*/"):
+    """Return the runs in a folder's subfolders, the newest first. Those that cannot be read are left out."""
+    runs = []
+    for run_folder in folder.glob("*/"):
         with suppress(OSError, AodlabError):
-            mark = run / METRICS if (run / METRICS).exists() else run / NOTEBOOK
-            verdict = pages.outcome_of(run)["verdict"] if mark.name == METRICS and mark.stat().st_size else "unfinished"
-            found.append(StoredRun(run, verdict, datetime.fromtimestamp(mark.stat().st_mtime)))
-    return sorted(found, key=lambda run: run.time, reverse=True)
+            has_metrics = (run_folder / METRICS).exists()
+            status = (run_folder / (METRICS if has_metrics else NOTEBOOK)).stat()
+            # A validation claims its folder with an empty metrics.json.
+            is_finished = has_metrics and status.st_size > 0
+            verdict = pages.outcome_of(run_folder)["verdict"] if is_finished else "unfinished"
+            runs.append(StoredRun(run_folder, verdict, datetime.fromtimestamp(status.st_mtime)))
+    return sorted(runs, key=lambda run: run.time, reverse=True)
 
 
-def _all_settings(name: str) -> dict[str, NotebookParameter]:
+def _read_parameters(name: str) -> dict[str, NotebookParameter]:
     return runner.VALIDATE if name == "validate" else parameters(runner.notebook_for(name))
 
 
 def settings_of(name: str) -> dict[str, NotebookParameter]:
-    """Those that are left to choose."""
+    """Return the parameters of a procedure that are left for the panel's user to choose."""
     return {
-        key: one for key, one in _all_settings(name).items() if key.isidentifier() and key not in _SET_BY_THE_ENGINE
+        key: parameter
+        for key, parameter in _read_parameters(name).items()
+        if key.isidentifier() and key not in _AUTOMATIC_PARAMETERS
     }
 
 
 def exit_with_launcher() -> None:
-    """In the run's process. Once the panel's kernel has gone, no Blank could reach it."""
-    launcher = os.environ.pop(_LAUNCHER, "")
+    """Have this process interrupted when the kernel that launched it ends, since no Blank could reach it after that.
 
-    def watch() -> None:
-        while str(os.getppid()) == launcher:
-            time.sleep(0.2)
+    It does nothing unless this process was started by `RunProcess`.
+    """
+    parent_pid = os.environ.pop(_PARENT_PID_VARIABLE, "")
+
+    def watch_parent() -> None:
+        while str(os.getppid()) == parent_pid:
+            time.sleep(_PARENT_POLL_INTERVAL)
         platform.interrupt(os.getpid())
 
-    if launcher:
-        threading.Thread(target=watch, daemon=True).start()
+    if parent_pid:
+        threading.Thread(target=watch_parent, daemon=True).start()
 
 
 class RunProcess:
-    """A run on the engine's bench, with its calibration. A real card is given up meanwhile, so the light goes off."""
+    """A procedure that runs in a child process, on the engine's bench and with its calibration.
+
+    The child needs a real card for itself, so the engine is closed meanwhile, and its light goes off. Setting `cancel`
+    interrupts the child.
+    """
 
     def __init__(self, engine: Engine, name: str, given: dict[str, str], cancel: threading.Event) -> None:
-        known, setup = _all_settings(name), engine.bench.options
-        converted({**given}, known)
-        if setup.path is None and not setup.as_file:
+        known = _read_parameters(name)
+        bench_options = engine.bench.options
+        convert_values({**given}, known)  # This refuses a mistake before the engine is closed.
+        if bench_options.path is None and not bench_options.as_file:
             raise AodlabError("This bench was not loaded from a file, so run its procedures from a cell.")
         self.folder = new_folder(name)
         self._scratch = tempfile.TemporaryDirectory(prefix="aodlab-")
         scratch = Path(self._scratch.name)
-        (scratch / "bench.toml").write_text(setup.as_file, "utf-8")
-        files = {"bench": setup.path or scratch / "bench.toml"}
+        (scratch / "bench.toml").write_text(bench_options.as_file, "utf-8")
+        files = {"bench": bench_options.path or scratch / "bench.toml"}
         if engine.calibration is not None:
             files["calibration"] = engine.calibration.save(scratch / "in-use.nc")
         values = given | {key: str(path) for key, path in files.items() if key in known}
-        words = [word for key, value in values.items() for word in ("-p", key, value)]
-        self._engine = None if engine.bench.is_simulated or not engine.stats.running else engine
-        if self._engine:
+        options = [word for key, value in values.items() for word in ("-p", key, value)]
+
+        environment = {key: value for key, value in os.environ.items() if key != "JPY_PARENT_PID"}
+        environment |= {"PYTHONUNBUFFERED": "1", _PARENT_PID_VARIABLE: str(os.getpid())}
+        holds_real_card = not engine.bench.is_simulated and engine.stats.running
+        self._engine_to_restart = engine if holds_real_card else None
+        if holds_real_card:
             engine.close()
         self._log = scratch / "log"
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
-                [sys.executable, "-m", "aodlab", "run", name, "--out", self.folder, *words],
+                [sys.executable, "-m", "aodlab", "run", name, "--out", self.folder, *options],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                env={key: value for key, value in os.environ.items() if key != "JPY_PARENT_PID"}
-                | {"PYTHONUNBUFFERED": "1", _LAUNCHER: str(os.getpid())},
-                start_new_session=True,  # so that interrupting a cell does not end it
+                env=environment,
+                start_new_session=True,  # Interrupting a cell then does not end the run.
             )
-        threading.Thread(target=self._obey, args=(cancel,), name="aodlab-run", daemon=True).start()
-
-    def _obey(self, cancel: threading.Event) -> None:
-        """On a thread, so that it works while a cell runs. The run switches its light off, and keeps its readings."""
-        while not self.has_ended:
-            if cancel.wait(0.1):
-                platform.interrupt(self._process.pid)
-                return
-
-    def _tail(self) -> str:
-        with self._log.open("rb") as log:
-            log.seek(max(0, self._log.stat().st_size - _TAIL))
-            return log.read().decode(errors="replace")
-
-    def progress(self) -> tuple[str, float]:
-        found = _PROGRESS.findall(self._tail())
-        return (f"{found[-1][0]}: {found[-1][2].replace('/', ' of ')}", int(found[-1][1]) / 100) if found else ("", 0.0)
+        threading.Thread(target=self._interrupt_on, args=(cancel,), name="aodlab-run", daemon=True).start()
 
     @property
     def has_ended(self) -> bool:
         return self._process.poll() is not None
 
+    def progress(self) -> tuple[str, float]:
+        """Return the child's latest progress bar as text, and as the fraction that is done."""
+        bars = list(_PROGRESS_BAR.finditer(self._read_log_tail()))
+        if not bars:
+            return "", 0.0
+        bar = bars[-1]
+        return f"{bar['label']}: {bar['done']} of {bar['total']}", int(bar["percent"]) / 100
+
     def finish(self) -> str:
-        """Takes the card back, silent. Returns what the run said last."""
-        last = self._tail().strip().rpartition("\n")[2]
+        """Clean up after the child, and return its last line of output. A closed engine restarts with the light off."""
+        last_line = self._read_log_tail().strip().rpartition("\n")[2]
         self._scratch.cleanup()
-        if self._engine:
-            self._engine.start()
-        return last
+        if self._engine_to_restart:
+            self._engine_to_restart.start()
+        return last_line
+
+    def _interrupt_on(self, cancel: threading.Event) -> None:
+        """Interrupt the child when `cancel` is set. The child then switches its light off, and keeps its readings.
+
+        This has a thread of its own, so that it works while a cell runs.
+        """
+        while not self.has_ended:
+            if cancel.wait(_CANCEL_POLL_INTERVAL):
+                platform.interrupt(self._process.pid)
+                return
+
+    def _read_log_tail(self) -> str:
+        with self._log.open("rb") as log:
+            log.seek(max(0, self._log.stat().st_size - _LOG_TAIL_BYTES))
+            return log.read().decode(errors="replace")

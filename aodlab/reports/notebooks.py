@@ -1,4 +1,4 @@
-"""A notebook's parameters, read without running it."""
+"""A notebook's parameters and its introduction, which are read without running it."""
 
 import ast
 from typing import Any, NamedTuple
@@ -11,8 +11,10 @@ from aodlab.base.types import PathLike
 
 
 class NotebookParameter(NamedTuple):
+    """One assignment in a notebook's parameters cell."""
+
     default: Any
-    meaning: str
+    meaning: str  # the comment at the end of the line
 
 
 def read_notebook(path: PathLike) -> Any:
@@ -21,39 +23,46 @@ def read_notebook(path: PathLike) -> Any:
     text = decode(read_bytes(path, 500 * MEGABYTE), path)
     try:
         return nbformat.reads(text, as_version=4)  # type: ignore[no-untyped-call]
-    except Exception as error:  # nbformat raises many kinds
+    except Exception as error:  # nbformat raises many kinds of exception.
         raise AodlabError(f"{path} is not a Jupyter notebook: {short_repr(str(error))}") from None
 
 
 def parameters(notebook: Any) -> dict[str, NotebookParameter]:
-    """The assignments in the cell tagged "parameters". A default that is no plain literal is given as None."""
+    """Return the assignments in the cell tagged "parameters". A default that is not a plain literal becomes None."""
     source = next((cell.source for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ())), "")
     try:
         statements = ast.parse(source).body
     except SyntaxError as error:
         raise AodlabError(f"The parameters cell is not plain Python: {error}.") from None
-    found = {}
-    for node in statements:
-        target = node.targets[0] if isinstance(node, ast.Assign) else getattr(node, "target", None)
-        if isinstance(target, ast.Name) and isinstance(node, ast.Assign | ast.AnnAssign) and node.value:
-            is_constant = isinstance(node.value, ast.Constant)
-            default = getattr(node.value, "value", None) if is_constant else _default(ast.unparse(node.value))
-            comment = source.splitlines()[(node.end_lineno or 1) - 1].encode()[node.end_col_offset :].decode()
-            found[target.id] = NotebookParameter(
-                None if isinstance(default, set | bytes) else default, comment.strip(" #")
-            )
-    return found
+    assignments = {}
+    for statement in statements:
+        if not isinstance(statement, ast.Assign | ast.AnnAssign) or statement.value is None:
+            continue
+        target = statement.targets[0] if isinstance(statement, ast.Assign) else statement.target
+        if isinstance(target, ast.Name):
+            assignments[target.id] = NotebookParameter(_read_literal(statement.value), _read_comment(source, statement))
+    return assignments
 
 
-def _default(text: str) -> Any:
+def _read_literal(expression: ast.expr) -> Any:
+    """Return the value of a plain literal. Any other expression, and a set or bytes, gives None."""
     try:
-        return literals.parse(text)
+        value = expression.value if isinstance(expression, ast.Constant) else literals.parse(ast.unparse(expression))
     except AodlabError:
         return None
+    return None if isinstance(value, set | bytes) else value
+
+
+def _read_comment(source: str, statement: ast.stmt) -> str:
+    """Return the comment that follows a statement on its last line."""
+    last_line = source.splitlines()[(statement.end_lineno or 1) - 1]
+    # The parser counts columns in bytes of UTF-8.
+    return last_line.encode()[statement.end_col_offset :].decode().strip(" #")
 
 
 def introduction(notebook: Any) -> tuple[str, str]:
-    """The notebook's title, and what it asks a person to do first on a real bench."""
+    """Return a notebook's title, and the paragraph that says what to do first on a real bench, if it has one."""
     text = next((cell.source for cell in notebook.cells if cell.cell_type == "markdown"), "")
-    first = next((part for part in text.split("\n\n") if part.startswith("**On a real bench")), "")
-    return text.partition("\n")[0].lstrip("# "), " ".join(first.replace("**", "").split())
+    title = text.partition("\n")[0].lstrip("# ")
+    preparation = next((paragraph for paragraph in text.split("\n\n") if paragraph.startswith("**On a real bench")), "")
+    return title, " ".join(preparation.replace("**", "").split())

@@ -1,4 +1,4 @@
-"""report.html: one file that opens offline."""
+"""A run's report.html, which is a single file that opens offline."""
 
 from base64 import b64encode
 from html import escape
@@ -41,10 +41,11 @@ tr, .mark, .problem { break-inside: avoid } h2 { break-after: avoid }
   .live .figure > img { display: block } .live .figure > div { display: none !important }
 }
 """
-_SIMULATED = (
+_SIMULATED_NOTICE = (
     '<div class="mark"><b>Simulated.</b> These figures show that the software works. They are no measurement.</div>'
 )
-_PROVENANCE = {
+# The label for each attribute of a result that the report lists.
+_PROVENANCE_LABELS = {
     "created": "Made",
     "aodlab_version": "aodlab",
     "source": "Source",
@@ -56,132 +57,168 @@ _PROVENANCE = {
 }
 
 
-def _page(title: str, outcome: str, simulated: bool, body: str, head: str = "") -> bytes:
+def outcome_of(folder: Path) -> dict[str, Any]:
+    """Return the content of a run's metrics.json, which has at least a verdict."""
+    path = folder / METRICS
+    outcome = parse_json(decode(read_bytes(path, MEGABYTE), path), path)
+    if not isinstance(outcome, dict) or not isinstance(outcome.get("verdict"), str):
+        raise AodlabError(f"{path} has no verdict.")
+    return outcome
+
+
+def data_of(folder: Path) -> xr.Dataset | None:
+    """Return a run's stored result, or None if it has none."""
+    return netcdf.load(folder / DATA, "result") if (folder / DATA).exists() else None
+
+
+def write_report(folder: Path) -> Path:
+    """Write a run's report from the files in its folder, and return its path. No bench is needed."""
+    data = data_of(folder)
+    if data is None or (folder / METRICS).exists():
+        outcome = outcome_of(folder)
+    else:
+        outcome = {"verdict": data.attrs.get("verdict", "error")}
+    if outcome.get("procedure") == "validate":
+        return _write_validation_summary(folder, outcome)
+
+    attrs = {} if data is None else data.attrs
+    name = str(attrs.get("procedure", ""))
+    procedure = modules.procedures().get(name)
+    plot = None if procedure is None else procedure.plot
+    # If the executed notebook is gone, the installed one still gives the text.
+    notebook_path = folder / NOTEBOOK
+    if procedure is not None and not notebook_path.exists():
+        notebook_path = Path(procedure.notebook)
+
+    title = name.capitalize() or "Run"
+    notebook_text = ""
+    parameter_table = ""
+    if notebook_path.exists():
+        notebook = read_notebook(notebook_path)
+        parameter_table = _render_parameters(notebook)
+        # A procedure's own figures replace the notebook's outputs.
+        title, notebook_text = _render_notebook(notebook, title, with_outputs=data is None or plot is None)
+    figures = ""
+    head = ""
+    if data is not None and plot is not None:
+        figures, head = _render_figures(plot(data))
+    body = _render_result(outcome, data) + notebook_text + figures + parameter_table + _render_provenance(attrs)
+    is_simulated = attrs.get("source") == "simulated"
+    return write_bytes(folder / REPORT, _render_page(title, outcome["verdict"], is_simulated, body, head))
+
+
+def _write_validation_summary(folder: Path, outcome: dict[str, Any]) -> Path:
+    """Write one page with each check's verdict and metrics, and with links to their reports."""
+    body = ""
+    for name in (key.removesuffix("_verdict") for key in outcome if key.endswith("_verdict")):
+        check_verdict = str(outcome[f"{name}_verdict"])
+        heading = escape(name.capitalize())
+        if check_verdict == "skipped":
+            body += f"<h2>{verdict.badge(check_verdict)}{heading}</h2>"
+            continue
+        data = data_of(folder / name)
+        body += f'<h2>{verdict.badge(check_verdict)}<a href="{quote(name)}/{REPORT}">{heading}</a></h2>'
+        body += _render_result(outcome_of(folder / name), data)
+    # The first check that has data gives the provenance.
+    results = (data_of(subfolder) for subfolder in sorted(folder.iterdir()) if subfolder.is_dir())
+    body += _render_provenance(next((result.attrs for result in results if result is not None), {}))
+    page = _render_page("Validation", outcome["verdict"], bool(outcome.get("simulated")), body)
+    return write_bytes(folder / REPORT, page)
+
+
+def _render_page(title: str, run_verdict: str, is_simulated: bool, body: str, head: str = "") -> bytes:
+    notice = _SIMULATED_NOTICE if is_simulated else ""
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8"><link rel="icon" href="data:,">'
-        f"<title>{escape(title)}: {escape(outcome)}</title>"
-        f"<style>{_STYLE}</style>{head}</head><body><h1>{verdict.badge(outcome)}{escape(title)}</h1>"
-        f"{_SIMULATED * simulated}{body}</body></html>"
+        f"<title>{escape(title)}: {escape(run_verdict)}</title>"
+        f"<style>{_STYLE}</style>{head}</head><body><h1>{verdict.badge(run_verdict)}{escape(title)}</h1>"
+        f"{notice}{body}</body></html>"
     ).encode(errors="replace")
 
 
-def _facts(title: str, facts: dict[str, Any]) -> str:
-    rows = "".join(
-        f"<tr><td>{escape(key)}</td><td>{escape(f'{value:.10g}' if isinstance(value, float) else str(value))}</td></tr>"
-        for key, value in facts.items()
+def _render_result(outcome: dict[str, Any], data: xr.Dataset | None) -> str:
+    """Return the run's error message and the result's notes, if there are any, and then the table of metrics."""
+    messages = [outcome.get("message"), None if data is None else data.attrs.get("notes")]
+    problems = "".join(f'<div class="problem">{escape(str(message))}</div>' for message in messages if message)
+    return problems if data is None else problems + verdict.table(data)
+
+
+def _render_figures(plots: list[Any]) -> tuple[str, str]:
+    """Return the figures' HTML, and the scripts that the page's head needs for them.
+
+    Each figure also gets a PNG image, which is shown in print and where scripts are switched off.
+    """
+    from bokeh import embed, resources
+
+    from aodlab.plots.png import render_png
+
+    images = [b64encode(render_png(plot)).decode() for plot in plots]
+    script, divs = embed.components(plots)
+    figures = "".join(
+        f'<div class="figure"><img alt="A figure" src="data:image/png;base64,{image}">{div}</div>'
+        for image, div in zip(images, divs, strict=True)
     )
-    return f'<h2>{title}</h2><table class="facts">{rows}</table>' if rows else ""
+    body = f'<div class="figures">{figures}</div><script>document.body.classList.add("live")</script>{script}'
+    return body, resources.Resources(mode="inline", components=["bokeh"]).render_js()
 
 
-def _in_units(value: Any, meaning: str) -> str:
-    """A parameter's comment starts with its unit."""
+def _render_notebook(notebook: Any, default_title: str, with_outputs: bool) -> tuple[str, str]:
+    """Return a notebook's title, and the rest of it as HTML without the code. This changes the notebook."""
+    from nbconvert import HTMLExporter
+
+    cells = [cell for cell in notebook.cells if "papermill-error-cell-tag" not in cell.metadata.get("tags", ())]
+    for cell in cells:
+        if cell.cell_type == "code":
+            cell.outputs = [output for output in cell.outputs if not _repeats_top_of_page(output)]
+    title = default_title
+    first = next((cell for cell in cells if cell.cell_type == "markdown"), None)
+    if first is not None and first.source.startswith("# "):
+        title, _, first.source = first.source.removeprefix("# ").partition("\n")
+    notebook.cells = [cell for cell in cells if with_outputs or cell.cell_type == "markdown"]
+    exporter = HTMLExporter(
+        template_name="basic", exclude_input=True, exclude_input_prompt=True, exclude_output_prompt=True
+    )  # type: ignore[no-untyped-call]
+    html, _ = exporter.from_notebook_node(notebook)
+    return title, html
+
+
+def _repeats_top_of_page(output: Any) -> bool:
+    """Return whether a cell's output is an error or a displayed Run, both of which the page shows already."""
+    is_run = output.get("data", {}).get("text/plain", "").startswith("<Run:")
+    return bool(output.output_type == "error" or is_run)
+
+
+def _render_parameters(notebook: Any) -> str:
+    """Return a table of the values with which the notebook was run."""
+    meanings = {name: parameter.meaning for name, parameter in parameters(notebook).items()}
+    values = notebook.metadata.get("aodlab", {}).get("parameters", {})
+    texts = {name: _format_parameter(value, meanings.get(name, "")) for name, value in values.items()}
+    return _render_facts("Parameters", texts)
+
+
+def _format_parameter(value: Any, meaning: str) -> str:
+    """Return a parameter's value as text. `meaning` is its comment in the notebook, which starts with its unit."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return "default" if value in ("", None) else str(value)
     if value == 0 and "by default" in meaning:
         return "default"
     if meaning.startswith("seconds"):
         return time_text(value)
+    if meaning.startswith("Hz a second"):
+        return f"{value / MHz * us:.6g} MHz/µs"
     if meaning.startswith("Hz"):
-        return f"{value / MHz * us:.6g} MHz/µs" if meaning.startswith("Hz a second") else f"{value / MHz:.8g} MHz"
+        return f"{value / MHz:.8g} MHz"
     return f"{value:,.0f}" if value % 1 == 0 else f"{value:.10g}"
 
 
-def outcome_of(folder: Path) -> dict[str, Any]:
-    found = parse_json(decode(read_bytes(folder / METRICS, MEGABYTE), folder / METRICS), folder / METRICS)
-    if not isinstance(found, dict) or not isinstance(found.get("verdict"), str):
-        raise AodlabError(f"{folder / METRICS} has no verdict.")
-    return found
+def _render_provenance(attrs: dict[Any, Any]) -> str:
+    return _render_facts("Provenance", {label: attrs[key] for key, label in _PROVENANCE_LABELS.items() if key in attrs})
 
 
-def data_of(folder: Path) -> xr.Dataset | None:
-    return netcdf.load(folder / DATA, "result") if (folder / DATA).exists() else None
-
-
-def _problem(outcome: dict[str, Any], data: xr.Dataset | None) -> str:
-    texts = [outcome.get("message"), None if data is None else data.attrs.get("notes")]
-    return "".join(f'<div class="problem">{escape(str(text))}</div>' for text in texts if text)
-
-
-def write_report(folder: Path) -> Path:
-    """From what the folder holds; no bench is needed."""
-    data = data_of(folder)
-    outcome = (
-        outcome_of(folder)
-        if data is None or (folder / METRICS).exists()
-        else {"verdict": data.attrs.get("verdict", "error")}
-    )
-    if outcome.get("procedure") == "validate":
-        return _write_summary(folder, outcome)
-    name = str(data.attrs.get("procedure", "")) if data is not None else ""
-    procedure = modules.procedures().get(name)
-    source = folder / NOTEBOOK if (folder / NOTEBOOK).exists() or procedure is None else procedure.notebook
-    notebook = read_notebook(source) if Path(source).exists() else None
-    known = {} if notebook is None else parameters(notebook)
-    title, body, head = name.capitalize() or "Run", "", ""
-    plotted = data is not None and procedure is not None and procedure.plot is not None
-    if notebook is not None:
-        title, body = _notebook_body(notebook, title, outputs=not plotted)
-    if data is not None and procedure is not None and procedure.plot is not None:
-        from bokeh import embed, resources
-
-        from aodlab.plots.stills import still
-
-        # A page that may run no scripts, and paper, show the stills.
-        plots = procedure.plot(data)
-        pictures = [f'<img alt="A figure" src="data:image/png;base64,{b64encode(still(p)).decode()}">' for p in plots]
-        script, divs = embed.components(plots)
-        figures = "".join(f'<div class="figure">{both[0]}{both[1]}</div>' for both in zip(pictures, divs, strict=True))
-        body += f'<div class="figures">{figures}</div><script>document.body.classList.add("live")</script>{script}'
-        head = resources.Resources(mode="inline", components=["bokeh"]).render_js()
-    attrs = {} if data is None else data.attrs
-    settings = {} if notebook is None else notebook.metadata.get("aodlab", {}).get("parameters", {})
-    top = _problem(outcome, data) + ("" if data is None else verdict.table(data))
-    shown = {key: _in_units(value, known[key].meaning if key in known else "") for key, value in settings.items()}
-    end = _facts("Parameters", shown) + _facts(
-        "Provenance", {label: attrs[key] for key, label in _PROVENANCE.items() if key in attrs}
-    )
-    return write_bytes(
-        folder / REPORT, _page(title, outcome["verdict"], attrs.get("source") == "simulated", top + body + end, head)
-    )
-
-
-def _notebook_body(notebook: Any, title: str, outputs: bool) -> tuple[str, str]:
-    """The notebook's title, and its text with the code hidden."""
-    from nbconvert import HTMLExporter
-
-    cells = [cell for cell in notebook.cells if "papermill-error-cell-tag" not in cell.metadata.get("tags", ())]
-    for cell in cells:
-        if cell.cell_type == "code":  # the page has the verdict and any error on top already
-            cell.outputs = [
-                o
-                for o in cell.outputs
-                if o.output_type != "error" and not o.get("data", {}).get("text/plain", "").startswith("<Run:")
-            ]
-    first = next((cell for cell in cells if cell.cell_type == "markdown"), None)
-    if first is not None and first.source.startswith("# "):
-        title, _, first.source = first.source[2:].partition("\n")
-    notebook.cells = [cell for cell in cells if outputs or cell.cell_type == "markdown"]
-    exporter = HTMLExporter(
-        template_name="basic", exclude_input=True, exclude_input_prompt=True, exclude_output_prompt=True
-    )  # type: ignore[no-untyped-call]
-    return title, exporter.from_notebook_node(notebook)[0]
-
-
-def _write_summary(folder: Path, outcome: dict[str, Any]) -> Path:
-    body = ""
-    for name in (key.removesuffix("_verdict") for key in outcome if key.endswith("_verdict")):
-        result = str(outcome[f"{name}_verdict"])
-        if result == "skipped":
-            body += f"<h2>{verdict.badge(result)}{escape(name.capitalize())}</h2>"
-            continue
-        data = data_of(folder / name)
-        body += f'<h2>{verdict.badge(result)}<a href="{quote(name)}/{REPORT}">{escape(name.capitalize())}</a></h2>'
-        body += _problem(outcome_of(folder / name), data) + ("" if data is None else verdict.table(data))
-    first = next(
-        (d for sub in sorted(folder.iterdir()) if sub.is_dir() and (d := data_of(sub)) is not None), xr.Dataset()
-    )
-    facts = {label: first.attrs[key] for key, label in _PROVENANCE.items() if key in first.attrs}
-    return write_bytes(
-        folder / REPORT,
-        _page("Validation", outcome["verdict"], bool(outcome.get("simulated")), body + _facts("Provenance", facts)),
-    )
+def _render_facts(title: str, facts: dict[str, Any]) -> str:
+    """Return a heading and a table of names and values, or nothing if there are none."""
+    rows = ""
+    for name, value in facts.items():
+        text = f"{value:.10g}" if isinstance(value, float) else str(value)
+        rows += f"<tr><td>{escape(name)}</td><td>{escape(text)}</td></tr>"
+    return f'<h2>{title}</h2><table class="facts">{rows}</table>' if rows else ""

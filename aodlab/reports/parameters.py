@@ -10,22 +10,22 @@ from aodlab.base.files import MEGABYTE, decode, parse_json, read_bytes
 from aodlab.base.types import PathLike
 from aodlab.reports.notebooks import NotebookParameter
 
-_WORDS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
-_YAML_WORDS = {"true": True, "false": False, "yes": True, "no": False, "null": None, "~": None, "": None}
-_MOST_VALUES = 1_000_000
+_BOOLEAN_WORDS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_YAML_CONSTANTS = {"true": True, "false": False, "yes": True, "no": False, "null": None, "~": None, "": None}
+_MAX_YAML_VALUES = 1_000_000
 
 
-class Parsed(NamedTuple):
-    """A value whose type its file has settled."""
+class TypedValue(NamedTuple):
+    """A value that already has a type from its file, unlike text from a command line."""
 
     value: Any
 
 
-Given = dict[str, str | Parsed]
+Given = dict[str, str | TypedValue]  # what the user gave for each parameter, before it is converted
 
 
-def converted(given: Given, known: dict[str, NotebookParameter]) -> dict[str, Any]:
-    """Each as the type of its default. Text stays text, whatever it looks like."""
+def convert_values(given: Given, known: dict[str, NotebookParameter]) -> dict[str, Any]:
+    """Convert each value to the type of its parameter's default. Where that is text, nothing is interpreted."""
     values = {}
     for name, value in given.items():
         if name not in known:
@@ -33,21 +33,22 @@ def converted(given: Given, known: dict[str, NotebookParameter]) -> dict[str, An
             raise AodlabError(f"There is no parameter {name!r}. {hint}")
         default = known[name].default
         if isinstance(value, str):
-            values[name] = _from_text(name, value, default)
+            values[name] = _convert_text(name, value, default)
         elif isinstance(value.value, str) and default is not None:
-            values[name] = _from_text(name, value.value, default)
+            values[name] = _convert_text(name, value.value, default)
         else:
-            values[name] = _like(name, value.value, default)
+            values[name] = _convert_typed(name, value.value, default)
     return values
 
 
-def _from_text(name: str, text: str, default: Any) -> Any:
+def _convert_text(name: str, text: str, default: Any) -> Any:
+    """Convert text to the type of `default`. If that is None, the text's own form decides."""
     if isinstance(default, str):
         return text
     if isinstance(default, bool):
-        if text.lower() not in _WORDS:
+        if text.lower() not in _BOOLEAN_WORDS:
             raise AodlabError(f"The parameter {name} is {text!r}; it must be true or false.")
-        return _WORDS[text.lower()]
+        return _BOOLEAN_WORDS[text.lower()]
     if text.lstrip().startswith(("[", "(", "{")) or isinstance(default, list | tuple | dict):
         try:
             value = literals.parse(text)
@@ -55,24 +56,29 @@ def _from_text(name: str, text: str, default: Any) -> Any:
             raise AodlabError(
                 f"The parameter {name} is {short_repr(text)}. {error} Text in a list takes quotes."
             ) from None
-        return _like(name, value, default)
-    number = _number(text)
+        return _convert_typed(name, value, default)
+    number = _parse_number(text)
     if number is None and default is not None:
         raise AodlabError(f"The parameter {name} is {text!r}; it must be a number, such as {default}.")
     if number is None:
         return text
-    return int(number) if number == int(number) and not isinstance(default, float) else float(number)
+    is_whole = number == int(number)
+    return int(number) if is_whole and not isinstance(default, float) else float(number)
 
 
-def _number(text: str) -> float | None:
+def _parse_number(text: str) -> float | None:
+    """Return the finite number that the text holds, or None. Plain digits give an exact int."""
     try:
-        finite = math.isfinite(float(text))
+        value = float(text)
     except ValueError:
         return None
-    return (int(text) if text.lstrip("+-").isdecimal() else float(text)) if finite else None
+    if not math.isfinite(value):
+        return None
+    return int(text) if text.lstrip("+-").isdecimal() else value
 
 
-def _like(name: str, value: Any, default: Any) -> Any:
+def _convert_typed(name: str, value: Any, default: Any) -> Any:
+    """Convert a parsed value to the type of `default`, or refuse it if it is of another kind."""
     _require_plain(name, value)
     if default is None or value is None:
         return value
@@ -84,13 +90,15 @@ def _like(name: str, value: Any, default: Any) -> Any:
         raise AodlabError(
             f"The parameter {name} is {short_repr(value)}; it must be of the kind of {short_repr(default)}."
         )
-    return _from_text(name, str(value), default)
+    return _convert_text(name, str(value), default)
 
 
 def _require_plain(name: str, value: Any) -> None:
+    """Refuse sets, bytes and numbers that are not finite, at any depth."""
     if isinstance(value, list | tuple | dict):
-        for inner in [*value, *value.values()] if isinstance(value, dict) else value:
-            _require_plain(name, inner)
+        items = [*value.keys(), *value.values()] if isinstance(value, dict) else value
+        for item in items:
+            _require_plain(name, item)
     elif isinstance(value, set | bytes) or (isinstance(value, float) and not math.isfinite(value)):
         raise AodlabError(
             f"The parameter {name} holds {short_repr(value)}; it takes finite numbers, text, lists and dicts."
@@ -98,55 +106,64 @@ def _require_plain(name: str, value: Any) -> None:
 
 
 def from_file(path: PathLike) -> Given:
+    """Read parameters from a YAML or a JSON file."""
     return from_yaml(decode(read_bytes(path, 10 * MEGABYTE), path, legacy=False), path)
 
 
 def from_yaml(text: str, name: object) -> Given:
-    """YAML, or JSON, which is nearly a part of it."""
+    """Parse parameters from YAML, or from JSON if `name` ends in ".json". Errors call the text by `name`."""
     import yaml
 
+    # JSON is almost a subset of YAML, but not quite: it allows tabs, for example.
     if str(name).lower().endswith(".json"):
         content = parse_json(text, name)
         if isinstance(content, dict):
-            return {key: Parsed(value) for key, value in content.items()}
+            return {key: TypedValue(value) for key, value in content.items()}
     try:
         root = yaml.compose(text, yaml.SafeLoader)
         if not isinstance(root, yaml.MappingNode):
             raise AodlabError("It must hold names with their values.")
-        return _Yaml().parameters(root)
+        return _YamlReader().read_parameters(root)
     except (yaml.YAMLError, AodlabError, RecursionError) as error:
         raise AodlabError(f"{name} cannot be read as parameters: {' '.join(str(error).split())}") from None
 
 
-class _Yaml:
-    """Builds values from the nodes itself, so that no tag runs anything, 1e6 is a number and 007 may stay text."""
+class _YamlReader:
+    """Builds values from YAML's nodes, in place of PyYAML's own constructor.
+
+    This way no tag can run anything, 1e6 is a number, and 007 can stay text.
+    """
 
     def __init__(self) -> None:
-        self._left = _MOST_VALUES
+        self._value_count = 0
 
-    def parameters(self, root: Any) -> Given:
+    def read_parameters(self, root: Any) -> Given:
         given: Given = {}
         for key, node in root.value:
             if not isinstance(key.value, str) or key.value in given:
                 raise AodlabError(f"The name on line {key.start_mark.line + 1} is given twice, or is no name.")
-            value = self._value(node, literals.MAX_DEPTH)
-            is_bare = isinstance(node.value, str) and not node.style and not isinstance(value, bool | None)
-            given[key.value] = node.value if is_bare else Parsed(value)
+            value = self._read_value(node, literals.MAX_DEPTH)
+            # An unquoted word or number is kept as text, so that the parameter's default decides its type.
+            is_unquoted = isinstance(node.value, str) and not node.style
+            is_constant = isinstance(value, bool | None)
+            given[key.value] = node.value if is_unquoted and not is_constant else TypedValue(value)
         return given
 
-    def _value(self, node: Any, depth: int) -> Any:
-        self._left -= 1
-        if not depth or self._left < 0:
-            raise AodlabError(f"The limits are {_MOST_VALUES:,} values, nested {literals.MAX_DEPTH} deep.")
+    def _read_value(self, node: Any, depth_left: int) -> Any:
+        self._value_count += 1
+        if depth_left == 0 or self._value_count > _MAX_YAML_VALUES:
+            raise AodlabError(f"The limits are {_MAX_YAML_VALUES:,} values, nested {literals.MAX_DEPTH} deep.")
         if "python" in node.tag or node.tag.startswith("!"):
             raise AodlabError(f"Line {node.start_mark.line + 1} has the tag {node.tag}; only plain values are read.")
         if node.id == "sequence":
-            return [self._value(inner, depth - 1) for inner in node.value]
+            return [self._read_value(item, depth_left - 1) for item in node.value]
         if node.id == "mapping":
             if any(key.id != "scalar" for key, _ in node.value):
                 raise AodlabError(f"The keys from line {node.start_mark.line + 1} must be text or numbers.")
-            return {self._value(key, depth): self._value(inner, depth - 1) for key, inner in node.value}
-        if node.style:
+            return {
+                self._read_value(key, depth_left): self._read_value(item, depth_left - 1) for key, item in node.value
+            }
+        if node.style:  # The scalar is quoted, or is a block of text.
             return node.value
-        number = _number(node.value)
-        return _YAML_WORDS.get(node.value.lower(), node.value) if number is None else number
+        number = _parse_number(node.value)
+        return _YAML_CONSTANTS.get(node.value.lower(), node.value) if number is None else number

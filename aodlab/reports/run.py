@@ -1,10 +1,9 @@
-"""What a procedure's notebook needs around its measurement."""
+"""One run of a procedure: its folder, its engine and its stored result."""
 
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +14,30 @@ from aodlab.base.arguments import instance
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import as_path, saving, write_bytes
 from aodlab.base.types import PathLike
-from aodlab.bench import Bench, loader
-from aodlab.bench.bench import provenance
+from aodlab.bench import Bench
+from aodlab.bench.bench import load_bench, provenance
 from aodlab.calibration.calibration import Calibration
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern, pattern_to_json
 from aodlab.reports import verdict
 
-DATA, METRICS, NOTEBOOK, REPORT, READINGS = "data.nc", "metrics.json", "notebook.ipynb", "report.html", "readings.jsonl"
+# The files in a run's folder.
+DATA = "data.nc"
+METRICS = "metrics.json"
+NOTEBOOK = "notebook.ipynb"
+REPORT = "report.html"
+READINGS = "readings.jsonl"
 
 
 def new_folder(name: str) -> Path:
+    """Return an unused path under runs/, named for the procedure and the time. The folder is not made."""
     stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
-    return next(f for n in count(1) if not (f := Path("runs") / (stem if n == 1 else f"{stem}-{n}")).exists())
+    folder = Path("runs") / stem
+    suffix = 1
+    while folder.exists():
+        suffix += 1
+        folder = Path("runs") / f"{stem}-{suffix}"
+    return folder
 
 
 def write_metrics(folder: Path, values: dict[str, Any]) -> None:
@@ -35,10 +45,42 @@ def write_metrics(folder: Path, values: dict[str, Any]) -> None:
 
 
 class Run:
-    """The folder `out` of one run of a procedure; by default a new one under runs/. An earlier run is refused."""
+    """One run of a procedure, with the folder that holds its results.
+
+    A procedure's notebook makes a Run, measures inside `engine`, and hands the data and its limits to `finish`. In a
+    notebook, a finished Run is displayed as its verdict and a table of its metrics.
+
+    Parameters
+    ----------
+    name : str
+        The procedure's name.
+    out : str or path-like
+        The folder for the results, which is made if need be. By default it is a new folder under ``runs/``.
+
+    Attributes
+    ----------
+    name : str
+        The procedure's name.
+    folder : pathlib.Path
+        The folder for the results.
+
+    Raises
+    ------
+    AodlabError
+        If the folder holds an earlier run, or cannot be made.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> from aodlab.reports import Run
+    >>> run = Run("depth", "results")
+    >>> run.finish(xr.Dataset({"depth": 1.2e-3}), depth=(1e-3, None))
+    <Run: depth, pass, in results>
+    """
 
     def __init__(self, name: str, out: PathLike = "") -> None:
-        self.name, self.folder = name, as_path(out) if out else new_folder(name)
+        self.name = name
+        self.folder = as_path(out) if out else new_folder(name)
         if any((self.folder / file).exists() for file in (DATA, METRICS, READINGS)):
             raise AodlabError(f"{self.folder} holds an earlier run, which is never overwritten. Choose another folder.")
         with saving(self.folder):
@@ -50,43 +92,94 @@ class Run:
     def engine(
         self, bench: PathLike = "simulated", calibration: PathLike = "", seed: int = 0, **simulated: Any
     ) -> Iterator[Engine]:
-        """An engine on a bench file, or on "simulated" with any further keywords. It logs the meter's readings."""
-        opened = (
-            Bench.simulated(seed=seed, **simulated) if bench in ("simulated", "") else loader.load(Bench, bench, seed)
-        )
-        self._provenance = provenance(opened) | {
-            "seed": seed,
-            "calibration": as_path(calibration).name if calibration else None,
-        }
-        if self.name != "calibrate":  # whose sampling keeps a journal of its own
-            opened.on_reading = self._log
-        with Engine(opened, Calibration.load(calibration) if calibration else None) as engine:
+        """Open an engine for the measurement, in a ``with`` statement that closes it again.
+
+        Each reading that a procedure takes from the power meter is appended to ``readings.jsonl``, so that a failed
+        measurement loses none. A run named "calibrate" is the exception, since sampling keeps its own journal.
+
+        Parameters
+        ----------
+        bench : str or path-like
+            A bench file, or "simulated".
+        calibration : str or path-like
+            A calibration file. Without one, the engine chooses as ``Engine(bench)`` does.
+        seed : int
+            The seed for a simulated bench, unless its file gives one. It is also stored with the result.
+        **simulated : dict
+            Further keywords for `aodlab.Bench.simulated`. They are ignored when `bench` is a file.
+
+        Yields
+        ------
+        Engine
+            The open engine.
+
+        Raises
+        ------
+        AodlabError
+            If the bench or the calibration cannot be loaded, or the engine cannot be started.
+        """
+        if bench in ("simulated", ""):
+            loaded_bench = Bench.simulated(seed=seed, **simulated)
+        else:
+            loaded_bench = load_bench(Bench, bench, seed)
+        calibration_name = as_path(calibration).name if calibration else None
+        self._provenance = provenance(loaded_bench) | {"seed": seed, "calibration": calibration_name}
+        if self.name != "calibrate":
+            loaded_bench.on_reading = self._log_reading
+        with Engine(loaded_bench, Calibration.load(calibration) if calibration else None) as engine:
             yield engine
 
-    def _log(self, pattern: Pattern | None, share: float) -> None:
+    def _log_reading(self, pattern: Pattern | None, reading: float) -> None:
+        entry = {"reading": reading, "pattern": None if pattern is None else pattern_to_json(pattern)}
         with saving(self.folder / READINGS), (self.folder / READINGS).open("a") as file:
-            file.write(json.dumps({"reading": share, "pattern": pattern and pattern_to_json(pattern)}) + "\n")
+            file.write(json.dumps(entry) + "\n")
 
     def finish(self, data: xr.Dataset, **limits: verdict.Limit) -> "Run":
-        """Store the data and the verdict. Each keyword names a scalar in `data`, and gives its (low, high) limits."""
+        """Compare the metrics with their limits, and store the data and the verdict.
+
+        This writes ``data.nc`` and ``metrics.json``, and removes ``readings.jsonl``. The verdict is "pass" if every
+        metric is within its limits, and otherwise "fail". A metric that is NaN fails any limit.
+
+        Parameters
+        ----------
+        data : xarray.Dataset
+            The result. Each of its scalar numbers is a metric.
+        **limits : tuple of (float or None, float or None)
+            For each metric that is named, its lowest and its highest allowed value, in the metric's own unit. None
+            leaves that end open.
+
+        Returns
+        -------
+        Run
+            This run, so that a notebook displays its verdict.
+
+        Raises
+        ------
+        AodlabError
+            If the run has finished already, or a limit is malformed or names no metric. After a mistake in a limit,
+            ``data.nc`` is still written.
+        """
         instance("data", data, xr.Dataset)
         if (self.folder / METRICS).exists():
             raise AodlabError(f"{self.folder} holds a finished run, which is never overwritten. Make a new Run.")
-        kind = {"format": "aodlab.result", "format_version": 1}
-        data = data.assign_attrs(
-            netcdf.standard_attributes("result", procedure=self.name, **self._provenance) | data.attrs | kind
-        )
+        defaults = netcdf.standard_attributes("result", procedure=self.name, **self._provenance)
+        file_format = {"format": "aodlab.result", "format_version": 1}
+        data = data.assign_attrs(defaults | data.attrs | file_format)
         try:
-            data = verdict.judged(data, limits)
-        finally:  # a mistake in a limit must not cost the measurement
+            data = verdict.apply_limits(data, limits)
+        finally:
+            # A mistake in a limit must not cost the measurement.
             netcdf.save(data, self.folder / DATA)
-        write_metrics(self.folder, verdict.flat(data))
+        write_metrics(self.folder, verdict.summarise(data))
         (self.folder / READINGS).unlink(missing_ok=True)
         self._data = data
         return self
 
     def __repr__(self) -> str:
-        return f"<Run: {self.name}, {'unfinished' if self._data is None else self._data.verdict}, in {self.folder}>"
+        state = "unfinished" if self._data is None else self._data.verdict
+        return f"<Run: {self.name}, {state}, in {self.folder}>"
 
     def _repr_html_(self) -> str | None:
-        return None if self._data is None else f"<p>{verdict.badge(self._data.verdict)}</p>{verdict.table(self._data)}"
+        if self._data is None:
+            return None
+        return f"<p>{verdict.badge(self._data.verdict)}</p>{verdict.table(self._data)}"

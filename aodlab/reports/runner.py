@@ -1,39 +1,155 @@
-"""Runs procedures through papermill, each into a folder of its own."""
+"""What `aodlab run` does: it runs a procedure's notebook, or all the checks of a validation, into a new folder."""
 
-import logging
-import re
-import sys
 from pathlib import Path
 from typing import Any
 
 from aodlab import modules
 from aodlab.base.arguments import choice, suggestion
 from aodlab.base.errors import AodlabError
-from aodlab.base.files import as_path, saving, write_bytes
+from aodlab.base.files import as_path, saving
 from aodlab.bench import Bench
 from aodlab.reports import notebooks, pages, verdict
-from aodlab.reports.parameters import Given, converted
+from aodlab.reports.execution import INTERRUPTED_MESSAGE, execute_notebook
+from aodlab.reports.notebooks import NotebookParameter
+from aodlab.reports.parameters import Given, convert_values
 from aodlab.reports.run import METRICS, NOTEBOOK, REPORT, write_metrics
 
-CHECKS = ("linearity", "flatness", "crosstalk", "array", "intermodulation", "latency", "raster")
+# The parameters of "validate", which has no notebook of its own.
 VALIDATE = {
-    "bench": notebooks.NotebookParameter("simulated", "a bench file"),
-    "calibration": notebooks.NotebookParameter("", "a calibration file; with none, calibrate runs first"),
-    "seed": notebooks.NotebookParameter(0, ""),
-    "skip": notebooks.NotebookParameter("", "checks to leave out, between commas"),
-    "CHECK.NAME": notebooks.NotebookParameter("", "a parameter of one check, such as array.phases"),
+    "bench": NotebookParameter("simulated", "a bench file"),
+    "calibration": NotebookParameter("", "a calibration file; with none, calibrate runs first"),
+    "seed": NotebookParameter(0, ""),
+    "skip": NotebookParameter("", "checks to leave out, between commas"),
+    "CHECK.NAME": NotebookParameter("", "a parameter of one check, such as array.phases"),
 }
+_VALIDATION_CHECKS = ("linearity", "flatness", "crosstalk", "array", "intermodulation", "latency", "raster")
+_PASS_MARKS = {True: "pass", False: "FAIL", None: ""}
 
 
 def notebook_for(name: str) -> Any:
+    """Read the notebook of an installed procedure, or a notebook file if `name` ends in ".ipynb"."""
     if name.endswith(".ipynb"):
         return notebooks.read_notebook(name)
-    known = modules.procedures()
-    return notebooks.read_notebook(known[choice("procedure", name, [*known, "validate"])].notebook)
+    procedures = modules.procedures()
+    return notebooks.read_notebook(procedures[choice("procedure", name, [*procedures, "validate"])].notebook)
 
 
-def _claim(folder: Path, file: str) -> None:
-    """Take an empty or new folder. Making the file is what keeps two runs from sharing it."""
+def run(name: str, given: Given, folder: Path) -> str:
+    """Run a procedure, a notebook file or "validate", write its report, and return "pass", "fail" or "error"."""
+    if name == "validate":
+        return _run_validation(given, folder)
+    notebook = notebook_for(name)
+    values = _convert_parameters(notebook, given)
+    known = notebooks.parameters(notebook)
+    _, preparation = notebooks.introduction(notebook)
+    if preparation and _is_real_bench(values.get("bench")):
+        print(preparation)
+    _claim_folder(folder, NOTEBOOK)
+    # The report lists these values.
+    used_values = {key: values.get(key, parameter.default) for key, parameter in known.items() if key != "out"}
+    notebook.metadata["aodlab"] = {"parameters": used_values}
+    if "out" in known:
+        values["out"] = str(folder)
+
+    error_message = ""
+    try:
+        error_message = execute_notebook(notebook, values, folder / NOTEBOOK)
+    except KeyboardInterrupt:
+        error_message = INTERRUPTED_MESSAGE
+        raise
+    finally:
+        # A notebook that stores no verdict of its own passes if it ran to its end.
+        outcome = pages.outcome_of(folder) if (folder / METRICS).exists() else {"verdict": "pass"}
+        if error_message:
+            outcome |= {"verdict": "error", "message": error_message}
+        write_metrics(folder, outcome)
+        pages.write_report(folder)
+    _print_metrics(folder)
+    _print_verdict(name, outcome, folder, error_message)
+    return str(outcome["verdict"])
+
+
+def _run_validation(given: Given, folder: Path) -> str:
+    """Run every check into a subfolder, after calibrating if no calibration is given. Return the worst verdict."""
+    own_values = convert_values({key: given[key] for key in ("bench", "calibration") if key in given}, VALIDATE)
+    names = _VALIDATION_CHECKS if own_values.get("calibration") else ("calibrate", *_VALIDATION_CHECKS)
+    given_by_check = _distribute_parameters(given, names)
+    skipped = _parse_skipped(given, names)
+    is_real = _is_real_bench(own_values.get("bench"))
+    if is_real:
+        skipped.add("crosstalk")
+        print("crosstalk is left out, since a person must place its beam block; run it by itself.")
+    if skipped >= set(names):
+        raise AodlabError("That skips every check.")
+    _claim_folder(folder, METRICS)
+
+    new_calibration = folder / "calibrate" / "calibration.nc"
+    outcome: dict[str, Any] = {"procedure": "validate", "verdict": "error", "simulated": not is_real}
+    try:
+        for name in names:
+            if name in skipped or outcome.get("calibrate_verdict") == "error":
+                outcome[f"{name}_verdict"] = "skipped"
+                continue
+            if new_calibration.exists():
+                given_by_check[name]["calibration"] = str(as_path(new_calibration))
+            run(name, given_by_check[name], folder / name)
+            check_outcome = pages.outcome_of(folder / name)
+            outcome |= {f"{name}_{key}": value for key, value in check_outcome.items() if key != "simulated"}
+        verdicts = {value for key, value in outcome.items() if key.endswith("_verdict")}
+        outcome["verdict"] = next((worst for worst in ("error", "fail") if worst in verdicts), "pass")
+    finally:
+        write_metrics(folder, outcome)
+        pages.write_report(folder)
+    _print_verdict("validate", outcome, folder)
+    return str(outcome["verdict"])
+
+
+def _distribute_parameters(given: Given, names: tuple[str, ...]) -> dict[str, Given]:
+    """Return the parameters for each check, and refuse any mistake before the first check runs.
+
+    NAME goes to every check that has such a parameter. CHECK.NAME goes to one check, and takes precedence.
+    """
+    check_notebooks = {name: notebook_for(name) for name in names}
+    known = {name: notebooks.parameters(notebook) for name, notebook in check_notebooks.items()}
+    given_by_check: dict[str, Given] = {name: {} for name in names}
+    general_keys = [key for key in given if "." not in key]
+    specific_keys = [key for key in given if "." in key]
+    for key in general_keys + specific_keys:
+        check, _, parameter = key.rpartition(".")
+        recipients = [name for name in names if parameter in known[name] and check in ("", name)]
+        if not recipients and key != "skip":
+            options = [f"{name}.{option}" if check else option for name in names for option in known[name]]
+            raise AodlabError(f"There is no parameter {key!r}. {suggestion(key, dict.fromkeys([*options, 'skip']))}")
+        for name in recipients:
+            given_by_check[name][parameter] = given[key]
+    for name in names:
+        _convert_parameters(check_notebooks[name], given_by_check[name])
+    return given_by_check
+
+
+def _parse_skipped(given: Given, names: tuple[str, ...]) -> set[str]:
+    """Return the checks that the parameter "skip" names, either in a list or between commas."""
+    skip = given.get("skip", "")
+    value = skip if isinstance(skip, str) else skip.value
+    items = value if isinstance(value, list) else str(value or "").split(",")
+    words = [str(item).strip() for item in items]
+    return {choice("check", word, names) for word in words if word}
+
+
+def _convert_parameters(notebook: Any, given: Given) -> dict[str, Any]:
+    if "out" in given:
+        raise AodlabError("The folder is set with --out, not as a parameter.")
+    known = {name: parameter for name, parameter in notebooks.parameters(notebook).items() if name != "out"}
+    return convert_values(given, known)
+
+
+def _is_real_bench(bench: object) -> bool:
+    """Return whether the value of the parameter "bench" is a file that describes real hardware."""
+    return isinstance(bench, str) and bench not in ("", "simulated") and not Bench.load(bench).is_simulated
+
+
+def _claim_folder(folder: Path, file: str) -> None:
+    """Take an empty or new folder for a run. Creating `file` exclusively keeps a second run from taking it too."""
     with saving(folder):
         folder.mkdir(parents=True, exist_ok=True)
         try:
@@ -46,135 +162,15 @@ def _claim(folder: Path, file: str) -> None:
             ) from None
 
 
-def _values(notebook: Any, given: Given) -> dict[str, Any]:
-    if "out" in given:
-        raise AodlabError("The folder is set with --out, not as a parameter.")
-    return converted(given, {k: v for k, v in notebooks.parameters(notebook).items() if k != "out"})
-
-
-def _is_real(bench: object) -> bool:
-    return isinstance(bench, str) and bench not in ("", "simulated") and not Bench.load(bench).is_simulated
-
-
-def run(name: str, given: Given, folder: Path) -> str:
-    """Returns the verdict: "pass", "fail" or "error"."""
-    if name == "validate":
-        return _validate(given, folder)
-    notebook = notebook_for(name)
-    values, known = _values(notebook, given), notebooks.parameters(notebook)
-    if (first := notebooks.introduction(notebook)[1]) and _is_real(values.get("bench")):
-        print(first)
-    _claim(folder, NOTEBOOK)
-    notebook.metadata["aodlab"] = {"parameters": {k: values.get(k, v.default) for k, v in known.items() if k != "out"}}
-    message = ""
-    try:
-        message = _execute(notebook, values | ({"out": str(folder)} if "out" in known else {}), folder / NOTEBOOK)
-    except KeyboardInterrupt:
-        message = "The run was interrupted."
-        raise
-    finally:
-        outcome = pages.outcome_of(folder) if (folder / METRICS).exists() else {"verdict": "pass"}
-        outcome |= {"verdict": "error", "message": message} if message else {}
-        write_metrics(folder, outcome)
-        pages.write_report(folder)
+def _print_metrics(folder: Path) -> None:
     data = pages.data_of(folder)
-    for label, value, limit, _, passes in [] if data is None else verdict.rows(data):
-        print(f"  {label:<56}{value:>12}  {limit:<20}{ {True: 'pass', False: 'FAIL', None: ''}[passes] }".rstrip())
+    if data is None:
+        return
+    for row in verdict.format_metrics(data):
+        print(f"  {row.label:<56}{row.value:>12}  {row.limit:<20}{_PASS_MARKS[row.passes]}".rstrip())
+
+
+def _print_verdict(name: str, outcome: dict[str, Any], folder: Path, error_message: str = "") -> None:
     simulated = " (simulated)" if outcome.get("simulated") else ""
-    print(f"{name}: {outcome['verdict']}{simulated}. {message + ' ' if message else ''}See {folder / REPORT}")
-    return str(outcome["verdict"])
-
-
-def _execute(notebook: Any, values: dict[str, Any], output: Path) -> str:
-    """Returns what went wrong, if anything did."""
-    import nbformat
-    import papermill
-    from jupyter_client.kernelspec import KernelSpecManager
-    from jupyter_client.manager import AsyncKernelManager
-    from papermill.translators import PythonTranslator, papermill_translators
-
-    class OwnKernel(AsyncKernelManager):
-        """This environment's Python, whichever kernels the user has installed."""
-
-        def __init__(self, **options: Any) -> None:
-            super().__init__(**options | {"kernel_spec_manager": KernelSpecManager(kernel_dirs=[])})
-
-    class WithTuples(PythonTranslator):  # type: ignore[misc]
-        """papermill would write a tuple as text. For plain values, Python's own form is exact."""
-
-        @classmethod
-        def translate(cls, value: Any) -> str:
-            return repr(value)
-
-    papermill_translators.register("python3", WithTuples)
-    write_bytes(output, nbformat.writes(notebook).encode())  # type: ignore[no-untyped-call]
-    logging.getLogger("papermill").setLevel(logging.CRITICAL)
-    path = str(output.absolute()).replace("{", "{{").replace("}", "}}")  # papermill fills in braces
-    try:
-        done = papermill.execute_notebook(
-            path,
-            path,
-            values,
-            kernel_name="python3",
-            language="python",
-            kernel_manager_class=OwnKernel,
-            progress_bar=False,
-            log_output=True,
-            stdout_file=sys.stdout,
-            stderr_file=sys.stderr,
-            extra_arguments=["--log-level=ERROR"],
-        )
-    except papermill.PapermillExecutionError as error:
-        return re.sub(r"^(AodlabError|StreamError): ", "", f"{error.ename}: {error.evalue}")
-    except Exception as error:  # the kernel died, or the notebook could not be saved
-        return f"{type(error).__name__}: {error}"
-    # papermill takes an interrupt, and a cell that exits, for a quiet end.
-    unfinished = any(
-        cell.metadata["papermill"]["status"] != "completed" for cell in done.cells if cell.cell_type == "code"
-    )
-    return "The run was interrupted." if unfinished else ""
-
-
-def _validate(given: Given, folder: Path) -> str:
-    own = converted({key: given[key] for key in ("bench", "calibration") if key in given}, VALIDATE)
-    skip = given.get("skip", "")
-    skip = skip if isinstance(skip, str) else skip.value
-    names = ("calibrate",) * (not own.get("calibration")) + CHECKS
-    books = {name: notebook_for(name) for name in names}
-    known = {name: notebooks.parameters(book) for name, book in books.items()}
-    settings: dict[str, Given] = {name: {} for name in names}
-    for key, text in sorted(given.items(), key=lambda item: "." in item[0]):
-        check, _, parameter = key.rpartition(".")
-        takers = [name for name in names if parameter in known[name] and check in ("", name)]
-        if not takers and key != "skip":
-            options = [*(f"{n}.{p}" if check else p for n in names for p in known[n]), "skip"]
-            raise AodlabError(f"There is no parameter {key!r}. {suggestion(key, dict.fromkeys(options))}")
-        for name in takers:
-            settings[name][parameter] = text
-    for name in names:
-        _values(books[name], settings[name])
-    words = skip if isinstance(skip, list) else str(skip or "").split(",")
-    skipped = {choice("check", str(word).strip(), names) for word in words if str(word).strip()}
-    if real := _is_real(own.get("bench")):
-        skipped.add("crosstalk")
-        print("crosstalk is left out, since a person must place its beam block; run it by itself.")
-    if skipped >= set(names):
-        raise AodlabError("That skips every check.")
-    _claim(folder, METRICS)
-    outcome: dict[str, Any] = {"procedure": "validate", "verdict": "error", "simulated": not real}
-    try:
-        for name in names:
-            made = folder / "calibrate" / "calibration.nc"
-            if name in skipped or outcome.get("calibrate_verdict") == "error":
-                outcome[f"{name}_verdict"] = "skipped"
-                continue
-            inherited: Given = {"calibration": str(as_path(made))} if made.exists() else {}
-            run(name, settings[name] | inherited, folder / name)
-            outcome |= {f"{name}_{k}": v for k, v in pages.outcome_of(folder / name).items() if k != "simulated"}
-        results = {v for k, v in outcome.items() if k.endswith("_verdict")}
-        outcome["verdict"] = next((word for word in ("error", "fail") if word in results), "pass")
-    finally:
-        write_metrics(folder, outcome)
-        pages.write_report(folder)
-    print(f"validate: {outcome['verdict']}{'' if real else ' (simulated)'}. See {folder / REPORT}")
-    return str(outcome["verdict"])
+    explanation = f"{error_message} " if error_message else ""
+    print(f"{name}: {outcome['verdict']}{simulated}. {explanation}See {folder / REPORT}")
