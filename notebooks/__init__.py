@@ -1,4 +1,7 @@
-"""The workbench, the tutorial and the procedures' notebooks. The procedures are registered as entry points."""
+"""The notebooks of the workbench, the tutorial and the procedures.
+
+Each notebook is available as an attribute of this module, which is how the procedures' entry points refer to them.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -8,13 +11,15 @@ from aodlab.modules import Procedure
 FOLDER = Path(__file__).parent
 
 
-def _figures(data: Any) -> list[Any]:
-    from aodlab.plots import figures  # late, so that listing the procedures does not load Bokeh
+def _make_figures(data: Any) -> list[Any]:
+    # This import is deferred, so that listing the procedures does not load Bokeh.
+    from aodlab.plots import figures
 
     return figures(data)
 
 
 def __getattr__(name: str) -> Procedure:
-    if not (FOLDER / f"{name}.ipynb").is_file():
+    path = FOLDER / f"{name}.ipynb"
+    if not path.is_file():
         raise AttributeError(name)
-    return Procedure(FOLDER / f"{name}.ipynb", _figures)
+    return Procedure(path, _make_figures)
