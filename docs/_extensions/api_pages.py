@@ -6,6 +6,7 @@ Each public module gets a page with a table of its contents, and each class and 
 import importlib
 import inspect
 
+from numpydoc.xref import DEFAULT_LINKS
 from public_api import PUBLIC_MODULES, RESULT_CLASSES, exported_objects, public_members
 
 RESULTS_INTRODUCTION = "Functions and methods return objects of these classes. You never construct them yourself."
@@ -96,7 +97,10 @@ def link_class_names(_app, config):
     """Make the names of public classes link to their pages where a docstring gives them as a type."""
     classes = [full_name for full_name, value in exported_objects() if inspect.isclass(value)]
     classes += [f"{module_name}.{name}" for name, module_name in RESULT_CLASSES.items()]
-    config.numpydoc_xref_aliases = {full_name.rpartition(".")[2]: full_name for full_name in classes}
+    links = {full_name.rpartition(".")[2]: f":class:`~{full_name}`" for full_name in classes}
+    # By default numpydoc links types such as bool to the manuals of Python and NumPy, which needs the network.
+    unlinked = {name: f":code:`{name}`" for name in DEFAULT_LINKS}
+    config.numpydoc_xref_aliases = unlinked | links
 
 
 def setup(app):
