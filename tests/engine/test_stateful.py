@@ -13,10 +13,10 @@ from random_requests import CALIBRATIONS, COLUMNS, SEEDS, assert_undisturbed, ra
 from aodlab import Calibration, Engine, MHz, Pattern, Sequence, StreamError, Tones, fit, read_samples, us
 
 # How long the card plays before the next request.
-PLAY_TIMES = st.sampled_from([0, 0, 20 * us, 70 * us, 260 * us])
+INTERVALS = st.sampled_from([0, 0, 20 * us, 70 * us, 260 * us])
 
 
-class EngineMachine(RuleBasedStateMachine):
+class Lab(RuleBasedStateMachine):
     """Makes random requests of an engine. For replay mode, `card` is the rig that advances the card's clock."""
 
     def __init__(self, bench, card=None):
@@ -28,37 +28,37 @@ class EngineMachine(RuleBasedStateMachine):
         self.engine.show(random_pattern(np.random.default_rng(0)))
         self.card.play(30 * us)
 
-    @rule(seed=SEEDS, seconds=PLAY_TIMES)
-    def show(self, seed, seconds):
+    @rule(seed=SEEDS, interval=INTERVALS)
+    def show(self, seed, interval):
         self.engine.show(random_pattern(np.random.default_rng(seed)))
-        self.card.play(seconds)
+        self.card.play(interval)
 
-    @rule(seed=SEEDS, lit=st.booleans(), seconds=PLAY_TIMES)
-    def glide(self, seed, lit, seconds):
+    @rule(seed=SEEDS, lit=st.booleans(), interval=INTERVALS)
+    def glide(self, seed, lit, interval):
         """Glide to all the columns or to only the kept ones. With any other choice, the glide might move its tones."""
         with self.card.eager():
             self.engine.glide(random_pattern(np.random.default_rng(seed), lit))
-        self.card.play(seconds)
+        self.card.play(interval)
 
-    @rule(seed=SEEDS, repeat=st.sampled_from([False, False, 3, True]), seconds=PLAY_TIMES)
-    def submit(self, seed, repeat, seconds):
+    @rule(seed=SEEDS, repeat=st.sampled_from([False, False, 3, True]), interval=INTERVALS)
+    def submit(self, seed, repeat, interval):
         sequence = random_sequence(np.random.default_rng(seed), self.engine.pattern)
         if repeat:
             # A tone that goes dark as a lap starts may return with any phase. The demodulator needs some time to see
             # that it was dark.
             sequence = Sequence.start(self.engine.pattern).hold(5 * us) + sequence
         self.engine.submit(sequence, repeat=repeat)
-        self.card.play(seconds)
+        self.card.play(interval)
 
-    @rule(seconds=PLAY_TIMES)
-    def trigger(self, seconds):
+    @rule(interval=INTERVALS)
+    def trigger(self, interval):
         self.engine.trigger()
-        self.card.play(seconds)
+        self.card.play(interval)
 
-    @rule(calibration=st.sampled_from(CALIBRATIONS), seconds=PLAY_TIMES)
-    def swap_calibration(self, calibration, seconds):
+    @rule(calibration=st.sampled_from(CALIBRATIONS), interval=INTERVALS)
+    def swap_calibration(self, calibration, interval):
         self.engine.calibration = calibration
-        self.card.play(seconds)
+        self.card.play(interval)
 
     @precondition(lambda self: self.is_streaming and len(self.underrun_samples) < 2)
     @rule()
@@ -91,22 +91,24 @@ class EngineMachine(RuleBasedStateMachine):
                 assert_undisturbed(part)
 
 
+# Hypothesis derives its seed from the source of the function that makes the machine, so any edit to that function
+# draws other examples.
 def test_no_request_disturbs_a_trap_that_it_leaves_alone(tape):
     examples = settings(max_examples=settings().max_examples // 4, stateful_step_count=14)
-    run_state_machine_as_test(lambda: EngineMachine(tape()), settings=examples)
+    run_state_machine_as_test(lambda: Lab(tape()), settings=examples)
 
 
 @pytest.mark.parametrize("kind", ["simulated", "stand-in"])
 def test_no_request_disturbs_a_trap_that_it_leaves_alone_in_replay_mode(kind, monkeypatch, bench, card, tmp_path):
-    def make_machine():
+    def lab():
         assert card.violations() == ""
         card.library.standin_reset(bytes(tmp_path / "spcm0"))
         rig = replaying.Simulated(monkeypatch) if kind == "simulated" else replaying.StandIn(card, bench(mode="replay"))
-        return EngineMachine(rig.bench, rig)
+        return Lab(rig.bench, rig)
 
     no_shrinking = [Phase.generate]  # Shrinking would take many minutes.
     examples = settings(max_examples=settings().max_examples // 10, stateful_step_count=10, phases=no_shrinking)
-    run_state_machine_as_test(make_machine, settings=examples)
+    run_state_machine_as_test(lab, settings=examples)
 
 
 def test_fifty_moving_tones_on_the_measured_aod_stay_level_while_some_are_dropped_and_added(tape, measured_file):
