@@ -166,7 +166,7 @@ class AcousticField:
 
 def _signed_bins(count: int) -> NDArray[np.int_]:
     """Return the bin numbers of an FFT in its own order: 0, 1, 2, …, −2, −1."""
-    return np.rint(np.fft.fftfreq(count, 1 / count)).astype(int)
+    return np.asarray(np.rint(np.fft.fftfreq(count, 1 / count)), int)
 
 
 def _phasor(cycles: Floats) -> SingleComplex:

@@ -354,7 +354,7 @@ def _choose_background_pixels(shape: tuple[int, ...], sites: Floats, radius: flo
     min_distance = min(_BACKGROUND_DISTANCE * radius, np.percentile(distance, 95))
     candidates = np.flatnonzero(distance >= min_distance)
     count = min(len(candidates), _MAX_BACKGROUND_PIXELS)
-    return candidates[np.linspace(0, len(candidates) - 1, count).astype(int)]
+    return np.asarray(candidates[np.linspace(0, len(candidates) - 1, count).astype(int)])
 
 
 def _check_stack(frames: ArrayLike) -> NDArray[Any]:

@@ -129,7 +129,7 @@ class SequencePropagator:
             return self._all_atoms
         adjacent = self._segments[max(0, index - 1) : index + 2]
         near_light = np.any([paths.near_light for paths in adjacent], axis=0)
-        return self._all_atoms[near_light[self._trap_of_atom]]
+        return np.flatnonzero(near_light[self._trap_of_atom])
 
     def _propagate_chunk(self, paths: SegmentPaths, atoms: Indices, first: int, last: int) -> None:
         """Propagate `atoms` through the light from step `first` to `last`. Other atoms move only if they are free."""
