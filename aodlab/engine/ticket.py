@@ -151,18 +151,6 @@ class Ticket:
         """The largest shift in Hz that any tone was given to fit a loop, at any time in the request."""
         return self._record.detuning.largest
 
-    @property
-    def clipping_told(self) -> bool:
-        """Whether the request's clipping has been warned of. This is not public; only the sequence panel uses it."""
-        return self._record.clipping_warned
-
-    @clipping_told.setter
-    def clipping_told(self, warned: bool) -> None:
-        self._record.clipping_warned = warned
-
-    def __dir__(self) -> list[str]:
-        return [name for name in super().__dir__() if name != "clipping_told"]
-
     def __repr__(self) -> str:
         scaling = "" if self.scale == 1 else f", scaled by {self.scale:.3g}"
         return f"<Ticket: {self.state}{scaling}>"

@@ -1,53 +1,43 @@
-"""What has been released stays."""
+"""Every name and signature that has been released stays."""
 
 import inspect
 
 from helpers import FORMATS
+from public_api import exported_objects, public_members, result_classes
 
-MODULES = (
-    "",
-    ".patterns",
-    ".procedures",
-    ".hardware",
-    ".modules",
-    ".plots",
-    ".reports",
-    ".widgets",
-    ".atoms",
-    ".remote",
-)
+from aodlab import modules
+from aodlab.reports import notebooks
 
 
-def public_names():
-    import importlib
+def describe_signature(value):
+    """Return a callable's public parameters without their annotations, or nothing for any other value."""
+    if not callable(value) or (inspect.isclass(value) and issubclass(value, BaseException)):
+        return ""
+    signature = inspect.signature(value)
+    parameters = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in signature.parameters.values()
+        if not parameter.name.startswith("_") and parameter.name != "self"
+    ]
+    return str(signature.replace(parameters=parameters, return_annotation=signature.empty))
 
-    def signature(thing):
-        found = inspect.signature(thing)
-        kept = [
-            p.replace(annotation=p.empty)
-            for p in found.parameters.values()
-            if not p.name.startswith("_") and p.name != "self"
-        ]
-        return str(found.replace(parameters=kept, return_annotation=found.empty))
 
-    for module in MODULES:
-        package = importlib.import_module(f"aodlab{module}")
-        for name in sorted(package.__all__):
-            thing, full = getattr(package, name), f"aodlab{module}.{name}"
-            plain = not callable(thing) or (inspect.isclass(thing) and issubclass(thing, BaseException))
-            yield full + ("" if plain else signature(thing))
-            for member in sorted(vars(thing)) if inspect.isclass(thing) else ():
-                if not member.startswith("_"):
-                    yield f"{full}.{member}" + (
-                        signature(getattr(thing, member)) if callable(getattr(thing, member)) else ""
-                    )
-    from aodlab import modules
-    from aodlab.reports import notebooks
+def describe_members(name, cls):
+    for member in public_members(cls):
+        yield f"{name}.{member}{describe_signature(getattr(cls, member, None))}"
 
+
+def describe_public_api():
+    for name, value in exported_objects():
+        yield name + describe_signature(value)
+        if inspect.isclass(value):
+            yield from describe_members(name, value)
+    for name, cls in result_classes():
+        yield from describe_members(name, cls)
     for name, procedure in sorted(modules.procedures().items()):
         yield f"notebook {name}: " + " ".join(notebooks.parameters(notebooks.read_notebook(procedure.notebook)))
 
 
 def test_public_names_and_signatures_are_pinned():
-    """A line of public.txt may gain an optional argument, and lines may be added; nothing may be taken away."""
-    assert list(public_names()) == (FORMATS / "public.txt").read_text().splitlines()
+    """A line of public.txt may gain an optional argument, and lines may be added. Nothing may be taken away."""
+    assert list(describe_public_api()) == (FORMATS / "public.txt").read_text().splitlines()
