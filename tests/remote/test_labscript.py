@@ -262,7 +262,7 @@ def test_no_failed_shot_needs_the_tab_restarted(labscript, serve, tmp_path):
         nonlocal lab
         lab = serve(bench, port)
         with remote.connect(port=port) as client:  # Another client's tickets must not pass for the shot's.
-            for _ in range(10):
+            for _ in range(50):
                 client.blank().wait(30)
 
     def restart_engine():
