@@ -261,6 +261,9 @@ def test_no_failed_shot_needs_the_tab_restarted(labscript, serve, tmp_path):
     def restart_server():
         nonlocal lab
         lab = serve(bench, port)
+
+    def restart_and_use_server():
+        restart_server()
         with remote.connect(port=port) as client:  # Another client's tickets must not pass for the shot's.
             for _ in range(50):
                 client.blank().wait(30)
@@ -282,7 +285,7 @@ def test_no_failed_shot_needs_the_tab_restarted(labscript, serve, tmp_path):
 
     for mishap, message in (
         (tab.blank, "replaced or blanked"),
-        (restart_server, "has been restarted"),
+        (restart_and_use_server, "has been restarted"),
         (restart_engine, "StreamError"),
     ):
         assert message in run_shot(tab, good_shot, mishap)
