@@ -8,8 +8,9 @@ KERNELS := baseline,avx2,avx512$(shell grep -qs avx512vl /proc/cpuinfo || echo ,
 
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(PYTEST_OPTIONS)
 SIMULATIONS := tests/procedures tests/atoms tests/engine/test_stateful.py
+REPLAY := $(addprefix tests/engine/,test_contract.py test_replay.py test_replay_faults.py)
 
-.PHONY: install lab test test-simulations test-notebooks test-browser test-sanitizers test-wheel lint benchmark docs figures
+.PHONY: install lab test test-simulations test-replay test-notebooks test-browser test-sanitizers test-wheel lint benchmark docs figures
 
 install: .venv/installed
 
@@ -26,10 +27,13 @@ lab: install
 	$(BIN)/aodlab lab notebooks $(LAB_OPTIONS)
 
 test: install
-	$(PYTEST) -m "not notebooks and not browser" $(addprefix --ignore=,$(SIMULATIONS))
+	$(PYTEST) -m "not notebooks and not browser" $(addprefix --ignore=,$(SIMULATIONS) $(REPLAY))
 
 test-simulations: install
 	$(PYTEST) -m "not notebooks and not browser" $(SIMULATIONS)
+
+test-replay: install
+	$(PYTEST) $(REPLAY)
 
 test-notebooks: install
 	$(PYTEST) -m notebooks

@@ -1,7 +1,7 @@
-"""Replay mode on the wall clock, beside a busy cell and a busy core: python tests/soak_replay.py MINUTES.
+"""A long run of replay mode in real time, beside a busy thread and a busy core: python tests/soak_replay.py MINUTES.
 
-Random moves, ramps and rearrangements of 50 × 50 tones. It fails unless every seam that the card crosses is smooth,
-memory stays flat and every slot comes back. Half way, the process is stopped for two seconds.
+It plays random moves, ramps and rearrangements of 50 × 50 tones, and suspends the process for two seconds half way.
+It fails unless every join between slots that the card plays is smooth, memory stays flat, and no slot leaks.
 """
 
 import os
@@ -18,83 +18,93 @@ import aodlab.simulation.card
 from aodlab import Bench, Engine, MHz, Pattern, Sequence, us
 from aodlab.base.platform import resident_megabytes
 from aodlab.engine.engine import player_of
-from aodlab.hardware.sequencer import SLOTS
 from aodlab.patterns import plan_transport
 from aodlab.patterns.transport import central_target
 from aodlab.simulation.sequencer import SimulatedSequencer
 
-# Zeros all over the band, so that only a break in the waveform gets through. Its output is about the break in LSB.
+# This filter has zeros all over the band, so only a break in the waveform gets through, at about its size in LSB.
 NOTCH = reduce(np.convolve, [[1, -2 * np.cos(2 * np.pi * f / RATE), 1] for f in np.linspace(82e6, 120e6, 6)])
 NOTCH /= np.linalg.norm(NOTCH)
-FAINT = 3000  # LSB; where light rises from nothing the amplitude is a root, which is a kink that was asked for
+# Where light rises from nothing, the amplitude is a square root. That kink was asked for, so faint joins are left out.
+FAINT_LSB = 3000
+MAX_BREAK_LSB = 20
+MAX_SLOTS = 200
+MAX_GROWTH_MEGABYTES = 20
 
 
-class Listening(SimulatedSequencer):
-    seams = 0
-    worst = 0.0
+class JoinCheckingSequencer(SimulatedSequencer):
+    joins = 0
+    worst_break = 0.0
 
-    def _enter(self, index, sample):
-        left = self.memory[self._step.slot]
-        skips_whole_laps = index != self._step.next
-        super()._enter(index, sample)
-        if skips_whole_laps:
+    def _enter(self, index, start):
+        previous = self._fifo[-1] if self._fifo else None
+        super()._enter(index, start)
+        if previous is None or previous.index == index:
             return
-        seam = np.concatenate([left[-len(NOTCH) :], self.memory[self._step.slot][: len(NOTCH)]]).astype(float)
-        size = max(np.abs(np.convolve(channel, NOTCH, "valid")).max() for channel in seam.T)
-        is_faint = np.abs(seam).max() < FAINT
-        self.worst = max(self.worst, 0 if is_faint else size)
-        self.seams += 1
+        join = np.concatenate([previous.waveform[-len(NOTCH) :], self._fifo[-1].waveform[: len(NOTCH)]]).astype(float)
+        if np.abs(join).max() >= FAINT_LSB:
+            size = max(np.abs(np.convolve(channel, NOTCH, "valid")).max() for channel in join.T)
+            self.worst_break = max(self.worst_break, size)
+        self.joins += 1
 
 
-def grid(random):
-    spacing, center = random.uniform(0.5, 0.7, 2) * MHz, random.uniform(100, 102, 2) * MHz
-    return Pattern.grid(50, 50, spacing=spacing, center=center, efficiency=random.uniform(0.1, 0.3))
+def random_grid(rng):
+    spacing = rng.uniform(0.5, 0.7, 2) * MHz
+    center = rng.uniform(100, 102, 2) * MHz
+    return Pattern.grid(50, 50, spacing=spacing, center=center, efficiency=rng.uniform(0.1, 0.3))
 
 
-def request(engine, random):
-    here, kind = engine.pattern, random.integers(4)
-    if kind == 0:
-        return engine.glide(grid(random))
-    if kind == 1:
-        there = here.shifted(*random.uniform(0.2, 1, 2) * MHz)
-        return engine.submit(Sequence.start(here).move(there, 200 * us).move(here, random.uniform(50, 2000) * us))
-    if kind == 2:
+def make_random_request(engine, rng):
+    here = engine.pattern
+    kind = rng.choice(["glide", "move", "dim", "rearrange"])
+    if kind == "glide":
+        return engine.glide(random_grid(rng))
+    if kind == "move":
+        there = here.shifted(*rng.uniform(0.2, 1, 2) * MHz)
+        return engine.submit(Sequence.start(here).move(there, 200 * us).move(here, rng.uniform(50, 2000) * us))
+    if kind == "dim":
         return engine.submit(Sequence.start(here).ramp(0.5, 100 * us).hold(5000 * us).ramp(here, 100 * us))
-    plan = plan_transport(here, random.random((50, 50)) < 0.55, central_target((50, 50), 0.05))
+    plan = plan_transport(here, rng.random((50, 50)) < 0.55, central_target((50, 50), 0.05))
     engine.submit(Sequence.start(here).ramp(0, 100 * us))
     engine.submit(plan.sequence)
     return engine.submit(Sequence.start(here.scaled(0)).ramp(here, 100 * us))
 
 
-def busy_cell():
+def keep_busy():
     while True:
         sum(range(10_000))
 
 
 def soak(seconds):
-    aodlab.simulation.card.SimulatedSequencer = Listening
-    random, sizes, requests, stopped = np.random.default_rng(0), [], 0, False
+    aodlab.simulation.card.SimulatedSequencer = JoinCheckingSequencer
+    rng = np.random.default_rng(0)
+    megabytes = []
+    requests = 0
+    was_suspended = False
     with Engine(Bench.simulated(mode="replay", clock="wall")) as engine:
-        card = player_of(engine).chain.device
-        engine.glide(grid(random)).wait()
+        card = player_of(engine).session.device
+        engine.glide(random_grid(rng)).wait()
         start = time.monotonic()
         while (elapsed := time.monotonic() - start) < seconds:
-            assert request(engine, random).wait(60)
+            assert make_random_request(engine, rng).wait(60)
             requests += 1
-            if elapsed > len(sizes) * seconds / 10:
-                sizes.append(round(resident_megabytes()))
-            if elapsed > seconds / 2 and not stopped:
+            if elapsed > len(megabytes) * seconds / 10:
+                megabytes.append(round(resident_megabytes()))
+            if elapsed > seconds / 2 and not was_suspended:
                 subprocess.run(f"kill -STOP {os.getpid()}; sleep 2; kill -CONT {os.getpid()}", shell=True, check=True)
-                stopped = True
-        stats, free = engine.stats, player_of(engine).chain.room()[0]
-        hold = len(list(player_of(engine).chain.current.onwards()))
-        print(f"{requests:,} requests, {card.seams:,} seams, the worst of {card.worst:.1f} LSB, MB: {sizes}")
-    assert stats.running and stats.clipped == 0 and free == SLOTS - 1 - hold and card.worst < 20
-    assert max(sizes[-3:]) < max(sizes[3:6]) + 20
+                was_suspended = True
+        stats = engine.stats
+    print(f"{requests:,} requests, {card.joins:,} joins, the worst of {card.worst_break:.1f} LSB, MB: {megabytes}")
+    assert stats.running
+    assert stats.clipped == 0
+    assert not card.violations
+    assert card.worst_break < MAX_BREAK_LSB
+    assert len(card.memory) < MAX_SLOTS  # The lowest free slot is always used, so a leak would show here.
+    assert max(megabytes[-3:]) < max(megabytes[3:6]) + MAX_GROWTH_MEGABYTES
 
 
 if __name__ == "__main__":
-    threading.Thread(target=busy_cell, daemon=True).start()
+    threading.Thread(target=keep_busy, daemon=True).start()
     with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy_core:
         try:
             soak(60 * float(sys.argv[1]))

@@ -22,7 +22,7 @@ def benchmark(
         Option(
             help=(
                 "The parts to run, separated by commas: synthesis, rates, blocks, ratios, submit, memory, gil, "
-                "calibration, workbench, stream, hold, duty, replay, remote, atoms; or all."
+                "calibration, workbench, stream, hold, duty, replay, controls, remote, atoms; or all."
             )
         ),
     ] = "synthesis,rates,blocks,ratios,submit,memory",
@@ -59,6 +59,7 @@ def benchmark(
         "hold": lambda: real_time.measure_holds(seconds),
         "duty": lambda: real_time.measure_duty_cycle(seconds, buffer),
         "replay": lambda: real_time.measure_replay_latency(rounds),
+        "controls": lambda: real_time.measure_replay_controls(rounds),
     }
     if parts == "all":
         names = list(measurements)

@@ -25,6 +25,9 @@ class SequencerFamily(NamedTuple):
     min_slot_values: int  # This counts the samples of all channels together.
     lookahead_bytes: int  # The sequencer reads this far ahead of the output, to fill the output FIFO.
 
+    def lookahead_samples(self, axes: int) -> int:
+        return self.lookahead_bytes // (_BYTES_PER_VALUE * axes)
+
 
 M4I_FAMILY = SequencerFamily(
     steps=4096, max_loops=2**20 - 1, granule=32, min_slot_values=384, lookahead_bytes=96 * 1024
@@ -63,7 +66,7 @@ class SequencerLimits:
             granule=family.granule,
             steps=family.steps,
             max_loops=family.max_loops,
-            lookahead=family.lookahead_bytes // bytes_per_sample,
+            lookahead=family.lookahead_samples(axes),
         )
 
     def round_up(self, samples: int) -> int:

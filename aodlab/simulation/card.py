@@ -11,6 +11,7 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.types import Samples
 from aodlab.core import _native
 from aodlab.hardware.card import Card
+from aodlab.hardware.sequencer import M4I_FAMILY
 from aodlab.simulation.sequencer import SimulatedSequencer
 
 _FULL_SPEED = 0  # A device takes this speed to mean that there is no slow motion.
@@ -65,6 +66,8 @@ class SimulatedCard(Card):
         self.restart = restart
         self.mode = mode
         self.frequency_tolerance = frequency_tolerance
+        if mode == "replay":
+            self.output_fifo_samples = M4I_FAMILY.lookahead_samples(axes)
         self._external_start = external_start
         self._device: _native.Card | SimulatedSequencer | None = None  # It exists only while the card is open.
         self._speed: float | None = None

@@ -1,5 +1,6 @@
-"""The parts of the benchmark that play in real time: "stream", "gil", "hold", "duty" and "replay"."""
+"""The parts of the benchmark that play in real time: "stream", "gil", "hold", "duty", "replay" and "controls"."""
 
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -28,6 +29,8 @@ from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
 
 _MOVES_PER_ROUND = 40
+_CONTROLS_PER_ROUND = 40
+_CONTROL_INTERVAL = 3 * ms
 _BURST_PERIOD = 100 * ms
 _MAX_BUFFER = 0.3  # seconds
 _MAX_STALL_SEARCH = 10  # seconds
@@ -166,4 +169,33 @@ def measure_replay_latency(rounds: int) -> Rows:
                 ticket.wait()
             median, high, worst = np.percentile(latencies, [50, 99, 100]) / ms
             rows.append({"200 µs move of": name, "median ms": median, "99 % ms": high, "worst ms": worst})
+    return rows
+
+
+def measure_replay_controls(rounds: int) -> Rows:
+    """Measure how long the quick calls take in replay mode, while another thread submits a move of 400 ms."""
+    home = paper_grid()
+    durations: dict[str, list[float]] = {"trigger": [], "mark": [], "blank": []}
+    with Engine(Bench.simulated(clock="wall", mode="replay"), cached_calibration()) as engine:
+
+        def time_call(name: str) -> None:
+            start = time.perf_counter()
+            getattr(engine, name)()
+            durations[name].append(time.perf_counter() - start)
+            time.sleep(_CONTROL_INTERVAL)
+
+        for _ in range(rounds):
+            engine.show(home).wait()
+            long_move = Sequence.start(home).move(home.shifted(PAPER_SPACING), 400 * ms)
+            submitter = threading.Thread(target=engine.submit, args=(long_move,))
+            submitter.start()
+            for _ in range(_CONTROLS_PER_ROUND):
+                time_call("trigger")
+                time_call("mark")
+            time_call("blank")
+            submitter.join()
+    rows = []
+    for name, seconds in durations.items():
+        median, high, worst = np.percentile(seconds, [50, 99, 100]) / ms
+        rows.append({"call": name, "median ms": median, "99 % ms": high, "worst ms": worst})
     return rows
