@@ -124,6 +124,8 @@ class ToneState:
         """
     def phase(self, axis: int, /) -> list[float]:
         """Return the phases of an axis's tones, in turns."""
+    def can_improve_hold(self, program: Program, /) -> bool:
+        """Return whether steering could give the program's final hold better phases than it starts with."""
     def hold_steering_samples(self, program: Program, /) -> int:
         """Return for how many samples the program's final hold is steered, if the program follows this state."""
     def entries(self, program: Program, count: int, /) -> list[list[Entry]]:

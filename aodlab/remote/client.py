@@ -543,9 +543,7 @@ class Client:
             If the server does not know the ticket, for example because it has been restarted since the request.
         """
         number = self._last_ticket_number if ticket is None else int(ticket)
-        if number is None:
-            number = self.call("latest")
-        return number is None or bool(self.call("wait", number, timeout))
+        return bool(self.call("wait", number, timeout))
 
     def trigger(self) -> None:
         """Release one trigger wait, as ``Engine.trigger`` does."""

@@ -210,19 +210,15 @@ class RemoteMethods:
     def wait(self, ticket: Any = None, timeout: Any = None) -> bool:
         """Wait until a request has played. Return True, or False if another request replaced it first.
 
-        By default the ticket is this connection's latest. The call fails if there is none, if the ticket is from
-        another run of the server, or if a fault cut the request short. After timeout seconds, it fails with a
-        TimeoutError.
+        By default the ticket is this connection's latest, or the server's latest if this connection has none. The
+        call fails if the ticket is from another run of the server, or if a fault cut the request short. After timeout
+        seconds, it fails with a TimeoutError.
         """
         seconds = math.inf if timeout in (None, math.inf) else number("timeout", timeout, 0)
         if ticket is None:
-            ticket = self._last_ticket_number
-        if ticket is None:
-            # A client that has reconnected means a request that is not known here, and perhaps was lost in a restart.
-            raise AodlabError(
-                "This connection has made no request, so wait() needs a ticket. Pass the number that the request "
-                "returned, or that of latest() for the server's latest request."
-            )
+            ticket = self._last_ticket_number or self._state.tickets.latest_number
+        if ticket is None:  # No request has been made yet.
+            return True
         found = self._state.tickets.find(ticket)
         if isinstance(found, Ticket):
             self._wait_while_connected(found, seconds)
@@ -257,10 +253,6 @@ class RemoteMethods:
         It is 0 if the request joined the one before it on the exact sample.
         """
         return self._state.tickets.find(ticket).gap
-
-    def latest(self) -> int | None:
-        """Return the ticket number of the latest request from any client, or None if there has been none."""
-        return self._state.tickets.latest_number
 
     def trigger_input(self) -> dict[str, Any]:
         """Return a dict that says how the card reads its step trigger.

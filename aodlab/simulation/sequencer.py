@@ -4,8 +4,7 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 from aodlab.base.errors import AodlabError
@@ -100,6 +99,8 @@ class SimulatedSequencer(Sequencer):
             return
         if self.stalled:
             self._postpone_steps(end - self._position)
+        elif may_skip:
+            self._skip_passes_of_hold(end)
         self._read_ahead(end, may_skip)
         while self._position < end:
             entered = self._fifo[0]
@@ -115,6 +116,19 @@ class SimulatedSequencer(Sequencer):
             entered.end += samples
             if entered is not self._fifo[0]:
                 entered.start += samples
+
+    def _skip_passes_of_hold(self, end: int) -> None:
+        """If the FIFO holds nothing but a step that leads to itself, skip whole passes of it, which change nothing."""
+        first = self._fifo[0]
+        step = self._steps[first.index]
+        if first.step is not step or step.next != first.index or step.until_trigger:
+            return
+        period = step.loops * len(first.waveform)
+        skipped = (end - self._position) // period * period
+        for entered in self._fifo:
+            entered.start += skipped
+            entered.end += skipped
+        self._position += skipped
 
     def _read_ahead(self, position: int, may_skip: bool) -> None:
         """Enter every step that the sequencer reaches by the time that the output is at `position`."""
@@ -183,8 +197,8 @@ class SimulatedSequencer(Sequencer):
             loops_read = (self._position + self.lookahead - last.start) // length
             last.end = last.start + (max(0, loops_read) + 1) * length
 
-    @contextmanager
-    def _driver_call(self, name: str) -> Iterator[None]:
+    def _driver_call(self, name: str) -> AbstractContextManager[object]:
+        """Catch up and fail if told to, as every call to the driver does, and return the lock for the rest of it."""
         with self._lock:
             self._catch_up()
             if name in self.failures:
@@ -192,7 +206,7 @@ class SimulatedSequencer(Sequencer):
                 if self.failures[name] <= 0:
                     del self.failures[name]
                     raise AodlabError(f"The simulated card was told to fail in {name}().")
-            yield
+        return self._lock
 
     def _violation(self, message: str) -> AodlabError:
         self.violations.append(message)

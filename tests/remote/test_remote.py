@@ -147,14 +147,11 @@ def test_a_ticket_from_before_a_restart_is_an_error(engine, server, client):
         assert client.show(array(3)).wait(30) and client.wait()
 
 
-def test_a_new_connection_must_say_which_ticket_it_waits_for(server, client):
-    ticket = client.show(array(2))
-    raw = RawClient(server.port)
-    assert "has made no request, so wait() needs a ticket" in raw.ask('{"action": "call", "name": "wait"}')
-    assert parse_reply(raw.ask('{"action": "call", "name": "latest"}'))["ret"] == ticket
-    assert '"ret": true' in raw.ask(f'{{"action": "call", "name": "wait", "args": [{ticket}]}}')
+def test_a_new_connection_waits_for_the_servers_latest_ticket(server, client):
+    client.show(array(2))
+    assert '"ret": true' in RawClient(server.port).ask('{"action": "call", "name": "wait"}')
     client.submit(TRIGGER_WAIT)
-    with pytest.raises(TimeoutError):  # aodlab's own client asks for the server's latest ticket.
+    with pytest.raises(TimeoutError):
         remote.connect(port=server.port).wait(timeout=0)
 
 

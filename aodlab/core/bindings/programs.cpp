@@ -166,11 +166,19 @@ int64_t hold_steering_samples(const ToneState& before, const ProgramHandle& prog
     return cursor->steering_remaining();
 }
 
+// Returns whether the program's final hold starts with other phases than its best, so that steering could help it.
+bool can_improve_hold(const ToneState& before, const ProgramHandle& program) {
+    const auto cursor = std::make_unique<Cursor>(program->rate);
+    ProgramIterator(*cursor, *program, before).skip_to_hold();
+    return cursor->steer_to_best_phases();
+}
+
 using LoopFitPair = std::pair<int64_t, std::array<Frequencies, 2>>;
 
 std::optional<LoopFitPair> find_loop(const Frequencies& x, const Frequencies& y, double rate, double tolerance,
                                      int64_t shortest, int64_t longest_exact, int64_t longest, int granule) {
     expect(shortest > 0 && granule > 0, "bad loop");
+    const nb::gil_scoped_release released;  // The search can take milliseconds.
     const auto fit = fit_loop({x, y}, {rate, tolerance, shortest, longest_exact, longest, granule});
     if (!fit) return {};
     return LoopFitPair{fit->samples, {fit->detuning[0], fit->detuning[1]}};
@@ -275,6 +283,7 @@ void bind_phases(nb::module_& m) {
         .def("level", copy_axis_row<&AxisState::level>)
         .def("after", state_after, "program"_a, "samples"_a = nb::none())
         .def("phase", copy_axis_row<&AxisState::phase>)
+        .def("can_improve_hold", can_improve_hold)
         .def("hold_steering_samples", hold_steering_samples)
         .def("entries", entries)
         .def("keeps_phase_relation", keeps_phase_relation);

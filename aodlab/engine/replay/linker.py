@@ -29,7 +29,6 @@ _WORK_PER_PLAYED_SECOND = 3.0
 _MAX_GUESSED_DURATION = 50 * ms
 _MAX_LEAD_DOUBLINGS = 16
 _MAX_HALT_DELAY = 50 * ms
-_RENDERS_IN_FLIGHT = 2  # One waveform is rendered while the one before it is uploaded.
 
 
 class Linker:
@@ -68,7 +67,8 @@ class Linker:
     def place(self, request: ReplayRequest) -> bool:
         """Link the first chunk of a request, and return False if there is no room or it is not the request's turn."""
         while self._is_next(request):
-            self._session.poll()
+            if self._queue.length:
+                self._session.poll()
             placement = self._planned
             if placement is None or placement.request is not request or not self._is_open(placement):
                 placement = self._plan(request)
@@ -211,10 +211,14 @@ class Linker:
         renderer = self.make_renderer(self.config)
         unrendered = deque(waveforms)
         renders: deque[Task[RenderedWaveform]] = deque()
+        samples_in_flight = 0
         try:
             for waveform in waveforms:
-                while unrendered and len(renders) < _RENDERS_IN_FLIGHT:
+                # Rendering stays about one slot ahead of the upload.
+                while unrendered and samples_in_flight - waveform.length < self._limits.slot_samples // 2:
+                    samples_in_flight += unrendered[0].length
                     renders.append(self._session.render_thread.submit(partial(renderer.render, unrendered.popleft())))
+                samples_in_flight -= waveform.length
                 self.stage(waveform, self._session.wait_for(renders.popleft()))
                 if not is_wanted():
                     return False
@@ -244,12 +248,13 @@ class Linker:
             return False
         with errors_are_faults():
             self._graph.link(junction.node, nodes[0])
+        linked_at = time.monotonic()
         for wait in junction.releases:
             wait.released_by = placement.attempt
         placement.record_link(chunk, nodes)
         self._queue.add_linked(placement)
         samples_to_start = self._session.tracker.predict_end(junction.node) - self._session.device.position()
         request.buffered = max(0, samples_to_start) / self.config.rate
-        request.delivered = time.monotonic()
+        request.delivered = linked_at
         self.latency = request.delivered - request.requested + request.buffered
         return True

@@ -107,7 +107,7 @@ class LayoutPlanner:
         packed, insertions = self._extract_loops(self._steer_clipping_holds(packed, before), before, offset)
         program = checked.program if packed is checked.packed else self._compile(packed)
         length = packing.count_samples(packed, self._rate)
-        steers_hold = self._clips(program, before, length)
+        steers_hold = self._may_clip and before.can_improve_hold(program) and self._clips(program, before, length)
         if steers_hold:
             program = native_program(packed, self._rate, self._config.model, steer_hold=True)
         may_steer = steers_hold or (packed.layout[-1, RULE] == PhaseRule.STEERED).any()
@@ -313,8 +313,6 @@ class LayoutPlanner:
         return steer_clipping_holds(packed, before, self._config, self._clips) if self._may_clip else packed
 
     def _clips(self, program: _native.Program, before: _native.ToneState, start: int) -> bool:
-        if not self._may_clip:
-            return False
         window = np.empty((_CLIPPING_WINDOW, self._config.axes), np.int16)
         try:
             return self._synthesiser.render(program, self._config.model, start, RENDER_BLOCK, window, before) > 0
