@@ -26,9 +26,9 @@ if TYPE_CHECKING or core.IS_BUILT:
     from aodlab.synthesis.rendering import render
 else:
     # Patterns and the remote client work without the native core. These names raise an error only when they are used.
-    Bench = core.Absent("Bench")
-    Engine = core.Absent("Engine")
-    render = core.Absent("render")
+    Bench = core.MissingCorePlaceholder("Bench")
+    Engine = core.MissingCorePlaceholder("Engine")
+    render = core.MissingCorePlaceholder("render")
 
 __all__ = [
     "AodlabError",

@@ -9,7 +9,7 @@ import time
 from contextlib import nullcontext
 
 import numpy as np
-from helpers import strongest
+from helpers import strongest_frequency
 
 from aodlab import Bench
 from aodlab.hardware.sequencer import SampleRun, copy_runs
@@ -82,7 +82,7 @@ class CardRig:
 
     def strongest_x(self):
         """Return the frequency of the strongest x tone in the last 10 µs, in MHz."""
-        return round(strongest(self.output[-7000:, 0], self.rate) / 1e6, 1)
+        return round(strongest_frequency(self.output[-7000:, 0], self.rate) / 1e6, 1)
 
 
 class SimulatedReplayRig(CardRig):

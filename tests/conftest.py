@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import standins
-from helpers import rippled
+from helpers import rippled_calibration
 from hypothesis import HealthCheck, settings
 
 from aodlab import Bench, Engine
@@ -71,7 +71,7 @@ def pin_simulations_to_one_core(request):
 @pytest.fixture(scope="session")
 def calibration():
     """A made-up calibration for two axes, with ripples and coupling."""
-    return rippled()
+    return rippled_calibration()
 
 
 @pytest.fixture

@@ -30,7 +30,7 @@ def curves(frequency, axis, band=BAND):
     return alpha, beta
 
 
-def rippled(band=BAND, axes=2):
+def rippled_calibration(band=BAND, axes=2):
     """Return a calibration with the made-up curves, and with coupling if it has two axes."""
     frequency = np.linspace(*band, 400)
     if axes == 1:
@@ -39,9 +39,9 @@ def rippled(band=BAND, axes=2):
     return Calibration.from_curves(frequency, *curves(frequency, 0, band), *curves(frequency, 1, band), coupling)
 
 
-def uncoupled():
+def uncoupled_calibration():
     """Return the rippled calibration without coupling, so that every spot can have exactly the light asked for."""
-    return rippled().with_coupling((0.0, *COUPLING[1:]))
+    return rippled_calibration().with_coupling((0.0, *COUPLING[1:]))
 
 
 def array(n=10, efficiency=0.3):
@@ -49,7 +49,7 @@ def array(n=10, efficiency=0.3):
     return Pattern.grid(n, n, spacing=30 * MHz / n, center=100 * MHz, efficiency=efficiency)
 
 
-def forward(tables, frequencies, powers):
+def forward_model(tables, frequencies, powers):
     """Return each spot's efficiency from a calibration's stored tables, by the paper's equations 3 to 5.
 
     `frequencies` and `powers` have one array for each axis. The result is indexed by x tone and then by y tone.
@@ -68,7 +68,7 @@ def forward(tables, frequencies, powers):
     return np.outer(*efficiencies) * (1 - float(tables.xi0) * np.outer(u, v) ** 2) ** 2
 
 
-def exact(segments, calibration, rate=RATE):
+def reference_samples(segments, calibration, rate=RATE):
     """Return the float64 reference waveform, saturated at full scale but not rounded."""
     model = None if calibration is None else calibration.model
     return np.clip(waveform(segments, model, rate), -FULL_SCALE, FULL_SCALE)
@@ -90,7 +90,7 @@ def assert_close(actual, expected, still=False):
         assert (rms_error <= np.maximum(1, rms_signal * 10 ** (-70 / 20))).all(), (rms_error, rms_signal)
 
 
-def strongest(column, rate=RATE):
+def strongest_frequency(column, rate=RATE):
     """Return the frequency of the strongest tone in one channel's samples."""
     spectrum = np.abs(np.fft.rfft(column * np.hanning(len(column))))
     return spectrum.argmax() * rate / len(column)
@@ -104,7 +104,7 @@ def submit_and_record(engine, sequence, samples, timeout=None):
     return engine._enqueue(sequence, False, PlayOptions(record=samples), timeout)
 
 
-def until(condition, seconds=60):
+def wait_until(condition, seconds=60):
     """Wait until a function returns something true, and fail if it does not in time."""
     deadline = time.monotonic() + seconds
     while not condition():
@@ -112,20 +112,20 @@ def until(condition, seconds=60):
         time.sleep(0.005)
 
 
-def python(code, *arguments, **options):
+def start_python(code, *arguments, **options):
     """Start a new interpreter that runs the code, and return its process."""
     command_line = [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)]
     return subprocess.Popen(command_line, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
 
 
-def finished(process):
+def wait_for_output(process):
     """Wait for a process, assert that it succeeded, and return its output."""
     output, _ = process.communicate(timeout=200)
     assert process.returncode == 0, output
     return output
 
 
-def command(*words, **options):
+def run_command(*words, **options):
     """Run the ``aodlab`` command with these arguments, and return the completed process."""
     return subprocess.run(
         [sys.executable, "-m", "aodlab", *map(str, words)], capture_output=True, text=True, timeout=390, **options

@@ -2,7 +2,7 @@
 
 import pytest
 from demodulator import Demodulator
-from helpers import uncoupled
+from helpers import uncoupled_calibration
 
 from aodlab import MHz, Pattern, Tones
 
@@ -20,4 +20,4 @@ def assert_kept(rig):
     """Assert that the kept spot has had no phase step and no change of light in anything that the card has played."""
     demodulator = Demodulator(rig.samples)
     assert max(demodulator.worst_step(0, KEPT), demodulator.worst_step(1, ROW)) < 0.2
-    assert demodulator.light(uncoupled().dataset, KEPT, ROW) == pytest.approx(KEPT_LIGHT, rel=3e-3)
+    assert demodulator.light(uncoupled_calibration().dataset, KEPT, ROW) == pytest.approx(KEPT_LIGHT, rel=3e-3)

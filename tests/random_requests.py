@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from demodulator import Demodulator
-from helpers import uncoupled
+from helpers import uncoupled_calibration
 from hypothesis import strategies as st
 
 from aodlab import Calibration, MHz, Pattern, Sequence, Tones, us
@@ -15,9 +15,12 @@ KEPT_COLUMNS = [2, 5]  # the indices of those that are always lit
 KEPT_ROW = 90.3 * MHz  # the y tone that never changes
 MOVING_ROW_RANGE = (105 * MHz, 118 * MHz)  # of the other y tone
 KEPT_EFFICIENCY = 0.01
-TABLES = uncoupled().dataset
+TABLES = uncoupled_calibration().dataset
 # Both calibrations describe the same AODs, but share α out differently between the axes.
-CALIBRATIONS = [uncoupled(), Calibration(TABLES.assign(alpha_x=TABLES.alpha_x * 1.05, alpha_y=TABLES.alpha_y / 1.05))]
+CALIBRATIONS = [
+    uncoupled_calibration(),
+    Calibration(TABLES.assign(alpha_x=TABLES.alpha_x * 1.05, alpha_y=TABLES.alpha_y / 1.05)),
+]
 SEEDS = st.integers(0, 2**32)
 
 

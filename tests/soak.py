@@ -8,7 +8,7 @@ import time
 from fractions import Fraction
 
 import numpy as np
-from helpers import RATE, assert_close, exact, rippled
+from helpers import RATE, assert_close, reference_samples, rippled_calibration
 
 from aodlab import Engine, Pattern, Sequence, Tones, us
 from aodlab.base.platform import resident_megabytes
@@ -26,7 +26,7 @@ def random_pattern(rng, tone_count, phases=None):
 
 def soak(seconds):
     rng = np.random.default_rng(0)
-    calibrations = [rippled(), rippled((79e6, 123e6))]
+    calibrations = [rippled_calibration(), rippled_calibration((79e6, 123e6))]
     megabytes = []
     requests = 0
     with Engine(calibration=calibrations[0], threads=2) as engine:
@@ -52,7 +52,7 @@ def soak(seconds):
         elapsed_samples = engine.latest.first_sample - first_ticket.first_sample
         pilot_turns = float((Fraction(PILOT_FREQUENCY) * elapsed_samples / Fraction(RATE)) % 1)
         expected_start = Pattern(start.x, Tones(PILOT_FREQUENCY, 1.0, 2 * np.pi * pilot_turns))
-        expected = exact(Sequence.start(expected_start).move(target, 50 * us), engine.calibration)
+        expected = reference_samples(Sequence.start(expected_start).move(target, 50 * us), engine.calibration)
         print(
             f"{requests:,} sequences, {engine.stats.samples:.3g} samples, largest error "
             f"{np.abs(actual - expected).max():.1f} LSB, MB: {megabytes}"

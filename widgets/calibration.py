@@ -17,7 +17,7 @@ from aodlab.base.files import as_path, read_bytes
 from aodlab.base.units import MHz
 from aodlab.calibration.calibration import Calibration, calibration_facts
 from aodlab.calibration.fitting import fit_without_warnings
-from aodlab.calibration.history import drifts, largest_difference
+from aodlab.calibration.history import find_drifts, largest_difference
 from aodlab.calibration.samples import MAX_SAMPLES
 from aodlab.plots import calibration as figures
 from aodlab.procedures.sampling import sample
@@ -346,12 +346,12 @@ def _make_figures(calibration: Calibration, reference: Calibration | None, refer
     data = calibration.dataset
     reference_data = reference.dataset if reference and reference is not calibration else None
     top_row = [
-        figures.curves(name, data, reference_data, reference_legend, width=PANEL_WIDTH // 2, height=135)
+        figures.plot_curves(name, data, reference_data, reference_legend, width=PANEL_WIDTH // 2, height=135)
         for name in ("alpha", "beta")
     ]
-    bottom_row = figures.maps(calibration, width=PANEL_WIDTH * 3 // 8 - 6, height=155)
+    bottom_row = figures.plot_maps(calibration, width=PANEL_WIDTH * 3 // 8 - 6, height=155)
     if "residual" in data:
-        residuals = figures.residuals(data.residual, width=PANEL_WIDTH // 4 + 12, height=155)
+        residuals = figures.plot_residuals(data.residual, width=PANEL_WIDTH // 4 + 12, height=155)
         residuals.xaxis.axis_label = "%"
         residuals.yaxis.visible = False
         bottom_row.append(residuals)
@@ -376,7 +376,7 @@ def _drift_html(calibration: Calibration, reference: Calibration | None) -> str:
     if reference is None or calibration is reference:
         return ""
     try:
-        curve_drifts = drifts(calibration, reference)
+        curve_drifts = find_drifts(calibration, reference)
     except AodlabError as error:
         return escape(str(error))
     readings = []

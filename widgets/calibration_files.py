@@ -11,7 +11,7 @@ from aodlab.base.errors import AodlabError
 from aodlab.calibration.calibration import Calibration
 from aodlab.calibration.files.advice import format_advice, parse_column_options
 from aodlab.calibration.files.reader import read_samples
-from aodlab.calibration.history import calibrations_in
+from aodlab.calibration.history import find_calibrations
 from aodlab.widgets.controls import PANEL_WIDTH, InputWatcher, MessageLine, button, field, row
 
 # The advice in an error names keywords of read_samples. These replacements, made in order, name the form's fields.
@@ -109,7 +109,7 @@ class CalibrationBrowser(w.VBox):  # type: ignore[misc]
 
     def scan(self) -> None:
         """List the folder's calibrations again, and clear both choices."""
-        self._entries = calibrations_in(self._folder.value.strip())
+        self._entries = find_calibrations(self._folder.value.strip())
         options = [
             (f"{_creation_time(calibration)} UTC   {path}", index)
             for index, (path, calibration) in enumerate(self._entries)

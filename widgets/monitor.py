@@ -16,10 +16,10 @@ from aodlab.bench import Bench
 from aodlab.engine.offline_render import offline_renderer
 from aodlab.engine.ticket import Ticket
 from aodlab.hardware.cameras import Camera, SavedImages
-from aodlab.patterns.pattern import Pattern, as_continuing
+from aodlab.patterns.pattern import Pattern, with_inherited_phases
 from aodlab.patterns.sequence import Sequence
 from aodlab.plots.live import CameraView, Scope
-from aodlab.procedures.arrays import equalise, thumbnail
+from aodlab.procedures.arrays import bin_image, equalise
 from aodlab.procedures.uniformity import Uniformity, measure_uniformity
 from aodlab.simulation.instruments import SimulatedCamera
 from aodlab.simulation.preview_camera import PreviewCamera
@@ -258,7 +258,7 @@ class MonitorPanel(Panel):
             self._scope.draw(samples[:window])
             self._camera_view.draw_atoms(_NO_POINTS, _NO_POINTS, [])
         if preview_camera:
-            self._exposure = preview_camera.exposing(samples)
+            self._exposure = preview_camera.expose_in_steps(samples)
             self._exposure_duration = exposure_duration
             await self._continue_exposure(preview_camera)
             return samples
@@ -268,7 +268,7 @@ class MonitorPanel(Panel):
             self._show_image(np.zeros((1, 1)), (1, 1))
             return None
         frame = np.asarray(await self._run_in_thread(camera.snap))
-        small_frame = thumbnail(frame)
+        small_frame = bin_image(frame)
         self._title.value = "Camera"
         self._show_image(small_frame - np.median(small_frame), frame.shape)
         return frame
@@ -304,7 +304,7 @@ class MonitorPanel(Panel):
             with offline_renderer(self.engine, preview.sequence, camera.window) as render_window:
                 samples = render_window(first_sample, camera.window)
             missing_channels = card.axes - samples.shape[1]
-            image, _ = next(camera.exposing(np.pad(samples, ((0, 0), (0, missing_channels)))))
+            image, _ = next(camera.expose_in_steps(np.pad(samples, ((0, 0), (0, missing_channels)))))
             return samples, image
 
         self._displayed_preview = preview
@@ -377,7 +377,7 @@ class MonitorPanel(Panel):
                 return None
             with collected_warnings():
                 try:
-                    image = preview_camera.sharp(data) if preview_camera else data
+                    image = preview_camera.fine_image(data) if preview_camera else data
                     return measure_uniformity(image, pattern, preview_camera is not None)
                 except AodlabError:  # The image shows no grid of spots.
                     return None
@@ -408,7 +408,7 @@ class MonitorPanel(Panel):
                 return equalise(engine, pattern, _EQUALISING_ROUNDS)
             except AodlabError:
                 if not stop_event.is_set():
-                    engine.glide(as_continuing(pattern))
+                    engine.glide(with_inherited_phases(pattern))
                 raise
 
         def on_equalised(result: tuple[Pattern, Any]) -> None:

@@ -20,7 +20,7 @@ from aodlab.patterns import editing
 from aodlab.patterns.pattern import Pattern, as_raw, with_axes
 from aodlab.patterns.tones import MAX_TONES, Tones
 from aodlab.plots.live import AxisScale, SpotMap
-from aodlab.procedures.common import axes_of
+from aodlab.procedures.common import count_axes
 from aodlab.widgets.controls import (
     PANEL_LOCK,
     PANEL_WIDTH,
@@ -91,7 +91,7 @@ class PatternPanel(Panel):
 
     def _build(self) -> Any:
         low, high = self.engine.bench.band
-        self._axis_count = axes_of(self.engine)
+        self._axis_count = count_axes(self.engine)
         self._band_center = (low + high) / 2
         self._band_width = high - low
         default_spacing = self._band_width / _DEFAULT_SPACINGS_PER_BAND
@@ -192,10 +192,10 @@ class PatternPanel(Panel):
         pattern = self._pattern_to_play(self._settings)
         phases = self._settings.phases
         if phases == _GIVEN_PHASES:
-            source = editing.source(pattern)
+            source = editing.python_source(pattern)
             argument = "pattern"
         else:
-            source = editing.source(pattern.with_phases(None))
+            source = editing.python_source(pattern.with_phases(None))
             argument = f'pattern.with_phases("{phases}")'
         return f"from aodlab import MHz, Pattern, Tones\n\npattern = {source}\nengine.glide({argument})"
 

@@ -12,7 +12,7 @@ import ipywidgets as w
 from aodlab import modules
 from aodlab.base.errors import AodlabError
 from aodlab.reports import launcher, notebooks, pages, runner, verdict
-from aodlab.reports.run import REPORT
+from aodlab.reports.run import REPORT_FILE
 from aodlab.widgets.controls import (
     PANEL_LOCK,
     PANEL_WIDTH,
@@ -99,7 +99,7 @@ class ProceduresPanel(Panel):
     def _show_procedure(self) -> None:
         """Show a field for each parameter of the chosen procedure, and on a real bench its introduction."""
         name = self._procedure.value
-        parameters = launcher.settings_of(name) if name else {}
+        parameters = launcher.list_user_parameters(name) if name else {}
         entries = self._entries_by_procedure.setdefault(name, {})
         self._parameter_fields = {}
         rows = []
@@ -115,7 +115,7 @@ class ProceduresPanel(Panel):
         self._has_warned = False
         introduction = ""
         if name not in ("", "validate"):
-            _, introduction = notebooks.introduction(runner.notebook_for(name))
+            _, introduction = notebooks.read_introduction(runner.read_procedure_notebook(name))
         self._introduction.value = "" if self.engine.bench.is_simulated else escape(introduction)
         self._update_buttons()
 
@@ -136,7 +136,7 @@ class ProceduresPanel(Panel):
         self._update_buttons()
 
     def _list_runs(self, selected_folder: Path | None = None) -> None:
-        self._stored_runs = launcher.stored_runs(_RUNS_FOLDER)
+        self._stored_runs = launcher.list_stored_runs(_RUNS_FOLDER)
         folders = [run.folder for run in self._stored_runs]
         with self._inputs.muted():
             self._run_list.options = [
@@ -186,13 +186,13 @@ def _format_default(default: object) -> str:
 
 def _run_html(run: launcher.StoredRun) -> str:
     """Return a run's verdict, a link to its report, its message or the verdicts of its parts, and its metrics."""
-    data = pages.data_of(run.folder)
-    outcome = {} if run.verdict == "unfinished" else pages.outcome_of(run.folder)
+    data = pages.read_data(run.folder)
+    outcome = {} if run.verdict == "unfinished" else pages.read_outcome(run.folder)
     part_verdicts = [
         f"{key.removesuffix('_verdict')}: {value}" for key, value in outcome.items() if key.endswith("_verdict")
     ]
     summary = escape(str(outcome.get("message", ", ".join(part_verdicts))))
-    report = run.folder / REPORT
+    report = run.folder / REPORT_FILE
     link = f'<a href="{quote(str(report))}" target="_blank">{escape(str(report))}</a>' if report.exists() else ""
-    table = "" if data is None else verdict.table(data)
-    return f"{verdict.badge(run.verdict)} {link}<div>{summary}</div>{table}"
+    table = "" if data is None else verdict.render_table(data)
+    return f"{verdict.render_badge(run.verdict)} {link}<div>{summary}</div>{table}"

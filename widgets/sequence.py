@@ -10,11 +10,11 @@ from aodlab.base.errors import AodlabError, warn
 from aodlab.base.units import time_text, us
 from aodlab.engine.ticket import Ticket, record_of
 from aodlab.patterns import editing
-from aodlab.patterns.pattern import Pattern, as_continuing, pattern_text, with_axes
+from aodlab.patterns.pattern import Pattern, pattern_text, with_axes, with_inherited_phases
 from aodlab.patterns.sequence import Sequence, sequence_text
 from aodlab.patterns.tones import Tones
 from aodlab.plots.live import Timeline
-from aodlab.procedures.arrays import grid
+from aodlab.procedures.arrays import centred_grid
 from aodlab.synthesis.preview import Preview, preview_facts
 from aodlab.widgets.controls import (
     PANEL_LOCK,
@@ -241,8 +241,8 @@ class SequencePanel(Panel):
         """Start from the engine's pattern if it is lit, or else from the pattern panel's, or else from one spot."""
         candidates = (self.engine.pattern, self._shared.edited_pattern)
         lit_patterns = [pattern for pattern in candidates if pattern is not None and pattern.efficiency]
-        start = as_continuing(lit_patterns[0] if lit_patterns else grid(self.engine, 1, 0, 0.3))
-        code = f"sequence = Sequence.start({editing.source(start)})"
+        start = with_inherited_phases(lit_patterns[0] if lit_patterns else centred_grid(self.engine, 1, 0, 0.3))
+        code = f"sequence = Sequence.start({editing.python_source(start)})"
         return _BaseSequence(Sequence.start(start), f"Start: {pattern_text(start)}", code)
 
     def _change(self, recipe: _SequenceRecipe, selected_line: int | None = None, gesture: object = None) -> None:
@@ -280,7 +280,7 @@ class SequencePanel(Panel):
             self._time_slider.value = 0
             self._time_label.value = time_text(0)
             self._timeline.draw(self._sequence, self._scale)
-            self._timeline.point_at(0)
+            self._timeline.move_cursor(0)
             self._files.update_code()
             self._update_buttons()
         self._check_tiles.value = self._check_html(self._check_result) if self._check_result else ""
@@ -313,7 +313,7 @@ class SequencePanel(Panel):
 
     def _preview_selected_time(self) -> None:
         instant = self._selected_time()
-        self._timeline.point_at(instant)
+        self._timeline.move_cursor(instant)
         self._time_label.value = time_text(instant)
         self._shared.preview = PreviewFrame(self._sequence, instant, self._atoms, self.engine.latest)
 

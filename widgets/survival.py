@@ -7,7 +7,7 @@ import ipywidgets as w
 import xarray as xr
 
 from aodlab.atoms import Trap, follow
-from aodlab.atoms.trajectories import brightest_spot
+from aodlab.atoms.trajectories import max_spot_efficiency
 from aodlab.atoms.trap import DALTON
 from aodlab.base.errors import AodlabError
 from aodlab.base.units import um, us
@@ -64,7 +64,7 @@ class SurvivalForm(w.VBox):  # type: ignore[misc]
 
         A sequence that starts dark picks its atoms up from static traps at ``sites``.
         """
-        peak_efficiency = brightest_spot(sequence)
+        peak_efficiency = max_spot_efficiency(sequence)
         if not peak_efficiency:
             raise AodlabError("The sequence has no light.")
         values = {name: self._fields[name].value * trap_field.unit for name, trap_field in _TRAP_FIELDS.items()}

@@ -12,10 +12,10 @@ from aodlab.atoms.thresholds import fit_thresholds, otsu_threshold
 from aodlab.base.arguments import integer, number, real_array, short_repr
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.files import MEGABYTE, check_format, decode, parse_json, read_bytes, write_bytes
-from aodlab.base.imaging.lattice import find_lattice, pitch_of, points_of
+from aodlab.base.imaging.lattice import find_lattice, grid_points, pitch_of
 from aodlab.base.imaging.peaks import find_peaks
 from aodlab.base.types import Floats, PathLike
-from aodlab.patterns.storage import fields
+from aodlab.patterns.storage import checked_object
 
 _FORMAT_VERSION = 1
 _MIN_FRAMES = 10
@@ -148,7 +148,7 @@ class Detector:
         orientation = np.diag([-1.0 if flip_x else 1.0, -1.0 if flip_y else 1.0])
         if transpose:
             orientation = orientation[::-1]
-        sites = find_lattice(peaks, x, y, orientation).place(points_of(x, y))
+        sites = find_lattice(peaks, x, y, orientation).place(grid_points(x, y))
 
         detector = cls(sites.reshape(*sizes, 2), radius=min(peaks.radius, pitch_of(sites) / 3))
         detector.frame_shape = stack.shape[1:]
@@ -272,7 +272,9 @@ class Detector:
         header = content if isinstance(content, dict) else {}
         check_format(path, header.pop("format", None), header.pop("format_version", None), "detector", _FORMAT_VERSION)
         try:
-            stored = fields(content, "a detector", ("sites", "radius"), ("thresholds", "error_rates", "frame_shape"))
+            stored = checked_object(
+                content, "a detector", ("sites", "radius"), ("thresholds", "error_rates", "frame_shape")
+            )
             detector = cls(stored["sites"], stored.get("thresholds"), radius=stored["radius"])
             if stored.get("error_rates") is not None:
                 detector.error_rates = detector._broadcast_to_sites("error_rates", stored["error_rates"])

@@ -21,7 +21,7 @@ _CAMERA_OFFSET = 100  # counts
 _LOSS_PER_IMAGE = 0.002  # the probability of losing an atom to the imaging light or the background gas
 
 
-def fluorescence(atoms: Mask, random: np.random.Generator) -> NDArray[np.uint16]:
+def simulate_frame(atoms: Mask, random: np.random.Generator) -> NDArray[np.uint16]:
     """Return a camera's frame of the occupancy `atoms` [y, x], with shot noise and read noise."""
     rows, columns = atoms.shape
     mean_photons = _PHOTONS_PER_ATOM * _point_spread(rows) @ atoms @ _point_spread(columns).T
@@ -54,7 +54,7 @@ class SimulatedShots:
             self.occupancy = draws < self._loading
         else:
             self.occupancy = self.occupancy & (draws > _LOSS_PER_IMAGE)
-        return fluorescence(self.occupancy, self._random)
+        return simulate_frame(self.occupancy, self._random)
 
     def apply(self, engine: Engine, sequence: Sequence) -> None:
         """Move the atoms by a sequence. Each atom that stays bound ends on the nearest site."""

@@ -116,7 +116,7 @@ def follow(
 
     bench = engine.bench
     tables = engine.calibration.dataset if engine.calibration else None
-    max_depth = relative_static_depth + max(1.0, brightest_spot(sequence) / trap.efficiency)
+    max_depth = relative_static_depth + max(1.0, max_spot_efficiency(sequence) / trap.efficiency)
     field = AcousticField(trap, bench.band, bench.card.sample_rate, tables, max_depth)
     starts = _find_occupied_traps(sequence, static, occupancy, field)
     atom_count = max(integer("atoms", atoms, 1, _MAX_ATOMS), len(starts))
@@ -130,7 +130,7 @@ def follow(
     )
 
 
-def brightest_spot(sequence: Sequence) -> float:
+def max_spot_efficiency(sequence: Sequence) -> float:
     """Return the highest efficiency that any one spot asks for, from five instants in each segment."""
     u = np.linspace(0, 1, 5)
     brightest = 0.0

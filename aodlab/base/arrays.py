@@ -72,7 +72,7 @@ def read_arrays(content: bytes, max_values: int) -> Arrays:
     return arrays
 
 
-def only_array(arrays: Arrays, what: str) -> NDArray[Any]:
+def main_array(arrays: Arrays, what: str) -> NDArray[Any]:
     """Return a file's main array, and refuse the file if several arrays could be meant.
 
     Tables are preferred to vectors, and vectors to single numbers. `what` names the wanted data in the error message.

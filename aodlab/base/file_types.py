@@ -36,7 +36,7 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith(_ZIP_SIGNATURE) and (b"xl/" in content or b"[Content_Types].xml" in content)
 
 
-def kind_of(content: bytes) -> str | None:
+def describe_file_type(content: bytes) -> str | None:
     """Return a description of the file's type, such as "a PDF document", or None if the type is unknown."""
     if content.startswith(_ZIP_SIGNATURE):
         if b"opendocument.spreadsheet" in content[:200]:

@@ -121,7 +121,7 @@ def write_bytes(path: PathLike, content: bytes) -> Path:
     resolved = Path(os.path.realpath(target))
     temporary = resolved.parent / f".aodlab-{uuid.uuid4().hex}.tmp"
     try:
-        with saving(target):
+        with translate_write_errors(target):
             resolved.parent.mkdir(parents=True, exist_ok=True)
             with temporary.open("xb") as file:
                 file.write(content)
@@ -137,7 +137,7 @@ def write_bytes(path: PathLike, content: bytes) -> Path:
 
 
 @contextmanager
-def saving(path: Path) -> Iterator[None]:
+def translate_write_errors(path: Path) -> Iterator[None]:
     """Turn an OSError inside the block into an AodlabError which says that `path` could not be written."""
     try:
         yield

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from aodlab.base import fits, text_frames
 from aodlab.base.arguments import real_array
-from aodlab.base.arrays import holds_arrays, only_array, read_arrays
+from aodlab.base.arrays import holds_arrays, main_array, read_arrays
 from aodlab.base.errors import AodlabError
-from aodlab.base.file_types import kind_of
+from aodlab.base.file_types import describe_file_type
 from aodlab.base.files import MEGABYTE, decode, read_bytes
 from aodlab.base.types import Floats, PathLike
 
@@ -38,7 +38,7 @@ def read_picture(source: PathLike | bytes, as_viewed: bool = False) -> Floats:
     content = source if isinstance(source, bytes) else read_bytes(source, MAX_BYTES)
     try:
         if holds_arrays(content):
-            grey = _as_single_frame(only_array(read_arrays(content, MAX_PIXELS), "the frame"))
+            grey = _as_single_frame(main_array(read_arrays(content, MAX_PIXELS), "the frame"))
         elif content.startswith(fits.SIGNATURE):
             grey = _as_single_frame(fits.read_image(content, _check_size))
         elif text := _decode_if_text(content):
@@ -52,7 +52,7 @@ def read_picture(source: PathLike | bytes, as_viewed: bool = False) -> Floats:
     except Exception as error:  # Each format's decoder raises its own kinds of exception.
         reason = str(error)
         if "identify" in reason:  # Pillow says "cannot identify image file" when it does not know the format.
-            reason = f"it is {kind_of(content) or 'of no known kind'}, not {_SUPPORTED_FORMATS}"
+            reason = f"it is {describe_file_type(content) or 'of no known kind'}, not {_SUPPORTED_FORMATS}"
         raise AodlabError(f"{name} cannot be read as a picture: {reason}.") from None
     return grey / max(1.0, grey.max()) if as_viewed else grey
 
@@ -77,7 +77,7 @@ def _check_size(shape: tuple[int, ...]) -> None:
 
 def _decode_if_text(content: bytes) -> str:
     """Return the content as text, or "" if it has a known signature or cannot be decoded."""
-    if kind_of(content) or _OTHER_PICTURE_SIGNATURE.match(content):
+    if describe_file_type(content) or _OTHER_PICTURE_SIGNATURE.match(content):
         return ""
     try:
         return decode(content, "It")

@@ -23,7 +23,7 @@ _KEEPALIVE_PROBES = 3
 _MAX_COMMAND_LENGTH = 80  # characters of a command line that a message shows
 
 
-def cores() -> int:
+def core_count() -> int:
     """Return the number of processor cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
@@ -97,7 +97,7 @@ def lock_memory() -> None:
         raise OSError(os.strerror(ctypes.get_errno()))
 
 
-def page_aligned(size: int) -> NDArray[np.uint8]:
+def allocate_page_aligned(size: int) -> NDArray[np.uint8]:
     """Return an array of `size` zero bytes that starts on a page boundary."""
     return np.frombuffer(mmap.mmap(-1, size), np.uint8)
 

@@ -39,7 +39,7 @@ def names(kind: str) -> list[str]:
     return sorted(entry_points(group=f"aodlab.{kind}s").names)
 
 
-def instrument(name: str) -> Any:
+def open_instrument(name: str) -> Any:
     """Call the factory that is installed under this name in `aodlab.instruments`, and return its result."""
     entries = entry_points(group="aodlab.instruments")
     if name not in entries.names:

@@ -22,7 +22,7 @@ from aodlab.bench.simulated_parts import (
 from aodlab.hardware.cameras import Camera, as_camera
 from aodlab.hardware.card import Card, card_text
 from aodlab.hardware.meters import PowerMeter, as_meter
-from aodlab.patterns.pattern import Pattern, pair
+from aodlab.patterns.pattern import Pattern, checked_pair
 from aodlab.simulation.instruments import SimulatedPhotodiode
 from aodlab.simulation.physics import PAPER_BAND, Physics
 from aodlab.synthesis.config import nyquist_message
@@ -302,7 +302,7 @@ class Bench:
 
 def _check_band(band: tuple[float, float], card: Card) -> tuple[float, float]:
     """Return the band as two floats, after checking that the card can play it."""
-    low, high = pair("band", band)
+    low, high = checked_pair("band", band)
     if not _MIN_FREQUENCY <= low < high:
         hint = " Frequencies are in Hz." if low < _MIN_FREQUENCY else ""
         raise AodlabError(f"The band is {low:g} to {high:g} Hz; it must rise, from 10 kHz or more.{hint}")
@@ -340,7 +340,7 @@ def load_bench(bench_class: type[Bench], path: PathLike, seed: int = 0) -> Bench
         if file.is_simulated:
             bench = bench_class.simulated(**simulated_bench_arguments(file, seed))
         else:
-            bench = bench_class(create_card(file), pair("aod.band", file.aod.band), file.aod.power_limit or 0.0)
+            bench = bench_class(create_card(file), checked_pair("aod.band", file.aod.band), file.aod.power_limit or 0.0)
             _attach_instruments(bench, create_instruments(file, as_path(path).parent))
     except AodlabError as error:
         # The reader of this message is editing the file, so it names the band by its key there.
@@ -361,7 +361,7 @@ def bench_facts(bench: Bench) -> list[tuple[str, str]]:
     ]
 
 
-def provenance(bench: Bench) -> dict[str, Any]:
+def bench_provenance(bench: Bench) -> dict[str, Any]:
     """Return the attributes by which stored data records the bench that it came from."""
     return {
         "source": "simulated" if bench.is_simulated else "measured",

@@ -14,7 +14,7 @@ from aodlab.hardware.cameras import Camera, SavedImages, as_camera
 from aodlab.hardware.card import Card
 from aodlab.hardware.meters import PowerMeter, ThorlabsPM100, as_meter
 from aodlab.hardware.realtime import RealTime
-from aodlab.patterns.pattern import pair
+from aodlab.patterns.pattern import checked_pair
 from aodlab.simulation.physics import Physics
 
 
@@ -28,7 +28,7 @@ def simulated_bench_arguments(file: BenchFile, default_seed: int) -> dict[str, A
     block_samples, blocks = card.ring if card.buffers else (card.block_samples, card.blocks)
     return {
         "sample_rate": card.sample_rate,
-        "band": pair("aod.band", file.aod.band),
+        "band": checked_pair("aod.band", file.aod.band),
         "clock": card.clock,
         "block_samples": block_samples,
         "blocks": blocks,
@@ -75,14 +75,14 @@ def _create_meter(table: MeterTable) -> PowerMeter | None:
             most_power=table.most_power,
         )
     if table.plugin:
-        return as_meter(plugins.instrument(table.plugin))
+        return as_meter(plugins.open_instrument(table.plugin))
     return None
 
 
 def _create_camera(table: CameraTable, folder: Path) -> Camera:
     if table.images:
         return SavedImages(folder / as_path(table.images), wait=table.wait)
-    return as_camera(plugins.instrument(table.plugin or ""))
+    return as_camera(plugins.open_instrument(table.plugin or ""))
 
 
 def update_options(options: BenchOptions, file: BenchFile, text: str, path: Path) -> BenchOptions:

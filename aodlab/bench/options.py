@@ -16,7 +16,7 @@ class BenchOptions:
         The text of the bench file, or the call that created a simulated bench.
     path : Path or None
         The bench file, if there is one.
-    as_file : str
+    equivalent_file : str
         For a simulated bench, the text of a bench file that has the same physics.
     simulated : bool
         Whether the bench is simulated.
@@ -32,7 +32,7 @@ class BenchOptions:
 
     description: str = ""
     path: Path | None = None
-    as_file: str = ""
+    equivalent_file: str = ""
     simulated: bool = False
     seed: int | None = None
     backend: str = "auto"

@@ -5,7 +5,7 @@ import numpy as np
 from aodlab.base.arguments import choice, integer, number
 from aodlab.bench.instruments import Instruments
 from aodlab.bench.options import BenchOptions
-from aodlab.hardware.card import MAX_BLOCK_SAMPLES, MAX_RING_BYTES, MAX_TOLERANCE, MODES
+from aodlab.hardware.card import DEFAULT_TOLERANCES, MAX_BLOCK_SAMPLES, MAX_FREQUENCY_TOLERANCE, MAX_RING_BYTES
 from aodlab.simulation.card import SimulatedCard
 from aodlab.simulation.instruments import SimulatedCamera, SimulatedMeter, SimulatedPhotodiode
 from aodlab.simulation.optics import Optics
@@ -48,10 +48,10 @@ def create_simulated_card(
     blocks = integer("blocks", blocks, _MIN_BLOCKS, MAX_RING_BYTES // block_bytes)
 
     external_start = choice("start", start, ("software", "external")) == "external"
-    mode = choice("mode", mode, MODES)
+    mode = choice("mode", mode, DEFAULT_TOLERANCES)
     if frequency_tolerance is None:
-        frequency_tolerance = MODES[mode]
-    frequency_tolerance = number("frequency_tolerance", frequency_tolerance, 0, MAX_TOLERANCE, " Hz")
+        frequency_tolerance = DEFAULT_TOLERANCES[mode]
+    frequency_tolerance = number("frequency_tolerance", frequency_tolerance, 0, MAX_FREQUENCY_TOLERANCE, " Hz")
     return SimulatedCard(
         axes, sample_rate, block_samples, blocks, clock, external_start, restart, mode, frequency_tolerance
     )
@@ -120,5 +120,5 @@ def create_simulated_options(
         *(f"{name} = {getattr(physics, name)}" for name in physics_keywords),
     ]
     return BenchOptions(
-        description=f"Bench.simulated({arguments})", as_file="\n".join(file_lines), simulated=True, seed=seed
+        description=f"Bench.simulated({arguments})", equivalent_file="\n".join(file_lines), simulated=True, seed=seed
     )

@@ -26,7 +26,7 @@ from aodlab.calibration.stored_form import (
     read_model,
     rises_evenly,
 )
-from aodlab.patterns.pattern import Pair, Pattern, pair, trimmed_axes
+from aodlab.patterns.pattern import Pair, Pattern, checked_pair, trimmed_axes
 
 BAND_TOLERANCE = 1e-3  # A frequency may lie this many Hz outside the band, to allow for rounding.
 
@@ -190,7 +190,7 @@ class Calibration:
             curves,
             coupling,
             source=_combined_source(x, y),
-            parent=f"{digest(x)} {digest(y)}",
+            parent=f"{calibration_digest(x)} {calibration_digest(y)}",
             warnings="\n".join(warnings),
             full_scale_mv=min(full_scales, default=None),
         )
@@ -218,7 +218,7 @@ class Calibration:
             raise AodlabError("A one-axis calibration has no coupling.")
         curves = {name: self._dataset[name].values for name in CURVE_NAMES}
         inherited = {key: self.provenance.get(key) for key in ("source", "bench", "seed", "full_scale_mv", "warnings")}
-        dataset = build_dataset(self.model.frequency, curves, coupling, **inherited, parent=digest(self))
+        dataset = build_dataset(self.model.frequency, curves, coupling, **inherited, parent=calibration_digest(self))
         return Calibration(dataset.assign(offset=self._meter_offset))
 
     @property
@@ -347,8 +347,8 @@ class Calibration:
         if isinstance(span, Pattern):
             total_load = self._total_load(*self._check_pattern(span))
             return span.efficiency / total_load**self.axes if total_load else 0.0
-        centres = pair("center", sum(self.band) / 2 if center is None else center)
-        widths = pair("span", span)
+        centres = checked_pair("center", sum(self.band) / 2 if center is None else center)
+        widths = checked_pair("span", span)
         grids = []
         for axis in range(self.axes):
             half_width = number("span", widths[axis], 0) / 2
@@ -424,7 +424,7 @@ class Calibration:
         instance("pattern", pattern, Pattern)
         if pattern.raw:
             raise AodlabError("This pattern is raw: it holds power fractions already.")
-        check_axes(len(pattern.axes), self.axes)
+        check_axis_count(len(pattern.axes), self.axes)
         axes = trimmed_axes(pattern)
         for axis, tones in enumerate(axes):
             self._check_in_band(axis, tones.frequency, "tone")
@@ -471,7 +471,7 @@ def _combined_source(x: Calibration, y: Calibration) -> str:
     return "curves" if "curves" in sources else "measured"
 
 
-def digest(calibration: Calibration) -> str:
+def calibration_digest(calibration: Calibration) -> str:
     """Return the SHA-256 hash by which results name this calibration as their parent."""
     return netcdf.digest(calibration.dataset)
 
@@ -515,7 +515,7 @@ def _axes_text(axes: int) -> str:
     return "one axis" if axes == 1 else "two axes"
 
 
-def check_axes(requested: int, calibrated: int) -> None:
+def check_axis_count(requested: int, calibrated: int) -> None:
     """Refuse a pattern or a sequence that does not have as many axes as the calibration."""
     if requested != calibrated:
         advice = "Give it y tones: with none, no light passes the second AOD." if requested == 1 else "Leave out y."

@@ -21,7 +21,7 @@ from aodlab.calibration.sample_checks import (
 )
 from aodlab.calibration.samples import sample_columns
 from aodlab.calibration.stored_form import COUPLING_NAMES, CURVE_NAMES, build_dataset
-from aodlab.patterns.pattern import Pair, pair
+from aodlab.patterns.pattern import Pair, checked_pair
 
 # The solver needs SciPy, which would slow down ``import aodlab``, so it is imported only when a fit runs.
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ def fit_without_warnings(
 
 
 def _check_smoothness(smoothness: Pair) -> tuple[float, float]:
-    of_alpha, of_beta = pair("smoothness", smoothness)
+    of_alpha, of_beta = checked_pair("smoothness", smoothness)
     return positive("smoothness", of_alpha, _MAX_SMOOTHNESS), positive("smoothness", of_beta, _MAX_SMOOTHNESS)
 
 
@@ -144,9 +144,9 @@ def _choose_band(
 ) -> tuple[float, float]:
     """Return the band that was asked for, or else the one that the samples record, or else the one that they cover."""
     if requested is not None:
-        low, high = pair("band", requested)
+        low, high = checked_pair("band", requested)
     elif "band_low" in attributes and "band_high" in attributes:
-        low, high = pair("band", (attributes["band_low"], attributes["band_high"]))
+        low, high = checked_pair("band", (attributes["band_low"], attributes["band_high"]))
     else:
         low, high = _sampled_band(frequencies)
     if not _MIN_FREQUENCY <= low < high:

@@ -39,7 +39,7 @@ class Drift(NamedTuple):
     frequency: float
 
 
-def calibrations_in(folder: PathLike) -> list[tuple[Path, Calibration]]:
+def find_calibrations(folder: PathLike) -> list[tuple[Path, Calibration]]:
     """Return the calibrations in a folder and in the runs beneath it, with their paths. The newest comes first."""
     root = as_path(folder)
     if not root.is_dir():
@@ -68,7 +68,7 @@ def _common_band(new: Calibration, old: Calibration) -> tuple[float, float]:
     return low, high
 
 
-def drifts(new: Calibration, old: Calibration) -> list[Drift]:
+def find_drifts(new: Calibration, old: Calibration) -> list[Drift]:
     """Return the largest change of α and of β on each axis, within the band that the calibrations share."""
     frequency = np.linspace(*_common_band(new, old), _COMPARISON_POINTS)
     largest_changes = []

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from aodlab.base.arguments import choice, positive
-from aodlab.base.platform import cores
+from aodlab.base.platform import core_count
 
 _CAPTIONS = {"rates": ": share of real time for two axes of moving tones. This computer sustains what is under 0.8."}
 _HEADER = "{system}, {cores} cores, {build}. Simulated card. MS/s counts both axes, so 1,400 is real time at 700 MS/s."
@@ -49,7 +49,7 @@ def benchmark(
         "blocks": lambda: synthesis.measure_block_times(rounds),
         "ratios": lambda: synthesis.measure_ratios(rounds, baseline),
         "submit": lambda: requests.measure_submit(rounds),
-        "memory": requests.memory,
+        "memory": requests.measure_memory,
         "gil": lambda: real_time.measure_stream_with_gil_held(seconds, rate, buffer),
         "calibration": calibration.measure_calibration,
         "workbench": workbench.measure_workbench,
@@ -67,7 +67,7 @@ def benchmark(
         names = [choice("part", name.strip(), measurements) for name in parts.split(",")]
     machine = {
         "system": f"{platform.system()} {platform.machine()}",
-        "cores": cores(),
+        "cores": core_count(),
         "build": _native.kernels()[0],
     }
     results: dict[str, Any] = {"machine": machine}

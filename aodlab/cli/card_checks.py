@@ -12,7 +12,7 @@ from aodlab.cli import card_experiments
 from aodlab.cli.card_experiments import Outcome, SilentSequencer
 from aodlab.cli.findings import Finding, print_finding
 from aodlab.hardware.spectrum.card import SpectrumCard
-from aodlab.hardware.spectrum.driver import driver
+from aodlab.hardware.spectrum.driver import import_spcm
 
 # These keys replace the bench file's, so that a bench for stream mode can be tested too.
 _REPLAY_KEYS = {"mode": "replay", "route": "cpu", "start": "software", "trigger_line": None}
@@ -106,7 +106,7 @@ def _describe_setup(bench_card: SpectrumCard) -> str:
         driver_version = "{major}.{minor}.{build}".format(**device.drv_version())
         return (
             f"{device.product_name()}, serial {device.sn()}, at {card.axes} × {card.sample_rate / 1e6:g} MS/s; "
-            f"driver {driver_version}, spcm {driver().__version__}, aodlab {version('aodlab')}"
+            f"driver {driver_version}, spcm {import_spcm().__version__}, aodlab {version('aodlab')}"
         )
     finally:
         card.close()

@@ -17,8 +17,8 @@ from aodlab.cli.timing.throughput import share_of_real_time
 from aodlab.engine.factory import backend_for, threads_for
 from aodlab.hardware.meters import ThorlabsPM100
 from aodlab.hardware.spectrum.card import SpectrumCard
-from aodlab.hardware.spectrum.driver import connect, driver
-from aodlab.hardware.spectrum.limits import check_limits, is_remote, link_of, sequencer_family
+from aodlab.hardware.spectrum.driver import connect, import_spcm
+from aodlab.hardware.spectrum.limits import check_limits, is_remote, read_pcie_link, sequencer_family
 from aodlab.simulation.physics import PAPER_BAND
 from aodlab.synthesis import backends, cuda
 
@@ -51,7 +51,7 @@ _SEQUENCER_TOPIC = "Sequence mode"
 def check_card(bench: Bench | None) -> Iterator[Finding]:
     """Check Spectrum's driver, the card, its options and its PCIe link."""
     try:
-        spcm = driver()
+        spcm = import_spcm()
     except AodlabError as error:
         yield Finding("Spectrum driver", False, "not available", str(error))
         yield Finding(
@@ -95,7 +95,7 @@ def _check_sequencer(spcm: Any, device: Any) -> Finding:
 def _check_link(spcm: Any, device: Any, card: SpectrumCard | None) -> Finding:
     if is_remote(spcm, device):
         return Finding(_LINK_TOPIC, False, "none, because the card is remote", 'Only mode = "stream" needs it.')
-    link, link_speed = link_of(spcm, device)
+    link, link_speed = read_pcie_link(spcm, device)
     values_per_second = card.axes * card.sample_rate if card else _DEFAULT_AXES * _DEFAULT_SAMPLE_RATE
     needed_speed = _BYTES_PER_VALUE * values_per_second
     return Finding(

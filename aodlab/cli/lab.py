@@ -6,7 +6,7 @@ from pathlib import Path
 
 import typer
 
-from aodlab.base.files import saving
+from aodlab.base.files import translate_write_errors
 from aodlab.base.platform import is_root
 
 
@@ -36,7 +36,7 @@ def _copy_notebooks(folder: Path) -> None:
     """Copy those of aodlab's notebooks that the folder does not have yet."""
     from aodlab import notebooks
 
-    with saving(folder):
+    with translate_write_errors(folder):
         folder.mkdir(parents=True, exist_ok=True)
         for source in sorted(notebooks.FOLDER.glob("*.ipynb")):
             destination = folder / source.name

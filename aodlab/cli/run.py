@@ -10,7 +10,7 @@ from typer import Option
 from aodlab.base.errors import AodlabError
 
 if TYPE_CHECKING:
-    from aodlab.reports.parameters import Given
+    from aodlab.reports.parameters import GivenValues
 
 _EXIT_STATUS = {"pass": 0, "fail": 1, "error": 2}
 
@@ -37,7 +37,7 @@ def run(
     raise typer.Exit(_EXIT_STATUS[verdict])
 
 
-def _parse_arguments(arguments: list[str]) -> tuple[str, "Given"]:
+def _parse_arguments(arguments: list[str]) -> tuple[str, "GivenValues"]:
     """Return the procedure's name and its parameters, which are given with papermill's options.
 
     A value that is given with ``-p`` overrides one from a file or from YAML text, whatever their order.
@@ -46,8 +46,8 @@ def _parse_arguments(arguments: list[str]) -> tuple[str, "Given"]:
 
     remaining = list(arguments)
     procedures = []
-    explicit_values: Given = {}
-    yaml_values: Given = {}
+    explicit_values: GivenValues = {}
+    yaml_values: GivenValues = {}
     while remaining:
         argument = remaining.pop(0)
         if argument in ("-p", "--parameter") and len(remaining) >= 2:
@@ -70,12 +70,12 @@ def _print_procedures() -> None:
     from aodlab import modules
     from aodlab.reports import notebooks, runner
 
-    entries = {"validate": ("Every check, on one summary page", runner.VALIDATE)}
+    entries = {"validate": ("Every check, on one summary page", runner.VALIDATION_PARAMETERS)}
     for name, procedure in modules.procedures().items():
         try:
             notebook = notebooks.read_notebook(procedure.notebook)
-            title = notebooks.introduction(notebook)[0]
-            entries[name] = title, notebooks.parameters(notebook)
+            title = notebooks.read_introduction(notebook)[0]
+            entries[name] = title, notebooks.read_parameters(notebook)
         except AodlabError as error:
             print(f"Warning: The module {name!r} is broken, and is left out: {error}", file=sys.stderr)
     for name, (title, parameters) in entries.items():

@@ -21,7 +21,7 @@ def require(feature: str) -> None:
         raise AodlabError(f"{feature} {_MISSING_CORE_MESSAGE}")
 
 
-class Absent:
+class MissingCorePlaceholder:
     """A placeholder for a class or function that needs the native core, in an installation without it.
 
     Calling it, or any attribute of it such as ``Bench.simulated``, raises an AodlabError that explains what is missing.
@@ -33,7 +33,7 @@ class Absent:
     def __call__(self, *_: object, **__: object) -> None:
         require(self._name)
 
-    def __getattr__(self, name: str) -> "Absent":
+    def __getattr__(self, name: str) -> "MissingCorePlaceholder":
         if name.startswith("_"):
             raise AttributeError(name)
         return self

@@ -314,7 +314,7 @@ def cpu_synthesiser(
     threads: int,
     hop: int,
     first_band: int,
-    halfway: list[float],
+    upsampler_weights: list[float],
     twiddle: _Floats,
     weights: list[_Floats],
     pass_bands: list[float],

@@ -44,7 +44,7 @@ inline void spin_pause() {
 
 // Sets up a new thread: names it, and blocks all signals so that they go to Python's threads. Returns the id by which
 // Python pins and prioritises the thread, or -1 on a system other than Linux.
-inline int enter_thread([[maybe_unused]] const char* name) {
+inline int set_up_thread([[maybe_unused]] const char* name) {
     sigset_t all;
     sigfillset(&all);
     pthread_sigmask(SIG_BLOCK, &all, nullptr);

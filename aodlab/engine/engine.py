@@ -34,7 +34,7 @@ from aodlab.patterns.tones import Segment, checked_duration
 from aodlab.synthesis import backends, preview
 from aodlab.synthesis.clipping_predictor import ClippingPredictor
 from aodlab.synthesis.config import CheckedProgram, SynthesisConfig
-from aodlab.synthesis.rendering import MAX_SAMPLES, sample_count
+from aodlab.synthesis.rendering import MAX_SAMPLES, checked_sample_count
 
 _MAX_LAPS = 10**9
 _MAX_GLIDE_DELAY = 50 * ms  # A glide lets this much queued work finish, and halts anything longer.
@@ -205,7 +205,7 @@ class Engine:
                 self._player.raise_faults()
                 check_swap(self._player, self._predictor.config, config)
                 try:
-                    self._player.use(config)
+                    self._player.set_config(config)
                 finally:
                     # If the caller is interrupted, only the player knows whether the change was made.
                     if self._player.config is config:
@@ -585,7 +585,7 @@ class Engine:
         sequence = as_sequence(segments)
         if any_flag(store_of(sequence).packed, UNTIL_TRIGGER):
             raise AodlabError("A sequence that waits for a trigger has no fixed length to record; use tap().")
-        samples = sample_count(sequence, self._predictor.config.rate)
+        samples = checked_sample_count(sequence, self._predictor.config.rate)
         ticket = self._enqueue(sequence, False, PlayOptions(then_blank=self._blank_when_dry, record=samples), timeout)
         if not ticket.wait(timeout):
             raise AodlabError("Another request replaced the sequence before it was recorded.")

@@ -13,7 +13,7 @@ from aodlab.core import _native
 from aodlab.engine.lead_ins import common_levels
 from aodlab.patterns import transitions
 from aodlab.patterns.crossfade import Fade
-from aodlab.patterns.pattern import Pattern, as_continuing, as_raw, has_phases, trimmed_axes
+from aodlab.patterns.pattern import Pattern, as_raw, has_phases, trimmed_axes, with_inherited_phases
 from aodlab.patterns.phases import narahashi
 from aodlab.patterns.profiles import PEAK_SPEED
 from aodlab.patterns.segment_store import SegmentStore
@@ -35,7 +35,7 @@ _DIMMING_FACTORS = 0.8 ** np.arange(1, 13)
 # The real carrier may have another phase than the predicted one, so a predicted peak needs a margin to full scale.
 _SAFE_PEAK = 0.97
 # If every candidate clips, one that clips this many times as much as the best is still acceptable.
-_CLIPPING_ALLOWANCE = 2
+_MAX_CLIPPING_RATIO = 2
 _SAME_LIGHT_TOLERANCE = 1e-6  # relative
 
 
@@ -101,7 +101,7 @@ def plan_glide(
     if not accepted:
         raise AodlabError(f"There is no safe way to this pattern. {first_refusal}")
     least_clipping = min(plan.clipped_fraction for plan in accepted)
-    return next(plan for plan in accepted if plan.clipped_fraction <= _CLIPPING_ALLOWANCE * least_clipping)
+    return next(plan for plan in accepted if plan.clipped_fraction <= _MAX_CLIPPING_RATIO * least_clipping)
 
 
 def _remove_idle_steering(sequence: Sequence, before: _native.ToneState, predictor: ClippingPredictor) -> Sequence:
@@ -180,7 +180,7 @@ class _GlideCandidates:
         if after_move is not None:
             segments += transitions.transition_segments(move_end, end, self._raw, MIN_DURATION, _PROFILE)
         # A last segment of no duration makes the target itself the pattern that is held.
-        segments.append(unchecked_segment(0.0, trimmed_axes(as_continuing(self._target)), self._target.raw))
+        segments.append(unchecked_segment(0.0, trimmed_axes(with_inherited_phases(self._target)), self._target.raw))
         return Sequence(SegmentStore(tuple(segments), self._target))
 
     def _tones(self, levels: list[Floats], moved: bool) -> list[Tones]:

@@ -87,7 +87,7 @@ def common_levels(fades: list[Fade], raw: bool) -> list[Floats]:
     end levels instead.
     """
     if len(fades) == 2 and not raw:
-        x, y = crossfade.equalise_fades(*fades)
+        x, y = crossfade.balance_fades(*fades)
         if crossfade.overshoots(x, y):
             return [np.where(fade.start > 0, fade.end, 0.0) for fade in (x, y)]
         fades = [x, y]

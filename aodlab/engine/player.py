@@ -181,7 +181,7 @@ class Player(ABC):
         """The configuration with which the samples are made."""
 
     @abstractmethod
-    def use(self, config: SynthesisConfig) -> None:
+    def set_config(self, config: SynthesisConfig) -> None:
         """Continue playing with another calibration."""
 
     @abstractmethod
@@ -243,7 +243,7 @@ class Player(ABC):
         """
 
     @abstractmethod
-    def _listen(self, samples: int) -> Samples:
+    def _tap_running(self, samples: int) -> Samples:
         """Return the next samples that go to the running card."""
 
     @abstractmethod
@@ -255,14 +255,14 @@ class Player(ABC):
 
         A fault from which the player has recovered is left for the next request to report.
         """
-        return self._listen(samples) if self.running else np.zeros((samples, self.card.axes), np.int16)
+        return self._tap_running(samples) if self.running else np.zeros((samples, self.card.axes), np.int16)
 
-    def _ended(self, fault: str) -> StreamError:
+    def _make_stopped_error(self, fault: str) -> StreamError:
         """Return the error for a call that comes after the player has stopped."""
         cause = fault or self._close_reason or "The engine is closed."
         return StreamError(f"{cause} The output is at zero; engine.start() starts it again.")
 
-    def _too_late(self, request: Request, timeout: float) -> str:
+    def _describe_timeout(self, request: Request, timeout: float) -> str:
         """Return the message for a wait that has timed out."""
         status = "it is queued" if request.state == _native.State.QUEUED else "it is playing"
         if self.stats().waiting:

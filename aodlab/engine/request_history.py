@@ -11,7 +11,7 @@ from aodlab.engine.glide_planner import held_pattern
 from aodlab.engine.player import Player
 from aodlab.engine.request_record import RequestRecord, capping_message
 from aodlab.engine.ticket import Ticket
-from aodlab.patterns.pattern import Pattern, as_continuing
+from aodlab.patterns.pattern import Pattern, with_inherited_phases
 from aodlab.patterns.sequence import Sequence
 from aodlab.synthesis.rendering import clipping_message
 
@@ -142,5 +142,5 @@ def _will_play(record: RequestRecord) -> bool:
 def _end_pattern(asked: Pattern | Sequence, stopped_at: int | None) -> Pattern:
     """Return the pattern that a request ends on. `stopped_at` is the trigger wait at which an underrun left it."""
     if isinstance(asked, Pattern):
-        return as_continuing(asked)
+        return with_inherited_phases(asked)
     return asked.end if stopped_at is None else Sequence([asked[stopped_at]]).end

@@ -53,7 +53,7 @@ class StreamPlayer(Player):
     def config(self) -> SynthesisConfig:
         return self._config
 
-    def use(self, config: SynthesisConfig) -> None:
+    def set_config(self, config: SynthesisConfig) -> None:
         request = self.stream.make_request(_native.Kind.CALIBRATE, time.monotonic(), model=config.model)
         try:
             self._send_control(request)
@@ -95,7 +95,7 @@ class StreamPlayer(Player):
             if stream.underruns > underruns_before:
                 self._raise_underrun()
             if time.monotonic() >= deadline:
-                raise WaitTimeoutError(self._too_late(request, timeout or 0))
+                raise WaitTimeoutError(self._describe_timeout(request, timeout or 0))
         has_failed = request.state == _native.State.FAILED
         if has_failed or stream.underruns > min(underruns_before, self._reported_underruns):
             self._raise_underrun()
@@ -156,7 +156,7 @@ class StreamPlayer(Player):
 
     def raise_faults(self) -> None:
         if self.stream.ended:
-            raise self._ended(self._describe_fault())
+            raise self._make_stopped_error(self._describe_fault())
         if self.stream.underruns > self._reported_underruns:
             self._raise_underrun()
 
@@ -176,7 +176,7 @@ class StreamPlayer(Player):
             "What was queued was dropped, and the stream restarted."
         )
 
-    def _listen(self, samples: int) -> Samples:
+    def _tap_running(self, samples: int) -> Samples:
         request = self.stream.make_request(_native.Kind.RECORD, time.monotonic(), record=samples)
         self._send_control(request)
         while not self.stream.wait(request, _MAX_NATIVE_WAIT):

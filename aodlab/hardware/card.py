@@ -10,8 +10,8 @@ from aodlab.hardware.sequencer import Sequencer
 
 MAX_BLOCK_SAMPLES = 2**22
 MAX_RING_BYTES = 2**32
-MODES = {"stream": 0.0, "replay": 1000.0}  # each mode's default frequency tolerance, in Hz
-MAX_TOLERANCE = 1e5  # the largest frequency tolerance, in Hz
+DEFAULT_TOLERANCES = {"stream": 0.0, "replay": 1000.0}  # each mode's default frequency tolerance, in Hz
+MAX_FREQUENCY_TOLERANCE = 1e5  # the largest frequency tolerance, in Hz
 _TYPICAL_LOOP_DURATION = 1e-3  # seconds
 
 

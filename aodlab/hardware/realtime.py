@@ -28,7 +28,7 @@ class RealTime:
             except OSError as error:
                 warn(
                     f"Could not pin the stream to cores {list(self.cores)}: {error}. "
-                    f"This process has {platform.cores()}."
+                    f"This process has {platform.core_count()}."
                 )
         if self.priority:
             try:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import Field
 
 from aodlab.base.settings_table import SettingsTable
-from aodlab.hardware.card import MAX_BLOCK_SAMPLES, MAX_TOLERANCE
+from aodlab.hardware.card import MAX_BLOCK_SAMPLES, MAX_FREQUENCY_TOLERANCE
 
 DIGITAL_LINES = 3  # A card's digital lines are called X0, X1 and X2.
 DigitalLine = Annotated[int, Field(ge=0, le=DIGITAL_LINES - 1)]
@@ -29,7 +29,7 @@ class CardSettings(SettingsTable):
     """The common keys. A key that the bench file leaves out is None if its default depends on something else."""
 
     mode: Literal["stream", "replay"] = "stream"
-    frequency_tolerance: Annotated[float, Field(ge=0, le=MAX_TOLERANCE)] | None = None
+    frequency_tolerance: Annotated[float, Field(ge=0, le=MAX_FREQUENCY_TOLERANCE)] | None = None
     channels: Literal[1, 2] = 2
     sample_rate: Annotated[float, Field(ge=1e5, le=1e11)] = 700e6
     buffers: Literal["desktop", "paper"] | None = None

@@ -32,7 +32,7 @@ class Fade(NamedTuple):
         return self.end[lit] / self.start[lit]
 
 
-def equalise_fades(x: Fade, y: Fade) -> tuple[Fade, Fade]:
+def balance_fades(x: Fade, y: Fade) -> tuple[Fade, Fade]:
     """Return fades between the same two patterns in which as many tones as possible keep their level."""
     if min(levels.min(initial=0) for levels in (*x, *y)) < 0:
         return x, y  # Negative levels are left as they are, so that the engine's check can name them.

@@ -10,7 +10,7 @@ _MIN_POINTS_PER_SEGMENT = 2
 _MAX_POINTS_PER_SEGMENT = 25
 
 
-def curves(store: SegmentStore, quantity: str, max_points: int = 40_000) -> list[tuple[int, Floats, Floats]]:
+def sample_curves(store: SegmentStore, quantity: str, max_points: int = 40_000) -> list[tuple[int, Floats, Floats]]:
     """Sample the segments, and return one (axis, times in seconds, values) for each segment and axis.
 
     The values have a column for each lit tone. `quantity` is "frequency", or "light" for the light in a tone's whole

@@ -96,7 +96,7 @@ def toggle_tone(tones: Tones, index: int) -> Tones:
     return with_tone(tones, index, level=float(np.median(lit_levels)))
 
 
-def source(pattern: Pattern) -> str:
+def python_source(pattern: Pattern) -> str:
     """Return a Python expression that makes the pattern. It includes the phases unless they are the default ones."""
     include_phases = has_own_phases(pattern)
     is_grid = pattern.efficiency > 0 and all(map(_is_uniform_row, pattern.axes))

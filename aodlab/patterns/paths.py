@@ -7,7 +7,7 @@ from aodlab.base.arguments import integer, number, positive, real_array
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.patterns import unit_warnings
-from aodlab.patterns.pattern import Pair, Pattern, pair
+from aodlab.patterns.pattern import Pair, Pattern, checked_pair
 from aodlab.patterns.profiles import ProfilePair
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.tones import Segment, Tones
@@ -76,15 +76,15 @@ def lissajous(
     >>> lissajous(center=101 * MHz, radius=(8 * MHz, 5 * MHz), duration=600 * us, efficiency=0.3)
     <Sequence: 48 segments, 600 µs>
     """
-    turn_counts = [integer("turns", count, 1, _MAX_TURNS) for count in pair("turns", turns)]
+    turn_counts = [integer("turns", count, 1, _MAX_TURNS) for count in checked_pair("turns", turns)]
     segment_count = _SEGMENTS_PER_PERIOD * max(turn_counts)
     level = number("efficiency", efficiency, 0)
-    radii = pair("radius", radius)
+    radii = checked_pair("radius", radius)
     unit_warnings.check_distance("radius", max(radii, key=abs))
     unit_warnings.check_duration("duration", positive("duration", duration))
     x_phase = number("phase", phase)
     y_phase = -np.pi / 2  # This turns the cosine into a sine.
-    x_center, y_center = pair("center", center)
+    x_center, y_center = checked_pair("center", center)
     x_series = _cosine_series(x_center, radii[0], turn_counts[0], x_phase, segment_count)
     y_series = _cosine_series(y_center, radii[1], turn_counts[1], y_phase, segment_count)
     seconds = duration / segment_count

@@ -36,7 +36,7 @@ _MAX_TRIM = 100
 Pair = float | tuple[float, float]
 
 
-def pair(name: str, value: Any) -> tuple[float, float]:
+def checked_pair(name: str, value: Any) -> tuple[float, float]:
     """Return an argument as an (x, y) pair of numbers. A single number is used for both axes."""
     values = list(value) if np.iterable(value) and not isinstance(value, str) else [value, value]
     if len(values) != 2:
@@ -158,9 +158,9 @@ class Pattern:
         if ny is not None:
             counts.append(integer("ny", ny, 1, MAX_TONES))
         axis_efficiency = number("efficiency", efficiency, 0) ** (1 / len(counts))
-        steps = pair("spacing", spacing)
+        steps = checked_pair("spacing", spacing)
         axes = []
-        for count, step, middle in zip(counts, steps, pair("center", center), strict=False):
+        for count, step, middle in zip(counts, steps, checked_pair("center", center), strict=False):
             if count > 1 and step == 0:
                 raise AodlabError(f"A spacing of 0 puts all {count} tones on one frequency; it must not be 0.")
             frequency = middle + step * (np.arange(count) - (count - 1) / 2)
@@ -429,7 +429,7 @@ def has_phases(pattern: Pattern) -> bool:
     return pattern.x.phase is not None or (pattern.y is not None and pattern.y.phase is not None)
 
 
-def as_continuing(pattern: Pattern) -> Pattern:
+def with_inherited_phases(pattern: Pattern) -> Pattern:
     """Return the pattern with its phases marked as inherited, so that they no longer restart a lit tone."""
     if not has_phases(pattern):
         return pattern
@@ -471,5 +471,5 @@ def pattern_to_json(pattern: Pattern) -> dict[str, Any]:
 
 
 def pattern_from_json(value: object) -> Pattern:
-    content = storage.fields(value, "a pattern", required=("x",), optional=("y", "raw", "trim"))
-    return Pattern(*storage.axes_from_json(content), raw=storage.flag(content, "raw"), trim=content.get("trim"))
+    content = storage.checked_object(value, "a pattern", required=("x",), optional=("y", "raw", "trim"))
+    return Pattern(*storage.axes_from_json(content), raw=storage.checked_flag(content, "raw"), trim=content.get("trim"))

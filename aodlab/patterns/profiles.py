@@ -171,7 +171,7 @@ def pieces_per_axis(profiles: Any, axis_count: int) -> list[list[PolynomialPiece
     return [pieces_of(profile) for profile in profiles]
 
 
-def between(start: Floats, end: Floats, profile: Floats) -> Floats:
+def interpolate_series(start: Floats, end: Floats, profile: Floats) -> Floats:
     """Return each tone's power series for start + (end − start) p(u), where ``profile`` is the series of p(u).
 
     If ``start`` and ``end`` are the same object, the constants are returned as they are.

@@ -11,7 +11,7 @@ from aodlab.base.pictures import as_grey, read_picture
 from aodlab.base.types import Floats, PathLike
 from aodlab.base.units import us
 from aodlab.patterns import unit_warnings
-from aodlab.patterns.pattern import Pair, pair
+from aodlab.patterns.pattern import Pair, checked_pair
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.tones import MAX_TONES, Segment, Tones
 
@@ -77,7 +77,7 @@ def raster(
     unit_warnings.check_duration("line_time", positive("line_time", line_time), longest_likely=1.0)
     rows, columns = grey.shape
     step = span / (max(rows, columns) - 1)
-    x_center, y_center = pair("center", center)
+    x_center, y_center = checked_pair("center", center)
     x = x_center + step * (np.arange(columns) - (columns - 1) / 2)
     y = y_center + step * (np.arange(rows) - (rows - 1) / 2)
     levels = grey * number("efficiency", efficiency, 0) / brightest_row

@@ -5,7 +5,7 @@ from typing import Any, Optional
 
 from aodlab.base.errors import AodlabError
 from aodlab.patterns.packing import MAX_SEGMENTS, PackedSegments, pack, unpack
-from aodlab.patterns.pattern import Pattern, as_continuing, has_phases, trimmed_axes
+from aodlab.patterns.pattern import Pattern, has_phases, trimmed_axes, with_inherited_phases
 from aodlab.patterns.tones import Segment, unchecked_segment
 
 # A node of a linked list. It holds the node before it, and the segments that one step added.
@@ -90,7 +90,7 @@ class SegmentStore:
                 raise AodlabError("This sequence has no segments; add a step such as .hold(duration).")
             final_jump = None
             if self.end is not None and has_phases(self.end):
-                final_jump = unchecked_segment(0.0, trimmed_axes(as_continuing(self.end)), self.end.raw)
+                final_jump = unchecked_segment(0.0, trimmed_axes(with_inherited_phases(self.end)), self.end.raw)
             self._packed = pack(self.segments, final_jump)
         return self._packed
 

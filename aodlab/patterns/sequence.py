@@ -13,9 +13,16 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.types import PathLike
 from aodlab.base.units import MHz, ms, plural, time_text, us
 from aodlab.patterns import storage, transitions, unit_warnings
-from aodlab.patterns.curves import curves
+from aodlab.patterns.curves import sample_curves
 from aodlab.patterns.packing import MAX_SEGMENTS
-from aodlab.patterns.pattern import Pattern, as_continuing, has_phases, pattern_from_json, pattern_to_json, trimmed_axes
+from aodlab.patterns.pattern import (
+    Pattern,
+    has_phases,
+    pattern_from_json,
+    pattern_to_json,
+    trimmed_axes,
+    with_inherited_phases,
+)
 from aodlab.patterns.profiles import ProfilePair, refuse_exponential
 from aodlab.patterns.segment_store import SegmentStore, check_length
 from aodlab.patterns.tones import (
@@ -110,7 +117,7 @@ class Sequence:
         """
         end = self._store.end
         if self._store.count:
-            return _pattern_at(self._store.last, 1) if end is None else as_continuing(end)
+            return _pattern_at(self._store.last, 1) if end is None else with_inherited_phases(end)
         if end is None:
             raise AodlabError("This sequence has no pattern yet; begin with Sequence.start(pattern).")
         return end
@@ -374,7 +381,7 @@ class Sequence:
         seconds = number("The duration", duration, 0, MAX_DURATION, " s")
         unit_warnings.check_duration("The duration", seconds)
         if seconds == 0:
-            jump = unchecked_segment(0.0, trimmed_axes(as_continuing(target)), target.raw)
+            jump = unchecked_segment(0.0, trimmed_axes(with_inherited_phases(target)), target.raw)
             return self._append((jump,), target)
         return self._append(transitions.transition_segments(start, end, target.raw, seconds, profile), target)
 
@@ -461,7 +468,7 @@ class Sequence:
     def _repr_html_(self) -> str:
         lines = [
             (axis, times / us, frequency / MHz)
-            for axis, times, frequencies in curves(self._store, "frequency", _MAX_SUMMARY_POINTS)
+            for axis, times, frequencies in sample_curves(self._store, "frequency", _MAX_SUMMARY_POINTS)
             for frequency in frequencies.T
         ]
         shown = self._store.segments[:_MAX_SUMMARY_ROWS]
@@ -531,7 +538,7 @@ def sequence_to_json(sequence: Sequence) -> dict[str, Any]:
 
 
 def sequence_from_json(value: object) -> Sequence:
-    content = storage.fields(value, "a sequence", required=("segments",), optional=("end",))
+    content = storage.checked_object(value, "a sequence", required=("segments",), optional=("end",))
     instance("segments", content["segments"], list)
     segments = _checked_segments(starmap(storage.segment_from_json, enumerate(content["segments"])))
     end = None if content.get("end") is None else pattern_from_json(content["end"])

@@ -11,7 +11,7 @@ from aodlab.base.files import MEGABYTE, check_format, decode, parse_json, read_b
 from aodlab.base.types import PathLike
 from aodlab.patterns.tones import FLAGS, PhaseRule, Segment, Tones, is_still, unchecked_segment, with_rule
 
-NEWEST = {"pattern": 1, "sequence": 2}  # the newest format version of each kind of file
+NEWEST_VERSION = {"pattern": 1, "sequence": 2}  # the newest format version of each kind of file
 MAX_BYTES = 100 * MEGABYTE
 _RULES_BY_NAME = {
     rule.name.lower(): rule for rule in (PhaseRule.SET, PhaseRule.WANTED, PhaseRule.FRESH_ONLY, PhaseRule.STEERED)
@@ -19,7 +19,7 @@ _RULES_BY_NAME = {
 T = TypeVar("T")
 
 
-def fields(value: object, what: str, required: tuple[str, ...], optional: tuple[str, ...]) -> dict[str, Any]:
+def checked_object(value: object, what: str, required: tuple[str, ...], optional: tuple[str, ...]) -> dict[str, Any]:
     """Return `value` if it is a JSON object with all the required keys and no unknown ones.
 
     Unknown keys are refused because ignoring a misspelt key would silently change the light. `what` names the object
@@ -36,7 +36,7 @@ def fields(value: object, what: str, required: tuple[str, ...], optional: tuple[
     return value
 
 
-def flag(content: dict[str, Any], key: str) -> bool:
+def checked_flag(content: dict[str, Any], key: str) -> bool:
     """Return the boolean under `key`, or False if the key is absent."""
     value = content.get(key, False)
     if not isinstance(value, bool):
@@ -65,7 +65,7 @@ def axes_from_json(content: dict[str, Any], default_rule: PhaseRule | None = Non
     names = ("x",) if content.get("y") is None else ("x", "y")
     axes = []
     for name in names:
-        values = dict(fields(content[name], f"the {name} tones", ("frequency", "efficiency"), optional))
+        values = dict(checked_object(content[name], f"the {name} tones", ("frequency", "efficiency"), optional))
         rule_name = values.pop("phase_rule", None)
         if rule_name is None:
             rule = default_rule or PhaseRule.SET
@@ -86,8 +86,8 @@ def segment_to_json(index: int, segment: Segment) -> dict[str, Any]:
 
 
 def segment_from_json(index: int, value: object) -> Segment:
-    content = fields(value, "a segment", required=("duration", "x"), optional=("y", *FLAGS))
-    flags: dict[str, Any] = {name: flag(content, name) for name in FLAGS}
+    content = checked_object(value, "a segment", required=("duration", "x"), optional=("y", *FLAGS))
+    flags: dict[str, Any] = {name: checked_flag(content, name) for name in FLAGS}
     axes = axes_from_json(content, _default_rule(index))
     duration = content["duration"]
     takes_no_time = duration == 0 and duration is not False  # In Python, False equals 0.
@@ -121,7 +121,7 @@ def load(path: PathLike, kind: str, build: Callable[[dict[str, Any]], T]) -> T:
     content = parse_json(decode(read_bytes(path, MAX_BYTES), path), path)
     if not isinstance(content, dict):
         content = {}  # The check of the format refuses this.
-    check_format(path, content.pop("format", None), content.pop("format_version", None), kind, NEWEST[kind])
+    check_format(path, content.pop("format", None), content.pop("format_version", None), kind, NEWEST_VERSION[kind])
     try:
         return build(content)
     except AodlabError as error:

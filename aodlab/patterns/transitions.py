@@ -11,7 +11,7 @@ from aodlab.patterns import crossfade
 from aodlab.patterns.crossfade import Fade
 from aodlab.patterns.phases import narahashi
 from aodlab.patterns.piecewise import PolynomialPiece, approximate, evaluate_pieces, series_over
-from aodlab.patterns.profiles import EXPONENTIAL, PROFILES, ProfilePair, between, pieces_per_axis
+from aodlab.patterns.profiles import EXPONENTIAL, PROFILES, ProfilePair, interpolate_series, pieces_per_axis
 from aodlab.patterns.tones import (
     SAME_FREQUENCY_TOLERANCE,
     PhaseRule,
@@ -30,7 +30,7 @@ def _fades_between(start: Sequence[Tones], end: Sequence[Tones], raw: bool) -> S
     """Return the start and end levels of each axis, rescaled so that as many tones as possible keep their level."""
     fades = [Fade(before.efficiency, after.efficiency) for before, after in zip(start, end, strict=True)]
     nothing_to_balance = raw or len(fades) == 1 or fades[1].start is fades[1].end
-    return fades if nothing_to_balance else crossfade.equalise_fades(*fades)
+    return fades if nothing_to_balance else crossfade.balance_fades(*fades)
 
 
 def transition_segments(
@@ -49,8 +49,8 @@ def transition_segments(
         series = PROFILES[profile_name]
         axes = []
         for before, after, fade in zip(start, end, fades, strict=True):
-            frequency = between(before.frequency, after.frequency, series)
-            level = between(fade.start, fade.end, series)
+            frequency = interpolate_series(before.frequency, after.frequency, series)
+            level = interpolate_series(fade.start, fade.end, series)
             axes.append(unchecked_tones(frequency, level, before.phase, before.phase_rule))
         return (unchecked_segment(duration, axes, raw),)
 
@@ -76,10 +76,10 @@ def transition_segments(
             if level_pieces and level_changes:
                 level = series_over(level_pieces[axis], u_start, u_end)
             else:
-                level = between(fade.start, fade.end, progress)
+                level = interpolate_series(fade.start, fade.end, progress)
             if u_end == 1 and level_changes:
                 level = _with_exact_end(level, fade.end)
-            frequency = between(before.frequency, after.frequency, progress)
+            frequency = interpolate_series(before.frequency, after.frequency, progress)
             rule = before.phase_rule if u_start == 0 else PhaseRule.FRESH_ONLY
             axes.append(unchecked_tones(frequency, level, before.phase, rule))
         segments.append(unchecked_segment(duration * (u_end - u_start), axes, raw))

@@ -15,7 +15,7 @@ _MAP_POINTS = 101
 _HISTOGRAM_BINS = 50
 
 
-def curves(
+def plot_curves(
     name: str, data: xr.Dataset, other: xr.Dataset | None = None, other_name: str = "in use", **size: Any
 ) -> Any:
     """Return a figure of "alpha" or "beta" against frequency, with a band of two standard errors on each side.
@@ -44,7 +44,7 @@ def curves(
     return plot
 
 
-def maps(calibration: Calibration, **size: Any) -> list[Any]:
+def plot_maps(calibration: Calibration, **size: Any) -> list[Any]:
     """Return maps of the cross-axis term and of a single spot's highest efficiency. For one axis there are none."""
     if calibration.axes == 1:
         return []
@@ -57,7 +57,7 @@ def maps(calibration: Calibration, **size: Any) -> list[Any]:
     ]
 
 
-def residuals(values: xr.DataArray, **size: Any) -> Any:
+def plot_residuals(values: xr.DataArray, **size: Any) -> Any:
     """Return a histogram of the held-out residuals, out to twice their 95th percentile."""
     percentile_95 = 100 * float(np.percentile(np.abs(values), 95))
     limit = 2 * percentile_95 or 1.0

@@ -8,7 +8,7 @@ from bokeh.models import ColumnDataSource, FixedTicker, HoverTool, LinearColorMa
 
 from aodlab.base.types import FULL_SCALE, Floats, Samples
 from aodlab.base.units import MHz, us
-from aodlab.patterns.curves import curves as sequence_curves
+from aodlab.patterns.curves import sample_curves
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence, store_of
 from aodlab.plots.style import AXIS_COLOURS, CAMERA_PALETTE, DARK_GREY, add_colour_bar, new_figure
@@ -238,7 +238,7 @@ class Timeline:
         _draw_tones(self._frequency_lines, sequence, "frequency", scale)
         _draw_tones(self._level_lines, sequence, "light", AxisScale("%", unit=0.01))
 
-    def point_at(self, seconds: float) -> None:
+    def move_cursor(self, seconds: float) -> None:
         """Move the cursor to a time in the sequence."""
         for cursor in self._cursors:
             cursor.location = seconds / us
@@ -246,7 +246,7 @@ class Timeline:
 
 def _draw_tones(sources: list[Any], sequence: Sequence, quantity: str, scale: AxisScale) -> None:
     """Draw all the tones of each axis as a single line, which NaN breaks between one tone and the next."""
-    curves = sequence_curves(store_of(sequence), quantity)
+    curves = sample_curves(store_of(sequence), quantity)
     for axis, source in enumerate(sources):
         all_times = [np.empty(0)]
         all_values = [np.empty(0)]

@@ -37,10 +37,10 @@ _TARGET_SITE_COLOUR = "#fbe3c9"
 def _plot_calibration(data: xr.Dataset) -> list[Any]:
     fitted = Calibration(data.drop_attrs(deep=False))
     return [
-        calibration.curves("alpha", data),
-        calibration.curves("beta", data),
-        *calibration.maps(fitted),
-        calibration.residuals(data.residuals),
+        calibration.plot_curves("alpha", data),
+        calibration.plot_curves("beta", data),
+        *calibration.plot_maps(fitted),
+        calibration.plot_residuals(data.residuals),
     ]
 
 

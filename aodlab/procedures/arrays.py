@@ -14,7 +14,7 @@ from aodlab.base.types import Floats
 from aodlab.base.units import MHz
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern, as_raw
-from aodlab.procedures.common import axes_of, require_calibration, reserve_engine, usable_band
+from aodlab.procedures.common import count_axes, require_calibration, reserve_engine, usable_band
 from aodlab.procedures.imager import Imager
 from aodlab.procedures.photometer import Photometer
 from aodlab.procedures.results import Metric, build_result
@@ -31,13 +31,13 @@ _MIN_MEASURED_FRACTION = 0.5  # of the lit spots
 _MIN_COMPARABLE_FRACTION = 0.9
 
 
-def grid(engine: Engine, tones: int, spacing: float, efficiency: float) -> Pattern:
+def centred_grid(engine: Engine, tones: int, spacing: float, efficiency: float) -> Pattern:
     """Return a square array in the middle of the band, or a row if there is only one axis."""
-    rows = tones if axes_of(engine) == 2 else None
+    rows = tones if count_axes(engine) == 2 else None
     return Pattern.grid(tones, rows, spacing=spacing, center=sum(usable_band(engine)) / 2, efficiency=efficiency)
 
 
-def thumbnail(image: ArrayLike) -> Floats:
+def bin_image(image: ArrayLike) -> Floats:
     """Return the image with its pixels binned, so that its longer side has about 600 or fewer."""
     pixels = np.asarray(image, np.float32)
     binning = min(math.ceil(max(pixels.shape) / _MAX_THUMBNAIL_SIDE), *pixels.shape)
@@ -87,7 +87,7 @@ def array(
         If there is no calibration, the array is beyond the AODs' reach, an instrument fails, or the spots are not
         found in the camera's frame.
     """
-    pattern = grid(engine, integer("tones", tones, 2, 1024), spacing, efficiency).with_phases(phases)
+    pattern = centred_grid(engine, integer("tones", tones, 2, 1024), spacing, efficiency).with_phases(phases)
     powers = require_calibration(engine).drive(pattern)
     equal_power_pattern = as_raw(pattern, [np.full(len(power), power.mean()) for power in powers])
     with reserve_engine(engine):
@@ -101,7 +101,7 @@ def array(
         engine,
         "array",
         {
-            "image": (("row", "column"), thumbnail(imager.last_frame), "1"),
+            "image": (("row", "column"), bin_image(imager.last_frame), "1"),
             "spots": (("y", "x"), ratios, "1"),
             "spots_off": (("y", "x"), ratios_off, "1"),
             **_frequency_variables(pattern),
@@ -160,8 +160,8 @@ def intermodulation(
     if count % 2 == 0:
         raise AodlabError(f"tones is {count}; it must be odd, to have a middle.")
     middle = count // 2
-    dark_rows = [middle] if axes_of(engine) == 2 else []
-    pattern = grid(engine, count, spacing, efficiency).blanked([middle], dark_rows)
+    dark_rows = [middle] if count_axes(engine) == 2 else []
+    pattern = centred_grid(engine, count, spacing, efficiency).blanked([middle], dark_rows)
     pattern = pattern.scaled(efficiency / (pattern.efficiency or 1)).with_phases(phases)
     with reserve_engine(engine):
         total_light = Photometer(engine).measure_efficiency(pattern, _METER_READINGS)

@@ -27,7 +27,7 @@ def reserve_engine(engine: Engine) -> Iterator[None]:
     player_of(engine).raise_faults()
     card = engine.bench.card
     # A simulated card's virtual clock then advances only on request, so that a seed repeats a measurement exactly.
-    with engine.reserve(), card.stepping() if isinstance(card, SimulatedCard) else nullcontext():
+    with engine.reserve(), card.paused_clock() if isinstance(card, SimulatedCard) else nullcontext():
         try:
             engine.blank().wait()
             yield
@@ -69,7 +69,7 @@ def track_progress(progress: Progress, total: int, label: str, done: int = 0) ->
         yield count_step
 
 
-def axes_of(engine: Engine) -> int:
+def count_axes(engine: Engine) -> int:
     """Return the number of axes in use: the calibration's, or without one the card's."""
     return engine.calibration.axes if engine.calibration else engine.bench.card.axes
 

@@ -92,7 +92,7 @@ def first_light(
         engine.submit(build_lap(signals), repeat=True).wait()
         if traces is None:
             samples = engine.tap(round(_SIMULATED_LAPS * LAP_DURATION * card.sample_rate))
-            table = oscilloscope.traces(samples, card.sample_rate, full_scale, make_generator(seed))
+            table = oscilloscope.record_traces(samples, card.sample_rate, full_scale, make_generator(seed))
         elif callable(traces):
             table = traces()
         else:

@@ -14,7 +14,7 @@ from typing import IO, Any
 from filelock import FileLock, Timeout
 
 from aodlab.base.errors import AodlabError
-from aodlab.base.files import MEGABYTE, check_format, parse_json, read_bytes, saving, write_bytes
+from aodlab.base.files import MEGABYTE, check_format, parse_json, read_bytes, translate_write_errors, write_bytes
 
 _FORMAT_VERSION = 1
 # Each line reaches the operating system at once. This interval, in seconds, limits what a power cut can lose.
@@ -32,7 +32,7 @@ class Journal:
 
     def append(self, row: list[float]) -> None:
         if self._file and self._path:
-            with saving(self._path):
+            with translate_write_errors(self._path):
                 # The file is unbuffered, so one write may take only a part of the line.
                 unwritten = json.dumps(row).encode() + b"\n"
                 while unwritten:
@@ -52,7 +52,7 @@ def open_journal(path: Path | None, settings: dict[str, Any], row_length: int) -
         return
     header = {"format": "aodlab.journal", "format_version": _FORMAT_VERSION} | settings
     lock = FileLock(path.with_name(f".{path.name}.lock"))
-    with saving(path):
+    with translate_write_errors(path):
         try:
             lock.acquire(timeout=0)
         except Timeout:
@@ -61,7 +61,7 @@ def open_journal(path: Path | None, settings: dict[str, Any], row_length: int) -
         if not path.exists():
             write_bytes(path, json.dumps(header).encode() + b"\n")
         rows, valid_size = _read_rows(path, header, row_length)
-        with saving(path):
+        with translate_write_errors(path):
             os.truncate(path, valid_size)  # A killed run may have left an incomplete last line.
             file = path.open("ab", buffering=0)
         with file:

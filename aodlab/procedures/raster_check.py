@@ -9,8 +9,8 @@ from aodlab.base.units import us
 from aodlab.engine import Engine
 from aodlab.patterns import raster_scan
 from aodlab.patterns.sequence import Sequence
-from aodlab.procedures.arrays import grid
-from aodlab.procedures.common import axes_of, reserve_engine, usable_band
+from aodlab.procedures.arrays import centred_grid
+from aodlab.procedures.common import count_axes, reserve_engine, usable_band
 from aodlab.procedures.imager import Imager
 from aodlab.procedures.results import Metric, build_result
 from aodlab.procedures.spots import Spots
@@ -70,7 +70,7 @@ def raster(
         the spots that locate the picture.
     """
     low, high = usable_band(engine)
-    if axes_of(engine) != 2:
+    if count_axes(engine) != 2:
         raise AodlabError("Painting a picture needs two axes.")
     span = _PICTURE_SPAN * (high - low)
     sequence = raster_scan.raster(
@@ -82,7 +82,7 @@ def raster(
         efficiency=efficiency,
     )
     with reserve_engine(engine):
-        fiducials = grid(engine, _FIDUCIAL_TONES, span / _FIDUCIAL_TONES, _FIDUCIAL_EFFICIENCY)
+        fiducials = centred_grid(engine, _FIDUCIAL_TONES, span / _FIDUCIAL_TONES, _FIDUCIAL_EFFICIENCY)
         spots = Imager(engine, fiducials).measure_spots(fiducials)
         frame = _expose(engine, sequence)
 

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from aodlab.atoms import Detector, Trap
-from aodlab.atoms.shots import SimulatedShots, fluorescence
+from aodlab.atoms.shots import SimulatedShots, simulate_frame
 from aodlab.atoms.trap import rubidium
 from aodlab.base import plugins
 from aodlab.base.arguments import instance, integer, number
@@ -18,7 +18,7 @@ from aodlab.base.units import MHz, us
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.transport import Mask, central_target, plan_transport
-from aodlab.procedures.arrays import grid
+from aodlab.procedures.arrays import centred_grid
 from aodlab.procedures.common import Progress, make_generator, reserve_engine, track_progress
 from aodlab.procedures.results import Metric, build_result
 
@@ -34,7 +34,7 @@ class _SimulatedImaging:
     def __init__(self, sites: Pattern, trap: Trap, loading: float, random: np.random.Generator) -> None:
         self.shots = SimulatedShots(sites, trap, loading, random)
         shape = self.shots.occupancy.shape
-        frames = [fluorescence(random.random(shape) < 0.5, random) for _ in range(_TRAINING_FRAMES)]
+        frames = [simulate_frame(random.random(shape) < 0.5, random) for _ in range(_TRAINING_FRAMES)]
         self._detector = Detector.learn(frames, shape)
 
     def __call__(self, fresh: bool) -> Mask:
@@ -119,7 +119,7 @@ def transport(
         If there is no calibration, a real bench is given no `image`, an occupancy has the wrong shape, or the engine
         refuses a move.
     """
-    sites = grid(engine, integer("tones", tones, 2, 1024), spacing, 0)
+    sites = centred_grid(engine, integer("tones", tones, 2, 1024), spacing, 0)
     shape = (1 if sites.y is None else tones, tones)
     target_sites = central_target(shape, number("target", target, 0, 1))
     if not image and not engine.bench.is_simulated:
@@ -128,7 +128,7 @@ def transport(
         )
     if trap is not None:
         instance("trap", trap, Trap)
-    detect = plugins.instrument(image) if image and isinstance(image, str) else image
+    detect = plugins.open_instrument(image) if image and isinstance(image, str) else image
     simulation = None
     if not detect:
         trap = trap or rubidium(efficiency, engine.bench.transit or 0)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, SupportsFloat
 import xarray as xr
 
 from aodlab.base import netcdf
-from aodlab.bench.bench import provenance
-from aodlab.calibration.calibration import digest
+from aodlab.bench.bench import bench_provenance
+from aodlab.calibration.calibration import calibration_digest
 from aodlab.engine import Engine
 
 # The unit in which a metric is stored, for each unit in which it may be shown. All other metrics are dimensionless.
@@ -33,9 +33,9 @@ def build_result(engine: Engine, procedure: str, variables: dict[str, Any], **me
             "paper": metric.paper,
         }
         data[name] = ((), float(metric.value), attrs)
-    parent = digest(engine.calibration) if engine.calibration else None
+    parent = calibration_digest(engine.calibration) if engine.calibration else None
     return data.assign_attrs(
         netcdf.standard_attributes(
-            "result", procedure=procedure, **provenance(engine.bench), parent=parent, backend=engine.backend
+            "result", procedure=procedure, **bench_provenance(engine.bench), parent=parent, backend=engine.backend
         )
     )

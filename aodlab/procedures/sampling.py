@@ -12,7 +12,7 @@ from aodlab.base.arguments import instance, integer, number, positive
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import as_path
 from aodlab.base.types import Floats, PathLike
-from aodlab.bench.bench import provenance
+from aodlab.bench.bench import bench_provenance
 from aodlab.calibration.samples import MAX_SAMPLES, as_dataset
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern
@@ -161,7 +161,9 @@ def sample(
         except AodlabError as error:
             hint = f" The readings so far are in {journal_path}; the same call resumes." if journal_path else ""
             raise type(error)(f"{error}{hint}") from error
-        data = _correct_drift(np.array(journal.rows), axes, provenance(bench) | settings | {"settle": meter.settle})
+        data = _correct_drift(
+            np.array(journal.rows), axes, bench_provenance(bench) | settings | {"settle": meter.settle}
+        )
         if data_path and journal_path and data.sizes["sample"] >= count:
             netcdf.save(data, data_path)
             journal_path.unlink()

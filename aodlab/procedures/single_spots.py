@@ -15,7 +15,7 @@ from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.tones import Tones
 from aodlab.procedures.common import (
     Progress,
-    axes_of,
+    count_axes,
     make_generator,
     require_calibration,
     reserve_engine,
@@ -179,7 +179,7 @@ def flatness(
 
     errors = measured - targets[:, None]
     spans = np.linspace(0, high - low, _SPAN_COUNT + 1)[1:]
-    offsets = positions[:, : axes_of(engine)] - (low + high) / 2
+    offsets = positions[:, : count_axes(engine)] - (low + high) / 2
     error_within = _error_within_spans(errors, offsets, spans)
     *_, span_60, span_70, span_80 = (max(spans[row <= tolerance], default=0.0) for row in error_within)
     *_, name_60, name_70, name_80 = (f"{100 * target:.3g} %" for target in targets)
@@ -381,7 +381,7 @@ def _fixed_power(engine: Engine) -> float:
 
 def _add_y_tone(engine: Engine, x: Tones, y_frequency: float, y_level: float, raw: bool = False) -> Pattern:
     """Return a pattern of these x tones and, if there is a y axis, of a single y tone."""
-    return Pattern(x, Tones(y_frequency, y_level) if axes_of(engine) == 2 else None, raw=raw)
+    return Pattern(x, Tones(y_frequency, y_level) if count_axes(engine) == 2 else None, raw=raw)
 
 
 def _map_from_paper_band(engine: Engine, frequency: float) -> float:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from aodlab.base.arguments import instance
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.imaging.background import free_pixels, local_background
-from aodlab.base.imaging.lattice import Lattice, find_lattice, pitch_of, points_of
+from aodlab.base.imaging.lattice import Lattice, find_lattice, grid_points, pitch_of
 from aodlab.base.imaging.peaks import Peaks, find_peaks
 from aodlab.base.pictures import as_grey
 from aodlab.base.types import Floats
@@ -143,7 +143,7 @@ def find_spots(
     if transpose:
         orientation = orientation[::-1]
     lattice = find_lattice(peaks, lit_x, lit_y, orientation)
-    power, background = _measure_spots(grey, lattice, lattice.place(points_of(x, y)), peaks)
+    power, background = _measure_spots(grey, lattice, lattice.place(grid_points(x, y)), peaks)
     coords = {"frequency_x": ("x", x, {"units": "Hz"}), "frequency_y": ("y", y, {"units": "Hz"})}
     return Spots(xr.DataArray(power.reshape(len(y), len(x)), coords, ("y", "x"), "power"), background, *lattice)
 

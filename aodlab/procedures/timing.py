@@ -12,7 +12,7 @@ from aodlab.engine.engine import player_of
 from aodlab.engine.ticket import request_of
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
-from aodlab.procedures.arrays import grid
+from aodlab.procedures.arrays import centred_grid
 from aodlab.procedures.common import Progress, make_generator, reserve_engine, track_progress
 from aodlab.procedures.results import Metric, build_result
 from aodlab.simulation.instruments import SimulatedPhotodiode
@@ -65,7 +65,7 @@ def latency(engine: Engine, requests: int = 10_000, *, seed: int = 0, progress: 
     """
     card = engine.bench.card
     random = make_generator(seed)
-    spot = grid(engine, tones=1, spacing=0, efficiency=_FLASH_EFFICIENCY)
+    spot = centred_grid(engine, tones=1, spacing=0, efficiency=_FLASH_EFFICIENCY)
     flash = Sequence.start(spot).hold(20 * us).ramp(0, 1 * us)
     min_wait, max_wait = card.latency_bounds
     count = integer("requests", requests, 2, 10**7)

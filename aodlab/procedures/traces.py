@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aodlab.base.arguments import real_array
-from aodlab.base.arrays import holds_arrays, only_array, read_arrays
+from aodlab.base.arrays import holds_arrays, main_array, read_arrays
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import MEGABYTE, decode, read_bytes
 from aodlab.base.types import Floats, PathLike
@@ -37,7 +37,7 @@ def read_table(path: PathLike) -> Floats:
     content = read_bytes(path, _MAX_BYTES)
     if holds_arrays(content):
         try:
-            return real_array(str(path), only_array(read_arrays(content, _MAX_VALUES), "the traces"))
+            return real_array(str(path), main_array(read_arrays(content, _MAX_VALUES), "the traces"))
         except AodlabError as error:
             raise AodlabError(f"{path}: {error}") from None
     text = decode(content, path).replace('"', "").replace("\N{MINUS SIGN}", "-")

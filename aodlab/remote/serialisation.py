@@ -21,9 +21,9 @@ def pattern_to_wire(pattern: Pattern) -> dict[str, Any]:
 
 
 def pattern_from_wire(value: object) -> Pattern:
-    fields = storage.fields(_strip_header(value, "pattern"), "a pattern", ("x",), ("y", "raw", "trim"))
+    fields = storage.checked_object(_strip_header(value, "pattern"), "a pattern", ("x",), ("y", "raw", "trim"))
     axes = storage.axes_from_json(fields, PhaseRule.WANTED)
-    return Pattern(*axes, raw=storage.flag(fields, "raw"), trim=fields.get("trim"))
+    return Pattern(*axes, raw=storage.checked_flag(fields, "raw"), trim=fields.get("trim"))
 
 
 def sequence_to_wire(segments: Iterable[Segment]) -> dict[str, Any]:
@@ -53,5 +53,5 @@ def _strip_header(value: object, kind: str) -> object:
     fields = dict(value)
     format_name = fields.pop("format", f"aodlab.{kind}")
     version = fields.pop("format_version", 1)
-    check_format("That", format_name, version, kind, storage.NEWEST[kind])
+    check_format("That", format_name, version, kind, storage.NEWEST_VERSION[kind])
     return fields

@@ -16,9 +16,9 @@ from aodlab.base import platform
 from aodlab.base.errors import AodlabError
 from aodlab.engine import Engine
 from aodlab.reports import pages, runner
-from aodlab.reports.notebooks import NotebookParameter, parameters
+from aodlab.reports.notebooks import NotebookParameter, read_parameters
 from aodlab.reports.parameters import convert_values
-from aodlab.reports.run import METRICS, NOTEBOOK, new_folder
+from aodlab.reports.run import METRICS_FILE, NOTEBOOK_FILE, new_folder
 
 _AUTOMATIC_PARAMETERS = ("bench", "calibration", "out")  # RunProcess sets these itself.
 _PARENT_PID_VARIABLE = "AODLAB_LAUNCHER"  # in the child's environment
@@ -35,25 +35,25 @@ class StoredRun(NamedTuple):
     time: datetime  # when it last wrote its metrics or its notebook
 
 
-def stored_runs(folder: Path) -> list[StoredRun]:
+def list_stored_runs(folder: Path) -> list[StoredRun]:
     """Return the runs in a folder's subfolders, the newest first. Those that cannot be read are left out."""
     runs = []
     for run_folder in folder.glob("*/"):
         with suppress(OSError, AodlabError):
-            has_metrics = (run_folder / METRICS).exists()
-            status = (run_folder / (METRICS if has_metrics else NOTEBOOK)).stat()
+            has_metrics = (run_folder / METRICS_FILE).exists()
+            status = (run_folder / (METRICS_FILE if has_metrics else NOTEBOOK_FILE)).stat()
             # A validation claims its folder with an empty metrics.json.
             is_finished = has_metrics and status.st_size > 0
-            verdict = pages.outcome_of(run_folder)["verdict"] if is_finished else "unfinished"
+            verdict = pages.read_outcome(run_folder)["verdict"] if is_finished else "unfinished"
             runs.append(StoredRun(run_folder, verdict, datetime.fromtimestamp(status.st_mtime)))
     return sorted(runs, key=lambda run: run.time, reverse=True)
 
 
 def _read_parameters(name: str) -> dict[str, NotebookParameter]:
-    return runner.VALIDATE if name == "validate" else parameters(runner.notebook_for(name))
+    return runner.VALIDATION_PARAMETERS if name == "validate" else read_parameters(runner.read_procedure_notebook(name))
 
 
-def settings_of(name: str) -> dict[str, NotebookParameter]:
+def list_user_parameters(name: str) -> dict[str, NotebookParameter]:
     """Return the parameters of a procedure that are left for the panel's user to choose."""
     return {
         key: parameter
@@ -89,12 +89,12 @@ class RunProcess:
         known = _read_parameters(name)
         bench_options = engine.bench.options
         convert_values({**given}, known)  # This refuses a mistake before the engine is closed.
-        if bench_options.path is None and not bench_options.as_file:
+        if bench_options.path is None and not bench_options.equivalent_file:
             raise AodlabError("This bench was not loaded from a file, so run its procedures from a cell.")
         self.folder = new_folder(name)
         self._scratch = tempfile.TemporaryDirectory(prefix="aodlab-")
         scratch = Path(self._scratch.name)
-        (scratch / "bench.toml").write_text(bench_options.as_file, "utf-8")
+        (scratch / "bench.toml").write_text(bench_options.equivalent_file, "utf-8")
         files = {"bench": bench_options.path or scratch / "bench.toml"}
         if engine.calibration is not None:
             files["calibration"] = engine.calibration.save(scratch / "in-use.nc")

@@ -27,7 +27,7 @@ def read_notebook(path: PathLike) -> Any:
         raise AodlabError(f"{path} is not a Jupyter notebook: {short_repr(str(error))}") from None
 
 
-def parameters(notebook: Any) -> dict[str, NotebookParameter]:
+def read_parameters(notebook: Any) -> dict[str, NotebookParameter]:
     """Return the assignments in the cell tagged "parameters". A default that is not a plain literal becomes None."""
     source = next((cell.source for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ())), "")
     try:
@@ -60,7 +60,7 @@ def _read_comment(source: str, statement: ast.stmt) -> str:
     return last_line.encode()[statement.end_col_offset :].decode().strip(" #")
 
 
-def introduction(notebook: Any) -> tuple[str, str]:
+def read_introduction(notebook: Any) -> tuple[str, str]:
     """Return a notebook's title, and the paragraph that says what to do first on a real bench, if it has one."""
     text = next((cell.source for cell in notebook.cells if cell.cell_type == "markdown"), "")
     title = text.partition("\n")[0].lstrip("# ")

@@ -14,8 +14,8 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.files import MEGABYTE, decode, parse_json, read_bytes, write_bytes
 from aodlab.base.units import MHz, time_text, us
 from aodlab.reports import verdict
-from aodlab.reports.notebooks import parameters, read_notebook
-from aodlab.reports.run import DATA, METRICS, NOTEBOOK, REPORT
+from aodlab.reports.notebooks import read_notebook, read_parameters
+from aodlab.reports.run import DATA_FILE, METRICS_FILE, NOTEBOOK_FILE, REPORT_FILE
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2430; max-width: 920px; margin: 28px auto; padding: 0 20px }
@@ -57,25 +57,25 @@ _PROVENANCE_LABELS = {
 }
 
 
-def outcome_of(folder: Path) -> dict[str, Any]:
+def read_outcome(folder: Path) -> dict[str, Any]:
     """Return the content of a run's metrics.json, which has at least a verdict."""
-    path = folder / METRICS
+    path = folder / METRICS_FILE
     outcome = parse_json(decode(read_bytes(path, MEGABYTE), path), path)
     if not isinstance(outcome, dict) or not isinstance(outcome.get("verdict"), str):
         raise AodlabError(f"{path} has no verdict.")
     return outcome
 
 
-def data_of(folder: Path) -> xr.Dataset | None:
+def read_data(folder: Path) -> xr.Dataset | None:
     """Return a run's stored result, or None if it has none."""
-    return netcdf.load(folder / DATA, "result") if (folder / DATA).exists() else None
+    return netcdf.load(folder / DATA_FILE, "result") if (folder / DATA_FILE).exists() else None
 
 
 def write_report(folder: Path) -> Path:
     """Write a run's report from the files in its folder, and return its path. No bench is needed."""
-    data = data_of(folder)
-    if data is None or (folder / METRICS).exists():
-        outcome = outcome_of(folder)
+    data = read_data(folder)
+    if data is None or (folder / METRICS_FILE).exists():
+        outcome = read_outcome(folder)
     else:
         outcome = {"verdict": data.attrs.get("verdict", "error")}
     if outcome.get("procedure") == "validate":
@@ -86,7 +86,7 @@ def write_report(folder: Path) -> Path:
     procedure = modules.procedures().get(name)
     plot = None if procedure is None else procedure.plot
     # If the executed notebook is gone, the installed one still gives the text.
-    notebook_path = folder / NOTEBOOK
+    notebook_path = folder / NOTEBOOK_FILE
     if procedure is not None and not notebook_path.exists():
         notebook_path = Path(procedure.notebook)
 
@@ -104,7 +104,7 @@ def write_report(folder: Path) -> Path:
         figures, head = _render_figures(plot(data))
     body = _render_result(outcome, data) + notebook_text + figures + parameter_table + _render_provenance(attrs)
     is_simulated = attrs.get("source") == "simulated"
-    return write_bytes(folder / REPORT, _render_page(title, outcome["verdict"], is_simulated, body, head))
+    return write_bytes(folder / REPORT_FILE, _render_page(title, outcome["verdict"], is_simulated, body, head))
 
 
 def _write_validation_summary(folder: Path, outcome: dict[str, Any]) -> Path:
@@ -114,16 +114,16 @@ def _write_validation_summary(folder: Path, outcome: dict[str, Any]) -> Path:
         check_verdict = str(outcome[f"{name}_verdict"])
         heading = escape(name.capitalize())
         if check_verdict == "skipped":
-            body += f"<h2>{verdict.badge(check_verdict)}{heading}</h2>"
+            body += f"<h2>{verdict.render_badge(check_verdict)}{heading}</h2>"
             continue
-        data = data_of(folder / name)
-        body += f'<h2>{verdict.badge(check_verdict)}<a href="{quote(name)}/{REPORT}">{heading}</a></h2>'
-        body += _render_result(outcome_of(folder / name), data)
+        data = read_data(folder / name)
+        body += f'<h2>{verdict.render_badge(check_verdict)}<a href="{quote(name)}/{REPORT_FILE}">{heading}</a></h2>'
+        body += _render_result(read_outcome(folder / name), data)
     # The first check that has data gives the provenance.
-    results = (data_of(subfolder) for subfolder in sorted(folder.iterdir()) if subfolder.is_dir())
+    results = (read_data(subfolder) for subfolder in sorted(folder.iterdir()) if subfolder.is_dir())
     body += _render_provenance(next((result.attrs for result in results if result is not None), {}))
     page = _render_page("Validation", outcome["verdict"], bool(outcome.get("simulated")), body)
-    return write_bytes(folder / REPORT, page)
+    return write_bytes(folder / REPORT_FILE, page)
 
 
 def _render_page(title: str, run_verdict: str, is_simulated: bool, body: str, head: str = "") -> bytes:
@@ -131,7 +131,7 @@ def _render_page(title: str, run_verdict: str, is_simulated: bool, body: str, he
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8"><link rel="icon" href="data:,">'
         f"<title>{escape(title)}: {escape(run_verdict)}</title>"
-        f"<style>{_STYLE}</style>{head}</head><body><h1>{verdict.badge(run_verdict)}{escape(title)}</h1>"
+        f"<style>{_STYLE}</style>{head}</head><body><h1>{verdict.render_badge(run_verdict)}{escape(title)}</h1>"
         f"{notice}{body}</body></html>"
     ).encode(errors="replace")
 
@@ -140,7 +140,7 @@ def _render_result(outcome: dict[str, Any], data: xr.Dataset | None) -> str:
     """Return the run's error message and the result's notes, if there are any, and then the table of metrics."""
     messages = [outcome.get("message"), None if data is None else data.attrs.get("notes")]
     problems = "".join(f'<div class="problem">{escape(str(message))}</div>' for message in messages if message)
-    return problems if data is None else problems + verdict.table(data)
+    return problems if data is None else problems + verdict.render_table(data)
 
 
 def _render_figures(plots: list[Any]) -> tuple[str, str]:
@@ -190,7 +190,7 @@ def _repeats_top_of_page(output: Any) -> bool:
 
 def _render_parameters(notebook: Any) -> str:
     """Return a table of the values with which the notebook was run."""
-    meanings = {name: parameter.meaning for name, parameter in parameters(notebook).items()}
+    meanings = {name: parameter.meaning for name, parameter in read_parameters(notebook).items()}
     values = notebook.metadata.get("aodlab", {}).get("parameters", {})
     texts = {name: _format_parameter(value, meanings.get(name, "")) for name, value in values.items()}
     return _render_facts("Parameters", texts)

@@ -21,10 +21,10 @@ class TypedValue(NamedTuple):
     value: Any
 
 
-Given = dict[str, str | TypedValue]  # what the user gave for each parameter, before it is converted
+GivenValues = dict[str, str | TypedValue]  # what the user gave for each parameter, before it is converted
 
 
-def convert_values(given: Given, known: dict[str, NotebookParameter]) -> dict[str, Any]:
+def convert_values(given: GivenValues, known: dict[str, NotebookParameter]) -> dict[str, Any]:
     """Convert each value to the type of its parameter's default. Where that is text, nothing is interpreted."""
     values = {}
     for name, value in given.items():
@@ -105,12 +105,12 @@ def _require_plain(name: str, value: Any) -> None:
         )
 
 
-def from_file(path: PathLike) -> Given:
+def from_file(path: PathLike) -> GivenValues:
     """Read parameters from a YAML or a JSON file."""
     return from_yaml(decode(read_bytes(path, 10 * MEGABYTE), path, legacy=False), path)
 
 
-def from_yaml(text: str, name: object) -> Given:
+def from_yaml(text: str, name: object) -> GivenValues:
     """Parse parameters from YAML, or from JSON if `name` ends in ".json". Errors call the text by `name`."""
     import yaml
 
@@ -137,8 +137,8 @@ class _YamlReader:
     def __init__(self) -> None:
         self._value_count = 0
 
-    def read_parameters(self, root: Any) -> Given:
-        given: Given = {}
+    def read_parameters(self, root: Any) -> GivenValues:
+        given: GivenValues = {}
         for key, node in root.value:
             if not isinstance(key.value, str) or key.value in given:
                 raise AodlabError(f"The name on line {key.start_mark.line + 1} is given twice, or is no name.")

@@ -12,21 +12,21 @@ import xarray as xr
 from aodlab.base import netcdf
 from aodlab.base.arguments import instance
 from aodlab.base.errors import AodlabError
-from aodlab.base.files import as_path, saving, write_bytes
+from aodlab.base.files import as_path, translate_write_errors, write_bytes
 from aodlab.base.types import PathLike
 from aodlab.bench import Bench
-from aodlab.bench.bench import load_bench, provenance
+from aodlab.bench.bench import bench_provenance, load_bench
 from aodlab.calibration.calibration import Calibration
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern, pattern_to_json
 from aodlab.reports import verdict
 
 # The files in a run's folder.
-DATA = "data.nc"
-METRICS = "metrics.json"
-NOTEBOOK = "notebook.ipynb"
-REPORT = "report.html"
-READINGS = "readings.jsonl"
+DATA_FILE = "data.nc"
+METRICS_FILE = "metrics.json"
+NOTEBOOK_FILE = "notebook.ipynb"
+REPORT_FILE = "report.html"
+READINGS_FILE = "readings.jsonl"
 
 
 def new_folder(name: str) -> Path:
@@ -41,7 +41,7 @@ def new_folder(name: str) -> Path:
 
 
 def write_metrics(folder: Path, values: dict[str, Any]) -> None:
-    write_bytes(folder / METRICS, (json.dumps(values, indent=2, allow_nan=False) + "\n").encode())
+    write_bytes(folder / METRICS_FILE, (json.dumps(values, indent=2, allow_nan=False) + "\n").encode())
 
 
 class Run:
@@ -81,9 +81,9 @@ class Run:
     def __init__(self, name: str, out: PathLike = "") -> None:
         self.name = name
         self.folder = as_path(out) if out else new_folder(name)
-        if any((self.folder / file).exists() for file in (DATA, METRICS, READINGS)):
+        if any((self.folder / file).exists() for file in (DATA_FILE, METRICS_FILE, READINGS_FILE)):
             raise AodlabError(f"{self.folder} holds an earlier run, which is never overwritten. Choose another folder.")
-        with saving(self.folder):
+        with translate_write_errors(self.folder):
             self.folder.mkdir(parents=True, exist_ok=True)
         self._provenance: dict[str, Any] = {}
         self._data: xr.Dataset | None = None
@@ -123,7 +123,7 @@ class Run:
         else:
             loaded_bench = load_bench(Bench, bench, seed)
         calibration_name = as_path(calibration).name if calibration else None
-        self._provenance = provenance(loaded_bench) | {"seed": seed, "calibration": calibration_name}
+        self._provenance = bench_provenance(loaded_bench) | {"seed": seed, "calibration": calibration_name}
         if self.name != "calibrate":
             loaded_bench.on_reading = self._log_reading
         with Engine(loaded_bench, Calibration.load(calibration) if calibration else None) as engine:
@@ -131,7 +131,7 @@ class Run:
 
     def _log_reading(self, pattern: Pattern | None, reading: float) -> None:
         entry = {"reading": reading, "pattern": None if pattern is None else pattern_to_json(pattern)}
-        with saving(self.folder / READINGS), (self.folder / READINGS).open("a") as file:
+        with translate_write_errors(self.folder / READINGS_FILE), (self.folder / READINGS_FILE).open("a") as file:
             file.write(json.dumps(entry) + "\n")
 
     def finish(self, data: xr.Dataset, **limits: verdict.Limit) -> "Run":
@@ -160,7 +160,7 @@ class Run:
             ``data.nc`` is still written.
         """
         instance("data", data, xr.Dataset)
-        if (self.folder / METRICS).exists():
+        if (self.folder / METRICS_FILE).exists():
             raise AodlabError(f"{self.folder} holds a finished run, which is never overwritten. Make a new Run.")
         defaults = netcdf.standard_attributes("result", procedure=self.name, **self._provenance)
         file_format = {"format": "aodlab.result", "format_version": 1}
@@ -169,9 +169,9 @@ class Run:
             data = verdict.apply_limits(data, limits)
         finally:
             # A mistake in a limit must not cost the measurement.
-            netcdf.save(data, self.folder / DATA)
+            netcdf.save(data, self.folder / DATA_FILE)
         write_metrics(self.folder, verdict.summarise(data))
-        (self.folder / READINGS).unlink(missing_ok=True)
+        (self.folder / READINGS_FILE).unlink(missing_ok=True)
         self._data = data
         return self
 
@@ -182,4 +182,4 @@ class Run:
     def _repr_html_(self) -> str | None:
         if self._data is None:
             return None
-        return f"<p>{verdict.badge(self._data.verdict)}</p>{verdict.table(self._data)}"
+        return f"<p>{verdict.render_badge(self._data.verdict)}</p>{verdict.render_table(self._data)}"

@@ -6,16 +6,16 @@ from typing import Any
 from aodlab import modules
 from aodlab.base.arguments import choice, suggestion
 from aodlab.base.errors import AodlabError
-from aodlab.base.files import as_path, saving
+from aodlab.base.files import as_path, translate_write_errors
 from aodlab.bench import Bench
 from aodlab.reports import notebooks, pages, verdict
 from aodlab.reports.execution import INTERRUPTED_MESSAGE, execute_notebook
 from aodlab.reports.notebooks import NotebookParameter
-from aodlab.reports.parameters import Given, convert_values
-from aodlab.reports.run import METRICS, NOTEBOOK, REPORT, write_metrics
+from aodlab.reports.parameters import GivenValues, convert_values
+from aodlab.reports.run import METRICS_FILE, NOTEBOOK_FILE, REPORT_FILE, write_metrics
 
 # The parameters of "validate", which has no notebook of its own.
-VALIDATE = {
+VALIDATION_PARAMETERS = {
     "bench": NotebookParameter("simulated", "a bench file"),
     "calibration": NotebookParameter("", "a calibration file; with none, calibrate runs first"),
     "seed": NotebookParameter(0, ""),
@@ -26,7 +26,7 @@ _VALIDATION_CHECKS = ("linearity", "flatness", "crosstalk", "array", "intermodul
 _PASS_MARKS = {True: "pass", False: "FAIL", None: ""}
 
 
-def notebook_for(name: str) -> Any:
+def read_procedure_notebook(name: str) -> Any:
     """Read the notebook of an installed procedure, or a notebook file if `name` ends in ".ipynb"."""
     if name.endswith(".ipynb"):
         return notebooks.read_notebook(name)
@@ -34,17 +34,17 @@ def notebook_for(name: str) -> Any:
     return notebooks.read_notebook(procedures[choice("procedure", name, [*procedures, "validate"])].notebook)
 
 
-def run(name: str, given: Given, folder: Path) -> str:
+def run(name: str, given: GivenValues, folder: Path) -> str:
     """Run a procedure, a notebook file or "validate", write its report, and return "pass", "fail" or "error"."""
     if name == "validate":
         return _run_validation(given, folder)
-    notebook = notebook_for(name)
+    notebook = read_procedure_notebook(name)
     values = _convert_parameters(notebook, given)
-    known = notebooks.parameters(notebook)
-    _, preparation = notebooks.introduction(notebook)
+    known = notebooks.read_parameters(notebook)
+    _, preparation = notebooks.read_introduction(notebook)
     if preparation and _is_real_bench(values.get("bench")):
         print(preparation)
-    _claim_folder(folder, NOTEBOOK)
+    _claim_folder(folder, NOTEBOOK_FILE)
     # The report lists these values.
     used_values = {key: values.get(key, parameter.default) for key, parameter in known.items() if key != "out"}
     notebook.metadata["aodlab"] = {"parameters": used_values}
@@ -53,13 +53,13 @@ def run(name: str, given: Given, folder: Path) -> str:
 
     error_message = ""
     try:
-        error_message = execute_notebook(notebook, values, folder / NOTEBOOK)
+        error_message = execute_notebook(notebook, values, folder / NOTEBOOK_FILE)
     except KeyboardInterrupt:
         error_message = INTERRUPTED_MESSAGE
         raise
     finally:
         # A notebook that stores no verdict of its own passes if it ran to its end.
-        outcome = pages.outcome_of(folder) if (folder / METRICS).exists() else {"verdict": "pass"}
+        outcome = pages.read_outcome(folder) if (folder / METRICS_FILE).exists() else {"verdict": "pass"}
         if error_message:
             outcome |= {"verdict": "error", "message": error_message}
         write_metrics(folder, outcome)
@@ -69,9 +69,11 @@ def run(name: str, given: Given, folder: Path) -> str:
     return str(outcome["verdict"])
 
 
-def _run_validation(given: Given, folder: Path) -> str:
+def _run_validation(given: GivenValues, folder: Path) -> str:
     """Run every check into a subfolder, after calibrating if no calibration is given. Return the worst verdict."""
-    own_values = convert_values({key: given[key] for key in ("bench", "calibration") if key in given}, VALIDATE)
+    own_values = convert_values(
+        {key: given[key] for key in ("bench", "calibration") if key in given}, VALIDATION_PARAMETERS
+    )
     names = _VALIDATION_CHECKS if own_values.get("calibration") else ("calibrate", *_VALIDATION_CHECKS)
     given_by_check = _distribute_parameters(given, names)
     skipped = _parse_skipped(given, names)
@@ -81,7 +83,7 @@ def _run_validation(given: Given, folder: Path) -> str:
         print("crosstalk is left out, since a person must place its beam block; run it by itself.")
     if skipped >= set(names):
         raise AodlabError("That skips every check.")
-    _claim_folder(folder, METRICS)
+    _claim_folder(folder, METRICS_FILE)
 
     new_calibration = folder / "calibrate" / "calibration.nc"
     outcome: dict[str, Any] = {"procedure": "validate", "verdict": "error", "simulated": not is_real}
@@ -93,7 +95,7 @@ def _run_validation(given: Given, folder: Path) -> str:
             if new_calibration.exists():
                 given_by_check[name]["calibration"] = str(as_path(new_calibration))
             run(name, given_by_check[name], folder / name)
-            check_outcome = pages.outcome_of(folder / name)
+            check_outcome = pages.read_outcome(folder / name)
             outcome |= {f"{name}_{key}": value for key, value in check_outcome.items() if key != "simulated"}
         verdicts = {value for key, value in outcome.items() if key.endswith("_verdict")}
         outcome["verdict"] = next((worst for worst in ("error", "fail") if worst in verdicts), "pass")
@@ -104,14 +106,14 @@ def _run_validation(given: Given, folder: Path) -> str:
     return str(outcome["verdict"])
 
 
-def _distribute_parameters(given: Given, names: tuple[str, ...]) -> dict[str, Given]:
+def _distribute_parameters(given: GivenValues, names: tuple[str, ...]) -> dict[str, GivenValues]:
     """Return the parameters for each check, and refuse any mistake before the first check runs.
 
     NAME goes to every check that has such a parameter. CHECK.NAME goes to one check, and takes precedence.
     """
-    check_notebooks = {name: notebook_for(name) for name in names}
-    known = {name: notebooks.parameters(notebook) for name, notebook in check_notebooks.items()}
-    given_by_check: dict[str, Given] = {name: {} for name in names}
+    check_notebooks = {name: read_procedure_notebook(name) for name in names}
+    known = {name: notebooks.read_parameters(notebook) for name, notebook in check_notebooks.items()}
+    given_by_check: dict[str, GivenValues] = {name: {} for name in names}
     general_keys = [key for key in given if "." not in key]
     specific_keys = [key for key in given if "." in key]
     for key in general_keys + specific_keys:
@@ -127,7 +129,7 @@ def _distribute_parameters(given: Given, names: tuple[str, ...]) -> dict[str, Gi
     return given_by_check
 
 
-def _parse_skipped(given: Given, names: tuple[str, ...]) -> set[str]:
+def _parse_skipped(given: GivenValues, names: tuple[str, ...]) -> set[str]:
     """Return the checks that the parameter "skip" names, either in a list or between commas."""
     skip = given.get("skip", "")
     value = skip if isinstance(skip, str) else skip.value
@@ -136,10 +138,10 @@ def _parse_skipped(given: Given, names: tuple[str, ...]) -> set[str]:
     return {choice("check", word, names) for word in words if word}
 
 
-def _convert_parameters(notebook: Any, given: Given) -> dict[str, Any]:
+def _convert_parameters(notebook: Any, given: GivenValues) -> dict[str, Any]:
     if "out" in given:
         raise AodlabError("The folder is set with --out, not as a parameter.")
-    known = {name: parameter for name, parameter in notebooks.parameters(notebook).items() if name != "out"}
+    known = {name: parameter for name, parameter in notebooks.read_parameters(notebook).items() if name != "out"}
     return convert_values(given, known)
 
 
@@ -150,7 +152,7 @@ def _is_real_bench(bench: object) -> bool:
 
 def _claim_folder(folder: Path, file: str) -> None:
     """Take an empty or new folder for a run. Creating `file` exclusively keeps a second run from taking it too."""
-    with saving(folder):
+    with translate_write_errors(folder):
         folder.mkdir(parents=True, exist_ok=True)
         try:
             if any(folder.iterdir()):
@@ -163,7 +165,7 @@ def _claim_folder(folder: Path, file: str) -> None:
 
 
 def _print_metrics(folder: Path) -> None:
-    data = pages.data_of(folder)
+    data = pages.read_data(folder)
     if data is None:
         return
     for row in verdict.format_metrics(data):
@@ -173,4 +175,4 @@ def _print_metrics(folder: Path) -> None:
 def _print_verdict(name: str, outcome: dict[str, Any], folder: Path, error_message: str = "") -> None:
     simulated = " (simulated)" if outcome.get("simulated") else ""
     explanation = f"{error_message} " if error_message else ""
-    print(f"{name}: {outcome['verdict']}{simulated}. {explanation}See {folder / REPORT}")
+    print(f"{name}: {outcome['verdict']}{simulated}. {explanation}See {folder / REPORT_FILE}")

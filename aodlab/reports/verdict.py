@@ -63,14 +63,14 @@ def format_metrics(data: xr.Dataset) -> list[MetricRow]:
     ]
 
 
-def badge(verdict: str) -> str:
+def render_badge(verdict: str) -> str:
     """Return a verdict as a coloured label in HTML."""
     colour = _COLOURS.get(verdict, _COLOURS["error"])
     style = f"background:{colour};color:#fff;padding:.12em .6em;border-radius:4px;font-weight:600"
     return f'<span style="{style}">{escape(verdict.upper())}</span>'
 
 
-def table(data: xr.Dataset) -> str:
+def render_table(data: xr.Dataset) -> str:
     """Return a result's metrics as a table in HTML."""
     marks = {
         True: f'<b style="color:{_COLOURS["pass"]}">pass</b>',

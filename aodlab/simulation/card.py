@@ -165,7 +165,7 @@ class SimulatedCard(Card):
         return source(samples)
 
     @contextmanager
-    def stepping(self) -> Iterator[None]:
+    def paused_clock(self) -> Iterator[None]:
         """Return a context in which the virtual clock stands still unless something asks for samples.
 
         An idle stream otherwise advances by a few blocks each second. A measurement would then depend on the computer's

@@ -97,7 +97,7 @@ class SimulatedMeter:
         tones = [_detect_single_tone(channel, optics.rate) for channel in samples.T]
         if None not in tones:
             frequency, power = np.array(tones).T
-            return float(optics.single_tones(frequency, power)) if low <= frequency[0] <= high else 0.0
+            return float(optics.single_tone_efficiency(frequency, power)) if low <= frequency[0] <= high else 0.0
 
         starts = optics.frame_starts(len(samples))
         if self._is_rf_power_steady(samples, starts):

@@ -121,7 +121,7 @@ class Optics:
         """Return the angle v at which the y AOD sends light into the x AOD, in widths of the band."""
         return self._band_position(frequency_y) - self.physics.xi_y
 
-    def single_tones(self, frequency: Any, power: Any) -> Any:
+    def single_tone_efficiency(self, frequency: Any, power: Any) -> Any:
         """Return the efficiency for one tone on each axis. Both arguments have one entry for each axis.
 
         Each AOD contributes the factor T g² sin²(√(g² + δ²)) / (g² + δ²). Here T is its transmission, δ the phase

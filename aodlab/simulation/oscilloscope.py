@@ -9,7 +9,7 @@ _STEPS_TO_PEAK = 100  # The converter has this many steps between zero and the l
 _NOISE_STEPS = 0.7  # This is the rms noise, in steps of the converter.
 
 
-def traces(samples: Samples, rate: float, full_scale: float, random: np.random.Generator) -> Floats:
+def record_traces(samples: Samples, rate: float, full_scale: float, random: np.random.Generator) -> Floats:
     """Return a table whose columns are the time in seconds and the voltage of each channel.
 
     ``rate`` is the card's sample rate, and ``full_scale`` its peak output in volts.

@@ -33,12 +33,12 @@ class PreviewCamera:
         self.low = float(edges[0])
         self.width = float(edges[-1] - edges[0])
 
-    def sharp(self, samples: Samples) -> Floats:
+    def fine_image(self, samples: Samples) -> Floats:
         """Return an image of these samples that is fine enough to measure each spot."""
         starts = self._sensor.optics.frame_starts(len(samples))
         return self._sensor.image(samples, _FINE_BINNING, starts).astype(float)
 
-    def exposing(self, samples: Samples) -> Iterator[tuple[Floats, float]]:
+    def expose_in_steps(self, samples: Samples) -> Iterator[tuple[Floats, float]]:
         """Expose a coarse image in steps, and yield the image so far and the fraction that is done after each.
 
         The image is blurred, so that no spot disappears between the pixels of the screen.

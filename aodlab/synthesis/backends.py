@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from aodlab.base.arguments import choice, integer
 from aodlab.base.errors import AodlabError
-from aodlab.base.platform import cores
+from aodlab.base.platform import core_count
 from aodlab.core import _native
 from aodlab.synthesis import cuda, filter_bank
 
@@ -21,7 +21,7 @@ _idle_synthesisers: dict[object, _native.Synthesiser] = {}  # by the arguments t
 
 def default_threads() -> int:
     """Return the default number of threads: every core if there are at most two, or else all but one, up to eight."""
-    available = cores()
+    available = core_count()
     return available if available <= 2 else min(_MAX_DEFAULT_THREADS, available - 1)
 
 

@@ -10,7 +10,7 @@ from aodlab.base.arguments import instance
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.base.units import MHz, band_text, time_text
-from aodlab.calibration.calibration import Calibration, check_axes
+from aodlab.calibration.calibration import Calibration, check_axis_count
 from aodlab.core import _native
 from aodlab.patterns.packing import FLAGS, RAW, PackedSegments, all_raw
 from aodlab.patterns.pattern import Pattern
@@ -150,7 +150,7 @@ class SynthesisConfig:
             return
         if self.calibration is None:
             raise AodlabError("There is no calibration, so only raw patterns can play. Set engine.calibration.")
-        check_axes(packed.axes, self.calibration.axes)
+        check_axis_count(packed.axes, self.calibration.axes)
 
 
 def native_program(

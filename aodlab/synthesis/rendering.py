@@ -83,7 +83,7 @@ def render(
     config = _cached_config(calibration, positive("sample_rate", sample_rate, MAX_RATE))
     checked = config.prepare(sequence)
     limit = MAX_REFERENCE_SAMPLES if backend == "reference" else MAX_SAMPLES
-    count = sample_count(sequence, config.rate, limit)
+    count = checked_sample_count(sequence, config.rate, limit)
     if backend == "reference":
         exact = np.rint(reference.waveform(sequence, calibration.model if calibration else None, config.rate))
         samples = np.clip(exact, -_native.FULL_SCALE, _native.FULL_SCALE).astype(np.int16)
@@ -108,7 +108,7 @@ def _cached_config(calibration: Calibration | None, rate: float) -> SynthesisCon
     return SynthesisConfig(calibration, rate)
 
 
-def sample_count(sequence: Sequence, rate: float, limit: float = MAX_SAMPLES) -> int:
+def checked_sample_count(sequence: Sequence, rate: float, limit: float = MAX_SAMPLES) -> int:
     """Return the number of samples in a sequence, or raise an `AodlabError` if it is above `limit`."""
     count = count_samples(store_of(sequence).packed, rate)
     if count > limit:

@@ -1,7 +1,7 @@
 """A card of another make needs one Python class and one C++ class, found through an entry point."""
 
 import pytest
-from helpers import array, assert_close, exact
+from helpers import array, assert_close, reference_samples
 
 from aodlab import AodlabError, Bench, Engine, MHz, Sequence, us
 
@@ -11,7 +11,7 @@ def test_a_card_from_another_package_plays_the_waveform(tape, calibration):
     bench = tape(sample_rate=625e6, block_samples=1000)
     with Engine(bench, calibration) as engine:
         ticket = engine.submit(move)
-        assert_close(bench.card.play(20 * us)[:12_500], exact(move, calibration, 625e6))
+        assert_close(bench.card.play(20 * us)[:12_500], reference_samples(move, calibration, 625e6))
         assert ticket.wait(0)
         assert not bench.is_simulated
         assert "tape: 2 × 625 MS/s" in engine._repr_html_()

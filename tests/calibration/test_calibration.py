@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import COUPLING, RATE, array, command, forward, rippled
+from helpers import COUPLING, RATE, array, forward_model, rippled_calibration, run_command
 
 from aodlab import AodlabError, Bench, Calibration, Engine, MHz, Pattern, Sequence, Tones, fit, read_samples, us
 
@@ -13,7 +13,7 @@ MOVE_DURATION = 400 * us
 def spot_efficiencies(calibration, pattern):
     """Return the light that the calibration's rf powers give, according to the tests' own forward model."""
     frequencies = [tones.frequency for tones in pattern.axes]
-    return forward(calibration.dataset, frequencies, calibration.drive(pattern))
+    return forward_model(calibration.dataset, frequencies, calibration.drive(pattern))
 
 
 @pytest.mark.parametrize(("nx", "ny"), [(1, 1), (7, 1), (1, 9)])
@@ -74,12 +74,12 @@ def test_a_real_aod_is_predicted_better_than_by_its_published_fit(real_aod):
 
 def test_the_command_line_fits_the_real_file_and_does_not_overwrite_the_result(measured_file, tmp_path):
     output = tmp_path / "calibration.nc"
-    result = command("fit", measured_file, "--out", output)
+    result = run_command("fit", measured_file, "--out", output)
     assert result.returncode == 0
     assert "19,200 samples" in result.stdout
     assert "Assuming 280 mV" in result.stderr
     assert Calibration.load(output).band == (80e6, 120e6)
-    assert command("fit", measured_file, "--out", output).returncode == 2
+    assert run_command("fit", measured_file, "--out", output).returncode == 2
 
 
 def efficiencies_during_move(calibration, start, distance):
@@ -99,7 +99,7 @@ def efficiencies_during_move(calibration, start, distance):
             in_phase, quadrature = amplitudes.reshape(2, -1)
             powers.append(in_phase**2 + quadrature**2)
             frequencies.append(tones.frequency + distance * centre / len(samples))
-        yield forward(calibration.dataset, frequencies, powers)
+        yield forward_model(calibration.dataset, frequencies, powers)
 
 
 def test_fifty_moving_tones_get_their_efficiency_on_the_real_aod(real_aod):
@@ -111,7 +111,7 @@ def test_fifty_moving_tones_get_their_efficiency_on_the_real_aod(real_aod):
 
 def test_fifty_by_fifty_moving_tones_get_their_efficiency():
     start = Pattern.grid(50, 50, spacing=0.7 * MHz, center=99.5 * MHz, efficiency=0.4)
-    for spots in efficiencies_during_move(rippled(), start, 3 * MHz):
+    for spots in efficiencies_during_move(rippled_calibration(), start, 3 * MHz):
         # The model controls the sums of rows and columns. Single spots keep the spread from the cross-axis term.
         assert np.r_[spots.sum(axis=0), spots.sum(axis=1)] == pytest.approx(0.4 / 50, rel=4e-3)
         assert spots.std() / spots.mean() < 0.013

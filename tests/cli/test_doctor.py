@@ -4,7 +4,7 @@ import os
 import re
 
 import pytest
-from helpers import command
+from helpers import run_command
 
 from aodlab.base import platform
 from aodlab.cli import doctor
@@ -12,7 +12,7 @@ from aodlab.core import _native
 
 
 def test_the_doctor_works_without_any_hardware():
-    process = command("doctor")
+    process = run_command("doctor")
     topics = (
         "Spectrum driver",
         "Spectrum card",

@@ -2,7 +2,7 @@
 
 import pytest
 from card_rigs import SimulatedReplayRig, StandInReplayRig, StreamRig
-from helpers import uncoupled
+from helpers import uncoupled_calibration
 
 from aodlab import Engine
 
@@ -21,7 +21,7 @@ def make_rigs(request, monkeypatch):
         else:
             bench = request.getfixturevalue("bench")(mode="replay", limit=1, **options)
             rig = StandInReplayRig(monkeypatch, request.getfixturevalue("card"), bench)
-        rig.engine = Engine(rig.bench, calibration or uncoupled())
+        rig.engine = Engine(rig.bench, calibration or uncoupled_calibration())
         rigs.append(rig)
         return rig
 

@@ -7,12 +7,20 @@ import numpy as np
 import pytest
 from card_rigs import StreamRig
 from demodulator import Demodulator
-from helpers import RATE, array, assert_close, exact, interrupt_at, strongest, uncoupled
+from helpers import (
+    RATE,
+    array,
+    assert_close,
+    interrupt_at,
+    reference_samples,
+    strongest_frequency,
+    uncoupled_calibration,
+)
 from probes import KEPT, assert_kept, pair
 
 from aodlab import AodlabError, AodlabWarning, Calibration, MHz, Pattern, Sequence, Tones, ms, us
 
-FLAT = uncoupled()
+FLAT = uncoupled_calibration()
 FULL_SCALE = 32767
 SMALL_GRID, LARGE_GRID = (Pattern.grid(n, n, spacing=0.75 * MHz, center=101 * MHz, efficiency=0.45) for n in (30, 50))
 
@@ -37,9 +45,9 @@ def test_the_card_plays_the_waveform_and_then_holds_it(any_rig):
     rig = any_rig
     move = Sequence.start(array(5)).hold(1.1 * us).move(array(5).shifted(2 * MHz), 31 * us).ramp(0.5, 7 * us)
     with rig.eager():
-        assert_close(rig.engine.record(move, timeout=30), exact(move, FLAT))
+        assert_close(rig.engine.record(move, timeout=30), reference_samples(move, FLAT))
     rig.play(100 * us)
-    assert_close(rig.samples[:70_000], exact(move.hold(100 * us), FLAT)[:70_000])
+    assert_close(rig.samples[:70_000], reference_samples(move.hold(100 * us), FLAT)[:70_000])
     assert rig.engine.stats.segments == 3
 
 
@@ -69,7 +77,7 @@ def test_queued_requests_join_on_the_exact_sample(any_rig):
     assert rig.finish(*tickets)
     assert np.diff([ticket.first_sample for ticket in tickets]).tolist() == [7001, 10, 45]
     assert [ticket.gap for ticket in tickets] == [0] * 4
-    assert_close(rig.samples[: sum(lengths)], exact(sum(parts, Sequence()), FLAT))
+    assert_close(rig.samples[: sum(lengths)], reference_samples(sum(parts, Sequence()), FLAT))
 
 
 def test_the_gap_is_the_time_for_which_the_light_stood_still(any_rig):
@@ -266,7 +274,7 @@ def test_after_ctrl_c_at_any_point_the_card_plays_the_engines_pattern(any_rig, m
         else:
             assert engine.latest.wait(30)
             samples = engine.tap(7000)
-        return round(strongest(samples[:, 0]) / MHz) if samples.any() else None
+        return round(strongest_frequency(samples[:, 0]) / MHz) if samples.any() else None
 
     outcomes = set()
     event = 0

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from demodulator import Demodulator
-from helpers import FULL_SCALE, RATE, forward
+from helpers import FULL_SCALE, RATE, forward_model
 
 TIME = np.arange(70_000) / RATE
 
@@ -40,4 +40,4 @@ def test_the_measured_light_matches_the_forward_model(calibration):
     axes = (np.sqrt(p) @ np.cos(2 * np.pi * np.outer(f, TIME)) for f, p in zip(frequencies, powers, strict=True))
     tables = calibration.dataset
     light = Demodulator(quantise(*axes)).light(tables, 90e6, 110e6)
-    assert light == pytest.approx(forward(tables, frequencies, powers)[0, 0], rel=5e-4)
+    assert light == pytest.approx(forward_model(tables, frequencies, powers)[0, 0], rel=5e-4)

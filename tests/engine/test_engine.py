@@ -15,13 +15,13 @@ from helpers import (
     RATE,
     array,
     assert_close,
-    exact,
-    finished,
-    python,
-    rippled,
-    strongest,
+    reference_samples,
+    rippled_calibration,
+    start_python,
+    strongest_frequency,
     submit_and_record,
-    until,
+    wait_for_output,
+    wait_until,
 )
 
 from aodlab import (
@@ -75,7 +75,8 @@ def test_submissions_join_on_the_exact_sample_at_any_block_size(calibration, blo
         assert all(ticket.wait(30) for ticket in tickets)
         assert tickets[1].first_sample - tickets[0].first_sample == round(first.duration * RATE)
         assert_close(
-            request_of(tickets[0]).recording.reshape(-1, 2), exact(first + second.hold(5000 / RATE), calibration)
+            request_of(tickets[0]).recording.reshape(-1, 2),
+            reference_samples(first + second.hold(5000 / RATE), calibration),
         )
 
 
@@ -85,7 +86,7 @@ def test_the_last_pattern_holds_or_blanks_when_the_queue_runs_dry(calibration):
             engine.submit(Sequence.start(SPOT).move(SPOT.shifted(5 * MHz), 50 * us)).wait(30)
             x = engine.tap()[:, 0]
             if when_dry == "hold":
-                assert strongest(x) == pytest.approx(105 * MHz, abs=1e4)
+                assert strongest_frequency(x) == pytest.approx(105 * MHz, abs=1e4)
             else:
                 assert not x.any()
 
@@ -96,7 +97,7 @@ def test_show_replaces_what_plays_and_what_is_queued(engine):
     shown = engine.show(SPOT)
     after = engine.submit(Sequence.start(SPOT).move(SPOT.shifted(MHz), 10 * us))
     assert [ticket.wait(30) for ticket in (playing, queued, shown, after)] == [False, False, True, True]
-    assert strongest(engine.tap()[:, 0]) == pytest.approx(101 * MHz, abs=1e4)
+    assert strongest_frequency(engine.tap()[:, 0]) == pytest.approx(101 * MHz, abs=1e4)
     engine.blank().wait(30)
     assert not engine.tap().any()
     assert engine.pattern is None
@@ -151,7 +152,7 @@ def test_a_bad_request_is_refused_whole_and_the_stream_plays_on(calibration, seg
         engine.show(SPOT).wait(30)
         with pytest.raises(AodlabError, match=message):
             engine.submit([Segment(us, SPOT.shifted(5 * MHz).x, SPOT.y), segment])
-        assert strongest(engine.tap()[:, 0]) == pytest.approx(100 * MHz, abs=1e4)
+        assert strongest_frequency(engine.tap()[:, 0]) == pytest.approx(100 * MHz, abs=1e4)
         assert engine.pattern == SPOT
 
 
@@ -179,7 +180,7 @@ def test_clipping_saturates_and_is_counted_and_warned_of(engine):
     clipping = Sequence.start(raw([90e6, 91e6, 92e6], 0.3, 0.0)).hold(5 * us).ramp(0, 1 / RATE)
     with pytest.warns(AodlabWarning, match="clipped"):
         samples = engine.record(clipping)
-    assert_close(samples, exact(clipping, None))
+    assert_close(samples, reference_samples(clipping, None))
     assert engine.stats.clipped == (np.abs(samples) == FULL_SCALE).sum() > 0
 
 
@@ -193,7 +194,7 @@ def test_the_calibration_can_be_swapped_while_streaming_unless_the_pattern_would
     for other, message in (
         (Calibration.from_curves([95e6, 122e6], 1, 1, 1, 1), "y tone 0 is at 90 MHz"),
         (Calibration.from_curves([80e6, 122e6], 0.2, 1, 1, 1), "122.5 % of"),
-        (rippled(axes=1), "2 axes"),
+        (rippled_calibration(axes=1), "2 axes"),
     ):
         with pytest.raises(AodlabError, match=f"not applied.*{message}"):
             engine.calibration = other
@@ -219,7 +220,7 @@ def test_a_full_queue_makes_submit_wait_and_drops_nothing(engine):
     tickets.append(engine.submit(step))
     assert tickets[-1].wait(60)
     assert (np.diff([t.first_sample for t in tickets[1:-1]]) == 10).all()
-    until(lambda: engine.stats.segments == 4097)
+    wait_until(lambda: engine.stats.segments == 4097)
 
 
 @pytest.mark.parametrize("source", ["software", "line"])
@@ -228,20 +229,20 @@ def test_a_trigger_wait_holds_until_a_trigger_and_ignores_those_before_its_submi
     pulse()
     engine.tap()
     ticket = engine.submit(Sequence.start(SPOT).wait_for_trigger().move(SPOT.shifted(MHz), 20 * us))
-    until(lambda: engine.stats.waiting)
+    wait_until(lambda: engine.stats.waiting)
     with pytest.raises(TimeoutError, match="waits for a trigger"):
         ticket.wait(0.1)
-    assert strongest(engine.tap()[:, 0]) == pytest.approx(100 * MHz, abs=1e4)
+    assert strongest_frequency(engine.tap()[:, 0]) == pytest.approx(100 * MHz, abs=1e4)
     pulse()
     assert ticket.wait(30)
-    assert strongest(engine.tap()[:, 0]) == pytest.approx(101 * MHz, abs=1e4)
+    assert strongest_frequency(engine.tap()[:, 0]) == pytest.approx(101 * MHz, abs=1e4)
 
 
 def test_the_card_can_wait_for_an_external_start_and_has_a_marker(calibration):
     with Engine(Bench.simulated(start="external"), calibration) as engine:
         ticket = engine.show(SPOT)
         engine.mark(True)
-        until(lambda: engine.bench.card.marker)
+        wait_until(lambda: engine.bench.card.marker)
         assert engine.stats.samples == 0
         engine.bench.card.pulse_start()
         assert ticket.wait(30)
@@ -250,7 +251,7 @@ def test_the_card_can_wait_for_an_external_start_and_has_a_marker(calibration):
 def test_a_loop_repeats_until_another_request_waits(engine):
     lap = Sequence.start(SPOT).hold(1000 / RATE)
     looping = engine.submit(lap, repeat=True)
-    until(lambda: engine.stats.segments > 100)
+    wait_until(lambda: engine.stats.segments > 100)
     after = engine.submit(lap)
     assert after.wait(30)
     assert (after.first_sample - looping.first_sample) % 1000 == 0
@@ -266,7 +267,7 @@ def test_slow_motion_never_runs_ahead_of_its_speed(engine):
 def test_the_wall_clock_streams_while_python_holds_the_gil():
     """The buffer lasts a second and the load is a few percent, so only waiting for the GIL could cause an underrun."""
     bench = Bench.simulated(clock="wall", sample_rate=20e6, band=(2e6, 4e6), blocks=300)
-    with Engine(bench, rippled((2e6, 4e6))) as engine:
+    with Engine(bench, rippled_calibration((2e6, 4e6))) as engine:
         engine.show(Pattern.grid(5, 5, spacing=1e5, center=3e6, efficiency=0.3)).wait(30)
         before = engine.stats.samples
         start = time.monotonic()
@@ -278,7 +279,7 @@ def test_the_wall_clock_streams_while_python_holds_the_gil():
 def test_an_underrun_reaches_stats_and_the_next_call():
     bench = Bench.simulated(clock="wall", sample_rate=1e11, blocks=2, restart=False)
     with Engine(bench) as engine:
-        until(lambda: not engine.stats.running)
+        wait_until(lambda: not engine.stats.running)
         assert engine.stats.underruns == 1
         assert "stopped after an underrun: the card ran out of samples" in engine.stats.fault
         assert not engine.tap().any()
@@ -288,15 +289,15 @@ def test_an_underrun_reaches_stats_and_the_next_call():
 
 def test_an_underrun_that_is_survived_fails_the_waiter_and_is_counted():
     bench = Bench.simulated(clock="wall", sample_rate=20e6, band=(2e6, 4e6), blocks=60)
-    with Engine(bench, rippled((2e6, 4e6)), backend="per-sample", threads=1) as engine:
+    with Engine(bench, rippled_calibration((2e6, 4e6)), backend="per-sample", threads=1) as engine:
         # The tones must move, because a hold would be copied instead of synthesised.
         many_tones = Tones(np.stack([np.linspace(2e6, 3e6, 1024), np.full(1024, 1e6)], 1), 1e-5)
         ticket = engine.submit([Segment(100, many_tones, many_tones), Segment(1, Tones(3e6, 0.1), Tones(3e6, 0.1))])
         with pytest.raises(StreamError, match="underrun.*restarted"):
             ticket.wait(100)
-        until(lambda: engine.stats.restarts)
+        wait_until(lambda: engine.stats.restarts)
         assert ticket.state == "failed"
-        assert strongest(engine.tap()[:, 0], 20e6) == pytest.approx(3e6, abs=1e3)
+        assert strongest_frequency(engine.tap()[:, 0], 20e6) == pytest.approx(3e6, abs=1e3)
 
 
 def test_closing_silences_the_card_and_start_opens_it_again():
@@ -334,7 +335,7 @@ def test_making_the_engine_again_leaves_no_threads_behind(calibration):
     with Engine(bench, calibration, threads=2), pytest.raises(StreamError, match="newer Engine"):
         first.show(SPOT)
     del engine
-    until(lambda: count_native_threads() == before)
+    wait_until(lambda: count_native_threads() == before)
 
 
 def test_interrupting_a_wait_leaves_the_stream_running(engine):
@@ -352,13 +353,13 @@ def test_an_idle_virtual_clock_makes_few_blocks(engine):
     engine.show(array(50)).wait(30)
     before = engine.stats.samples
     start = time.monotonic()
-    until(lambda: engine.stats.samples > before + 5 * 65536)
+    wait_until(lambda: engine.stats.samples > before + 5 * 65536)
     assert (engine.stats.samples - before) / 65536 <= 2 + (time.monotonic() - start) / 0.02
 
 
 @pytest.mark.skipif("AODLAB_TEST_CORE" in os.environ, reason="sanitizers keep freed memory")
 def test_memory_stays_flat_over_a_million_segments():
-    early, late = requests.memory()
+    early, late = requests.measure_memory()
     assert late["segments played"] >= 999_999
     assert late["resident MB"] - early["resident MB"] < 10
 
@@ -386,4 +387,4 @@ def test_importing_loads_no_front_end_and_exit_is_clean_while_streaming():
         engine.submit([aodlab.Segment(1000, aodlab.Tones(1e8, 0.1), aodlab.Tones(1e8, 0.1))])
         print([m for m in ("bokeh", "IPython", "ipywidgets", "cupy", "spcm", "papermill") if m in sys.modules])
     """
-    assert finished(python(code)).strip() == "[]"
+    assert wait_for_output(start_python(code)).strip() == "[]"

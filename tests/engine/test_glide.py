@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from demodulator import Demodulator
-from helpers import RATE, array, strongest, uncoupled
+from helpers import RATE, array, strongest_frequency, uncoupled_calibration
 
 from aodlab import AodlabError, AodlabWarning, Bench, Engine, MHz, Pattern, Sequence, Tones, ms, us
 from aodlab.engine.ticket import request_of
 
-UNCOUPLED = uncoupled()
+UNCOUPLED = uncoupled_calibration()
 PAIR = Pattern(Tones([90 * MHz, 100 * MHz], 0.1), Tones(95 * MHz, 1.0))
 PEAK_SPEED = 15 / 8  # of a minimum-jerk move, relative to its mean speed
 
@@ -86,7 +86,7 @@ def test_a_glide_leads_between_raw_and_modelled_patterns_and_one_and_two_axes(en
         assert engine.glide(pattern).wait(30)
         assert engine.pattern == pattern
         if frequency is not None:
-            assert strongest(engine.tap()[:, 0]) == pytest.approx(frequency, abs=1e4)
+            assert strongest_frequency(engine.tap()[:, 0]) == pytest.approx(frequency, abs=1e4)
 
 
 def test_a_refused_glide_leaves_what_is_playing_alone(engine):

@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from helpers import FULL_SCALE, RATE, assert_close, exact, submit_and_record
+from helpers import FULL_SCALE, RATE, assert_close, reference_samples, submit_and_record
 
 from aodlab import Bench, Calibration, Engine, MHz, Pattern, Sequence, Tones, kHz, ms, us
 from aodlab.engine.ticket import request_of
@@ -36,7 +36,9 @@ def test_a_copied_hold_and_the_move_after_it_match_the_reference(calibration, na
     seconds = Fraction(round(4.4 * ms * RATE) - 6000) / Fraction(RATE)
     start = pattern.with_phases("narahashi")
     later = [advance_phases(tones, seconds) for tones in start.axes]
-    expected = exact(Sequence.start(Pattern(*later)).hold(6000 / RATE).move(pattern.shifted(MHz), 20 * us), calibration)
+    expected = reference_samples(
+        Sequence.start(Pattern(*later)).hold(6000 / RATE).move(pattern.shifted(MHz), 20 * us), calibration
+    )
     assert_close(actual[:6000], expected[:6000], still=True)
     assert_close(actual, expected)
 
@@ -80,5 +82,6 @@ def test_with_a_tolerance_a_held_grid_is_detuned_and_stays_evenly_spaced(calibra
     axes_and_shifts = zip(grid.axes, ticket.detuning, strict=True)
     moved = Pattern(*(Tones(tones.frequency + shifts, tones.efficiency) for tones, shifts in axes_and_shifts))
     assert_close(
-        request_of(ticket).recording.reshape(-1, 2), exact(Sequence.start(moved).hold(20_001 / RATE), calibration)
+        request_of(ticket).recording.reshape(-1, 2),
+        reference_samples(Sequence.start(moved).hold(20_001 / RATE), calibration),
     )

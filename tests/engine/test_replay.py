@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from card_rigs import SimulatedReplayRig
 from demodulator import Demodulator
-from helpers import RATE, array, assert_close, exact, strongest, uncoupled
+from helpers import RATE, array, assert_close, reference_samples, strongest_frequency, uncoupled_calibration
 from probes import KEPT, assert_kept, pair
 
 from aodlab import AodlabError, Bench, Calibration, Engine, MHz, Pattern, Sequence, Tones, kHz, ms, procedures, us
 from aodlab.engine.engine import player_of
 from aodlab.hardware.sequencer import M4I_FAMILY
 
-FLAT = uncoupled()
+FLAT = uncoupled_calibration()
 WHOLE_KILOHERTZ = Pattern.grid(3, 2, spacing=2.003 * MHz, center=(101.007 * MHz, 100.5005 * MHz), efficiency=0.2)
 
 
@@ -49,7 +49,7 @@ def test_moves_that_are_queued_before_the_start_join_on_the_exact_sample(make_re
     assert first.first_sample == rig.output.any(axis=1).argmax()
     assert second.first_sample - first.first_sample == round(5 * ms * RATE)
     assert second.gap == 0
-    assert_close(rig.samples[: round(10 * ms * RATE)], exact(out + back, FLAT))
+    assert_close(rig.samples[: round(10 * ms * RATE)], reference_samples(out + back, FLAT))
 
 
 @pytest.mark.parametrize("samples_left", [60_000, 40_000, 30_000, 24_000, 12_000, 1_000, 100])
@@ -213,7 +213,7 @@ def test_the_queue_holds_4096_triggered_shots(engine):
     for _ in range(4095):
         engine.trigger()
     assert tickets[-2].wait(200)
-    assert strongest(engine.tap(7000)[:, 0]) == 101 * MHz
+    assert strongest_frequency(engine.tap(7000)[:, 0]) == 101 * MHz
     assert tickets[-1].state == "playing"
     assert {ticket.gap for ticket in tickets} == {0}
 
@@ -295,7 +295,7 @@ def test_what_cannot_be_replayed_is_refused_with_the_limit_and_the_hold_plays_on
         # This excess is within the guard's allowance for one loop of 100 µs, but not for loop after loop.
         with pytest.raises(AodlabError, match="power limit of 0.2, so they were not uploaded"):
             engine.show(Pattern(Tones(100.01 * MHz, 0.21), Tones(1e8, 0.1), raw=True))
-        assert strongest(engine.tap(7000)[:, 0]) == 1e8
+        assert strongest_frequency(engine.tap(7000)[:, 0]) == 1e8
         assert engine.pattern == spot
 
 

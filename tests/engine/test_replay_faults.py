@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from card_rigs import SimulatedReplayRig, StandInReplayRig
 from demodulator import Demodulator
-from helpers import RATE, array, interrupt_at, uncoupled, until
+from helpers import RATE, array, interrupt_at, uncoupled_calibration, wait_until
 from probes import assert_kept, pair
 from random_requests import CALIBRATIONS, COLUMNS, random_pattern, random_sequence
 
@@ -18,7 +18,7 @@ from aodlab.engine.replay.waveforms import Renderer
 from aodlab.hardware.sequencer import SequencerStep
 from aodlab.simulation.sequencer import SimulatedSequencer
 
-FLAT = uncoupled()
+FLAT = uncoupled_calibration()
 SEQUENCER_CALLS = ("start_upload", "wait_for_upload", "write", "current", "force_trigger", "start", "stop")
 
 
@@ -113,7 +113,7 @@ def test_a_trigger_and_a_blank_do_not_wait_for_an_upload(monkeypatch):
         monkeypatch.setattr("aodlab.engine.replay.progress.STALL_TIMEOUT", 1000)
         rig.sequencer.upload_speed = 1
         thread, tickets = submit_in_thread(rig.engine, Sequence.start(pair(102)).move(pair(110), 1 * ms))
-        until(lambda: rig.sequencer._upload is not None)
+        wait_until(lambda: rig.sequencer._upload is not None)
         rig.engine.trigger()
         assert waiting.wait(30)
         assert rig.engine.blank().wait(30)
@@ -139,7 +139,7 @@ def test_only_one_thread_ever_calls_the_card(monkeypatch):
         engine.trigger()
         engine.bench.card.pulse_trigger()
         engine.mark()
-        engine.calibration = uncoupled()
+        engine.calibration = uncoupled_calibration()
         assert ticket.wait(30)
         assert engine.tap().any()
         engine.glide(pair(101))
@@ -237,7 +237,7 @@ def test_a_driver_that_hangs_is_reported_and_the_card_is_stopped_once_it_returns
             rig.engine.close()
     finally:
         rig.driver["hanging_call"] = 0
-    until(lambda: not rig.driver["open"])
+    wait_until(lambda: not rig.driver["open"])
 
 
 def test_a_blank_that_the_card_does_not_confirm_is_a_loud_fault(monkeypatch):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from card_rigs import SimulatedReplayRig, StandInReplayRig
 from demodulator import Demodulator
-from helpers import RATE, until
+from helpers import RATE, wait_until
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_state_machine_as_test
@@ -64,8 +64,8 @@ class EngineMachine(RuleBasedStateMachine):
     @rule()
     def cause_underrun(self):
         self.underrun_samples.append(len(self.card.samples))
-        self.card.run_dry()
-        until(lambda: self.engine.stats.restarts == len(self.underrun_samples))
+        self.card.force_underrun()
+        wait_until(lambda: self.engine.stats.restarts == len(self.underrun_samples))
         with pytest.raises(StreamError, match="underrun"):
             self.engine.trigger()
         self.card.play(450 * us)

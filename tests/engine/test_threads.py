@@ -8,7 +8,7 @@ from itertools import groupby
 
 import numpy as np
 import pytest
-from helpers import FULL_SCALE, RATE, array, assert_close, exact, rippled, submit_and_record
+from helpers import FULL_SCALE, RATE, array, assert_close, reference_samples, rippled_calibration, submit_and_record
 
 from aodlab import AodlabError, Bench, Calibration, Engine, MHz, Pattern, Segment, Sequence, StreamError, Tones, us
 from aodlab.base.errors import WaitTimeoutError
@@ -17,7 +17,7 @@ from aodlab.engine.ticket import record_of, request_of
 
 LIMIT = 0.2
 BLOCK = 8192
-CALIBRATIONS = [rippled(), Calibration.from_curves([80e6, 122e6], 0.9, 0.7, 0.8, 0.9)]
+CALIBRATIONS = [rippled_calibration(), Calibration.from_curves([80e6, 122e6], 0.9, 0.7, 0.8, 0.9)]
 # The two x tones are in phase, so together they have twice the power limit and the power guard must cap them.
 OVER_LIMIT = Pattern(Tones([1e8, 1e8], LIMIT / 2, 0.0), Tones(1e8, LIMIT), raw=True)
 ACTION_PROBABILITIES = {
@@ -153,7 +153,7 @@ def test_a_short_soak_keeps_memory_flat_and_matches_the_reference():
 def test_a_deep_ring_is_filled_in_runs_that_join_exactly():
     move = Sequence.start(array(5)).hold(30 * us).move(array(5).shifted(2 * MHz), 150 * us).ramp(0.5, 33 * us)
     with Engine(Bench.simulated(block_samples=1000, blocks=100), CALIBRATIONS[0], threads=2) as engine:
-        assert_close(engine.record(move), exact(move, CALIBRATIONS[0]))
+        assert_close(engine.record(move), reference_samples(move, CALIBRATIONS[0]))
         times = player_of(engine).stream.block_times()
     runs = [len(list(run)) for _, run in groupby(times)]  # Blocks filled together report the same time.
     assert sum(length >= 6 for length in runs) > 10

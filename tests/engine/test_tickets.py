@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import RATE, strongest, until
+from helpers import RATE, strongest_frequency, wait_until
 
 from aodlab import AodlabError, Calibration, Engine, MHz, Pattern, Sequence, StreamError, Tones, us
 
@@ -13,7 +13,7 @@ def spot(megahertz):
 
 def play_and_measure(engine):
     """Play for 50 µs, and return the x frequency at the end, in MHz."""
-    return round(strongest(engine.bench.card.play(50 * us)[-7000:, 0]) / MHz, 1)
+    return round(strongest_frequency(engine.bench.card.play(50 * us)[-7000:, 0]) / MHz, 1)
 
 
 @pytest.fixture
@@ -25,8 +25,8 @@ def engine(tape, calibration):
 
 def cause_underrun(engine):
     restarts = engine.stats.restarts
-    engine.bench.card.run_dry()
-    until(lambda: engine.stats.restarts > restarts)
+    engine.bench.card.force_underrun()
+    wait_until(lambda: engine.stats.restarts > restarts)
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_a_loop_that_is_waiting_for_a_trigger_gives_way_to_the_next_request(engi
     """The next request starts from the wait. If it begins with the lap's last pattern, the lap finishes first."""
     loop = engine.submit(Sequence.start(spot(90)).wait_for_trigger().move(spot(95), 30 * us), repeat=True)
     play_and_measure(engine)
-    until(lambda: engine.stats.waiting)
+    wait_until(lambda: engine.stats.waiting)
     request_sample = len(engine.bench.card.samples)
     following = engine.submit(Sequence.start(spot(start)).hold(us))
     assert play_and_measure(engine) == start

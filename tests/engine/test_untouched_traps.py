@@ -6,13 +6,13 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from demodulator import Demodulator
-from helpers import FULL_SCALE, RATE, uncoupled
+from helpers import FULL_SCALE, RATE, uncoupled_calibration
 
 from aodlab import AodlabWarning, Engine, MHz, Pattern, Segment, Sequence, Tones, ms, render, us
 from aodlab.patterns import plan_transport
 
 GRID = Pattern.grid(10, 10, spacing=2 * MHz, center=101 * MHz, efficiency=0.3)
-UNCOUPLED = uncoupled()
+UNCOUPLED = uncoupled_calibration()
 TABLES = UNCOUPLED.dataset
 Y = Tones(100 * MHz, 1.0)
 

@@ -9,7 +9,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import FULL_SCALE, ROOT, array, assert_close, exact, finished, python, strongest, until
+from helpers import (
+    FULL_SCALE,
+    ROOT,
+    array,
+    assert_close,
+    reference_samples,
+    start_python,
+    strongest_frequency,
+    wait_for_output,
+    wait_until,
+)
 
 from aodlab import (
     AodlabError,
@@ -39,9 +49,9 @@ GPU_TO_CARD = 3
 @pytest.mark.parametrize("route", ROUTES)
 def test_the_samples_that_reach_the_card_match_the_reference(bench, card, gpu, calibration, route):
     with Engine(bench(route=route), calibration) as engine:
-        expected = exact(MOVE.hold(2 * us), calibration)
+        expected = reference_samples(MOVE.hold(2 * us), calibration)
         recorded = engine.record(MOVE)
-        until(lambda: len(card.arrived()) >= len(expected))
+        wait_until(lambda: len(card.arrived()) >= len(expected))
         assert card["emitting"]
         assert card["direction"] == (GPU_TO_CARD if route == "rdma" else PC_TO_CARD)
         assert card["ring_bytes"] == 3 * 8192
@@ -56,9 +66,9 @@ def test_the_samples_match_the_reference_when_several_blocks_are_filled_at_once(
     move = Sequence.start(array(5)).move(target, 400 * us).move(array(5), 300 * us)
     card["more_blocks"] = 7  # The card frees this many more blocks at each wait.
     with Engine(bench(blocks=64), calibration, threads=2) as engine:
-        expected = exact(move, calibration)
+        expected = reference_samples(move, calibration)
         engine.submit(move)
-        until(lambda: len(card.arrived()) >= len(expected))
+        wait_until(lambda: len(card.arrived()) >= len(expected))
         times = player_of(engine).stream.block_times()
     assert_close(card.arrived()[: len(expected)], expected)
     runs = [len(list(run)) for _, run in groupby(times)]  # Blocks filled together report the same time.
@@ -68,7 +78,7 @@ def test_the_samples_match_the_reference_when_several_blocks_are_filled_at_once(
 def test_power_is_capped_in_gpu_memory_too(bench, card, calibration, no_power_check):
     with Engine(bench(route="rdma", limit=0.2), calibration) as engine:
         engine.show(Pattern(Tones([1e8, 1e8], 0.1, 0.0), Tones(1e8, 0.1), raw=True))
-        until(lambda: len(card.arrived()) > 40_000)
+        wait_until(lambda: len(card.arrived()) > 40_000)
     assert 2 * np.mean((card.arrived()[20_000:40_000] / FULL_SCALE) ** 2, axis=0) == pytest.approx([0.2, 0.1], rel=2e-3)
 
 
@@ -127,9 +137,9 @@ def test_a_restart_resumes_the_held_pattern_and_is_counted(bench, card, calibrat
     with Engine(bench(route=route, restart=True), calibration) as engine:
         engine.show(SPOT).wait(30)
         card["underrun"] = 1
-        until(lambda: card["starts"] == 2 and card["emitting"])
+        wait_until(lambda: card["starts"] == 2 and card["emitting"])
         assert (engine.stats.underruns, engine.stats.restarts) == (1, 1)
-        assert strongest(engine.tap(7000)[:, 0]) == 100e6
+        assert strongest_frequency(engine.tap(7000)[:, 0]) == 100e6
         with pytest.raises(StreamError, match="1 underrun"):
             engine.show(SPOT)
         assert engine.show(SPOT).wait(30)
@@ -140,7 +150,7 @@ def test_a_rounded_sample_rate_is_used(bench, card, calibration):
     with pytest.warns(AodlabWarning, match="687.5 MS/s, not 700"):
         engine = Engine(bench(), calibration)
     with engine:
-        assert_close(engine.record(MOVE), exact(MOVE, calibration, 687.5e6))
+        assert_close(engine.record(MOVE), reference_samples(MOVE, calibration, 687.5e6))
 
 
 def test_a_failed_launch_stops_the_card(bench, card, gpu, calibration):
@@ -149,7 +159,7 @@ def test_a_failed_launch_stops_the_card(bench, card, gpu, calibration):
         gpu["fail_launch"] = 1
         with suppress(StreamError):  # A hold is only copied, so a request is needed to launch a kernel.
             engine.submit(MOVE)
-        until(lambda: not engine.stats.running)
+        wait_until(lambda: not engine.stats.running)
         assert "cuLaunchKernel: unspecified launch failure" in engine.stats.fault
         assert not card["emitting"]
 
@@ -177,10 +187,10 @@ def test_triggers_and_the_marker_use_the_cards_lines(bench, card, calibration):
     with Engine(bench(start="external", trigger_line=trigger_line, marker_line=marker_line), calibration) as engine:
         ticket = engine.submit(Sequence.start(SPOT).wait_for_trigger().hold(us))
         engine.mark(True)
-        until(lambda: card["outputs"] == 1 << marker_line and card["starts"])
+        wait_until(lambda: card["outputs"] == 1 << marker_line and card["starts"])
         assert not card["emitting"]
         card["start_pulse"] = 1
-        until(lambda: engine.stats.waiting and card["emitting"])
+        wait_until(lambda: engine.stats.waiting and card["emitting"])
         card["inputs"] = 1 << trigger_line
         assert ticket.wait(30)
     assert card["outputs"] == 0
@@ -209,7 +219,7 @@ OTHER_KERNEL = """
 @pytest.mark.parametrize("end", ["exit", "kill"])
 def test_a_card_held_by_another_kernel_names_it_and_is_free_once_that_ends(bench, card, tmp_path, end):
     same_bench = bench()
-    other = python(OTHER_KERNEL, card.path, tmp_path / "spcm0", tmp_path / "bench.toml", stdin=subprocess.PIPE)
+    other = start_python(OTHER_KERNEL, card.path, tmp_path / "spcm0", tmp_path / "bench.toml", stdin=subprocess.PIPE)
     assert other.stdout.readline() == "emitting 1\n"
     with pytest.raises(AodlabError, match=f"spcm0 is in use by process {other.pid}"):
         Engine(same_bench)
@@ -217,7 +227,7 @@ def test_a_card_held_by_another_kernel_names_it_and_is_free_once_that_ends(bench
         other.send_signal(signal.SIGKILL)
         other.communicate()
     else:
-        assert finished(other) == "at exit 0 0\n"
+        assert wait_for_output(other) == "at exit 0 0\n"
     Engine(same_bench).close()
 
 
@@ -239,7 +249,7 @@ def test_priority_and_locked_memory_warn_when_not_permitted(tmp_path):
             os.setuid(65534)
         RealTime((), 50, True).apply([threading.get_native_id()])
     """
-    output = finished(python(code))
+    output = wait_for_output(start_python(code))
     assert "Could not set real-time priority 50" in output
     assert "Could not lock memory" in output
 
@@ -256,8 +266,8 @@ def test_missing_hardware_is_an_error_and_never_a_simulation():
     """
     if any(Path("/dev").glob("spcm*")):
         pytest.skip("this computer has a card")
-    lines = finished(
-        python(code, EXAMPLES / "cpu.toml", EXAMPLES / "one-axis.toml", EXAMPLES / "paper.toml")
+    lines = wait_for_output(
+        start_python(code, EXAMPLES / "cpu.toml", EXAMPLES / "one-axis.toml", EXAMPLES / "paper.toml")
     ).splitlines()
     assert len(lines) == 3
     assert all("libspcm_linux.so" in line or "CuPy" in line for line in lines)
@@ -324,7 +334,7 @@ def test_checking_and_rendering_beside_a_stream_take_and_free_no_gpu_memory(benc
         engine.show(SPOT).wait(30)
         calls = gpu["memory_calls"]
         assert engine.check(MOVE).peak > 0
-        assert_close(render(MOVE, calibration, backend="cuda"), exact(MOVE, calibration))
+        assert_close(render(MOVE, calibration, backend="cuda"), reference_samples(MOVE, calibration))
         assert gpu["memory_calls"] == calls > 0
 
 
@@ -339,7 +349,7 @@ def test_a_real_card_streams_for_ten_seconds():
     pattern = Pattern(*[tones] * bench.card.axes, raw=True)
     lap = Sequence.start(pattern).move(pattern.shifted(0.05 * width), 200 * us).move(pattern, 200 * us)
     with Engine(bench) as engine:
-        assert_close(engine.record(lap, timeout=10), exact(lap, None, bench.card.sample_rate))
+        assert_close(engine.record(lap, timeout=10), reference_samples(lap, None, bench.card.sample_rate))
         assert engine.submit(list(lap) * 12_500).wait(30)
         assert engine.submit(list(lap) * 12_500).wait(30)
         assert engine.stats.underruns == 0

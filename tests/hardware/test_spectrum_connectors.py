@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import until
+from helpers import wait_until
 
 from aodlab import AodlabError, Bench, Engine, Pattern, Tones
 
@@ -22,7 +22,7 @@ def test_the_bench_file_chooses_the_outputs(bench, card, mode, outputs, mask):
     frequencies = [100e6, 90e6][:axes]
     with Engine(bench(mode=mode, channels=axes, outputs=outputs)) as engine:
         engine.show(Pattern(*(Tones(frequency, 0.1) for frequency in frequencies), raw=True))
-        until(lambda: len(card.arrived(axes)) >= 7000)
+        wait_until(lambda: len(card.arrived(axes)) >= 7000)
         assert card[SPC_CHENABLE] == mask
         for output in range(4):
             expected = (500, 1) if output in outputs else (0, 0)
@@ -94,7 +94,7 @@ def test_those_cards_work_in_the_other_mode(bench, card, knob, mode):
 def test_a_pulse_triggers_if_it_crosses_the_level_across_the_termination(bench, card, mode, keys, starts):
     card["source_ohms"] = 50
     with Engine(bench(mode=mode, start="external", **keys)):
-        until(lambda: card["starts"])
+        wait_until(lambda: card["starts"])
         card["start_pulse"] = 1
         assert card["triggered"] == starts
 
@@ -102,7 +102,7 @@ def test_a_pulse_triggers_if_it_crosses_the_level_across_the_termination(bench, 
 def test_the_longest_latency_is_all_that_a_stream_buffers_before_its_start(bench, card):
     with Engine(bench(start="external")) as engine:
         longest_latency = engine.bench.card.latency_bounds[1]
-        until(lambda: card["given_bytes"] == round(longest_latency * 700e6) * 4)
+        wait_until(lambda: card["given_bytes"] == round(longest_latency * 700e6) * 4)
         assert card["given_bytes"] == 3 * 8192 + 8192 + 96 * 1024
 
 

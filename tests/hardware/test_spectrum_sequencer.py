@@ -4,7 +4,7 @@ import threading
 
 import numpy as np
 import pytest
-from helpers import until
+from helpers import wait_until
 
 from aodlab import AodlabError, AodlabWarning
 from aodlab.hardware.sequencer import SequencerStep
@@ -200,7 +200,7 @@ def test_a_hanging_call_returns_once_it_is_released(open_sequencer, card):
     thread.join(0.05)
     assert card["starts"] == 0
     card["hanging_call"] = 0
-    until(lambda: card["emitting"])
+    wait_until(lambda: card["emitting"])
     thread.join()
 
 

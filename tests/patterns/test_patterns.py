@@ -149,7 +149,7 @@ def light_per_column(pattern):
     "pattern", [array(4).blanked([1]), Pattern(Tones([9e7, 1e8, 1.03e8], [0.1, 0.2, 0.3]), trim=((1, 1.1, 1),))]
 )
 def test_the_python_source_of_a_pattern_rebuilds_it(pattern, tmp_path):
-    (tmp_path / "made.py").write_text(f"from aodlab import *\npattern = {editing.source(pattern)}")
+    (tmp_path / "made.py").write_text(f"from aodlab import *\npattern = {editing.python_source(pattern)}")
     rebuilt = runpy.run_path(tmp_path / "made.py")["pattern"]
     assert rebuilt.x.frequency == pytest.approx(pattern.x.frequency)
     assert rebuilt.trim == pattern.trim

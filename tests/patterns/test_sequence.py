@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import FORMATS, RATE, array, assert_close, exact
+from helpers import FORMATS, RATE, array, assert_close, reference_samples
 
 from aodlab import AodlabError, AodlabWarning, MHz, Pattern, Segment, Sequence, Tones, kHz, render, us
 from aodlab.base import types
@@ -59,7 +59,7 @@ def test_an_exponential_ramp_changes_by_equal_factors_and_can_end_in_darkness():
 @pytest.mark.parametrize("profile", ["cruise", "exponential", lambda u: np.sin(np.pi * u / 2) ** 2, lambda u: u**8])
 def test_ramps_from_and_to_darkness_play_and_end_silent(engine, calibration, profile):
     sequence = Sequence.start(array(3, 0)).ramp(array(3), 20 * us, profile).ramp(0, 20 * us, profile)
-    assert_close(engine.record(sequence), exact(sequence, calibration))
+    assert_close(engine.record(sequence), reference_samples(sequence, calibration))
     assert not engine.tap().any()
 
 

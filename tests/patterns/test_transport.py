@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_close, exact
+from helpers import assert_close, reference_samples
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.polynomial.polynomial import polyval
@@ -132,7 +132,7 @@ def test_a_plan_streams_as_its_segments_say(engine, calibration):
     plan = plan_transport(
         sites, [[1, 0, 0, 1], [1, 1, 0, 0], [0, 0, 0, 0]], [[0, 0, 0, 0], [0, 1, 1, 0], [0, 1, 1, 0]], ramp=2 * us
     )
-    assert_close(engine.record(plan.sequence), exact(plan.sequence, calibration))
+    assert_close(engine.record(plan.sequence), reference_samples(plan.sequence, calibration))
 
 
 def test_a_transposed_occupancy_is_refused():

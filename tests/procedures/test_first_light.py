@@ -38,7 +38,7 @@ def record_traces(engine, fault=lambda samples: samples, rate=700e6, full_scale=
     start = np.flatnonzero(is_silent)[0] - PRETRIGGER_SAMPLES
     if start <= 0:
         start += LAP_SAMPLES
-    return oscilloscope.traces(fault(samples[start:]), rate, full_scale, np.random.default_rng(0))
+    return oscilloscope.record_traces(fault(samples[start:]), rate, full_scale, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize("options", [{}, {"mode": "replay"}, {"axes": 1, "band": (35e6, 65e6), "sample_rate": 400e6}])

@@ -8,7 +8,7 @@ import threading
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import FORMATS, python
+from helpers import FORMATS, start_python
 
 from aodlab import AodlabError, Bench, Engine, fit, read_samples
 from aodlab.engine.factory import packaged_calibration
@@ -26,7 +26,7 @@ def true_efficiency(bench, samples):
     """Return what the simulated bench gives for these samples' tones, without noise."""
     frequencies = [samples.frequency_x.values, samples.frequency_y.values]
     powers = [samples.power_x.values, samples.power_y.values]
-    return bench.camera.sensor.optics.single_tones(frequencies, powers)
+    return bench.camera.sensor.optics.single_tone_efficiency(frequencies, powers)
 
 
 def select_below_saturation(calibration, samples):
@@ -95,7 +95,7 @@ def test_a_killed_run_resumes_with_every_sample_it_had_taken(tmp_path):
     """
     path = tmp_path / "samples.nc"
     journal = tmp_path / "samples.nc.journal"
-    assert python(code, path).wait(100) == -signal.SIGKILL
+    assert start_python(code, path).wait(100) == -signal.SIGKILL
     rows = [json.loads(line) for line in journal.read_text().splitlines()[1:]]
     # Rows of kind 0 are samples. The others are baselines and references.
     readings = np.array([reading for kind, _, _, reading, *_ in rows if kind == 0])

@@ -7,7 +7,7 @@ import tomllib
 
 import pytest
 import yaml
-from helpers import ROOT, command, finished, python
+from helpers import ROOT, run_command, start_python, wait_for_output
 
 from aodlab import Bench
 
@@ -101,7 +101,7 @@ def test_the_example_module_loads_beside_broken_ones(tmp_path):
     install_example_module(tmp_path)
     environment = os.environ | {"PYTHONPATH": str(tmp_path)}
 
-    listing = command("run", "--list", env=environment)
+    listing = run_command("run", "--list", env=environment)
     assert listing.returncode == 0
     assert "'broken' (shaker:shake) is broken" in listing.stderr
     assert all(f"{name}: " in listing.stdout for name in ("depth", "raster", "transport", "validate"))
@@ -117,5 +117,5 @@ def test_the_example_module_loads_beside_broken_ones(tmp_path):
         panel._add.click()
         print(titles, panel.sequence)
     """
-    output = finished(python(code, env=environment))
+    output = wait_for_output(start_python(code, env=environment))
     assert all(words in output for words in ("no_such_package", "name is taken", "'Circle'", "20 segments, 1 ms"))

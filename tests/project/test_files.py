@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import FORMATS, array, finished, python
+from helpers import FORMATS, array, start_python, wait_for_output
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sample_files import SAME
@@ -192,7 +192,7 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, fault):
         assert os.listdir() == ["kept"]
         assert open("kept", "rb").read() == before
     """
-    assert finished(python(code, tmp_path, fault)).count("Cannot write kept") == 2
+    assert wait_for_output(start_python(code, tmp_path, fault)).count("Cannot write kept") == 2
 
 
 def test_oversized_input_is_refused_before_it_exhausts_the_memory(tmp_path):
@@ -240,6 +240,6 @@ def test_oversized_input_is_refused_before_it_exhausts_the_memory(tmp_path):
             except AodlabError as error:
                 print(error)
     """
-    lines = finished(python(code, tmp_path)).splitlines()
+    lines = wait_for_output(start_python(code, tmp_path)).splitlines()
     assert len(lines) == 16
     assert not [line for line in lines if "limit" not in line and "whole number from" not in line]

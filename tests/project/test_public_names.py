@@ -35,7 +35,7 @@ def describe_public_api():
     for name, cls in result_classes():
         yield from describe_members(name, cls)
     for name, procedure in sorted(modules.procedures().items()):
-        yield f"notebook {name}: " + " ".join(notebooks.parameters(notebooks.read_notebook(procedure.notebook)))
+        yield f"notebook {name}: " + " ".join(notebooks.read_parameters(notebooks.read_notebook(procedure.notebook)))
 
 
 def test_public_names_and_signatures_are_pinned():

@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import h5py
 import pytest
 from card_rigs import PACE, SimulatedReplayRig
-from helpers import FORMATS, RATE, ROOT, strongest
+from helpers import FORMATS, RATE, ROOT, strongest_frequency
 from remote import labscript_model
 from remote.labscript_model import run_shot
 
@@ -126,7 +126,7 @@ def test_the_manuals_example_plays_with_edges_at_its_own_times(multiple, labscri
     tab = open_tab(labscript, lab.server.port)
     assert run_shot(tab, tmp_path / "shot.h5", partial(send_edges, rig, aods.pulse_times)) == ""
     assert lab.engine.pattern.efficiency == pytest.approx(0.15)
-    played_frequency = strongest(rig.samples[-round(ms * RATE) :, 0])
+    played_frequency = strongest_frequency(rig.samples[-round(ms * RATE) :, 0])
     assert min(abs(array.x.frequency + 3 * MHz - played_frequency)) < kHz / 2
 
 

@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, until
+from helpers import ROOT, wait_until
 
 from aodlab import Bench, Engine, remote
 
@@ -44,7 +44,7 @@ def python(tmp_path):
     command = [python, "-m", "zprocess.zlock", "--bind-address", "127.0.0.1", "--port", str(port), "-s", secret_file]
     with subprocess.Popen(command, cwd=tmp_path) as lock_server:
         try:
-            until(lambda: is_listening(port))
+            wait_until(lambda: is_listening(port))
             yield python
         finally:
             lock_server.terminate()

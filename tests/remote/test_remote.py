@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import trustme
-from helpers import array, strongest, until
-from witness import Witness
+from demodulator import Demodulator
+from helpers import array, strongest_frequency, wait_until
 
 from aodlab import AodlabError, AodlabWarning, Bench, Engine, MHz, Pattern, Sequence, StreamError, Tones, remote, us
 from aodlab.remote import server_state, tickets, wire
@@ -97,7 +97,7 @@ def test_the_client_has_the_engines_methods(engine, client):
     client.trigger()
     assert client.wait() and client.move(0, 2 * MHz, 50 * us).wait(30)
     assert engine.pattern.y.frequency == pytest.approx(home.y.frequency + 2 * MHz)
-    assert client.grid(1, 1, MHz, 93 * MHz, 0.1).wait(30) and strongest(engine.tap(7000)[:, 0]) == 93 * MHz
+    assert client.grid(1, 1, MHz, 93 * MHz, 0.1).wait(30) and strongest_frequency(engine.tap(7000)[:, 0]) == 93 * MHz
     assert client.check(home).peak == pytest.approx(engine.check(home).peak)
     client.store_transport("sort", home, np.eye(3), partial=True)
     result = client.rearrange("sort", [0, 1, 0, 0, 1, 0, 0, 0, 0])
@@ -219,14 +219,14 @@ def test_inherited_phases_cause_no_phase_step_when_sent_remotely(tape, calibrati
         bench.card.play(100.3 * us)
         client.show(home.blanked(x=[0]))
         bench.card.play(100 * us)
-        assert Witness(bench.card.samples).worst_step(0, home.x.frequency[1]) < 1
+        assert Demodulator(bench.card.samples).worst_step(0, home.x.frequency[1]) < 1
 
 
 def test_a_waiting_client_does_not_delay_a_blank_from_any_client(server, client):
     with ThreadPoolExecutor() as pool:
         for blanking_client in (remote.connect(port=server.port), client):
             waiting = pool.submit(client.submit(TRIGGER_WAIT).wait)
-            until(lambda: server.engine.stats.waiting)
+            wait_until(lambda: server.engine.stats.waiting)
             assert blanking_client.blank().wait(30) and waiting.result(30) is False
 
 
@@ -288,7 +288,7 @@ def test_misbehaving_clients_disturb_neither_the_light_nor_other_clients(engine,
             assert message in raw.ask(line)
         assert '"ret": true' in raw.ask('{"action": "call", "name": "ping"}')
         raw.close()
-    until(lambda: len(server.clients) == 1)
+    wait_until(lambda: len(server.clients) == 1)
     assert engine.latest.state == ticket.state == "playing"
 
 

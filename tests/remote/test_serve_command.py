@@ -9,7 +9,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import ROOT, array, command, rippled
+from helpers import ROOT, array, rippled_calibration, run_command
 
 from aodlab import AodlabError, remote
 from aodlab.cli.serve import serve as serve_command
@@ -49,7 +49,7 @@ def test_the_command_serves_logs_and_leaves_the_output_at_zero(ending):
 
 
 def test_the_command_needs_an_address_to_listen_on():
-    process = command("serve", "--no-localhost-bind", "-p", "0")
+    process = run_command("serve", "--no-localhost-bind", "-p", "0")
     assert process.returncode == 2 and "must be a host" in process.stderr
 
 
@@ -96,7 +96,7 @@ def test_a_bad_argument_is_refused_before_the_card_is_opened(
 ):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "bench.toml").write_text(BENCH_TEXT)
-    rippled(band=(150e6, 190e6)).save("other_band.nc")
+    rippled_calibration(band=(150e6, 190e6)).save("other_band.nc")
     with pytest.raises(AodlabError, match=message):
         serve_command(**{"port": 0, "quiet": 1} | options)
 
@@ -144,7 +144,7 @@ def is_greeted(source, address, port):
 )
 def test_the_manuals_artiq_entries_serve_the_manager_and_the_master(entry_index, manager, master, stranger, tmp_path):
     (tmp_path / "bench.toml").write_text(BENCH_TEXT)
-    rippled().save(tmp_path / "calibration.nc")
+    rippled_calibration().save(tmp_path / "calibration.nc")
     entry = entries_of_the_manual()[entry_index] | {"port": 0}
     assert entry["host"] in ("localhost", manager)
     # artiq_ctlmgr fills in the entry's own keys and its address, and splits the result as a shell would.

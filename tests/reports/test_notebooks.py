@@ -8,10 +8,10 @@ import nbformat
 import pytest
 import xarray as xr
 from browser import chromium
-from helpers import ROOT, command
+from helpers import ROOT, run_command
 
 from aodlab import Calibration, notebooks, procedures
-from aodlab.calibration.calibration import digest
+from aodlab.calibration.calibration import calibration_digest
 from aodlab.reports import Run
 
 pytestmark = pytest.mark.notebooks
@@ -48,7 +48,7 @@ def read_metrics(folder):
 def validation(tmp_path_factory):
     """The folder of a quick validation. Its name has spaces, braces and a character outside ASCII."""
     folder = tmp_path_factory.mktemp("runs") / "a {run} of µ"
-    process = command("run", "validate", *as_options(QUICK_VALIDATION), "--out", folder)
+    process = run_command("run", "validate", *as_options(QUICK_VALIDATION), "--out", folder)
     assert process.returncode == EXIT_PASS, process.stdout + process.stderr
     return folder
 
@@ -63,7 +63,7 @@ def test_validation_runs_every_notebook_and_keeps_its_files(validation):
         assert data.source == "simulated"
         assert data.seed == 0
         assert float(data.spread) == read_metrics(validation / "array")["spread"]
-        assert data.attrs["parent"] == digest(Calibration.load(validation / "calibrate" / "calibration.nc"))
+        assert data.attrs["parent"] == calibration_digest(Calibration.load(validation / "calibrate" / "calibration.nc"))
 
 
 @pytest.mark.browser
@@ -71,7 +71,7 @@ def test_reports_open_offline_with_their_figures_and_can_be_rebuilt(validation):
     assert "0.75 MHz" in (validation / "array" / "report.html").read_text()
     for file in ("report.html", "notebook.ipynb"):
         (validation / "array" / file).rename(validation / f"array-{file}")
-    assert command("report", validation / "array").returncode == 0
+    assert run_command("report", validation / "array").returncode == 0
     with chromium() as (page, problems):
         for report in validation.glob("**/report.html"):
             page.goto(report.as_uri())
@@ -103,7 +103,7 @@ def test_a_calibration_from_another_bench_fails_validation(validation, tmp_path)
         "samples": 40,
         "skip": "linearity,crosstalk,array,intermodulation,latency,raster",
     }
-    assert command("run", "validate", *as_options(parameters), "--out", tmp_path).returncode == EXIT_FAIL
+    assert run_command("run", "validate", *as_options(parameters), "--out", tmp_path).returncode == EXIT_FAIL
     assert read_metrics(tmp_path)["verdict"] == read_metrics(tmp_path)["flatness_verdict"] == "fail"
     assert (tmp_path / "flatness" / "data.nc").exists()
 
@@ -117,7 +117,7 @@ def test_mistakes_are_refused_before_anything_is_written(validation, tmp_path):
         (["validate", "-p", "array.phase", "x"], "Did you mean 'array.phases'"),
         (["array", "--out", validation / "array"], "never overwritten"),
     ):
-        process = command("run", "--out", tmp_path / "new", *arguments)
+        process = run_command("run", "--out", tmp_path / "new", *arguments)
         assert process.returncode == EXIT_ERROR, process
         assert message in process.stderr, process
     assert not (tmp_path / "new").exists()
@@ -126,7 +126,7 @@ def test_mistakes_are_refused_before_anything_is_written(validation, tmp_path):
 
 def test_an_error_keeps_the_notebook_and_a_parameter_is_never_run_as_python_or_html(tmp_path):
     text = "\"); open('made', 'w'); (\"<img src=x onerror=alert(1)>\n{x}"
-    assert command("run", "array", "-p", "phases", text, "--out", "out", cwd=tmp_path).returncode == EXIT_ERROR
+    assert run_command("run", "array", "-p", "phases", text, "--out", "out", cwd=tmp_path).returncode == EXIT_ERROR
     metrics = read_metrics(tmp_path / "out")
     assert metrics["verdict"] == "error"
     assert "no kind of phases" in metrics["message"]
@@ -181,7 +181,7 @@ def test_a_users_own_notebook_gets_a_verdict_and_a_report(tmp_path):
         nbformat.v4.new_code_cell(measurement),
     ]
     nbformat.write(nbformat.v4.new_notebook(cells=cells), tmp_path / "mine.ipynb")
-    process = command("run", tmp_path / "mine.ipynb", "-p", "depth", "-2", "--out", tmp_path / "out")
+    process = run_command("run", tmp_path / "mine.ipynb", "-p", "depth", "-2", "--out", tmp_path / "out")
     assert process.returncode == EXIT_FAIL
     assert read_metrics(tmp_path / "out")["depth"] == -2
     # The report shows the notebook's text and its output, but not its code.
@@ -197,7 +197,7 @@ def test_no_notebook_is_stored_with_outputs():
 
 
 def test_the_benchmark_prints_json():
-    process = command("benchmark", "--json", "--rounds", 1, "--parts", "synthesis,blocks,ratios,submit")
+    process = run_command("benchmark", "--json", "--rounds", 1, "--parts", "synthesis,blocks,ratios,submit")
     assert process.returncode == 0, process.stderr
     rows = json.loads(process.stdout)["synthesis"]
     assert {row["tones"] for row in rows if row["backend"] == "per-sample"} == {1, 10, 50, 200, 1024}

@@ -2,7 +2,7 @@
 
 import nbformat
 import pytest
-from helpers import command
+from helpers import run_command
 
 from aodlab import AodlabError
 from aodlab.reports import notebooks, parameters
@@ -16,7 +16,7 @@ def make_notebook(*sources):
     return nbformat.v4.new_notebook(cells=[parameters_cell, *map(nbformat.v4.new_code_cell, sources)])
 
 
-KNOWN = notebooks.parameters(make_notebook())
+KNOWN = notebooks.read_parameters(make_notebook())
 
 
 def test_values_take_the_types_of_their_defaults_from_text_yaml_and_json(tmp_path):
@@ -73,6 +73,6 @@ def test_a_code_page_is_not_guessed(tmp_path):
 @pytest.mark.notebooks
 def test_a_tuple_is_still_a_tuple_in_the_kernel(tmp_path):
     nbformat.write(make_notebook("band"), tmp_path / "mine.ipynb")
-    command("run", "mine.ipynb", "-p", "band", "(8, 9)", "--out", "out", cwd=tmp_path)
+    run_command("run", "mine.ipynb", "-p", "band", "(8, 9)", "--out", "out", cwd=tmp_path)
     executed = nbformat.read(tmp_path / "out" / "notebook.ipynb", 4)
     assert executed.cells[-1].outputs[0].data["text/plain"] == "(8, 9)"

@@ -77,7 +77,7 @@ def test_the_camera_agrees_with_the_meter_and_shows_a_spot_at_the_right_place_an
 
 def test_the_default_bench_has_the_papers_peak_efficiency():
     frequencies = np.linspace(80e6, 122e6, 43)
-    efficiency = create_optics().single_tones(np.meshgrid(frequencies, frequencies), [0.9, 0.9])
+    efficiency = create_optics().single_tone_efficiency(np.meshgrid(frequencies, frequencies), [0.9, 0.9])
     assert efficiency.max() == pytest.approx(0.92, abs=0.005)
 
 
@@ -91,7 +91,7 @@ def test_a_chirp_defocuses_a_spot_and_pixels_saturate():
     blur_squared = SPOT_WAIST**2 - DIFFRACTION_LIMITED_WAIST**2
     widening = np.sqrt(defocused_waist**2 + blur_squared) / SPOT_WAIST
 
-    with Engine(Bench.simulated(full_well=0)) as engine, engine.bench.card.stepping():
+    with Engine(Bench.simulated(full_well=0)) as engine, engine.bench.card.paused_clock():
         camera = engine.bench.camera
         camera.exposure = 0
         engine.show(spot).wait()

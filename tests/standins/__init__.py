@@ -21,7 +21,7 @@ COMPILER_OPTIONS = (
     "-fno-strict-aliasing",
 )
 # CuPy 13 and 14 append these to a module's compiler options, as well as the architecture.
-CUPY_ADDS = ("-ftz=true", "--device-as-default-execution-space")
+CUPY_EXTRA_OPTIONS = ("-ftz=true", "--device-as-default-execution-space")
 CUPY_ALIGNMENT = 512  # bytes
 RDMA_SUPPORTED_ATTRIBUTE = 116  # cudaDevAttrGPUDirectRDMASupported
 
@@ -87,7 +87,7 @@ def cupy(driver):
 
     def raw_module(code, options):
         """Refuse a repeated compiler option, as NVRTC does, and return a module with the code's kernel."""
-        names = [option.lstrip("-").split("=")[0] for option in (*options, *CUPY_ADDS, "-arch=sm_89")]
+        names = [option.lstrip("-").split("=")[0] for option in (*options, *CUPY_EXTRA_OPTIONS, "-arch=sm_89")]
         if len(set(names)) < len(names):
             raise RuntimeError("nvrtc: error: an option is defined more than once")
         kernels = {"synthesise": 1} if " synthesise(" in code else {}

@@ -42,7 +42,7 @@ def compile_kernel(nvrtc, options):
     ("major", "architecture"), [(12, 75), (12, 89), *((13, sm) for sm in (75, 80, 86, 89, 90, 100, 120))]
 )
 def test_the_kernel_compiles_with_nvrtc_and_cupys_options_without_spills(major, architecture):
-    options = [*cuda.OPTIONS, *standins.CUPY_ADDS, f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+    options = [*cuda.OPTIONS, *standins.CUPY_EXTRA_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"]
     status, log = compile_kernel(load_nvrtc(major), options)
     assert status == 0 and "warning" not in log, log
     assert " 0 bytes spill stores" in log and "'synthesise'" in log, log
@@ -51,5 +51,5 @@ def test_the_kernel_compiles_with_nvrtc_and_cupys_options_without_spills(major, 
 
 def test_the_installed_nvrtc_12_refuses_an_option_that_is_given_twice():
     """Only such a version lets the test above notice an option that both aodlab and CuPy pass."""
-    status, log = compile_kernel(load_nvrtc(12), ["--ftz=true", *cuda.OPTIONS, *standins.CUPY_ADDS])
+    status, log = compile_kernel(load_nvrtc(12), ["--ftz=true", *cuda.OPTIONS, *standins.CUPY_EXTRA_OPTIONS])
     assert status != 0 and "more than once" in log

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from helpers import RATE, array, assert_close, exact, finished, python, rippled
+from helpers import RATE, array, assert_close, reference_samples, rippled_calibration, start_python, wait_for_output
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from aodlab import AodlabError, AodlabWarning, Calibration, MHz, Pattern, Segment, Sequence, Tones, render, us
 from aodlab.core import _native
-from aodlab.patterns.profiles import PROFILES, between
+from aodlab.patterns.profiles import PROFILES, interpolate_series
 from aodlab.synthesis import backends, cuda
 from aodlab.synthesis.config import SynthesisConfig
 
@@ -112,7 +112,11 @@ def random_segments(random, band, rate, axes, tones, kinds):
             end_frequencies, end_levels = random_end(random, band, kind, axis, frequencies, levels)
             phase = random.uniform(-7, 7, len(frequencies)) if kind == "phases" else None
             segment_axes.append(
-                Tones(between(frequencies, end_frequencies, profile), between(levels, end_levels, profile), phase)
+                Tones(
+                    interpolate_series(frequencies, end_frequencies, profile),
+                    interpolate_series(levels, end_levels, profile),
+                    phase,
+                )
             )
             state[axis] = (end_frequencies, end_levels)
         margin = min(min(frequencies.min() - band[0], band[1] - frequencies.max()) for frequencies, _ in state)
@@ -124,9 +128,9 @@ def random_segments(random, band, rate, axes, tones, kinds):
 @cache
 def random_case(seed, setup, axes, tones, kinds):
     """Return segments, a calibration and the reference waveform. They are cached because the reference is slow."""
-    calibration = rippled(setup.band, axes)
+    calibration = rippled_calibration(setup.band, axes)
     segments = random_segments(np.random.default_rng(seed), setup.band, setup.rate, axes, tones, kinds)
-    return segments, calibration, exact(segments, calibration, setup.rate).astype(np.float32)
+    return segments, calibration, reference_samples(segments, calibration, setup.rate).astype(np.float32)
 
 
 STRATEGIES = {
@@ -163,7 +167,7 @@ def rearrangement(profile):
     destination = home.shifted(5 * MHz, 5 * MHz)
     sequence = Sequence.start(home.scaled(0)).ramp(home, 20 * us, profile).move(destination, 50 * us, profile)
     sequence = sequence.ramp(destination.blanked(range(0, 50, 2)), 10 * us, profile).ramp(0, 3 * us, profile)
-    return sequence, exact(sequence, rippled())
+    return sequence, reference_samples(sequence, rippled_calibration())
 
 
 @pytest.mark.parametrize("profile", list(PROFILES))
@@ -178,7 +182,7 @@ def test_a_few_strong_tones_stay_exact_over_the_longest_tiles(backend, calibrati
     home = Pattern(Tones([90.2e6, 106.6e6], [0.4, 0.05]), Tones([84.8e6, 117.5e6], [0.05, 0.4]))
     start = Sequence.start(home)
     sequence = start.move(home.shifted(step, step), 100 * us) if step else start.hold(100 * us)
-    assert_close(synthesise(sequence, calibration, backend), exact(sequence, calibration), still=not step)
+    assert_close(synthesise(sequence, calibration, backend), reference_samples(sequence, calibration), still=not step)
 
 
 @cache
@@ -201,9 +205,14 @@ def dechirping_case(kind, tones, setup):
     }[kind]
     faded = level * random.uniform(0, 1.2, tones) if kind == "fade" else level
     profile = PROFILES["minimum_jerk"]
-    segments = [Segment(100_000 / setup.rate, Tones(between(start, end, profile), between(level, faded, profile)))]
-    calibration = rippled(setup.band, 1)
-    return segments, calibration, exact(segments, calibration, setup.rate).astype(np.float32)
+    segments = [
+        Segment(
+            100_000 / setup.rate,
+            Tones(interpolate_series(start, end, profile), interpolate_series(level, faded, profile)),
+        )
+    ]
+    calibration = rippled_calibration(setup.band, 1)
+    return segments, calibration, reference_samples(segments, calibration, setup.rate).astype(np.float32)
 
 
 @pytest.mark.parametrize("kind", ["shift", "stretch", "strays", "fade"])
@@ -232,7 +241,7 @@ def test_concurrent_renders_and_a_render_in_a_forked_child_agree(calibration):
             sys.exit(int((render(hold, None, threads=2) != expected).any()))
         print(os.wait()[1])
     """
-    assert finished(python(code)).split()[-1] == "0"
+    assert wait_for_output(start_python(code)).split()[-1] == "0"
 
 
 def test_a_hold_at_the_peak_efficiency_and_a_ramp_to_it_meet_the_tolerance(backend):
@@ -240,8 +249,8 @@ def test_a_hold_at_the_peak_efficiency_and_a_ramp_to_it_meet_the_tolerance(backe
     peak = Pattern(Tones(100 * MHz, 0.9))
     still = Sequence.start(peak).hold(5 * us)
     ramp = Sequence.start(peak.scaled(0.5)).ramp(peak, 30 * us, "minimum_jerk")
-    assert_close(synthesise(still, flat, backend), exact(still, flat), still=True)
-    assert_close(synthesise(ramp, flat, backend), exact(ramp, flat))
+    assert_close(synthesise(still, flat, backend), reference_samples(still, flat), still=True)
+    assert_close(synthesise(ramp, flat, backend), reference_samples(ramp, flat))
 
 
 def test_a_narrow_notch_in_the_calibration_is_followed(backend):
@@ -249,7 +258,7 @@ def test_a_narrow_notch_in_the_calibration_is_followed(backend):
     notched = Calibration.from_curves(frequency, np.where(np.arange(1001) == 503, 0.6, 0.9), 0.8)
     pair = Pattern(Tones([90 * MHz, 99 * MHz], 0.1))
     sequence = Sequence.start(pair).move(pair.shifted(2 * MHz), 20 * us, "linear")
-    assert_close(synthesise(sequence, notched, backend), exact(sequence, notched))
+    assert_close(synthesise(sequence, notched, backend), reference_samples(sequence, notched))
 
 
 def test_a_block_may_contain_any_number_of_segments(backend, calibration):
@@ -257,7 +266,7 @@ def test_a_block_may_contain_any_number_of_segments(backend, calibration):
         Segment(3 / RATE, Tones(90 * MHz + 1e4 * k + np.array([0, 5 * MHz]), 0.1), Tones(100 * MHz, 0.5))
         for k in range(700)
     ]
-    assert_close(synthesise(segments, calibration, backend), exact(segments, calibration), still=True)
+    assert_close(synthesise(segments, calibration, backend), reference_samples(segments, calibration), still=True)
 
 
 @pytest.mark.parametrize("segment_count", [1, 5000])
@@ -284,7 +293,7 @@ def test_the_phase_is_accurate_after_a_week(backend, calibration, segment_count,
         advance = sum(turns(leg.frequency[tone], 1) for leg in legs[:-1]) + turns(legs[-1].frequency[tone], u)
         phases.append(start_phase + 2 * np.pi * float(advance % 1))
     last = Tones(legs[-1].frequency @ [1, float(u)], 0.1, phases)
-    assert_close(actual, exact([Segment(tail / RATE, last, last)], calibration), still=True)
+    assert_close(actual, reference_samples([Segment(tail / RATE, last, last)], calibration), still=True)
 
 
 def test_the_reference_is_the_closed_form_for_a_chirp():
@@ -311,9 +320,9 @@ def test_a_tone_keeps_its_phase_while_others_appear_and_vanish(calibration):
 
 def test_clipped_samples_saturate_with_a_warning(backend):
     loud = [Segment(2 * us, Tones([90e6, 91e6, 92e6], 0.3, 0.0), raw=True)]
-    clipped = (np.abs(np.rint(exact(loud, None))) == 32767).sum()
+    clipped = (np.abs(np.rint(reference_samples(loud, None))) == 32767).sum()
     with pytest.warns(AodlabWarning, match=f"^{clipped} samples were clipped"):
-        assert_close(render(loud, None, backend=backend), exact(loud, None), still=True)
+        assert_close(render(loud, None, backend=backend), reference_samples(loud, None), still=True)
 
 
 @pytest.mark.parametrize(

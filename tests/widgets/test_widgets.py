@@ -13,7 +13,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import CASES, array, strongest
+from helpers import CASES, array, strongest_frequency
 from PIL import Image
 
 from aodlab import AodlabError, Bench, Calibration, Engine, MHz, Pattern, Sequence, Tones, remote, render, us
@@ -230,7 +230,7 @@ async def test_the_bar_blanks_stops_and_starts_the_engine(engine, workbench):
     workbench._bar.press("start")
     workbench.pattern._count_fields[0].value = 1
     await until(lambda: engine.latest.state == "played")
-    assert strongest(engine.tap()[:, 0]) == pytest.approx(100 * MHz, abs=1e4)
+    assert strongest_frequency(engine.tap()[:, 0]) == pytest.approx(100 * MHz, abs=1e4)
 
 
 def test_public_objects_have_text_and_html_summaries(engine):
@@ -381,7 +381,7 @@ async def exercise_in_replay_mode(engine, workbench):
     await until(lambda: "one loop of 200" in workbench.monitor._title.value)
     workbench.pattern._count_fields[0].value = 1
     await until(lambda: workbench.monitor._displayed_ticket is engine.latest)
-    assert strongest(engine.tap(7000)[:, 0]) == 103 * MHz and workbench._bar.status["state"] == "replaying"
+    assert strongest_frequency(engine.tap(7000)[:, 0]) == 103 * MHz and workbench._bar.status["state"] == "replaying"
 
 
 test_the_panels_work_in_replay_mode = with_workbench(exercise_in_replay_mode, mode="replay")

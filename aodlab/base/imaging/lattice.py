@@ -43,7 +43,7 @@ class Lattice(NamedTuple):
         return np.asarray(points @ self.matrix.T + self.origin)
 
 
-def points_of(x: Floats, y: Floats) -> Floats:
+def grid_points(x: Floats, y: Floats) -> Floats:
     """Return the coordinates (x, y) of every spot of a grid, row by row."""
     return np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
 
@@ -70,7 +70,7 @@ def find_lattice(peaks: Peaks, x: Floats, y: Floats, turn: Floats) -> Lattice:
     is_considered = peaks.heights > _GHOST_HEIGHT * peaks.typical
     positions = peaks.places[is_considered]
     heights = peaks.heights[is_considered] / peaks.typical
-    spots = points_of(x, y)
+    spots = grid_points(x, y)
     if len(positions) < 2:
         raise AodlabError(f"The image shows one spot, but the pattern has {len(spots)}.")
     weights = np.where(heights > _ZEROTH_ORDER_HEIGHT, _ZEROTH_ORDER_WEIGHT, np.minimum(heights, 1) ** 2)
@@ -236,12 +236,12 @@ def _refuse_larger_grid(lattice: Lattice, bright_positions: Floats, x: Floats, y
     if len(x) < 2 or len(y) < 2:
         return
     tree = spatial.KDTree(bright_positions)
-    max_distance = _MATCH_DISTANCE * pitch_of(lattice.place(points_of(x, y)))
+    max_distance = _MATCH_DISTANCE * pitch_of(lattice.place(grid_points(x, y)))
     for name, lines in (("column", x), ("row", y)):
         before_first = 2 * lines[:1] - lines[1]
         after_last = 2 * lines[-1:] - lines[-2]
         for outer_line in (before_first, after_last):
-            spots = points_of(outer_line, y) if name == "column" else points_of(x, outer_line)
+            spots = grid_points(outer_line, y) if name == "column" else grid_points(x, outer_line)
             distance, _ = tree.query(lattice.place(spots))
             if (distance < max_distance).mean() >= _MIN_MATCHED_FRACTION:
                 raise AodlabError(f"The image shows more {name}s of spots than the pattern's {len(lines)}.")

@@ -12,7 +12,7 @@ from aodlab.base import netcdf
 from aodlab.base.arguments import choice, instance, positive, real_array
 from aodlab.base.arrays import holds_arrays, read_arrays
 from aodlab.base.errors import AodlabError, warn
-from aodlab.base.file_types import is_workbook, kind_of
+from aodlab.base.file_types import describe_file_type, is_workbook
 from aodlab.base.files import MEGABYTE, as_path, decode, parse_json, read_bytes
 from aodlab.base.types import PathLike
 from aodlab.calibration.files.advice import Column, ColumnAdviser, heading_or_index
@@ -161,7 +161,7 @@ def read_samples(
 
 def _parse_if_json(content: bytes) -> Any:
     """Return the JSON object that a file holds, or None if it is another kind of file."""
-    if not content or holds_arrays(content) or kind_of(content):
+    if not content or holds_arrays(content) or describe_file_type(content):
         return None
     text = decode(content, "It")
     return parse_json(text, "It") if text.lstrip().startswith("{") else None
@@ -174,7 +174,7 @@ def _parse_file(content: bytes, layout: _LayoutOptions, is_in_folder: bool = Fal
         return table_from_arrays(read_arrays(content, _MAX_VALUES), layout.row_vector)
     if is_workbook(content):
         table = read_workbook_table(content, layout.sheet, _MAX_UNPACKED_WORKBOOK_BYTES, min_numbers)
-    elif kind := kind_of(content):
+    elif kind := describe_file_type(content):
         raise AodlabError(f"It is {kind}. {_SUPPORTED_FORMATS}")
     else:
         table = read_text_table(decode(content, "It"), min_numbers)

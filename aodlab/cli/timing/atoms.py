@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from aodlab.atoms import Detector, follow
-from aodlab.atoms.shots import fluorescence
+from aodlab.atoms.shots import simulate_frame
 from aodlab.atoms.trap import rubidium
 from aodlab.base.units import MHz, ms, us
 from aodlab.cli.timing.workloads import LOADING_PROBABILITY, TARGET_FRACTION, Rows, square_array, trigger_gate
@@ -40,7 +40,7 @@ def _measure_detection(engine: Engine, rounds: int) -> Rows:
     rng = np.random.default_rng(0)
     sites = square_array(50)
     target = central_target(_SITES_SHAPE, TARGET_FRACTION)
-    frames = [fluorescence(rng.random(_SITES_SHAPE) < LOADING_PROBABILITY, rng) for _ in range(_FRAMES)]
+    frames = [simulate_frame(rng.random(_SITES_SHAPE) < LOADING_PROBABILITY, rng) for _ in range(_FRAMES)]
     detector = Detector.learn(frames, _SITES_SHAPE)
     gate = trigger_gate()
     times_with_detection: list[float] = []

@@ -86,7 +86,7 @@ def _measure_phase_optimisation(rng: np.random.Generator) -> Rows:
     return rows
 
 
-def memory(segments: int = 1_000_000) -> Rows:
+def measure_memory(segments: int = 1_000_000) -> Rows:
     """Play new sequences of a hundred short moves, and read the memory after a tenth of the segments and after all."""
     home = square_array(8)
     there_and_back = list(Sequence.start(home).move(home.shifted(1e3), 0.2 * us).move(home, 0.2 * us))

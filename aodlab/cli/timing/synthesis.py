@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from aodlab.base.errors import AodlabError
-from aodlab.base.platform import cores
+from aodlab.base.platform import core_count
 from aodlab.base.types import Floats
 from aodlab.base.units import MHz, us
 from aodlab.bench import Bench
@@ -130,7 +130,7 @@ def measure_block_times(rounds: int) -> Rows:
     block_times: dict[str, list[Floats]] = {name: [] for name in sequences}
     with (
         Engine(Bench.simulated(), cached_calibration(), backend="cpu", threads=1) as engine,
-        card_of(engine).stepping(),
+        card_of(engine).paused_clock(),
     ):
         for _ in range(3 * rounds):
             for name, sequence in sequences.items():
@@ -224,7 +224,7 @@ def _probe_pairs(baseline: Path | None) -> dict[str, tuple[Probe, Probe]]:
         "cost of a stretch over a shift": (one_thread, stretch),
         "peak multiply-adds for each sample made": (peak_multiply_adds, one_thread),
     }
-    if cores() > 1:
+    if core_count() > 1:
         pairs["two threads over one"] = (_stream_probe(50, best_build, 2), one_thread)
         pairs["the same in a ring of two blocks"] = (_stream_probe(50, best_build, 2, blocks=2), short_ring)
         pairs["the same in render"] = (_render_probe(2), _render_probe(1))

@@ -48,19 +48,19 @@ void copy_second_level(const Weights& weights, const Weights& twiddle, float pas
 
 // Makes a CPU synthesiser from the filter bank that aodlab.synthesis has designed.
 SynthesiserHandle make_cpu(const std::string& kernel, int threads, int hop, int first_band,
-                           const std::vector<float>& halfway, const Weights& twiddle,
+                           const std::vector<float>& upsampler_weights, const Weights& twiddle,
                            const std::array<Weights, BankPlan::filters>& weights,
                            std::array<float, BankPlan::filters> pass, const std::array<Weights, 2>& second_weights,
                            const std::array<Weights, 2>& second_twiddle) {
-    const int stride = halfway.empty() ? 1 : 2;
+    const int stride = upsampler_weights.empty() ? 1 : 2;
     const size_t half_hop = hop / stride / 2;
     expect(threads >= 1, "no threads");
-    expect(halfway.empty() || std::ranges::count(upsampler_pairs, int(halfway.size())), "bad plan");
+    expect(upsampler_weights.empty() || std::ranges::count(upsampler_pairs, int(upsampler_weights.size())), "bad plan");
     expect(within(hop, 0, max_hop) && hop % (hop_step * stride) == 0, "bad plan");
     expect(twiddle.shape(0) <= max_bands && twiddle.shape(1) == 2 && twiddle.shape(2) == half_hop, "bad plan");
     const auto plan = std::make_unique<BankPlan>();
-    std::copy(halfway.begin(), halfway.end(), plan->halfway);
-    plan->pairs = int(halfway.size());
+    std::copy(upsampler_weights.begin(), upsampler_weights.end(), plan->upsampler_weights);
+    plan->pairs = int(upsampler_weights.size());
     plan->hop = hop;
     plan->stride = stride;
     plan->first_band = first_band;

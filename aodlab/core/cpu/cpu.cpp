@@ -136,7 +136,7 @@ void CpuSynthesiser::render_chunks(WorkerThread& worker) {
 }
 
 void CpuSynthesiser::run_helper(WorkerThread& worker) {
-    worker.id = enter_thread("aodlab-helper");
+    worker.id = set_up_thread("aodlab-helper");
     while (unclaimed_.load() >= 0) {
         // The scheduler tends to wake a thread on the core that woke it, and can take 100 ms to separate the two.
         leave_core(caller_core_.load(std::memory_order_relaxed));

@@ -22,7 +22,7 @@ constexpr int max_tone_vectors = max_tones / lanes;
 // Reads the tone table of one axis of a span. A tone vector is as many consecutive tones as there are lanes.
 struct AxisTable {
     const double* rows;
-    ToneTable table;
+    ToneTableLayout table;
 
     AOD_INLINE int tone_vectors() const { return (table.tones + lanes - 1) / lanes; }
     AOD_INLINE Doubles row(int index, int vector) const {
@@ -133,15 +133,15 @@ public:
             const Moments<float> x = at_knot(moments[0], j);
             const Moments<float> y = at_knot(moments[1], j);
             const float y_factor =
-                load_sum[1][j] / (y.m0 + tiny) * Coupling<float>::from(y, model->constants.xi0).mean(x);
-            factor[j] = load_sum[0][j] / (x.m0 + tiny) * (two_axes_ ? y_factor : 1);
+                load_sum[1][j] / (y.m0 + division_guard) * Coupling<float>::from(y, model->constants.xi0).mean(x);
+            factor[j] = load_sum[0][j] / (x.m0 + division_guard) * (two_axes_ ? y_factor : 1);
             product[j] = x.m0 * (two_axes_ ? y.m0 : 1) * factor[j];
         }
         for (int j = 0; j < knot_count; j++) {
             max_product = maximum(max_product, product[j]);
             min_product = minimum(min_product, product[j]);
         }
-        const float factor_error = fit_quintic(factor, factor_) / (factor_[0] + tiny);
+        const float factor_error = fit_quintic(factor, factor_) / (factor_[0] + division_guard);
         // Lane 0 gives the largest gain, and lane 1 shows how far the error in M changes it.
         Floats probe = splat(max_product);
         probe[1] *= 1 - factor_error;
@@ -281,7 +281,7 @@ private:
             }
         }
         sum_each(loads, sum);
-        for (int j = 0; j < knot_count; j++) inverse_sum[j] = 1 / (sum[j] + tiny);
+        for (int j = 0; j < knot_count; j++) inverse_sum[j] = 1 / (sum[j] + division_guard);
     }
 
     // Fits each tone's share, and returns the error of the amplitudes as a multiple of the tolerance.
@@ -304,8 +304,8 @@ private:
             min_share = minimum(min_share, minimum(horner(share[a][v], 1.f), horner(share[a][v], -1.f)));
             power += mean;
             // An error e in a share s makes an error of about e / (2 sqrt(s)) in the amplitude.
-            mean_error += residual * residual / (8.f * mean + tiny);
-            worst_error += residual * residual / (4.f * maximum(min_share, Floats{}) + residual + tiny);
+            mean_error += residual * residual / (8.f * mean + division_guard);
+            worst_error += residual * residual / (4.f * maximum(min_share, Floats{}) + residual + division_guard);
         }
         const auto to_lsb = [&](Floats squares) { return __builtin_sqrtf(sum_lanes(squares)) * peak_gain; };
         return maximum(to_lsb(mean_error) / (rms_tolerance * to_lsb(power) + rms_tolerance_lsb),

@@ -172,7 +172,7 @@ private:
         bool found_kink = false;
         for (int a = 0; a < axes_; a++) {
             const float limit =
-                kink_threshold / (envelope_.peak_gain * __builtin_sqrtf(float(axis_[a].table.tones)) + tiny);
+                kink_threshold / (envelope_.peak_gain * __builtin_sqrtf(float(axis_[a].table.tones)) + division_guard);
             for (int v = 0; v < axis_[a].tone_vectors(); v++) {
                 const Floats(&share)[max_terms] = envelope_.share[a][v];
                 // A tone whose share changes by less than half cannot come near zero, and needs no search.

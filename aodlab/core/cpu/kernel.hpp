@@ -45,9 +45,9 @@ struct BankPlan {
     int hop;     // samples, or 0 to synthesise every tone sample by sample
     int stride;  // 2 if the bank makes only the even samples and the upsampler the odd ones, and 1 otherwise
     int pairs;   // of the upsampler's taps
-    float halfway[max_upsampler_pairs];  // the upsampler's weights, from the innermost pair outwards
-    int first_band;                      // the number of the lowest sub-band
-    int bands;                           // how many sub-bands there are
+    float upsampler_weights[max_upsampler_pairs];  // the upsampler's weights, from the innermost pair outwards
+    int first_band;                                // the number of the lowest sub-band
+    int bands;                                     // how many sub-bands there are
 
     // The filters for still tones, slow chirps and fast chirps have ever wider pass bands.
     enum { still, slow, fast, filters };

@@ -85,12 +85,14 @@ AOD_STAGE void upsample_by_pairs(const float* even, const float* weight, int cou
 
 // Computes `count` odd samples from the even ones, with the plan's filter.
 AOD_INLINE void upsample(const float* even, const BankPlan& plan, int count, float* odd) {
-    if (plan.pairs == upsampler_pairs[2]) return upsample_by_pairs<upsampler_pairs[2]>(even, plan.halfway, count, odd);
-    if (plan.pairs == upsampler_pairs[1]) return upsample_by_pairs<upsampler_pairs[1]>(even, plan.halfway, count, odd);
+    if (plan.pairs == upsampler_pairs[2])
+        return upsample_by_pairs<upsampler_pairs[2]>(even, plan.upsampler_weights, count, odd);
+    if (plan.pairs == upsampler_pairs[1])
+        return upsample_by_pairs<upsampler_pairs[1]>(even, plan.upsampler_weights, count, odd);
 #if AOD_LANES == 16
-    upsample_by_sliding(even, plan.halfway, count, odd);
+    upsample_by_sliding(even, plan.upsampler_weights, count, odd);
 #else
-    upsample_by_pairs<upsampler_pairs[0]>(even, plan.halfway, count, odd);
+    upsample_by_pairs<upsampler_pairs[0]>(even, plan.upsampler_weights, count, odd);
 #endif
 }
 

@@ -31,7 +31,7 @@ struct alignas(16) LocalTone {
 // Expands one tone of axis `a` about the middle of the tile. Most GPUs take 64 times as long for a float64 instruction
 // as for a float32 one, so this uses as few as it can.
 AOD_INLINE LocalTone expand_tone(const GpuTile& tile, int a, int index) {
-    const ToneTable& table = tile.span.table[a];
+    const ToneTableLayout& table = tile.span.table[a];
     const ModelConstants& model = tile.launch.model;
     const double* rows = tile.launch.arena + table.offset + index;
     LocalTone tone = {};
@@ -69,7 +69,7 @@ AOD_INLINE float level_at(const LocalTone& tone, float m) {
 }
 
 // Returns the square root, at the cost of one special-function instruction.
-AOD_INLINE float fast_sqrt(float x) { return x * rsqrtf(x + tiny); }
+AOD_INLINE float fast_sqrt(float x) { return x * rsqrtf(x + division_guard); }
 
 constexpr float radians_per_turn = 6.28318531f;
 
@@ -108,7 +108,7 @@ AOD_INLINE void compute_axis_gains(const ModelConstants& model, const Moments<fl
     const float mean_coupling = Coupling<float>::from(moments[1], model.xi0).mean(moments[0]);
     const float load = model.axes == 1 ? loads[0] : sqrtf(mean_coupling * loads[0] * loads[1]);
     const float common = saturation_gain(load, [](float x) { return sqrtf(x); });
-    for (int a = 0; a < 2; a++) gain[a] = common * rsqrtf(loads[a] + tiny);
+    for (int a = 0; a < 2; a++) gain[a] = common * rsqrtf(loads[a] + division_guard);
 }
 
 constexpr int threads_per_axis = gpu_threads / 2;

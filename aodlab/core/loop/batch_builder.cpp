@@ -77,7 +77,7 @@ void BatchBuilder::add_span(int samples) {
     span.age = double(cursor_.position() - origin_);
     span.first = filled_;
     span.count = samples;
-    for (ToneTable& table : span.table) table.offset += table_offset_;
+    for (ToneTableLayout& table : span.table) table.offset += table_offset_;
     filled_ += samples;
     cursor_.advance(samples);
 }

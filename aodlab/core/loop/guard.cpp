@@ -55,9 +55,9 @@ bool PowerGuard::is_clearly_within_limit(const SampleStats& stats) const {
     for (int a = 0; a < axes_; a++) {
         // The statistics do not show a burst that averages out within one of the synthesiser's stretches.
         const double hidden_energy = std::min(stats.energy[a], limit_ * SampleStats::stretch);
-        const bool little_is_hidden = hidden_energy <= 2 * max_uncertainty * allowance_;
+        const bool unresolved_energy_is_small = hidden_energy <= 2 * max_uncertainty * allowance_;
         const bool excess_is_small = stats.excess[a] <= std::min(credit_[a], max_uncertainty * allowance_);
-        if (!little_is_hidden || !excess_is_small) return false;
+        if (!unresolved_energy_is_small || !excess_is_small) return false;
     }
     return true;
 }

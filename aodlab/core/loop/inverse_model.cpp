@@ -78,7 +78,7 @@ double invert_model(const Model& model, const Segment& segment, double u, double
     const double load = axes == 1 ? load_sum[0] : std::sqrt(mean_coupling * load_sum[0] * load_sum[1]);
     const double gain = std::asin(std::sqrt(std::min(load, 1.))) * 2 / std::numbers::pi;
     for (int a = 0; a < axes; a++) {
-        const double scale = gain * gain / (load_sum[a] + tiny);
+        const double scale = gain * gain / (load_sum[a] + division_guard);
         for (int i = 0; i < segment.axis[a].count; i++) power[a][i] *= scale;
     }
     return load;

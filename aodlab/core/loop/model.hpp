@@ -13,12 +13,12 @@
 
 namespace aod {
 
-constexpr int max_tones = 1024;        // On one axis.
-constexpr int max_terms = 6;           // In a polynomial, which is therefore at most a quintic.
-constexpr int max_cells = 8192;        // In one axis's calibration tables.
-constexpr int max_spans = 512;         // In one batch.
-constexpr float full_scale = 32767.f;  // In LSB, the steps of the card's output.
-constexpr float tiny = 1e-30f;         // It is added to denominators, so that a silent axis does not give 0 / 0.
+constexpr int max_tones = 1024;           // On one axis.
+constexpr int max_terms = 6;              // In a polynomial, which is therefore at most a quintic.
+constexpr int max_cells = 8192;           // In one axis's calibration tables.
+constexpr int max_spans = 512;            // In one batch.
+constexpr float full_scale = 32767.f;     // In LSB, the steps of the card's output.
+constexpr float division_guard = 1e-30f;  // It is added to denominators, so that a silent axis does not give 0 / 0.
 
 // A tone table has a column for each tone. One row holds the phase, max_terms rows hold the coefficients of the
 // frequency, and as many hold those of the level. The polynomials' variable is the samples since the table's origin.
@@ -28,7 +28,7 @@ constexpr int level_row = 1 + max_terms;  // As an efficiency, or in a raw span 
 constexpr int table_rows = 1 + 2 * max_terms;
 
 // The place and size of one axis's tone table in a batch's arena. The columns from `tones` to `stride` are silent.
-struct ToneTable {
+struct ToneTableLayout {
     int offset, stride;  // The table's start, and the length of a row, in doubles.
     int tones, frequency_terms, level_terms;
 };
@@ -38,7 +38,7 @@ struct Span {
     double age;        // The number of samples from the tables' origin to the span's first sample.
     int first, count;  // The span's first sample within the block, and its length.
     int raw;           // It is not zero if the levels are power fractions, so that the model is bypassed.
-    ToneTable table[2];
+    ToneTableLayout table[2];
 };
 
 // One interval of the calibration tables: alpha and beta at its start, and their changes across it.
@@ -78,7 +78,7 @@ struct Coupling {
     // Returns the polynomial for the given moments of the other axis.
     template <class S>
     static AOD_INLINE Coupling from(const Moments<F>& other, S xi0) {
-        const F scale = xi0 / (other.m0 + tiny);
+        const F scale = xi0 / (other.m0 + division_guard);
         return {-2.f * scale * other.m2, xi0 * scale * other.m4};
     }
 
@@ -89,7 +89,9 @@ struct Coupling {
     }
 
     // Returns the coupling averaged over this axis's tones as well.
-    AOD_INLINE F mean(const Moments<F>& own) const { return (c4 * own.m4 + c2 * own.m2) / (own.m0 + tiny) + 1.f; }
+    AOD_INLINE F mean(const Moments<F>& own) const {
+        return (c4 * own.m4 + c2 * own.m2) / (own.m0 + division_guard) + 1.f;
+    }
 };
 
 // Returns a tone's load l, which is the fraction of the AOD's peak efficiency that it takes. The tone's power fraction

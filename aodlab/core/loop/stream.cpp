@@ -35,7 +35,7 @@ Stream::Stream(std::shared_ptr<Card> card, std::shared_ptr<Synthesiser> synthesi
 
 // This is the body of the streaming thread. However the loop ends, the card is stopped.
 void Stream::run() {
-    thread_id_ = enter_thread("aodlab-stream");
+    thread_id_ = set_up_thread("aodlab-stream");
     try {
         loop_->run();
     } catch (const std::exception& error) {

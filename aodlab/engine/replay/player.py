@@ -159,7 +159,7 @@ class ReplayPlayer(Player):
     def config(self) -> SynthesisConfig:
         return self._config
 
-    def use(self, config: SynthesisConfig) -> None:
+    def set_config(self, config: SynthesisConfig) -> None:
         decision = Decision()
         task = Task(partial(self._scheduler.change_config, config, decision))
         try:
@@ -200,7 +200,7 @@ class ReplayPlayer(Player):
             self.raise_faults()
             waited = time.monotonic() - start
             if waited >= limit:
-                raise WaitTimeoutError(self._too_late(request, limit))
+                raise WaitTimeoutError(self._describe_timeout(request, limit))
             time.sleep(min(_MAX_WAIT_INTERVAL, _MIN_WAIT_INTERVAL + _WAIT_INTERVAL_SHARE * waited))
 
     def has_played(self, request: Request) -> bool:
@@ -252,13 +252,13 @@ class ReplayPlayer(Player):
             return
         if self._may_be_emitting:
             raise StreamError(f"{self._fault} {_UNCONFIRMED_STOP}".strip())
-        raise self._ended(self._fault)
+        raise self._make_stopped_error(self._fault)
 
     def _is_about_to_change(self) -> bool:
         self._scheduler.refresh()
         return self._scheduler.queue.is_about_to_change or self.session.triggers.is_in_flight
 
-    def _listen(self, samples: int) -> Samples:
+    def _tap_running(self, samples: int) -> Samples:
         # As in a stream, the samples are those that follow the requests and triggers that have been sent.
         deadline = time.monotonic() + _MAX_TAP_DELAY
         while self._call(self._is_about_to_change) and time.monotonic() < deadline:

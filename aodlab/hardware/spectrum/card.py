@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from aodlab.base.errors import AodlabError, warn
-from aodlab.base.platform import page_aligned
+from aodlab.base.platform import allocate_page_aligned
 from aodlab.base.settings_table import validated
 from aodlab.core import _native
-from aodlab.hardware.card import MODES, Card
+from aodlab.hardware.card import DEFAULT_TOLERANCES, Card
 from aodlab.hardware.sequencer import M4I_FAMILY, Sequencer, SequencerLimits
-from aodlab.hardware.spectrum.driver import connect, driver
+from aodlab.hardware.spectrum.driver import connect, import_spcm
 from aodlab.hardware.spectrum.limits import FILTER_CUTOFF, check_limits, line_modes, sequencer_family
 from aodlab.hardware.spectrum.rdma import allocate_gpu_ring
 from aodlab.hardware.spectrum.sequencer import SpectrumSequencer
@@ -45,7 +45,7 @@ class SpectrumCard(Card):
         self.bandwidth = FILTER_CUTOFF if settings.filter else None
         self.mode = settings.mode
         tolerance = settings.frequency_tolerance
-        self.frequency_tolerance = MODES[self.mode] if tolerance is None else tolerance
+        self.frequency_tolerance = DEFAULT_TOLERANCES[self.mode] if tolerance is None else tolerance
         self.restart = bool(settings.restart)
         self.device: Any = None  # the spcm.Card, while the card is open
         self._ring: Any = None  # the array that owns the ring buffer's memory
@@ -63,7 +63,7 @@ class SpectrumCard(Card):
     @contextlib.contextmanager
     def _open_device(self) -> Iterator[Any]:
         """Open and configure the device, and yield the spcm package. If the block fails, close the device again."""
-        spcm = driver()
+        spcm = import_spcm()
         self.device = connect(self.path, self.serial)
         try:
             self._configure(spcm)
@@ -161,7 +161,7 @@ class SpectrumCard(Card):
         if self.route == "rdma":
             self._ring, self._ring_address = allocate_gpu_ring(self._ring_bytes)
         else:
-            self._ring = page_aligned(self._ring_bytes)
+            self._ring = allocate_page_aligned(self._ring_bytes)
             self._ring_address = self._ring.ctypes.data
 
     def close(self) -> None:
@@ -169,7 +169,7 @@ class SpectrumCard(Card):
         self.device = None
         if device is None:
             return
-        spcm = driver()
+        spcm = import_spcm()
         # The reset also switches the outputs off.
         for command in (spcm.M2CMD_CARD_STOP | spcm.M2CMD_DATA_STOPDMA, spcm.M2CMD_CARD_RESET):
             with contextlib.suppress(spcm.SpcmException, spcm.SpcmTimeout):  # A faulty card must be released too.

@@ -8,7 +8,7 @@ from aodlab.base.extras import install_command
 from aodlab.base.platform import process_using
 
 
-def driver() -> Any:
+def import_spcm() -> Any:
     """Import and return the spcm package. It is imported only now, because it raises if the driver is missing."""
     try:
         import spcm
@@ -24,7 +24,7 @@ def driver() -> Any:
 
 def connect(path: str | None, serial: int | None) -> Any:
     """Open the waveform generator that has this device path or serial number, and return its ``spcm.Card``."""
-    spcm = driver()
+    spcm = import_spcm()
     name = f"Spectrum card {path or serial}"
     device = spcm.Card(path or "", serial_number=serial or 0)
     try:

@@ -122,7 +122,7 @@ def sequencer_family(spcm: Any, device: Any) -> SequencerFamily:
     raise AodlabError(f'The limits of its sequencer are not known; mode = "replay" works on the {known_models} only.')
 
 
-def link_of(spcm: Any, device: Any) -> tuple[str, float]:
+def read_pcie_link(spcm: Any, device: Any) -> tuple[str, float]:
     """Return a description of the card's PCIe link as it was negotiated, and its throughput in bytes per second."""
     generation = device.get_i(spcm.SPC_PCIEXPGENERATION)
     lanes = device.get_i(spcm.SPC_PCIEXPLANES)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from aodlab.base.errors import AodlabError
-from aodlab.base.platform import page_aligned
+from aodlab.base.platform import allocate_page_aligned
 from aodlab.base.types import Samples
 from aodlab.base.units import ms, time_text, us
 from aodlab.hardware.sequencer import Sequencer, SequencerLimits, SequencerStep
@@ -62,7 +62,7 @@ class SpectrumSequencer(Sequencer):
         self._start_deadline: float | None = None  # Only a forced start has one.
         self._first_start_time: float | None = None
         self._may_be_uploading = False
-        self._buffer = page_aligned(limits.slot_samples * settings.sample_bytes).view(np.int16)
+        self._buffer = allocate_page_aligned(limits.slot_samples * settings.sample_bytes).view(np.int16)
         device.set_i(spcm.SPC_TIMEOUT, _UPLOAD_WAIT_MS)
 
     @contextmanager

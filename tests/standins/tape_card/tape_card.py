@@ -75,6 +75,6 @@ class TapeCard(Card):
         finally:
             self.controls[EAGER] = 0
 
-    def run_dry(self):
+    def force_underrun(self):
         """Make the card report an underrun."""
         self.controls[UNDERRUNS] = 1
