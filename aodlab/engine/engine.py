@@ -376,8 +376,11 @@ class Engine:
         """Queue a sequence to play after everything that is already queued.
 
         The sequence starts on the sample after the one before it ends. If only a hold is playing, it starts as soon
-        as it can, which in stream mode is at the next block. The result of checking a `Sequence` is remembered, so
-        submitting the same one again is quick.
+        as it can, and ``ticket.gap`` tells for how long the light stood still. The result of checking a `Sequence` is
+        remembered, so submitting the same one again is quick.
+
+        If the sequence does not start with the pattern that the one before it ends on, the tones jump, and nothing
+        warns you. The same is true from one lap to the next. Call `glide` first to get there smoothly.
 
         Parameters
         ----------
@@ -533,8 +536,8 @@ class Engine:
     def blank(self) -> Ticket:
         """Switch all tones off, and drop everything that is playing and queued.
 
-        In stream mode the output is zero from the next block on. Requests that other threads are still preparing are
-        dropped too.
+        In stream mode the output is zero from the next block on, and in replay mode it is zero when the call returns.
+        Requests that other threads are still preparing are dropped too.
 
         Returns
         -------
@@ -741,6 +744,12 @@ class Engine:
     def close(self) -> None:
         """Stop playing, leave the output at zero, and release the card. Closing a closed engine does nothing."""
         self._player.close()
+
+    def __setattr__(self, name: str, value: object) -> None:
+        # Assigning the calibration has an effect, so a user may expect that of a misspelt name or of an argument too.
+        if not name.startswith("_") and type(self) is Engine and not hasattr(Engine, name):
+            warn(f"Setting engine.{name} has no effect on the engine. Only engine.calibration can be assigned.")
+        super().__setattr__(name, value)
 
     def __enter__(self) -> Self:
         return self

@@ -99,7 +99,7 @@ def plan_glide(
             return plan
         accepted.append(plan)
     if not accepted:
-        raise AodlabError(f"There is no safe way to this pattern. {first_refusal}")
+        raise AodlabError(f"Every glide to this pattern was refused. {first_refusal}")
     least_clipping = min(plan.clipped_fraction for plan in accepted)
     return next(plan for plan in accepted if plan.clipped_fraction <= _MAX_CLIPPING_RATIO * least_clipping)
 

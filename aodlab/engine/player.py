@@ -31,8 +31,8 @@ class Stats:
     segments : int
         The number of segments of submitted sequences and glides that have played to their end. Every lap counts.
     queued : int
-        The number of requests in the queue, including the one that is playing. In stream mode these are submitted
-        sequences and glides, and one whose last pattern is being held still counts.
+        The number of requests that are playing or waiting to play. In stream mode, the latest sequence or glide
+        counts for as long as its last pattern is held, so use ``engine.latest.wait()`` to wait for an empty queue.
     underruns : int
         How often the card has run out of samples. It is always 0 in replay mode.
     restarts : int

@@ -152,7 +152,8 @@ class Ticket:
     def detuning(self) -> tuple[Floats, ...]:
         """The shift in Hz that each tone of the final hold was given to fit a loop, as one array for each axis.
 
-        The tuple is empty for a blank, and if the card's ``frequency_tolerance`` is 0.
+        The tuple is empty for a blank, and if the card's ``frequency_tolerance`` is 0. If the request ends in
+        darkness, its arrays may be empty.
         """
         return self._record.detuning.held
 

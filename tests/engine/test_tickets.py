@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import RATE, strongest_frequency, wait_until
 
-from aodlab import AodlabError, Calibration, Engine, MHz, Pattern, Sequence, StreamError, Tones, us
+from aodlab import AodlabError, AodlabWarning, Calibration, Engine, MHz, Pattern, Sequence, StreamError, Tones, us
 
 
 def spot(megahertz):
@@ -149,6 +149,11 @@ def test_tab_completion_on_an_engine_shows_only_its_public_members(engine):
 
 
 def test_tab_completion_on_a_ticket_shows_only_its_public_members(engine):
-    progress = {"wait", "state", "repeating", "first_sample", "clipped", "capped"}
+    progress = {"wait", "state", "repeating", "first_sample", "gap", "clipped", "capped"}
     request = {"scale", "asked", "detuning", "largest_detuning"}
     assert tab_completions(engine.show(spot(90))) == progress | request
+
+
+def test_an_assignment_that_has_no_effect_is_warned_of(engine):
+    with pytest.warns(AodlabWarning, match="engine.when_dry has no effect"):
+        engine.when_dry = "blank"

@@ -169,7 +169,7 @@ struct ComplexPoints {
         const Floats twice_cosine = splat(tone.twice_cosine);
         const float* offset = point_offsets.x;
         Floats* z[2] = {part[0] + centre, part[0] + centre - 1};
-        // This adds z[v], which is `from`, and replaces z[v - 1], which is `to`, by z[v + 1].
+        // This adds z[v], held in `from`. It then overwrites z[v - 1], held in `to`, with z[v + 1].
         const auto advance = [&](const Floats(&from)[2][2], Floats(&to)[2][2]) __attribute__((always_inline)) {
             Floats amplitude[2];
             evaluate_both_sides(amplitude_coefficients, load(offset), load(offset + PointOffsets::count), amplitude);

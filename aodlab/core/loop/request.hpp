@@ -11,7 +11,8 @@
 
 namespace aod {
 
-// One thing for the loop to do. A request of any kind other than `play` is called a control.
+// One thing for the loop to do. A request of the kind `play` is a play request, or a play for short. Any other
+// is a control request, or a control.
 struct Request {
     enum class Kind {
         play,       // Play a program after whatever is queued.

@@ -132,9 +132,9 @@ bool Schedule::should_defer_halt() const {
     return preempting_->kind == Kind::halt && active_ && changing && ends_soon;
 }
 
-// Leaves a trigger wait if a trigger has come, or if an endless request has to yield to a queued one, which must not be
-// kept waiting for a trigger that may never come. The queued request then starts from the wait, unless it was written
-// to start from the end of the lap, in which case the rest of the lap plays first.
+// Leaves a trigger wait when a trigger has come. An endless request also leaves it when another request is queued,
+// because the trigger may never come. The queued request then starts from the wait. If it was written to start from
+// the end of the lap, the rest of the lap plays first.
 void Schedule::handle_trigger_wait(int64_t sample) {
     if (is_trigger_pending()) {
         triggers_used_ = std::max(triggers_used_, current_->triggers_before) + 1;

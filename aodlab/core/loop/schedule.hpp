@@ -20,9 +20,10 @@ public:
     // Marks the current request as rendered if it ends at `sample`. The loop calls this at the end of each block, so
     // that a request that ends there is not reported a block late.
     void finish_if_complete(int64_t sample);
-    // Steers a hold or a trigger wait that has clipped to better phases. It tries only once for each.
+    // Steers a hold or a trigger wait that has clipped to better phases, if there is time. It tries only once for each.
     void on_clipping();
-    // Fails the playing and queued requests. It then holds the playing one's next trigger wait, or else its end.
+    // Marks the playing and queued requests as failed. It then holds the tones of the playing one's next trigger wait,
+    // or its final tones if it has no further wait.
     void on_underrun();
 
     // Returns the request that is playing or being held, or null before the first.

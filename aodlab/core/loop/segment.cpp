@@ -190,8 +190,8 @@ void Program::finish(const Model* model) {
     store_still_powers(final_hold, model);
     find_period(final_hold, rate, frequency_tolerance);
     if (last_segment.samples > 0) return;
-    // The program ends in a jump, which the final hold has taken over. If the jump is all that there is, it is made one
-    // sample long, because a request must play something.
+    // The program ends with a jump, whose tones have become the final hold. If there is no other segment, it is made
+    // one sample long, because a request must play something.
     if (segments.size() > 1) {
         segments.pop_back();
         return;

@@ -50,22 +50,23 @@ class ReplayPlayer(Player):
         self._running = True
         self._fault = ""
         self._may_be_emitting = False
-        self._thread = threading.Thread(target=self._own_card, name="aodlab-card", daemon=True)
+        start = Task(self.session.start)
+        self._thread = threading.Thread(target=self._own_card, args=(start,), name="aodlab-card", daemon=True)
         device.on_input = self.refresh
         super().__init__(card)
         try:
             self._thread.start()
-            self._call(self._scheduler.refresh)
+            self._await(start)
         except BaseException:
             self.close()
             raise
 
     # The card's thread
 
-    def _own_card(self) -> None:
+    def _own_card(self, start: Task[None]) -> None:
         fault = ""
         try:
-            self.session.start()
+            start.run(expected=())
             self._scheduler.run()
         except _CloseRequestedError:
             pass

@@ -207,6 +207,7 @@ class Scheduler:
         if not decision.commit():
             return False
         self.linker.config = config
+        self._graph.unstage()
         for waveform, nodes in users.items():
             self._keep_trying(partial(self._replace_slot, waveform, rendered.pop(waveform), nodes))
         return True
@@ -247,7 +248,9 @@ class Scheduler:
         if unfinished is not None:
             had_room = self.linker.extend(unfinished)
         else:
-            had_room = self.linker.place(self.queue.backlog[0])
+            request = self.queue.backlog[0]
+            # A missed link may put other requests in front of this one meanwhile, and those should be tried at once.
+            had_room = self.linker.place(request) or self.queue.backlog[0] is not request
         self._full_at_step = self._session.tracker.steps_entered
         self._retry_time = 0.0 if had_room else time.monotonic() + _RETRY_INTERVAL
 
