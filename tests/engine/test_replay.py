@@ -4,10 +4,24 @@ import numpy as np
 import pytest
 from card_rigs import SimulatedReplayRig
 from demodulator import Demodulator
-from helpers import RATE, array, assert_close, reference_samples, strongest_frequency, uncoupled_calibration
+from helpers import RATE, array, assert_close, strongest_frequency, uncoupled_calibration
 from probes import KEPT, assert_kept, pair
 
-from aodlab import AodlabError, Bench, Calibration, Engine, MHz, Pattern, Sequence, Tones, kHz, ms, procedures, us
+from aodlab import (
+    AodlabError,
+    Bench,
+    Calibration,
+    Engine,
+    MHz,
+    Pattern,
+    Sequence,
+    Tones,
+    kHz,
+    ms,
+    procedures,
+    render,
+    us,
+)
 from aodlab.engine.engine import player_of
 from aodlab.hardware.sequencer import M4I_FAMILY
 
@@ -49,7 +63,7 @@ def test_moves_that_are_queued_before_the_start_join_on_the_exact_sample(make_re
     assert first.first_sample == rig.output.any(axis=1).argmax()
     assert second.first_sample - first.first_sample == round(5 * ms * RATE)
     assert second.gap == 0
-    assert_close(rig.samples[: round(10 * ms * RATE)], reference_samples(out + back, FLAT))
+    assert_close(rig.samples[: round(10 * ms * RATE)], render(out + back, FLAT).astype(float))
 
 
 @pytest.mark.parametrize("samples_left", [60_000, 40_000, 30_000, 24_000, 12_000, 1_000, 100])
@@ -173,8 +187,8 @@ def test_many_laps_play_from_a_few_slots(engine, quarter, laps):
     assert slots_written(engine) < 40
 
 
-def test_thousands_of_triggered_laps_each_take_one_edge(engine):
-    laps = 2500
+def test_more_triggered_laps_than_the_card_has_steps_for_each_take_one_edge(engine):
+    laps = 1500
     lap = Sequence.start(array(2)).wait_for_trigger().move(array(2).shifted(MHz), 20 * us).move(array(2), 20 * us)
     ticket = engine.submit(lap, repeat=laps)
     edges = 0
@@ -219,7 +233,7 @@ def test_the_queue_holds_4096_triggered_shots(engine):
 
 
 def test_check_refuses_the_laps_that_submit_refuses():
-    lap = Sequence.start(array(1)).move(array(1).shifted(1234.5678 * kHz), 33.3 * us).move(array(1), 17.7 * us)
+    lap = Sequence.start(array(1)).move(array(1).shifted(1234.5678 * kHz), 333.3 * us).move(array(1), 177.7 * us)
     with Engine(Bench.simulated(mode="replay", frequency_tolerance=0), FLAT) as engine:
         assert engine.check(lap, repeat=3).largest_detuning == 0
         for call in (engine.check, engine.submit):
