@@ -27,6 +27,14 @@ RESULT_CLASSES = {
     "Server": "aodlab.remote.server",
 }
 
+# The parts of a simulated bench, each with its module and the members that the reference shows.
+SIMULATED_CLASSES = {
+    "SimulatedCamera": ("aodlab.simulation.instruments", ("snap",)),
+    "SimulatedMeter": ("aodlab.simulation.instruments", ("read", "wait")),
+    "SimulatedPhotodiode": ("aodlab.simulation.instruments", ("trace",)),
+    "SimulatedCard": ("aodlab.simulation.card", ("speed", "marker", "pulse_start", "pulse_trigger")),
+}
+
 
 def exported_objects():
     """Yield the full name and the value of everything in a public module's ``__all__``."""

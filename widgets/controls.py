@@ -10,6 +10,7 @@ import ipywidgets as w
 from jupyter_bokeh import BokehModel
 
 from aodlab.base.errors import AodlabError, collected_warnings
+from aodlab.synthesis.refusals import DIMMING_ADVICE
 
 # This guards the state of every panel. JupyterLab delivers widget events on a thread of their own, whereas the
 # panels refresh on the kernel's event loop.
@@ -19,7 +20,7 @@ _BODY_PADDING = 20  # pixels
 _SLIDER_DECIMALS = 6
 _MAX_ROUNDING_IN_STEPS = 0.501
 # The engine's errors give advice for Python code. A panel shows these replacements instead.
-_PANEL_ADVICE = {" Pass scale=True to dim it as a whole.": "", "engine.start() starts": "Start starts"}
+_PANEL_ADVICE = {DIMMING_ADVICE: "", "engine.start() starts": "Start starts"}
 
 
 def styled(widget: Any, style_name: str) -> Any:

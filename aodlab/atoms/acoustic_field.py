@@ -57,9 +57,10 @@ class AcousticField:
         return position * self._hz_per_waist + self._band_centre
 
     def coupling_factor(self, axis: int, positions: Floats) -> Floats:
-        """Return one axis's factor in the cross-axis term: ξ0 u² for x, and v² for y.
+        """Return one axis's part of the coupling: ξ0 ux² for x, and uy² for y.
 
-        The term is Ξ = (1 − ξ0 u² v²)², where u and v are the distances from ξx and ξy divided by the band's width.
+        The coupling factor is Ξ = (1 − ξ0 ux² uy²)², where ux and uy are the distances from ξx and ξy divided by the
+        band's width.
         """
         if "xi0" not in self._tables:
             return np.zeros_like(positions)

@@ -1,5 +1,7 @@
 """Detection of atoms: from a frame of fluorescence to an occupancy."""
 
+from __future__ import annotations
+
 import json
 import math
 from pathlib import Path

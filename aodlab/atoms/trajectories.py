@@ -1,5 +1,7 @@
 """The trajectories, survival and heating of atoms in the light that a sequence would make."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import asdict
 

@@ -90,7 +90,7 @@ def suggestion(name: object, known: Iterable[str]) -> str:
 def choice(name: str, value: Any, known: Iterable[str]) -> str:
     """Return the value, if it is one of the known strings."""
     if not isinstance(value, str) or value not in known:
-        raise AodlabError(f"There is no {name} {short_repr(value)}. {suggestion(value, known)}")
+        raise AodlabError(f"{short_repr(value)} is not a valid choice for {name}. {suggestion(value, known)}")
     return value
 
 

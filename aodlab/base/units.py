@@ -23,11 +23,17 @@ def band_text(band: tuple[float, float]) -> str:
     return f"{band[0] / MHz:.8g} to {band[1] / MHz:.8g} MHz"
 
 
+def rounded_text(value: float, digits: int = 3) -> str:
+    """Format a value with this many significant digits, writing "3000" where the format "g" would write "3e+03"."""
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:.{_MAX_DIGITS}g}"
+
+
 def format_distinct(value: float, limit: float, digits: int = 3) -> tuple[str, str]:
     """Format a value and its limit with at least `digits` digits, and with more if it takes more to tell them apart."""
     while digits < _MAX_DIGITS and f"{value:.{digits}g}" == f"{limit:.{digits}g}":
         digits += 1
-    return f"{value:.{digits}g}", f"{limit:.{digits}g}"
+    return rounded_text(value, digits), rounded_text(limit, digits)
 
 
 def plural(count: int, noun: str) -> str:

@@ -300,12 +300,17 @@ class Bench:
         return html.summary(repr(self)[1:-1], bench_facts(self))
 
 
+def _check_band_edges(name: str, low: float, high: float) -> None:
+    """Refuse a band that does not rise, or is too low to be in Hz. The message calls it by this name."""
+    if not _MIN_FREQUENCY <= low < high:
+        hint = " Frequencies are in Hz." if low < _MIN_FREQUENCY else ""
+        raise AodlabError(f"{name} is {low:g} to {high:g} Hz; it must rise, from 10 kHz or more.{hint}")
+
+
 def _check_band(band: tuple[float, float], card: Card) -> tuple[float, float]:
     """Return the band as two floats, after checking that the card can play it."""
     low, high = checked_pair("band", band)
-    if not _MIN_FREQUENCY <= low < high:
-        hint = " Frequencies are in Hz." if low < _MIN_FREQUENCY else ""
-        raise AodlabError(f"The band is {low:g} to {high:g} Hz; it must rise, from 10 kHz or more.{hint}")
+    _check_band_edges("The band", low, high)
     if high >= card.sample_rate / 2:
         raise AodlabError(nyquist_message(card.sample_rate, (low, high)))
     if card.bandwidth is not None and high > card.bandwidth:
@@ -337,14 +342,15 @@ def load_bench(bench_class: type[Bench], path: PathLike, seed: int = 0) -> Bench
     text = decode(read_bytes(path, MEGABYTE), path)
     try:
         file = parse_bench_file(text)
+        band = checked_pair("aod.band", file.aod.band)
+        _check_band_edges("aod.band", *band)
         if file.is_simulated:
             bench = bench_class.simulated(**simulated_bench_arguments(file, seed))
         else:
-            bench = bench_class(create_card(file), checked_pair("aod.band", file.aod.band), file.aod.power_limit or 0.0)
+            bench = bench_class(create_card(file), band, file.aod.power_limit or 0.0)
             _attach_instruments(bench, create_instruments(file, as_path(path).parent))
     except AodlabError as error:
-        # The reader of this message is editing the file, so it names the band by its key there.
-        raise AodlabError(f"{path}: {error}".replace("The band", "aod.band")) from None
+        raise AodlabError(f"{path}: {error}") from None
     bench.name = file.name
     bench.options = update_options(bench.options, file, text, as_path(path))
     return bench

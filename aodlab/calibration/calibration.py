@@ -1,5 +1,7 @@
 """The calibration of a pair of AODs or of a single one, with its summaries and error messages."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -26,6 +28,7 @@ from aodlab.calibration.stored_form import (
     read_model,
     rises_evenly,
 )
+from aodlab.patterns import unit_warnings
 from aodlab.patterns.pattern import Pair, Pattern, checked_pair, trimmed_axes
 
 BAND_TOLERANCE = 1e-3  # A frequency may lie this many Hz outside the band, to allow for rounding.
@@ -83,7 +86,7 @@ class Calibration:
         alpha_y: ArrayLike | None = None,
         beta_y: ArrayLike | None = None,
         coupling: Coupling | None = None,
-    ) -> "Calibration":
+    ) -> Calibration:
         """Create a calibration from values of α and β, which are joined by straight lines.
 
         Each curve is given as one value for each frequency, or as a single number if it is flat.
@@ -99,7 +102,7 @@ class Calibration:
         alpha_y, beta_y : array_like, optional
             The same for the y AOD. Without them the calibration has one axis.
         coupling : tuple of float, optional
-            The parameters (ξ0, ξx, ξy) of the cross-axis term, the last two in Hz. By default there is no coupling.
+            The parameters (ξ0, ξx, ξy) of the coupling, the last two in Hz. By default there is no coupling.
 
         Returns
         -------
@@ -136,7 +139,7 @@ class Calibration:
         return cls(build_dataset(grid, curves, coupling, source="curves"))
 
     @classmethod
-    def combine(cls, x: "Calibration", y: "Calibration", coupling: Coupling | None = None) -> "Calibration":
+    def combine(cls, x: Calibration, y: Calibration, coupling: Coupling | None = None) -> Calibration:
         """Combine the calibrations of two AODs that were measured one at a time.
 
         Parameters
@@ -144,7 +147,7 @@ class Calibration:
         x, y : Calibration
             The one-axis calibrations of the x AOD and the y AOD.
         coupling : tuple of float, optional
-            The parameters (ξ0, ξx, ξy) of the cross-axis term, the last two in Hz. By default there is no coupling.
+            The parameters (ξ0, ξx, ξy) of the coupling, the last two in Hz. By default there is no coupling.
 
         Returns
         -------
@@ -196,13 +199,13 @@ class Calibration:
         )
         return cls(dataset)
 
-    def with_coupling(self, coupling: Coupling) -> "Calibration":
+    def with_coupling(self, coupling: Coupling) -> Calibration:
         """Return a calibration with the same curves and another coupling between the axes.
 
         Parameters
         ----------
         coupling : tuple of float
-            The parameters (ξ0, ξx, ξy) of the cross-axis term, the last two in Hz.
+            The parameters (ξ0, ξx, ξy) of the coupling, the last two in Hz.
 
         Returns
         -------
@@ -212,7 +215,8 @@ class Calibration:
         Raises
         ------
         AodlabError
-            If this calibration has one axis, or if ξ0 u² v² leaves the range from −1 to 0.9 within the band.
+            If this calibration has one axis, or if ξ0 ux² uy² leaves the range from −1 to 0.9 within the band. Here ux
+            and uy are the distances of a spot's frequencies from ξx and ξy, divided by the width of the band.
         """
         if self.axes == 1:
             raise AodlabError("A one-axis calibration has no coupling.")
@@ -233,7 +237,7 @@ class Calibration:
 
     @property
     def coupling(self) -> Coupling | None:
-        """The parameters (ξ0, ξx, ξy) of the cross-axis term, the last two in Hz. It is None for one axis."""
+        """The parameters (ξ0, ξx, ξy) of the coupling, the last two in Hz. It is None for one axis."""
         return self.model.coupling if self.axes == 2 else None
 
     @property
@@ -306,7 +310,7 @@ class Calibration:
         frequency, power, _ = sample_columns(samples, with_efficiency=False)
         if len(frequency) != self.axes:
             raise AodlabError(f"The samples have {len(frequency)} axes, but the calibration has {self.axes}.")
-        efficiency = self.model.cross_term(*frequency) if self.axes == 2 else np.ones(len(power[0]))
+        efficiency = self.model.coupling_factor(*frequency) if self.axes == 2 else np.ones(len(power[0]))
         for axis in range(self.axes):
             self._check_in_band(axis, frequency[axis], "of sample")
             # The model sums over the last dimension, so each sample becomes a row with one tone.
@@ -338,6 +342,11 @@ class Calibration:
         AodlabError
             If the span or a tone is outside the band, or the pattern is raw or has another number of axes.
 
+        Warns
+        -----
+        AodlabWarning
+            If a width is under 1 kHz but not 0, which suggests that its unit is missing or that it is a length.
+
         Examples
         --------
         >>> calibration = Calibration.from_curves([80 * MHz, 100 * MHz, 120 * MHz], [0.7, 0.9, 0.7], 0.8)
@@ -356,6 +365,8 @@ class Calibration:
             high = centres[axis] + half_width
             self._check_in_band(axis, np.array([low, high]), "span's end")
             grids.append(np.linspace(low, high, _SPAN_POINTS))
+        for width in set(widths[: self.axes]):
+            unit_warnings.check_distance("span", width)
         return float(self.model.peak(*grids).min())
 
     def save(self, path: PathLike) -> Path:
@@ -380,7 +391,7 @@ class Calibration:
         return netcdf.save(self._dataset.assign_attrs(attributes), path)
 
     @classmethod
-    def load(cls, path: PathLike) -> "Calibration":
+    def load(cls, path: PathLike) -> Calibration:
         """Read a calibration that `save` wrote.
 
         Parameters
@@ -519,7 +530,9 @@ def check_axis_count(requested: int, calibrated: int) -> None:
     """Refuse a pattern or a sequence that does not have as many axes as the calibration."""
     if requested != calibrated:
         advice = "Give it y tones: with none, no light passes the second AOD." if requested == 1 else "Leave out y."
-        raise AodlabError(f"This has {_axes_text(requested)}, but the calibration has {calibrated}. {advice}")
+        raise AodlabError(
+            f"The request has {_axes_text(requested)}, but the calibration has {_axes_text(calibrated)}. {advice}"
+        )
 
 
 def out_of_band_message(where: str, frequency: float, when: str, band: tuple[float, float], band_source: str) -> str:

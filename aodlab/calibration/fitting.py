@@ -10,7 +10,7 @@ from aodlab.base import netcdf
 from aodlab.base.arguments import positive
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.types import Floats
-from aodlab.base.units import band_text
+from aodlab.base.units import band_text, plural
 from aodlab.calibration.calibration import BAND_TOLERANCE, Calibration
 from aodlab.calibration.model import Coupling
 from aodlab.calibration.sample_checks import (
@@ -34,16 +34,16 @@ _MIN_FREQUENCY = 1e4
 _MAX_XI0_ERROR = 0.5
 # The fit is refused if its residuals scatter by more than this fraction of the readings' own scatter.
 _MAX_UNEXPLAINED_SCATTER = 0.6
-# A reading is reported as wild if it is off by this many standard deviations plus this fraction of a typical reading.
-_WILD_SIGMAS = 10
-_WILD_FRACTION = 0.02
+# A reading is an outlier if it is off by this many standard deviations plus this fraction of a typical reading.
+_OUTLIER_SIGMAS = 10
+_OUTLIER_FRACTION = 0.02
 
 
 def fit(samples: xr.Dataset, *, band: tuple[float, float] | None = None, smoothness: Pair | None = None) -> Calibration:
     """Fit the model to calibration samples of one axis or two.
 
     The logarithms of α and β are fitted as penalised cubic splines, together with the coupling and the meter's offset.
-    Samples beyond saturation are left out, and wild readings get no weight.
+    Samples beyond saturation are left out, and outliers get no weight.
 
     Parameters
     ----------
@@ -70,8 +70,8 @@ def fit(samples: xr.Dataset, *, band: tuple[float, float] | None = None, smoothn
     Warns
     -----
     AodlabWarning
-        If samples are not finite, lie outside the band or are wild, if the efficiency is only relative, if part of the
-        band has no samples, or if β or the coupling is poorly determined. The calibration keeps these warnings.
+        If samples are not finite, lie outside the band or are outliers, if the efficiency is only relative, if part of
+        the band has no samples, or if β or the coupling is poorly determined. The calibration keeps these warnings.
 
     Examples
     --------
@@ -205,9 +205,9 @@ def _solve(
             "The model explains little of these samples: their efficiency does not follow the rf power. "
             "Check the columns, the beam and the meter's settling time."
         )
-    wild_threshold = _WILD_SIGMAS * result.residual_std + _WILD_FRACTION * typical_efficiency
-    if wild_count := np.count_nonzero(np.abs(result.residual) > wild_threshold):
-        warnings.append(f"{wild_count:,} wild readings were given no weight.")
+    outlier_threshold = _OUTLIER_SIGMAS * result.residual_std + _OUTLIER_FRACTION * typical_efficiency
+    if outlier_count := np.count_nonzero(np.abs(result.residual) > outlier_threshold):
+        warnings.append(f"The fit gave no weight to {plural(int(outlier_count), 'outlier')}.")
     return result, warnings
 
 

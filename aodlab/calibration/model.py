@@ -7,8 +7,8 @@ The symbols are those of docs/model.md:
 P        a tone's power fraction
 η        a tone's efficiency on its own axis
 T        a tone's target, which is the efficiency that a pattern asks of it
-Ξ        the cross-axis term, which multiplies the efficiency of a spot
-u, v     the distances of an x and a y tone from ξx and ξy, in widths of the band
+Ξ        the coupling factor, which multiplies the efficiency of a spot
+ux, uy   the distances of an x and a y tone from ξx and ξy, in widths of the band
 l        a tone's load, which sets its share of its axis's drive
 L        the total load, which is the fraction of their peak at which the AODs run
 =======  =============================================================================
@@ -37,7 +37,7 @@ class Model:
     alpha, beta : ndarray
         The tables of α and β on that grid, with one row for each axis.
     coupling : tuple of float
-        The parameters (ξ0, ξx, ξy) of the cross-axis term. The last two are in Hz.
+        The parameters (ξ0, ξx, ξy) of the coupling. The last two are in Hz.
     """
 
     frequency: Floats
@@ -58,18 +58,18 @@ class Model:
         return self.alpha_at(axis, frequency), self.beta_at(axis, frequency)
 
     def distances(self, frequency_x: Floats, frequency_y: Floats) -> tuple[Floats, Floats]:
-        """Return u = (νx − ξx) / W and v = (νy − ξy) / W, where W is the width of the band."""
+        """Return ux = (νx − ξx) / B and uy = (νy − ξy) / B, where B is the width of the band."""
         _, xi_x, xi_y = self.coupling
         band_width = self.frequency[-1] - self.frequency[0]
-        u = (frequency_x - xi_x) / band_width
-        v = (frequency_y - xi_y) / band_width
-        return u, v
+        u_x = (frequency_x - xi_x) / band_width
+        u_y = (frequency_y - xi_y) / band_width
+        return u_x, u_y
 
-    def cross_term(self, frequency_x: Floats, frequency_y: Floats) -> Floats:
-        """Return the cross-axis term Ξ = (1 − ξ0 u² v²)². The two arrays are broadcast together."""
+    def coupling_factor(self, frequency_x: Floats, frequency_y: Floats) -> Floats:
+        """Return the coupling factor Ξ = (1 − ξ0 ux² uy²)². The two arrays are broadcast together."""
         xi0 = self.coupling[0]
-        u, v = self.distances(frequency_x, frequency_y)
-        return (1 - xi0 * (u * v) ** 2) ** 2
+        u_x, u_y = self.distances(frequency_x, frequency_y)
+        return (1 - xi0 * (u_x * u_y) ** 2) ** 2
 
     def peak(self, frequency_x: Floats, frequency_y: Floats | None = None) -> Floats:
         """Return the peak efficiency αx αy Ξ of a single spot, indexed [y, x]. For one axis it is αx."""
@@ -78,7 +78,7 @@ class Model:
             return alpha_x
         y_column = frequency_y[:, None]
         alpha_y = self.alpha_at(1, y_column)
-        return alpha_x * alpha_y * self.cross_term(frequency_x, y_column)
+        return alpha_x * alpha_y * self.coupling_factor(frequency_x, y_column)
 
     def axis_efficiency(self, axis: int, frequency: Floats, power: Floats) -> Floats:
         """Return each tone's efficiency η_i = α_i (P_i / β_i) · sin²(π/2 · √s) / s, where s = Σ P / β."""
@@ -105,9 +105,9 @@ class Model:
         frequency_x, frequency_y = frequency
         target_x, target_y = target
         xi0 = self.coupling[0]
-        u, v = self.distances(frequency_x, frequency_y)
-        s_x = _sum_cross_terms(xi0, u, v, target_y)
-        s_y = _sum_cross_terms(xi0, v, u, target_x)
+        u_x, u_y = self.distances(frequency_x, frequency_y)
+        s_x = _sum_coupling_factors(xi0, u_x, u_y, target_y)
+        s_y = _sum_coupling_factors(xi0, u_y, u_x, target_x)
         load_x = _divide_or_zero(target_x / self.alpha_at(0, frequency_x), s_x)
         load_y = _divide_or_zero(target_y / self.alpha_at(1, frequency_y), s_y)
         total_load = np.sqrt(_sum_over_tones(target_x * s_x) * _sum_over_tones(load_x) * _sum_over_tones(load_y))
@@ -127,10 +127,11 @@ class Model:
         return powers
 
 
-def _sum_cross_terms(xi0: float, u: Floats, v: Floats, target: Floats) -> Floats:
+def _sum_coupling_factors(xi0: float, u: Floats, v: Floats, target: Floats) -> Floats:
     """Return S_i = Σ_j T_j (1 − ξ0 u_i² v_j²)², where the index j runs over the tones of the other axis.
 
-    Expanding the square leaves only the moments m_k = Σ_j T_j v_j^k, so the cost is linear in the number of tones.
+    Here u stands for this axis's distances, ux or uy, and v for the other's. Expanding the square leaves only the
+    moments m_k = Σ_j T_j v_j^k, so the cost is linear in the number of tones.
     """
     u_squared = u**2
     v_squared = v**2

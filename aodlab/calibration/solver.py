@@ -108,7 +108,7 @@ def fit_splines(
     stiff = (unit * _STIFFNESS_FACTOR, unit * _STIFFNESS_FACTOR)
     flexible = (unit / _STIFFNESS_FACTOR, unit / _STIFFNESS_FACTOR)
 
-    # The first pass starts with stiff curves, which cannot follow wild readings.
+    # The first pass starts with stiff curves, which cannot follow outliers.
     theta = problem.initial_guess()
     if problem.axes == 2 and not fits_coupling:
         theta[XI0_INDEX] = 0
@@ -137,12 +137,12 @@ def fit_splines(
 
 
 def robust_std(residual: Floats) -> float:
-    """Estimate the standard deviation from a percentile, so that wild readings do not affect it."""
+    """Estimate the standard deviation from a percentile, so that outliers do not affect it."""
     return max(float(np.percentile(np.abs(residual), 80)) / _SIGMAS_AT_80_PERCENT, _MIN_STANDARD_DEVIATION)
 
 
 def _robust_weights(residual: Floats) -> Floats:
-    """Return weights that are near 1 within three standard deviations, and negligible for a wild reading."""
+    """Return weights that are near 1 within three standard deviations, and negligible for an outlier."""
     return 1 / (1 + (residual / (_HALF_WEIGHT_SIGMAS * robust_std(residual))) ** 4)
 
 

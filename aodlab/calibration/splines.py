@@ -2,7 +2,7 @@
 
 A sample's reading is modelled as::
 
-    Π α sin²(φ) · (1 − ξ0 u² v²)² + offset        where φ = π/2 · √(P / β)
+    Π α sin²(φ) · (1 − ξ0 ux² uy²)² + offset        where φ = π/2 · √(P / β)
 
 The product runs over the axes, and ln α and ln β are cubic B-splines. The parameter vector θ holds the coefficients of
 ln α and ln β for each axis in turn, then the meter's offset, and for two axes ξ0, ξx and ξy. Frequencies, including ξx
@@ -57,7 +57,7 @@ def curve_slice(curve: int) -> slice:
 class _ModelTerms(NamedTuple):
     uncoupled: Floats  # Π α sin²(φ)
     angles: list[Floats]  # φ of each axis
-    root_cross_term: Floats  # 1 − ξ0 u² v²
+    root_coupling_factor: Floats  # 1 − ξ0 ux² uy²
 
 
 @dataclass
@@ -86,7 +86,7 @@ class SplineProblem:
     def initial_guess(self) -> Floats:
         """Return the θ of the flat α and β that fit best. It tries a range of β, and solves for α at each."""
         stride = 1 + len(self.efficiency) // _INITIAL_GUESS_SAMPLES
-        # Clipping keeps wild readings from spoiling the guess.
+        # Clipping keeps outliers from spoiling the guess.
         efficiency = np.clip(self.efficiency[::stride], *np.percentile(self.efficiency, [1, 98]))
         trials = []
         for ratio in _INITIAL_BETA_RATIOS:
@@ -116,7 +116,7 @@ class SplineProblem:
         return [self.power[axis] * np.exp(-self._log_beta(theta, axis)) for axis in range(self.axes)]
 
     def _coupling_variables(self, theta: Floats) -> tuple[float, Floats, Floats]:
-        """Return ξ0, and the u and v of every sample."""
+        """Return ξ0, and the ux and uy of every sample."""
         xi0, xi_x, xi_y = theta[COUPLING_SLICE]
         return xi0, self.position[0] - xi_x, self.position[1] - xi_y
 
@@ -131,13 +131,13 @@ class SplineProblem:
 
     def residual(self, theta: Floats) -> Floats:
         """Return each sample's reading minus the model's."""
-        uncoupled, _, root_cross_term = self._terms(theta)
-        return np.asarray(self.efficiency - uncoupled * root_cross_term**2 - theta[self.offset_index])
+        uncoupled, _, root_coupling_factor = self._terms(theta)
+        return np.asarray(self.efficiency - uncoupled * root_coupling_factor**2 - theta[self.offset_index])
 
     def jacobian(self, theta: Floats) -> Any:
         """Return the sparse matrix of the derivatives of the model's readings by θ, with a row for each sample."""
-        uncoupled, angles, root_cross_term = self._terms(theta)
-        light = uncoupled * root_cross_term**2
+        uncoupled, angles, root_coupling_factor = self._terms(theta)
+        light = uncoupled * root_coupling_factor**2
         sample_count = len(light)
 
         # Every row has the same number of entries, so the values and their column indices are built as dense tables.
@@ -156,7 +156,7 @@ class SplineProblem:
         values.append(by_offset)
         if self.axes == 2:
             xi0, u, v = self._coupling_variables(theta)
-            by_root = 2 * uncoupled * root_cross_term
+            by_root = 2 * uncoupled * root_coupling_factor
             by_xi0 = -by_root * (u * v) ** 2
             by_xi_x = 2 * by_root * xi0 * u * v**2
             by_xi_y = 2 * by_root * xi0 * u**2 * v

@@ -61,7 +61,7 @@ def read_model(dataset: xr.Dataset) -> Model:
         coupling = _zero_coupling(frequency)
 
     model = Model(frequency, np.array(alpha), np.array(beta), coupling)
-    _check_cross_term(model)
+    _check_coupling_factor(model)
     return model
 
 
@@ -108,13 +108,14 @@ def _check_coupling(coupling: Any) -> Coupling:
     return number("xi0", xi0, -1e6, 1e6), positive("xi_x", xi_x, 1e12), positive("xi_y", xi_y, 1e12)
 
 
-def _check_cross_term(model: Model) -> None:
-    """Refuse a coupling whose cross-axis term nearly vanishes, or becomes very large, in a corner of the band."""
+def _check_coupling_factor(model: Model) -> None:
+    """Refuse a coupling whose factor Ξ nearly vanishes, or becomes very large, in a corner of the band."""
     xi0 = model.coupling[0]
-    u, v = model.distances(model.frequency, model.frequency)
-    in_worst_corner = xi0 * (np.max(u**2) * np.max(v**2))
+    u_x, u_y = model.distances(model.frequency, model.frequency)
+    in_worst_corner = xi0 * (np.max(u_x**2) * np.max(u_y**2))
     if not -1 < in_worst_corner < 0.9:
         raise AodlabError(
-            f"The coupling {model.coupling} gives ξ0 u² v² = {in_worst_corner:.3g} in a corner of the band; it must "
-            "stay between −1 and 0.9. ξx and ξy are in Hz."
+            f"The coupling {model.coupling} gives ξ0 ux² uy² = {in_worst_corner:.3g} in a corner of the band; it must "
+            "stay between −1 and 0.9. Here ux and uy are the distances from ξx and ξy, which are in Hz, divided by the "
+            "width of the band."
         )

@@ -64,7 +64,7 @@ def benchmark(
     if parts == "all":
         names = list(measurements)
     else:
-        names = [choice("part", name.strip(), measurements) for name in parts.split(",")]
+        names = [choice("a part", name.strip(), measurements) for name in parts.split(",")]
     machine = {
         "system": f"{platform.system()} {platform.machine()}",
         "cores": core_count(),

@@ -9,7 +9,7 @@ import numpy as np
 
 from aodlab.base.arguments import number
 from aodlab.base.errors import AodlabError
-from aodlab.base.units import MHz
+from aodlab.base.units import MHz, plural
 from aodlab.patterns import editing, paths, raster_scan
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
@@ -72,5 +72,5 @@ def transport(pattern: Pattern, loading: float, seed: int, speed: float, efficie
     target = central_target((rows, columns), _TARGET_SHARE)
     plan = plan_transport(pattern, atoms, target, speed=speed, efficiency=efficiency)
     if not plan.filled:
-        raise AodlabError(f"This loading is {plan.missing} atoms short of filling the middle of the array.")
+        raise AodlabError(f"This loading is {plural(plan.missing, 'atom')} short of filling the middle of the array.")
     return plan.sequence

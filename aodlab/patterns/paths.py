@@ -1,5 +1,7 @@
 """Sequences that move a single spot along a path."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -12,7 +12,7 @@ from aodlab.base import html
 from aodlab.base.arguments import choice, integer, number, real_array, short_repr
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats, PathLike
-from aodlab.base.units import MHz
+from aodlab.base.units import MHz, rounded_text
 from aodlab.patterns import phases, storage, unit_warnings
 from aodlab.patterns.tones import (
     MAX_TONES,
@@ -49,8 +49,9 @@ def checked_pair(name: str, value: Any) -> tuple[float, float]:
 class Pattern:
     """An array of spots that stand still, given by the tones of each axis.
 
-    Every x tone makes a column of spots and every y tone a row. Spot (i, j) is to get
-    ``x.efficiency[i] * y.efficiency[j]`` of the input light. A pattern cannot be changed; its methods return new ones.
+    Every x tone makes a column of spots and every y tone a row. The spot in column i and row j gets the fraction
+    ``x.efficiency[i] * y.efficiency[j]`` of the input light, and only this product matters. Positions are frequencies
+    in Hz. A pattern cannot be changed; its methods return new ones.
 
     Parameters
     ----------
@@ -76,14 +77,15 @@ class Pattern:
     phases says which of these rules it follows:
 
     "phases that restart playing tones"
-        You set the phases, with ``with_phases``, with ``Tones`` or in a file. When the pattern is shown or starts a
-        sequence, the tones step to these phases, unless they are playing with them already.
+        The pattern has no trim, and you set its phases with ``with_phases``, with ``Tones`` or in a file. When it is
+        shown or starts a sequence, the tones step to these phases, unless they are playing with them already.
     "phases for new tones only"
-        The pattern inherited the phases, through ``shifted``, ``scaled``, ``blanked``, ``Sequence.end`` or
-        ``Engine.pattern``. Tones that are playing continue without a step. To make the phases apply to all tones, call
-        ``with_phases`` last.
+        The pattern has no trim, and inherited its phases through ``shifted``, ``scaled``, ``blanked``,
+        ``Sequence.end`` or ``Engine.pattern``. Tones that are playing continue without a step. To make the phases apply
+        to all tones, call ``with_phases`` last.
     "phases to which playing tones are steered"
-        The pattern has a trim, which is valid only with these phases. Playing tones reach them by a slight detuning.
+        The pattern has a trim, which is valid only with these phases. Playing tones reach them without a step. This
+        rule holds wherever the phases came from, so also after ``shifted``, ``scaled``, ``blanked`` or ``with_phases``.
 
     Copying and pickling keep the rule.
 
@@ -146,7 +148,7 @@ class Pattern:
         Warns
         -----
         AodlabWarning
-            If the spacing is under 1 kHz, which suggests that its unit is missing.
+            If the spacing is under 1 kHz, which suggests that its unit is missing or that it is a length.
 
         Examples
         --------
@@ -186,6 +188,8 @@ class Pattern:
     def shifted(self, x: float = 0.0, y: float = 0.0) -> "Pattern":
         """Return the pattern with all spots moved by the same amount.
 
+        The shifts are frequencies. To move by a length in metres, divide it by ``Bench.scan``.
+
         Parameters
         ----------
         x : float, default 0
@@ -206,7 +210,8 @@ class Pattern:
         Warns
         -----
         AodlabWarning
-            If a shift is between 0.001 and 200 Hz in size, which suggests that its unit is missing.
+            If a shift is between 3e-7 and 200 Hz in size, which suggests that its unit is missing or that it is a
+            length.
         """
         shifts = (number("x", x, -_MAX_SHIFT, _MAX_SHIFT), number("y", y, -_MAX_SHIFT, _MAX_SHIFT))
         if shifts[1] and self.y is None:
@@ -265,7 +270,7 @@ class Pattern:
         Raises
         ------
         AodlabError
-            If an index is out of range, or rows are given and the pattern has no y axis.
+            If an index is out of range or is a boolean, or rows are given and the pattern has no y axis.
 
         Examples
         --------
@@ -275,6 +280,8 @@ class Pattern:
         columns, rows = (list(indices) if np.iterable(indices) else [indices] for indices in (x, y))
         if rows and self.y is None:
             raise AodlabError(_NO_Y_AXIS)
+        if any(isinstance(index, bool | np.bool_) for index in columns + rows):
+            raise AodlabError("blanked takes the indices of the tones, not a boolean mask. Pass np.flatnonzero(mask).")
         axes = []
         for tones, indices in zip(self.axes, (columns, rows), strict=False):
             dark = [integer("The tone to blank", index, -len(tones), len(tones) - 1) for index in indices]
@@ -287,7 +294,7 @@ class Pattern:
         """Return the pattern with start phases that keep the crest factor low, or without phases.
 
         Tones that are playing step to these phases when the pattern is shown or starts a sequence. ``Engine.glide`` and
-        ``Sequence.steer`` reach them without a step.
+        ``Sequence.steer`` reach them without a step, and so does a pattern that has a trim.
 
         Parameters
         ----------
@@ -307,7 +314,7 @@ class Pattern:
             If ``kind`` is none of these.
         """
         if kind is not None:
-            choice("kind of phases", kind, ("narahashi", "optimised"))
+            choice("the kind of phases", kind, ("narahashi", "optimised"))
         axes = []
         for tones in self.axes:
             if kind is None:
@@ -461,7 +468,7 @@ def as_raw(pattern: Pattern, powers: Iterable[Floats]) -> Pattern:
 
 def pattern_text(pattern: Pattern) -> str:
     """Describe the spots, as in "5 × 5 spots, 30 % of the light"."""
-    light = "raw power fractions" if pattern.raw else f"{100 * pattern.efficiency:.3g} % of the light"
+    light = "raw power fractions" if pattern.raw else f"{rounded_text(100 * pattern.efficiency)} % of the light"
     trimmed = ", trimmed" if pattern.trim else ""
     return f"{shape_text(pattern.axes)} spots, {light}{trimmed}"
 

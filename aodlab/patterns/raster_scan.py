@@ -1,5 +1,7 @@
 """The raster scan, which draws a picture line by line, with one multitone segment for each line."""
 
+from __future__ import annotations
+
 import os
 
 import numpy as np

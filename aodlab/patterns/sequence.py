@@ -1,5 +1,7 @@
 """The sequence: a series of segments that is built step by step."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator
 from itertools import islice, starmap
 from pathlib import Path
@@ -49,7 +51,11 @@ class Sequence:
     A sequence cannot be changed: each step returns a longer one. ``Engine.submit`` plays it.
 
     A sequence also behaves like a tuple of ``Segment`` objects. It has a length, it can be iterated, indexed and
-    sliced, and ``+`` appends another sequence or a list of segments.
+    sliced, and ``+`` appends another sequence or a list of segments. A sequence without steps appends nothing, so
+    ``sequence + Sequence.start(b)`` drops ``b``.
+
+    If a sequence does not start where the previous request, step or lap ends, the tones jump, and there is no warning.
+    Start from ``Engine.pattern``, or use ``Engine.glide`` to reach the start first.
 
     Parameters
     ----------
@@ -80,7 +86,7 @@ class Sequence:
         self._store = segments if isinstance(segments, SegmentStore) else SegmentStore(_checked_segments(segments))
 
     @classmethod
-    def start(cls, pattern: Pattern) -> "Sequence":
+    def start(cls, pattern: Pattern) -> Sequence:
         """Begin a sequence at a pattern.
 
         Parameters
@@ -157,7 +163,7 @@ class Sequence:
         u = 1 - remaining / segment.duration if segment.duration else 1
         return _pattern_at(segment, u)
 
-    def hold(self, duration: float) -> "Sequence":
+    def hold(self, duration: float) -> Sequence:
         """Keep the spots as they are for some time.
 
         Parameters
@@ -185,7 +191,7 @@ class Sequence:
         segment = unchecked_segment(checked_duration(duration), trimmed_axes(current), current.raw)
         return self._append((segment,), current)
 
-    def move(self, target: Pattern, duration: float, profile: ProfilePair = "minimum_jerk") -> "Sequence":
+    def move(self, target: Pattern, duration: float, profile: ProfilePair = "minimum_jerk") -> Sequence:
         """Move every tone to the frequency and efficiency of the target's tone with the same index.
 
         Parameters
@@ -235,7 +241,7 @@ class Sequence:
         refuse_exponential(profile)
         return self._append_transition(start, end, target, duration, profile)
 
-    def ramp(self, target: Pattern | float, duration: float, profile: ProfilePair = "linear") -> "Sequence":
+    def ramp(self, target: Pattern | float, duration: float, profile: ProfilePair = "linear") -> Sequence:
         """Fade to another brightness or another pattern, without moving any tone.
 
         Tones are matched by frequency, to within 1 Hz. Those that the target lacks fade out, and those that it adds
@@ -292,7 +298,7 @@ class Sequence:
         start, end = zip(*pairs, strict=True)
         return self._append_transition(start, end, target, duration, profile)
 
-    def wait_for_trigger(self, at_least: float = 1 * us) -> "Sequence":
+    def wait_for_trigger(self, at_least: float = 1 * us) -> Sequence:
         """Keep the spots as they are until a trigger arrives.
 
         A trigger is an edge on the card's trigger input, or a call of ``Engine.trigger``.
@@ -325,17 +331,18 @@ class Sequence:
         segment = Segment(at_least, *trimmed_axes(current), raw=current.raw, until_trigger=True)
         return self._append((segment,), current)
 
-    def steer(self, phases: str | Pattern = "optimised", duration: float = 0.2 * ms) -> "Sequence":
-        """Bring the tones to new phases without a phase step, by detuning them briefly.
+    def steer(self, phases: str | Pattern | None = "optimised", duration: float = 0.2 * ms) -> Sequence:
+        """Bring the tones to new phases without a phase step, by shifting their frequencies briefly.
 
-        No tone is detuned by more than 0.94 / duration. The crest factor can be higher on the way than at either end,
+        No tone is shifted by more than 0.94 / duration. The crest factor can be higher on the way than at either end,
         so a bright array may clip briefly.
 
         Parameters
         ----------
-        phases : {"optimised", "narahashi"} or Pattern, default "optimised"
+        phases : {"optimised", "narahashi", None} or Pattern, default "optimised"
             The kind of phases to reach, as in ``Pattern.with_phases``, or a pattern whose phases are taken. That
-            pattern must have as many tones on each axis as the sequence now ends with.
+            pattern must have as many tones on each axis as the sequence now ends with. With None, or with a pattern
+            that has no phases, the tones are steered to Narahashi phases.
         duration : float, default 200 µs
             The length of the step in seconds. It must be above 0.
 
@@ -376,7 +383,7 @@ class Sequence:
 
     def _append_transition(
         self, start: tuple[Tones, ...], end: tuple[Tones, ...], target: Pattern, duration: float, profile: ProfilePair
-    ) -> "Sequence":
+    ) -> Sequence:
         """Return the sequence with the segments of a move or a ramp appended, or with a jump if the duration is 0."""
         seconds = number("The duration", duration, 0, MAX_DURATION, " s")
         unit_warnings.check_duration("The duration", seconds)
@@ -385,10 +392,10 @@ class Sequence:
             return self._append((jump,), target)
         return self._append(transitions.transition_segments(start, end, target.raw, seconds, profile), target)
 
-    def _append(self, segments: tuple[Segment, ...], end: Pattern) -> "Sequence":
+    def _append(self, segments: tuple[Segment, ...], end: Pattern) -> Sequence:
         return type(self)(self._store.extended(segments, end))
 
-    def __add__(self, other: Iterable[Segment]) -> "Sequence":
+    def __add__(self, other: Iterable[Segment]) -> Sequence:
         following = store_of(as_sequence(other))
         if not following.count:
             return Sequence(self._store)
@@ -405,8 +412,8 @@ class Sequence:
     @overload
     def __getitem__(self, index: int) -> Segment: ...
     @overload
-    def __getitem__(self, index: slice) -> "Sequence": ...
-    def __getitem__(self, index: int | slice) -> "Segment | Sequence":
+    def __getitem__(self, index: slice) -> Sequence: ...
+    def __getitem__(self, index: int | slice) -> Segment | Sequence:
         if isinstance(index, slice):
             return Sequence(self._store.segments[index])
         # The store finds its last segment without collecting all the others.
@@ -442,7 +449,7 @@ class Sequence:
         return storage.save(path, "sequence", content, storage.sequence_version(content["segments"]))
 
     @classmethod
-    def load(cls, path: PathLike) -> "Sequence":
+    def load(cls, path: PathLike) -> Sequence:
         """Read a sequence from a file that ``save`` wrote.
 
         Parameters

@@ -1,5 +1,7 @@
 """The tones of one axis, and the segment, in which the tones of both axes play for some time."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -112,10 +114,25 @@ class Tones:
         most 1024, and K at most 6. A single number makes one tone.
     efficiency : array_like
         Each tone's factor in the efficiency of its spots, with the shape (N,) or (N, K). A single number is used for
-        every tone. In a raw pattern or segment these are power fractions.
+        every tone. Only the product of an x and a y factor matters, so a factor may be above 1. In a raw pattern or
+        segment these are power fractions.
     phase : array_like, optional
         The start phases in radians, with the shape (N,), or one number for every tone. By default a tone that is
         already playing keeps its phase, and a new tone gets its Narahashi phase.
+
+    Attributes
+    ----------
+    phase_rule : enum
+        How the phases apply to tones that are already playing. aodlab sets it, and you can only read it.
+
+        - ``CARRY``: there are no phases, so playing tones keep theirs.
+        - ``SET``: "phases that restart playing tones", as given to ``Tones`` for a segment.
+        - ``WANTED``: the same in a pattern, where tones that already play with these phases do not restart.
+        - ``FRESH_ONLY``: "phases for new tones only", which were inherited from another pattern.
+        - ``STEERED``: "phases to which playing tones are steered", in the segments made from a pattern with a trim.
+          That pattern's own ``x`` and ``y`` do not show this value, but its repr states the rule.
+
+        Replay mode uses two more values internally.
 
     Raises
     ------
@@ -283,8 +300,9 @@ def check_axes(x: Tones, y: Tones | None) -> None:
 class Segment:
     """A stretch of time in which each tone's frequency and efficiency follow a polynomial.
 
-    Spot (i, j) is to get ``x.efficiency[i] * y.efficiency[j]`` of the input light. The steps of ``Sequence`` build the
-    usual segments; write your own for anything that they do not offer. A segment cannot be changed.
+    The spot in column i and row j gets the fraction ``x.efficiency[i] * y.efficiency[j]`` of the input light. The steps
+    of ``Sequence`` build the usual segments; write your own for anything that they do not offer. A segment cannot be
+    changed.
 
     Parameters
     ----------
@@ -300,8 +318,9 @@ class Segment:
         If True, the segment plays for its duration and then goes on until a trigger arrives. Its tones must be
         constant.
     steer : bool, default False
-        If True, the tones' phases are reached at the end of the segment by a slight detuning, instead of being set at
-        its start. They are reached up to a delay and a common phase. The tones must be constant.
+        If True, the tones' phases are reached at the end of the segment by steering, instead of being set at its start.
+        They are reached up to a delay and a common phase. The tones must be constant, and those without phases are
+        steered to Narahashi phases.
 
     Raises
     ------

@@ -6,6 +6,8 @@ a line the atoms keep their order and share one profile, so no tone crosses anot
 ``sorting`` decides which atom goes where, and ``transport_builder`` turns those moves into segments.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -15,7 +17,7 @@ from numpy.typing import ArrayLike
 from aodlab.base.arguments import instance, positive
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
-from aodlab.base.units import MHz, time_text, us
+from aodlab.base.units import MHz, plural, time_text, us
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.sorting import Mask, reachable_target, slides_to_fill
@@ -68,9 +70,9 @@ class Plan:
 
     def __repr__(self) -> str:
         if self.missing:
-            outcome = f"{self.moves} moves" if self.moves else "nothing moves"
-            return f"<Plan: {self.missing} too few atoms to fill the target; {outcome}>"
-        return f"<Plan: {self.moves} moves in {time_text(self.sequence.duration)}>"
+            outcome = plural(self.moves, "move") if self.moves else "nothing moves"
+            return f"<Plan: {plural(self.missing, 'atom')} short of filling the target; {outcome}>"
+        return f"<Plan: {plural(self.moves, 'move')} in {time_text(self.sequence.duration)}>"
 
 
 def plan_transport(

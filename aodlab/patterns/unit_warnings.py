@@ -1,18 +1,27 @@
-"""Warnings about values that are allowed, but have most likely lost their unit."""
+"""Warnings about values that are allowed, but have most likely lost their unit or are in the wrong one."""
 
 from aodlab.base.errors import warn
 
 # Spots that are closer together than this cannot be told apart.
 _MIN_LIKELY_DISTANCE = 1000.0  # Hz
-# A shift below this range is a rounding error, and a shift above it may be intended.
-_MIN_SUSPECT_SHIFT = 1e-3  # Hz
+# A shift below this range is a rounding error, and a shift above it may be intended. Floats near 100 MHz are 1.5e-8 Hz
+# apart, so the range starts at 20 such steps, which would be a length of 0.3 µm.
+_MIN_SUSPECT_SHIFT = 3e-7  # Hz
 _MAX_SUSPECT_SHIFT = 200.0  # Hz
+# A smaller number was probably meant as a length in metres.
+_MAX_LIKELY_LENGTH = 0.01
 # No AOD's band is wider than this many MHz, so a larger number was probably meant in kHz.
 _MAX_BANDWIDTH_MHZ = 100.0
 _MIN_LIKELY_SPEED = 1e6  # Hz per second
 
 
 def _warn_of_missing_frequency_unit(name: str, frequency: float) -> None:
+    if abs(frequency) < _MAX_LIKELY_LENGTH:
+        warn(
+            f"{name} is {frequency:g} Hz, which looks like a length in metres. Positions are frequencies in Hz; "
+            "to convert a length, divide it by bench.scan, which is in metres per Hz."
+        )
+        return
     unit = "MHz" if abs(frequency) < _MAX_BANDWIDTH_MHZ else "kHz"
     warn(f"{name} is {frequency:g} Hz, which is far less than a spot's width. Did you mean {frequency:g} * {unit}?")
 

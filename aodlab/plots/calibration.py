@@ -45,14 +45,14 @@ def plot_curves(
 
 
 def plot_maps(calibration: Calibration, **size: Any) -> list[Any]:
-    """Return maps of the cross-axis term and of a single spot's highest efficiency. For one axis there are none."""
+    """Return maps of the coupling factor and of a single spot's highest efficiency. For one axis there are none."""
     if calibration.axes == 1:
         return []
     frequency = np.linspace(*calibration.band, _MAP_POINTS)
-    cross_term = calibration.model.cross_term(frequency, frequency[:, None])
+    coupling_factor = calibration.model.coupling_factor(frequency, frequency[:, None])
     reachable = calibration.model.peak(frequency, frequency)
     return [
-        new_heat_map("Cross-axis term Ξ", cross_term, frequency / MHz, frequency / MHz, **size),
+        new_heat_map("Coupling factor Ξ", coupling_factor, frequency / MHz, frequency / MHz, **size),
         new_heat_map("Reachable (%)", 100 * reachable, frequency / MHz, frequency / MHz, **size),
     ]
 

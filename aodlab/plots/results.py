@@ -69,8 +69,8 @@ def _plot_crosstalk(data: xr.Dataset) -> list[Any]:
 def _plot_flatness(data: xr.Dataset) -> list[Any]:
     # The colour range, and the tolerance of 1 %, are in proportion to the top target.
     scale = float(data.target[-1]) / _PAPER_TOP_TARGET
-    off = _plot_efficiency_map(data, "Control off, fixed power (%)", data.measured_off, scale)
-    on = _plot_efficiency_map(data, f"Control on, target {80 * scale:.3g} % (%)", data.measured[-1], scale)
+    off = _plot_efficiency_map(data, "Efficiency in %: control off, fixed power", data.measured_off, scale)
+    on = _plot_efficiency_map(data, f"Efficiency in %: control on, target {80 * scale:.3g} %", data.measured[-1], scale)
     error = new_figure(
         "Error within a span, 95th percentile", "span about the centre (MHz)", "error (%)", y_range=(0, 3)
     )
@@ -278,7 +278,7 @@ def figures(data: xr.Dataset) -> list[Any]:
     AodlabError
         If the Dataset does not come from one of those procedures.
     """
-    return _PLOTTERS[choice("procedure", data.attrs.get("procedure"), _PLOTTERS)](data)
+    return _PLOTTERS[choice("the procedure", data.attrs.get("procedure"), _PLOTTERS)](data)
 
 
 def show(plots: list[Any]) -> None:

@@ -1,5 +1,7 @@
 """Arrays on the camera: their uniformity, their ghosts, and the feedback that evens them out."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any
@@ -76,7 +78,7 @@ def array(
         - ``spots``, ``spots_off`` (y, x): each spot's light divided by the mean, with control on and off.
         - ``frequency_x`` (x), ``frequency_y`` (y): the tones' frequencies, in Hz.
 
-        The metrics are:
+        The metrics are scalar variables of the Dataset:
 
         - ``efficiency``: the measured light in all the spots, as a fraction of the input light.
         - ``spread``, ``spread_off``: the spots' standard deviation divided by their mean, with control on and off.
@@ -144,7 +146,7 @@ def intermodulation(
         - ``spots`` (y, x): each lit spot's light divided by the mean, and NaN for the dark spots.
         - ``frequency_x`` (x), ``frequency_y`` (y): the tones' frequencies, in Hz.
 
-        The metrics are:
+        The metrics are scalar variables of the Dataset:
 
         - ``ghost_db``: the light in the dark column relative to the mean of the lit columns, in dB.
         - ``efficiency``: the measured light in all the spots, as a fraction of the input light.
@@ -226,11 +228,11 @@ def equalise(
           the feedback and for `trimmed`.
         - ``frequency_x`` (x), ``frequency_y`` (y): the tones' frequencies, in Hz.
 
-        The metrics are all fractions:
+        The metrics are scalar variables of the Dataset, and are all fractions:
 
         - ``spread_before``, ``spread``: the standard deviations of ``spots_before`` and of ``spots``.
         - ``measured``: the fraction of the lit spots that have a reading.
-        - ``floor``: the spread that the cross-axis term leaves, whatever the trim.
+        - ``floor``: the spread that the coupling between the axes leaves, whatever the trim.
 
     Raises
     ------
@@ -285,7 +287,7 @@ def equalise(
         spread=Metric(spreads[best] if has_enough_readings else np.nan, "Spread of the spots, rms", paper="5.3 %"),
         spread_before=Metric(spreads[0] if has_enough_readings else np.nan, "Spread before feedback"),
         measured=Metric(measured, "Lit spots with a reading"),
-        floor=Metric(spread_floor(pattern, calibration), "Floor set by the cross-axis term"),
+        floor=Metric(spread_floor(pattern, calibration), "Floor set by the coupling"),
     )
     return patterns[best], data
 

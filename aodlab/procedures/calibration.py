@@ -51,7 +51,7 @@ def calibrate(
         - ``alpha_x_error`` and so on (frequency): the standard errors of those curves.
         - ``residuals`` (sample): the measured minus the predicted efficiency, from fits that left that sample out.
 
-        The metrics are:
+        The metrics are scalar variables of the Dataset:
 
         - ``residual``: the 95th percentile of the residuals' magnitude, as a fraction of the input light.
         - ``peak_efficiency``: the highest efficiency that one spot can have.

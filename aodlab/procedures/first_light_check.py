@@ -1,5 +1,7 @@
 """First light: a weak, known waveform is recorded with an oscilloscope and compared with what was sent."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Callable
 
@@ -64,7 +66,7 @@ def first_light(
         - ``frequency`` (bin): the spectrum's frequencies, in Hz.
         - ``spectrum`` (channel, bin): the spectrum while both tones play, in peak volts.
 
-        Each metric is that of the worse channel:
+        The metrics are scalar variables of the Dataset. Each is that of the worse channel:
 
         - ``frequency_error``: the error of the first tone's frequency, in parts per million.
         - ``level_error``: the relative error of its median amplitude.

@@ -1,5 +1,7 @@
 """A picture is drawn line by line, and compared with what the camera sees."""
 
+from __future__ import annotations
+
 import numpy as np
 import xarray as xr
 
@@ -57,7 +59,7 @@ def raster(
         - ``seen`` (y, x): the camera's value there, scaled to ``wanted`` by one fitted gain and one fitted offset.
         - ``frequency_x`` (x), ``frequency_y`` (y): the points' frequencies, in Hz.
 
-        The metrics are:
+        The metrics are scalar variables of the Dataset:
 
         - ``grey_error``: the rms difference between ``seen`` and ``wanted``, as a fraction of white.
         - ``lines``: the number of lines that were drawn.

@@ -1,5 +1,7 @@
 """The cycle of atom rearrangement: load, image, plan, move, image again, and repair."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Callable
 from typing import Any
@@ -104,7 +106,7 @@ def transport(
         - ``target`` (y, x): 1 for the sites that are to be filled, and 0 for the others.
         - ``fillings`` (shot): the fraction of the target that is filled at the end.
 
-        The metrics are:
+        The metrics are scalar variables of the Dataset:
 
         - ``filling``: the mean of ``fillings`` over the shots that loaded enough atoms; NaN if none did.
         - ``perfect``: the fraction of all shots that end with a full target.
@@ -119,7 +121,9 @@ def transport(
         If there is no calibration, a real bench is given no `image`, an occupancy has the wrong shape, or the engine
         refuses a move.
     """
-    sites = centred_grid(engine, integer("tones", tones, 2, 1024), spacing, 0)
+    tones = integer("tones", tones, 2, 1024)
+    shots = integer("shots", shots, 1, 10_000)
+    sites = centred_grid(engine, tones, spacing, 0)
     shape = (1 if sites.y is None else tones, tones)
     target_sites = central_target(shape, number("target", target, 0, 1))
     if not image and not engine.bench.is_simulated:
@@ -143,7 +147,7 @@ def transport(
     default_rounds = 2 if simulation else 1
     rounds = default_rounds if rounds is None else integer("rounds", rounds, 1, 100)
 
-    before = np.zeros((integer("shots", shots, 1, 10_000), *target_sites.shape), np.int8)
+    before = np.zeros((shots, *target_sites.shape), np.int8)
     after = np.zeros_like(before)
     reaction_times = np.zeros(shots)
     durations = np.zeros(shots)

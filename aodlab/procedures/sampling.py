@@ -1,5 +1,7 @@
 """Calibration samples: readings of the power meter for single tones of random frequency and power."""
 
+from __future__ import annotations
+
 import threading
 import time
 from typing import Any
@@ -84,7 +86,7 @@ def sample(
     Returns
     -------
     xarray.Dataset
-        It has no metrics. Its variables all have the dimension ``sample``, and those for y exist only with two axes.
+        Its variables all have the dimension ``sample``, and those for y exist only with two axes.
 
         - ``frequency_x``, ``frequency_y``: the tones' frequencies, in Hz.
         - ``power_x``, ``power_y``: the tones' power fractions.

@@ -73,7 +73,7 @@ def linearity(engine: Engine, points: int = 50, *, seed: int = 0, progress: Prog
         - ``power``, ``measured_off``: the x tone's power fraction and the measured efficiency, with control off.
         - ``target``, ``measured``: the requested and the measured efficiency, with control on.
 
-        The metrics are all fractions of the input light:
+        The metrics are scalar variables of the Dataset, and are all fractions of the input light:
 
         - ``error``: the largest difference between ``measured`` and a ``target`` that is within reach.
         - ``error_off``: the largest departure of ``measured_off`` from a straight line between zero and its peak.
@@ -151,7 +151,7 @@ def flatness(
         - ``error_within`` (target, span): the 95th percentile of the error's magnitude within that square, as a
           fraction of the input light. It is NaN where the square has fewer than 10 positions.
 
-        The metrics are:
+        The metrics are scalar variables of the Dataset:
 
         - ``error``: that percentile for the top target, over all the positions at which it is within reach.
         - ``error_off``: the same with control off, as a deviation from the median efficiency.
@@ -271,7 +271,7 @@ def crosstalk(engine: Engine, samples: int = 400, *, seed: int = 0, progress: Pr
         - ``measured_off``: the spot's efficiency with control off.
         - ``target``, ``measured``: its requested and its measured efficiency, with control on.
 
-        The metrics are all fractions of the input light:
+        The metrics are scalar variables of the Dataset, and are all fractions of the input light:
 
         - ``error``, ``worst``: the 95th percentile and the maximum of the magnitude of ``measured`` minus ``target``.
         - ``lowest_off``, ``highest_off``: the range of ``measured_off`` at the fixed power.

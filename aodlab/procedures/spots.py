@@ -1,5 +1,7 @@
 """The location and measurement of a pattern's spots in a camera's frame."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

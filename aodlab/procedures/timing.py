@@ -50,7 +50,7 @@ def latency(engine: Engine, requests: int = 10_000, *, seed: int = 0, progress: 
         - ``totals`` (request): the time from each request to its first sample.
         - ``submit_times`` (request): the time that each spent in ``submit``.
 
-        The metrics are:
+        The metrics are scalar variables of the Dataset:
 
         - ``median``, ``peak``: the median and the maximum of ``totals``.
         - ``buffer_least``, ``buffer_most``: the shortest and the longest wait that the buffers' sizes impose.

@@ -39,11 +39,11 @@ def update_trim(pattern: Pattern, ratios: Floats) -> Pattern:
 
 
 def spread_floor(pattern: Pattern, calibration: Calibration) -> float:
-    """Return the rms spread that no trim can remove: the part of the cross-axis term that is not rows times columns."""
+    """Return the rms spread that no trim can remove: the part of the coupling factor that is not rows times columns."""
     if pattern.y is None:
         return 0.0
-    cross_term = calibration.model.cross_term(pattern.x.frequency, pattern.y.frequency[:, None])
-    ratios = normalise_to_targets(cross_term * spot_targets(pattern), pattern)
+    coupling_factor = calibration.model.coupling_factor(pattern.x.frequency, pattern.y.frequency[:, None])
+    ratios = normalise_to_targets(coupling_factor * spot_targets(pattern), pattern)
     column_factors, row_factors = _fit_line_factors(ratios)
     return float(np.nanstd(ratios / column_factors / row_factors[:, None]))
 

@@ -1,5 +1,7 @@
 """The client, which controls an engine in another process or on another computer."""
 
+from __future__ import annotations
+
 import socket
 import threading
 from collections.abc import Iterable
@@ -49,7 +51,7 @@ class RemoteTicket(int):
         The client that made the request.
     """
 
-    client: "Client"
+    client: Client
 
     def wait(self, timeout: float | None = None) -> bool:
         """Wait until the request has played.

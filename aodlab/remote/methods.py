@@ -172,7 +172,7 @@ class RemoteMethods:
         or flattened row by row. The options are those of aodlab's plan_transport, with a dict for the trap.
         """
         for key in options:
-            choice("option", key, _TRANSPORT_OPTIONS)
+            choice("an option", key, _TRANSPORT_OPTIONS)
             if key in _BOOLEAN_TRANSPORT_OPTIONS:
                 options[key] = _as_bool(options[key])
         if options.get("trap") is not None:

@@ -31,7 +31,7 @@ def read_procedure_notebook(name: str) -> Any:
     if name.endswith(".ipynb"):
         return notebooks.read_notebook(name)
     procedures = modules.procedures()
-    return notebooks.read_notebook(procedures[choice("procedure", name, [*procedures, "validate"])].notebook)
+    return notebooks.read_notebook(procedures[choice("the procedure", name, [*procedures, "validate"])].notebook)
 
 
 def run(name: str, given: GivenValues, folder: Path) -> str:
@@ -135,7 +135,7 @@ def _parse_skipped(given: GivenValues, names: tuple[str, ...]) -> set[str]:
     value = skip if isinstance(skip, str) else skip.value
     items = value if isinstance(value, list) else str(value or "").split(",")
     words = [str(item).strip() for item in items]
-    return {choice("check", word, names) for word in words if word}
+    return {choice("a check", word, names) for word in words if word}
 
 
 def _convert_parameters(notebook: Any, given: GivenValues) -> dict[str, Any]:

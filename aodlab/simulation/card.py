@@ -22,27 +22,6 @@ class SimulatedCard(Card):
 
     On the wall clock the card plays in real time, so a stream can have underruns. The virtual clock waits for the
     synthesis instead.
-
-    Parameters
-    ----------
-    axes : int
-        The number of channels, 1 or 2.
-    sample_rate : float
-        The sample rate, in samples per second.
-    block_samples : int
-        The number of samples in each block of the ring buffer.
-    blocks : int
-        The number of blocks in the ring buffer.
-    clock : {"virtual", "wall"}
-        The clock that paces the output.
-    external_start : bool
-        Whether the output waits for `pulse_start`.
-    restart : bool
-        Whether a stream starts again after an underrun.
-    mode : {"stream", "replay"}
-        The mode in which an engine plays on this card.
-    frequency_tolerance : float
-        The largest detuning by which a held tone may be made to fit a loop, in Hz.
     """
 
     def __init__(
@@ -57,6 +36,29 @@ class SimulatedCard(Card):
         mode: str,
         frequency_tolerance: float,
     ) -> None:
+        """Create the card.
+
+        Parameters
+        ----------
+        axes : int
+            The number of channels, 1 or 2.
+        sample_rate : float
+            The sample rate, in samples per second.
+        block_samples : int
+            The number of samples in each block of the ring buffer.
+        blocks : int
+            The number of blocks in the ring buffer.
+        clock : {"virtual", "wall"}
+            The clock that paces the output.
+        external_start : bool
+            Whether the output waits for `pulse_start`.
+        restart : bool
+            Whether a stream starts again after an underrun.
+        mode : {"stream", "replay"}
+            The mode in which an engine plays on this card.
+        frequency_tolerance : float
+            The largest detuning by which a held tone may be made to fit a loop, in Hz.
+        """
         self.name = f"simulated card, {clock} clock"
         self.axes = axes
         self.sample_rate = sample_rate

@@ -32,7 +32,7 @@ def _thread_count(threads: int | None) -> int:
 def resolve(backend: str) -> str:
     """Return the name of the back end that will really run: "cuda", a CPU build, or "per-sample"."""
     usable_builds = _native.kernels()
-    choice("back end", backend, dict.fromkeys(("auto", "cpu", "cuda", "per-sample", *_CPU_BUILDS, *usable_builds)))
+    choice("backend", backend, dict.fromkeys(("auto", "cpu", "cuda", "per-sample", *_CPU_BUILDS, *usable_builds)))
     if backend == "auto" and cuda.is_usable():
         return "cuda"
     if backend in _CPU_BUILDS and backend not in usable_builds:

@@ -144,12 +144,15 @@ class SynthesisConfig:
 
     def _check_axes(self, packed: PackedSegments) -> None:
         if packed.axes > self.axes:
-            raise AodlabError("This has two axes, but the bench has one. Leave out y.")
+            raise AodlabError("The request has two axes, but the bench has one. Leave out y.")
         matches_calibration = self.calibration is not None and self.calibration.axes == packed.axes
         if matches_calibration or all_raw(packed):
             return
         if self.calibration is None:
-            raise AodlabError("There is no calibration, so only raw patterns can play. Set engine.calibration.")
+            raise AodlabError(
+                "There is no calibration, so only raw patterns can play. "
+                "Set engine.calibration, or pass a calibration to render."
+            )
         check_axis_count(packed.axes, self.calibration.axes)
 
 

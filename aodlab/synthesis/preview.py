@@ -27,7 +27,8 @@ _INSTANTS_PER_SEGMENT = 129  # A segment that changes is evaluated at this many 
 class Preview:
     """What a sequence would do if it were played, as `Engine.check` reports it.
 
-    In a notebook it displays as a table. If the engine would put a lead-in before the sequence, the figures include it.
+    It prints as a table with units, and displays as one in a notebook. If the engine would put a lead-in before the
+    sequence, the figures include it.
 
     Attributes
     ----------
@@ -96,8 +97,21 @@ class Preview:
     trigger_delay: float = 0.0
     trigger_gaps: tuple[float, ...] = ()
 
+    def __str__(self) -> str:
+        facts = preview_facts(self)
+        label_width = max(len(label) for label, _ in facts)
+        lines = [self._title()]
+        for label, text in facts:
+            first_line, *more_lines = text.splitlines()
+            lines.append(f"  {label:{label_width}}  {first_line}")
+            lines += [f"  {'':{label_width}}  {line}" for line in more_lines]
+        return "\n".join(lines)
+
     def _repr_html_(self) -> str:
-        return html.summary(f"Check of {time_text(self.duration)}", preview_facts(self))
+        return html.summary(self._title(), preview_facts(self))
+
+    def _title(self) -> str:
+        return f"Check of {time_text(self.duration)}"
 
 
 def preview_facts(result: Preview, unit_name: str = "MHz", unit: float = MHz) -> list[tuple[str, str]]:

@@ -3,11 +3,14 @@
 import math
 from typing import Protocol
 
-from aodlab.base.units import MHz, format_distinct, time_text
+from aodlab.base.units import MHz, format_distinct, rounded_text, time_text
 from aodlab.calibration.calibration import Calibration, out_of_band_message, unreachable_message
 from aodlab.core import _native
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.tones import evaluate
+
+# The panels leave this sentence out, since it is advice for Python code.
+DIMMING_ADVICE = " Ask for less light, or pass scale=True to show, submit or check, which then dim it as a whole."
 
 _AXIS_NAMES = ("x", "y")
 _TIME_DECIMALS = 9  # Times are given to the nanosecond.
@@ -21,19 +24,19 @@ class PlaybackLimits(Protocol):
     power_limit: float
 
 
-def describe_for_request(refusal: _native.Refusal, sequence: Sequence, still: bool, limits: PlaybackLimits) -> str:
-    """Explain why a request is refused. With `still`, the message speaks of a pattern, and names no time."""
+def describe_for_request(refusal: _native.Refusal, sequence: Sequence, is_pattern: bool, limits: PlaybackLimits) -> str:
+    """Explain why a request is refused. With `is_pattern`, the message speaks of a pattern, and names no time."""
     # A refusal beyond the last segment concerns the hold that follows, which is that segment's end.
     index = min(refusal.segment, len(sequence) - 1)
     segment = sequence[index]
     u = refusal.u if index == refusal.segment else 1.0
-    when = "" if still else f", {time_text(round(u * segment.duration, _TIME_DECIMALS))} into segment {index}"
+    when = "" if is_pattern else f", {time_text(round(u * segment.duration, _TIME_DECIMALS))} into segment {index}"
     if refusal.kind != _native.Violation.UNREACHABLE:
         return _describe_violation(refusal, when, segment.raw, limits)
     efficiency = math.prod(float(evaluate(tones.efficiency, u).sum()) for tones in segment.axes)
-    subject = "This pattern" if still else f"This sequence{when},"
+    subject = "This pattern" if is_pattern else f"This sequence{when},"
     too_bright = unreachable_message(subject, efficiency, refusal.value, len(segment.axes))
-    return f"{too_bright} The brightest is {_tone_name(refusal)}. Pass scale=True to dim it as a whole."
+    return f"{too_bright} The brightest is {_tone_name(refusal)}.{DIMMING_ADVICE}"
 
 
 def describe_for_playing(refusal: _native.Refusal, limits: PlaybackLimits) -> str:
@@ -41,7 +44,7 @@ def describe_for_playing(refusal: _native.Refusal, limits: PlaybackLimits) -> st
     if refusal.kind != _native.Violation.UNREACHABLE:
         return _describe_violation(refusal, "", False, limits)
     return (
-        f"It needs {100 * refusal.value:.4g} % of the AODs' peak; the limit is 100 %. "
+        f"It needs {rounded_text(100 * refusal.value, 4)} % of the AODs' peak; the limit is 100 %. "
         f"The brightest is {_tone_name(refusal)}."
     )
 
@@ -72,6 +75,7 @@ def _describe_violation(refusal: _native.Refusal, when: str, is_raw: bool, limit
     low, high = (f"{frequency / MHz:.9g}" for frequency in refusal.frequencies)
     return (
         f"{axis} tones {refusal.tone} and {refusal.other}, at {low} and {high} MHz{when}, beat so slowly that the rf "
-        f"power fraction can stay at {needed}; the bench's power limit is {limit}, which a beat may pass by "
-        f"the energy of {time_text(_native.POWER_ALLOWANCE)} at most. Move them apart, or dim them."
+        f"power fraction can stay at {needed}; the bench's power limit is {limit}. A beat may exceed it only briefly, "
+        f"with an excess energy of at most the limit times {time_text(_native.POWER_ALLOWANCE)}. "
+        "Move them apart, or dim them."
     )

@@ -7,9 +7,10 @@ import importlib
 import inspect
 
 from numpydoc.xref import DEFAULT_LINKS
-from public_api import PUBLIC_MODULES, RESULT_CLASSES, exported_objects, public_members
+from public_api import PUBLIC_MODULES, RESULT_CLASSES, SIMULATED_CLASSES, exported_objects, public_members
 
 RESULTS_INTRODUCTION = "Functions and methods return objects of these classes. You never construct them yourself."
+SIMULATED_INTRODUCTION = "A simulated bench has these as its ``camera``, ``power_meter``, ``photodiode`` and ``card``."
 
 
 def heading(title):
@@ -30,15 +31,18 @@ def documented_members(cls):
     return [name for name in descriptors if not inspect.ismemberdescriptor(members[name])]
 
 
-def object_page(module_name, name, *, is_result=False):
-    """Return the page of one class or function. A result class is shown without its module and its constructor."""
+def object_page(module_name, name, *, is_result=False, members=None):
+    """Return the page of one class or function.
+
+    A result class is shown without its module and its constructor. ``members`` selects the members to show.
+    """
     value = getattr(importlib.import_module(module_name), name)
     if not inspect.isclass(value):
         body = directive("autofunction", name)
     elif issubclass(value, BaseException):
         body = directive("autoexception", name, [":show-inheritance:"])
     else:
-        members = documented_members(value)
+        members = members or documented_members(value)
         options = [f":members: {', '.join(members)}"] if members else []
         body = directive("autoclass", f"{name}()" if is_result else name, options)
     title = name if is_result else f"{module_name}.{name}"
@@ -80,13 +84,22 @@ def result_pages():
         yield f"{module_name}.{name}", object_page(module_name, name, is_result=True)
 
 
+def simulated_pages():
+    """Yield the name and the text of the page that lists the simulated instruments, and of the page of each."""
+    full_names = [f"{module_name}.{name}" for name, (module_name, _) in SIMULATED_CLASSES.items()]
+    parts = [heading("Simulated instruments"), SIMULATED_INTRODUCTION, "", contents_table(full_names)]
+    yield "simulated", "\n".join(parts)
+    for name, (module_name, members) in SIMULATED_CLASSES.items():
+        yield f"{module_name}.{name}", object_page(module_name, name, is_result=True, members=members)
+
+
 def write_pages(app):
     """Replace the pages in docs/api, which Git ignores."""
     folder = app.srcdir / "api"
     folder.mkdir(exist_ok=True)
     for old_page in folder.glob("*.rst"):
         old_page.unlink()
-    pages = dict(result_pages())
+    pages = dict(result_pages()) | dict(simulated_pages())
     for module_name in PUBLIC_MODULES:
         pages.update(module_pages(module_name))
     for name, text in pages.items():
@@ -97,6 +110,7 @@ def link_class_names(_app, config):
     """Make the names of public classes link to their pages where a docstring gives them as a type."""
     classes = [full_name for full_name, value in exported_objects() if inspect.isclass(value)]
     classes += [f"{module_name}.{name}" for name, module_name in RESULT_CLASSES.items()]
+    classes += [f"{module_name}.{name}" for name, (module_name, _) in SIMULATED_CLASSES.items()]
     links = {full_name.rpartition(".")[2]: f":class:`~{full_name}`" for full_name in classes}
     # By default numpydoc links types such as bool to the manuals of Python and NumPy, which needs the network.
     unlinked = {name: f":code:`{name}`" for name in DEFAULT_LINKS}

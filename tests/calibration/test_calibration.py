@@ -112,6 +112,6 @@ def test_fifty_moving_tones_get_their_efficiency_on_the_real_aod(real_aod):
 def test_fifty_by_fifty_moving_tones_get_their_efficiency():
     start = Pattern.grid(50, 50, spacing=0.7 * MHz, center=99.5 * MHz, efficiency=0.4)
     for spots in efficiencies_during_move(rippled_calibration(), start, 3 * MHz):
-        # The model controls the sums of rows and columns. Single spots keep the spread from the cross-axis term.
+        # The model controls the sums of rows and columns. Single spots keep the spread from the coupling.
         assert np.r_[spots.sum(axis=0), spots.sum(axis=1)] == pytest.approx(0.4 / 50, rel=4e-3)
         assert spots.std() / spots.mean() < 0.013

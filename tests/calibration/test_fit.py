@@ -32,11 +32,11 @@ def synthetic_samples(count, axes=2, max_power=1.0, noise=0.002, seed=0):
     return samples
 
 
-def test_the_fit_recovers_known_curves_despite_an_offset_and_wild_readings():
+def test_the_fit_recovers_known_curves_despite_an_offset_and_outliers():
     samples = synthetic_samples(4000)
     samples["efficiency"] += 0.01
     samples.efficiency[::100] = np.resize([0.0, 5.0, -1.0], 40)
-    with pytest.warns(AodlabWarning, match="wild readings"):
+    with pytest.warns(AodlabWarning, match=r"no weight to \d+ outliers"):
         calibration = fit(samples)
 
     noiseless = synthetic_samples(3000, max_power=0.75, noise=0, seed=1)

@@ -82,3 +82,11 @@ def test_dropped_rows_are_reported(tmp_path):
         assert write_and_read(tmp_path, text_table(rows=[("90", "10", "#N/A"), *ROWS, ("91", "1")])) == pytest.approx(
             EXPECTED
         )
+
+
+def test_a_folder_cannot_take_every_role_from_the_names_of_its_files(tmp_path):
+    for frequency in (90, 100):
+        (tmp_path / f"scan_{frequency}MHz.csv").write_text("a,b\n0.1,0.2\n0.3,0.4\n")
+    columns = {"frequency_x": ("name", "MHz"), "power_x": ("name", "%"), "efficiency": ("name", "%")}
+    with pytest.raises(AodlabError, match="every role to 'name'"):
+        read_samples(tmp_path, columns=columns)

@@ -123,7 +123,7 @@ def test_too_few_atoms_is_a_result_and_nothing_moves(engine):
     sites = Pattern.grid(4, 1, spacing=MHz, center=100 * MHz, efficiency=0.1)
     plan = plan_transport(sites, [1, 0, 0, 0], [0, 1, 1, 1])
     assert (plan.filled, plan.missing, plan.moves) == (False, 2, 0)
-    assert "2 too few" in repr(plan)
+    assert "2 atoms short of filling the target" in repr(plan)
     assert not engine.record(plan.sequence).any()
 
 

@@ -111,3 +111,11 @@ def test_latency_on_the_wall_clock_is_measured_and_is_at_least_the_buffers_delay
     assert data["median"] > 0.9 * data.buffer_least
     assert "(measured)" in data.software.long_name
     assert "(computed)" in data.buffer_most.long_name
+
+
+def test_transport_takes_whole_numbers_that_are_floats():
+    with Engine() as engine:
+        data = procedures.transport(
+            engine, 3.0, shots=2.0, rounds=1.0, image=lambda _: np.ones((3, 3), bool), progress=False
+        )
+    assert data.after.shape == (2, 3, 3)

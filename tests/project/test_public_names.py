@@ -8,6 +8,8 @@ from public_api import exported_objects, public_members, result_classes
 from aodlab import modules
 from aodlab.reports import notebooks
 
+MAX_SIGNATURE_LENGTH = 400  # characters
+
 
 def describe_signature(value):
     """Return a callable's public parameters without their annotations, or nothing for any other value."""
@@ -41,3 +43,22 @@ def describe_public_api():
 def test_public_names_and_signatures_are_pinned():
     """A line of public.txt may gain an optional argument, and lines may be added. Nothing may be taken away."""
     assert list(describe_public_api()) == (FORMATS / "public.txt").read_text().splitlines()
+
+
+def public_callables():
+    """Yield the name and the value of every public function, constructor and method."""
+    exported = dict(exported_objects())
+    for name, value in exported.items():
+        if describe_signature(value):
+            yield name, value
+    for name, cls in (*exported.items(), *result_classes()):
+        if inspect.isclass(cls):
+            members = {f"{name}.{member}": getattr(cls, member, None) for member in public_members(cls)}
+            yield from ((full_name, value) for full_name, value in members.items() if callable(value))
+
+
+def test_signatures_are_short_enough_to_read_in_a_tooltip():
+    """Python expands aliases such as ArrayLike, unless their module has ``from __future__ import annotations``."""
+    lengths = {name: len(str(inspect.signature(value))) for name, value in public_callables()}
+    assert "aodlab.Calibration.from_curves" in lengths
+    assert not {name: length for name, length in lengths.items() if length > MAX_SIGNATURE_LENGTH}

@@ -97,6 +97,7 @@ async def test_a_slider_glides_the_light_and_a_refusal_is_shown_beside_it(engine
     panel._light_slider.value = 110
     (refusal,) = [message.value for message in panel._messages if message.value]
     assert refusal.startswith("This pattern asks for 110 %")
+    assert "scale=True" not in refusal
     assert engine.pattern.efficiency == pytest.approx(0.3)
     panel._unit_buttons.value = "µm"
     assert panel._spacing_sliders[0].value == pytest.approx(6e6 * 3160 / 42e6)

@@ -130,6 +130,11 @@ class FolderTable:
     def read_columns(self, indices: list[int]) -> list[ColumnValues]:
         name_index = self.width - 1
         file_indices = [index for index in indices if index != name_index]
+        if not file_indices:
+            raise AodlabError(
+                f"columns gives every role to {NAME_COLUMN!r}, the number in each file's name. "
+                "The rf level and the light must come from columns in the files."
+            )
         parts: dict[int, list[Floats]] = {index: [] for index in indices}
         percent_forms: dict[int, set[bool]] = {index: set() for index in indices}
         self._first_rows = []

@@ -36,7 +36,7 @@ class ArrayTable:
         self.width = len(arrays)
         self.cell_count = sum(array.size for array in arrays)
         self._arrays = arrays
-        self._row_vector = None if row_vector is None else headings.index(choice("array", row_vector, headings))
+        self._row_vector = None if row_vector is None else headings.index(choice("rows", row_vector, headings))
         self._shape: tuple[int, ...] = ()
 
     def read_columns(self, indices: list[int]) -> list[ColumnValues]:

@@ -1,5 +1,7 @@
 """Recognises the kind of a file of samples, and reads it into a Dataset."""
 
+from __future__ import annotations
+
 import hashlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -112,7 +114,7 @@ def read_samples(
     if reference_power is not None:
         reference_power = positive("reference_power", reference_power)
     if decimal is not None:
-        choice("decimal mark", decimal, (".", ","))
+        choice("decimal", decimal, (".", ","))
     layout = _LayoutOptions(decimal, sheet, rows)
     columns = columns or {}
     instance("columns", columns, Mapping)

@@ -99,7 +99,7 @@ class ColumnRoles:
 
     def _assign_passed_columns(self) -> None:
         for role, column in self.passed.items():
-            choice("column", role, (*_RF_ROLES, *_OPTICAL_ROLES))
+            choice("a column's role", role, (*_RF_ROLES, *_OPTICAL_ROLES))
             self.assigned[role] = self._locate(column)
         for role in self.assigned:
             duplicates = [other for other in equivalent_roles(role) if other in self.assigned]
