@@ -31,6 +31,9 @@ class RecordingSequencer(SimulatedSequencer):
     def set_speed(self, speed):
         pass
 
+    def skip_hold(self, is_ending):
+        return False
+
     def _play_until_time(self, instant):
         if self._fifo:
             self.play(self.rig.pace)

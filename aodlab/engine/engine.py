@@ -122,11 +122,14 @@ class Engine:
         self._open(factory.config_for(self._bench, calibration))
 
     def _open(self, config: SynthesisConfig) -> None:
-        self._player, config = factory.open_player(self._bench, config, self._backend, self._threads)
+        player, config = factory.open_player(self._bench, config, self._backend, self._threads)
+        predictor = ClippingPredictor(config)
+        history = RequestHistory(player)
         # The finalizer closes the player when the engine is garbage collected, and when the interpreter exits.
-        self._finalizer = weakref.finalize(self, self._player.close)
-        self._predictor = ClippingPredictor(config)
-        self._history = RequestHistory(self._player)
+        self._finalizer = weakref.finalize(self, player.close)
+        self._predictor = predictor
+        self._history = history
+        self._player = player  # This comes last, so that an interrupted start() can simply be called again.
 
     @property
     def bench(self) -> Bench:

@@ -40,8 +40,8 @@ class Stats:
     clipped : int
         The number of values that have saturated at full scale. Each channel's values count separately.
     capped : int
-        The number of blocks in which the power guard has reduced the rf power to the bench's limit. It is always 0 in
-        replay mode.
+        The number of blocks in which the power guard has reduced the rf power to the bench's limit. In replay mode it
+        counts slots.
     load : float
         The time that synthesis takes, as a fraction of the duration of the samples, averaged over recent blocks. A
         stream cannot keep up if this stays above 1. It is 0 in replay mode, and when the engine is not running.
@@ -267,7 +267,7 @@ class Player(ABC):
         status = "it is queued" if request.state == _native.State.QUEUED else "it is playing"
         if self.stats().waiting:
             status = "it waits for a trigger"
-        return f"The request has not played after {timeout:g} s: {status}. The stream plays on."
+        return f"The request has not played after {timeout:g} s: {status}. The engine goes on playing."
 
     def close(self, reason: str = "") -> None:
         """Stop playing and release the card. Later calls raise an error that gives the `reason`."""

@@ -134,7 +134,8 @@ class Ticket:
     def capped(self) -> int:
         """The number of blocks in which the power guard has reduced the rf power, in the request and the hold after it.
 
-        It is always 0 in replay mode, which refuses a request that would be capped.
+        Replay mode refuses a request that would be capped. It caps only one that has been accepted and must then start
+        from other phases than were expected, and there this counts slots.
         """
         return self._record.request.capped
 

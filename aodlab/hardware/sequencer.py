@@ -200,6 +200,10 @@ class Sequencer(ABC):
         """Let a virtual clock run on towards the next loop or wait, and return whether it has further to go."""
         return False
 
+    def skip_hold(self, is_ending: bool) -> bool:
+        """Let a hold pass at once even in slow motion, and return whether there may be more of it to skip."""
+        return False
+
     def capture(self, samples: int) -> OutputCapture | None:
         """Begin to collect the next samples of the output, or return None if the card cannot read them back."""
         return None

@@ -240,7 +240,7 @@ class RemoteMethods:
                     # The engine's own error would name only the last short interval.
                     reason = "it waits for a trigger" if self._engine.stats.waiting else f"it is {ticket.state}"
                     raise WaitTimeoutError(
-                        f"The request has not played after {timeout:g} s: {reason}. The stream plays on."
+                        f"The request has not played after {timeout:g} s: {reason}. The engine goes on playing."
                     ) from None
 
     def state(self, ticket: Any) -> str:

@@ -342,6 +342,18 @@ class SimulatedSequencer(Sequencer):
                 self.play(int(entered.end) - self._position)
             return True
 
+    def skip_hold(self, is_ending: bool) -> bool:
+        with self._lock:
+            is_slow_motion = self.speed is not None and not self._wall_clock
+            if not is_slow_motion or self._awaits_start or not self.running or self.stalled:
+                return False
+            end = self._fifo[0].end
+            if is_ending and end != math.inf:
+                self.play(int(end) - self._position)
+                return True
+            self.play(max((capture.missing for capture in self._captures), default=0))
+            return False
+
     def capture(self, samples: int) -> OutputCapture:
         with self._driver_call("capture"):
             if not self.running or self._awaits_start:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from card_rigs import SimulatedReplayRig
 from demodulator import Demodulator
-from helpers import RATE, array, assert_close, strongest_frequency, uncoupled_calibration
+from helpers import RATE, array, assert_close, reference_samples, strongest_frequency, uncoupled_calibration, wait_until
 from probes import KEPT, assert_kept, pair
 
 from aodlab import (
@@ -242,6 +242,48 @@ def test_check_refuses_the_laps_that_submit_refuses():
                     call(lap, repeat=repeat)
 
 
+def test_a_sequence_of_hundreds_of_segments_keeps_its_phases(engine):
+    sequence = Sequence.start(pair(100))
+    for step in range(300):
+        sequence = sequence.move(pair(100 + 0.01 * (step + 1)), 1001 / RATE).ramp(1.0, 0)
+    assert_close(engine.record(sequence), reference_samples(sequence, FLAT))
+
+
+@pytest.mark.parametrize("is_queued", [False, True], ids=["at once", "behind a full card"])
+def test_laps_that_the_power_guard_would_cap_are_refused_by_check_and_submit(is_queued):
+    def crossing(offset):
+        return Pattern(Tones([100 * MHz - offset, 100 * MHz + offset], 0.0995), Tones(100 * MHz, 0.1), raw=True)
+
+    # Each crossing of the two tones is within the allowance, but lap after lap they are not.
+    lap = Sequence.start(crossing(0.5 * MHz)).move(crossing(-0.5 * MHz), 50 * us).move(crossing(0.5 * MHz), 50 * us)
+    with Engine(Bench.simulated(mode="replay", power_limit=0.2), FLAT) as engine:
+        if is_queued:
+            engine.submit(Sequence.start(array(1, efficiency=0.01)).wait_for_trigger().hold(us), repeat=3000)
+        for call in (engine.check, engine.submit):
+            with pytest.raises(AodlabError, match="power limit of 0.2"):
+                call(lap, repeat=10_000)
+        assert engine.stats.queued == is_queued
+
+
+def test_a_glide_halts_a_move_even_if_no_tone_may_be_detuned():
+    with Engine(Bench.simulated(mode="replay", frequency_tolerance=0), FLAT) as engine:
+        engine.bench.card.speed = 0.1
+        engine.submit(Sequence.start(array(1)).move(array(1).shifted(7 * MHz), 80 * ms))
+        assert engine.glide(array(1).shifted(-MHz)).wait(60)
+        assert strongest_frequency(engine.tap(7000)[:, 0]) == 99 * MHz
+
+
+def test_slow_motion_slows_moves_but_not_holds_and_waits(engine):
+    # At this speed, one loop of the pattern would last for a thousand seconds.
+    engine.bench.card.speed = 1e-6
+    ticket = engine.submit(Sequence.start(WHOLE_KILOHERTZ).hold(10 / RATE))
+    assert ticket.wait(30)
+    assert engine.tap(10**6).any()
+    move = engine.submit(Sequence.start(WHOLE_KILOHERTZ).move(WHOLE_KILOHERTZ.shifted(MHz), 1 * ms))
+    wait_until(lambda: move.state == "playing")
+    assert not any(move.state == "played" for _ in range(100))
+
+
 # Loops
 
 
@@ -300,7 +342,7 @@ def test_what_cannot_be_replayed_is_refused_with_the_limit_and_the_hold_plays_on
         engine.show(spot).wait(30)
         too_long = Sequence.start(spot).move(spot.shifted(MHz), 2.0)
         for call in (engine.check, engine.submit):
-            with pytest.raises(AodlabError, match="1,338 slots.*limits are 928.*1.39 s"):
+            with pytest.raises(AodlabError, match="1,338 slots.*limits are 928.*1.38 s"):
                 call(too_long)
         with pytest.raises(AodlabError, match="no tone moved by more than 0 Hz.*frequency_tolerance"):
             engine.show(spot.shifted(1234.5678))

@@ -2,7 +2,9 @@
 
 import os
 import re
+import signal
 import threading
+import time
 from functools import partial
 
 import numpy as np
@@ -14,6 +16,9 @@ from probes import assert_kept, pair
 from random_requests import CALIBRATIONS, COLUMNS, random_pattern, random_sequence
 
 from aodlab import AodlabError, AodlabWarning, Bench, Engine, MHz, Sequence, StreamError, ms, us
+from aodlab.engine.engine import player_of
+from aodlab.engine.replay import threads
+from aodlab.engine.replay.loops import LoopFitter
 from aodlab.engine.replay.waveforms import Renderer
 from aodlab.hardware.sequencer import SequencerStep
 from aodlab.simulation.sequencer import SimulatedSequencer
@@ -125,12 +130,78 @@ def test_a_trigger_and_a_blank_do_not_wait_for_an_upload(monkeypatch):
     assert rig.violations == ""
 
 
+def test_a_marker_does_not_wait_for_all_the_uploads_of_a_new_calibration(monkeypatch):
+    rig = SimulatedReplayRig(monkeypatch)
+    rig.pace = 0
+    with Engine(rig.bench, FLAT) as engine:
+        for _ in range(10):
+            engine.submit(Sequence.start(array(1)).wait_for_trigger().hold(us))
+        markers_at_uploads = []
+        start_upload = rig.sequencer.start_upload
+        marking = threading.Thread(target=engine.mark)
+
+        def upload_and_mark(slot, samples):
+            markers_at_uploads.append(rig.sequencer.marker)
+            if len(markers_at_uploads) == 1:
+                marking.start()
+                wait_until(lambda: not player_of(engine).session.inbox._commands.empty())
+                time.sleep(0.2)
+            start_upload(slot, samples)
+
+        monkeypatch.setattr(rig.sequencer, "start_upload", upload_and_mark)
+        engine.calibration = uncoupled_calibration()
+        marking.join()
+    assert len(markers_at_uploads) > 20
+    assert markers_at_uploads[-1]
+
+
+def test_ctrl_c_ends_the_planning_of_a_request(monkeypatch):
+    fits = []
+    fit = LoopFitter.fit
+
+    def interrupt_first_fit(self, *arguments):
+        fits.append(self)
+        if len(fits) == 1:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            wait_until(lambda: threads._running.task.is_cancelled)
+        return fit(self, *arguments)
+
+    monkeypatch.setattr(LoopFitter, "fit", interrupt_first_fit)
+    waits = Sequence.start(array(1))
+    for _ in range(50):
+        waits = waits.wait_for_trigger()
+    with Engine(Bench.simulated(mode="replay"), FLAT) as engine:
+        with pytest.raises(KeyboardInterrupt):
+            engine.submit(waits)
+        assert engine.pattern is None
+        assert engine.show(array(2)).wait(30)
+    assert fits.count(fits[0]) == 1
+
+
+@pytest.mark.parametrize("method", ["close", "start"])
+def test_after_ctrl_c_in_close_or_start_the_engine_starts_and_closes_whole(method):
+    threads_before = threading.active_count()
+    engine = Engine(Bench.simulated(mode="replay"), FLAT, threads=1)
+    event = 0
+    was_interrupted = True
+    while was_interrupted:
+        if method == "start":
+            engine.close()
+        was_interrupted = interrupt_at(event, getattr(engine, method))
+        engine.start()
+        assert engine.show(array(1)).wait(30)
+        assert engine.pattern == array(1)
+        event += 1 if method == "close" else 7
+    engine.close()
+    wait_until(lambda: threading.active_count() <= threads_before)
+
+
 def test_only_one_thread_ever_calls_the_card(monkeypatch):
-    threads = set()
+    callers = set()
     driver_call = SimulatedSequencer._driver_call
 
     def note_thread(self, name):
-        threads.add(threading.current_thread())
+        callers.add(threading.current_thread())
         return driver_call(self, name)
 
     monkeypatch.setattr(SimulatedSequencer, "_driver_call", note_thread)
@@ -144,8 +215,8 @@ def test_only_one_thread_ever_calls_the_card(monkeypatch):
         assert engine.tap().any()
         engine.glide(pair(101))
         engine.blank()
-    assert [thread.name for thread in threads] == ["aodlab-card"]
-    assert not any(thread.is_alive() for thread in threads)
+    assert [thread.name for thread in callers] == ["aodlab-card"]
+    assert not any(thread.is_alive() for thread in callers)
 
 
 # The card and its driver

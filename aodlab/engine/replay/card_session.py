@@ -67,6 +67,7 @@ class CardSession:
     # Starting and stopping
 
     def start(self) -> None:
+        self.render_thread.thread.start()
         self.upload(self.graph.silence)
         self._start_silent()
 
@@ -119,6 +120,22 @@ class CardSession:
         self._next_poll = time.perf_counter() + self._poll_interval()
         return has_triggered
 
+    def advance_virtual_clock(self) -> bool:
+        """Let a simulated card's virtual clock run on, and return whether it has further to go."""
+        node = self.graph.current
+        is_endless = node.owner is not None and node.owner.is_endless
+        if node.step.waits:
+            is_holding = True
+            is_ending = self.triggers.is_in_flight
+        elif node.cycle is not None:
+            is_holding = not is_endless
+            is_ending = node.cycle.exit_linked_at is not None
+        else:
+            is_holding = node.owner is None  # This is the silence that the card starts with.
+            is_ending = True
+        with errors_are_faults():
+            return self.device.advance_virtual_clock() or (is_holding and self.device.skip_hold(is_ending))
+
     def _poll_interval(self) -> float:
         """Return the seconds until something may have happened. A hold is only watched for faults."""
         node = self.graph.current
@@ -161,6 +178,7 @@ class CardSession:
 
     def upload(self, slot: Slot) -> None:
         """Transfer a slot's samples. An AodlabError means that the slot is unusable, but that the card plays on."""
+        self.serve()
         deadline = time.monotonic() + progress.STALL_TIMEOUT
         try:
             self.device.start_upload(slot.index, slot.content.samples)

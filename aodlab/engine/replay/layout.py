@@ -153,6 +153,10 @@ class Layout:
         )
         return set(waveforms_of(chain.from_iterable((step, *step.standby) for step in rest)))
 
+    def waveforms(self) -> list[Waveform]:
+        """Return the request's distinct waveforms, in the order in which they first play."""
+        return waveforms_of(chain(self._distinct_body(), self.tail, self.cycle))
+
     def room_needed(self) -> Room:
         """Return the most memory that must be in the card at once, since it can pause only at standby loops."""
         repeated = {

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from aodlab.base.errors import AodlabError, StreamError
-from aodlab.base.units import ms
+from aodlab.base.units import kHz, ms
 from aodlab.core import _native
 from aodlab.engine.glide_planner import held_pattern
 from aodlab.engine.replay.card_session import CardSession, errors_are_faults
@@ -29,6 +29,8 @@ _WORK_PER_PLAYED_SECOND = 3.0
 _MAX_GUESSED_DURATION = 50 * ms
 _MAX_LEAD_DOUBLINGS = 16
 _MAX_HALT_DELAY = 50 * ms
+_MIN_HALT_TOLERANCE = 1 * kHz  # A halt stops the tones at arbitrary frequencies, which have no exact loop.
+_POOLED_BUFFERS = 6
 
 
 class Linker:
@@ -58,11 +60,11 @@ class Linker:
         self._queue = queue
         self._synthesiser = synthesiser
         self._tolerance = tolerance
-        self._pool = BufferPool(config.axes)
+        self._pool = BufferPool(config.axes, _POOLED_BUFFERS)
         self._planned: Placement | None = None  # The plan is kept for a request that had no room.
 
-    def make_renderer(self, config: SynthesisConfig) -> Renderer:
-        return Renderer(self._synthesiser, config, self._pool)
+    def make_renderer(self, config: SynthesisConfig, may_cap: bool) -> Renderer:
+        return Renderer(self._synthesiser, config, self._pool, may_cap)
 
     def place(self, request: ReplayRequest) -> bool:
         """Link the first chunk of a request, and return False if there is no room or it is not the request's turn."""
@@ -77,6 +79,8 @@ class Linker:
             if chunk is None:
                 return False
             self._planned = None
+            if not (chunk.is_last or request.accepted):
+                self._check_samples(placement.layout)
             nodes = self._prepare(placement, chunk, partial(self._is_open, placement))
             if nodes is not None and self._link_first_chunk(placement, chunk, nodes):
                 return True
@@ -102,8 +106,15 @@ class Linker:
 
     def plan_for_backlog(self, request: ReplayRequest) -> None:
         """Refuse a request that the card could never play, and predict the tone state that it ends on."""
-        if self._planned is None or self._planned.request is not request:
-            self._plan_layout(request, self._queue.final_state, ())
+        if self._planned is not None and self._planned.request is request:
+            self._check_samples(self._planned.layout)
+        else:
+            self._check_samples(self._plan_layout(request, self._queue.final_state, ()))
+
+    def _check_samples(self, layout: Layout) -> None:
+        """Render a request that will be uploaded only after it has been accepted, to see whether it is refused."""
+        renderer = self.make_renderer(self.config, may_cap=False)
+        self._session.wait_for(self._session.render_thread.submit(partial(renderer.check, layout.waveforms())))
 
     def forget_plan(self) -> None:
         self._planned = None
@@ -126,8 +137,9 @@ class Linker:
 
     def _plan_layout(self, request: ReplayRequest, before: _native.ToneState, prefix: tuple[Excerpt, ...]) -> Layout:
         config = self.config
-        planner = LayoutPlanner(config, self._tolerance, self._limits, self._synthesiser)
         checked = request.checked
+        tolerance = max(self._tolerance, _MIN_HALT_TOLERANCE) if checked is None else self._tolerance
+        planner = LayoutPlanner(config, tolerance, self._limits, self._synthesiser)
         if checked is None:
             # A halt holds the tones as they are at the junction.
             pattern = held_pattern(before, config.axes) or Pattern(Tones([], []), raw=True)
@@ -189,11 +201,11 @@ class Linker:
         """Put a chunk into the card without linking it. Return its nodes, or None if it is no longer wanted."""
         session = self._session
         missing = [waveform for waveform in waveforms_of(chunk.steps) if waveform not in self._graph.staged]
-        if not self._render_and_upload(missing, is_wanted):
+        request = placement.request
+        if not self._render_and_upload(missing, self.make_renderer(self.config, request.accepted), is_wanted):
             return None
         nodes = placement.build_nodes(chunk, self._graph)
-        request = placement.request
-        request.may_clip = request.may_clip or any(node.slot.content.clipped for node in nodes)
+        request.may_distort = request.may_distort or any(node.slot.content.is_distorted for node in nodes)
         if request.options.record:
             record = partial(placement.record_samples, chunk, nodes, self.config.axes)
             session.wait_for(session.render_thread.submit(record))
@@ -207,8 +219,7 @@ class Linker:
         session.poll()
         return nodes if is_wanted() else None
 
-    def _render_and_upload(self, waveforms: list[Waveform], is_wanted: Callable[[], bool]) -> bool:
-        renderer = self.make_renderer(self.config)
+    def _render_and_upload(self, waveforms: list[Waveform], renderer: Renderer, is_wanted: Callable[[], bool]) -> bool:
         unrendered = deque(waveforms)
         renders: deque[Task[RenderedWaveform]] = deque()
         samples_in_flight = 0

@@ -10,6 +10,7 @@ from aodlab.base.types import Floats
 from aodlab.base.units import ms, time_text
 from aodlab.core import _native
 from aodlab.engine.replay.layout import MIN_LOOP_SAMPLES
+from aodlab.engine.replay.threads import stop_if_cancelled
 from aodlab.hardware.sequencer import SequencerLimits, whole_kilohertz_period
 from aodlab.patterns.tones import Tones
 
@@ -35,6 +36,7 @@ class LoopFitter:
 
     def fit(self, axes: Sequence[Tones], raw: bool, max_samples: int, min_tolerance: float = 0.0) -> LoopFit | None:
         """Return the loop for still tones, or None if there is none within `max_samples`."""
+        stop_if_cancelled()
         lit = [tones.efficiency > 0 for tones in axes]
         # Under the model, one dark axis silences the other as well.
         is_silenced = not raw and any(len(mask) > 0 and not mask.any() for mask in lit)

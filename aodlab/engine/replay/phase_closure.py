@@ -11,6 +11,7 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.base.units import ms
 from aodlab.core import _native
+from aodlab.engine.replay.threads import stop_if_cancelled
 from aodlab.engine.replay.waveforms import Excerpt
 from aodlab.patterns import packing
 from aodlab.patterns.packing import FLAGS, RULE, STEER, TONES, PackedSegments
@@ -223,6 +224,7 @@ def _try_to_close(
     largest_detuning = 0.0
     # Tones that are switched on along the way may need a first pass to settle.
     for _ in range(2):
+        stop_if_cancelled()
         detuning = _closing_detuning(packed, samples, before, config.rate)
         largest_detuning = max(largest_detuning, float(np.abs(detuning).max(initial=0)))
         program = native_program(packed, config.rate, config.model, detuning)

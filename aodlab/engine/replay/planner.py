@@ -15,6 +15,7 @@ from aodlab.engine.replay.loops import LoopFitter
 from aodlab.engine.replay.phase_closure import ClosedLaps, ClosureLimits, close_laps
 from aodlab.engine.replay.step_builder import StepBuilder, Track, mark_as_loop
 from aodlab.engine.replay.still_segments import LoopInsertion, extract_loops, steer_clipping_holds
+from aodlab.engine.replay.threads import stop_if_cancelled
 from aodlab.engine.replay.waveforms import RENDER_BLOCK, Excerpt, slice_excerpts, total_length
 from aodlab.hardware.sequencer import SequencerLimits
 from aodlab.patterns import packing
@@ -24,6 +25,8 @@ from aodlab.synthesis.config import CheckedProgram, SynthesisConfig, native_prog
 
 _MAX_WRITTEN_OUT_DURATION = 3 * ms  # Laps that are this short in all are quicker to render than to close.
 _CLIPPING_WINDOW = 16384  # These samples cover many periods of any usual grid.
+_MAX_WRITTEN_OUT_LAPS = 500  # More laps than this are looped even if that adds a pause of some samples to them.
+_MAX_PROGRAM_SEGMENTS = 128
 _SLOTS_PER_INSERTION = 3
 _MAX_CYCLE_MEMORY_SHARE = 1 / 3
 _ENDLESS_SAMPLES = 2**61  # An excerpt of this length runs on into its program's hold.
@@ -105,6 +108,8 @@ class LayoutPlanner:
         if options.then_blank:
             packed = packing.append_blank(packed)
         packed, insertions = self._extract_loops(self._steer_clipping_holds(packed, before), before, offset)
+        segment_ends = self._segment_ends(packed, offset)
+        leading, packed, before = self._split_long_program(packed, before)
         program = checked.program if packed is checked.packed else self._compile(packed)
         length = packing.count_samples(packed, self._rate)
         steers_hold = self._may_clip and before.can_improve_hold(program) and self._clips(program, before, length)
@@ -113,9 +118,9 @@ class LayoutPlanner:
         may_steer = steers_hold or (packed.layout[-1, RULE] == PhaseRule.STEERED).any()
         steering = before.hold_steering_samples(program) if may_steer else 0
 
-        excerpts = (*prefix, Excerpt(program, before, 0, _ENDLESS_SAMPLES))
-        track = Track(excerpts, insertions, self._segment_ends(packed, offset))
-        end = offset + length
+        excerpts = (*prefix, *leading, Excerpt(program, before, 0, _ENDLESS_SAMPLES))
+        track = Track(excerpts, insertions, segment_ends)
+        end = offset + total_length(leading) + length
         last_cut = insertions[-1].next_cut if insertions else 0
         body_end = end // limits.granule * limits.granule - limits.min_slot_samples
         if body_end < last_cut + limits.min_slot_samples:
@@ -136,6 +141,24 @@ class LayoutPlanner:
             held_detuning=held_detuning,
             largest_detuning=self._builder.largest_detuning,
         )
+
+    def _split_long_program(
+        self, packed: PackedSegments, before: _native.ToneState
+    ) -> tuple[tuple[Excerpt, ...], PackedSegments, _native.ToneState]:
+        """Return excerpts for the earlier segments of a long program, its last segments, and the state between them.
+
+        Finding the phases at a sample takes a pass over its program up to there, so programs are kept short.
+        """
+        timed = np.flatnonzero(packed.durations)
+        cuts = (timed[_MAX_PROGRAM_SEGMENTS - 1 : -1 : _MAX_PROGRAM_SEGMENTS] + 1).tolist()
+        leading = []
+        for start, end in pairwise([0, *cuts]):
+            stop_if_cancelled()
+            part = packing.slice_segments(packed, start, end)
+            leading.append(Excerpt(self._compile(part), before, 0, packing.count_samples(part, self._rate)))
+            before = leading[-1].end_state()
+        rest = packing.slice_segments(packed, cuts[-1], len(packed.durations)) if cuts else packed
+        return tuple(leading), rest, before
 
     # Repeated requests
 
@@ -177,7 +200,8 @@ class LayoutPlanner:
         try:
             laps = self._close_laps(checked.packed, before, prefix, keep_length=True)
             looped = self._plan_looped(laps, checked, options)
-            if looped is not None and self._keeps_timing(laps, checked.packed):
+            has_many_laps = options.laps > _MAX_WRITTEN_OUT_LAPS
+            if looped is not None and (has_many_laps or self._keeps_timing(laps, checked.packed)):
                 return looped
         except AodlabError as refusal:
             closure_refusal = refusal
@@ -327,7 +351,8 @@ class LayoutPlanner:
         max_steps = limits.steps - 2 * reserve.steps
         needed = layout.room_needed()
         if needed.slots > max_slots or needed.steps > max_steps:
-            longest = time_text(max_slots * limits.slot_samples / self._rate)
+            seconds = (max_slots - _SLOTS_PER_INSERTION) * limits.slot_samples / self._rate
+            longest = time_text(math.floor(100 * seconds) / 100)
             raise AodlabError(
                 f"This request needs {needed.slots:,} slots and {needed.steps:,} steps of the card's memory at once. "
                 f"The limits are {max_slots:,} and {max_steps:,}, which is {longest} of changing tones. "

@@ -20,6 +20,7 @@ from aodlab.engine.replay.planner import LayoutPlanner
 from aodlab.engine.replay.requests import Decision, ReplayRequest
 from aodlab.engine.replay.scheduler import Scheduler
 from aodlab.engine.replay.threads import Task
+from aodlab.engine.replay.waveforms import BufferPool, Renderer
 from aodlab.hardware.card import Card
 from aodlab.hardware.sequencer import Sequencer
 from aodlab.synthesis.config import CheckedProgram, SynthesisConfig
@@ -48,16 +49,18 @@ class ReplayPlayer(Player):
         self._scheduler = Scheduler(self.session, synthesiser, config, card.frequency_tolerance)
         self._config = config
         self._running = True
+        self._is_closing = False
         self._fault = ""
         self._may_be_emitting = False
         start = Task(self.session.start)
         self._thread = threading.Thread(target=self._own_card, args=(start,), name="aodlab-card", daemon=True)
         device.on_input = self.refresh
-        super().__init__(card)
         try:
+            super().__init__(card)
             self._thread.start()
             self._await(start)
         except BaseException:
+            self._stop()
             self.close()
             raise
 
@@ -155,6 +158,7 @@ class ReplayPlayer(Player):
         assert isinstance(request, ReplayRequest)
         if not request.is_blank:
             request.decision.cancel()
+            self.session.inbox.send(self._scheduler.drop_withdrawn)
 
     @property
     def config(self) -> SynthesisConfig:
@@ -184,6 +188,7 @@ class ReplayPlayer(Player):
         limits = self.session.device.limits
         planner = LayoutPlanner(config, self.card.frequency_tolerance, limits, synthesiser)
         layout = planner.plan(checked, options, self.final_state())
+        Renderer(synthesiser, config, BufferPool(config.axes, buffers=0), may_cap=False).check(layout.waveforms())
         # A wait ends with the loop that the sequencer is reading, and a short slot and the output FIFO follow that.
         loop = layout.longest_wait_loop()
         delay = (loop + limits.min_slot_samples + limits.lookahead) / config.rate if loop else 0.0
@@ -221,16 +226,16 @@ class ReplayPlayer(Player):
 
     @property
     def running(self) -> bool:
-        return self._running
+        return self._running and not self._is_closing
 
     @property
     def distortion_count(self) -> int:
-        return self.session.tracker.clipped
+        return self.session.tracker.clipped + self.session.tracker.capped
 
     def stats(self) -> Stats:
         self.refresh()
         session = self.session
-        running = self._running
+        running = self.running
         is_playing = running and session.tracker.has_started
         return Stats(
             samples=session.tracker.position,
@@ -239,7 +244,7 @@ class ReplayPlayer(Player):
             underruns=0,
             restarts=0,
             clipped=session.tracker.clipped,
-            capped=0,
+            capped=session.tracker.capped,
             load=0.0,
             latency=self._scheduler.linker.latency,
             power=session.graph.current.slot.content.power if is_playing else (0.0, 0.0),
@@ -249,7 +254,7 @@ class ReplayPlayer(Player):
         )
 
     def raise_faults(self) -> None:
-        if self._running:
+        if self.running:
             return
         if self._may_be_emitting:
             raise StreamError(f"{self._fault} {_UNCONFIRMED_STOP}".strip())
@@ -271,13 +276,14 @@ class ReplayPlayer(Player):
         return capture.to_array(samples, self.card.axes)
 
     def _stop(self) -> None:
+        self._is_closing = True
         self.session.inbox.send(self._request_close)
         # The garbage collector may close an engine from any thread, even from one that the card's thread waits for.
         if threading.current_thread() in (self._thread, self.session.render_thread.thread):
             return
         if self._thread.is_alive():
             self._thread.join(2 * progress.STALL_TIMEOUT)
-        if self._running:
+        if self._running and self._thread.is_alive():
             self._give_up_on_driver()
         if self._may_be_emitting:
             warn(_UNCONFIRMED_STOP)

@@ -39,6 +39,7 @@ class ProgressTracker:
         self.has_branched = False
         self.segments_played = 0
         self.clipped = 0
+        self.capped = 0
         self._graph = graph
         self._device = graph.device
         self._lookahead = graph.device.limits.lookahead
@@ -197,6 +198,9 @@ class ProgressTracker:
         clipped = passes_begun * node.slot.content.clipped
         request.known_clipped += clipped
         self.clipped += clipped
+        if node.slot.content.is_capped:
+            request.capped += passes_begun
+            self.capped += passes_begun
         segments = passes_ended * node.step.segments
         if not request.is_endless:
             segments = min(segments, request.uncounted_segments)

@@ -66,7 +66,7 @@ class ReplayRequest:
         self.final_state = _native.ToneState()
         self.held_detuning: tuple[Floats, ...] = ()
         self.largest_detuning = 0.0
-        self.may_clip = False
+        self.may_distort = False
         self.tone_count = 0 if checked is None else len(checked.packed.level)
         self.uncounted_segments = 0
         if checked is not None and not options.preempts:
@@ -78,7 +78,7 @@ class ReplayRequest:
         self.known_clipped = 0
         self.over = False
         self.end = -1
-        self.capped = 0  # Samples that would be capped are refused instead.
+        self.capped = 0
         self.delivered = 0.0
         self.buffered = 0.0
         self.stopped_at: int | None = None
@@ -107,7 +107,7 @@ class ReplayRequest:
 
     @property
     def clipped(self) -> int:
-        if self.may_clip:
+        if self.may_distort:
             self._refresh()
         return self.known_clipped
 

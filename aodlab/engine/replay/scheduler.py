@@ -98,8 +98,7 @@ class Scheduler:
         """
         for _ in range(_MAX_VIRTUAL_CLOCK_RUNS):
             may_advance = self._is_idle and not self._should_try_backlog()
-            with errors_are_faults():
-                has_further_to_go = may_advance and self._session.device.advance_virtual_clock()
+            has_further_to_go = may_advance and self._session.advance_virtual_clock()
             has_triggered = self._session.poll()
             if not (has_further_to_go or has_triggered):
                 return False
@@ -138,6 +137,12 @@ class Scheduler:
         request.triggers_before = self._session.triggers.received
         self._slow_commands.append((task, request))
         if request.options.preempts and self._is_working_on_backlog:
+            self._session.is_interrupted = True
+
+    def drop_withdrawn(self) -> None:
+        """Abandon the work on a request whose caller has been interrupted."""
+        _, request = self._slow_commands[0] if self._slow_commands else (None, None)
+        if request is not None and request.decision.is_cancelled:
             self._session.is_interrupted = True
 
     def add_config_change(self, task: Task[bool]) -> None:
@@ -181,8 +186,7 @@ class Scheduler:
             self._wait_for_room()
 
     def _wait_for_room(self) -> None:
-        with errors_are_faults():
-            self._session.device.advance_virtual_clock()
+        self._session.advance_virtual_clock()
         self._session.poll()
         self._session.serve(may_sleep=True)
 
@@ -198,7 +202,7 @@ class Scheduler:
             if node.step.waveform is not None:
                 users.setdefault(node.step.waveform, []).append(node)
         # Everything is rendered first, so that a refusal leaves the old calibration whole.
-        renderer = self.linker.make_renderer(config)
+        renderer = self.linker.make_renderer(config, may_cap=False)
         rendered = {}
         for waveform in users:
             if decision.is_cancelled:
@@ -215,7 +219,7 @@ class Scheduler:
     def _replace_slot(self, waveform: Waveform, content: RenderedWaveform, nodes: list[Node]) -> None:
         self._graph.unstage()
         deadline = time.monotonic() + progress.STALL_TIMEOUT
-        while not self._graph.free_unreachable().slots:
+        while not (self._graph.has_free_slot or self._graph.free_unreachable().slots):
             if time.monotonic() > deadline:
                 raise StreamError("The card's memory has no free slot for the new calibration.")
             self._wait_for_room()
@@ -225,8 +229,8 @@ class Scheduler:
                 is_still_in_card = node.step.waveform is waveform
                 if is_still_in_card:
                     self._graph.replace_slot(node, self._graph.staged[waveform])
-                    if node.owner is not None and content.clipped:
-                        node.owner.may_clip = True
+                    if node.owner is not None and content.is_distorted:
+                        node.owner.may_distort = True
         self._session.poll()
 
     # The backlog

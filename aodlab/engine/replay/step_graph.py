@@ -156,6 +156,10 @@ class StepGraph:
     # Memory
 
     @property
+    def has_free_slot(self) -> bool:
+        return bool(self._free_slots)
+
+    @property
     def steps_in_use(self) -> int:
         return len(self._nodes)
 

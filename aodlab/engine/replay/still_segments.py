@@ -13,6 +13,7 @@ import numpy as np
 from aodlab.base.units import ms
 from aodlab.core import _native
 from aodlab.engine.replay.loops import LoopFitter
+from aodlab.engine.replay.threads import stop_if_cancelled
 from aodlab.hardware.sequencer import SequencerLimits
 from aodlab.patterns import packing
 from aodlab.patterns.packing import FLAGS, RULE, STEER, TONES, UNTIL_TRIGGER, PackedSegments
@@ -60,6 +61,7 @@ def steer_clipping_holds(
     state = before
     start = 0
     for index in _still_segments(packed, _native.STEERING_TIME):
+        stop_if_cancelled()
         stretch = packing.slice_segments(packed, start, index + 1)
         program = native_program(stretch, config.rate, config.model)
         hold_start = int(np.rint(stretch.durations[:-1] * config.rate).sum())

@@ -11,6 +11,19 @@ from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 
+_running = threading.local()  # On a render thread, its attribute `task` is the task that is being run.
+
+
+class TaskCancelledError(Exception):
+    """Ends a task that nobody waits for any more."""
+
+
+def stop_if_cancelled() -> None:
+    """Raise if this is a render thread whose task has been cancelled. Work that can take long calls this often."""
+    task = getattr(_running, "task", None)
+    if task is not None and task.is_cancelled:
+        raise TaskCancelledError
+
 
 class Task(Generic[T]):
     """A function that another thread runs, with a place for its outcome."""
@@ -58,7 +71,6 @@ class RenderThread:
         self._wake = wake
         self._tasks: SimpleQueue[Task[Any] | None] = SimpleQueue()
         self.thread = threading.Thread(target=self._run, name="aodlab-render", daemon=True)
-        self.thread.start()
 
     def submit(self, function: Callable[[], T]) -> Task[T]:
         task = Task(function)
@@ -68,12 +80,15 @@ class RenderThread:
     def close(self, timeout: float) -> None:
         """End the thread, and give it time to leave the native core before the interpreter exits."""
         self._tasks.put(None)
-        self.thread.join(timeout)
+        if self.thread.is_alive():
+            self.thread.join(timeout)
 
     def _run(self) -> None:
         while task := self._tasks.get():
             if not task.is_cancelled:
+                _running.task = task
                 task.run()
+                _running.task = None
                 self._wake()
             del task
 

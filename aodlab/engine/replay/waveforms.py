@@ -1,6 +1,7 @@
 """The waveforms that go into the card's slots, and how they are rendered and checked."""
 
 import weakref
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,12 +10,12 @@ import numpy as np
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats, Samples
 from aodlab.core import _native
+from aodlab.engine.replay.threads import stop_if_cancelled
 from aodlab.synthesis.config import SynthesisConfig
 
 RENDER_BLOCK = 2**17  # samples
 _MIN_POOLED_SAMPLES = 2**14
 _POOLED_SAMPLES = 2**20
-_POOLED_BUFFERS = 6
 
 
 class Excerpt(NamedTuple):
@@ -67,14 +68,19 @@ class RenderedWaveform(NamedTuple):
     samples: Samples
     clipped: int = 0  # The number of values that saturated.
     power: tuple[float, float] = (0.0, 0.0)  # The mean power fraction of each axis.
+    is_capped: bool = False
+
+    @property
+    def is_distorted(self) -> bool:
+        return self.is_capped or self.clipped > 0
 
 
 class BufferPool:
     """Reuses the memory of waveforms, because touching fresh pages takes longer than rendering into them."""
 
-    def __init__(self, axes: int) -> None:
+    def __init__(self, axes: int, buffers: int) -> None:
         self._axes = axes
-        self._spare = [np.ones(_POOLED_SAMPLES * axes, np.int16) for _ in range(_POOLED_BUFFERS)]
+        self._spare = [np.ones(_POOLED_SAMPLES * axes, np.int16) for _ in range(buffers)]
 
     def take(self, samples: int) -> Samples:
         """Return an array that goes back to the pool when nothing refers to it any more."""
@@ -88,9 +94,16 @@ class BufferPool:
 
 
 class Renderer:
-    """Renders waveforms in the order in which they play, and refuses those that the power guard would cap."""
+    """Renders waveforms in the order in which they play, under the power guard.
 
-    def __init__(self, synthesiser: _native.Synthesiser, config: SynthesisConfig, pool: BufferPool) -> None:
+    A waveform that the guard caps is refused. With `may_cap` it is kept as the guard has left it, as in a stream. That
+    is for accepted requests, which passed this test but may have been planned again from other phases.
+    """
+
+    def __init__(
+        self, synthesiser: _native.Synthesiser, config: SynthesisConfig, pool: BufferPool, may_cap: bool
+    ) -> None:
+        self._may_cap = may_cap
         self._synthesiser = synthesiser
         self._config = config
         self._pool = pool
@@ -100,17 +113,25 @@ class Renderer:
     def render(self, waveform: Waveform) -> RenderedWaveform:
         samples = self._pool.take(waveform.length)
         clipped = 0
+        is_capped = False
         energy = np.zeros(2)
         done = 0
         for excerpt in waveform.excerpts:
             result = self._render_excerpt(excerpt, samples[done : done + excerpt.length])
             clipped += result.clipped
+            is_capped = is_capped or result.capped
             energy += np.multiply(result.power, excerpt.length)
             done += excerpt.length
         if waveform.loop is not None:
             self._check_loop_power(waveform.loop, done, energy)
         power_x, power_y = (energy / done).tolist()
-        return RenderedWaveform(samples, clipped, (power_x, power_y))
+        return RenderedWaveform(samples, clipped, (power_x, power_y), is_capped)
+
+    def check(self, waveforms: Iterable[Waveform]) -> None:
+        """Render waveforms only to see whether they are refused."""
+        for waveform in waveforms:
+            stop_if_cancelled()
+            self.render(waveform)
 
     def _check_loop_power(self, loop: Loop, samples: int, energy: Floats) -> None:
         """Hold a loop's mean power to the limit. The guard's allowance for brief excesses does not apply to it."""
@@ -128,7 +149,7 @@ class Renderer:
             )
         except RuntimeError as error:
             raise AodlabError(f"Rendering stopped: {error}") from None
-        if result.capped:
+        if result.capped and not self._may_cap:
             raise self._power_error()
         return result
 
