@@ -179,6 +179,7 @@ def test_ctrl_c_ends_the_planning_of_a_request(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["close", "start"])
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # Ctrl-C may land in a finalizer.
 def test_after_ctrl_c_in_close_or_start_the_engine_starts_and_closes_whole(method):
     threads_before = threading.active_count()
     engine = Engine(Bench.simulated(mode="replay"), FLAT, threads=1)
