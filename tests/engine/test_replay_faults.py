@@ -155,7 +155,15 @@ def test_a_marker_does_not_wait_for_all_the_uploads_of_a_new_calibration(monkeyp
     assert markers_at_uploads[-1]
 
 
-def test_ctrl_c_ends_the_planning_of_a_request(monkeypatch):
+@pytest.fixture
+def keyboard_interrupts():
+    """Make SIGINT raise KeyboardInterrupt, even in a background job, which starts with that signal ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_ctrl_c_ends_the_planning_of_a_request(monkeypatch, keyboard_interrupts):
     fits = []
     fit = LoopFitter.fit
 
