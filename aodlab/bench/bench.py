@@ -118,6 +118,7 @@ class Bench:
         restart: bool = True,
         mode: str = "stream",
         frequency_tolerance: float | None = None,
+        markers: int = 0,
         **physics: float,
     ) -> "Bench":
         """Create a bench whose card, AODs, power meter, camera and photodiode are all simulated.
@@ -154,6 +155,9 @@ class Bench:
         frequency_tolerance : float, optional
             The largest detuning by which a held tone may be made to fit a loop, in Hz. The default is 0 in stream mode
             and 1,000 in replay mode.
+        markers : int
+            The number of digital outputs that `Sequence.marker` drives, from 0 to 3. Each costs one channel a bit of
+            its resolution.
         **physics : float
             Physical parameters in SI units, such as ``beam_waist``, ``ripple``, ``coupling``, ``meter_noise`` or
             ``full_well``. ``help(aodlab.simulation.physics.Physics)`` describes each of them, and the section "The
@@ -185,6 +189,7 @@ class Bench:
             restart=restart,
             mode=mode,
             frequency_tolerance=frequency_tolerance,
+            markers=markers,
         )
         bench = cls(card, band, power_limit)
         parameters = Physics.from_keywords(physics)

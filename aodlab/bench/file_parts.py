@@ -39,6 +39,7 @@ def simulated_bench_arguments(file: BenchFile, default_seed: int) -> dict[str, A
         "restart": True if card.restart is None else card.restart,
         "mode": card.mode,
         "frequency_tolerance": card.frequency_tolerance,
+        "markers": card.markers,
         **physics,
     }
 

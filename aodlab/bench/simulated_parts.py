@@ -5,7 +5,13 @@ import numpy as np
 from aodlab.base.arguments import choice, integer, number
 from aodlab.bench.instruments import Instruments
 from aodlab.bench.options import BenchOptions
-from aodlab.hardware.card import DEFAULT_TOLERANCES, MAX_BLOCK_SAMPLES, MAX_FREQUENCY_TOLERANCE, MAX_RING_BYTES
+from aodlab.hardware.card import (
+    DEFAULT_TOLERANCES,
+    MAX_BLOCK_SAMPLES,
+    MAX_FREQUENCY_TOLERANCE,
+    MAX_MARKERS,
+    MAX_RING_BYTES,
+)
 from aodlab.simulation.card import SimulatedCard
 from aodlab.simulation.instruments import SimulatedCamera, SimulatedMeter, SimulatedPhotodiode
 from aodlab.simulation.optics import Optics
@@ -33,6 +39,7 @@ def create_simulated_card(
     restart: bool,
     mode: str,
     frequency_tolerance: float | None,
+    markers: int,
 ) -> SimulatedCard:
     """Check the arguments of `Bench.simulated` that concern the card, fill in their defaults, and create it."""
     sample_rate = number("sample_rate", sample_rate, 1e5, 1e11, " samples a second")
@@ -52,8 +59,9 @@ def create_simulated_card(
     if frequency_tolerance is None:
         frequency_tolerance = DEFAULT_TOLERANCES[mode]
     frequency_tolerance = number("frequency_tolerance", frequency_tolerance, 0, MAX_FREQUENCY_TOLERANCE, " Hz")
+    markers = integer("markers", markers, 0, MAX_MARKERS)
     return SimulatedCard(
-        axes, sample_rate, block_samples, blocks, clock, external_start, restart, mode, frequency_tolerance
+        axes, sample_rate, block_samples, blocks, clock, external_start, restart, mode, frequency_tolerance, markers
     )
 
 
@@ -102,6 +110,8 @@ def create_simulated_options(
     }
     if card.mode != "stream":
         keywords["mode"] = repr(card.mode)
+    if card.markers:
+        keywords["markers"] = card.markers
     keywords.update(physics_keywords)
     arguments = ", ".join(f"{name}={value}" for name, value in keywords.items())
 
@@ -112,6 +122,7 @@ def create_simulated_options(
         f'mode = "{card.mode}"',
         f"channels = {card.axes}",
         f"sample_rate = {card.sample_rate}",
+        *([f"markers = {card.markers}"] if card.markers else []),
         "[aod]",
         f"band = {list(band)}",
         f"power_limit = {power_limit}",

@@ -10,9 +10,11 @@ from aodlab.hardware.sequencer import Sequencer
 
 MAX_BLOCK_SAMPLES = 2**22
 MAX_RING_BYTES = 2**32
+MAX_MARKERS = 3
 DEFAULT_TOLERANCES = {"stream": 0.0, "replay": 1000.0}  # each mode's default frequency tolerance, in Hz
 MAX_FREQUENCY_TOLERANCE = 1e5  # the largest frequency tolerance, in Hz
 _TYPICAL_LOOP_DURATION = 1e-3  # seconds
+_TOP_BIT = 15
 
 
 class Card(ABC):
@@ -54,11 +56,14 @@ class Card(ABC):
         "stream", or "replay" for a card that is to play from its own memory with a sequencer.
     frequency_tolerance : float
         The largest detuning in Hz that a tone of constant frequency may be given to fit a loop.
+    markers : int
+        The number of digital outputs that `Sequence.marker` drives, from 0 to 3. Their levels reach the card in the top
+        bits of the samples, which the manual's page on hardware describes.
     paced : bool
         Whether the card takes samples in real time. It is False for a simulated card on the virtual clock.
     source : callable or None
         While an engine plays on the card, this is a function that takes a number of samples and returns the next ones
-        that go out. The engine sets it, and the simulated instruments read it.
+        that go out, without any marker bits. The engine sets it, and the simulated instruments read it.
     """
 
     name: str
@@ -74,6 +79,7 @@ class Card(ABC):
     route: str | None = None
     mode = "stream"
     frequency_tolerance = 0.0
+    markers = 0
     paced = True
     source: Callable[[int], Samples] | None = None
 
@@ -155,7 +161,16 @@ class Card(ABC):
 def card_text(card: Card) -> str:
     """Return a line that gives a card's name, channels, sample rate and buffers."""
     buffers = "replay" if card.mode == "replay" else f"{card.blocks} blocks of {card.block_samples:,}"
-    return f"{card.name}: {card.axes} × {card.sample_rate / 1e6:g} MS/s, {buffers}"
+    text = f"{card.name}: {card.axes} × {card.sample_rate / 1e6:g} MS/s, {buffers}"
+    if card.markers:
+        text += ", 1 marker" if card.markers == 1 else f", {card.markers} markers"
+    return text
+
+
+def marker_bit(line: int, axes: int) -> tuple[int, int]:
+    """Return the channel whose samples carry a marker line, and the number of the bit in them."""
+    earlier_on_channel, channel = divmod(line, axes)
+    return channel, _TOP_BIT - earlier_on_channel
 
 
 def open_for_streaming(card: Card) -> _native.Card:

@@ -1,11 +1,11 @@
 """The keys of the bench file's [card] table that the simulated card and Spectrum's have in common."""
 
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from aodlab.base.settings_table import SettingsTable
-from aodlab.hardware.card import MAX_BLOCK_SAMPLES, MAX_FREQUENCY_TOLERANCE
+from aodlab.base.settings_table import SettingsTable, require
+from aodlab.hardware.card import MAX_BLOCK_SAMPLES, MAX_FREQUENCY_TOLERANCE, MAX_MARKERS
 
 DIGITAL_LINES = 3  # A card's digital lines are called X0, X1 and X2.
 DigitalLine = Annotated[int, Field(ge=0, le=DIGITAL_LINES - 1)]
@@ -38,6 +38,7 @@ class CardSettings(SettingsTable):
     start: Literal["software", "external"] = "software"
     trigger_line: DigitalLine | None = None
     marker_line: DigitalLine | None = None
+    markers: Annotated[int, Field(ge=0, le=MAX_MARKERS)] = 0
     restart: bool | None = None
 
     @property
@@ -50,3 +51,15 @@ class CardSettings(SettingsTable):
         """The number of samples in a block, and the number of blocks in the ring buffer."""
         preset = self.buffer_preset
         return self.block_samples or preset.block_samples, self.blocks or preset.blocks
+
+    @model_validator(mode="after")
+    def _check_digital_lines(self) -> Self:
+        has_free_line = self.markers < DIGITAL_LINES
+        remedy = f"Use line {self.markers}, or fewer markers" if has_free_line else "Use fewer markers"
+        for key, line in (("trigger_line", self.trigger_line), ("marker_line", self.marker_line)):
+            require(
+                line is None or line >= self.markers,
+                f"card.{key} is {line}, but card.markers is {self.markers}, so X{line} already carries marker {line}. "
+                f"{remedy}",
+            )
+        return self

@@ -35,6 +35,7 @@ class SimulatedCard(Card):
         restart: bool,
         mode: str,
         frequency_tolerance: float,
+        markers: int = 0,
     ) -> None:
         """Create the card.
 
@@ -58,6 +59,8 @@ class SimulatedCard(Card):
             The mode in which an engine plays on this card.
         frequency_tolerance : float
             The largest detuning by which a held tone may be made to fit a loop, in Hz.
+        markers : int
+            The number of digital outputs that `Sequence.marker` drives.
         """
         self.name = f"simulated card, {clock} clock"
         self.axes = axes
@@ -68,6 +71,7 @@ class SimulatedCard(Card):
         self.restart = restart
         self.mode = mode
         self.frequency_tolerance = frequency_tolerance
+        self.markers = markers
         if mode == "replay":
             self.output_fifo_samples = M4I_FAMILY.lookahead_samples(axes)
         self._external_start = external_start

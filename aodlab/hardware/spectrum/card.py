@@ -46,6 +46,7 @@ class SpectrumCard(Card):
         self.mode = settings.mode
         tolerance = settings.frequency_tolerance
         self.frequency_tolerance = DEFAULT_TOLERANCES[self.mode] if tolerance is None else tolerance
+        self.markers = settings.markers
         self.restart = bool(settings.restart)
         self.device: Any = None  # the spcm.Card, while the card is open
         self._ring: Any = None  # the array that owns the ring buffer's memory

@@ -64,6 +64,11 @@ class SpectrumSettings(CardSettings):
                 not is_remote_path(self.path or ""),
                 f'card.path is "{self.path}", a remote card, and a network is too slow to stream. Use mode = "replay"',
             )
+        require(
+            not (self.markers and self.route == "rdma"),
+            'card.markers cannot be used with card.route = "rdma", because markers are added to the samples in the '
+            'computer\'s memory. Use route = "pinned"',
+        )
         require(bool(self.path) != bool(self.serial), "give either card.path or card.serial")
         require(self.full_scale_mv, "card.full_scale_mv is missing: the peak output in mV into 50 Ω")
         require(
