@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from aodlab.base.errors import AodlabError
+from aodlab.base.quantities import without_units
 from aodlab.base.types import Floats
 
 _MAX_REPR_LENGTH = 60  # characters
@@ -26,10 +27,10 @@ def short_repr(value: object) -> str:
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, unit: str = "") -> float:
     """Return the value as a float, if it is a finite real number from `low` to `high` inclusive.
 
-    `unit` follows the numbers in the error message, so it should begin with a space.
+    `unit` follows the numbers in the error message, so it should begin with a space. A quantity is converted to it.
     """
     if type(value) is not float:
-        value = _as_float(name, value)
+        value = _as_float(name, without_units(name, value, unit))
     elif low < value < high:
         return value  # This is the usual case, so it is kept fast.
     if not math.isfinite(value):
@@ -63,14 +64,16 @@ def positive(name: str, value: Any, high: float = math.inf, unit: str = "") -> f
 
 def integer(name: str, value: Any, low: int, high: int) -> int:
     """Return the value as an int, if it is a whole number from `low` to `high` inclusive."""
+    value = without_units(name, value)
     checked = number(name, value)
     if checked != int(checked) or not low <= checked <= high:
         raise AodlabError(f"{name} is {short_repr(value)}; it must be a whole number from {low:,} to {high:,}.")
     return int(value)
 
 
-def real_array(name: str, value: Any) -> Floats:
-    """Return a float64 copy of an array of real numbers. Infinity and NaN are allowed."""
+def real_array(name: str, value: Any, unit: str = "") -> Floats:
+    """Return a float64 copy of an array of real numbers, with quantities converted to `unit`. NaN is allowed."""
+    value = without_units(name, value, unit)
     try:
         array = np.array(value, order="C")
     except (ValueError, TypeError, OverflowError):

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from aodlab.base.arguments import instance
+from aodlab.base.arguments import instance, real_array
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.imaging.background import free_pixels, local_background
 from aodlab.base.imaging.lattice import Lattice, find_lattice, grid_points, pitch_of
@@ -64,7 +64,7 @@ class Spots:
         column, row : numpy.ndarray
             The position, in pixels.
         """
-        frequencies = np.stack(np.broadcast_arrays(x, y), axis=-1)
+        frequencies = np.stack(np.broadcast_arrays(real_array("x", x, "Hz"), real_array("y", y, "Hz")), axis=-1)
         column, row = np.moveaxis(frequencies @ self._matrix.T + self._origin, -1, 0)
         return column, row
 
@@ -81,7 +81,8 @@ class Spots:
         x, y : numpy.ndarray
             The frequencies, in Hz.
         """
-        offsets = np.stack(np.broadcast_arrays(column, row), axis=-1) - self._origin
+        pixels = np.broadcast_arrays(real_array("column", column, "pixels"), real_array("row", row, "pixels"))
+        offsets = np.stack(pixels, axis=-1) - self._origin
         x, y = np.moveaxis(offsets @ np.linalg.inv(self._matrix).T, -1, 0)
         return x, y
 
