@@ -20,6 +20,7 @@ from aodlab.bench.bench import Bench, bench_facts
 from aodlab.calibration.calibration import Calibration, calibration_text
 from aodlab.core import _native
 from aodlab.engine import factory, glide_planner, lead_ins
+from aodlab.engine.blank_latch import BlankLatch, latch_for_new_engine
 from aodlab.engine.calibration_swap import check_swap
 from aodlab.engine.player import Player, PlayOptions, Request, Stats
 from aodlab.engine.replay.requests import ReplayRequest
@@ -117,6 +118,7 @@ class Engine:
         self._reserving_threads: list[int] = []  # A thread appears once for each reserve() block that it is in.
         self._cancelled_threads: set[int] = set()  # Another thread has blanked during these threads' reservations.
         self._last_blank_time = -math.inf  # on the monotonic clock
+        self._latch = latch_for_new_engine(self._bench)
         if calibration is None and self._bench.is_simulated:
             calibration = factory.packaged_calibration(self._bench.band, self._bench.card.axes)
         self._open(factory.config_for(self._bench, calibration))
@@ -481,6 +483,7 @@ class Engine:
 
         A blank drops a request that another thread is still planning, just as it drops those that are queued.
         """
+        self._latch.require_released()
         request = ReplayRequest(None, planned.options, self._last_blank_time, refresh=lambda: None)
         request.retire()
         return Ticket(RequestRecord(self._player, request, planned.asked, planned.options))
@@ -494,6 +497,7 @@ class Engine:
             record = RequestRecord(self._player, request, asked, options, checked.scale, checked.seconds)
             try:
                 with self._offer_lock:
+                    self._latch.require_released()
                     if self._last_blank_time > request_time:
                         return self._make_replaced_ticket(planned[-1])
                     ticket = self._history.add(record)
@@ -514,6 +518,8 @@ class Engine:
             record = RequestRecord(self._player, request, None, PlayOptions(preempts=True), is_halt=not is_blank)
             try:
                 with self._offer_lock:
+                    if not is_blank:
+                        self._latch.require_released()
                     ticket = self._history.add(record, is_blank)
                     self._player.offer(request)
                 if self._player.confirm(request):
@@ -788,6 +794,11 @@ class Engine:
 def player_of(engine: Engine) -> Player:
     """Return the player that drives the card for an engine."""
     return engine._player  # noqa: SLF001
+
+
+def latch_of(engine: Engine) -> BlankLatch:
+    """Return the latch with which the workbench's Blank keeps an engine's light off."""
+    return engine._latch  # noqa: SLF001
 
 
 def _require_pattern(method_name: str, pattern: object) -> None:
