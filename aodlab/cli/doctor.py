@@ -15,6 +15,7 @@ from aodlab.cli.findings import Finding, print_finding
 from aodlab.cli.timing.stalls import longest_busy_stall
 from aodlab.cli.timing.throughput import share_of_real_time
 from aodlab.engine.factory import backend_for, threads_for
+from aodlab.hardware.card import marker_bit
 from aodlab.hardware.meters import ThorlabsPM100
 from aodlab.hardware.spectrum.card import SpectrumCard
 from aodlab.hardware.spectrum.driver import connect, import_spcm
@@ -26,6 +27,7 @@ _SPECTRUM_PCI_VENDOR = 0x18F1
 _NVIDIA_PCI_VENDOR = 0x10DE
 _THORLABS_USB_VENDOR = 0x1313
 _BYTES_PER_VALUE = 2
+_BITS_PER_VALUE = 16
 
 # These are assumed when there is no bench file.
 _DEFAULT_AXES = 2
@@ -80,8 +82,25 @@ def check_card(bench: Bench | None) -> Iterator[Finding]:
                 check_limits(spcm, device, card.settings, card.name)
             except AodlabError as error:
                 yield Finding("Bench file", False, "beyond the card's limits", str(error))
+            else:
+                if card.markers:
+                    yield _describe_markers(card)
     finally:
         device.close_handle()
+
+
+def _describe_markers(card: SpectrumCard) -> Finding:
+    """Say which lines carry the markers, and how many bits that leaves for the rf. The card's limits allow them."""
+    lines = ", ".join(f"X{line}" for line in range(card.markers))
+    carriers = [marker_bit(line, card.axes)[0] for line in range(card.markers)]
+    bits_left = [
+        f"{_BITS_PER_VALUE - carriers.count(axis)} bits on {name}" for axis, name in enumerate("xy"[: card.axes])
+    ]
+    return Finding(
+        "Markers",
+        True,
+        f"on {lines}, which leaves {' and '.join(bits_left)}. Fit 1 kΩ to ground on each, since a reset pulls them up",
+    )
 
 
 def _check_sequencer(spcm: Any, device: Any) -> Finding:

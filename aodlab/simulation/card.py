@@ -1,12 +1,14 @@
 """The simulated card, which also keeps the simulated bench's time."""
 
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from numpy.typing import NDArray
 
-from aodlab.base.arguments import positive
+from aodlab.base.arguments import integer, positive
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Samples
 from aodlab.core import _native
@@ -15,6 +17,8 @@ from aodlab.hardware.sequencer import M4I_FAMILY
 from aodlab.simulation.sequencer import SimulatedSequencer
 
 _FULL_SPEED = 0  # A device takes this speed to mean that there is no slow motion.
+_MAX_RECORDED_SAMPLES = 2**26
+_SIGN_BIT = 0x8000
 
 
 class SimulatedCard(Card):
@@ -78,6 +82,7 @@ class SimulatedCard(Card):
         self._device: _native.Card | SimulatedSequencer | None = None  # It exists only while the card is open.
         self._speed: float | None = None
         self._skipped_seconds = 0.0
+        self._recording_lock = threading.Lock()
 
     def open(self) -> _native.Card:
         """Open the card in stream mode, and return the native device."""
@@ -169,6 +174,54 @@ class SimulatedCard(Card):
         if source is None:
             return np.zeros((samples, self.axes), np.int16)
         return source(samples)
+
+    def read_connectors(self, samples: int) -> tuple[Samples, NDArray[np.bool_]]:
+        """Return the next stretch of the rf together with the marker lines, as an oscilloscope would see them.
+
+        The card takes both from the samples that reach it, as a real card does.
+
+        Parameters
+        ----------
+        samples : int
+            The number of samples.
+
+        Returns
+        -------
+        rf : ndarray of int16
+            An array of shape (samples, axes). It is all zeros if no engine has the card open.
+        markers : ndarray of bool
+            An array of shape (samples, markers), which is True where a line is high.
+
+        Examples
+        --------
+        >>> with Engine(Bench.simulated(markers=2)) as engine:
+        ...     rf, markers = engine.bench.card.read_connectors(1000)
+        >>> rf.shape, markers.shape
+        ((1000, 2), (1000, 2))
+        """
+        samples = integer("samples", samples, 1, _MAX_RECORDED_SAMPLES)
+        words = np.zeros((samples, self.axes), np.uint16)
+        recorded = np.frombuffer(self._record(samples), np.uint16).reshape(-1, self.axes)
+        words[: len(recorded)] = recorded
+        # Each line in turn takes the top bit of the next channel, whose other bits then move up.
+        markers = np.zeros((samples, self.markers), bool)
+        for line in range(self.markers):
+            channel = words[:, line % self.axes]
+            markers[:, line] = channel >= _SIGN_BIT
+            channel <<= 1
+        return words.view(np.int16), markers
+
+    def _record(self, samples: int) -> bytes:
+        """Return the bytes of the next samples that reach the card. If it stops, they may be fewer."""
+        device = self._device
+        if device is None:
+            return b""
+        with self._recording_lock:
+            device.start_recording(samples)
+            self.output(samples)  # Asking for samples makes the virtual clock run.
+            if device.is_recording():
+                self.output(1)  # A stream hands its last block to the card only after that block has been tapped.
+            return device.finish_recording()
 
     @contextmanager
     def paused_clock(self) -> Iterator[None]:

@@ -75,6 +75,8 @@ class SimulatedSequencer(Sequencer):
         self._clock = time.perf_counter()
         self._pulse_times: deque[float] = deque()
         self._captures: list[OutputCapture] = []
+        self._recording = OutputCapture(missing=0)
+        self._requested_recordings: deque[OutputCapture] = deque()
         self._upload: tuple[int, Samples] | None = None
         self._upload_end = 0.0
         self._last_slots_in_use: set[int] | None = None
@@ -201,6 +203,10 @@ class SimulatedSequencer(Sequencer):
         """Catch up and fail if told to, as every call to the driver does, and return the lock for the rest of it."""
         with self._lock:
             self._catch_up()
+            while self._requested_recordings:
+                recording = self._requested_recordings.popleft()
+                if self.running and not self._awaits_start:
+                    self._captures.append(recording)
             if name in self.failures:
                 self.failures[name] -= 1
                 if self.failures[name] <= 0:
@@ -374,6 +380,20 @@ class SimulatedSequencer(Sequencer):
 
     def pulse_start(self) -> None:
         self.pulse_trigger()
+
+    def start_recording(self, samples: int) -> None:
+        """Collect the next samples of the output as they are in the card's memory, without advancing the clock."""
+        self._recording = OutputCapture(samples)
+        self._requested_recordings.append(self._recording)
+
+    def is_recording(self) -> bool:
+        return self._recording.missing > 0
+
+    def finish_recording(self) -> bytes:
+        """Return the samples that were collected. They may be fewer than were asked for."""
+        recording = self._recording
+        self._recording = OutputCapture(missing=0)
+        return recording.to_array(sum(run.length for run in recording.runs), self._axes).tobytes()
 
     def set_speed(self, speed: float) -> None:
         if not self._wall_clock:

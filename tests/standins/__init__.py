@@ -22,6 +22,7 @@ COMPILER_OPTIONS = (
 )
 # CuPy 13 and 14 append these to a module's compiler options, as well as the architecture.
 CUPY_EXTRA_OPTIONS = ("-ftz=true", "--device-as-default-execution-space")
+LINE_MASKS = np.array([1, 2, 4], np.uint8)
 CUPY_ALIGNMENT = 512  # bytes
 RDMA_SUPPORTED_ATTRIBUTE = 116  # cudaDevAttrGPUDirectRDMASupported
 
@@ -58,13 +59,22 @@ class Driver:
         self.library.standin_violations.restype = ctypes.c_char_p
         return self.library.standin_violations().decode()
 
+    def connector_log(self):
+        """Return the card's whole log, including leading silence, as the rf and the levels of X0 to X2.
+
+        The columns of the rf are the card's outputs in ascending order.
+        """
+        samples = self["logged"]
+        values = np.zeros((samples, self["columns"]), np.int16)
+        levels = np.zeros((samples, 1), np.uint8)
+        pointers = (array.ctypes.data_as(ctypes.c_void_p) for array in (values, levels))
+        self.library.standin_copy_log(*pointers, ctypes.c_int64(samples))
+        return values, (levels & LINE_MASKS).astype(bool)
+
     def output_log(self, axes=2):
-        """Return the card's whole log, including leading silence. The columns are its outputs in ascending order."""
-        copy_log = self.library.standin_copy_log
-        copy_log.restype = ctypes.c_int64
-        log = np.zeros(copy_log(None, ctypes.c_int64(0)), np.uint8)
-        copy_log(log.ctypes.data_as(ctypes.c_void_p), ctypes.c_int64(log.nbytes))
-        return log.view(np.int16).reshape(-1, axes)
+        """Return the rf of the card's whole log."""
+        values, _ = self.connector_log()
+        return values.reshape(-1, axes)
 
     def arrived(self, axes=2):
         """Return the samples that the card has taken, from the first one that is not zero."""

@@ -9,6 +9,7 @@
 //   model_662x, model_m5i               It is a slower model, or one of another family.
 //   generation, lanes, payload          Its PCIe link.
 //   rate_step, x0_output_only           It rounds the sample rate down to this, or its line X0 cannot be an input.
+//   x1_asynchronous_only                Its line X1 cannot follow a bit of the samples.
 //   lookahead                           The bytes that its output FIFO holds.
 // Time and signals:
 //   pace, play                          The samples that pass at each call, or that pass now.
@@ -34,6 +35,7 @@
 //   upload_freezes_status               The status does not change during an upload.
 // To read:
 //   clock, logged                       The samples since standin_reset, and the samples in the log.
+//   columns                             The outputs that each sample of the log has.
 //   open, triggered, emitting           The card is open, its output has begun, or it puts out rf.
 //   starts                              How often the card was started.
 //   outputs, line_levels                What was written to the X lines, and their levels with nothing connected.
@@ -54,6 +56,7 @@
 #include <utility>
 #include <vector>
 
+#include "spcm_markers.hpp"
 #include "spcm_registers.hpp"
 #include "spcm_sequence.hpp"
 
@@ -73,7 +76,7 @@ constexpr int64_t min_amplitude_mv = 80;
 constexpr int64_t max_trigger_level_mv = 10000;
 constexpr int64_t first_stale_status = 7;
 constexpr int max_outputs = 4;
-constexpr int line_count = 3;
+constexpr int line_count = MarkerDecoder::line_count;
 constexpr useconds_t wait_microseconds = 300;
 
 // Everything that a reset of the card clears.
@@ -94,6 +97,7 @@ struct CardState {
     int64_t taken_bytes = 0;
     int64_t prefilled_bytes = 0;
     bool is_last_block_lit = false;
+    uint8_t last_marker_levels = 0;
 
     // Sequence replay
     Sequencer sequencer;
@@ -107,7 +111,8 @@ struct CardState {
 std::mutex mutex;
 std::map<std::string, int64_t> knob;
 CardState card;
-OutputLog output_log;
+OutputLog output_log;   // It holds the samples as they were sent, with their marker bits.
+MarkerDecoder decoder;  // This is the layout of the last set-up. It outlasts a reset, so that the log can be read.
 int64_t sample_bytes = 4;
 bool has_replayed = false;
 std::string device_path, error_text, violations;
@@ -125,7 +130,17 @@ int64_t max_amplitude_mv() { return knob["model_662x"] ? 2500 : 2000; }
 int64_t segment_granule() { return knob["model_m5i"] ? 64 : 32; }
 
 int64_t line_modes(int line) {
-    return line == 0 && knob["x0_output_only"] ? SPCM_XMODE_ASYNCOUT : SPCM_XMODE_ASYNCIN | SPCM_XMODE_ASYNCOUT;
+    int64_t modes = SPCM_XMODE_ASYNCIN | SPCM_XMODE_ASYNCOUT | SPCM_XMODE_DIGOUT;
+    if (line == 0 && knob["x0_output_only"]) modes &= ~SPCM_XMODE_ASYNCIN;
+    if (line == 1 && knob["x1_asynchronous_only"]) modes &= ~SPCM_XMODE_DIGOUT;
+    return modes;
+}
+
+// A line has one mode at a time, and only a synchronous output has a source.
+bool is_line_mode(int line, int64_t value) {
+    const int64_t source = value & (SPCM_XMODE_DIGOUTSRC_CHMASK | SPCM_XMODE_DIGOUTSRC_BITMASK);
+    const int64_t mode = value & ~source;
+    return !(mode & ~line_modes(line)) && std::popcount(uint64_t(mode)) <= 1 && (!source || mode == SPCM_XMODE_DIGOUT);
 }
 
 // Returns true when a knob that counts down to a fault has just run out.
@@ -209,10 +224,11 @@ int64_t fill_level() {
 void take_block() {
     const char* block = card.buffer + card.taken_bytes % card.buffer_bytes;
     const char* end = block + card.block_bytes;
-    card.is_last_block_lit = std::any_of(block, end, [](char byte) { return byte != 0; });
-    Bytes& log = output_log.bytes;  // A stream is logged from its first block that is not silent.
-    if ((card.is_last_block_lit || !log.empty()) && log.size() < max_stream_log_bytes)
-        log.insert(log.end(), block, end);
+    card.is_last_block_lit = decoder.is_lit(block, card.block_bytes);
+    card.last_marker_levels = decoder.levels(reinterpret_cast<const int16_t*>(end - sample_bytes));
+    Bytes& log = output_log.bytes;  // A stream is logged from its first block that has rf or a marker.
+    const bool has_signal = std::any_of(block, end, [](char byte) { return byte != 0; });
+    if ((has_signal || !log.empty()) && log.size() < max_stream_log_bytes) log.insert(log.end(), block, end);
     card.taken_bytes += card.block_bytes;
 }
 
@@ -347,6 +363,9 @@ uint32_t write_setup() {
         if (is_active(output) && reg(SPC_CH0_STOPLEVEL + output) != SPCM_STOPLVL_ZERO)
             return violate("stop level is not zero");
     if (const uint32_t error = in_sequence_mode() ? set_up_sequencer() : set_up_stream()) return error;
+    const std::string violation =
+        decoder.set_up({reg(SPCM_X0_MODE), reg(SPCM_X0_MODE + 1), reg(SPCM_X0_MODE + 2)}, reg(SPC_CHENABLE));
+    if (!violation.empty()) return violate(violation);
     if (knob["rate_step"]) reg(SPC_SAMPLERATE) -= reg(SPC_SAMPLERATE) % knob["rate_step"];
     sample_bytes = bytes_per_value * active_outputs();
     card.is_set_up = true;
@@ -410,7 +429,7 @@ bool is_in_range(int32_t name, int64_t value) {
         if (name == SPC_AMP0 + output * output_register_stride)
             return output < knob["channels"] && min_amplitude_mv <= value && value <= max_amplitude_mv();
     for (int line = 0; line < line_count; line++)
-        if (name == SPCM_X0_MODE + line) return !(value & ~line_modes(line));
+        if (name == SPCM_X0_MODE + line) return is_line_mode(line, value);
     if (name == SPC_TRIG_EXT0_LEVEL0) return std::abs(value) <= max_trigger_level_mv;
     if (name == SPC_CHENABLE) {
         const int count = std::popcount(uint64_t(value));
@@ -510,14 +529,24 @@ bool is_emitting() {
     for (int output = 0; output < max_outputs; output++)
         has_enabled_output |= is_active(output) && reg(SPC_ENABLEOUT0 + output * output_register_stride);
     if (!is_playing() || !has_enabled_output) return false;
-    return in_sequence_mode() ? card.sequencer.is_lit() : card.is_last_block_lit;
+    if (!in_sequence_mode()) return card.is_last_block_lit;
+    const Bytes& waveform = card.sequencer.waveform_at_output();
+    return decoder.is_lit(waveform.data(), waveform.size());
+}
+
+// At the stop level of zero, the synchronous outputs are low whenever the card is not playing.
+int64_t marker_levels() {
+    if (!is_playing()) return 0;
+    return in_sequence_mode() ? decoder.levels(card.sequencer.sample_at_output()) : card.last_marker_levels;
 }
 
 // A line that is not an output is pulled up, as all of them are after a reset.
 int64_t line_levels() {
-    int64_t levels = knob["outputs"];
-    for (int line = 0; line < line_count; line++)
-        if (reg(SPCM_X0_MODE + line) != SPCM_XMODE_ASYNCOUT) levels |= 1 << line;
+    int64_t levels = knob["outputs"] | marker_levels();
+    for (int line = 0; line < line_count; line++) {
+        const bool is_marker = card.is_set_up && decoder.drives(line);
+        if (!is_marker && reg(SPCM_X0_MODE + line) != SPCM_XMODE_ASYNCOUT) levels |= 1 << line;
+    }
     return levels;
 }
 
@@ -628,6 +657,7 @@ void standin_reset(const char* path) {
             {"channels", 2}, {"pace", 3000},    {"pulse_mv", 3300}, {"lookahead", 96 * 1024}};
     card = {};
     output_log = {};
+    decoder = {};
     has_replayed = false;
     violations.clear();
     pending_error = ERR_OK;
@@ -648,6 +678,7 @@ int64_t standin_get(const char* name) {
     if (key == "triggered") return is_playing();
     if (key == "open") return device_file >= 0;
     if (key == "logged") return int64_t(output_log.bytes.size()) / sample_bytes;
+    if (key == "columns") return decoder.columns();
     if (key == "line_levels") return line_levels();
     if (key == "given_bytes") return card.given_bytes;
     return std::isdigit(name[0]) ? reg(std::stoi(key)) : knob[key];
@@ -660,11 +691,13 @@ void standin_clear_violations() {
     violations.clear();
 }
 
-// Copies the start of the log, and returns the size of the whole log in bytes.
-int64_t standin_copy_log(char* destination, int64_t max_bytes) {
+// Decodes the start of the log into each sample's analogue values and its lines' levels, one bit each.
+void standin_copy_log(int16_t* values, uint8_t* levels, int64_t samples) {
     const std::lock_guard guard(mutex);
-    const int64_t bytes = output_log.bytes.size();
-    std::copy_n(output_log.bytes.data(), std::min(bytes, max_bytes), destination);
-    return bytes;
+    const auto* sample = reinterpret_cast<const int16_t*>(output_log.bytes.data());
+    for (; samples > 0; samples--, sample += decoder.columns()) {
+        for (int column = 0; column < decoder.columns(); column++) *values++ = decoder.analogue(sample, column);
+        *levels++ = decoder.levels(sample);
+    }
 }
 }

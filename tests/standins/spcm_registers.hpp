@@ -95,6 +95,11 @@ constexpr int64_t COUPLING_AC = 1;
 constexpr int64_t SPCM_STOPLVL_ZERO = 0x10;
 constexpr int64_t SPCM_XMODE_ASYNCIN = 1;
 constexpr int64_t SPCM_XMODE_ASYNCOUT = 2;
+constexpr int64_t SPCM_XMODE_DIGOUT = 8;
+constexpr int64_t SPCM_XMODE_DIGOUTSRC_BIT15 = 0x00100000;
+constexpr int64_t SPCM_XMODE_DIGOUTSRC_BITMASK = 0x00f00000;
+constexpr int64_t SPCM_XMODE_DIGOUTSRC_CH0 = 0x01000000;
+constexpr int64_t SPCM_XMODE_DIGOUTSRC_CHMASK = 0xff000000;
 
 constexpr uint32_t SPCM_BUF_DATA = 1000;
 constexpr uint32_t SPCM_DIR_PCTOCARD = 0;

@@ -119,9 +119,12 @@ public:
 
     int64_t step_at_output() const { return fifo_.front().index; }
 
-    bool is_lit() const {
-        const Bytes& waveform = *fifo_.front().waveform;
-        return std::any_of(waveform.begin(), waveform.end(), [](char byte) { return byte != 0; });
+    const Bytes& waveform_at_output() const { return *fifo_.front().waveform; }
+
+    const int16_t* sample_at_output() const {
+        const Bytes& waveform = waveform_at_output();
+        const int64_t size = waveform.size();
+        return reinterpret_cast<const int16_t*>(waveform.data() + (position_ - fifo_.front().start) % size);
     }
 
 private:

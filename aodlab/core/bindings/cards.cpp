@@ -51,6 +51,15 @@ void step(const CardHandle& card, int change) {
     card->wake();
 }
 
+void start_recording(const CardHandle& card, size_t samples) {
+    as<SimulatedCard>(card).recorder.start(samples * card->axes);
+}
+
+nb::bytes finish_recording(const CardHandle& card) {
+    const std::vector<int16_t> values = as<SimulatedCard>(card).recorder.finish();
+    return nb::bytes(values.data(), values.size() * sizeof(int16_t));
+}
+
 }  // namespace
 
 void bind_cards(nb::module_& m) {
@@ -63,6 +72,9 @@ void bind_cards(nb::module_& m) {
         .def("step", step)
         .def("pulse_start", [](const CardHandle& card) { as<SimulatedCard>(card).pulse_start(); })
         .def("pulse_trigger", [](const CardHandle& card) { as<SimulatedCard>(card).pulse_trigger(); })
+        .def("start_recording", start_recording)
+        .def("is_recording", [](const CardHandle& card) { return as<SimulatedCard>(card).recorder.is_collecting(); })
+        .def("finish_recording", finish_recording)
         .def_prop_ro("marker", [](const CardHandle& card) { return as<SimulatedCard>(card).marker.load(); })
         .def_prop_ro("running", [](const CardHandle& card) { return as<SimulatedCard>(card).running.load(); });
     m.def("simulated_card", make_simulated_card);

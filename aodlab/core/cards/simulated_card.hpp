@@ -6,6 +6,7 @@
 #pragma once
 
 #include "../platform.hpp"
+#include "block_recorder.hpp"
 #include "card.hpp"
 
 namespace aod {
@@ -19,6 +20,7 @@ public:
 
     std::atomic<bool> marker{false};   // The level of the marker output.
     std::atomic<bool> running{false};  // The output has started, and has not been stopped.
+    BlockRecorder recorder;
 
     SimulatedCard(int axes, double rate, int block_samples, int blocks, bool wall_clock, bool external_start)
         : Card(axes, rate, block_samples),
@@ -45,8 +47,7 @@ public:
     }
 
     Status acquire(const Demand& demand, int16_t*& block) override {
-        const int64_t ring_index = samples_written_ / block_samples % blocks_;
-        block = static_cast<int16_t*>(ring_.get()) + ring_index * block_samples * axes;
+        block = next_block();
         // With the wall clock, the output does not start until the ring buffer has been filled once.
         const bool is_primed = !wall_clock_ || samples_written_ >= int64_t(blocks_) * block_samples;
         if (!is_primed) return ready;
@@ -65,6 +66,7 @@ public:
     Status commit() override {
         last_block_time_ = now();
         if (wall_clock_ && samples_played() > samples_written_) return underrun;
+        recorder.add(next_block(), size_t(block_samples) * axes);
         samples_written_ += block_samples;
         return ready;
     }
@@ -117,6 +119,11 @@ private:
     int64_t samples_written_ = 0;
     double start_time_ = 0;  // It is 0 until the output starts.
     double last_block_time_ = 0;
+
+    int16_t* next_block() const {
+        const int64_t ring_index = samples_written_ / block_samples % blocks_;
+        return static_cast<int16_t*>(ring_.get()) + ring_index * block_samples * axes;
+    }
 
     int64_t samples_played() const { return start_time_ > 0 ? int64_t((now() - start_time_) * rate) : 0; }
 

@@ -12,9 +12,10 @@ from aodlab.core import _native
 from aodlab.hardware.card import DEFAULT_TOLERANCES, Card
 from aodlab.hardware.sequencer import M4I_FAMILY, Sequencer, SequencerLimits
 from aodlab.hardware.spectrum.driver import connect, import_spcm
-from aodlab.hardware.spectrum.limits import FILTER_CUTOFF, check_limits, line_modes, sequencer_family
+from aodlab.hardware.spectrum.limits import FILTER_CUTOFF, check_limits, sequencer_family
+from aodlab.hardware.spectrum.lines import line_uses
 from aodlab.hardware.spectrum.rdma import allocate_gpu_ring
-from aodlab.hardware.spectrum.sequencer import SpectrumSequencer
+from aodlab.hardware.spectrum.sequencer import SpectrumSequencer, wait_until_stopped
 from aodlab.hardware.spectrum.settings import SpectrumSettings
 
 _STREAM_TIMEOUT_MS = 100  # This limits each wait of the streaming thread, and so the time that closing takes.
@@ -49,6 +50,7 @@ class SpectrumCard(Card):
         self.markers = settings.markers
         self.restart = bool(settings.restart)
         self.device: Any = None  # the spcm.Card, while the card is open
+        self._is_set_up = False
         self._ring: Any = None  # the array that owns the ring buffer's memory
         self._ring_address = 0
         self._ring_bytes = settings.sample_bytes * self.block_samples * self.blocks
@@ -69,6 +71,7 @@ class SpectrumCard(Card):
         try:
             self._configure(spcm)
             yield spcm
+            self._is_set_up = True
         except BaseException as error:
             self.close()
             if isinstance(error, spcm.SpcmException | spcm.SpcmTimeout | RuntimeError | ImportError | MemoryError):
@@ -135,8 +138,8 @@ class SpectrumCard(Card):
             device.set_i(getattr(spcm, f"SPC_AMP{channel}"), settings.full_scale_mv)
             device.set_i(getattr(spcm, f"SPC_FILTER{channel}"), int(settings.filter))
             device.set_i(getattr(spcm, f"SPC_ENABLEOUT{channel}"), 1)
-        for _, line, mode in line_modes(spcm, settings):
-            device.set_i(getattr(spcm, f"SPCM_X{line}_MODE"), mode)
+        for use in line_uses(spcm, settings):
+            device.set_i(getattr(spcm, f"SPCM_X{use.line}_MODE"), use.mode | use.source)
 
     def _select_trigger(self, spcm: Any, external: bool) -> None:
         device = self.device
@@ -171,9 +174,31 @@ class SpectrumCard(Card):
         if device is None:
             return
         spcm = import_spcm()
-        # The reset also switches the outputs off.
-        for command in (spcm.M2CMD_CARD_STOP | spcm.M2CMD_DATA_STOPDMA, spcm.M2CMD_CARD_RESET):
-            with contextlib.suppress(spcm.SpcmException, spcm.SpcmTimeout):  # A faulty card must be released too.
-                device.cmd(command)
+        # A reset switches the outputs off, but it also pulls the X lines up, and markers must stay low.
+        keeps_markers_low = self.markers > 0 and self._is_set_up
+        self._is_set_up = False
+        needs_reset = not (keeps_markers_low and self._switch_off(spcm, device))
+        if needs_reset:
+            for command in (spcm.M2CMD_CARD_STOP | spcm.M2CMD_DATA_STOPDMA, spcm.M2CMD_CARD_RESET):
+                with contextlib.suppress(spcm.SpcmException, spcm.SpcmTimeout):  # A faulty card must be released too.
+                    device.cmd(command)
         device.close_handle()
         self._ring = None
+        if keeps_markers_low and needs_reset:
+            warn(f"{self.name} did not stop properly and was reset, which pulls its marker lines up to 3.3 V.")
+
+    def _switch_off(self, spcm: Any, device: Any) -> bool:
+        """Stop the card and switch its outputs off, leaving the X lines low. Return whether that has worked."""
+        try:
+            device.cmd(spcm.M2CMD_CARD_STOP | spcm.M2CMD_DATA_STOPDMA)
+            has_played = device.get_i(spcm.SPC_M2STATUS) & spcm.M2STAT_CARD_TRIGGER
+            if has_played:
+                wait_until_stopped(spcm, device)
+            for channel in self.settings.active_outputs:
+                device.set_i(getattr(spcm, f"SPC_ENABLEOUT{channel}"), 0)
+            if self.settings.marker_line is not None:
+                device.set_i(spcm.SPCM_XX_ASYNCIO, 0)
+            device.cmd(spcm.M2CMD_CARD_WRITESETUP)
+        except (spcm.SpcmException, spcm.SpcmTimeout, AodlabError):
+            return False
+        return True

@@ -7,6 +7,7 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.units import MHz
 from aodlab.hardware.sequencer import M4I_FAMILY, SequencerFamily
 from aodlab.hardware.settings import DIGITAL_LINES
+from aodlab.hardware.spectrum.lines import line_uses
 from aodlab.hardware.spectrum.settings import SpectrumSettings, is_remote_path
 
 FILTER_CUTOFF = 65 * MHz
@@ -22,15 +23,6 @@ _SEQUENCER_FAMILIES = {"M4i.66": M4I_FAMILY, "M4x.66": M4I_FAMILY}
 _LANE_THROUGHPUT = {1: 175e6, 2: 350e6, 3: 690e6}
 _LONG_PAYLOAD_BYTES = 256
 _LONG_PAYLOAD_GAIN = 1.2
-
-
-def line_modes(spcm: Any, settings: SpectrumSettings) -> list[tuple[str, int, int]]:
-    """Return the bench file's key, the line's number and the driver's mode for each digital line that is in use."""
-    lines = (
-        ("trigger_line", settings.trigger_line, spcm.SPCM_XMODE_ASYNCIN),
-        ("marker_line", settings.marker_line, spcm.SPCM_XMODE_ASYNCOUT),
-    )
-    return [(key, line, mode) for key, line, mode in lines if line is not None]
 
 
 def check_limits(spcm: Any, device: Any, settings: SpectrumSettings, name: str) -> None:
@@ -77,11 +69,10 @@ def _find_connector_problems(spcm: Any, device: Any, settings: SpectrumSettings)
     max_mv = device.get_i(spcm.SPC_READAOGAINMAX)
     if not min_mv <= (settings.full_scale_mv or 0) <= max_mv:
         yield f"card.full_scale_mv is {settings.full_scale_mv}; the card gives {min_mv} to {max_mv} mV."
-    for key, line, mode in line_modes(spcm, settings):
-        capable = [other for other in range(DIGITAL_LINES) if device.get_i(spcm.SPCM_X0_AVAILMODES + other) & mode]
-        if line not in capable:
-            direction = "input" if mode == spcm.SPCM_XMODE_ASYNCIN else "output"
-            yield f"card.{key} is {line}, but X{line} cannot be an {direction}; these lines can: {capable}."
+    for use in line_uses(spcm, settings):
+        capable = [line for line in range(DIGITAL_LINES) if device.get_i(spcm.SPCM_X0_AVAILMODES + line) & use.mode]
+        if use.line not in capable:
+            yield f"{use.setting}, but X{use.line} cannot be {use.role}; these lines can: {capable}."
 
 
 def _find_trigger_problems(spcm: Any, device: Any, settings: SpectrumSettings) -> Iterator[str]:

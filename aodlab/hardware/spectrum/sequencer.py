@@ -30,6 +30,18 @@ def _now() -> float:
     return time.perf_counter()
 
 
+def wait_until_stopped(spcm: Any, device: Any) -> None:
+    """Wait for a card that has been running to confirm a stop, and raise an error if it does not."""
+    deadline = time.perf_counter() + _STOP_TIMEOUT
+    while True:
+        is_late = time.perf_counter() > deadline
+        if device.get_i(spcm.SPC_M2STATUS) & spcm.M2STAT_CARD_READY:
+            return
+        if is_late:
+            raise AodlabError(f"The card is still running {time_text(_STOP_TIMEOUT)} after it was told to stop.")
+        time.sleep(_STOP_POLL_INTERVAL)
+
+
 class SpectrumSequencer(Sequencer):
     """The sequencer of an open Spectrum card in sequence mode. It has never run on a real device.
 
@@ -152,19 +164,10 @@ class SpectrumSequencer(Sequencer):
         with self._driver_call("stop"):
             self._device.cmd(self._spcm.M2CMD_CARD_STOP)
         if self._may_be_running:
-            self._wait_until_stopped()
+            with self._driver_call("report the card's status"):
+                wait_until_stopped(self._spcm, self._device)
         self._may_be_running = False
         self._has_started = False
-
-    def _wait_until_stopped(self) -> None:
-        deadline = time.perf_counter() + _STOP_TIMEOUT
-        while True:
-            is_late = time.perf_counter() > deadline
-            if self._has_status_bit(self._spcm.M2STAT_CARD_READY):
-                return
-            if is_late:
-                raise AodlabError(f"The card is still running {time_text(_STOP_TIMEOUT)} after it was told to stop.")
-            time.sleep(_STOP_POLL_INTERVAL)
 
     # While it plays
 
