@@ -15,7 +15,6 @@ from aodlab.atoms.scales import TrapParameters, frequency_per_waist
 from aodlab.base.types import FULL_SCALE, Floats, Samples
 from aodlab.engine.offline_render import SampleReader
 
-Complex = NDArray[np.complex128]
 SingleComplex = NDArray[np.complex64]
 
 _SETTLING_TIME = 5.0  # transit times that are computed beyond each end, in which the filters settle
@@ -39,6 +38,7 @@ class AcousticField:
         max_depth: float,
     ) -> None:
         self._trap = trap
+        self.sample_rate = sample_rate
         self._tables = {} if tables is None else {str(name): tables[name].values for name in tables.variables}
         self._hz_per_waist = frequency_per_waist(trap)
         self._band_centre = sum(band) / 2
@@ -69,7 +69,7 @@ class AcousticField:
         strength = self._tables["xi0"] if axis == 0 else 1
         return np.asarray(distance**2 * strength)
 
-    def amplitudes_near(self, read_samples: SampleReader, first_step: int, paths: list[Floats]) -> list[Complex]:
+    def amplitudes_near(self, read_samples: SampleReader, first_step: int, paths: list[Floats]) -> list[SingleComplex]:
         """Return, for each axis, the amplitude near each of its paths [path, step], which start at `first_step`.
 
         The amplitudes extend beyond both ends of the paths by the grid's margin. They are scaled so that a spot with
@@ -143,7 +143,7 @@ class AcousticField:
         gain = np.interp(np.arange(len(spectrum)), step_centres, gain)
         return np.asarray(fft.ifft(spectrum * (alpha**0.5).astype(np.float32)) * gain.astype(np.float32))
 
-    def _filter_along(self, baseband: SingleComplex, path: Floats) -> Complex:
+    def _filter_along(self, baseband: SingleComplex, path: Floats) -> SingleComplex:
         """Return the part of the amplitude whose frequency is near a path, at one point in each step.
 
         The amplitude is mixed down by the path's own frequency, low-pass filtered, decimated and mixed up again.
@@ -162,7 +162,7 @@ class AcousticField:
         response = np.exp(-((bins / pass_band_bins) ** _FILTER_ORDER))
         spectrum = fft.fft(baseband * _phasor(-cycles_at_points))
         envelope = fft.ifft(spectrum[bins] * response) / self._points_per_step
-        return np.asarray(envelope * np.exp(2j * np.pi * cycles))
+        return np.asarray(envelope * np.exp(2j * np.pi * cycles), np.complex64)
 
 
 def _signed_bins(count: int) -> NDArray[np.int_]:

@@ -16,7 +16,7 @@ from aodlab.core import _native
 Indices = NDArray[np.int64]
 
 FILTER_CUTOFF = 10.0  # waists from an atom's path, beyond which the acoustic field has been filtered out
-NO_AOD = np.empty((0, 0), complex)  # the acoustic field of an axis that has no AOD
+NO_AOD = np.empty((0, 0), np.complex64)  # the acoustic field of an axis that has no AOD
 
 _MAX_PHASE_PER_STEP = 0.1  # radians of the radial oscillation
 _MAX_POINT_SPACING = 0.2  # transit times between the points of the sum over the beam
@@ -62,6 +62,13 @@ class LightField(NamedTuple):
     y: _native.AxisField
     atoms: Indices  # the indices of those atoms in the cloud
     paths: Indices  # [atom, axis]: which of the axis's paths the atom is near
+
+
+def find_mirror_images(centres: Floats) -> Indices:
+    """Return the atoms that `AtomCloud.load` makes the mirror image of the atom before, given their traps' centres."""
+    seconds = np.arange(1, len(centres), 2)
+    shares_trap = (centres[seconds] == centres[seconds - 1]).all(axis=1)
+    return seconds[shares_trap]
 
 
 class AtomCloud:
@@ -125,11 +132,9 @@ class AtomCloud:
         """
         centres = np.pad(centres, ((0, 0), (0, 1)))
         offsets, velocities = self._draw_thermal_states(light, centres, random)
-        firsts = np.arange(0, len(centres) - 1, 2)
-        shares_trap = (centres[firsts] == centres[firsts + 1]).all(axis=1)
-        firsts = firsts[shares_trap]
-        offsets[firsts + 1] = -offsets[firsts]
-        velocities[firsts + 1] = -velocities[firsts]
+        mirrored = find_mirror_images(centres)
+        offsets[mirrored] = -offsets[mirrored - 1]
+        velocities[mirrored] = -velocities[mirrored - 1]
         self.states = np.hstack([centres + offsets, velocities * np.sqrt(self._inverse_mass)])
         self.potentials = self.potential_at(light, 0, centres + offsets)
 

@@ -94,7 +94,7 @@ def _simulate_heating(
     cycles = (np.cumsum(path) - path / 2) * frequency_per_waist(trap) * grid.step
     centres = path[None, grid.margin : -grid.margin]
     zeros = np.zeros_like(centres)
-    x = _native.AxisField(np.exp(2j * np.pi * cycles)[None], centres, zeros, static_traps)
+    x = _native.AxisField(np.exp(2j * np.pi * cycles).astype(np.complex64)[None], centres, zeros, static_traps)
     y = _native.AxisField(NO_AOD, zeros, zeros, np.zeros(1))
     light = LightField(x, y, np.arange(_ATOM_COUNT), np.zeros((_ATOM_COUNT, 2), np.int64))
 

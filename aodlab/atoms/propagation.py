@@ -4,6 +4,7 @@ Positions are in waists, or along the beam in Rayleigh ranges. Energies are in t
 """
 
 import math
+from bisect import bisect
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -73,11 +74,13 @@ class SequencePropagator:
         self._all_atoms = np.arange(atom_count)
         self._trap_of_atom = self._all_atoms * len(starts) // atom_count
         self._starts = starts
-        self._segments = list(trace_paths(sequence, starts, field.to_position))
+        self._segments = trace_paths(sequence, starts, field.to_position, field.sample_rate)
+        self._start_times = [paths.start for paths in self._segments]
 
         grid = field.grid
         self._first_step = -grid.margin
-        self._last_step = math.ceil(sequence.duration / grid.step) + grid.margin
+        duration = self._segments[-1].start + self._segments[-1].duration
+        self._last_step = math.ceil(duration / grid.step) + grid.margin
         snapshot_count = np.clip(_MAX_STORED_POSITIONS // atom_count, _MIN_SNAPSHOTS, _MAX_SNAPSHOTS)
         self._snapshot_interval = math.ceil((self._last_step - self._first_step) / snapshot_count)
         self._snapshots: dict[int, Floats] = {}  # the atoms' positions, by step
@@ -121,14 +124,17 @@ class SequencePropagator:
     def _atoms_to_propagate(self, index: int) -> Indices:
         """Return the atoms whose motion must be integrated during a segment.
 
-        An atom in a static trap keeps its energy, and is skipped, if no tweezer comes near it in this segment or in an
-        adjacent one.
+        An atom in a static trap keeps its energy, and is skipped, if no tweezer comes near it in this segment, or in
+        any other whose sound is in the beam during this one.
         """
         has_static_traps = len(self._static_lines[0]) > 0
         if not has_static_traps:
             return self._all_atoms
-        adjacent = self._segments[max(0, index - 1) : index + 2]
-        near_light = np.any([paths.near_light for paths in adjacent], axis=0)
+        current = self._segments[index]
+        margin = self._field.grid.margin * self._field.grid.step
+        first = max(0, bisect(self._start_times, current.start - margin) - 1)
+        end = bisect(self._start_times, current.start + current.duration + margin)
+        near_light = np.any([paths.near_light for paths in self._segments[first:end]], axis=0)
         return np.flatnonzero(near_light[self._trap_of_atom])
 
     def _propagate_chunk(self, paths: SegmentPaths, atoms: Indices, first: int, last: int) -> None:

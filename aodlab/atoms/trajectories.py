@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from concurrent.futures import CancelledError
 from dataclasses import asdict
+from threading import Event
 
 import numpy as np
 import xarray as xr
@@ -18,7 +20,7 @@ from aodlab.atoms.trap import Trap
 from aodlab.base import netcdf
 from aodlab.base.arguments import instance, integer, positive
 from aodlab.base.errors import AodlabError
-from aodlab.base.types import Floats
+from aodlab.base.types import Floats, Samples
 from aodlab.base.units import time_text
 from aodlab.engine import Engine
 from aodlab.engine.offline_render import offline_renderer
@@ -28,7 +30,8 @@ from aodlab.patterns.tones import Segment, as_series
 from aodlab.patterns.transport import checked_mask
 
 _MAX_DURATION = 1.0  # seconds
-_MAX_ATOMS = 1_000_000
+MAX_ATOMS = 1_000_000
+MAX_SEED = 2**53
 _MAX_STATIC_DEPTH = 0.2  # kelvin
 
 
@@ -103,40 +106,83 @@ def follow(
     >>> float(result.survival)
     1.0
     """
-    instance("engine", engine, Engine)
-    instance("trap", trap, Trap)
-    sequence = as_sequence(sequence)
-    if not 0 < sequence.duration <= _MAX_DURATION:
-        raise AodlabError(f"The sequence lasts {time_text(sequence.duration)}; atoms are followed for up to 1 s.")
-    if static is not None:
-        instance("static", static, Pattern)
-    relative_static_depth = DEFAULT_STATIC_DEPTH
-    if static_depth is not None:
-        relative_static_depth = positive("static_depth", static_depth, _MAX_STATIC_DEPTH, " K") / trap.depth
-    if static is None:
-        relative_static_depth = 0.0
-
-    bench = engine.bench
-    tables = engine.calibration.dataset if engine.calibration else None
-    max_depth = relative_static_depth + max(1.0, max_spot_efficiency(sequence) / trap.efficiency)
-    field = AcousticField(trap, bench.band, bench.card.sample_rate, tables, max_depth)
-    starts = _find_occupied_traps(sequence, static, occupancy, field)
-    atom_count = max(integer("atoms", atoms, 1, _MAX_ATOMS), len(starts))
-    with offline_renderer(engine, sequence, field.lead_samples) as read_samples:
-        random = np.random.default_rng(integer("seed", seed, 0, 2**53))
-        cloud = AtomCloud(trap, field.grid, relative_static_depth)
-        histories = SequencePropagator(sequence, field, read_samples, cloud, static, starts, atom_count).run(random)
-    data = _to_dataset(histories, starts, field, trap, len(sequence[0].axes))
+    simulation = AtomSimulation(engine, sequence, trap, atoms, static, static_depth, occupancy)
+    data = _to_dataset(simulation.run(integer("seed", seed, 0, MAX_SEED)), simulation, trap)
     return data.assign_attrs(
         netcdf.standard_attributes("result", procedure="follow", source="simulated", seed=seed, **asdict(trap))
     )
+
+
+class AtomSimulation:
+    """A simulation of atoms whose arguments, which are those of `follow`, have been checked."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        sequence: Iterable[Segment],
+        trap: Trap,
+        atoms: int,
+        static: Pattern | None,
+        static_depth: float | None,
+        occupancy: ArrayLike | None,
+    ) -> None:
+        instance("engine", engine, Engine)
+        instance("trap", trap, Trap)
+        sequence = as_sequence(sequence)
+        if not 0 < sequence.duration <= _MAX_DURATION:
+            raise AodlabError(f"The sequence lasts {time_text(sequence.duration)}; atoms are followed for up to 1 s.")
+        self._static_depth = relative_static_depth(trap, static, static_depth)
+        self._engine = engine
+        self._sequence = sequence
+        self._trap = trap
+        self._static = static
+
+        bench = engine.bench
+        tables = engine.calibration.dataset if engine.calibration else None
+        max_depth = self._static_depth + max(1.0, max_spot_efficiency(sequence) / trap.efficiency)
+        self.axes = len(sequence[0].axes)
+        self.field = AcousticField(trap, bench.band, bench.card.sample_rate, tables, max_depth)
+        self.starts = _find_occupied_traps(sequence, static, occupancy, self.field)
+        self._atom_count = max(integer("atoms", atoms, 1, MAX_ATOMS), len(self.starts))
+
+    def check(self) -> None:
+        """Raise the error with which the engine would refuse the sequence, if there is one."""
+        with offline_renderer(self._engine, self._sequence, self.field.lead_samples):
+            pass
+
+    def run(self, seed: int, cancelled: Event | None = None) -> AtomHistories:
+        """Simulate the atoms. If another thread sets `cancelled`, this soon raises a `CancelledError`."""
+        with offline_renderer(self._engine, self._sequence, self.field.lead_samples) as render:
+
+            def read_samples(start: int, count: int) -> Samples:
+                if cancelled and cancelled.is_set():
+                    raise CancelledError
+                return render(start, count)
+
+            cloud = AtomCloud(self._trap, self.field.grid, self._static_depth)
+            propagator = SequencePropagator(
+                self._sequence, self.field, read_samples, cloud, self._static, self.starts, self._atom_count
+            )
+            return propagator.run(np.random.default_rng(seed))
+
+
+def relative_static_depth(trap: Trap, static: Pattern | None, static_depth: float | None) -> float:
+    """Check the arguments for static traps, and return their depth as a fraction of the tweezer's, or 0 without any."""
+    depth = DEFAULT_STATIC_DEPTH
+    if static_depth is not None:
+        depth = positive("static_depth", static_depth, _MAX_STATIC_DEPTH, " K") / trap.depth
+    if static is None:
+        return 0.0
+    instance("static", static, Pattern)
+    return depth
 
 
 def max_spot_efficiency(sequence: Sequence) -> float:
     """Return the highest efficiency that any one spot asks for, from five instants in each segment."""
     u = np.linspace(0, 1, 5)
     brightest = 0.0
-    for segment in sequence:
+    distinct_segments = {id(segment): segment for segment in sequence}
+    for segment in distinct_segments.values():
         top_levels = [polyval(u, as_series(tones.efficiency).T).max(axis=0, initial=0) for tones in segment.axes]
         brightest = max(brightest, float(np.prod(top_levels, axis=0).max()))
     return brightest
@@ -155,16 +201,20 @@ def _find_occupied_traps(
     if not occupied.any():
         message = "No trap holds an atom at the start."
         if static is None and occupancy is None:
-            message += " The sequence starts in darkness, so pass static, the sites of the static traps."
+            message += (
+                " The sequence starts in darkness, so pass static, the sites of the static traps. To release atoms from"
+                " the tweezers, hold them first, as in Sequence.start(pattern).hold(1 * us).release(20 * us)."
+            )
         raise AodlabError(message)
     return np.stack([x[occupied], y[occupied]], axis=1)
 
 
-def _to_dataset(histories: AtomHistories, starts: Floats, field: AcousticField, trap: Trap, axes: int) -> xr.Dataset:
+def _to_dataset(histories: AtomHistories, simulation: AtomSimulation, trap: Trap) -> xr.Dataset:
     """Return the histories in SI units, with the survival and heating of each trap and of the whole cloud."""
+    field = simulation.field
 
     def to_frequency(positions: Floats, axis: int) -> Floats:
-        has_aod = axis < axes
+        has_aod = axis < simulation.axes
         origin = 0 if has_aod else field.to_frequency(np.zeros(1))
         return field.to_frequency(positions) - origin
 
@@ -187,7 +237,7 @@ def _to_dataset(histories: AtomHistories, starts: Floats, field: AcousticField, 
     }
     for axis, name in enumerate("xy"):
         variables[name] = (("time", "atom"), to_frequency(histories.positions[..., axis], axis), "Hz")
-        variables[f"start_{name}"] = ("trap", to_frequency(starts[:, axis], axis), "Hz")
+        variables[f"start_{name}"] = ("trap", to_frequency(simulation.starts[:, axis], axis), "Hz")
         variables[f"end_{name}"] = ("trap", to_frequency(histories.trap_ends[:, axis], axis), "Hz")
     data = xr.Dataset({name: (dims, values, {"units": unit}) for name, (dims, values, unit) in variables.items()})
     data.survival.attrs |= {"long_name": "Survival (simulated)", "shown_in": "%"}

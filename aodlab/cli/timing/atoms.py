@@ -5,6 +5,7 @@ import time
 import numpy as np
 
 from aodlab.atoms import Detector, follow
+from aodlab.atoms.parameter_scan import scan
 from aodlab.atoms.shots import simulate_frame
 from aodlab.atoms.trap import rubidium
 from aodlab.base.units import MHz, ms, us
@@ -16,11 +17,12 @@ from aodlab.patterns.transport import central_target
 
 _SITES_SHAPE = (50, 50)
 _FRAMES = 40
+_SCAN_LIGHT = 0.1  # of the usual array's light, which leaves room for a modulation
 
 
 def measure_atoms(rounds: int) -> Rows:
     with Engine() as engine:
-        return _measure_simulation(engine) + _measure_detection(engine, rounds)
+        return _measure_simulation(engine) + _measure_scan(engine) + _measure_detection(engine, rounds)
 
 
 def _measure_simulation(engine: Engine) -> Rows:
@@ -33,6 +35,20 @@ def _measure_simulation(engine: Engine) -> Rows:
         elapsed = time.perf_counter() - start
         rows.append({"work": f"1,000 atoms in {tones} × {tones} traps, 200 µs", "ms": elapsed / ms})
     return rows
+
+
+def _measure_scan(engine: Engine) -> Rows:
+    """Time a scan of the frequency of a modulation across the parametric resonance."""
+    spot = square_array(1).scaled(_SCAN_LIGHT)
+    trap = rubidium(spot.efficiency, engine.bench.transit or 0)
+    frequencies = 2 * trap.radial_frequency * np.linspace(0.85, 1.1, 30)
+
+    def modulate(frequency: float) -> Sequence:
+        return Sequence.start(spot).modulate(0.3, frequency, 20 * ms)
+
+    start = time.perf_counter()
+    scan(engine, modulate, frequencies, trap, atoms=100, progress=False)
+    return [{"work": "A scan of 30 modulations of 100 atoms, 20 ms each", "ms": (time.perf_counter() - start) / ms}]
 
 
 def _measure_detection(engine: Engine, rounds: int) -> Rows:

@@ -2,27 +2,20 @@
 
 #include <algorithm>
 #include <cmath>
-#include <numbers>
+
+#include "diffraction.hpp"
 
 namespace aod::atoms {
 namespace {
 
-using Complex = std::complex<double>;
-
-// The intensity is a product of one factor for each axis. This is such a factor, with its derivatives across the beam
-// (along that axis) and along the beam.
-struct AxisFactor {
-    double value = 0;
-    double across = 0;
-    double along = 0;
-};
+using Factor = AxisFactor<double>;
 
 // Returns the factor of Gaussian beams that are focused at the positions `lines`. Only the nearest on each side of x
 // counts. Each gives exp(−2 u² / w²) / w, where u is the distance from its centre and w² = 1 + z².
-AxisFactor gaussian_factor(std::span<const double> lines, double x, double z) {
+Factor gaussian_factor(std::span<const double> lines, double x, double z) {
     const double inverse_width_squared = 1 / (1 + z * z);
     const size_t above = std::lower_bound(lines.begin(), lines.end(), x) - lines.begin();
-    AxisFactor sum;
+    Factor sum;
     const size_t first = above > 0 ? above - 1 : 0;
     const size_t end = std::min(above + 1, lines.size());
     for (size_t line = first; line < end; line++) {
@@ -35,48 +28,12 @@ AxisFactor gaussian_factor(std::span<const double> lines, double x, double z) {
     return sum;
 }
 
-// Returns the factor |E|² of the light that an AOD diffracts, where
-//
-//     E = ∫ exp(−s²) A(t − s τ) exp(2i x s − i z s²) ds / √π.
-//
-// s is the position across the beam in the AOD, τ is the transit time, and A is the diffracted amplitude, with
-// `centre_field` pointing at A(t). The integral is a sum over the points s = n h, in which n and −n are taken together
-// and the exponentials are built up by multiplication. The derivatives in x and z come from the sums weighted by n and
-// n².
-AxisFactor diffracted_factor(const Aperture& aperture, const Complex* centre_field, double x, double z) {
-    const double h = aperture.spacing;
-    const Complex tilt_step = std::polar(1., 2 * x * h);
-    // At point n, the envelope exp(−s² − i z s²) is this number to the power n².
-    const Complex envelope_base = std::polar(std::exp(-h * h), -z * h * h);
-    const Complex envelope_base_squared = envelope_base * envelope_base;
-    Complex tilt = 1;
-    Complex envelope = 1;
-    Complex envelope_step = envelope_base;
-    Complex field = *centre_field;
-    Complex first_moment = 0;
-    Complex second_moment = 0;
-    for (int n = 1; n <= aperture.half; n++) {
-        tilt *= tilt_step;
-        envelope *= envelope_step;
-        envelope_step *= envelope_base_squared;
-        const Complex earlier = centre_field[-n * aperture.stride] * tilt;
-        const Complex later = centre_field[n * aperture.stride] * std::conj(tilt);
-        const Complex pair_sum = envelope * (earlier + later);
-        field += pair_sum;
-        first_moment += envelope * (earlier - later) * double(n);
-        second_moment += pair_sum * double(n * n);
-    }
-    const double scale = h * h / std::numbers::pi;
-    return {scale * std::norm(field), -4 * h * scale * (std::conj(field) * first_moment).imag(),
-            2 * h * h * scale * (std::conj(field) * second_moment).imag()};
-}
-
 // The intensity at one point, in units of the trap's depth, with its gradient.
 struct LocalIntensity {
     double value = 0;
     double gradient[3] = {};
 
-    void add(double weight, const AxisFactor& x, const AxisFactor& y) {
+    void add(double weight, const Factor& x, const Factor& y) {
         value += weight * x.value * y.value;
         gradient[0] += weight * x.across * y.value;
         gradient[1] += weight * x.value * y.across;
@@ -84,11 +41,19 @@ struct LocalIntensity {
     }
 };
 
-// Returns the summed intensity of the tweezers and the static traps at one position and step.
-LocalIntensity intensity_at(const Scene& scene, const int64_t (&path)[2], int64_t step, const double (&position)[3]) {
-    const int margin = scene.aperture.margin();
+// Returns a pointer to the sound that is at the beam's centre at a step.
+const std::complex<float>* centre_sound(const Scene& scene, int axis, int64_t path, int64_t step) {
+    // Each earlier path has two margins in `field`, and this path has one before its first step.
+    const int64_t margins_before = 2 * path + 1;
+    return scene.sound[axis].field + path * scene.sound[axis].steps + step + margins_before * scene.aperture.margin();
+}
+
+// Returns the summed intensity of the tweezers and the static traps. `diffracted(axis)` gives the factor of an AOD.
+template <class Diffracted>
+LocalIntensity intensity_at(const Scene& scene, const Path& path, int64_t step, const double (&position)[3],
+                            const Diffracted& diffracted) {
     const double z = position[2];
-    AxisFactor factor[2];
+    Factor factor[2];
     double coupling = 1;
     for (int a = 0; a < 2; a++) {
         const PathFields& sound = scene.sound[a];
@@ -97,10 +62,7 @@ LocalIntensity intensity_at(const Scene& scene, const int64_t (&path)[2], int64_
         if (!sound.field) {
             factor[a] = gaussian_factor({sound.centre + index, 1}, position[a], z);
         } else if (std::abs(position[a] - sound.centre[index]) < scene.aperture.reach) {
-            // Each earlier path has two margins in `field`, and this path has one before its first step.
-            const int64_t margins_before = 2 * path[a] + 1;
-            factor[a] =
-                diffracted_factor(scene.aperture, sound.field + index + margins_before * margin, position[a], z);
+            factor[a] = diffracted(a);
         }
     }
     LocalIntensity light;
@@ -111,21 +73,68 @@ LocalIntensity intensity_at(const Scene& scene, const int64_t (&path)[2], int64_
     return light;
 }
 
+// Returns the factors of the AODs for up to `batch_size` atoms. Lanes without an atom repeat the last one.
+std::array<AxisFactor<Batch>, 2> diffract_batch(const Scene& scene, const Path* paths, int64_t step,
+                                                std::span<const Atom> atoms, float envelope_decay) {
+    const double h = scene.aperture.spacing;
+    const auto atom_in = [&](int lane) { return std::min<size_t>(lane, atoms.size() - 1); };
+    const auto phasors = [&](int coordinate, double scale) {
+        const auto angle = [&](int lane) {
+            return float(wrap_angle(scale * atoms[atom_in(lane)].position[coordinate]));
+        };
+        return phasor(Batch{angle(0), angle(1), angle(2), angle(3)});
+    };
+    const Complex<Batch> envelope_base = phasors(2, -h * h) * (Batch{} + envelope_decay);
+    std::array<AxisFactor<Batch>, 2> factors;
+    for (int a = 0; a < 2; a++) {
+        if (!scene.sound[a].field) continue;
+        std::array<const std::complex<float>*, batch_size> centres;
+        for (int lane = 0; lane < batch_size; lane++)
+            centres[lane] = centre_sound(scene, a, paths[atom_in(lane)][a], step);
+        factors[a] = diffracted_factor(scene.aperture, centres, phasors(a, 2 * h), envelope_base);
+    }
+    return factors;
+}
+
+// This is the velocity Verlet method, with which the energy does not drift. The forces are computed in single
+// precision, and summed in double precision.
+void propagate_batch(const Scene& scene, const Path* paths, int64_t first, int64_t last, std::span<Atom> atoms) {
+    const float envelope_decay = float(std::exp(-scene.aperture.spacing * scene.aperture.spacing));
+    for (int64_t step = first; step <= last; step++) {
+        const auto factors = diffract_batch(scene, paths, step, atoms, envelope_decay);
+        // Between two steps, the half kick that ends one and the half kick that starts the next are taken together.
+        const double kick = step == first || step == last ? 0.5 : 1;
+        for (size_t lane = 0; lane < atoms.size(); lane++) {
+            Atom& atom = atoms[lane];
+            const LocalIntensity light = intensity_at(scene, paths[lane], step, atom.position, [&](int a) {
+                return Factor{factors[a].value[lane], factors[a].across[lane], factors[a].along[lane]};
+            });
+            for (int a = 0; a < 3; a++) {
+                atom.velocity[a] += kick * scene.acceleration[a] * light.gradient[a];
+                if (step < last) atom.position[a] += atom.velocity[a];
+            }
+        }
+    }
+}
+
 }  // namespace
 
-// This is the velocity Verlet method, with which the energy does not drift.
-double propagate(const Scene& scene, const int64_t (&path)[2], int64_t first, int64_t last, Atom& atom) {
-    LocalIntensity light = intensity_at(scene, path, first, atom.position);
-    const auto half_kick = [&] {
-        for (int a = 0; a < 3; a++) atom.velocity[a] += 0.5 * scene.acceleration[a] * light.gradient[a];
-    };
-    for (int64_t step = first + 1; step <= last; step++) {
-        half_kick();
-        for (int a = 0; a < 3; a++) atom.position[a] += atom.velocity[a];
-        light = intensity_at(scene, path, step, atom.position);
-        half_kick();
+void propagate(const Scene& scene, const Path* paths, int64_t first, int64_t last, std::span<Atom> atoms) {
+    if (first == last) return;
+    for (size_t start = 0; start < atoms.size(); start += batch_size) {
+        const size_t count = std::min<size_t>(batch_size, atoms.size() - start);
+        propagate_batch(scene, paths + start, first, last, atoms.subspan(start, count));
     }
-    return -light.value;
+}
+
+double potential(const Scene& scene, const Path& path, int64_t step, const Atom& atom) {
+    const double h = scene.aperture.spacing;
+    const Complex<double> envelope_base = phasor(-h * h * atom.position[2]) * std::exp(-h * h);
+    const auto diffracted = [&](int a) {
+        return diffracted_factor(scene.aperture, centre_sound(scene, a, path[a], step),
+                                 phasor(2 * h * atom.position[a]), envelope_base);
+    };
+    return -intensity_at(scene, path, step, atom.position, diffracted).value;
 }
 
 }  // namespace aod::atoms

@@ -5,6 +5,7 @@
 // depths. A *path* is the course of one tweezer along one axis; each atom feels only the light near its two paths.
 #pragma once
 
+#include <array>
 #include <complex>
 #include <cstdint>
 #include <span>
@@ -15,7 +16,7 @@ namespace aod::atoms {
 struct PathFields {
     // The complex amplitude of the light that the sound diffracts. Each path has Aperture::margin() extra steps at
     // both ends. It is null if the axis has no AOD.
-    const std::complex<double>* field;
+    const std::complex<float>* field;
     const double* centre;    // The position of the path.
     const double* coupling;  // This axis's factor in the coupling term.
     int64_t steps;
@@ -45,8 +46,13 @@ struct Atom {
     double velocity[3];
 };
 
-// Moves an atom from step `first` to step `last`, and returns its potential energy there. `path` holds the indices of
-// its x path and its y path.
-double propagate(const Scene& scene, const int64_t (&path)[2], int64_t first, int64_t last, Atom& atom);
+using Path = std::array<int64_t, 2>;  // The indices of an atom's x path and its y path.
+
+// Moves the atoms from step `first` to step `last`. `paths` has an entry for each of them.
+void propagate(const Scene& scene, const Path* paths, int64_t first, int64_t last, std::span<Atom> atoms);
+
+// Returns an atom's potential energy at a step. It is computed in double precision, since heating is a small difference
+// of such energies.
+double potential(const Scene& scene, const Path& path, int64_t step, const Atom& atom);
 
 }  // namespace aod::atoms

@@ -7,7 +7,7 @@
 namespace aod {
 namespace {
 
-using Field = Array<const std::complex<double>, 2>;  // It is empty if the axis has no AOD.
+using Field = Array<const std::complex<float>, 2>;  // It is empty if the axis has no AOD.
 using Table = Array<const double, 2>;
 using Lines = Array<const double, 1>;
 
@@ -51,8 +51,9 @@ void propagate_atoms(const std::array<const AxisField*, 2>& axes, const atoms::A
     }
     const nb::gil_scoped_release released;
     auto* atom = reinterpret_cast<atoms::Atom*>(states.data());
-    for (size_t i = 0; i < count; i++)
-        potentials(i) = atoms::propagate(scene, {paths(i, 0), paths(i, 1)}, first, last, atom[i]);
+    const auto* path = reinterpret_cast<const atoms::Path*>(paths.data());
+    atoms::propagate(scene, path, first, last, {atom, count});
+    for (size_t i = 0; i < count; i++) potentials(i) = atoms::potential(scene, path[i], last, atom[i]);
 }
 
 }  // namespace
