@@ -9,6 +9,7 @@ import xarray as xr
 from aodlab.base import netcdf
 from aodlab.base.arguments import positive
 from aodlab.base.errors import AodlabError, warn
+from aodlab.base.quantities import without_units
 from aodlab.base.types import Floats
 from aodlab.base.units import band_text, plural
 from aodlab.calibration.calibration import BAND_TOLERANCE, Calibration
@@ -99,7 +100,8 @@ def fit_without_warnings(
     """Fit as `fit` does, but only store the warnings in the calibration."""
     frequencies, powers, efficiency = sample_columns(samples)
     if isinstance(samples, dict):
-        samples = xr.Dataset({name: ("sample", np.asarray(values)) for name, values in samples.items()})
+        plain = {name: np.asarray(without_units(name, values)) for name, values in samples.items()}
+        samples = xr.Dataset({name: ("sample", values) for name, values in plain.items()})
     fixed_smoothness = None if smoothness is None else _check_smoothness(smoothness)
     axes = len(frequencies)
 
@@ -135,7 +137,7 @@ def fit_without_warnings(
 
 
 def _check_smoothness(smoothness: Pair) -> tuple[float, float]:
-    of_alpha, of_beta = checked_pair("smoothness", smoothness)
+    of_alpha, of_beta = checked_pair("smoothness", smoothness, unit="")
     return positive("smoothness", of_alpha, _MAX_SMOOTHNESS), positive("smoothness", of_beta, _MAX_SMOOTHNESS)
 
 

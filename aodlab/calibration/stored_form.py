@@ -72,7 +72,7 @@ def rises_evenly(frequency: Floats) -> bool:
 
 def check_frequencies(values: Any) -> Floats:
     """Return a vector of positive frequencies as floats."""
-    array = real_array("frequency", values)
+    array = real_array("frequency", values, "Hz")
     _check_vector("frequency", array, array.size, *_FREQUENCY_RANGE)
     return array
 

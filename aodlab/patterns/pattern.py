@@ -36,12 +36,12 @@ _MAX_TRIM = 100
 Pair = float | tuple[float, float]
 
 
-def checked_pair(name: str, value: Any) -> tuple[float, float]:
+def checked_pair(name: str, value: Any, unit: str = " Hz") -> tuple[float, float]:
     """Return an argument as an (x, y) pair of numbers. A single number is used for both axes."""
     values = list(value) if np.iterable(value) and not isinstance(value, str) else [value, value]
     if len(values) != 2:
         raise AodlabError(f"{name} must be one number or an (x, y) pair, not {short_repr(value)}.")
-    x, y = (number(name, item, -_MAX_PAIR_VALUE, _MAX_PAIR_VALUE) for item in values)
+    x, y = (number(name, item, -_MAX_PAIR_VALUE, _MAX_PAIR_VALUE, unit) for item in values)
     return x, y
 
 
@@ -213,7 +213,7 @@ class Pattern:
             If a shift is between 3e-7 and 200 Hz in size, which suggests that its unit is missing or that it is a
             length.
         """
-        shifts = (number("x", x, -_MAX_SHIFT, _MAX_SHIFT), number("y", y, -_MAX_SHIFT, _MAX_SHIFT))
+        shifts = (number("x", x, -_MAX_SHIFT, _MAX_SHIFT, " Hz"), number("y", y, -_MAX_SHIFT, _MAX_SHIFT, " Hz"))
         if shifts[1] and self.y is None:
             raise AodlabError(_NO_Y_AXIS)
         axes = []

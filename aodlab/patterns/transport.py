@@ -162,7 +162,10 @@ def plan_transport(
     if trap is not None:
         efficiency, speed, ramp = _settings_for_trap(trap, sites, profile)
     builder = TransportBuilder(
-        positive("efficiency", efficiency, 1), positive("speed", speed), positive("ramp", ramp, _MAX_RAMP), profile
+        positive("efficiency", efficiency, 1),
+        positive("speed", speed, unit=" Hz/s"),
+        positive("ramp", ramp, _MAX_RAMP, " s"),
+        profile,
     )
     missing = max(0, int(np.count_nonzero(wanted) - np.count_nonzero(atoms)))
     if missing:
