@@ -22,9 +22,12 @@ from aodlab.calibration.samples import sample_columns
 from aodlab.calibration.stored_form import (
     CURVE_NAMES,
     MAX_POINTS,
+    as_axis,
+    assemble,
     build_dataset,
     check_curve,
     check_frequencies,
+    parameters_of,
     read_model,
     rises_evenly,
 )
@@ -75,7 +78,8 @@ class Calibration:
         instance("dataset", dataset, xr.Dataset)
         self.model = read_model(dataset)
         self._dataset = dataset.copy(deep=True)
-        self._meter_offset = number("offset", dataset["offset"].values) if "offset" in dataset else 0.0
+        if "offset" in dataset:
+            number("offset", dataset["offset"].values)
 
     @classmethod
     def from_curves(
@@ -183,14 +187,10 @@ class Calibration:
             )
 
         grid = np.linspace(low, high, max(len(x.model.frequency), len(y.model.frequency)))
-        curves = {}
-        for name, part in parts.items():
-            curves[f"alpha_{name}"] = part.model.alpha_at(0, grid)
-            curves[f"beta_{name}"] = part.model.beta_at(0, grid)
+        parameters = as_axis(x.dataset, "x", grid).assign(as_axis(y.dataset, "y", grid).data_vars)
         warnings = [f"{name}: {warning}" for name, part in parts.items() for warning in part.warnings]
-        dataset = build_dataset(
-            grid,
-            curves,
+        dataset = assemble(
+            parameters,
             coupling,
             source=_combined_source(x, y),
             parent=f"{calibration_digest(x)} {calibration_digest(y)}",
@@ -220,10 +220,9 @@ class Calibration:
         """
         if self.axes == 1:
             raise AodlabError("A one-axis calibration has no coupling.")
-        curves = {name: self._dataset[name].values for name in CURVE_NAMES}
         inherited = {key: self.provenance.get(key) for key in ("source", "bench", "seed", "full_scale_mv", "warnings")}
-        dataset = build_dataset(self.model.frequency, curves, coupling, **inherited, parent=calibration_digest(self))
-        return Calibration(dataset.assign(offset=self._meter_offset))
+        parameters = parameters_of(self._dataset)
+        return Calibration(assemble(parameters, coupling, **inherited, parent=calibration_digest(self)))
 
     @property
     def axes(self) -> int:

@@ -5,6 +5,7 @@ The symbols are those of docs/model.md:
 =======  =============================================================================
 α, β     an axis's peak efficiency and saturation power, as functions of frequency
 P        a tone's power fraction
+s        an axis's drive, which is the sum of P / β over its tones
 η        a tone's efficiency on its own axis
 T        a tone's target, which is the efficiency that a pattern asks of it
 Ξ        the coupling factor, which multiplies the efficiency of a spot
@@ -14,6 +15,9 @@ L        the total load, which is the fraction of their peak at which the AODs r
 =======  =============================================================================
 
 Axis 0 is x and axis 1 is y. Tones run along the last dimension of an array, and frequencies are in Hz.
+
+The functions at the top are the only statement of the saturation law and of the coupling in Python, and the fit uses
+them too. core/loop/model.hpp is their counterpart in C++.
 """
 
 from collections.abc import Sequence
@@ -24,6 +28,31 @@ import numpy as np
 from aodlab.base.types import Floats
 
 Coupling = tuple[float, float, float]
+
+
+def saturation(s: Floats) -> Floats:
+    """Return sin²(π/2 · √s), the fraction of its peak efficiency that an axis reaches at the drive s."""
+    return np.asarray(np.sin(_rotation_angle(s)) ** 2)
+
+
+def saturation_exponent(s: Floats) -> Floats:
+    """Return the derivative of ln(saturation) by ln s, which is φ cot φ with φ = π/2 · √s."""
+    angle = _rotation_angle(s)
+    return np.asarray(np.cos(angle) / np.sinc(angle / np.pi))  # This form is finite at s = 0.
+
+
+def inverse_saturation(load: Floats) -> Floats:
+    """Return the drive s = (2/π · arcsin √L)² at which an axis has the load L. A load above 1 is taken as 1."""
+    return np.asarray((2 / np.pi * np.arcsin(np.sqrt(np.minimum(load, 1)))) ** 2)
+
+
+def _rotation_angle(s: Floats) -> Floats:
+    return np.asarray(np.pi / 2 * np.sqrt(s))
+
+
+def root_coupling_factor(xi0: float, u_x: Floats, u_y: Floats) -> Floats:
+    """Return 1 − ξ0 ux² uy², whose square is the coupling factor Ξ."""
+    return 1 - xi0 * (u_x * u_y) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +96,7 @@ class Model:
 
     def coupling_factor(self, frequency_x: Floats, frequency_y: Floats) -> Floats:
         """Return the coupling factor Ξ = (1 − ξ0 ux² uy²)². The two arrays are broadcast together."""
-        xi0 = self.coupling[0]
-        u_x, u_y = self.distances(frequency_x, frequency_y)
-        return (1 - xi0 * (u_x * u_y) ** 2) ** 2
+        return root_coupling_factor(self.coupling[0], *self.distances(frequency_x, frequency_y)) ** 2
 
     def peak(self, frequency_x: Floats, frequency_y: Floats | None = None) -> Floats:
         """Return the peak efficiency αx αy Ξ of a single spot, indexed [y, x]. For one axis it is αx."""
@@ -81,11 +108,10 @@ class Model:
         return alpha_x * alpha_y * self.coupling_factor(frequency_x, y_column)
 
     def axis_efficiency(self, axis: int, frequency: Floats, power: Floats) -> Floats:
-        """Return each tone's efficiency η_i = α_i (P_i / β_i) · sin²(π/2 · √s) / s, where s = Σ P / β."""
+        """Return each tone's efficiency η_i = α_i · (P_i / β_i) / s · saturation(s), where s = Σ P / β."""
         alpha, beta = self.curves(axis, frequency)
         s = _sum_over_tones(power / beta)
-        sin_squared_over_s = (np.pi / 2 * np.sinc(np.sqrt(s) / 2)) ** 2  # This form is finite at s = 0.
-        return np.asarray(alpha * power / beta * sin_squared_over_s)
+        return alpha * _divide_or_zero(power / beta, s) * saturation(s)
 
     def loads(self, frequency: Sequence[Floats], target: Sequence[Floats]) -> tuple[list[Floats], Floats]:
         """Return the loads l of each axis's tones, and the total load L. The light is reachable while L ≤ 1.
@@ -116,10 +142,10 @@ class Model:
     def powers(self, frequency: Sequence[Floats], target: Sequence[Floats]) -> list[Floats]:
         """Return the power fractions P_i = β_i · l_i / Σ l · s of each axis's tones.
 
-        Here s = (2/π · arcsin √L)² inverts the saturation curve. A total load L above 1 is taken as 1.
+        Here s is the drive that gives the total load L. A total load L above 1 is taken as 1.
         """
         loads, total_load = self.loads(frequency, target)
-        s = (2 / np.pi * np.arcsin(np.sqrt(np.minimum(total_load, 1)))) ** 2
+        s = inverse_saturation(total_load)
         powers = []
         for axis, load in enumerate(loads):
             beta = self.beta_at(axis, frequency[axis])

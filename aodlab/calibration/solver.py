@@ -117,7 +117,7 @@ def fit_splines(
     theta = _minimise(problem, theta, penalty, flexible, max_steps=5)
 
     # The model holds only up to saturation, so the second pass leaves out the samples that the first puts beyond it.
-    below_saturation = np.max(problem.saturation(theta), axis=0) <= 1
+    below_saturation = np.max(problem.drives(theta), axis=0) <= 1
     qualifier = f" below saturation, of {len(below_saturation):,}"
     require_enough_samples(int(below_saturation.sum()), problem.axes, qualifier)
     problem = problem.subset(below_saturation)

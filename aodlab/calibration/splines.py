@@ -2,11 +2,11 @@
 
 A sample's reading is modelled as::
 
-    Π α sin²(φ) · (1 − ξ0 ux² uy²)² + offset        where φ = π/2 · √(P / β)
+    Π α · saturation(P / β) · Ξ + offset
 
-The product runs over the axes, and ln α and ln β are cubic B-splines. The parameter vector θ holds the coefficients of
-ln α and ln β for each axis in turn, then the meter's offset, and for two axes ξ0, ξx and ξy. Frequencies, including ξx
-and ξy, are given as positions that run from 0 to 1 over the band.
+The saturation law and Ξ are those of model.py. The product runs over the axes, and ln α and ln β are cubic B-splines.
+The parameter vector θ holds the coefficients of ln α and ln β for each axis in turn, then the meter's offset, and for
+two axes ξ0, ξx and ξy. Frequencies, including ξx and ξy, are given as positions that run from 0 to 1 over the band.
 """
 
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ from scipy import linalg, sparse
 from scipy.interpolate import BSpline
 
 from aodlab.base.types import Floats
+from aodlab.calibration.model import root_coupling_factor, saturation, saturation_exponent
 
 _DEGREE = 3
 _INTERVALS = 40
@@ -55,9 +56,9 @@ def curve_slice(curve: int) -> slice:
 
 
 class _ModelTerms(NamedTuple):
-    uncoupled: Floats  # Π α sin²(φ)
-    angles: list[Floats]  # φ of each axis
-    root_coupling_factor: Floats  # 1 − ξ0 ux² uy²
+    uncoupled: Floats  # Π α · saturation(P / β)
+    drives: list[Floats]  # P / β of each axis
+    root_coupling: Floats  # √Ξ
 
 
 @dataclass
@@ -93,7 +94,7 @@ class SplineProblem:
             betas = [ratio * power.max() for power in self.power]
             shape = np.ones(len(efficiency))
             for power, beta in zip(self.power, betas, strict=True):
-                shape *= np.sin(np.pi / 2 * np.sqrt(power[::stride] / beta)) ** 2
+                shape *= saturation(power[::stride] / beta)
             peak = max(float(shape @ efficiency / (shape @ shape + 1e-30)), 1e-6)
             squared_error = np.sum((peak * shape - efficiency) ** 2)
             trials.append((squared_error, peak, betas))
@@ -111,7 +112,7 @@ class SplineProblem:
     def _log_beta(self, theta: Floats, axis: int) -> Floats:
         return np.asarray(self._bases[axis] @ theta[curve_slice(2 * axis + 1)])
 
-    def saturation(self, theta: Floats) -> list[Floats]:
+    def drives(self, theta: Floats) -> list[Floats]:
         """Return P / β of every sample, for each axis."""
         return [self.power[axis] * np.exp(-self._log_beta(theta, axis)) for axis in range(self.axes)]
 
@@ -121,33 +122,32 @@ class SplineProblem:
         return xi0, self.position[0] - xi_x, self.position[1] - xi_y
 
     def _terms(self, theta: Floats) -> _ModelTerms:
-        angles = [np.pi / 2 * np.sqrt(saturation) for saturation in self.saturation(theta)]
-        factors = [np.exp(self._log_alpha(theta, axis)) * np.sin(angle) ** 2 for axis, angle in enumerate(angles)]
+        drives = self.drives(theta)
+        factors = [np.exp(self._log_alpha(theta, axis)) * saturation(drive) for axis, drive in enumerate(drives)]
         uncoupled = np.prod(factors, axis=0)
         if self.axes == 1:
-            return _ModelTerms(uncoupled, angles, np.ones(1))
-        xi0, u, v = self._coupling_variables(theta)
-        return _ModelTerms(uncoupled, angles, 1 - xi0 * (u * v) ** 2)
+            return _ModelTerms(uncoupled, drives, np.ones(1))
+        return _ModelTerms(uncoupled, drives, root_coupling_factor(*self._coupling_variables(theta)))
 
     def residual(self, theta: Floats) -> Floats:
         """Return each sample's reading minus the model's."""
-        uncoupled, _, root_coupling_factor = self._terms(theta)
-        return np.asarray(self.efficiency - uncoupled * root_coupling_factor**2 - theta[self.offset_index])
+        uncoupled, _, root_coupling = self._terms(theta)
+        return np.asarray(self.efficiency - uncoupled * root_coupling**2 - theta[self.offset_index])
 
     def jacobian(self, theta: Floats) -> Any:
         """Return the sparse matrix of the derivatives of the model's readings by θ, with a row for each sample."""
-        uncoupled, angles, root_coupling_factor = self._terms(theta)
-        light = uncoupled * root_coupling_factor**2
+        uncoupled, drives, root_coupling = self._terms(theta)
+        light = uncoupled * root_coupling**2
         sample_count = len(light)
 
         # Every row has the same number of entries, so the values and their column indices are built as dense tables.
         values = []
         columns = []
-        for axis, angle in enumerate(angles):
+        for axis, drive in enumerate(drives):
             basis_values = self._bases[axis].data.reshape(-1, _COEFFICIENTS_PER_SAMPLE)
             basis_columns = self._bases[axis].indices.reshape(-1, _COEFFICIENTS_PER_SAMPLE)
             by_log_alpha = light
-            by_log_beta = -light * np.cos(angle) / np.sinc(angle / np.pi)  # This is −light · φ cot φ.
+            by_log_beta = -light * saturation_exponent(drive)
             for curve, derivative in ((2 * axis, by_log_alpha), (2 * axis + 1, by_log_beta)):
                 values.append(derivative[:, None] * basis_values)
                 columns.append(curve_slice(curve).start + basis_columns)
@@ -156,7 +156,7 @@ class SplineProblem:
         values.append(by_offset)
         if self.axes == 2:
             xi0, u, v = self._coupling_variables(theta)
-            by_root = 2 * uncoupled * root_coupling_factor
+            by_root = 2 * uncoupled * root_coupling
             by_xi0 = -by_root * (u * v) ** 2
             by_xi_x = 2 * by_root * xi0 * u * v**2
             by_xi_y = 2 * by_root * xi0 * u**2 * v

@@ -1,4 +1,8 @@
-"""The Dataset in which a calibration is stored, and the checks of the values that go into it."""
+"""The Dataset in which a calibration is stored, and the checks of the values that go into it.
+
+A variable that belongs to one axis has a name that ends in "_x" or "_y", or in that and "_error". The functions that
+derive one calibration from another go by that rule alone, so that they keep a parameter whatever its name.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -30,13 +34,53 @@ def build_dataset(
     for name, values in curves.items():
         quantity = name.partition("_")[0]
         variables[name] = ("frequency", values, {"units": "1", "long_name": _LONG_NAMES[quantity]})
-    dataset = xr.Dataset(
-        variables,
-        coords={"frequency": ("frequency", frequency, {"units": "Hz"})},
-        attrs=netcdf.standard_attributes("calibration", **provenance),
-    )
-    if "alpha_y" in curves:
-        coupling = _zero_coupling(frequency) if coupling is None else _check_coupling(coupling)
+    parameters = xr.Dataset(variables, coords={"frequency": ("frequency", frequency, {"units": "Hz"})})
+    return assemble(parameters, coupling, **provenance)
+
+
+def parameters_of(dataset: xr.Dataset) -> xr.Dataset:
+    """Return the variables without the provenance, and without the uncertainties and residuals of a fit."""
+    statistics = [name for name in dataset.data_vars if name == "residual" or str(name).endswith("_error")]
+    return dataset.drop_vars(statistics).drop_attrs(deep=False)
+
+
+def x_axis_of(dataset: xr.Dataset) -> xr.Dataset:
+    """Return the stored form of a one-axis calibration, with the parameters of the x axis of a pair."""
+    parameters = parameters_of(dataset)
+    of_the_pair = [name for name in parameters.data_vars if name in COUPLING_NAMES or str(name).endswith("_y")]
+    return parameters.drop_vars(of_the_pair).assign_attrs(dataset.attrs)
+
+
+def as_axis(dataset: xr.Dataset, axis_name: str, frequency: Floats) -> xr.Dataset:
+    """Return the parameters of a one-axis calibration as those of one axis of a pair, on another grid.
+
+    The meter's offset is left out, because it belongs to the measurement of one AOD and not to the pair.
+    """
+    parameters = parameters_of(dataset).drop_vars("offset", errors="ignore")
+    on_grid = parameters.interp(frequency=frequency.clip(*dataset["frequency"].values[[0, -1]]))
+    names = {name: f"{str(name).removesuffix('_x')}_{axis_name}" for name in on_grid.data_vars}
+    return on_grid.rename(names).assign_coords(frequency=("frequency", frequency, {"units": "Hz"}))
+
+
+def stretched_to(dataset: xr.Dataset, band: tuple[float, float]) -> xr.Dataset:
+    """Return a calibration's stored form with every frequency in it moved and stretched from its band to another."""
+    low, high = dataset["frequency"].values[[0, -1]]
+    stretch = (band[1] - band[0]) / (high - low)
+    grid = np.linspace(*band, dataset.sizes["frequency"])
+    result = dataset.assign_coords(frequency=("frequency", grid, {"units": "Hz"}))
+    for name, variable in dataset.data_vars.items():
+        if variable.attrs.get("units") == "Hz":
+            is_width = str(name).endswith("_error")
+            values = variable.values * stretch if is_width else band[0] + (variable.values - low) * stretch
+            result[name] = (variable.dims, values, variable.attrs)
+    return result
+
+
+def assemble(parameters: xr.Dataset, coupling: Coupling | None, **provenance: Any) -> xr.Dataset:
+    """Return the stored form of a calibration with these parameters. With two axes, ``coupling`` replaces theirs."""
+    dataset = parameters.assign_attrs(netcdf.standard_attributes("calibration", **provenance))
+    if "alpha_y" in dataset:
+        coupling = _zero_coupling(dataset["frequency"].values) if coupling is None else _check_coupling(coupling)
         for name, value, unit in zip(COUPLING_NAMES, coupling, _COUPLING_UNITS, strict=True):
             dataset[name] = ((), value, {"units": unit})
     return dataset

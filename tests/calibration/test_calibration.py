@@ -5,6 +5,7 @@ import pytest
 from helpers import COUPLING, RATE, array, forward_model, rippled_calibration, run_command
 
 from aodlab import AodlabError, Bench, Calibration, Engine, MHz, Pattern, Sequence, Tones, fit, read_samples, us
+from aodlab.calibration.stored_form import stretched_to, x_axis_of
 
 FULL_SCALE = 32767
 MOVE_DURATION = 400 * us
@@ -115,3 +116,26 @@ def test_fifty_by_fifty_moving_tones_get_their_efficiency():
         # The model controls the sums of rows and columns. Single spots keep the spread from the coupling.
         assert np.r_[spots.sum(axis=0), spots.sum(axis=1)] == pytest.approx(0.4 / 50, rel=4e-3)
         assert spots.std() / spots.mean() < 0.013
+
+
+def with_new_parameters(low):
+    """Return a flat one-axis calibration over 40 MHz that has two parameters which the model does not know."""
+    data = Calibration.from_curves([low, low + 40 * MHz], 0.8, 0.7).dataset
+    data["gamma_x"] = ("frequency", data.frequency.values / 1e8, {"units": "1"})
+    data["gamma_x_error"] = data.gamma_x / 100
+    data["notch_x"] = ((), low + 10 * MHz, {"units": "Hz"})
+    return Calibration(data)
+
+
+def test_a_derived_calibration_keeps_parameters_whatever_their_names():
+    pair = Calibration.combine(with_new_parameters(80 * MHz), with_new_parameters(82 * MHz))
+    data = pair.with_coupling(COUPLING).dataset
+    assert data.gamma_y.values == pytest.approx(np.linspace(0.82, 1.2, data.sizes["frequency"]))
+    assert (data.notch_x, data.notch_y, data.xi0) == (90 * MHz, 92 * MHz, COUPLING[0])
+    assert data.notch_y.units == data.frequency.units == "Hz"
+    assert "gamma_x_error" not in data
+
+    single = x_axis_of(stretched_to(data, (164 * MHz, 240 * MHz)))
+    assert set(single.data_vars) == {"alpha_x", "beta_x", "gamma_x", "notch_x"}
+    assert single.notch_x == 180 * MHz
+    assert Calibration(single).band == (164 * MHz, 240 * MHz)

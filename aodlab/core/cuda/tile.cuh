@@ -105,9 +105,8 @@ AOD_INLINE float weight_at(const GpuTile& tile, int a, const LocalTone& tone, fl
 // Computes the factor that turns each axis's weights into amplitudes, as fractions of full scale.
 AOD_INLINE void compute_axis_gains(const ModelConstants& model, const Moments<float> (&moments)[2],
                                    const float (&loads)[2], float (&gain)[2]) {
-    const float mean_coupling = Coupling<float>::from(moments[1], model.xi0).mean(moments[0]);
-    const float load = model.axes == 1 ? loads[0] : sqrtf(mean_coupling * loads[0] * loads[1]);
-    const float common = saturation_gain(load, [](float x) { return sqrtf(x); });
+    const auto root = [](float x) { return sqrtf(x); };
+    const float common = saturation_gain(total_load(model.axes, model.xi0, moments, loads, root), root);
     for (int a = 0; a < 2; a++) gain[a] = common * rsqrtf(loads[a] + division_guard);
 }
 

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <atomic>
 #include <cmath>
-#include <numbers>
 
 namespace aod {
 
@@ -74,9 +73,8 @@ double invert_model(const Model& model, const Segment& segment, double u, double
         }
     }
     // Finally it is scaled by gain^2 / sum(l), which makes it the power fraction.
-    const double mean_coupling = Coupling<double>::from(moments[1], model.xi0).mean(moments[0]);
-    const double load = axes == 1 ? load_sum[0] : std::sqrt(mean_coupling * load_sum[0] * load_sum[1]);
-    const double gain = std::asin(std::sqrt(std::min(load, 1.))) * 2 / std::numbers::pi;
+    const double load = total_load(axes, model.xi0, moments, load_sum, [](double x) { return std::sqrt(x); });
+    const double gain = saturation_gain(load);
     for (int a = 0; a < axes; a++) {
         const double scale = gain * gain / (load_sum[a] + division_guard);
         for (int i = 0; i < segment.axis[a].count; i++) power[a][i] *= scale;

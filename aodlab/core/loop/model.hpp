@@ -101,8 +101,23 @@ AOD_INLINE F tone_load(F target, F coupling, F alpha) {
     return target / (coupling * alpha);
 }
 
-// Returns gain = (2 / pi) arcsin(sqrt(L)) for the total load L, to within 1e-7. Beyond saturation, where L > 1, it
-// returns 1. `root` is a square root function for the type F.
+// Returns the total load L from each axis's moments and sum of loads. `root` is a square root function for the type F.
+template <class F, class S, class Root>
+AOD_INLINE F total_load(int axes, S xi0, const Moments<F> (&moments)[2], const F (&loads)[2], Root root) {
+    if (axes == 1) return loads[0];
+    return root(Coupling<F>::from(moments[1], xi0).mean(moments[0]) * loads[0] * loads[1]);
+}
+
+#ifndef __CUDACC__
+// The inverse of the saturation law, which the core states nowhere else. It returns the gain at which an axis has the
+// given load. Beyond saturation, where the load is above 1, it returns 1.
+AOD_INLINE double saturation_gain(double load) {
+    constexpr double pi = 3.141592653589793;
+    return __builtin_asin(__builtin_sqrt(load > 1 ? 1 : load)) * 2 / pi;
+}
+#endif
+
+// Returns the same in float32 for the kernels, to within 1e-7. `root` is a square root function for the type F.
 //
 // A polynomial gives gain(x) / sqrt(x) for x up to 1/2, and the symmetry gain(L) = 1 - gain(1 - L) gives the rest.
 template <class F, class Root>
