@@ -1,6 +1,7 @@
 """A power meter, a camera and a photodiode that measure the simulated light."""
 
 import math
+import queue
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from aodlab.base.arguments import integer, number, positive
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import FULL_SCALE, Floats, Samples
+from aodlab.simulation.camera_view import CameraView, add_spots, static_trap_frequencies
 from aodlab.simulation.card import SimulatedCard
 from aodlab.simulation.optics import Optics
 from aodlab.simulation.sensor import FRAMES_PER_BATCH, Sensor
@@ -18,6 +20,7 @@ _DRIFT_PERIODS = np.array([5000, 3100])  # The meter's gain and its offset drift
 
 _MAX_EXPOSURE = 20e-3
 _MAX_BINNING = 64
+_MAX_WAITING_FRAMES = 100
 _AUTO_RANGE_HEADROOM = 1.25
 _MIN_AUTO_RANGE = 1e-9  # This fraction of the reference power is the range for a dark image.
 
@@ -134,6 +137,10 @@ class SimulatedCamera:
         image, so that none saturates.
     sensor : Sensor
         The sensor's geometry, and its light without noise.
+    static_traps : numpy.ndarray
+        The true position of each static trap, as the (x, y) frequencies in Hz that put a tweezer on it. It is indexed
+        [y, x, axis], and is empty unless the bench was given ``lattice_columns``. With one AOD, the tweezers' row lies
+        at the middle of the band in y.
     """
 
     exposure = 5e-6
@@ -145,6 +152,14 @@ class SimulatedCamera:
         self._card = card
         self._random = random
         self.sensor = Sensor(optics)
+        self.static_traps = static_trap_frequencies(optics)
+        self._triggered_frames: queue.Queue[NDArray[np.float32]] | None = None
+
+    @property
+    def view(self) -> CameraView:
+        """The true map between frequencies and pixels, at the present binning."""
+        binning = integer("binning", self.binning, 1, _MAX_BINNING)
+        return CameraView(self._optics.physics, self.sensor.edges(binning))
 
     def snap(self) -> NDArray[np.float32]:
         """Take an image of the light that the card's next samples diffract.
@@ -153,17 +168,81 @@ class SimulatedCamera:
         -------
         ndarray of float32
             The watts on each pixel, averaged over the exposure, with shot noise and read noise. The image is square
-            and indexed [y, x], and both indices rise with frequency.
+            and indexed [y, x], and both indices rise with frequency unless the camera is turned. It also shows the
+            static traps, if there are any.
 
         Raises
         ------
         AodlabError
-            If ``exposure``, ``binning`` or ``full_scale`` is out of range.
+            If ``exposure``, ``binning`` or ``full_scale`` is out of range, or the camera is armed.
         """
+        if self._triggered_frames is not None:
+            raise AodlabError(
+                "The camera is armed for triggers, so it cannot snap. Stop the closed loop, or disarm it."
+            )
+        return self._expose()
+
+    def arm(self) -> None:
+        """Discard the frames that are waiting, and from now on keep one frame for each `pulse_trigger`."""
+        self._triggered_frames = queue.Queue(_MAX_WAITING_FRAMES)
+
+    def pulse_trigger(self) -> None:
+        """Send a pulse to the camera's trigger input, as an experiment does. It is ignored unless the camera is armed.
+
+        Raises
+        ------
+        AodlabError
+            If 100 frames are waiting already, or a setting is out of range.
+        """
+        frames = self._triggered_frames
+        if frames is None:
+            return
+        try:
+            frames.put_nowait(self._expose())
+        except queue.Full:
+            raise AodlabError(f"{_MAX_WAITING_FRAMES} frames are waiting. Read them with next_frame().") from None
+
+    def next_frame(self, timeout: float) -> NDArray[np.float32] | None:
+        """Return the oldest triggered frame that has not been returned yet.
+
+        Parameters
+        ----------
+        timeout : float
+            The longest time to wait for one, in seconds.
+
+        Returns
+        -------
+        ndarray of float32 or None
+            An image like that of `snap`, or None if there was no trigger in time.
+
+        Raises
+        ------
+        AodlabError
+            If the camera is not armed.
+        """
+        frames = self._triggered_frames
+        if frames is None:
+            raise AodlabError("The camera is not armed. Call arm() before next_frame().")
+        try:
+            return frames.get(timeout=number("timeout", timeout, 0, unit=" s"))
+        except queue.Empty:
+            return None
+
+    def disarm(self) -> None:
+        """Stop taking triggered frames."""
+        self._triggered_frames = None
+
+    def _expose(self) -> NDArray[np.float32]:
+        physics = self._optics.physics
         exposure = number("The exposure", self.exposure, 0, _MAX_EXPOSURE, " s")
         samples = self._card.output(self._optics.window + round(exposure * self._optics.rate))
         binning = integer("binning", self.binning, 1, _MAX_BINNING)
         image = self.sensor.image(samples, binning, self._optics.frame_starts(len(samples)))
+        view = self.view
+        image = view.distort(image)
+        trap_power = physics.lattice_efficiency * physics.reference_power
+        trap_sigma = physics.spot_waist / 2 / physics.scan / view.pitch
+        add_spots(image, view.position(self.static_traps.reshape(-1, 2)), trap_power, trap_sigma)
         return self._add_noise_and_saturate(image)
 
     def _add_noise_and_saturate(self, image: NDArray[np.float32]) -> NDArray[np.float32]:

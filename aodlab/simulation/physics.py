@@ -1,9 +1,10 @@
 """The physical parameters of the simulated bench."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any
 
-from aodlab.base.arguments import number, suggestion
+from aodlab.base.arguments import integer, number, suggestion
 from aodlab.base.errors import AodlabError
 
 PAPER_BAND = (80e6, 122e6)
@@ -28,7 +29,18 @@ _MIN_SIGNED_VALUE = -100.0
 _MAX_VALUE = 1e9
 # These limits take precedence over the general ones.
 _LOWER_LIMITS = {"reference_power": 1e-9}
-_UPPER_LIMITS = {"transmission": 1.0, "ripple": 0.5, "headroom": _MAX_VALUE}
+_UPPER_LIMITS = {"transmission": 1.0, "ripple": 0.5, "headroom": _MAX_VALUE, "lattice_efficiency": 1.0}
+# These parameters may lie anywhere from minus to plus their limit.
+_SYMMETRIC_LIMITS = {
+    "camera_rotation": 2 * math.pi,
+    "camera_shear": 0.2,
+    "camera_distortion": 0.1,
+    "lattice_offset_x": _MAX_VALUE,
+    "lattice_offset_y": _MAX_VALUE,
+    "lattice_rotation": math.pi,
+}
+_COUNTS = {"lattice_columns", "lattice_rows"}
+_MAX_COUNT = 256
 # A misspelt keyword may also have been meant as one of these arguments of Bench.simulated.
 _BENCH_KEYWORDS = ["sample_rate", "band", "clock", "block_samples", "blocks", "seed", "axes", "power_limit"]
 
@@ -92,6 +104,24 @@ class Physics:
         The number of electrons in a saturated pixel, which sets the shot noise. Zero switches all camera noise off.
     read_noise : float
         The camera's rms read noise, in electrons.
+    camera_rotation : float
+        The angle from the x axis to the camera's rows, towards the y axis, in radians.
+    camera_shear : float
+        How far the camera's columns lean towards its rows, as the tangent of that angle.
+    camera_distortion : float
+        The barrel distortion. The middle of the sensor's edge sees a point that is further from the centre by this
+        fraction. A negative value gives pincushion distortion.
+    lattice_columns, lattice_rows : int
+        The number of static traps along x and along y. With no columns, the default, there are no static traps. With
+        no rows, there are as many as there are columns, or one for a single AOD.
+    lattice_spacing : float
+        The distance between neighbouring static traps, in Hz.
+    lattice_offset_x, lattice_offset_y : float
+        The distance of the static array's centre from the middle of the band, in Hz.
+    lattice_rotation : float
+        The angle from the x axis to the static array's rows, towards the y axis, in radians.
+    lattice_efficiency : float
+        The light that the camera receives from each static trap, as a fraction of ``reference_power``.
     """
 
     reference_power: float = 0.75
@@ -123,18 +153,32 @@ class Physics:
     pixel: float = 1.45e-6
     full_well: float = 20_000.0
     read_noise: float = 3.0
+    camera_rotation: float = 0.0
+    camera_shear: float = 0.0
+    camera_distortion: float = 0.0
+
+    lattice_columns: int = 0
+    lattice_rows: int = 0
+    lattice_spacing: float = 1.5e6
+    lattice_offset_x: float = 0.0
+    lattice_offset_y: float = 0.0
+    lattice_rotation: float = 0.0
+    lattice_efficiency: float = 2e-4
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Physics":
         """Check the names and values that a user gave, and use the defaults for all other parameters."""
         known = [field.name for field in fields(cls)]
-        checked = {}
+        checked: dict[str, Any] = {}
         for name, value in keywords.items():
             if name not in known:
                 hint = suggestion(name, known + _BENCH_KEYWORDS)
                 raise AodlabError(f"The simulated bench has no parameter {name!r}. {hint}")
-            low, high = _allowed_range(name, default=getattr(cls, name))
-            checked[name] = number(name, value, low, high)
+            if name in _COUNTS:
+                checked[name] = integer(name, value, 0, _MAX_COUNT)
+            else:
+                low, high = _allowed_range(name, default=getattr(cls, name))
+                checked[name] = number(name, value, low, high)
         return cls(**checked)
 
     @property
@@ -147,6 +191,8 @@ class Physics:
 
 
 def _allowed_range(name: str, default: float) -> tuple[float, float]:
+    if name in _SYMMETRIC_LIMITS:
+        return -_SYMMETRIC_LIMITS[name], _SYMMETRIC_LIMITS[name]
     if name in _SCALES:
         low = default / _SCALE_RANGE
         high = default * _SCALE_RANGE
