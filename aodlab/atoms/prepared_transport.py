@@ -1,0 +1,47 @@
+"""The arguments of ``plan_transport`` that are the same in every shot, checked before the first one."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aodlab.base.arguments import choice, instance, real_array
+from aodlab.engine import Engine
+from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.tones import Tones
+from aodlab.patterns.transport import Mask, Plan, checked_mask, plan_transport
+
+BOOLEAN_OPTIONS = ("static", "discard", "partial")
+_OPTIONS = ("efficiency", "speed", "ramp", "profile", "trap", *BOOLEAN_OPTIONS)
+_PROBE_EFFICIENCY = 1e-3
+
+
+class PreparedTransport:
+    """Sites, a target and the planner's options. Mistakes in them are refused here, and not in the middle of a shot."""
+
+    def __init__(self, engine: Engine, sites: Pattern, target: ArrayLike, options: dict[str, Any]) -> None:
+        instance("sites", sites, Pattern)
+        for key in options:
+            choice("an option", key, _OPTIONS)
+        self.sites = sites
+        self.shape = (1 if sites.y is None else len(sites.y), len(sites.x))
+        self.target = self.as_mask("target", target)
+        self.has_static_traps = bool(options.get("static", True))
+        self._engine = engine
+        self._options = options
+        self.plan(self.target)
+        for extreme in (np.min, np.max):
+            corner = Pattern(*(Tones(extreme(tones.frequency), _PROBE_EFFICIENCY) for tones in sites.axes))
+            engine.check(corner)
+
+    def as_mask(self, name: str, values: Any) -> Mask:
+        """Return a boolean array [y, x]. ARTIQ's core device may send the values flattened row by row."""
+        array = values if isinstance(values, np.ndarray) else real_array(name, values)
+        if array.shape == (self.shape[0] * self.shape[1],):
+            array = array.reshape(self.shape)
+        return checked_mask(name, array, self.shape)
+
+    def plan(self, occupancy: Mask, is_repair: bool = False) -> Plan:
+        """Plan the moves for an occupancy. A repair fills as many holes as it can, even if there are too few atoms."""
+        options = self._options | {"partial": True} if is_repair else self._options
+        return plan_transport(self.sites, occupancy, self.target, **options)
