@@ -2,7 +2,8 @@
 
 from aodlab.atoms.detector import Detector
 from aodlab.atoms.move_duration import shortest_move
+from aodlab.atoms.parameter_scan import scan
 from aodlab.atoms.trajectories import follow
 from aodlab.atoms.trap import Trap
 
-__all__ = ["Detector", "Trap", "follow", "shortest_move"]
+__all__ = ["Detector", "Trap", "follow", "scan", "shortest_move"]

@@ -194,6 +194,12 @@ class Card:
         """Simulate the external trigger that starts the output."""
     def pulse_trigger(self) -> None:
         """Simulate an edge at the trigger input."""
+    def start_recording(self, samples: int, /) -> None:
+        """Begin to copy the next samples that reach the card, with their marker bits."""
+    def is_recording(self) -> bool:
+        """Return whether some of those samples have yet to come."""
+    def finish_recording(self) -> bytes:
+        """End the recording, and return its samples. Those that never came are zero."""
 
 class Request:
     """The progress of a request to a stream. ``loop/request.hpp`` explains the fields."""
@@ -360,7 +366,7 @@ class AxisField:
 
     def __init__(
         self,
-        field: NDArray[np.complex128],
+        field: NDArray[np.complex64],
         centre: NDArray[np.float64],
         coupling: NDArray[np.float64],
         static_lines: NDArray[np.float64],

@@ -2,12 +2,11 @@
 
 from importlib import resources
 
-import numpy as np
-
 from aodlab.base.arguments import integer
 from aodlab.base.errors import AodlabError, warn
 from aodlab.bench import Bench
 from aodlab.calibration.calibration import Calibration
+from aodlab.calibration.stored_form import stretched_to, x_axis_of
 from aodlab.core import _native
 from aodlab.engine.player import Player, close_players_on
 from aodlab.engine.replay.player import ReplayPlayer
@@ -40,13 +39,8 @@ def packaged_calibration(band: tuple[float, float] = PAPER_BAND, axes: int = 2) 
         stored = Calibration.load(path)
     if band == PAPER_BAND and axes == 2:
         return stored
-    data = stored.dataset
-    stretch = (band[1] - band[0]) / (PAPER_BAND[1] - PAPER_BAND[0])
-    frequencies = np.linspace(*band, data.sizes["frequency"])
-    data = data.assign_coords(frequency=data.frequency.copy(data=frequencies))
-    for name in ("xi_x", "xi_y"):  # the two frequencies at which the coupling is centred
-        data[name] = data[name].copy(data=band[0] + (data[name].values - PAPER_BAND[0]) * stretch)
-    return Calibration(data if axes == 2 else data[["alpha_x", "beta_x"]])
+    data = stretched_to(stored.dataset, band)
+    return Calibration(data if axes == 2 else x_axis_of(data))
 
 
 def backend_for(bench: Bench, requested: str | None) -> str:

@@ -18,11 +18,14 @@ SampleReader = Callable[[int, int], Samples]
 
 
 @contextmanager
-def offline_renderer(engine: Engine, sequence: Sequence, lead: int) -> Iterator[SampleReader]:
+def offline_renderer(
+    engine: Engine, sequence: Sequence, lead: int, threads: int | None = None
+) -> Iterator[SampleReader]:
     """Check a sequence as the engine would, and yield a function that renders any range of its samples.
 
     The sequence starts at sample 0. Its first pattern is held for `lead` samples before that, and its last pattern is
     held for ever. The phases are those with which the sequence starts from darkness, whatever the engine is playing.
+    With `threads`, that many CPU threads render, even for an engine on the GPU, which only one caller can borrow.
     """
     config = config_for(engine.bench, engine.calibration)
     program = config.prepare(sequence).program
@@ -37,8 +40,9 @@ def offline_renderer(engine: Engine, sequence: Sequence, lead: int) -> Iterator[
         lead_tones.append(Tones(start.frequency, start.efficiency, 2 * np.pi * turns))
     lead_program = config.prepare(Sequence([Segment(lead_seconds, *lead_tones, raw=first.raw)])).program
 
-    block_samples = backends.offline_block(engine.backend)
-    with backends.borrow_synthesiser(engine.backend, None, config.band, config.rate) as synthesiser:
+    backend = backends.resolve("cpu") if threads and engine.backend == "cuda" else engine.backend
+    block_samples = backends.offline_block(backend)
+    with backends.borrow_synthesiser(backend, threads, config.band, config.rate) as synthesiser:
 
         def read_samples(start: int, count: int) -> Samples:
             samples = np.empty((count, len(first.axes)), np.int16)

@@ -83,8 +83,9 @@ def lissajous(
     level = number("efficiency", efficiency, 0)
     radii = checked_pair("radius", radius)
     unit_warnings.check_distance("radius", max(radii, key=abs))
-    unit_warnings.check_duration("duration", positive("duration", duration))
-    x_phase = number("phase", phase)
+    duration = positive("duration", duration, unit=" s")
+    unit_warnings.check_duration("duration", duration)
+    x_phase = number("phase", phase, unit=" rad")
     y_phase = -np.pi / 2  # This turns the cosine into a sine.
     x_center, y_center = checked_pair("center", center)
     x_series = _cosine_series(x_center, radii[0], turn_counts[0], x_phase, segment_count)
@@ -143,9 +144,8 @@ def circle(*, center: Pair, radius: float, duration: float, efficiency: float) -
     >>> circle(center=101 * MHz, radius=8 * MHz, duration=500 * us, efficiency=0.3)
     <Sequence: 16 segments, 500 µs>
     """
-    return lissajous(
-        center=center, radius=number("radius", radius), duration=duration, efficiency=efficiency, turns=(1, 1)
-    )
+    radius = number("radius", radius, unit=" Hz")
+    return lissajous(center=center, radius=radius, duration=duration, efficiency=efficiency, turns=(1, 1))
 
 
 def polyline(points: ArrayLike, *, duration: float, efficiency: float, profile: ProfilePair = "linear") -> Sequence:
@@ -181,14 +181,14 @@ def polyline(points: ArrayLike, *, duration: float, efficiency: float, profile: 
     >>> list(polyline(corners, duration=300 * us, efficiency=0.3))
     [<Segment: 200 µs, 1 × 1 tones>, <Segment: 100 µs, 1 × 1 tones>]
     """
-    corners = real_array("points", points)
+    corners = real_array("points", points, "Hz")
     if corners.ndim != 2 or corners.shape[1] != 2 or not 2 <= len(corners) <= _MAX_CORNERS:
         raise AodlabError(f"points has the shape {corners.shape}; it must be 2 to {_MAX_CORNERS:,} pairs of (x, y).")
     spots = [Pattern(Tones(x, efficiency), Tones(y, 1.0)) for x, y in corners]
     lengths = np.hypot(*np.diff(corners, axis=0).T)
     if not lengths.any():
         raise AodlabError("All points of the path are the same.")
-    seconds = positive("duration", duration)
+    seconds = positive("duration", duration, unit=" s")
     total_length = lengths.sum()
     sequence = Sequence.start(spots[0])
     for spot, length in zip(spots[1:], lengths, strict=True):

@@ -75,8 +75,10 @@ def raster(
     brightest_row = grey.sum(axis=1).max()
     if brightest_row <= 0:
         raise AodlabError("The picture is black all over.")
-    unit_warnings.check_distance("span", positive("span", span))
-    unit_warnings.check_duration("line_time", positive("line_time", line_time), longest_likely=1.0)
+    span = positive("span", span, unit=" Hz")
+    line_time = positive("line_time", line_time, unit=" s")
+    unit_warnings.check_distance("span", span)
+    unit_warnings.check_duration("line_time", line_time, longest_likely=1.0)
     rows, columns = grey.shape
     step = span / (max(rows, columns) - 1)
     x_center, y_center = checked_pair("center", center)

@@ -24,6 +24,7 @@ SAME_FREQUENCY_TOLERANCE = 1.0  # Hz
 MAX_DURATION = 1e7  # seconds, which is about four months
 FLAGS = ("raw", "until_trigger", "steer")  # the boolean fields of a Segment
 _MAX_MAGNITUDE = 1e15  # of any frequency, level or phase
+_UNITS = {"frequency": "Hz", "efficiency": "", "phase": "rad"}
 
 
 class PhaseRule(IntEnum):
@@ -62,7 +63,7 @@ def _checked_values(name: str, values: ArrayLike, count: int | None, max_terms: 
 
     ``count`` is the required N, if it is known. A scalar is repeated for every tone.
     """
-    array = real_array(name, values)
+    array = real_array(name, values, _UNITS[name])
     if array.ndim == 0:
         array = np.full(1 if count is None else count, array)
     is_series = array.ndim == 2 and 1 <= array.shape[1] <= max_terms
@@ -206,7 +207,7 @@ class Tones:
         seconds = positive("duration", duration, MAX_DURATION, " s")
 
         def taylor_series(name: str, derivatives: ArrayLike) -> Floats:
-            array = real_array(name, derivatives)
+            array = real_array(name, derivatives, _UNITS[name])
             if array.ndim != 2 or array.shape[1] > MAX_TERMS:
                 return array  # The constructor accepts constants, and refuses the other shapes.
             return np.asarray(array * [seconds**k / math.factorial(k) for k in range(array.shape[1])])

@@ -1,21 +1,19 @@
 """What all the procedures need: sole use of the engine, facts about its bench, random numbers and a progress bar."""
 
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 
 import numpy as np
 
 from aodlab.base.arguments import instance, integer
 from aodlab.base.errors import AodlabError
+from aodlab.base.progress import Progress as Progress
+from aodlab.base.progress import track_progress as track_progress
 from aodlab.calibration.calibration import Calibration
 from aodlab.engine import Engine
 from aodlab.engine.engine import player_of
 from aodlab.engine.ticket import Ticket
 from aodlab.simulation.card import SimulatedCard
-
-# Whether to show a progress bar, or a function to call instead with the steps that are done and their total.
-Progress = bool | Callable[[int, int], None]
 
 MAX_SEED = 2**53
 
@@ -41,32 +39,6 @@ def require_undisturbed(engine: Engine, own_ticket: Ticket | None) -> None:
     player_of(engine).raise_faults()
     if own_ticket and engine.latest is not own_ticket:
         raise AodlabError("Something else changed or blanked the light, so the measurement has stopped.")
-
-
-@contextmanager
-def track_progress(progress: Progress, total: int, label: str, done: int = 0) -> Iterator[Callable[[], None]]:
-    """Yield a function to call after each of `total` steps, of which `done` have been taken already."""
-    from tqdm import tqdm
-
-    with tqdm(
-        total=total,
-        initial=done,
-        desc=label,
-        disable=progress is not True,
-        mininterval=0.5,
-        smoothing=0.05,
-        file=sys.stdout,
-        ncols=88,
-    ) as bar:
-
-        def count_step() -> None:
-            nonlocal done
-            done += 1
-            bar.update()
-            if callable(progress):
-                progress(done, total)
-
-        yield count_step
 
 
 def count_axes(engine: Engine) -> int:

@@ -129,7 +129,7 @@ def test_an_error_keeps_the_notebook_and_a_parameter_is_never_run_as_python_or_h
     assert run_command("run", "array", "-p", "phases", text, "--out", "out", cwd=tmp_path).returncode == EXIT_ERROR
     metrics = read_metrics(tmp_path / "out")
     assert metrics["verdict"] == "error"
-    assert "no kind of phases" in metrics["message"]
+    assert "not a valid choice for the kind of phases" in metrics["message"]
     assert "AodlabError" in (tmp_path / "out" / "notebook.ipynb").read_text()
     assert not (tmp_path / "made").exists()
     report = (tmp_path / "out" / "report.html").read_text()

@@ -280,7 +280,7 @@ private:
     // Checks that the AODs can reach the efficiencies, and that the power they need for that is within the limit.
     std::optional<Refusal> check_with_model() {
         const double bound = load_bound();
-        const double gain_squared = std::pow(std::asin(std::sqrt(std::min(bound, 1.))) * 2 / std::numbers::pi, 2);
+        const double gain_squared = std::pow(saturation_gain(bound), 2);
         double power[2][max_tones];
         const auto load = [&](double u) { return invert_model(*model_, segment_, u, {power[0], power[1]}); };
         if (!(bound <= 1)) {
