@@ -1,0 +1,60 @@
+"""The transport step, and the text in which its target is stored.
+
+The text has a word for each row of sites, in the order of the y tones. "#" is a site to fill, and "." is any other.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from aodlab.base.errors import AodlabError
+from aodlab.base.units import plural
+from aodlab.patterns.generators import random_occupancy
+from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.sequence import Sequence
+from aodlab.patterns.transport import Mask, central_target, plan_transport
+
+_DEFAULT_TARGET_SHARE = 0.35  # of the sites
+
+
+def site_shape(sites: Pattern) -> tuple[int, int]:
+    """Return the number of rows and of columns."""
+    return (1 if sites.y is None else len(sites.y), len(sites.x))
+
+
+def mask_text(mask: Mask) -> str:
+    return " ".join("".join("#" if is_set else "." for is_set in row) for row in mask)
+
+
+def target_mask(text: str, sites: Pattern) -> Mask:
+    """Return the target that a text describes. An empty text stands for a block in the middle of the sites."""
+    rows, columns = site_shape(sites)
+    words = text.split()
+    if not words:
+        return central_target((rows, columns), _DEFAULT_TARGET_SHARE)
+    if set("".join(words)) - {"#", "."}:
+        raise AodlabError('A target consists of "#" and ".", with a space between its rows.')
+    if [len(word) for word in words] != [columns] * rows:
+        raise AodlabError(
+            f"The target is for {len(words[0])} × {len(words)} sites, but there are {columns} × {rows}. Paint it again."
+        )
+    return np.array([[character == "#" for character in word] for word in words])
+
+
+def append_transport(sequence: Sequence, loading: float, seed: int, target: str, **options: Any) -> Sequence:
+    """Append the moves that fill a target on the sites of the sequence's last pattern, from a random loading."""
+    sites = sequence.end
+    plan = plan_transport(sites, random_occupancy(sites, loading, seed), target_mask(target, sites), **options)
+    if not plan.filled:
+        raise AodlabError(f"This loading is {plural(plan.missing, 'atom')} short of filling the target.")
+    return sequence + plan.sequence
+
+
+def transport_code(sequence: Sequence, loading: float, seed: int, target: str, **options: Any) -> str:
+    sites = sequence.end
+    keywords = ", ".join(f"{name}={value!r}" for name, value in options.items())
+    return (
+        f"occupancy = np.random.default_rng({abs(seed)}).random({site_shape(sites)}) < {loading!r}\n"
+        f"target = [[site == '#' for site in row] for row in {mask_text(target_mask(target, sites))!r}.split()]\n"
+        f"sequence += plan_transport(sequence.end, occupancy, target, {keywords}).sequence"
+    )
