@@ -95,7 +95,7 @@ class SimulatedAtomCamera:
         self._traps = bench.camera.static_traps.reshape(-1, 2)
         self._row_frequency = sum(bench.band) / 2  # where the tweezers of a single AOD lie in y
         self._capture_distance = _CAPTURE_DISTANCE / (math.pi * bench.transit)
-        self.occupancy = np.zeros(bench.camera.static_traps.shape[:2], bool)
+        self.occupancy: NDArray[np.bool_] = np.zeros(bench.camera.static_traps.shape[:2], bool)
 
         view = bench.camera.view
         self._shape = (view.side, view.side)

@@ -14,28 +14,39 @@ _MIN_PROBE_STEP = 0.02  # of the band's width
 _MAX_PROBE_EFFICIENCY = 0.1
 
 
-class Imager:
+class FrameGrabber:
+    """Shows patterns and takes a frame of each. It raises if anything else changes the light meanwhile."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._ticket = engine.latest
+        self.last_frame = np.empty((0, 0))
+
+    def capture(self, pattern: Pattern) -> Any:
+        require_undisturbed(self._engine, self._ticket)
+        self._ticket = self._engine.show(pattern)
+        self._ticket.wait()
+        return self.snap()
+
+    def snap(self) -> Any:
+        """Take a frame of the light as it is."""
+        self.last_frame = self._engine.bench.camera.snap()
+        require_undisturbed(self._engine, self._ticket)
+        return self.last_frame
+
+
+class Imager(FrameGrabber):
     """Shows patterns and finds their spots in the camera's frames.
 
     It first finds the camera's orientation, from single spots that lie within or close to the pattern `near`.
     """
 
     def __init__(self, engine: Engine, near: Pattern) -> None:
-        self._engine = engine
-        self._ticket = engine.latest
-        self.last_frame = np.empty((0, 0))
+        super().__init__(engine)
         self._orientation = self._find_orientation(near)
 
     def measure_spots(self, pattern: Pattern) -> Spots:
-        return find_spots(self._capture(pattern), pattern, **self._orientation)
-
-    def _capture(self, pattern: Pattern) -> Any:
-        require_undisturbed(self._engine, self._ticket)
-        self._ticket = self._engine.show(pattern)
-        self._ticket.wait()
-        self.last_frame = self._engine.bench.camera.snap()
-        require_undisturbed(self._engine, self._ticket)
-        return self.last_frame
+        return find_spots(self.capture(pattern), pattern, **self._orientation)
 
     def _find_orientation(self, near: Pattern) -> dict[str, bool]:
         """Return the keywords for `find_spots`, from how one spot moves when each axis's frequency is stepped."""
@@ -51,7 +62,7 @@ class Imager:
         frames = []
         for frequencies in (origin, *(origin + np.diag(steps))):
             probe = Pattern(*(Tones(frequency, level) for frequency in frequencies))
-            frames.append(np.array(self._capture(probe), np.float32))
+            frames.append(np.array(self.capture(probe), np.float32))
         stationary_light = np.minimum.reduce(frames)  # such as the zeroth order
         start, *ends = (find_brightest_spot(frame - stationary_light) for frame in frames)
 

@@ -79,7 +79,9 @@ class CameraView:
             for row in self._matrix
         )
         area_of_pixel = (1 + stretch) * (1 + 3 * stretch)
-        return np.asarray(ndimage.map_coordinates(image, [y, x], order=1) * area_of_pixel, np.float32)
+        # Linear interpolation would shift small spots by several hundredths of a pixel.
+        seen = ndimage.map_coordinates(image, [y, x], order=3)
+        return np.asarray(np.maximum(seen, 0) * area_of_pixel, np.float32)
 
 
 def spot_shares(shape: tuple[int, ...], positions: Floats, sigma: float) -> tuple[NDArray[np.intp], Floats]:

@@ -26,7 +26,6 @@ from aodlab.base.errors import AodlabError, StreamError, WaitTimeoutError, colle
 from aodlab.base.types import PathLike
 from aodlab.base.units import plural
 from aodlab.bench.bench import bench_provenance
-from aodlab.calibration.calibration import calibration_digest
 from aodlab.engine import Engine
 from aodlab.engine.blank_latch import BlankedError
 from aodlab.engine.engine import latch_of, player_of
@@ -141,11 +140,12 @@ class ClosedLoop:
         self._state = "running"
         self._message = ""
 
+        provenance = bench_provenance(engine.bench) | {"procedure": "closed_loop"}
         _stop_loops_using(engine, given_camera)
         _warm_up(engine, detector, transport)
         triggered_camera.arm()
         try:
-            self._log = ShotLog(log, transport, layout, _provenance(engine))
+            self._log = ShotLog(log, transport, layout, provenance)
         except BaseException:
             triggered_camera.disarm()
             raise
@@ -422,8 +422,3 @@ def _warm_up(engine: Engine, detector: object, transport: PreparedTransport) -> 
             detector(np.zeros(detector.frame_shape or (rows, columns), np.uint16))
     with suppress(AodlabError), collected_warnings():
         engine.check(transport.plan(np.roll(transport.target, 1, axis=1)).sequence)
-
-
-def _provenance(engine: Engine) -> dict[str, Any]:
-    parent = calibration_digest(engine.calibration) if engine.calibration else None
-    return bench_provenance(engine.bench) | {"parent": parent, "procedure": "closed_loop"}
