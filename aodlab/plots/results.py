@@ -11,7 +11,7 @@ from bokeh.transform import transform
 
 from aodlab.base.arguments import choice
 from aodlab.base.types import Floats
-from aodlab.base.units import MHz, us
+from aodlab.base.units import MHz, kHz, us
 from aodlab.calibration.calibration import Calibration
 from aodlab.plots import calibration
 from aodlab.plots.style import (
@@ -30,6 +30,7 @@ from aodlab.plots.style import (
 
 _PAPER_TOP_TARGET = 0.8  # in flatness
 _MIN_RATIO = 1e-5  # keeps the logarithm of a curve in dB finite
+_MICROKELVIN = 1e-6
 _MAX_SCATTER_POINTS = 4000
 _TARGET_SITE_COLOUR = "#fbe3c9"
 
@@ -236,6 +237,44 @@ def _plot_first_light(data: xr.Dataset) -> list[Any]:
     return [level, phase, spectrum]
 
 
+def _plot_temperature(data: xr.Dataset) -> list[Any]:
+    result = _result_text(float(data.temperature) / _MICROKELVIN, float(data.uncertainty) / _MICROKELVIN, "µK")
+    return _plot_survival_fit(data, f"Temperature: {result}", "time", "release (µs)", us)
+
+
+def _plot_trap_frequency(data: xr.Dataset) -> list[Any]:
+    result = _result_text(float(data.trap_frequency) / kHz, float(data.uncertainty) / kHz, "kHz")
+    drive = "shaking" if data.attrs["method"] == "shake" else "modulation"
+    return _plot_survival_fit(data, f"Trap frequency: {result}", "frequency", f"frequency of the {drive} (kHz)", kHz)
+
+
+def _result_text(value: float, uncertainty: float, unit: str) -> str:
+    """Return a value with its uncertainty, which is given to two digits."""
+    if not np.isfinite(value + uncertainty):
+        return "not found"
+    decimals = max(0, 1 - int(np.floor(np.log10(uncertainty)))) if uncertainty else 1
+    return f"{value:.{decimals}f} ± {uncertainty:.{decimals}f} {unit}"
+
+
+def _plot_survival_fit(data: xr.Dataset, title: str, name: str, label: str, unit: float) -> list[Any]:
+    """Return the survival against the variable `name` with its fit, and the residuals. Repeated points are averaged."""
+    values, group, repeats = np.unique(data[name].values / unit, return_inverse=True, return_counts=True)
+    survival = 100 * np.bincount(group, data.survival.values) / repeats
+    errors = 100 * np.sqrt(np.bincount(group, data.survival_error.values**2)) / repeats
+    fit_values = data[f"fit_{name}"].values / unit
+    fit_survival = 100 * data.fit_survival.values
+
+    curve = new_figure(title, label, "survival (%)", y_range=(0, max(105, (survival + errors).max())))
+    curve.line(fit_values, fit_survival, color=DARK_GREY, width=1.5, legend_label="fit")
+    residuals = new_figure("Residuals", label, "survival − fit (%)")
+    _add_guide_line(residuals, values[[0, -1]], [0, 0])
+    for plot, heights in ((curve, survival), (residuals, survival - np.interp(values, fit_values, fit_survival))):
+        plot.segment(values, heights - errors, values, heights + errors, color=ACCENT)
+        _add_points(plot, values, heights, ACCENT, 6, alpha=1)
+    format_legend(curve, "bottom_left")
+    return [curve, residuals]
+
+
 def _add_points(plot: Any, x: Floats, y: Floats, colour: str, size: int, alpha: float) -> None:
     plot.scatter(x, y, color=colour, size=size, alpha=alpha, line_color=None)
 
@@ -256,6 +295,8 @@ _PLOTTERS: dict[str, Callable[[xr.Dataset], list[Any]]] = {
     "first_light": _plot_first_light,
     "raster": _plot_raster,
     "transport": _plot_transport,
+    "temperature": _plot_temperature,
+    "trap_frequency": _plot_trap_frequency,
 }
 
 

@@ -49,6 +49,7 @@ _PROVENANCE_LABELS = {
     "created": "Made",
     "aodlab_version": "aodlab",
     "source": "Source",
+    "table": "Table",
     "backend": "Back end",
     "seed": "Seed",
     "calibration": "Calibration",
