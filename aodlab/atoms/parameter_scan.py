@@ -213,7 +213,7 @@ def simulate_in_parallel(
 
 
 def _simulate(simulation: AtomSimulation, seed: int, cancelled: Event) -> AtomFates:
-    histories = simulation.run(seed, cancelled)
+    histories = simulation.run(seed, threads=1, cancelled=cancelled)
     is_mirror_image = np.zeros(len(histories.survived), bool)
     is_mirror_image[find_mirror_images(simulation.starts[histories.trap_of_atom])] = True
     return AtomFates(histories.survived, histories.energy_gains, is_mirror_image)

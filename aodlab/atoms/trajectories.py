@@ -147,12 +147,15 @@ class AtomSimulation:
 
     def check(self) -> None:
         """Raise the error with which the engine would refuse the sequence, if there is one."""
-        with offline_renderer(self._engine, self._sequence, self.field.lead_samples):
+        with offline_renderer(self._engine, self._sequence, self.field.lead_samples, threads=1):
             pass
 
-    def run(self, seed: int, cancelled: Event | None = None) -> AtomHistories:
-        """Simulate the atoms. If another thread sets `cancelled`, this soon raises a `CancelledError`."""
-        with offline_renderer(self._engine, self._sequence, self.field.lead_samples) as render:
+    def run(self, seed: int, threads: int | None = None, cancelled: Event | None = None) -> AtomHistories:
+        """Simulate the atoms, rendering the samples on `threads` threads.
+
+        If another thread sets `cancelled`, this soon raises a `CancelledError`.
+        """
+        with offline_renderer(self._engine, self._sequence, self.field.lead_samples, threads) as render:
 
             def read_samples(start: int, count: int) -> Samples:
                 if cancelled and cancelled.is_set():

@@ -9,8 +9,7 @@ import pytest
 import xarray as xr
 
 from aodlab import AodlabError, Engine, MHz, Pattern, Sequence, Tones, ms, us
-from aodlab.atoms import Trap, follow
-from aodlab.atoms.parameter_scan import scan
+from aodlab.atoms import Trap, follow, scan
 
 BOLTZMANN = 1.380649e-23  # J/K
 RUBIDIUM = Trap(

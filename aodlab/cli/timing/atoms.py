@@ -4,8 +4,7 @@ import time
 
 import numpy as np
 
-from aodlab.atoms import Detector, follow
-from aodlab.atoms.parameter_scan import scan
+from aodlab.atoms import Detector, follow, scan
 from aodlab.atoms.shots import simulate_frame
 from aodlab.atoms.trap import rubidium
 from aodlab.base.units import MHz, ms, us

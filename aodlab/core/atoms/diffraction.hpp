@@ -13,8 +13,8 @@
 
 namespace aod::atoms {
 
-// Every processor that aodlab runs on has vectors of four floats, so this code needs no build for each instruction set.
-constexpr int batch_size = 4;
+// One AVX register holds a batch. For other instruction sets, the compiler splits it.
+constexpr int batch_size = 8;
 using Batch = float __attribute__((vector_size(batch_size * sizeof(float))));
 
 // std::complex does not accept vectors.
@@ -53,16 +53,25 @@ inline Complex<Batch> phasor(Batch angle) {
     return root * root;
 }
 
+// The sound at the beam's centre, for a batch whose atoms are all near one path.
+struct SharedSound {
+    const std::complex<float>* centre;
+};
+
 // Each of these returns the sound that is `offset` steps from the beam's centre.
 inline Complex<double> sound_at(const std::complex<float>* centre, int offset) {
     return {centre[offset].real(), centre[offset].imag()};
 }
+inline Complex<Batch> sound_at(SharedSound shared, int offset) {
+    return {shared.centre[offset].real() - Batch{}, shared.centre[offset].imag() - Batch{}};
+}
 inline Complex<Batch> sound_at(const std::array<const std::complex<float>*, batch_size>& centres, int offset) {
     using Pairs = double __attribute__((vector_size(sizeof(Batch))));  // Each double holds one complex float's bits.
     const auto bits = [&](int lane) { return std::bit_cast<double>(centres[lane][offset]); };
-    const Batch low = Batch(Pairs{bits(0), bits(1)});
-    const Batch high = Batch(Pairs{bits(2), bits(3)});
-    return {Batch{low[0], low[2], high[0], high[2]}, Batch{low[1], low[3], high[1], high[3]}};
+    const Batch low = Batch(Pairs{bits(0), bits(1), bits(4), bits(5)});
+    const Batch high = Batch(Pairs{bits(2), bits(3), bits(6), bits(7)});
+    return {Batch{low[0], low[2], high[0], high[2], low[4], low[6], high[4], high[6]},
+            Batch{low[1], low[3], high[1], high[3], low[5], low[7], high[5], high[7]}};
 }
 
 // The intensity is a product of one factor for each axis. This is such a factor, with its derivatives across the beam

@@ -82,7 +82,7 @@ std::array<AxisFactor<Batch>, 2> diffract_batch(const Scene& scene, const Path* 
         const auto angle = [&](int lane) {
             return float(wrap_angle(scale * atoms[atom_in(lane)].position[coordinate]));
         };
-        return phasor(Batch{angle(0), angle(1), angle(2), angle(3)});
+        return phasor(Batch{angle(0), angle(1), angle(2), angle(3), angle(4), angle(5), angle(6), angle(7)});
     };
     const Complex<Batch> envelope_base = phasors(2, -h * h) * (Batch{} + envelope_decay);
     std::array<AxisFactor<Batch>, 2> factors;
@@ -91,7 +91,10 @@ std::array<AxisFactor<Batch>, 2> diffract_batch(const Scene& scene, const Path* 
         std::array<const std::complex<float>*, batch_size> centres;
         for (int lane = 0; lane < batch_size; lane++)
             centres[lane] = centre_sound(scene, a, paths[atom_in(lane)][a], step);
-        factors[a] = diffracted_factor(scene.aperture, centres, phasors(a, 2 * h), envelope_base);
+        const Complex<Batch> tilt_step = phasors(a, 2 * h);
+        const bool is_shared = std::ranges::count(centres, centres[0]) == batch_size;
+        factors[a] = is_shared ? diffracted_factor(scene.aperture, SharedSound{centres[0]}, tilt_step, envelope_base)
+                               : diffracted_factor(scene.aperture, centres, tilt_step, envelope_base);
     }
     return factors;
 }
@@ -117,13 +120,29 @@ void propagate_batch(const Scene& scene, const Path* paths, int64_t first, int64
     }
 }
 
+#if defined(__x86_64__)
+// This is the same code for AVX2. It uses no fused multiply-add, so it gives the same results.
+__attribute__((target("avx2"), flatten)) void propagate_batch_avx2(const Scene& scene, const Path* paths, int64_t first,
+                                                                   int64_t last, std::span<Atom> atoms) {
+    propagate_batch(scene, paths, first, last, atoms);
+}
+#endif
+
+auto fastest_batch_propagator() {
+#if defined(__x86_64__)
+    if (__builtin_cpu_supports("avx2")) return propagate_batch_avx2;
+#endif
+    return propagate_batch;
+}
+
 }  // namespace
 
 void propagate(const Scene& scene, const Path* paths, int64_t first, int64_t last, std::span<Atom> atoms) {
     if (first == last) return;
+    const auto propagator = fastest_batch_propagator();
     for (size_t start = 0; start < atoms.size(); start += batch_size) {
         const size_t count = std::min<size_t>(batch_size, atoms.size() - start);
-        propagate_batch(scene, paths + start, first, last, atoms.subspan(start, count));
+        propagator(scene, paths + start, first, last, atoms.subspan(start, count));
     }
 }
 
