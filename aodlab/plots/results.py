@@ -14,6 +14,7 @@ from aodlab.base.types import Floats
 from aodlab.base.units import MHz, kHz, us
 from aodlab.calibration.calibration import Calibration
 from aodlab.plots import calibration
+from aodlab.plots.rearrangement import plot_alignment, plot_shots
 from aodlab.plots.style import (
     ACCENT,
     CAMERA_PALETTE,
@@ -297,6 +298,8 @@ _PLOTTERS: dict[str, Callable[[xr.Dataset], list[Any]]] = {
     "transport": _plot_transport,
     "temperature": _plot_temperature,
     "trap_frequency": _plot_trap_frequency,
+    "align": plot_alignment,
+    "closed_loop": plot_shots,
 }
 
 
