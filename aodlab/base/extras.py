@@ -1,10 +1,11 @@
-"""The packages that each kind of hardware needs. A test checks that they match the extras in pyproject.toml."""
+"""The packages that some hardware and some files need. A test checks that they match the extras in pyproject.toml."""
 
 PACKAGES = {
     "spectrum": ("spcm>=1.13",),
     "cuda12": ("cupy-cuda12x[ctk]>=14",),
     "cuda13": ("cupy-cuda13x[ctk]>=14",),
     "visa": ("pyvisa>=1.14", "pyvisa-py>=0.7", "pyusb>=1.2"),
+    "formats": ("imagecodecs>=2024.6", "sif_parser>=0.3.6"),
 }
 
 

@@ -2,13 +2,15 @@
 
 import codecs
 import json
+import math
 import os
+import re
 import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from aodlab.base.arguments import short_repr
 from aodlab.base.errors import AodlabError
@@ -23,6 +25,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _ENCODING_SAMPLE_BYTES = 4096
+_SORT_DIGITS = 20  # Numbers in names are padded to this width for sorting.
 _END_PADDING = "\x1a\0"  # Old programs end a file with Ctrl-Z, or pad it with zeros.
 
 
@@ -33,21 +36,37 @@ def as_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))  # noqa: PTH111 - Path.expanduser raises for names such as ~$book.xlsx
 
 
-def read_bytes(path: PathLike, limit: int) -> bytes:
-    """Return the content of a regular file. It must not be empty, nor larger than `limit` bytes."""
+def natural_sort_key(name: str) -> str:
+    """Return a key that sorts names without regard to case, and the numbers in them by value."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(_SORT_DIGITS), name.lower())
+
+
+def open_binary(path: PathLike, limit: float = math.inf) -> IO[bytes]:
+    """Open a regular file for reading. It must not be empty, nor larger than `limit` bytes."""
     file = as_path(path)
-    try:
+    with _translate_read_errors(file):
         status = file.stat()
         if not stat.S_ISREG(status.st_mode):
             raise AodlabError(f"{file} is not a file.")
         if status.st_size > limit:
             raise AodlabError(f"{file} is {status.st_size / MEGABYTE:,.1f} MB; the limit is {limit / MEGABYTE:g} MB.")
-        content = file.read_bytes()
+        if not status.st_size:
+            raise AodlabError(f"{file} is empty.")
+        return file.open("rb")
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    """Return the content of a regular file. It must not be empty, nor larger than `limit` bytes."""
+    with open_binary(path, limit) as file, _translate_read_errors(as_path(path)):
+        return file.read()
+
+
+@contextmanager
+def _translate_read_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
-        raise AodlabError(f"Cannot read {file}: {error.strerror}.") from None
-    if not content:
-        raise AodlabError(f"{file} is empty.")
-    return content
+        raise AodlabError(f"Cannot read {path}: {error.strerror}.") from None
 
 
 def decode(content: bytes, name: object, legacy: bool = True) -> str:

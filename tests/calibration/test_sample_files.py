@@ -1,6 +1,7 @@
 """Tables of samples are read however they were saved, and an ambiguous one is refused with advice."""
 
 import pytest
+from helpers import CASES
 from sample_files import (
     EXPECTED,
     HEADINGS,
@@ -14,7 +15,7 @@ from sample_files import (
     write_and_read,
 )
 
-from aodlab import AodlabError, AodlabWarning, read_samples
+from aodlab import AodlabError, AodlabWarning, fit, read_samples
 
 
 @pytest.mark.parametrize("form", SAME)
@@ -90,3 +91,12 @@ def test_a_folder_cannot_take_every_role_from_the_names_of_its_files(tmp_path):
     columns = {"frequency_x": ("name", "MHz"), "power_x": ("name", "%"), "efficiency": ("name", "%")}
     with pytest.raises(AodlabError, match="every role to 'name'"):
         read_samples(tmp_path, columns=columns)
+
+
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_curves_of_equal_light_give_the_model_that_made_them(tmp_path, is_nested):
+    text = (CASES / "iso-power.awgde").read_text(encoding="utf-8")
+    (tmp_path / "curves").write_text(f'{{"Power_calibration": {text}}}' if is_nested else text, encoding="utf-8")
+    curves = fit(read_samples(tmp_path / "curves", full_scale_mv=280)).dataset.interp(frequency=100e6)
+    assert float(curves.alpha_x) == pytest.approx(0.9, rel=0.01)
+    assert float(curves.beta_x) == pytest.approx(0.9, rel=0.01)

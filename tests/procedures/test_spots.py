@@ -60,6 +60,28 @@ def test_the_grid_is_found_beside_the_zeroth_order_a_ghost_array_dust_and_haze(s
     assert spots.power.values == pytest.approx(2 * np.pi * SPOT_SIGMA**2 * heights, rel=0.01)
 
 
+@pytest.mark.parametrize("name", ["deep-colour.tif", "blank.fits", "packed-12.tif", "version-4.mat", "early-hdf5.mat"])
+def test_unusual_files_give_each_spots_light(name):
+    peaks = {"deep-colour.tif": 1030, "packed-12.tif": 3480}
+    frame = SavedImages(CASES / name).snap()
+    assert frame.max() == pytest.approx(peaks.get(name, 2300), abs=0.5)
+    power = procedures.find_spots(frame, Pattern.grid(4, 3, spacing=MHz, center=100 * MHz, efficiency=0.3)).power.values
+    assert power / power[0, 0] == pytest.approx(np.outer(1 - 0.08 * np.arange(3), 1 + 0.05 * np.arange(4)), rel=0.01)
+
+
+@pytest.mark.parametrize("count", [9, 8, 5, 2])
+def test_a_part_of_a_longer_row_is_not_taken_for_the_pattern(count):
+    row = np.load(CASES / "longer-row.npy").mean(axis=0)
+    assert procedures.find_spots(row, Pattern.grid(10, spacing=MHz, center=100 * MHz, efficiency=0.3)).power.shape == (
+        1,
+        10,
+    )
+    with pytest.raises(AodlabError, match=f"more columns of spots than the pattern's {count}"):
+        procedures.find_spots(row, Pattern.grid(count, spacing=MHz, center=100 * MHz, efficiency=0.3))
+    with pytest.raises(AodlabError, match=f"more rows of spots than the pattern's {count}"):
+        procedures.find_spots(row.T, Pattern.grid(1, count, spacing=MHz, center=100 * MHz, efficiency=0.3))
+
+
 def test_a_part_of_a_larger_grid_is_not_taken_for_the_pattern():
     too_narrow = Pattern.grid(4, 4, spacing=MHz, center=100 * MHz, efficiency=0.2)
     with pytest.raises(AodlabError, match="more columns of spots than the pattern's 4"):

@@ -26,6 +26,7 @@ _ZEROTH_ORDER_WEIGHT = 0.5
 _MATCH_DISTANCE = 0.3  # A peak belongs to a spot that is within this fraction of the pitch.
 _MIN_MATCHED_FRACTION = 0.8
 _MAX_EXTRA_LINES = 40  # This many lines of other peaks are considered besides the expected ones.
+_MAX_STRIDE = 4
 _REFINEMENTS = 3
 
 # This Gaussian has a standard deviation of two bins, which is one blur width.
@@ -61,11 +62,12 @@ def _neighbour_distances(positions: Floats) -> Floats:
     return np.asarray(distances[:, 1])
 
 
-def find_lattice(peaks: Peaks, x: Floats, y: Floats, turn: Floats) -> Lattice:
+def find_lattice(peaks: Peaks, x: Floats, y: Floats, turn: Floats, min_extra_height: float = _BRIGHT_HEIGHT) -> Lattice:
     """Find the map that puts a pattern's spots on the peaks of a frame.
 
     `x` and `y` are the coordinates of the lit columns and rows, in any unit. `turn` is an orthogonal matrix that
-    roughly maps their directions to those of the frame, as the camera is mounted.
+    roughly maps their directions to those of the frame, as the camera is mounted. Further lines of spots are refused if
+    they are brighter than `min_extra_height` times a typical spot.
     """
     is_considered = peaks.heights > _GHOST_HEIGHT * peaks.typical
     positions = peaks.places[is_considered]
@@ -79,7 +81,7 @@ def find_lattice(peaks: Peaks, x: Floats, y: Floats, turn: Floats) -> Lattice:
     if estimate is None:
         raise _too_few_spots_error(min(len(positions), len(spots) - 1), len(spots))
     lattice = _refine_lattice(Lattice(turn @ estimate.matrix, turn @ estimate.origin), positions, spots)
-    _refuse_larger_grid(lattice, positions[heights > _BRIGHT_HEIGHT], *lines)
+    _refuse_larger_grid(lattice, positions[heights > min_extra_height], *lines)
     return lattice
 
 
@@ -230,18 +232,24 @@ def _refine_lattice(lattice: Lattice, positions: Floats, spots: Floats) -> Latti
 
 
 def _refuse_larger_grid(lattice: Lattice, bright_positions: Floats, x: Floats, y: Floats) -> None:
-    """Refuse a frame with a further line of spots beyond an edge. The pattern would fit any part of a larger grid."""
+    """Refuse a frame with further lines of spots, since the pattern would fit any part of a larger grid.
+
+    They are looked for beyond each edge, and between the pattern's lines.
+    """
     from scipy import spatial
 
-    if len(x) < 2 or len(y) < 2:
-        return
     tree = spatial.KDTree(bright_positions)
-    max_distance = _MATCH_DISTANCE * pitch_of(lattice.place(grid_points(x, y)))
+    pitch = pitch_of(lattice.place(grid_points(x, y)))
     for name, lines in (("column", x), ("row", y)):
-        before_first = 2 * lines[:1] - lines[1]
-        after_last = 2 * lines[-1:] - lines[-2]
-        for outer_line in (before_first, after_last):
-            spots = grid_points(outer_line, y) if name == "column" else grid_points(x, outer_line)
+        # A single line has no spacing that would say where another should lie.
+        if len(lines) < 2:
+            continue
+        steps = np.diff(lines)
+        searches = [(lines[:1] - steps[0], pitch), (lines[-1:] + steps[-1], pitch)]
+        # The pattern may also have been matched to every second line of the frame, every third, and so on.
+        searches += [(lines[:-1] + steps / stride, pitch / stride) for stride in range(2, _MAX_STRIDE + 1)]
+        for further_lines, spacing in searches:
+            spots = grid_points(further_lines, y) if name == "column" else grid_points(x, further_lines)
             distance, _ = tree.query(lattice.place(spots))
-            if (distance < max_distance).mean() >= _MIN_MATCHED_FRACTION:
+            if (distance < _MATCH_DISTANCE * spacing).mean() >= _MIN_MATCHED_FRACTION:
                 raise AodlabError(f"The image shows more {name}s of spots than the pattern's {len(lines)}.")

@@ -1,13 +1,13 @@
-"""The reading of a camera frame from text, such as Andor's software exports."""
+"""The reading of camera frames from text, such as Andor's software exports."""
 
 import io
 import re
-from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 
 from aodlab.base.errors import AodlabError
+from aodlab.base.frames.common import check_size
 from aodlab.base.types import Floats
 
 _NUMERIC_LINE = re.compile(r'[-+.,;\d \t"][-+.,;\deE \t"]*+')
@@ -15,11 +15,11 @@ _MIN_SIDE = 4  # pixels
 _MIN_LINE_LENGTH = 2 * _MIN_SIDE - 1  # one digit for each pixel, with separators between them
 
 
-def read_frame(text: str, check_size: Callable[[tuple[int, ...]], None]) -> Floats:
-    """Return the frame in a text that has one line of numbers for each row of pixels.
+def read_frames(text: str) -> Floats:
+    """Return the frames in a text that has one line of numbers for each row of pixels.
 
-    Each line may begin with its row number. Lines of words above and below the frame are ignored. `check_size` is
-    called with the frame's shape before the numbers are parsed.
+    Each line may begin with its row number, and a new frame begins wherever that number starts again. Lines of words
+    above and below the frames are ignored.
     """
     text = text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
     lines = [line.strip() for line in text.split("\n")]
@@ -49,7 +49,7 @@ def read_frame(text: str, check_size: Callable[[tuple[int, ...]], None]) -> Floa
     except ValueError as error:
         reason, _, _ = str(error).partition(";")
         raise AodlabError(f"Its rows are cut short, or are not all numbers: {reason}.") from None
-    return _remove_row_numbers(table)
+    return _split_at_row_numbers(table)
 
 
 def _count_numbers(line: str) -> int:
@@ -63,14 +63,15 @@ def _separate_by_spaces(line: str) -> str:
     return line.replace(",", " ").replace(";", " ").replace('"', " ")
 
 
-def _remove_row_numbers(table: Floats) -> Floats:
-    """Remove the first column if it counts the rows. If the count starts again, the file holds several frames."""
+def _split_at_row_numbers(table: Floats) -> Floats:
+    """Return the table as [frame, row, column], without its first column if that counts the rows."""
     steps = np.diff(table[:, 0])
     restart_count = int(np.count_nonzero(steps < 0))
     counts_up_evenly = steps[0] >= 1 and (steps[steps >= 0] == steps[0]).all() and table[0, 0] % 1 == 0
     restarts_too_often = restart_count > len(table) / _MIN_SIDE
     if not counts_up_evenly or restarts_too_often:
-        return table
-    if restart_count:
-        raise AodlabError(f"It holds {restart_count + 1} frames; it must hold one.")
-    return table[:, 1:]
+        return table[None]
+    frames = np.split(table[:, 1:], np.flatnonzero(steps < 0) + 1)
+    if any(len(frame) != len(frames[0]) for frame in frames):
+        raise AodlabError(f"It is cut short, or its {len(frames)} frames differ in their numbers of rows.")
+    return table[:, 1:].reshape(len(frames), len(frames[0]), -1)
