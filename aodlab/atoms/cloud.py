@@ -68,7 +68,7 @@ def find_mirror_images(centres: Floats) -> Indices:
     """Return the atoms that `AtomCloud.load` makes the mirror image of the atom before, given their traps' centres."""
     seconds = np.arange(1, len(centres), 2)
     shares_trap = (centres[seconds] == centres[seconds - 1]).all(axis=1)
-    return seconds[shares_trap]
+    return np.asarray(seconds[shares_trap])
 
 
 class AtomCloud:

@@ -96,6 +96,6 @@ def _standard_errors(curve: SurvivalCurve, expected: Floats) -> Floats:
     """Return each point's standard error. If the noise is unknown, they are right only up to a common factor."""
     if curve.errors is not None:
         # The usual formula gives no error where every atom survived, but such a point is not exact.
-        return np.maximum(curve.errors, curve.errors[curve.errors > 0].min())
+        return np.asarray(np.maximum(curve.errors, curve.errors[curve.errors > 0].min()))
     probability = np.clip(expected, _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
     return np.asarray(np.sqrt(probability * (1 - probability) / (1 if curve.atoms is None else curve.atoms)))

@@ -94,6 +94,11 @@ def _read_file(content: bytes, path: PathLike, quantity: Quantity) -> SurvivalCu
         raise AodlabError(f"It is {kind}. Save the table as text or as an xlsx workbook.")
     else:
         cells = read_text_table(decode(content, "It"), _MIN_COLUMNS)
+    if not cells.headings:
+        raise AodlabError(
+            f"No line above the numbers has exactly one heading for each of the {cells.width} columns that hold any. "
+            + _layout_advice(quantity)
+        )
     indices = _find_columns(cells.headings, quantity)
     for line, row in cells.rows:
         if len(row) > cells.width:
@@ -165,10 +170,10 @@ def _find_columns(headings: list[str], quantity: Quantity) -> dict[str, int]:
 
     for role, name in {"value": quantity.name, "survival": "survival"}.items():
         if role not in matches:
-            found = (
-                f"The headings are {[heading for heading in headings if heading]}" if headings else "It has no headings"
+            found = [heading for heading in headings if heading]
+            raise AodlabError(
+                f"The headings are {found}, so no column is known to hold the {name}. {_layout_advice(quantity)}"
             )
-            raise AodlabError(f"{found}, so no column is known to hold the {name}. {_layout_advice(quantity)}")
     for role, indices in matches.items():
         if len(indices) > 1:
             name = quantity.name if role == "value" else role

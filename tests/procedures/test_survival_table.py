@@ -58,7 +58,7 @@ def test_a_row_without_a_number_is_left_out_with_a_warning(tmp_path):
         ("time (us),loss\n0,0\n20,0.5\n", "no column is known to hold the survival"),
         ("time (us),survival A,survival B\n0,1,1\n20,0.5,0.4\n", "could each hold the survival"),
         ("time (us),survival\n0,1\n10,1\n20,0,5\n", "Line 4 has 3 values"),
-        ("0,1\n20,0.5\n", "no headings"),
+        ("0,1\n20,0.5\n", "one heading for each of the 2 columns"),
         ("time (us),survival\n", "no rows of plain numbers"),
     ],
 )
