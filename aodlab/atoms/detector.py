@@ -10,20 +10,23 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from aodlab.atoms.thresholds import fit_thresholds, otsu_threshold
+from aodlab.atoms.pixel_weights import gaussian_half_width, learn_weights, place_windows
+from aodlab.atoms.site_search import find_sites
+from aodlab.atoms.thresholds import fit_thresholds, guess_occupancy, otsu_threshold
 from aodlab.base.arguments import integer, number, real_array, short_repr
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.files import MEGABYTE, check_format, decode, parse_json, read_bytes, write_bytes
-from aodlab.base.imaging.lattice import find_lattice, grid_points, pitch_of
-from aodlab.base.imaging.peaks import find_peaks
+from aodlab.base.frames.common import MAX_STACK_PIXELS
+from aodlab.base.imaging.lattice import pitch_of
+from aodlab.base.quantities import without_units
 from aodlab.base.types import Floats, PathLike
 from aodlab.patterns.storage import checked_object
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2  # Version 2 adds the weights. A detector without them is still written in version 1.
 _MIN_FRAMES = 10
-_MAX_STACK_PIXELS = 500_000_000
 _MAX_GOOD_ERROR_RATE = 0.05
-_WINDOW_HALF_WIDTH = 1.5  # radii on each side of a site, within which its pixels are summed
+_LEARNING_ROUNDS = 2
+_MAX_FRAMES_FOR_WEIGHTS = 1000  # More would not improve the weights. The thresholds use all frames.
 _BACKGROUND_DISTANCE = 3  # radii from every site, beyond which a pixel shows the background
 _MAX_BACKGROUND_PIXELS = 400
 # Counts must be this many standard deviations of the noise to be taken for an atom when there are no thresholds.
@@ -36,7 +39,8 @@ class _PixelMap(NamedTuple):
 
     shape: tuple[int, ...]
     site_pixels: NDArray[np.intp]  # [site, pixel]
-    weights: NDArray[np.float32]  # [site, pixel]; each site's sum to 1
+    weights: NDArray[np.float32]  # [site, pixel]
+    weight_sums: NDArray[np.float32]  # [site]
     background_pixels: NDArray[np.intp]
 
 
@@ -44,8 +48,8 @@ class Detector:
     """Finds which sites hold an atom in a camera's frame.
 
     Call the detector with a frame, indexed [row, column]. It returns the occupancy as a boolean array, with one value
-    for each site. A site is occupied if its `counts` exceed its threshold. `Detector.learn` finds the sites and the
-    thresholds from a stack of frames.
+    for each site. A site is occupied if its `counts` exceed its threshold. `Detector.learn` finds the sites, the
+    weights of their pixels and the thresholds from a stack of frames.
 
     Parameters
     ----------
@@ -88,7 +92,7 @@ class Detector:
     """
 
     def __init__(self, sites: ArrayLike, thresholds: ArrayLike | None = None, *, radius: float = 1.8) -> None:
-        self.sites = real_array("sites", sites)
+        self.sites = real_array("sites", sites, "pixels")
         holds_pairs = self.sites.ndim >= 2 and self.sites.shape[-1] == 2 and self.sites.size > 0
         if not holds_pairs or not (self.sites >= 0).all():
             raise AodlabError(f"sites must hold a (column, row) in the frame for each site, not {short_repr(sites)}.")
@@ -96,6 +100,7 @@ class Detector:
         self.radius = number("radius", radius, 0.3, 100, " pixels")
         self.error_rates: Floats | None = None
         self.frame_shape: tuple[int, ...] | None = None
+        self._weights: Floats | None = None  # a window for each site, or None for Gaussian weights
         self._pixel_map: _PixelMap | None = None
 
     @classmethod
@@ -108,8 +113,9 @@ class Detector:
         flip_y: bool = False,
         transpose: bool = False,
     ) -> Self:
-        """Find an evenly spaced grid of sites, and each site's threshold, from frames of randomly loaded atoms.
+        """Find a grid of sites, the shape of an atom's image and the thresholds, from frames of randomly loaded atoms.
 
+        The grid must be about evenly spaced, and the camera may be an EMCCD or an sCMOS camera. No labels are needed.
         By default x rises with the frame's column, and y with its row.
 
         Parameters
@@ -144,17 +150,26 @@ class Detector:
             raise AodlabError(
                 f"shape is {short_repr(shape)}; it must be (rows, columns) or one number, of 2 sites or more."
             )
-        x = np.arange(float(sizes[-1]))
-        y = np.arange(float(sizes[0])) if len(sizes) == 2 else np.zeros(1)
-        peaks = find_peaks(stack.mean(axis=0, dtype=float), len(x) * len(y))
         orientation = np.diag([-1.0 if flip_x else 1.0, -1.0 if flip_y else 1.0])
         if transpose:
             orientation = orientation[::-1]
-        sites = find_lattice(peaks, x, y, orientation).place(grid_points(x, y))
+        sites, radius = find_sites(stack, sizes[-1], math.prod(sizes[:-1]), orientation)
+        pitch = pitch_of(sites)
 
-        detector = cls(sites.reshape(*sizes, 2), radius=min(peaks.radius, pitch_of(sites) / 3))
+        detector = cls(sites.reshape(*sizes, 2), radius=min(radius, pitch / 3))
+        sample = stack[:: math.ceil(len(stack) / _MAX_FRAMES_FOR_WEIGHTS)]
+        for _ in range(_LEARNING_ROUNDS):
+            counts, backgrounds = detector._measure_stack(sample)
+            learnt = learn_weights(sample, backgrounds, guess_occupancy(counts), sites, detector.radius, pitch)
+            sites = learnt.sites
+            detector = cls(sites.reshape(*sizes, 2), radius=learnt.radius)
+            detector._weights = learnt.weights.astype(np.float32).astype(float)
         detector.frame_shape = stack.shape[1:]
-        thresholds, error_rates = fit_thresholds(np.array([detector.counts(frame).ravel() for frame in stack]))
+        counts, _ = detector._measure_stack(stack)
+        flat_shape = (len(sites), -1)
+        thresholds, error_rates = fit_thresholds(
+            counts, learnt.weights.reshape(flat_shape), learnt.images.reshape(flat_shape)
+        )
         detector.thresholds = thresholds.reshape(sizes)
         detector.error_rates = error_rates.reshape(sizes)
         if poor_sites := np.count_nonzero(error_rates > _MAX_GOOD_ERROR_RATE):
@@ -165,7 +180,9 @@ class Detector:
     def error_rate(self) -> float:
         """The mean probability of a wrong reading, or NaN if the detector was not learnt from frames.
 
-        It is estimated from the overlap of two Gaussians that are fitted to each site's counts.
+        It is estimated from a model of the camera's noise that is fitted to the counts, and holds for frames that are
+        filled like those from which the detector was learnt. It includes atoms that are missed because they are lost
+        during the exposure.
         """
         return math.nan if self.error_rates is None else float(self.error_rates.mean())
 
@@ -180,8 +197,8 @@ class Detector:
         Returns
         -------
         numpy.ndarray
-            The Gaussian-weighted mean of the pixels around each site, minus the frame's background. It is in the
-            frame's units, and has the shape of the occupancy.
+            The weighted mean of the pixels around each site, above the frame's background. It is in the frame's units,
+            and has the shape of the occupancy. The weights are a Gaussian, unless they were learnt from frames.
 
         Raises
         ------
@@ -242,13 +259,15 @@ class Detector:
         """
         content = {
             "format": "aodlab.detector",
-            "format_version": _FORMAT_VERSION,
+            "format_version": 1 if self._weights is None else _FORMAT_VERSION,
             "radius": self.radius,
             "frame_shape": self.frame_shape,
             "sites": self.sites.tolist(),
             "thresholds": None if self.thresholds is None else self.thresholds.tolist(),
             "error_rates": None if self.error_rates is None else self.error_rates.tolist(),
         }
+        if self._weights is not None:
+            content["weights"] = self._weights.reshape(*self.sites.shape[:-1], *self._weights.shape[1:]).tolist()
         return write_bytes(path, f"{json.dumps(content)}\n".encode())
 
     @classmethod
@@ -275,7 +294,7 @@ class Detector:
         check_format(path, header.pop("format", None), header.pop("format_version", None), "detector", _FORMAT_VERSION)
         try:
             stored = checked_object(
-                content, "a detector", ("sites", "radius"), ("thresholds", "error_rates", "frame_shape")
+                content, "a detector", ("sites", "radius"), ("thresholds", "error_rates", "frame_shape", "weights")
             )
             detector = cls(stored["sites"], stored.get("thresholds"), radius=stored["radius"])
             if stored.get("error_rates") is not None:
@@ -283,6 +302,8 @@ class Detector:
             if stored.get("frame_shape") is not None:
                 sizes = real_array("frame_shape", stored["frame_shape"]).ravel()
                 detector.frame_shape = tuple(integer("frame_shape", size, 1, 10**6) for size in sizes)
+            if stored.get("weights") is not None:
+                detector._weights = _check_weights(stored["weights"], detector.sites.shape[:-1])
         except AodlabError as error:
             raise AodlabError(f"{path}: {error}") from None
         return detector
@@ -299,9 +320,15 @@ class Detector:
             raise AodlabError(f"{name} must be one finite number, or one for each of {shape} sites.")
         return np.broadcast_to(array, shape).copy()
 
+    def _measure_stack(self, stack: NDArray[Any]) -> tuple[Floats, Floats]:
+        """Return the counts as [frame, site], and each frame's background."""
+        measured = [self._measure(frame) for frame in stack]
+        counts = np.array([counts.ravel() for counts, _ in measured], float)
+        return counts, np.array([background.mean() for _, background in measured], float)
+
     def _measure(self, frame: ArrayLike) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         """Return each site's counts, and the values of the background pixels."""
-        image = np.asarray(frame)
+        image = np.asarray(without_units("A frame", frame))
         if image.dtype.kind not in "fiu":
             raise AodlabError(f"A frame must be real numbers, not {short_repr(frame)}.")
         if self._pixel_map is None or self._pixel_map.shape != image.shape:
@@ -313,7 +340,7 @@ class Detector:
         outliers = len(background) // 50
         background = background[outliers : len(background) - outliers]
         signal = np.vecdot(image.take(pixel_map.site_pixels).astype(np.float32), pixel_map.weights)
-        counts = signal - background.sum() / len(background)
+        counts = signal - pixel_map.weight_sums * (background.sum() / len(background))
         if not math.isfinite(counts.sum()):
             raise AodlabError("The frame holds values that are not finite.")
         return counts.reshape(self.sites.shape[:-1]), background
@@ -327,22 +354,25 @@ class Detector:
         if (np.rint(sites) >= (width, height)).any():
             raise AodlabError(f"Some sites lie outside the frame, which has {width} columns and {height} rows.")
 
-        # These arrays broadcast to [site, row in the window, column in the window].
-        site_columns = sites[:, 0, None, None]
-        site_rows = sites[:, 1, None, None]
-        half_width = round(_WINDOW_HALF_WIDTH * self.radius)
-        offsets = np.arange(-half_width, half_width + 1)
-        columns = np.rint(site_columns) + offsets
-        rows = np.rint(site_rows) + offsets[:, None]
-        gaussian = 0.5 ** (((columns - site_columns) ** 2 + (rows - site_rows) ** 2) / self.radius**2)
-        in_frame = (columns >= 0) & (columns < width) & (rows >= 0) & (rows < height)
-        weights = np.where(in_frame, gaussian, 0)
-        weights /= weights.sum(axis=(1, 2), keepdims=True)
-        pixels = np.ravel_multi_index((rows.astype(int), columns.astype(int)), shape, mode="clip")
+        if self._weights is None:
+            windows = place_windows(sites, gaussian_half_width(self.radius), shape)
+            weights = windows.gaussian(self.radius).reshape(len(sites), -1)
+            pixels = windows.pixels.reshape(len(sites), -1)
+            weight_sums = np.ones(len(sites))
+        else:
+            windows = place_windows(sites, self._weights.shape[-1] // 2, shape)
+            all_weights = (self._weights * windows.in_frame).reshape(len(sites), -1)
+            # Only pixels that have a weight are read.
+            needed = np.count_nonzero(all_weights, axis=1).max()
+            chosen = np.argsort(all_weights == 0, axis=1, kind="stable")[:, :needed]
+            weights = np.take_along_axis(all_weights, chosen, axis=1)
+            pixels = np.take_along_axis(windows.pixels.reshape(len(sites), -1), chosen, axis=1)
+            weight_sums = weights.sum(axis=1)
         return _PixelMap(
             shape=shape,
-            site_pixels=pixels.reshape(len(sites), -1),
-            weights=weights.reshape(len(sites), -1).astype(np.float32),
+            site_pixels=pixels,
+            weights=weights.astype(np.float32),
+            weight_sums=weight_sums.astype(np.float32),
             background_pixels=_choose_background_pixels(shape, sites, self.radius),
         )
 
@@ -361,17 +391,26 @@ def _choose_background_pixels(shape: tuple[int, ...], sites: Floats, radius: flo
     return np.asarray(candidates[np.linspace(0, len(candidates) - 1, count).astype(int)])
 
 
+def _check_weights(stored: object, site_shape: tuple[int, ...]) -> Floats:
+    """Return stored weights as [site, row, column], or refuse them."""
+    weights = real_array("weights", stored)
+    side = weights.shape[-1] if weights.ndim else 0
+    if weights.shape != (*site_shape, side, side) or side % 2 == 0 or not np.isfinite(weights).all():
+        raise AodlabError(f"weights must hold a square of finite numbers, with an odd side, for {site_shape} sites.")
+    return weights.reshape(-1, side, side)
+
+
 def _check_stack(frames: ArrayLike) -> NDArray[Any]:
     """Return the frames as one array [frame, row, column], or refuse them."""
     try:
-        stack = np.asarray(frames)
+        stack = np.asarray(without_units("A frame", frames))
     except ValueError:
         raise AodlabError("The frames must all have the same shape.") from None
     is_real_stack = stack.ndim == 3 and stack.dtype.kind in "fiu"
-    if not is_real_stack or len(stack) < _MIN_FRAMES or stack.size > _MAX_STACK_PIXELS:
+    if not is_real_stack or len(stack) < _MIN_FRAMES or stack.size > MAX_STACK_PIXELS:
         raise AodlabError(
             f"Learning takes a stack [frame, row, column] of at least {_MIN_FRAMES} frames, and at most "
-            f"{_MAX_STACK_PIXELS:,} pixels; this has the shape {stack.shape}. With known sites, use Detector(sites)."
+            f"{MAX_STACK_PIXELS:,} pixels; this has the shape {stack.shape}. With known sites, use Detector(sites)."
         )
     if not np.isfinite(stack.sum(dtype=float)):
         raise AodlabError("The frames hold values that are not finite.")

@@ -1,10 +1,13 @@
 """The detector finds atoms in frames of fluorescence."""
 
+import json
+
 import numpy as np
 import pytest
+from camera_frames import CAMERAS, Imaging, measure_errors
 from helpers import CASES, FORMATS
 
-from aodlab import AodlabError
+from aodlab import AodlabError, AodlabWarning
 from aodlab.atoms import Detector
 
 ROWS, COLUMNS = np.mgrid[:90, :110]
@@ -74,3 +77,98 @@ def test_learning_refuses_unsuitable_frames():
     ):
         with pytest.raises(AodlabError, match=message):
             Detector.learn(stack, shape)
+
+
+def test_the_tail_of_an_emccd_is_allowed_for():
+    with np.load(CASES / "emccd-tail.npz") as case:
+        detector = Detector.learn(case["frames"], (4, 4))
+        error_rate = measure_errors(detector, case["truth"], case["frames"])
+    assert error_rate < 0.005
+    assert error_rate / 2 < detector.error_rate < 2 * error_rate
+
+
+def best_error_rate(imaging, occupancies, frames):
+    """Return the error rate with the true sites, Gaussian weights, and the threshold that the truth shows is best."""
+    reference = Detector(imaging.sites(), radius=1.177 * np.mean(imaging.widths))
+    counts = np.array([reference.counts(frame) for frame in frames])
+    has_atom = occupancies.ravel()[counts.argsort(axis=None)]
+    return (has_atom.cumsum() + (~has_atom).sum() - (~has_atom).cumsum()).min() / counts.size
+
+
+@pytest.mark.filterwarnings("ignore:At .* sites:aodlab.AodlabWarning")
+@pytest.mark.parametrize("camera", CAMERAS)
+def test_few_or_many_frames_give_a_good_detector_that_states_its_error_rate(camera):
+    imaging = CAMERAS[camera]
+    _, training = imaging.take(150, seed=3)
+    trial = imaging.take(250, seed=4)
+    best = best_error_rate(imaging, *trial)
+    for count, margin in ((30, 1.25), (150, 1.1)):
+        detector = Detector.learn(training[:count], imaging.shape)
+        error_rate = measure_errors(detector, *trial)
+        assert error_rate < margin * best
+        assert error_rate / 2 < detector.error_rate < 2 * error_rate
+    # The halo draws the centre of the light a little to one side.
+    assert np.hypot(*(detector.sites - imaging.sites()).T).mean() < 0.25
+
+
+def test_a_hot_pixel_a_dead_site_and_empty_shots_do_no_harm():
+    imaging = Imaging(80, 0.3, shape=(4, 5))
+    occupancies, frames = imaging.take(60, seed=0)
+    _, empty_frames = Imaging(0, 0.3, shape=(4, 5)).take(60, seed=1)
+    (hot_column, hot_row), (column, row) = np.rint(imaging.sites()[1:3, 2]).astype(int)
+    frames[:, row - 3 : row + 4, column - 3 : column + 4] = empty_frames[:, :7, :7]
+    occupancies[:, 2, 2] = False
+    frames[::3] = empty_frames[::3]
+    occupancies[::3] = False
+    frames[:, hot_row, hot_column] += 300
+    assert measure_errors(Detector.learn(frames, (4, 5)), occupancies, frames) == 0
+
+
+def test_atoms_that_light_one_pixel_each_are_found():
+    random = np.random.default_rng(0)
+    occupancies = random.random((40, 4, 5)) < 0.5
+    light = np.ones((40, 20, 24))
+    light[:, 4::4, 4::4] += 100 * occupancies
+    frames = random.poisson(light)
+    assert measure_errors(Detector.learn(frames, (4, 5)), occupancies, frames) == 0
+
+
+def test_dim_frames_bring_a_warning():
+    _, frames = Imaging(12, 0.5, shape=(4, 4)).take(200, seed=0)
+    with pytest.warns(AodlabWarning, match="error above 5 %"):
+        Detector.learn(frames, (4, 4))
+
+
+@pytest.mark.parametrize("frame_count", [10, 60])
+def test_a_row_that_is_longer_than_declared_is_refused(frame_count):
+    frames = np.load(CASES / "longer-row.npy")[:frame_count]
+    assert Detector.learn(frames, 10).sites[:, 0] == pytest.approx(np.arange(10, 101, 10), abs=0.3)
+    for shape in (9, (1, 9), 5):
+        with pytest.raises(AodlabError, match="more columns"):
+            Detector.learn(frames, shape)
+    with pytest.raises(AodlabError, match="more rows"):
+        Detector.learn(frames.swapaxes(1, 2), (9, 1))
+
+
+def test_a_detector_of_version_1_gives_the_counts_that_it_gave_when_it_was_released():
+    detector = Detector.load(FORMATS / "detector-1.json")
+    assert detector.counts(np.load(CASES / "half-loaded.npy"))[:4] == pytest.approx(
+        [0.77840424, 31.155128, 31.676167, 1.2798204], rel=1e-6
+    )
+
+
+def test_a_detector_of_version_2_uses_its_stored_weights(tmp_path):
+    stored = json.loads((FORMATS / "detector-2.json").read_text(encoding="utf-8"))
+    detector = Detector.load(FORMATS / "detector-2.json")
+    # The first site is nearest to the pixel (10, 7), and this pixel lies one column to the right of that.
+    frame = np.full((15, 35), 100.0)
+    frame[7, 11] += 1000
+    window = np.array(stored["weights"][0])
+    middle = len(window) // 2
+    assert detector.counts(frame) == pytest.approx([1000 * window[middle, middle + 1], 0, 0], abs=1e-3)
+    assert json.loads(detector.save(tmp_path / "again.json").read_text(encoding="utf-8")) == stored
+
+    stored["weights"] = stored["weights"][:2]
+    (tmp_path / "short.json").write_text(json.dumps(stored), encoding="utf-8")
+    with pytest.raises(AodlabError, match="weights must hold a square"):
+        Detector.load(tmp_path / "short.json")

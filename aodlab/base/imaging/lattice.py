@@ -33,6 +33,10 @@ _REFINEMENTS = 3
 _BLUR_KERNEL = np.exp(-(np.arange(-4, 5) ** 2) / 8)
 
 
+class LargerGridError(AodlabError):
+    """The frame shows more lines of spots than the pattern has."""
+
+
 class Lattice(NamedTuple):
     """The affine map from a pattern's coordinates (x, y) to positions in the frame."""
 
@@ -252,4 +256,4 @@ def _refuse_larger_grid(lattice: Lattice, bright_positions: Floats, x: Floats, y
             spots = grid_points(further_lines, y) if name == "column" else grid_points(x, further_lines)
             distance, _ = tree.query(lattice.place(spots))
             if (distance < _MATCH_DISTANCE * spacing).mean() >= _MIN_MATCHED_FRACTION:
-                raise AodlabError(f"The image shows more {name}s of spots than the pattern's {len(lines)}.")
+                raise LargerGridError(f"The image shows more {name}s of spots than the pattern's {len(lines)}.")

@@ -1,5 +1,6 @@
 """The detection of peaks in a frame, and of their heights above their surroundings."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,9 @@ _STRIDE = 3  # The noise and the background are estimated from a subsample with 
 # The standard deviation of Gaussian noise, divided by the median absolute difference between two pixels.
 _SIGMA_PER_MEDIAN_DIFFERENCE = 1.05
 
+_BAND_PASS_WIDTHS = 0.6 * math.sqrt(2) ** np.arange(12)  # pixels: the standard deviations of Gaussians
+_MIN_BAND_PASS_SIGNAL_TO_NOISE = 2.5
+
 
 class Peaks(NamedTuple):
     """The peaks of a frame, brightest first."""
@@ -29,7 +33,7 @@ class Peaks(NamedTuple):
     heights: Floats  # each peak's height above its surroundings, in the smoothed frame
     typical: float  # the median height of the expected spots
     radius: float  # a spot's half width at half maximum, in pixels
-    noise: float  # the standard deviation of one pixel
+    noise: float  # the standard deviation of one pixel, or of a height if the peaks were found by their width
 
 
 def find_peaks(grey: Floats, expected: int) -> Peaks:
@@ -61,6 +65,40 @@ def find_peaks(grey: Floats, expected: int) -> Peaks:
     kept = kept[is_bright_enough]
     positions = _subpixel_positions(smooth, prominence, rows[kept], columns[kept])
     return Peaks(positions, heights[is_bright_enough], typical, radius, noise)
+
+
+def find_peaks_by_width(grey: Floats, expected: int, noise: float, keep_hot_pixels: bool = False) -> list[Peaks]:
+    """Find the peaks of a frame for each of several widths of spot. The width that shows them most clearly is first.
+
+    Unlike `find_peaks`, this needs no single spot to stand out from the `noise` of one pixel, or from its neighbours.
+    Each width has a band-pass filter, which is the difference between two Gaussians, one twice as wide as the other.
+    """
+    from scipy import ndimage
+
+    haze = ndimage.gaussian_filter(ndimage.minimum_filter(grey, 5), 3)
+    cleaned = grey - haze if keep_hot_pixels else _remove_hot_pixels(grey - haze)
+    max_width = math.sqrt(grey.size / expected) / 4
+    widths = _BAND_PASS_WIDTHS[: np.count_nonzero(max_width >= _BAND_PASS_WIDTHS) + 3]
+    blurred = [ndimage.gaussian_filter(cleaned, width) for width in widths]
+    found = []
+    for width, narrow, wide in zip(widths, blurred, blurred[2:], strict=False):
+        filtered = narrow - wide
+        # The sum of the squares of this filter's kernel is 9 / (80 π width²).
+        filtered_noise = max(noise * math.sqrt(9 / (80 * math.pi)) / width, 1e-6 * float(filtered.max()), 1e-30)
+        is_peak = filtered == ndimage.maximum_filter(filtered, 2 * math.ceil(width) + 1)
+        rows, columns = np.nonzero(is_peak & (filtered > _MIN_BAND_PASS_SIGNAL_TO_NOISE * filtered_noise))
+        if not len(rows):
+            continue
+        kept = np.argsort(-filtered[rows, columns])[: 2 * expected + _EXTRA_PEAKS]
+        heights = filtered[rows[kept], columns[kept]].astype(float)
+        positions = _subpixel_positions(filtered, filtered, rows[kept], columns[kept])
+        typical = float(heights[min(expected, len(heights)) // 2])
+        found.append(Peaks(positions, heights, typical, max(1.0, float(width)), filtered_noise))
+
+    def clarity(peaks: Peaks) -> float:
+        return float(np.minimum(peaks.heights[:expected], peaks.typical).sum() / peaks.noise)
+
+    return sorted(found, key=clarity, reverse=True)
 
 
 def _remove_hot_pixels(grey: Floats) -> NDArray[np.float32]:
