@@ -101,7 +101,8 @@ def plot_shots(data: xr.Dataset) -> list[Any]:
     filling.scatter(shots, 100 * recent.planned_filling.values, size=7, color=LIGHT_GREY, legend_label="planned")
     filling.scatter(shots, 100 * recent.filling.values, size=4, color=ACCENT, legend_label="measured")
     skipped = shots[np.isnan(recent.planned_filling.values)]
-    filling.scatter(skipped, np.zeros(len(skipped)), marker="x", size=7, color=AXIS_COLOURS[1], legend_label="skipped")
+    if len(skipped):
+        filling.scatter(skipped, 0, marker="x", size=7, color=AXIS_COLOURS[1], legend_label="skipped")
     _put_legend_below(filling)
 
     reactions = data.reaction.values.ravel() / ms

@@ -48,6 +48,11 @@ class PixelMap(NamedTuple):
     def hz_per_pixel(self) -> float:
         return float(abs(np.linalg.det(self.matrix)) ** -0.5)
 
+    @property
+    def is_mirrored(self) -> bool:
+        """Whether a turn from x towards y runs from the frame's rising rows towards its rising columns."""
+        return bool(np.linalg.det(self.matrix) < 0)
+
     def position(self, frequencies: Floats) -> Floats:
         return _evaluate(self.coefficients, (frequencies - self.centre) / self.scale)
 

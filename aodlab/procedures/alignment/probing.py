@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from aodlab.base.errors import AodlabError
 from aodlab.base.imaging.lattice import grid_points, pitch_of
@@ -28,6 +28,8 @@ _MIN_PROBE_PITCH = 10  # radii, where a spot's radius is its half width at half 
 _EDGE_MARGIN = 3  # radii, within which the frame's edge would shift a spot's centre
 _MIN_HEIGHT = 0.2  # A spot must have this fraction of the height that its light should give.
 _MIN_FOUND_FRACTION = 0.8
+_DIGITISER_LIMITS = {2**bits - 1 for bits in (8, 10, 12, 14, 16)}
+_FLAT_TOP_PIXELS = 4
 # The map grows outwards over these fractions of the probes, so that distortion cannot mix up neighbours.
 _GROWTH = (0.2, 0.4, 0.6, 0.8, 1.0, 1.0)
 _ADVICE = (
@@ -51,14 +53,15 @@ class TweezerLocator:
     The light must be off when it is made. With a single AOD, every y is 0.
     """
 
-    def __init__(self, engine: Engine, efficiency: float) -> None:
+    def __init__(self, engine: Engine, efficiency: float, averages: int) -> None:
         self._grabber = FrameGrabber(engine)
         self._band = usable_band(engine)
         self._efficiency = efficiency
+        self._averages = averages
         self._axes = count_axes(engine)
         self._height_per_efficiency = 0.0  # of a peak, as the first single spot shows it
         self._difference = np.empty((0, 0))
-        self.background = np.array(as_grey(self._grabber.snap()))
+        self.background = self._average(self._grabber.snap())
 
     def measure_map(self, centre: Floats) -> ProbeGrid:
         """Find the map roughly from single spots near `centre`, and then exactly from a grid that fills the frame."""
@@ -91,12 +94,29 @@ class TweezerLocator:
         peaks = self._find_tweezers(x, y, len(predicted))
         return nearest_peaks(peaks.places, predicted, MATCH_DISTANCE * pitch_of(predicted)).reshape(len(y), len(x), 2)
 
+    def count_saturated(self, positions: Floats) -> int:
+        """Return at how many of these (column, row) the last frame has a flat top, or a digitiser's highest value."""
+        frame = as_grey(self._grabber.last_frame)
+        highest = frame.max()
+        min_pixels = 1 if highest in _DIGITISER_LIMITS else _FLAT_TOP_PIXELS
+        pixels = np.rint(positions[self._is_in_frame(positions, 1)]).astype(int)
+        boxes = (frame[row - 1 : row + 2, column - 1 : column + 2] for column, row in pixels)
+        return sum(int(np.count_nonzero(box == highest) >= min_pixels) for box in boxes)
+
+    def _average(self, first_frame: ArrayLike) -> Floats:
+        """Return the mean of a frame and of further ones of the same light."""
+        total = np.array(as_grey(first_frame), float)
+        for _ in range(self._averages - 1):
+            total += as_grey(self._grabber.snap())
+        total /= self._averages
+        return total
+
     def _find_tweezers(self, x: Floats, y: Floats, expected: int) -> Peaks:
         """Show a grid, and return the peaks that are bright enough to be its spots."""
         efficiency = min(self._efficiency, _MAX_TOTAL_EFFICIENCY / (len(x) * len(y)))
         level = efficiency ** (1 / self._axes)
         pattern = Pattern(*(Tones(frequencies, level) for frequencies in (x, y)[: self._axes]))
-        frame = as_grey(self._grabber.capture(pattern.with_phases("narahashi")))
+        frame = self._average(self._grabber.capture(pattern.with_phases("narahashi")))
         if frame.shape != self.background.shape:
             raise AodlabError(f"The camera's frames have changed their shape from {self.background.shape}.")
         self._difference = frame - self.background

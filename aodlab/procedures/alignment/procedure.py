@@ -16,7 +16,7 @@ from aodlab.base.errors import AodlabError, warn
 from aodlab.base.imaging.lattice import grid_points
 from aodlab.base.pictures import as_grey, read_picture
 from aodlab.base.types import Floats, PathLike
-from aodlab.base.units import MHz, band_text
+from aodlab.base.units import MHz, band_text, plural
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pair, checked_pair
 from aodlab.procedures.alignment import static_traps
@@ -24,6 +24,7 @@ from aodlab.procedures.alignment.probing import ProbeGrid, TweezerLocator
 from aodlab.procedures.common import count_axes, reserve_engine, usable_band
 from aodlab.procedures.results import Metric, build_result
 
+_MAX_AVERAGES = 1000
 _MAX_STORED_SIDE = 500  # pixels of the picture that is kept for the report
 _PICTURE_MARGIN = 0.08  # of the static array's size
 
@@ -36,6 +37,7 @@ def align(
     picture: ArrayLike | PathLike | None = None,
     efficiency: float = 1e-3,
     center: Pair | None = None,
+    averages: int = 1,
 ) -> xr.Dataset:
     """Find the frequencies that put a tweezer on each static trap, with the bench's camera.
 
@@ -60,6 +62,9 @@ def align(
         trap, without saturating the camera. Large grids get less, so that their total is at most 0.2.
     center : float or pair of float, optional
         Frequencies at which the camera sees a tweezer, in Hz. By default they are the middle of the band.
+    averages : int
+        The number of frames that are averaged for each picture. The camera's noise adds to the measured misses, so
+        raise it if they point in random directions.
 
     Returns
     -------
@@ -97,7 +102,7 @@ def align(
     Warns
     -----
     AodlabWarning
-        If some static traps or tweezers were not seen.
+        If some static traps or tweezers were not seen, or saturate the camera.
 
     Examples
     --------
@@ -112,13 +117,14 @@ def align(
     axes = count_axes(engine)
     sizes = _checked_shape(shape, detector, axes)
     efficiency = positive("efficiency", efficiency, 1)
+    averages = integer("averages", averages, 1, _MAX_AVERAGES)
     centre = np.zeros(2)
     for axis, value in enumerate(checked_pair("center", sum(band) / 2 if center is None else center)[:axes]):
         centre[axis] = number("center", value, *band, " Hz")
     given_picture = None if picture is None else _load_picture(picture)
 
     with reserve_engine(engine):
-        locator = TweezerLocator(engine, efficiency)
+        locator = TweezerLocator(engine, efficiency, averages)
         trap_picture = locator.background if given_picture is None else given_picture
         _require_same_camera(locator.background.shape, trap_picture, detector)
         probes = locator.measure_map(centre)
@@ -132,6 +138,8 @@ def align(
             miss = pixel_map.frequency(locator.locate(x, y, pixel_map)) - mapped_traps
             traps = np.where(np.isfinite(miss), grid_points(x, y).reshape(miss.shape) - miss, mapped_traps)
 
+    if saturated := locator.count_saturated(trap_pixels):
+        warn(f"The camera saturates at {plural(saturated, 'site')}, so the misses are wrong. Shorten the exposure.")
     is_found = np.isfinite(miss[..., 0])
     if not is_found.any():
         raise AodlabError("No tweezer was seen on the static traps. Raise efficiency, or expose longer.")
@@ -150,7 +158,7 @@ def align(
         **_split_pairs(("probe_column", "probe_row"), ("probe",), probes.positions, "pixel"),
         "pixel_map": (("power_x", "power_y", "column_or_row"), pixel_map.coefficients, "pixel"),
     }
-    metrics = _trap_metrics(traps, miss, waist, axes) | _camera_metrics(probes, waist, axes)
+    metrics = _trap_metrics(traps, miss, waist, axes, pixel_map.is_mirrored) | _camera_metrics(probes, waist, axes)
     data = build_result(engine, "align", variables, **metrics)
     data.pixel_map.attrs.update(centre=pixel_map.centre, scale=pixel_map.scale)
     return data.assign(picture=_reduce_picture(trap_picture, trap_pixels))
@@ -209,17 +217,18 @@ def _lengths(vectors: Floats) -> Floats:
     return np.asarray(np.hypot(vectors[..., 0], vectors[..., 1]))
 
 
-def _trap_metrics(traps: Floats, miss: Floats, waist: float, axes: int) -> dict[str, Metric]:
+def _trap_metrics(traps: Floats, miss: Floats, waist: float, axes: int, is_mirrored: bool) -> dict[str, Metric]:
     distances = _lengths(miss) / waist
     turn = static_traps.best_turn(traps)
     # A single AOD cannot follow the static row sideways, and no turn about the row's centre changes that.
     row_offset = float(np.nanmean(traps[..., 1])) if axes == 1 else 0.0
     left_after_turn = static_traps.offsets_from_lines(static_traps.turned(traps, turn)) + np.array([0, row_offset])
+    positive_sense = "anticlockwise" if is_mirrored else "clockwise"
     metrics = {
         "worst_miss": Metric(np.nanmax(distances), "Worst miss of a static trap, in waists", ""),
         "rms_miss": Metric(np.sqrt(np.nanmean(distances**2)), "Rms miss, in waists", ""),
         "found": Metric(np.isfinite(distances).mean(), "Sites that were measured"),
-        "turn": Metric(turn, "Turn the static array, from x towards y, by", "°"),
+        "turn": Metric(turn, f"Turn the static array by (positive is {positive_sense} in the frame)", "°"),
         "miss_after_turn": Metric(np.nanmax(_lengths(left_after_turn)) / waist, "Worst miss after that, in waists", ""),
     }
     if axes == 1:

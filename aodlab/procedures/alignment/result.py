@@ -84,8 +84,7 @@ class Alignment:
         sentences = [f"The tweezers miss the static traps by up to {miss:.2f} waists."]
         if miss - miss_after_turn > _NEGLIGIBLE_GAIN:
             turn = float(data.turn)
-            is_mirrored = np.linalg.det(self._map.matrix) < 0
-            sense = "clockwise" if (turn > 0) != is_mirrored else "anticlockwise"
+            sense = "clockwise" if (turn > 0) != self._map.is_mirrored else "anticlockwise"
             sentences.append(
                 f"Turning the static array by {abs(math.degrees(turn)):.3f}° {sense}, as seen in the camera's frame "
                 f"with row 0 at the top, would leave {miss_after_turn:.2f} waists. Align again after turning it."
