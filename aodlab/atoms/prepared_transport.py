@@ -19,7 +19,7 @@ _PROBE_EFFICIENCY = 1e-3
 class PreparedTransport:
     """Sites, a target and the planner's options. Mistakes in them are refused here, and not in the middle of a shot."""
 
-    def __init__(self, engine: Engine, sites: Pattern, target: ArrayLike, options: dict[str, Any]) -> None:
+    def __init__(self, sites: Pattern, target: ArrayLike, options: dict[str, Any]) -> None:
         instance("sites", sites, Pattern)
         for key in options:
             choice("an option", key, _OPTIONS)
@@ -27,11 +27,13 @@ class PreparedTransport:
         self.shape = (1 if sites.y is None else len(sites.y), len(sites.x))
         self.target = self.as_mask("target", target)
         self.has_static_traps = bool(options.get("static", True))
-        self._engine = engine
         self._options = options
         self.plan(self.target)
+
+    def check_sites(self, engine: Engine) -> None:
+        """Refuse sites that the engine's tweezers cannot reach."""
         for extreme in (np.min, np.max):
-            corner = Pattern(*(Tones(extreme(tones.frequency), _PROBE_EFFICIENCY) for tones in sites.axes))
+            corner = Pattern(*(Tones(extreme(tones.frequency), _PROBE_EFFICIENCY) for tones in self.sites.axes))
             engine.check(corner)
 
     def as_mask(self, name: str, values: Any) -> Mask:

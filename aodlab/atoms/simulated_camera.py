@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from aodlab.base.arguments import instance, integer, number
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
+from aodlab.bench import Bench
 from aodlab.engine import Engine
 from aodlab.engine.ticket import Ticket
 from aodlab.patterns.sequence import Sequence
@@ -83,7 +84,7 @@ class SimulatedAtomCamera:
     ) -> None:
         instance("engine", engine, Engine)
         bench = engine.bench
-        if not has_simulated_traps(engine):
+        if not has_simulated_traps(bench):
             raise AodlabError("Simulated atoms need static traps, as in Bench.simulated(lattice_columns=10).")
         assert isinstance(bench.camera, SimulatedCamera) and bench.transit
         self._engine = engine
@@ -233,7 +234,6 @@ class SimulatedAtomCamera:
         return f"<SimulatedAtomCamera: {columns} × {rows} static traps>"
 
 
-def has_simulated_traps(engine: Engine) -> bool:
-    """Return whether an engine's bench is simulated, has its own camera, and has static traps."""
-    bench = engine.bench
+def has_simulated_traps(bench: Bench) -> bool:
+    """Return whether a bench is simulated, has its own camera, and has static traps."""
     return bench.is_simulated and isinstance(bench.camera, SimulatedCamera) and bench.camera.static_traps.size > 0

@@ -22,7 +22,7 @@ def benchmark(
         Option(
             help=(
                 "The parts to run, separated by commas: synthesis, rates, blocks, ratios, submit, memory, gil, "
-                "calibration, workbench, stream, hold, duty, replay, controls, remote, atoms; or all."
+                "calibration, workbench, stream, hold, duty, replay, controls, remote, atoms, loop; or all."
             )
         ),
     ] = "synthesis,rates,blocks,ratios,submit,memory",
@@ -31,13 +31,15 @@ def benchmark(
         Path | None, Option(help="A program to compare with. It takes a number of tones, and prints MS/s.")
     ] = None,
     seconds: Annotated[float, Option(help="The length of the stream, gil, hold and duty parts, in seconds.")] = 10.0,
-    rate: Annotated[float, Option(help="The sample rate of the stream and gil parts, in samples per second.")] = 350e6,
+    rate: Annotated[
+        float, Option(help="The sample rate of the stream, gil and loop parts, in samples per second.")
+    ] = 350e6,
     buffer: Annotated[
-        float, Option(help="The buffer of the stream and gil parts, and the first that duty tries, in seconds.")
+        float, Option(help="The buffer of the stream, gil and loop parts, and the first that duty tries, in seconds.")
     ] = 0.05,
 ) -> None:
     """Measure what this computer can sustain, on the simulated card."""
-    from aodlab.cli.timing import atoms, calibration, real_time, remote, requests, synthesis, workbench
+    from aodlab.cli.timing import atoms, calibration, closed_loop, real_time, remote, requests, synthesis, workbench
     from aodlab.cli.timing.workloads import Rows
     from aodlab.core import _native
 
@@ -56,6 +58,7 @@ def benchmark(
         "stream": lambda: real_time.measure_stream(seconds, rate, buffer),
         "remote": lambda: remote.measure_remote_calls(rounds),
         "atoms": lambda: atoms.measure_atoms(rounds),
+        "loop": lambda: closed_loop.measure_closed_loop(rounds, rate, buffer),
         "hold": lambda: real_time.measure_holds(seconds),
         "duty": lambda: real_time.measure_duty_cycle(seconds, buffer),
         "replay": lambda: real_time.measure_replay_latency(rounds),

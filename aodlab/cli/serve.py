@@ -36,12 +36,23 @@ def serve(
     ] = None,
     verbose: Annotated[int, Option("--verbose", "-v", count=True, help="Undo one -q.")] = 0,
     quiet: Annotated[int, Option("--quiet", "-q", count=True, help="Log only warnings.")] = 0,
+    experiment: Annotated[
+        Path | None, Option(help="An experiment file from the workbench. Clients play its sequences by name.")
+    ] = None,
+    loop: Annotated[
+        Path | None, Option(help="A loop file. The closed loop then rearranges atoms on each triggered frame.")
+    ] = None,
 ) -> None:
     """Serve an engine to ARTIQ, labscript or aodlab.remote.connect. However it ends, the output is left at zero."""
     from aodlab import Bench, Calibration, Engine
+    from aodlab.cli.loop_file import LoopSettings
+    from aodlab.cli.served_experiment import ServedExperiment
+    from aodlab.engine.factory import simulated_bench_for
+    from aodlab.remote.server_state import ServerState
 
     logging.basicConfig(format=_LOG_FORMAT)
-    logging.getLogger("aodlab.remote").setLevel(logging.WARNING if quiet > verbose else logging.INFO)
+    for logger in ("aodlab.remote", "aodlab.loop"):
+        logging.getLogger(logger).setLevel(logging.WARNING if quiet > verbose else logging.INFO)
     local_hosts = [] if no_localhost_bind else _LOOPBACK_ADDRESSES
     bound_hosts = bind or []
     hosts = [access.ALL_INTERFACES] if access.ALL_INTERFACES in bound_hosts else local_hosts + bound_hosts
@@ -57,11 +68,25 @@ def serve(
         ) from None
     loaded_bench = Bench.load(bench) if bench else None
     loaded_calibration = Calibration.load(calibration) if calibration else None
+    served_experiment = ServedExperiment(experiment) if experiment else None
+    if served_experiment and loaded_calibration is None:
+        loaded_calibration = served_experiment.calibration_for(loaded_bench)
+    loaded_bench = loaded_bench or simulated_bench_for(loaded_calibration)
+    loop_settings = LoopSettings(loop, loaded_bench, loaded_calibration) if loop else None
     with ExitStack() as stack:
         # Opening the card resets it, so that comes last. A command that fails must leave the light as it is.
         listeners = [stack.enter_context(listener) for listener in access.listen(settings.addresses, settings.port)]
+        if loop_settings:
+            loop_settings.try_camera()
         engine = stack.enter_context(Engine(loaded_bench, loaded_calibration))
-        server = stack.enter_context(Server(engine, listeners, settings))
+        state = ServerState(engine)
+        if served_experiment:
+            served_experiment.store_in(state)
+        if loop_settings:
+            closed_loop = stack.enter_context(loop_settings.start(engine))
+            stack.callback(engine.close)  # The light goes off first, since writing a long log takes a while.
+            logging.getLogger("aodlab.loop").info("The closed loop is running, and logs to %s", closed_loop.log)
+        server = stack.enter_context(Server(state, listeners, settings))
         kind = "simulated" if engine.bench.is_simulated else "real"
         print(f"Serving the {kind} bench on {', '.join(hosts)}, port {server.port}", flush=True)
         while not received_signals and not server.wait(_POLL_INTERVAL):

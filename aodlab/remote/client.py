@@ -27,6 +27,7 @@ from aodlab.remote.serialisation import (
 # The client raises these as the server did. Any other exception of the server becomes an AodlabError.
 _ERROR_CLASSES = {cls.__name__: cls for cls in (StreamError, WaitTimeoutError, TypeError)}
 _MAX_IDLE_CONNECTIONS = 4
+_WAITING_METHODS = ("wait", "wait_for_shot")  # These have timeouts of their own.
 
 
 class AttributeDict(dict[str, Any]):
@@ -182,7 +183,7 @@ class Client:
             raise AodlabError(
                 f"The request has {len(line):,} bytes; the limit is {wire.MAX_LINE_BYTES:,}. Send it in parts."
             )
-        reply_timeout = None if name == "wait" else self._timeout
+        reply_timeout = None if name in _WAITING_METHODS else self._timeout
         reply = PYON_2.decode(self._exchange(line, reply_timeout))
         for warning in reply.get("warnings", ()):
             warn(warning)
@@ -269,13 +270,13 @@ class Client:
         """
         return self._make_ticket(self.call("show", pattern_to_wire(pattern), scale))
 
-    def glide(self, pattern: Pattern, duration: float | None = None) -> RemoteTicket:
+    def glide(self, pattern: Pattern | str, duration: float | None = None) -> RemoteTicket:
         """Change smoothly from whatever is playing to a pattern, with no phase step, and hold it.
 
         Parameters
         ----------
-        pattern : Pattern
-            The pattern to end on.
+        pattern : Pattern or str
+            The pattern to end on, or a stored name. For a stored sequence, the glide ends on its first pattern.
         duration : float, optional
             The length of the move or fade, in seconds. By default the engine chooses it, as in ``Engine.glide``.
 
@@ -289,7 +290,8 @@ class Client:
         AodlabError
             If the request is refused.
         """
-        return self._make_ticket(self.call("glide", pattern_to_wire(pattern), duration))
+        target = pattern if isinstance(pattern, str) else pattern_to_wire(pattern)
+        return self._make_ticket(self.call("glide", target, duration))
 
     def submit(
         self,
@@ -433,7 +435,7 @@ class Client:
         Parameters
         ----------
         name : str
-            The name that was given to ``store``.
+            The name that was given to ``store``, or a name from the server's experiment file.
         repeat : bool or int
             The number of laps, or True to loop until another request is waiting. It is ignored for a pattern.
 
@@ -448,6 +450,16 @@ class Client:
             If no pattern or sequence has this name, or the request is refused.
         """
         return self._make_ticket(self.call("play", name, repeat))
+
+    def names(self) -> list[str]:
+        """List what is stored on the server.
+
+        Returns
+        -------
+        list of str
+            The names of the stored patterns, sequences and transports, including those of the experiment file.
+        """
+        return list(self.call("names"))
 
     def forget(self, name: str) -> None:
         """Delete a stored pattern, sequence or transport from the server.
@@ -518,6 +530,62 @@ class Client:
         """
         result = self.call("rearrange", name, np.asarray(occupancy))
         return AttributeDict(result, ticket=self._make_ticket(result["ticket"]))
+
+    def loop_status(self) -> AttributeDict:
+        """Read the state of the server's closed loop.
+
+        Returns
+        -------
+        dict
+            The ``state``, ``message``, ``shots`` and ``counts`` of the ``ClosedLoop``. They can be read as keys or as
+            attributes. ``shots`` is also the index that the next shot will get.
+
+        Raises
+        ------
+        AodlabError
+            If no closed loop has been started on the server's engine.
+        """
+        return AttributeDict(self.call("loop_status"))
+
+    def pause_loop(self, paused: bool = True) -> None:
+        """Make the server's closed loop only detect and log the atoms, or let it move them again.
+
+        Parameters
+        ----------
+        paused : bool
+            True to stop moving atoms, and False to move them again.
+
+        Raises
+        ------
+        AodlabError
+            If no closed loop has been started on the server's engine.
+        """
+        self.call("pause_loop", paused)
+
+    def wait_for_shot(self, index: int, timeout: float | None = None) -> AttributeDict:
+        """Wait until a shot of the server's closed loop has had all its frames and its moves have played.
+
+        Parameters
+        ----------
+        index : int
+            The shot's number, counted from 0.
+        timeout : float, optional
+            The longest time to wait, in seconds. By default there is no limit.
+
+        Returns
+        -------
+        dict
+            The attributes of the ``Shot``, such as ``status``, ``occupancy`` and ``filling``. They can be read as keys
+            or as attributes. A filling that is unknown is None.
+
+        Raises
+        ------
+        TimeoutError
+            If the time runs out. The loop goes on.
+        AodlabError
+            If there is no closed loop, it has ended before that shot, or the shot is not among its last 100.
+        """
+        return AttributeDict(self.call("wait_for_shot", index, timeout))
 
     def wait(self, ticket: int | None = None, timeout: float | None = None) -> bool:
         """Wait until a request has played.
@@ -629,7 +697,8 @@ def connect(
         The files of the client's certificate, of its private key, and of the server's certificate. They are needed
         if the server uses TLS.
     timeout : float
-        The longest time to wait for a connection or a reply, in seconds. It does not apply to ``Client.wait``.
+        The longest time to wait for a connection or a reply, in seconds. It does not apply to ``Client.wait`` and
+        ``Client.wait_for_shot``.
 
     Returns
     -------

@@ -8,33 +8,30 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any
-
-import numpy as np
+from typing import Any, TypeVar
 
 from aodlab.atoms import Trap
-from aodlab.base.arguments import choice, instance, integer, number, real_array, short_repr
+from aodlab.atoms.closed_loop import ClosedLoop, closed_loop_of
+from aodlab.atoms.prepared_transport import BOOLEAN_OPTIONS, PreparedTransport
+from aodlab.base.arguments import instance, integer, number, short_repr
 from aodlab.base.errors import AodlabError, StreamError, WaitTimeoutError
 from aodlab.engine.ticket import Ticket
 from aodlab.patterns.pattern import Pattern
-from aodlab.patterns.sequence import Sequence, store_of
-from aodlab.patterns.tones import Tones
-from aodlab.patterns.transport import Mask, checked_mask, plan_transport
+from aodlab.patterns.sequence import Sequence
 from aodlab.remote.serialisation import (
     pattern_from_wire,
     pattern_or_sequence_from_wire,
     pattern_to_wire,
     sequence_from_wire,
 )
-from aodlab.remote.server_state import ServerState, StoredTransport
+from aodlab.remote.server_state import ServerState
 
 _DEFAULT_QUEUE_TIMEOUT = 10.0  # seconds
 _MAX_QUEUE_TIMEOUT = 60  # seconds
 _DISCONNECT_POLL_INTERVAL = 0.1  # seconds
 _MAX_ROWS = 2**20
-_PROBE_EFFICIENCY = 1e-3
-_BOOLEAN_TRANSPORT_OPTIONS = ("static", "discard", "partial")
-_TRANSPORT_OPTIONS = ("efficiency", "speed", "ramp", "profile", "trap", *_BOOLEAN_TRANSPORT_OPTIONS)
+
+T = TypeVar("T")
 
 
 class RemoteMethods:
@@ -82,6 +79,12 @@ class RemoteMethods:
             lambda: self._engine.submit(sequence, scale=_as_bool(scale), repeat=repeat, timeout=seconds)
         )
 
+    def _find_loop(self) -> ClosedLoop:
+        loop = closed_loop_of(self._engine)
+        if loop is None:
+            raise AodlabError("No closed loop has been started on this engine. Start the server with --loop.")
+        return loop
+
     def ping(self) -> bool:
         """Return True, to show that the server is answering."""
         return True
@@ -100,9 +103,12 @@ class RemoteMethods:
     def glide(self, pattern: Any, duration: Any = None) -> int:
         """Change smoothly from whatever is playing to a pattern, with no phase step, and return a ticket number.
 
+        The pattern may be a stored name. For a stored sequence, the glide leads to the pattern with which it starts.
         The duration is in seconds. By default the engine chooses it.
         """
-        return self._request_light(lambda: self._engine.glide(pattern_from_wire(pattern), duration))
+        item = self._state.find_request(pattern) if isinstance(pattern, str) else pattern_from_wire(pattern)
+        target = item.at(0) if isinstance(item, Sequence) else item
+        return self._request_light(lambda: self._engine.glide(target, duration))
 
     def submit(self, sequence: Any, repeat: Any = False, scale: Any = False, timeout: Any = None) -> int:
         """Queue a sequence, and return a ticket number.
@@ -147,19 +153,21 @@ class RemoteMethods:
         """Check a pattern or a sequence, and store it under a name for play()."""
         item = pattern_or_sequence_from_wire(request)
         self._engine.check(item)
-        self._state.store(name, item, _count_tones(item))
+        self._state.store(name, item)
 
     def play(self, name: Any, repeat: Any = False) -> int:
         """Show a stored pattern or queue a stored sequence, and return a ticket number.
 
         repeat is as in submit(). It is ignored for a pattern.
         """
-        item = self._state.find_item(name)
-        if isinstance(item, StoredTransport):
-            raise AodlabError(f"{name!r} is a transport; call rearrange with an occupancy.")
+        item = self._state.find_request(name)
         if isinstance(item, Sequence):
             return self._submit(item, repeat)
         return self._request_light(lambda: self._engine.show(item))
+
+    def names(self) -> list[str]:
+        """Return the names of everything that is stored."""
+        return self._state.names()
 
     def forget(self, name: Any) -> None:
         """Delete the pattern, sequence or transport that is stored under a name."""
@@ -171,21 +179,15 @@ class RemoteMethods:
         sites is a pattern with the frequencies of the static traps. target says which sites to fill, indexed [y, x]
         or flattened row by row. The options are those of aodlab's plan_transport, with a dict for the trap.
         """
-        for key in options:
-            choice("an option", key, _TRANSPORT_OPTIONS)
-            if key in _BOOLEAN_TRANSPORT_OPTIONS:
+        for key in BOOLEAN_OPTIONS:
+            if key in options:
                 options[key] = _as_bool(options[key])
         if options.get("trap") is not None:
             instance("trap", options["trap"], dict)
             options["trap"] = Trap(**options["trap"])
-        site_pattern = pattern_from_wire(sites)
-        target_mask = _as_mask("target", target, site_pattern)
-        # Bad options and sites outside the band must be refused now, rather than in the middle of a shot.
-        plan_transport(site_pattern, target_mask, target_mask, **options)
-        for extreme in (np.min, np.max):
-            corner = Pattern(*(Tones(extreme(tones.frequency), _PROBE_EFFICIENCY) for tones in site_pattern.axes))
-            self._engine.check(corner)
-        self._state.store(name, StoredTransport(site_pattern, target_mask, options), target_mask.size)
+        transport = PreparedTransport(pattern_from_wire(sites), target, options)
+        transport.check_sites(self._engine)
+        self._state.store(name, transport)
 
     def rearrange(self, name: Any, occupancy: Any) -> dict[str, Any]:
         """Plan a stored transport for the sites that hold atoms, and queue it.
@@ -195,10 +197,9 @@ class RemoteMethods:
         number of atoms that it lacks, and "moves" counts the moves of single atoms.
         """
         transport = self._state.find_item(name)
-        if not isinstance(transport, StoredTransport):
+        if not isinstance(transport, PreparedTransport):
             raise AodlabError(f"{name!r} is no transport; call play.")
-        occupancy_mask = _as_mask("occupancy", occupancy, transport.sites)
-        plan = plan_transport(transport.sites, occupancy_mask, transport.target, **transport.options)
+        plan = transport.plan(transport.as_mask("occupancy", occupancy))
         return {
             "ticket": self._submit(plan.sequence),
             "duration": plan.sequence.duration,
@@ -207,6 +208,32 @@ class RemoteMethods:
             "moves": plan.moves,
         }
 
+    def loop_status(self) -> dict[str, Any]:
+        """Return a dict that describes the closed loop.
+
+        "state" is "running" or "paused", or says how the loop has ended, and "message" says why. "shots" is the number
+        of shots so far, which is also the index of the next one. "counts" has the number of shots with each status.
+        """
+        loop = self._find_loop()
+        counts = loop.counts
+        return {"state": loop.state, "message": loop.message, "shots": sum(counts.values()), "counts": counts}
+
+    def pause_loop(self, paused: Any = True) -> None:
+        """Make the closed loop only detect and log the atoms, or with False, move them again."""
+        self._find_loop().paused = _as_bool(paused)
+
+    def wait_for_shot(self, index: Any, timeout: Any = None) -> dict[str, Any]:
+        """Wait until a shot of the closed loop has ended, and return a dict with its status, occupancy and filling.
+
+        A filling that is unknown is None. After timeout seconds, the call fails with a TimeoutError.
+        """
+        loop = self._find_loop()
+        seconds = _checked_timeout(timeout)
+        shot = self._wait_while_connected(lambda interval: loop.wait_for_shot(index, interval), seconds)
+        if shot is None:
+            raise WaitTimeoutError(f"Shot {index} has not ended after {seconds:g} s. The loop goes on.")
+        return {name: None if _is_nan(value) else value for name, value in vars(shot).items()}
+
     def wait(self, ticket: Any = None, timeout: Any = None) -> bool:
         """Wait until a request has played. Return True, or False if another request replaced it first.
 
@@ -214,34 +241,35 @@ class RemoteMethods:
         call fails if the ticket is from another run of the server, or if a fault cut the request short. After timeout
         seconds, it fails with a TimeoutError.
         """
-        seconds = math.inf if timeout in (None, math.inf) else number("timeout", timeout, 0)
+        seconds = _checked_timeout(timeout)
         if ticket is None:
             ticket = self._last_ticket_number or self._state.tickets.latest_number
         if ticket is None:  # No request has been made yet.
             return True
         found = self._state.tickets.find(ticket)
-        if isinstance(found, Ticket):
-            self._wait_while_connected(found, seconds)
+        if isinstance(found, Ticket) and self._wait_while_connected(found.wait, seconds) is None:
+            reason = "it waits for a trigger" if self._engine.stats.waiting else f"it is {found.state}"
+            raise WaitTimeoutError(
+                f"The request has not played after {seconds:g} s: {reason}. The engine goes on playing."
+            )
         state = found.state
         if state == "failed":
             raise StreamError("The request was cut short by a fault, or by the closing of the engine.")
         return state == "played"
 
-    def _wait_while_connected(self, ticket: Ticket, timeout: float) -> None:
-        """Wait in short intervals, so that a client that disconnects does not leave its thread waiting for ever."""
+    def _wait_while_connected(self, wait: Callable[[float], T], timeout: float) -> T | None:
+        """Return what `wait` returns, or None if the time runs out or the client disconnects.
+
+        It waits in short intervals, so that a client that has gone does not leave its thread waiting for ever.
+        """
         deadline = time.monotonic() + timeout
         while True:
             remaining = max(0.0, deadline - time.monotonic())
             try:
-                ticket.wait(min(_DISCONNECT_POLL_INTERVAL, remaining))
-                return
+                return wait(min(_DISCONNECT_POLL_INTERVAL, remaining))
             except WaitTimeoutError:
                 if time.monotonic() >= deadline or self._is_disconnected():
-                    # The engine's own error would name only the last short interval.
-                    reason = "it waits for a trigger" if self._engine.stats.waiting else f"it is {ticket.state}"
-                    raise WaitTimeoutError(
-                        f"The request has not played after {timeout:g} s: {reason}. The engine goes on playing."
-                    ) from None
+                    return None
 
     def state(self, ticket: Any) -> str:
         """Return the state of a request: "queued", "playing", "played", "replaced" or "failed"."""
@@ -293,18 +321,9 @@ def _as_bool(value: Any) -> bool:
     return bool(value)
 
 
-def _count_tones(item: Pattern | Sequence) -> int:
-    """Return the number of tones on both axes, summed over all segments."""
-    if isinstance(item, Pattern):
-        return sum(len(tones) for tones in item.axes)
-    return len(store_of(item).packed.level)
+def _checked_timeout(timeout: Any) -> float:
+    return math.inf if timeout in (None, math.inf) else number("timeout", timeout, 0)
 
 
-def _as_mask(name: str, values: Any, sites: Pattern) -> Mask:
-    """Return a boolean array with one entry for each site. ARTIQ's core device may send it flattened row by row."""
-    rows = 1 if sites.y is None else len(sites.y)
-    columns = len(sites.x)
-    array = values if isinstance(values, np.ndarray) else real_array(name, values)
-    if array.shape == (rows * columns,):
-        array = array.reshape(rows, columns)
-    return checked_mask(name, array, (rows, columns))
+def _is_nan(value: object) -> bool:
+    return isinstance(value, float) and math.isnan(value)

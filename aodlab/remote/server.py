@@ -14,11 +14,14 @@ from aodlab import core
 from aodlab.base import platform
 from aodlab.base.arguments import instance
 from aodlab.base.errors import AodlabError
+from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.sequence import Sequence, as_sequence
 from aodlab.remote import access, pyon, wire
 
 # This module must import without the native core, so whatever needs the engine is imported inside functions.
 if TYPE_CHECKING:
     from aodlab.engine import Engine
+    from aodlab.remote.server_state import ServerState
 
 MAX_CONNECTIONS = 32
 _GREETING_TIMEOUT = 5.0  # seconds
@@ -46,10 +49,8 @@ class Server:
     It runs in background threads until it is closed. A ``with`` block closes it at the end.
     """
 
-    def __init__(self, engine: "Engine", listeners: list[socket.socket], settings: access.AccessSettings) -> None:
-        from aodlab.remote.server_state import ServerState
-
-        self._state = ServerState(engine)
+    def __init__(self, state: "ServerState", listeners: list[socket.socket], settings: access.AccessSettings) -> None:
+        self._state = state
         self._listeners = listeners
         self._port: int = listeners[0].getsockname()[1]
         self._allowed_networks = settings.allowed_networks
@@ -90,6 +91,25 @@ class Server:
     @paused.setter
     def paused(self, paused: bool) -> None:
         self._state.paused = bool(paused)
+
+    def store(self, name: str, request: Pattern | Sequence) -> None:
+        """Check a pattern or a sequence, and store it under a name that the clients can play.
+
+        Parameters
+        ----------
+        name : str
+            A name of 1 to 200 characters. Anything that is already stored under it is replaced.
+        request : Pattern or Sequence
+            What to store.
+
+        Raises
+        ------
+        AodlabError
+            If playing it would be refused, or if the server would hold more than 1,000 names or 2,000,000 tones.
+        """
+        item = request if isinstance(request, Pattern) else as_sequence(request)
+        self.engine.check(item)
+        self._state.store(name, item)
 
     def _accept_connections(self) -> None:
         with selectors.DefaultSelector() as selector:
@@ -278,9 +298,10 @@ def serve(
     """
     core.require("serve")
     from aodlab.engine import Engine
+    from aodlab.remote.server_state import ServerState
 
     instance("engine", engine, Engine)
     settings = access.checked_settings(port, host, allow, tls)
     for earlier_server in [server for server in _open_servers if server.port == settings.port]:
         earlier_server.close()
-    return Server(engine, access.listen(settings.addresses, settings.port), settings)
+    return Server(ServerState(engine), access.listen(settings.addresses, settings.port), settings)

@@ -101,10 +101,13 @@ class ShotLog:
 def require_unused(path: PathLike) -> Path:
     """Return the path for a new log, or refuse it if there is an earlier one."""
     target = as_path(path)
-    for file in (target, _journal_of(target)):
-        if file.exists():
-            raise AodlabError(f"{file} exists already, and a log is never overwritten. Choose another name.")
+    if not is_unused(target):
+        raise AodlabError(f"{target} or its journal exists, and a log is never overwritten. Choose another name.")
     return target
+
+
+def is_unused(path: Path) -> bool:
+    return not path.exists() and not _journal_of(path).exists()
 
 
 def read_log(path: PathLike) -> xr.Dataset:

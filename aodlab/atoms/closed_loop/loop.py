@@ -15,13 +15,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from aodlab.atoms.closed_loop.checks import check_detector, checked_layout
 from aodlab.atoms.closed_loop.frames import FrameQueue, as_triggered_camera
 from aodlab.atoms.closed_loop.log import ShotLog, read_log, require_unused
 from aodlab.atoms.closed_loop.runner import LoopControls, LoopStopped, ShotRunner
-from aodlab.atoms.closed_loop.shot import DONE, STATUSES, TOO_FEW_ATOMS, Shot, ShotLayout
+from aodlab.atoms.closed_loop.shot import DONE, STATUSES, TOO_FEW_ATOMS, Shot
 from aodlab.atoms.detector import Detector
 from aodlab.atoms.prepared_transport import PreparedTransport
-from aodlab.base.arguments import instance, integer, number, positive, short_repr
+from aodlab.base.arguments import instance, integer, number, positive
 from aodlab.base.errors import AodlabError, StreamError, WaitTimeoutError, collected_warnings
 from aodlab.base.types import PathLike
 from aodlab.base.units import plural
@@ -34,7 +35,6 @@ from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.transport import Mask
 
 RECENT_SHOTS = 100  # This many shots are kept in memory. All of them are in the log.
-_MAX_FRAMES = 100
 _MAX_SHOTS = 10**9
 _LOG = logging.getLogger("aodlab.loop")
 _LOG.addHandler(logging.NullHandler())
@@ -122,9 +122,10 @@ class ClosedLoop:
         blank_count = latch_of(engine).count
         latch_of(engine).require_released()
         player_of(engine).raise_faults()
-        transport = PreparedTransport(engine, sites, target, options)
-        layout = _checked_layout(frames, rounds, transport)
-        _check_detector(detector, transport.shape)
+        transport = PreparedTransport(sites, target, options)
+        transport.check_sites(engine)
+        layout = checked_layout(frames, rounds, transport)
+        check_detector(detector, transport.shape)
         timeout = math.inf if frame_timeout is None else positive("frame_timeout", frame_timeout, unit=" s")
         self._shot_limit = math.inf if shots is None else integer("shots", shots, 1, _MAX_SHOTS)
         if log is not None:
@@ -391,27 +392,6 @@ def _stop_loops_using(engine: Engine, camera: object) -> None:
 def _stop_all_loops() -> None:
     for loop in list(_running_cameras):
         loop.stop()
-
-
-def _checked_layout(frames: int, rounds: int, transport: PreparedTransport) -> ShotLayout:
-    frames = integer("frames", frames, 1, _MAX_FRAMES)
-    rounds = integer("rounds", rounds, 1, _MAX_FRAMES)
-    if rounds > frames:
-        raise AodlabError(f"Each round needs a frame, but rounds is {rounds} and frames is {frames}.")
-    if rounds > 1 and not transport.has_static_traps:
-        raise AodlabError("Without static traps the empty tweezers are gone after one round, so rounds must be 1.")
-    if not transport.target.any():
-        raise AodlabError("The target has no site to fill.")
-    return ShotLayout(frames, rounds, transport.shape)
-
-
-def _check_detector(detector: object, shape: tuple[int, int]) -> None:
-    if not callable(detector):
-        raise AodlabError(f"detector must be a Detector or a function, not {short_repr(detector)}.")
-    if isinstance(detector, Detector):
-        detector_shape = detector.sites.shape[:-1]
-        if detector_shape not in (shape, (shape[0] * shape[1],)):
-            raise AodlabError(f"The detector has the shape {detector_shape}, but the sites, as [y, x], have {shape}.")
 
 
 def _warm_up(engine: Engine, detector: object, transport: PreparedTransport) -> None:
