@@ -6,6 +6,8 @@ PACKAGES = {
     "cuda13": ("cupy-cuda13x[ctk]>=14",),
     "visa": ("pyvisa>=1.14", "pyvisa-py>=0.7", "pyusb>=1.2"),
     "formats": ("imagecodecs>=2024.6", "sif_parser>=0.3.6"),
+    "basler": ("pypylon>=26.10",),
+    "pylablib": ("pylablib>=1.4.5",),
 }
 
 

@@ -10,9 +10,11 @@ from aodlab.base.settings_table import validated
 from aodlab.bench.instruments import Instruments
 from aodlab.bench.options import BenchOptions
 from aodlab.bench.schema import SIMULATED, BenchFile, CameraTable, MeterTable, SimulatedCardSettings
+from aodlab.hardware.basler import BaslerCamera
 from aodlab.hardware.cameras import Camera, SavedImages, as_camera
 from aodlab.hardware.card import Card
 from aodlab.hardware.meters import PowerMeter, ThorlabsPM100, as_meter
+from aodlab.hardware.pylablib_cameras import PylablibCamera
 from aodlab.hardware.realtime import RealTime
 from aodlab.patterns.pattern import checked_pair
 from aodlab.simulation.physics import Physics
@@ -81,6 +83,9 @@ def _create_meter(table: MeterTable) -> PowerMeter | None:
 
 
 def _create_camera(table: CameraTable, folder: Path) -> Camera:
+    if table.type:
+        keys = table.model_dump(exclude_unset=True, exclude={"type", "images", "plugin"})
+        return BaslerCamera(**keys) if table.type == "basler" else PylablibCamera(table.type, **keys)
     if table.images:
         return SavedImages(folder / as_path(table.images), wait=table.wait)
     return as_camera(plugins.open_instrument(table.plugin or ""))

@@ -89,13 +89,32 @@ class MeterTable(SettingsTable):
 class CameraTable(SettingsTable):
     """The table [camera]."""
 
+    type: Literal["basler", "andor-sdk2", "andor-sdk3", "hamamatsu", "thorlabs"] | None = None
+    exposure: Positive | None = None
+    region: Annotated[list[int], Field(min_length=4, max_length=4)] | None = None
+    trigger: Literal["software", "external"] = "software"
+    timeout: Positive = 5.0
+    settings: dict[str, Any] = Field(default_factory=dict)
+    serial: str | int | None = None
+    index: int | None = None
+    interface: Literal["usb", "gige", "emulator"] = "usb"
+    trigger_line: str = "Line1"
     images: str | None = None
     wait: Annotated[float, Field(ge=0)] = 0.0
     plugin: str | None = None
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
-        require(bool(self.images) != bool(self.plugin), "give either camera.images or camera.plugin")
+        sources = [source for source in (self.type, self.images, self.plugin) if source]
+        require(len(sources) == 1, "give either camera.images or camera.plugin or camera.type")
+        if self.type is None:
+            for key in sorted(self.model_fields_set):
+                require(key in ("images", "wait", "plugin"), f"camera.{key} needs camera.type")
+            return self
+        require(self.exposure, "camera.exposure is missing, in seconds")
+        foreign_keys = {"wait", "index"} if self.type == "basler" else {"wait", "interface", "trigger_line"}
+        for key in sorted(foreign_keys):
+            require(key not in self.model_fields_set, f'camera.{key} does not apply to camera.type = "{self.type}"')
         return self
 
 

@@ -16,6 +16,7 @@ from aodlab.cli.timing.stalls import longest_busy_stall
 from aodlab.cli.timing.throughput import share_of_real_time
 from aodlab.engine.factory import backend_for, threads_for
 from aodlab.hardware.card import marker_bit
+from aodlab.hardware.driven_camera import DrivenCamera
 from aodlab.hardware.meters import ThorlabsPM100
 from aodlab.hardware.spectrum.card import SpectrumCard
 from aodlab.hardware.spectrum.driver import connect, import_spcm
@@ -244,6 +245,30 @@ def check_meter(bench: Bench) -> Iterator[Finding]:
         yield Finding("Power meter", False, "no reading", str(error))
 
 
+def check_camera(bench: Bench) -> Iterator[Finding]:
+    """Open a camera that aodlab drives itself, and take a frame unless that needs an external trigger."""
+    try:
+        camera = bench.camera
+    except AodlabError:
+        return
+    if not isinstance(camera, DrivenCamera):
+        return
+    try:
+        if camera.trigger == "external":
+            camera.arm()
+            observation = "takes its settings, and waits for a trigger"
+        else:
+            frame = camera.snap()
+            rows, columns = frame.shape
+            observation = f"gives {columns} × {rows} pixels, with {frame.min():g} to {frame.max():g} counts"
+    except AodlabError as error:
+        yield Finding("Camera", False, "no frame", str(error))
+    else:
+        yield Finding("Camera", True, f"{camera.name} {observation}")
+    finally:
+        camera.close()
+
+
 def recommend_mode(findings: list[Finding], bench: Bench | None) -> Finding:
     """Choose stream or replay mode from the other findings. The result passes if the bench's own mode is suitable."""
     failed_topics = {finding.topic for finding in findings if not finding.passed}
@@ -282,6 +307,7 @@ def _run_checks(bench: Bench | None) -> Iterator[Finding]:
     yield check_sample_rate(bench)
     if bench and not bench.is_simulated:
         yield from check_meter(bench)
+        yield from check_camera(bench)
 
 
 def doctor(
