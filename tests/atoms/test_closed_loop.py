@@ -331,6 +331,21 @@ def test_a_function_can_be_the_camera_and_cannot_hold_up_the_stop(engine):
         loop.wait_for_shot(2)
 
 
+def test_a_new_loop_gets_the_frame_for_which_the_old_one_was_waiting(engine):
+    frames = queue.Queue()
+    is_waiting = threading.Event()
+
+    def next_frame():
+        is_waiting.set()
+        return frames.get(timeout=TIMEOUT)
+
+    ClosedLoop(engine, row_detector(), ROW, ROW_TARGET, camera=next_frame)
+    assert is_waiting.wait(TIMEOUT)
+    second = ClosedLoop(engine, row_detector(), ROW, ROW_TARGET, camera=next_frame, shots=1)
+    frames.put(frame_of(0, 0, 1, 1))
+    assert second.wait(TIMEOUT).moves == 2
+
+
 def test_the_benchs_own_camera_is_armed_and_released():
     bench = Bench.simulated(pixel=20e-6)
     with Engine(bench) as engine:

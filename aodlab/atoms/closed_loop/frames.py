@@ -32,7 +32,9 @@ class _FunctionCamera:
         self._is_calling = False
 
     def arm(self) -> None:
-        pass
+        if not self._results.empty():  # An earlier loop's call has returned since that loop ended.
+            self._results.get()
+            self._is_calling = False
 
     def disarm(self) -> None:
         pass
@@ -42,6 +44,7 @@ class _FunctionCamera:
             return None
         if not self._is_calling:
             self._is_calling = True
+            _waiting_functions.append(self)
             threading.Thread(target=self._call, name="aodlab-camera-function", daemon=True).start()
         try:
             pixels, error = self._results.get(timeout=timeout)
@@ -61,13 +64,21 @@ class _FunctionCamera:
             self._results.put((self.snap(), None))
         except Exception as error:  # The loop's thread raises it.
             self._results.put((None, error))
+        finally:
+            _waiting_functions.remove(self)
+
+
+# A call cannot be cancelled, so it may outlast its loop. The next loop takes it over, or it would lose its first frame.
+_waiting_functions: list[_FunctionCamera] = []
 
 
 def as_triggered_camera(camera: Any) -> TriggeredCamera:
     """Return a triggered camera as it is. Of a function or any other camera, each call gives the next frame."""
     if isinstance(camera, TriggeredCamera):
         return camera
-    return _FunctionCamera(camera if callable(camera) else as_camera(camera).snap)
+    function = camera if callable(camera) else as_camera(camera).snap
+    waiting = [other for other in list(_waiting_functions) if other.snap == function]
+    return waiting[0] if waiting else _FunctionCamera(function)
 
 
 class FrameQueue:
