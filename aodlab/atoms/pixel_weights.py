@@ -20,9 +20,8 @@ _MAX_SHIFT = 0.15  # of the pitch, by which one round of learning may move a sit
 _COSMIC_RAY_RATIO = 2  # Values are clipped at this many times the highest one in a typical window.
 _NEIGHBOUR_COUNT = 8
 _OCCUPANCY_VARIANCE = 0.25  # of a site that is loaded half of the time
-_NOISY_PIXEL_RATIO = (
-    3  # A pixel is noisy if its variance is this many times the expected one in both halves of a stack.
-)
+# A pixel is noisy if its variance is this many times the expected one in both halves of a stack.
+_NOISY_PIXEL_RATIO = 3
 _KEPT_INFORMATION = 0.995  # The least useful pixels are left out, which makes reading a frame faster.
 
 

@@ -93,8 +93,8 @@ def _interpret(table: LabelledColumns) -> _Record:
     def stated_size(size_of: Callable[[str], float | None], headings: list[str]) -> float | None:
         return next(filter(None, map(size_of, headings)), None)
 
-    times = None
-    channels = []
+    times: Floats | None = None
+    channels: list[Floats] = []
     for column, headings in zip(table.columns, table.headings, strict=True):
         seconds = stated_size(seconds_per_unit, headings)
         if not is_ramp(column):
@@ -107,7 +107,7 @@ def _interpret(table: LabelledColumns) -> _Record:
     if not channels:
         raise AodlabError("It holds times, but no volts.")
     if times is None and table.interval:
-        times = table.interval * np.arange(len(channels[0]))
+        times = np.arange(len(channels[0]), dtype=np.float64) * table.interval
     return _Record(times, channels)
 
 

@@ -52,6 +52,7 @@ FRAME_FILES = {
     "Andor, with commas": make_text(","),
     "Andor, with its settings below": make_text("\t") + SETTINGS_BELOW,
     "Andor, with its settings above": "Model: DU897\n12.03.2018\n\n" + make_text(";").replace(";", ",0;"),
+    "numbered columns": "row,1,2,3,4,5,6,7,8,9\n" + make_text(","),
     "plain text": make_text(" ", numbered=False).encode("utf-16"),
     "MATLAB": make_matlab(frame=FRAME.astype("u2"), exposure=0.1, roi=[1, 2, 3, 4], camera="iXon"),
     "unsigned FITS": make_fits((FRAME - 32768).astype(">i2")[None], BZERO=32768),
@@ -72,6 +73,9 @@ OVERSIZED_FITS = make_fits(np.zeros((1, 1), "u1")).replace(b"1".rjust(20), b"100
     [
         pytest.param(make_text(",", frames=3), "3 frames", id="text stack"),
         pytest.param(make_text(",")[:-20], "cut short", id="truncated text"),
+        pytest.param(make_text(",").replace(str(FRAME[0, 3]), "NaN"), "holds 'NaN'", id="damaged first row"),
+        pytest.param(make_text(",").replace(str(FRAME[-1, 3]), "#N/A"), "holds '#N/A'", id="damaged last row"),
+        pytest.param("500\t510\t1,250\t490\n" * 6, "thousands separators", id="thousands"),
         pytest.param(make_fits(np.zeros((5, 8, 8), "u1")), "5 frames", id="FITS stack"),
         pytest.param(make_fits(FRAME.astype(">i4"))[:-1], "cut short", id="truncated FITS"),
         pytest.param(OVERSIZED_FITS, "limit is 40,000,000", id="oversized FITS"),

@@ -11,6 +11,11 @@ from aodlab.base.frames.common import check_size
 from aodlab.base.types import Floats
 
 _NUMERIC_LINE = re.compile(r'[-+.,;\d \t"][-+.,;\deE \t"]*+')
+_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+# A frame is ambiguous if it has numbers such as 1.234 beside ones such as 500, and none that shows what the mark means.
+_THOUSANDS = re.compile(r"\d\.\d{3}")
+_WHOLE_NUMBER = re.compile(r"\S[ \t]+\d{1,3}(?!\S)")
+_NOT_THOUSANDS = re.compile(r"\.(?!\d{3}(?!\S))|(?<!\d)0\.|\d{4}")
 _MIN_SIDE = 4  # pixels
 _MIN_LINE_LENGTH = 2 * _MIN_SIDE - 1  # one digit for each pixel, with separators between them
 
@@ -43,13 +48,27 @@ def read_frames(text: str) -> Floats:
     last = next((index for index, following in pairwise(numeric) if following > index + 1), numeric[-1])
     if any(_count_numbers(lines[index]) >= width / 2 for index in numeric if index > last):
         raise AodlabError(f"Its rows of numbers are broken by {lines[last + 1][:30]!r}; it must hold one whole frame.")
+    for line in lines[max(first - 1, 0) : first] + lines[last + 1 : last + 2]:
+        _refuse_damaged_row(line, width)
     rows = "\n".join(map(_separate_by_spaces, lines[first : last + 1]))
+    if _THOUSANDS.search(rows) and _WHOLE_NUMBER.search(rows) and not _NOT_THOUSANDS.search(rows):
+        raise AodlabError("Its numbers may have decimals or thousands separators. Save it without such separators.")
     try:
         table = np.loadtxt(io.StringIO(rows), ndmin=2)
     except ValueError as error:
         reason, _, _ = str(error).partition(";")
         raise AodlabError(f"Its rows are cut short, or are not all numbers: {reason}.") from None
     return _split_at_row_numbers(table)
+
+
+def _refuse_damaged_row(line: str, width: int) -> None:
+    """Refuse a line beside the frame that is mostly numbers, unless it numbers the columns."""
+    words = _separate_by_spaces(line).split()
+    numbers = [float(word) for word in words if _NUMBER.fullmatch(word)]
+    numbers_the_columns = len(set(np.diff(numbers))) == 1 and numbers[1] > numbers[0]
+    if len(words) > len(numbers) >= max(width - 2, _MIN_SIDE - 1) and not numbers_the_columns:
+        word = next(word for word in words if not _NUMBER.fullmatch(word))
+        raise AodlabError(f"One of its rows holds {word[:30]!r}, which is not a finite number.")
 
 
 def _count_numbers(line: str) -> int:
