@@ -140,6 +140,9 @@ def interrupt_at(event_number, function):
     events = itertools.count()
 
     def profiler(frame, event, argument):
+        # Python's own Condition.wait() does not survive an interruption while it takes its lock again.
+        if frame.f_code.co_name == "_acquire_restore":
+            return
         if event in ("call", "c_return") and next(events) == event_number:
             raise KeyboardInterrupt
 

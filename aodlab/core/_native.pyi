@@ -19,6 +19,12 @@ UPSAMPLER_PAIRS: list[int]  # The numbers of tap pairs that the CPU's upsampler 
 SECOND_FACTORS: list[int]  # The hops in a coarse hop, for each of the two second-level filter banks.
 SAME_FREQUENCY_TOLERANCE: float  # Frequencies within this many Hz count as equal.
 STEERING_TIME: float  # The seconds that steering takes, except in a steering segment.
+PHASE_MEMORY: float  # A tone keeps its phase if it is dark for fewer seconds than this.
+MAX_MARKERS: int  # The number of marker lines.
+MARKERS_HIGH_SHIFT: int  # From this bit on, a segment's flags give the marker lines that go high.
+MARKERS_LOW_SHIFT: int  # From this bit on, they give the lines that go low.
+MAX_REPEAT_COUNT: int  # The passes of one repeat.
+MAX_REPEAT_DEPTH: int  # Repeats may be nested this deep.
 POWER_ALLOWANCE: float  # The power guard's allowance, in seconds at the limiting power.
 POWER_MARGIN: float  # The factor by which the power guard's limit exceeds the bench's.
 FRESH: int  # The source of a tone that continues no earlier one; see Entry.
@@ -31,6 +37,7 @@ class Flag(IntEnum):
     UNTIL_TRIGGER = ...
     STEER = ...
     STEER_TO_BEST = ...
+    BLANK = ...
 
 class PhaseRule(IntEnum):
     """How a segment's given phases are to be used. ``loop/segment.hpp`` explains each."""
@@ -51,6 +58,7 @@ class Violation(Enum):
     UNREACHABLE = ...
     POWER = ...
     BEAT = ...
+    INTERFERENCE = ...
 
 class Kind(Enum):
     """What a request asks the stream to do. ``loop/request.hpp`` explains each."""
@@ -108,11 +116,19 @@ class Entry:
     phase: list[float]
     steering: list[float]
     steering_samples: int
+    absent_source: list[int]
+    absent_phase: list[float]
+    has_merged_tones: bool
 
 class ToneState:
     """The frequency, level and phase of every tone at one instant. A new one is silence."""
 
     raw: bool
+    markers: int
+    def absent_frequency(self, axis: int, /) -> list[float]:
+        """Return the frequencies of the tones that are not in the segment, but whose phases are remembered."""
+    def absent_phase(self, axis: int, /) -> list[float]:
+        """Return the phases of those tones, in turns."""
     def frequency(self, axis: int, /) -> list[float]:
         """Return the frequencies of an axis's tones, in Hz."""
     def level(self, axis: int, /) -> list[float]:
@@ -126,8 +142,10 @@ class ToneState:
         """Return the phases of an axis's tones, in turns."""
     def can_improve_hold(self, program: Program, /) -> bool:
         """Return whether steering could give the program's final hold better phases than it starts with."""
-    def hold_steering_samples(self, program: Program, /) -> int:
-        """Return for how many samples the program's final hold is steered, if the program follows this state."""
+    def settling_samples(self, program: Program, /) -> list[int]:
+        """Return, for each segment that plays, the samples until steering ends and dark tones are forgotten."""
+    def hold_settling_samples(self, program: Program, /) -> int:
+        """Return the same for the program's final hold."""
     def entries(self, program: Program, count: int, /) -> list[list[Entry]]:
         """Return how each axis enters each of the program's first ``count`` segments, if it follows this state."""
     def keeps_phase_relation(self, program: Program, /) -> bool:
@@ -174,8 +192,9 @@ class Synthesiser:
         out: NDArray[np.int16],
         before: ToneState,
         guard: PowerGuard,
+        markers: int,
     ) -> RenderResult:
-        """Render as ``render()`` does, and pass the samples through the power guard."""
+        """Render as ``render()`` does, pass the samples through the power guard, and add that many marker lines."""
 
 class Card:
     """A card for stream mode.
@@ -237,7 +256,13 @@ class Stream:
     waiting: bool
     power: tuple[float, float]
     def __init__(
-        self, card: Card, synthesiser: Synthesiser, model: Model | None, power_limit: float, restart: bool
+        self,
+        card: Card,
+        synthesiser: Synthesiser,
+        model: Model | None,
+        power_limit: float,
+        restart: bool,
+        markers: int = 0,
     ) -> None: ...
     def make_request(
         self,
@@ -294,11 +319,15 @@ def program(
     detuning: _Doubles | None,
     tolerance: float,
     steers_hold: bool,
+    repeats: list[tuple[int, int, int, int]],
 ) -> Program | None:
     """Build a program from a packed sequence, or return None if a duration other than zero rounds to no samples.
 
     Still tones may be detuned by up to ``tolerance`` Hz to give them a period.
     """
+
+def decode_markers(samples: NDArray[np.int16], levels: NDArray[np.bool_]) -> None:
+    """Take the marker lines out of the samples, and write them to ``levels``, which has a column for each line."""
 
 def fit_loop(
     x: list[float],

@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, overload
 
 import numpy as np
 
@@ -22,19 +22,21 @@ from aodlab.core import _native
 from aodlab.engine import factory, glide_planner, lead_ins
 from aodlab.engine.blank_latch import BlankLatch, latch_for_new_engine
 from aodlab.engine.calibration_swap import check_swap
-from aodlab.engine.player import Player, PlayOptions, Request, Stats
+from aodlab.engine.player import MarkerLevels, Player, PlayOptions, Request, Stats, split_markers
 from aodlab.engine.replay.requests import ReplayRequest
 from aodlab.engine.request_history import RequestHistory
 from aodlab.engine.request_record import RequestRecord
 from aodlab.engine.ticket import Ticket, record_of, request_of
 from aodlab.patterns import unit_warnings
-from aodlab.patterns.packing import UNTIL_TRIGGER, any_flag, unpack
+from aodlab.patterns.packing import UNTIL_TRIGGER, any_flag
 from aodlab.patterns.pattern import Pattern, pattern_text
+from aodlab.patterns.segment_store import SegmentStore
 from aodlab.patterns.sequence import Sequence, as_sequence, store_of
 from aodlab.patterns.tones import Segment, checked_duration
 from aodlab.synthesis import backends, preview
 from aodlab.synthesis.clipping_predictor import ClippingPredictor
 from aodlab.synthesis.config import CheckedProgram, SynthesisConfig
+from aodlab.synthesis.modulation_transfer import check_modulation_transfer
 from aodlab.synthesis.rendering import MAX_SAMPLES, checked_sample_count
 
 _MAX_LAPS = 10**9
@@ -569,7 +571,17 @@ class Engine:
         self._emit_warnings(ticket)
         return ticket
 
-    def record(self, segments: Iterable[Segment], *, timeout: float | None = None) -> Samples:
+    @overload
+    def record(
+        self, segments: Iterable[Segment], *, timeout: float | None = None, markers: Literal[False] = False
+    ) -> Samples: ...
+    @overload
+    def record(
+        self, segments: Iterable[Segment], *, timeout: float | None = None, markers: Literal[True]
+    ) -> tuple[Samples, MarkerLevels]: ...
+    def record(
+        self, segments: Iterable[Segment], *, timeout: float | None = None, markers: bool = False
+    ) -> Samples | tuple[Samples, MarkerLevels]:
         """Play a sequence, wait for its end, and return the samples that the card received for it.
 
         Parameters
@@ -579,11 +591,15 @@ class Engine:
         timeout : float, optional
             The longest time to wait for room in the queue, and then again for the sequence to play, in seconds. By
             default there is no limit.
+        markers : bool, default False
+            Whether to return the levels of the marker lines as well.
 
         Returns
         -------
-        numpy.ndarray
-            The samples as 16-bit integers, with shape (samples, channels).
+        samples : numpy.ndarray
+            The rf as 16-bit integers, with shape (samples, channels).
+        levels : numpy.ndarray
+            Only with `markers`: whether each line is high, with shape (samples, ``card.markers``).
 
         Raises
         ------
@@ -601,7 +617,9 @@ class Engine:
         ticket = self._enqueue(sequence, False, PlayOptions(then_blank=self._blank_when_dry, record=samples), timeout)
         if not ticket.wait(timeout):
             raise AodlabError("Another request replaced the sequence before it was recorded.")
-        return request_of(ticket).recording.reshape(-1, self._bench.card.axes)
+        card = self._bench.card
+        rf, levels = split_markers(request_of(ticket).recording.reshape(-1, card.axes), card.markers)
+        return (rf, levels) if markers else rf
 
     def tap(self, samples: int = 65536) -> Samples:
         """Return a copy of the next samples that go to the card, without changing what plays.
@@ -674,7 +692,7 @@ class Engine:
         sequence = as_sequence(sequence)
         checked = config.prepare(sequence, scale)
         if checked.scale != 1:
-            sequence = Sequence(unpack(checked.packed))
+            sequence = Sequence(SegmentStore.from_packed(checked.packed))
         if is_pattern:
             lead_in = lead_ins.plan_lead_in(before, checked, predictor).lead_in
         else:
@@ -698,6 +716,7 @@ class Engine:
             defocus=defocus,
             trigger_delay=assessment.trigger_delay,
             trigger_gaps=assessment.trigger_gaps,
+            modulation_transfer=check_modulation_transfer(sequence, transit_time),
         )
 
     def trigger(self) -> None:
@@ -718,8 +737,8 @@ class Engine:
     def mark(self, high: bool = True) -> None:
         """Set the card's digital marker output.
 
-        The marker does not pass through the sample buffers. In stream mode it changes before the next block is
-        computed.
+        This output, which ``card.marker_line`` chooses, does not pass through the sample buffers. In stream mode it
+        changes before the next block is computed. For an output in step with the rf, use `Sequence.marker`.
 
         Parameters
         ----------

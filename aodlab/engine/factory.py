@@ -91,7 +91,9 @@ def _config_at_card_rate(bench: Bench, calibration: Calibration | None) -> Synth
         raise AodlabError(nyquist_message(card.sample_rate, bench.band))
     # The replay player detunes the tones itself, to fit its own loops.
     tolerance = card.frequency_tolerance if card.mode == "stream" else 0.0
-    return SynthesisConfig(calibration, card.sample_rate, bench.band, bench.power_limit, card.axes, tolerance)
+    return SynthesisConfig(
+        calibration, card.sample_rate, bench.band, bench.power_limit, card.axes, tolerance, card.markers
+    )
 
 
 def open_player(bench: Bench, config: SynthesisConfig, backend: str, threads: int) -> tuple[Player, SynthesisConfig]:

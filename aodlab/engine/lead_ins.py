@@ -61,8 +61,8 @@ def _build_lead_in(before: _native.ToneState, checked: CheckedProgram, rate: flo
         kept = np.array(entries[axis].kept, bool)
         old_indices = np.array(entries[axis].source, int)[kept]
         old_level = np.zeros(len(tones))
-        old_level[kept] = np.array(before.level(axis))[old_indices]
-        fades.append(Fade(old_level, np.where(kept, tones.efficiency, 0.0)))
+        old_level[kept] = np.pad(before.level(axis), (0, len(before.absent_phase(axis))))[old_indices]
+        fades.append(Fade(old_level, np.where(old_level > 0, tones.efficiency, 0.0)))
     # Efficiencies and power fractions cannot be compared, so the new levels are used if only one side is raw.
     levels = common_levels(fades, first.raw) if before.raw == first.raw else [fade.end for fade in fades]
 
@@ -75,8 +75,11 @@ def _build_lead_in(before: _native.ToneState, checked: CheckedProgram, rate: flo
     axis_is_lit = [level.any() for level in levels]
     keeps_any_tone = any(axis_is_lit) if first.raw else all(axis_is_lit)
     if not keeps_any_tone:
-        # One dark sample is enough to let every tone start with a new phase.
-        return Sequence([Segment(1 / rate, *axes, raw=first.raw)])
+        # One dark sample lets a tone of a new frequency start with a new phase. A tone that has only just gone dark
+        # must stay so until its phase is forgotten.
+        any_returns = any(any(entry.kept) for entry in entries)
+        dark_time = _native.PHASE_MEMORY if any_returns else 0.0
+        return Sequence([Segment(dark_time + 1 / rate, *axes, raw=first.raw)])
     return Sequence([Segment(_native.STEERING_TIME, *axes, raw=first.raw, steer=True)])
 
 

@@ -30,6 +30,10 @@ def offline_renderer(
     config = config_for(engine.bench, engine.calibration)
     program = config.prepare(sequence).program
     first = next((segment for segment in sequence if segment.duration), sequence[-1])
+    # A sequence that begins with a release starts in the dark, after a jump to the pattern that it releases.
+    is_release = not any(tones.efficiency.any() for tones in first.axes)
+    if is_release and list(map(len, first.axes)) == list(map(len, sequence[0].axes)):
+        first = sequence[0]
 
     # The hold before the sequence starts with its phases wound back, so that it joins sample 0 without a step.
     lead_seconds = lead / config.rate
@@ -39,6 +43,7 @@ def offline_renderer(
         turns = np.array(entry.phase) - (start.frequency * lead_seconds) % 1
         lead_tones.append(Tones(start.frequency, start.efficiency, 2 * np.pi * turns))
     lead_program = config.prepare(Sequence([Segment(lead_seconds, *lead_tones, raw=first.raw)])).program
+    before = _native.ToneState().after(lead_program, lead)
 
     backend = backends.resolve("cpu") if threads and engine.backend == "cuda" else engine.backend
     block_samples = backends.offline_block(backend)
@@ -50,7 +55,9 @@ def offline_renderer(
             if lead_count:
                 synthesiser.render(lead_program, config.model, lead + start, block_samples, samples[:lead_count])
             if lead_count < count:
-                synthesiser.render(program, config.model, start + lead_count, block_samples, samples[lead_count:])
+                synthesiser.render(
+                    program, config.model, start + lead_count, block_samples, samples[lead_count:], before
+                )
             return samples
 
         yield read_samples

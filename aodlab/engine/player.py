@@ -7,13 +7,16 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aodlab.base.errors import StreamError
 from aodlab.base.types import Floats, Samples
 from aodlab.core import _native
 from aodlab.hardware.card import Card
-from aodlab.patterns.packing import FLAGS, UNTIL_TRIGGER
+from aodlab.patterns.packing import FLAGS, MAX_SEGMENTS, UNTIL_TRIGGER, count_plays
 from aodlab.synthesis.config import CheckedProgram, SynthesisConfig
+
+MarkerLevels = NDArray[np.bool_]  # indexed [sample, line]
 
 _open_players: list["Player"] = []
 
@@ -244,18 +247,21 @@ class Player(ABC):
 
     @abstractmethod
     def _tap_running(self, samples: int) -> Samples:
-        """Return the next samples that go to the running card."""
+        """Return the next samples that go to the running card, with their marker bits."""
 
     @abstractmethod
     def _stop(self) -> None:
         """Stop playing, leave the output at zero, and close the card."""
 
     def tap(self, samples: int) -> Samples:
-        """Return the next samples that go to the card, or zeros if the player is not running.
+        """Return the rf of the next samples that go to the card, or zeros if the player is not running.
 
         A fault from which the player has recovered is left for the next request to report.
         """
-        return self._tap_running(samples) if self.running else np.zeros((samples, self.card.axes), np.int16)
+        if not self.running:
+            return np.zeros((samples, self.card.axes), np.int16)
+        rf, _ = split_markers(self._tap_running(samples), self.card.markers)
+        return rf
 
     def _make_stopped_error(self, fault: str) -> StreamError:
         """Return the error for a call that comes after the player has stopped."""
@@ -282,10 +288,20 @@ class Player(ABC):
             self.card.source = None
 
 
+def split_markers(samples: Samples, lines: int) -> tuple[Samples, MarkerLevels]:
+    """Return the rf of samples that carry this many marker lines, and the levels of those lines."""
+    levels = np.empty((len(samples), lines), bool)
+    if lines:
+        samples = samples.copy()
+        _native.decode_markers(samples, levels)
+    return samples, levels
+
+
 def count_trigger_gaps(checked: CheckedProgram, options: PlayOptions) -> int:
     """Return how many of a program's trigger waits are followed by another, in the same lap or the next."""
-    waits = int(np.count_nonzero(checked.packed.layout[:, FLAGS] & UNTIL_TRIGGER))
-    return max(0, waits - 1) if options.laps == 1 else waits
+    is_wait = checked.packed.layout[:, FLAGS] & UNTIL_TRIGGER > 0
+    waits = int(count_plays(checked.packed)[is_wait].sum())
+    return min(MAX_SEGMENTS, max(0, waits - 1) if options.laps == 1 else waits)
 
 
 def close_players_on(card: Card) -> None:

@@ -12,7 +12,7 @@ from aodlab.engine.player import Player
 from aodlab.engine.request_record import RequestRecord, capping_message
 from aodlab.engine.ticket import Ticket
 from aodlab.patterns.pattern import Pattern, with_inherited_phases
-from aodlab.patterns.sequence import Sequence
+from aodlab.patterns.sequence import Sequence, store_of
 from aodlab.synthesis.rendering import clipping_message
 
 _HALT_TIMEOUT = 1.0  # seconds
@@ -143,4 +143,4 @@ def _end_pattern(asked: Pattern | Sequence, stopped_at: int | None) -> Pattern:
     """Return the pattern that a request ends on. `stopped_at` is the trigger wait at which an underrun left it."""
     if isinstance(asked, Pattern):
         return with_inherited_phases(asked)
-    return asked.end if stopped_at is None else Sequence([asked[stopped_at]]).end
+    return asked.end if stopped_at is None else Sequence([asked[store_of(asked).written_index(stopped_at)]]).end

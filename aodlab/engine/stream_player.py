@@ -27,7 +27,9 @@ class StreamPlayer(Player):
     ) -> None:
         self._restarts_after_underrun = card.restart
         try:
-            self.stream = _native.Stream(native_card, synthesiser, config.model, config.power_limit, card.restart)
+            self.stream = _native.Stream(
+                native_card, synthesiser, config.model, config.power_limit, card.restart, card.markers
+            )
         except RuntimeError as error:
             raise AodlabError(f"The stream could not start: {error}") from None
         self._config = config

@@ -8,7 +8,18 @@ from numpy.typing import NDArray
 
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
-from aodlab.patterns.tones import MAX_TERMS, PhaseRule, Segment, Tones, tones_at, unchecked_segment, unchecked_tones
+from aodlab.patterns.repeats import Part, Repeat
+from aodlab.patterns.tones import (
+    MAX_MARKERS,
+    MAX_TERMS,
+    PhaseRule,
+    Segment,
+    Tones,
+    marker_segment,
+    tones_at,
+    unchecked_segment,
+    unchecked_tones,
+)
 
 MAX_SEGMENTS = 200_000
 MAX_ROWS = 4_000_000  # tones, summed over the segments and axes of one sequence
@@ -17,6 +28,13 @@ MAX_ROWS = 4_000_000  # tones, summed over the segments and axes of one sequence
 RAW = 1
 UNTIL_TRIGGER = 2
 STEER = 4
+STEER_TO_BEST = 8
+BLANK = 16
+# Further bits give the marker lines that go high, and those that go low. Line 0 has the bit with this number.
+MARKERS_HIGH_SHIFT = 8
+MARKERS_LOW_SHIFT = 12
+_ALL_LINES = 2**MAX_MARKERS - 1
+_MARKER_BITS = _ALL_LINES << MARKERS_HIGH_SHIFT | _ALL_LINES << MARKERS_LOW_SHIFT
 
 # The columns of a layout: the flags, and then for x and for y the number of tones and their PhaseRule.
 FLAGS = 0
@@ -25,8 +43,23 @@ RULE = (2, 4)
 COLUMNS = 5
 
 
+class RepeatRange(NamedTuple):
+    """The packed form of a `Repeat`, with the segments from `first` up to, but not including, `end`."""
+
+    first: int
+    end: int
+    passes: int
+    is_cycle: bool = False
+
+    def shifted(self, segments: int) -> "RepeatRange":
+        return self._replace(first=self.first + segments, end=self.end + segments)
+
+
 class PackedSegments(NamedTuple):
-    """Segments as arrays. The tone tables have a row for each tone, segment by segment, with x before y."""
+    """Segments as arrays. The tone tables have a row for each tone, segment by segment, with x before y.
+
+    The segments of a repeat are stored once. The module ``write_out`` gives the form that has no repeats.
+    """
 
     axes: int  # 1 or 2
     durations: Floats  # seconds for each segment; a segment of duration 0 is a jump
@@ -34,6 +67,7 @@ class PackedSegments(NamedTuple):
     frequency: Floats  # power series, indexed [tone, term]
     level: Floats  # power series, indexed [tone, term]
     phase: Floats | None  # radians for each tone, or None if no tone has a phase
+    repeats: tuple[RepeatRange, ...] = ()  # in the order in which they begin, each before those within it
 
 
 def _check_size(segment_count: int, row_count: int) -> None:
@@ -44,8 +78,22 @@ def _check_size(segment_count: int, row_count: int) -> None:
         )
 
 
-def pack(segments: Sequence[Segment], final_jump: Segment | None = None) -> PackedSegments:
-    """Pack segments into arrays. `final_jump` is appended to them, and does not count against the size limits."""
+def _collect(parts: Sequence[Part], segments: list[Segment], repeats: list[RepeatRange]) -> None:
+    """Append the stored segments of the parts, and the ranges of their repeats."""
+    for part in parts:
+        if isinstance(part, Repeat):
+            first = len(segments)
+            repeats.append(RepeatRange(first, first + part.stored_length, part.count, part.is_cycle))
+            _collect(part.parts, segments, repeats)
+        else:
+            segments.append(part)
+
+
+def pack(parts: Sequence[Part], final_jump: Segment | None = None) -> PackedSegments:
+    """Pack segments and repeats into arrays. `final_jump` is appended, and does not count against the size limits."""
+    segments: list[Segment] = []
+    repeats: list[RepeatRange] = []
+    _collect(parts, segments, repeats)
     flat_layout: list[int] = []
     all_tones: list[Tones] = []
     durations = []
@@ -55,6 +103,9 @@ def pack(segments: Sequence[Segment], final_jump: Segment | None = None) -> Pack
             flags |= UNTIL_TRIGGER
         if segment.steer:
             flags |= STEER
+        if segment.marker is not None:
+            line, high = segment.marker
+            flags |= 1 << (line + (MARKERS_HIGH_SHIFT if high else MARKERS_LOW_SHIFT))
         flat_layout += (flags, len(segment.x.frequency), segment.x.phase_rule)
         flat_layout += (0, 0) if segment.y is None else (len(segment.y.frequency), segment.y.phase_rule)
         all_tones += segment.axes
@@ -81,11 +132,11 @@ def pack(segments: Sequence[Segment], final_jump: Segment | None = None) -> Pack
             phase[rows] = tones.phase
     layout = np.array(flat_layout, np.int64).reshape(-1, COLUMNS)
     axis_count = len(all_tones) // len(durations)
-    return PackedSegments(axis_count, np.array(durations), layout, frequency, level, phase)
+    return PackedSegments(axis_count, np.array(durations), layout, frequency, level, phase, tuple(repeats))
 
 
 def unpack(packed: PackedSegments) -> tuple[Segment, ...]:
-    """Return the packed segments as Segment objects, whose arrays are views of the tables."""
+    """Return the stored segments as Segment objects, whose arrays are views of the tables."""
     segments = []
     next_row = 0
     for duration, layout in zip(packed.durations.tolist(), packed.layout.tolist(), strict=True):
@@ -102,9 +153,69 @@ def unpack(packed: PackedSegments) -> tuple[Segment, ...]:
             until_trigger = bool(flags & UNTIL_TRIGGER)
             steer = bool(flags & STEER)
             segments.append(Segment(duration, *axes, raw=raw, until_trigger=until_trigger, steer=steer))
+        elif flags & _MARKER_BITS:
+            high_lines = flags >> MARKERS_HIGH_SHIFT & _ALL_LINES
+            line = (high_lines or flags >> MARKERS_LOW_SHIFT & _ALL_LINES).bit_length() - 1
+            segments.append(marker_segment(axes, raw, line, high_lines > 0))
         else:
             segments.append(unchecked_segment(0.0, axes, raw))
     return tuple(segments)
+
+
+def unpack_parts(packed: PackedSegments) -> tuple[Part, ...]:
+    """Undo `pack`."""
+    segments = unpack(packed)
+    pending = list(reversed(packed.repeats))
+
+    def take_parts(start: int, end: int) -> tuple[Part, ...]:
+        parts: list[Part] = []
+        while pending and pending[-1].first < end:
+            repeat = pending.pop()
+            parts += segments[start : repeat.first]
+            parts.append(Repeat(take_parts(repeat.first, repeat.end), repeat.passes, repeat.is_cycle))
+            start = repeat.end
+        return (*parts, *segments[start:end])
+
+    return take_parts(0, len(segments))
+
+
+def count_marker_lines(packed: PackedSegments) -> int:
+    """Return how many marker lines a card needs for these segments."""
+    flags = int(np.bitwise_or.reduce(packed.layout[:, FLAGS]))
+    return ((flags >> MARKERS_HIGH_SHIFT | flags >> MARKERS_LOW_SHIFT) & _ALL_LINES).bit_length()
+
+
+def count_plays(packed: PackedSegments) -> NDArray[np.int64]:
+    """Return how often each stored segment plays."""
+    plays = np.ones(len(packed.durations), np.int64)
+    for repeat in packed.repeats:
+        plays[repeat.first : repeat.end] *= repeat.passes
+    return plays
+
+
+def cycle_samples(durations: Floats, count: int, rate: float) -> int:
+    """Return the length in samples of `count` cycles, each of which has segments of these durations."""
+    return round(count * float(durations.sum()) * rate)
+
+
+def divide_cycle(durations: Floats, count: int, samples: int) -> tuple[NDArray[np.int64], int]:
+    """Share samples among cycles. Return each segment's length, and how many of the cycles need one sample more."""
+    pass_samples, long_passes = divmod(samples, count)
+    ends = np.rint(np.cumsum(durations) / durations.sum() * samples / count).astype(np.int64)
+    ends[-1] = pass_samples
+    return np.diff(ends, prepend=0), long_passes
+
+
+def segment_lengths(packed: PackedSegments, rate: float) -> tuple[NDArray[np.int64], list[int]]:
+    """Return each stored segment's length in samples, and each repeat's number of passes that have one sample more."""
+    lengths = np.rint(packed.durations * rate).astype(np.int64)
+    long_passes = [0] * len(packed.repeats)
+    for position, (first, end, count, is_cycle) in enumerate(packed.repeats):
+        if is_cycle:
+            durations = packed.durations[first:end]
+            samples = cycle_samples(durations, count, rate)
+            lengths[first:end], long_passes[position] = divide_cycle(durations, count, samples)
+    return lengths, long_passes
 
 
 def raw_rows(packed: PackedSegments) -> NDArray[np.bool_]:
@@ -125,11 +236,19 @@ def all_raw(packed: PackedSegments) -> bool:
 
 def count_samples(packed: PackedSegments, rate: float) -> int:
     """Return the length in samples, which is at least 1. Each segment is rounded to whole samples."""
-    return max(1, int(np.rint(packed.durations * rate).sum()))
+    if not packed.repeats:
+        return max(1, int(np.rint(packed.durations * rate).sum()))
+    lengths, long_passes = segment_lengths(packed, rate)
+    plays = count_plays(packed)
+    extra_samples = sum(
+        long * int(plays[repeat.first]) // repeat.passes
+        for repeat, long in zip(packed.repeats, long_passes, strict=True)
+    )
+    return int(lengths @ plays) + extra_samples
 
 
 def slice_segments(packed: PackedSegments, start: int, end: int) -> PackedSegments:
-    """Return the segments from the index `start` up to, but not including, `end`."""
+    """Return the stored segments from the index `start` up to, but not including, `end`, without any repeats."""
     tone_counts = packed.layout[:end, TONES].sum(axis=1)
     rows = slice(int(tone_counts[:start].sum()), int(tone_counts.sum()))
     phase = None if packed.phase is None else packed.phase[rows]
@@ -152,6 +271,11 @@ def concatenate(parts: Sequence[PackedSegments]) -> PackedSegments:
     phase = None
     if any(part.phase is not None for part in parts):
         phase = np.concatenate([np.zeros(len(part.level)) if part.phase is None else part.phase for part in parts])
+    repeats: list[RepeatRange] = []
+    segments_before = 0
+    for part in parts:
+        repeats += [repeat.shifted(segments_before) for repeat in part.repeats]
+        segments_before += len(part.durations)
     return PackedSegments(
         parts[0].axes,
         np.concatenate([part.durations for part in parts]),
@@ -159,6 +283,7 @@ def concatenate(parts: Sequence[PackedSegments]) -> PackedSegments:
         _concatenate_series([part.frequency for part in parts]),
         _concatenate_series([part.level for part in parts]),
         phase,
+        tuple(repeats),
     )
 
 
@@ -191,22 +316,32 @@ def repeat_laps(packed: PackedSegments, laps: int, first_lap: bool) -> PackedSeg
 
 
 def without_last_jumps(packed: PackedSegments) -> PackedSegments:
-    """Remove the jumps at the end, unless there are only jumps."""
+    """Make the segments end on the tones of the last one that takes time. Only changes of markers stay after it."""
     timed = np.flatnonzero(packed.durations)
-    return slice_segments(packed, 0, int(timed[-1]) + 1) if timed.size else packed
+    if not timed.size:
+        return packed
+    last = int(timed[-1])
+    marker_flags = packed.layout[last + 1 :, FLAGS] & _MARKER_BITS
+    parts = [slice_segments(packed, 0, last + 1)]
+    for flags in marker_flags[marker_flags > 0].tolist():
+        parts.append(_hold_of_end(parts[0], 0.0))
+        parts[-1].layout[0, FLAGS] |= flags
+    return concatenate(parts)
+
+
+def _hold_of_end(packed: PackedSegments, seconds: float) -> PackedSegments:
+    last = segment_at(packed, len(packed.durations) - 1)
+    return pack([unchecked_segment(seconds, [tones_at(tones, 1) for tones in last.axes], last.raw)])
 
 
 def append_hold(packed: PackedSegments, seconds: float) -> PackedSegments:
     """Return the segments followed by a hold of the pattern on which they end."""
-    if seconds == 0:
-        return packed
-    last = segment_at(packed, len(packed.durations) - 1)
-    hold = unchecked_segment(seconds, [tones_at(tones, 1) for tones in last.axes], last.raw)
-    return concatenate([packed, pack([hold])])
+    return concatenate([packed, _hold_of_end(packed, seconds)]) if seconds else packed
 
 
 def append_blank(packed: PackedSegments) -> PackedSegments:
-    """Return the segments followed by a jump to silence."""
+    """Return the segments followed by a jump to silence, with the markers low."""
     no_tones = unchecked_tones(np.empty(0), np.empty(0))
-    jump = unchecked_segment(0.0, [no_tones] * packed.axes, raw=True)
-    return concatenate([packed, pack([jump])])
+    jump = pack([unchecked_segment(0.0, [no_tones] * packed.axes, raw=True)])
+    jump.layout[0, FLAGS] |= BLANK
+    return concatenate([packed, jump])

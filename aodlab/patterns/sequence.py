@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterable, Iterator
-from itertools import islice, starmap
+from itertools import islice
 from pathlib import Path
 from typing import Any, overload
 
 import numpy as np
 
 from aodlab.base import html
-from aodlab.base.arguments import instance, number
+from aodlab.base.arguments import instance, integer, number, short_repr
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import PathLike
 from aodlab.base.units import MHz, ms, plural, time_text, us
-from aodlab.patterns import storage, transitions, unit_warnings
+from aodlab.patterns import modulation, repeats, storage, transitions, unit_warnings
 from aodlab.patterns.curves import sample_curves
 from aodlab.patterns.packing import MAX_SEGMENTS
 from aodlab.patterns.pattern import (
@@ -26,12 +27,14 @@ from aodlab.patterns.pattern import (
     with_inherited_phases,
 )
 from aodlab.patterns.profiles import ProfilePair, refuse_exponential
+from aodlab.patterns.repeats import MAX_REPEAT_COUNT, Part, Repeat
 from aodlab.patterns.segment_store import SegmentStore, check_length
 from aodlab.patterns.tones import (
     MAX_DURATION,
     Segment,
     Tones,
     checked_duration,
+    marker_segment,
     segment_text,
     shape_text,
     tones_at,
@@ -40,6 +43,7 @@ from aodlab.patterns.tones import (
 )
 
 _TIME_TOLERANCE = 1e-9  # relative; a time may pass the end by this much, since the duration is a rounded sum
+_HASHED_SEGMENTS = 16
 _MAX_SUMMARY_ROWS = 6
 _MAX_SUMMARY_POINTS = 4000
 
@@ -47,12 +51,17 @@ _MAX_SUMMARY_POINTS = 4000
 class Sequence:
     """A series of segments that describes how the spots move and fade.
 
-    Begin with ``start``, and then add the steps ``hold``, ``move``, ``ramp``, ``steer`` and ``wait_for_trigger``.
-    A sequence cannot be changed: each step returns a longer one. ``Engine.submit`` plays it.
+    Begin with ``start``, and then add the steps ``hold``, ``move``, ``ramp``, ``modulate``, ``shake``, ``release``,
+    ``marker``, ``steer`` and ``wait_for_trigger``. A sequence cannot be changed: each step returns a longer one.
+    ``Engine.submit`` plays it.
 
     A sequence also behaves like a tuple of ``Segment`` objects. It has a length, it can be iterated, indexed and
     sliced, and ``+`` appends another sequence or a list of segments. A sequence without steps appends nothing, so
     ``sequence + Sequence.start(b)`` drops ``b``.
+
+    ``sequence * n`` plays the sequence n times over, for n from 0 to 10⁹. It is stored once, with its count, and it can
+    be part of a longer sequence. The length, iteration and indices count every pass. Start phases apply only to the
+    first pass.
 
     If a sequence does not start where the previous request, step or lap ends, the tones jump, and there is no warning.
     Start from ``Engine.pattern``, or use ``Engine.glide`` to reach the start first.
@@ -60,7 +69,7 @@ class Sequence:
     Parameters
     ----------
     segments : iterable of Segment, optional
-        Up to 200,000 segments. Either all of them have a y axis, or none has.
+        Up to 200,000 segments, where a repeated part counts once. Either all of them have a y axis, or none has.
 
     Raises
     ------
@@ -80,10 +89,18 @@ class Sequence:
     <Sequence: 3 segments, 1.25 ms>
     >>> sequence[1]
     <Segment: 200 µs, 5 × 5 tones>
+    >>> Sequence.start(array).hold(4 * us).release(1 * us) * 1000
+    <Sequence: 3,000 segments, 5 ms>
     """
 
     def __init__(self, segments: Iterable[Segment] = ()) -> None:
-        self._store = segments if isinstance(segments, SegmentStore) else SegmentStore(_checked_segments(segments))
+        self._store: SegmentStore
+        if isinstance(segments, SegmentStore):
+            self._store = segments
+        elif isinstance(segments, Sequence):
+            self._store = SegmentStore(store_of(segments).parts)
+        else:
+            self._store = SegmentStore(_checked_segments(segments))
 
     @classmethod
     def start(cls, pattern: Pattern) -> Sequence:
@@ -122,11 +139,11 @@ class Sequence:
             If the sequence has neither segments nor a start pattern.
         """
         end = self._store.end
-        if self._store.count:
-            return _pattern_at(self._store.last, 1) if end is None else with_inherited_phases(end)
-        if end is None:
+        if end is not None:
+            return end if self._store.has_only_markers else with_inherited_phases(end)
+        if not self._store.count:
             raise AodlabError("This sequence has no pattern yet; begin with Sequence.start(pattern).")
-        return end
+        return _pattern_at(self._store.last, 1)
 
     def at(self, time: float) -> Pattern:
         """Return the pattern at one instant of the sequence.
@@ -156,12 +173,7 @@ class Sequence:
         time = number("time", time, 0, self.duration * (1 + _TIME_TOLERANCE), " s")
         if not len(self):
             return self.end
-        end_times = np.cumsum(self._store.packed.durations)
-        index = min(int(np.searchsorted(end_times, time, side="right")), len(self) - 1)
-        segment = self[index]
-        remaining = max(0.0, end_times[index] - time)
-        u = 1 - remaining / segment.duration if segment.duration else 1
-        return _pattern_at(segment, u)
+        return _pattern_at(*repeats.locate(self._store.parts, time))
 
     def hold(self, duration: float) -> Sequence:
         """Keep the spots as they are for some time.
@@ -290,13 +302,179 @@ class Sequence:
         if not isinstance(target, Pattern):
             target = current.scaled(number("The ramp's target", target, 0))
         _check_compatible(current, target)
-        starts_with_own_phases = not len(self) and has_phases(current)
+        starts_with_own_phases = self._store.has_only_markers and has_phases(current)
         if _is_dark(current) and not starts_with_own_phases:
             # Starting from a dark copy of the target lets the tones rise with the phases that suit the target.
             current = target.scaled(0)
         pairs = map(transitions.on_common_frequencies, trimmed_axes(current), trimmed_axes(target))
         start, end = zip(*pairs, strict=True)
         return self._append_transition(start, end, target, duration, profile)
+
+    def modulate(self, depth: float, frequency: float, duration: float) -> Sequence:
+        """Multiply every spot's light by 1 + depth · sin(2π · frequency · t), for a whole number of cycles.
+
+        One cycle is stored, with its count, so a long modulation costs no more to build, check or save than a short
+        one. The AOD filters out a modulation that is fast compared with its transit time; ``Engine.check`` says how
+        much reaches the atoms.
+
+        Parameters
+        ----------
+        depth : float
+            The amplitude of the modulation as a fraction of the light, from 0 to 1. In a raw pattern, the rf power of
+            the x axis is modulated.
+        frequency : float
+            The frequency of the modulation, in Hz.
+        duration : float
+            The length in seconds. It is rounded to the nearest whole number of cycles.
+
+        Returns
+        -------
+        Sequence
+            A new sequence with the modulation appended. It ends on the pattern that it began with.
+
+        Raises
+        ------
+        AodlabError
+            If a value is out of range, the duration rounds to no cycle, or the sequence has no pattern yet.
+
+        Examples
+        --------
+        >>> spot = Pattern.grid(1, 1, spacing=0, center=100 * MHz, efficiency=0.3)
+        >>> modulated = Sequence.start(spot).modulate(0.1, 50e3, 20 * ms)
+        >>> modulated.at(5 * us)
+        <Pattern: 1 × 1 spots, 33 % of the light>
+        """
+        current = self.end
+        depth = number("The depth", depth, 0, 1)
+        cycles = modulation.make_cycles(trimmed_axes(current), current.raw, frequency, duration, depth, (0, 0))
+        return self._append((cycles,), current)
+
+    def shake(self, frequency: float, duration: float, *, x: float = 0, y: float = 0) -> Sequence:
+        """Shift every spot by (x, y) · sin(2π · frequency · t), for a whole number of cycles.
+
+        As in ``modulate``, one cycle is stored with its count, and the AOD filters out fast shaking.
+
+        Parameters
+        ----------
+        frequency : float
+            The frequency of the shaking, in Hz.
+        duration : float
+            The length in seconds. It is rounded to the nearest whole number of cycles.
+        x, y : float, default 0
+            The amplitudes along the two axes, in Hz. To give a length in metres, divide it by ``Bench.scan``.
+
+        Returns
+        -------
+        Sequence
+            A new sequence with the shaking appended. It ends on the pattern that it began with.
+
+        Raises
+        ------
+        AodlabError
+            If a value is out of range, the duration rounds to no cycle, the sequence has no pattern yet, or ``y`` is
+            given for a single AOD.
+
+        Warns
+        -----
+        AodlabWarning
+            If an amplitude is so small that it is probably a length in metres.
+
+        Examples
+        --------
+        >>> spot = Pattern.grid(1, 1, spacing=0, center=100 * MHz, efficiency=0.3)
+        >>> Sequence.start(spot).shake(50e3, 20 * ms, x=0.01 * MHz).at(5 * us).x.frequency / MHz
+        array([100.01])
+        """
+        current = self.end
+        amplitudes = (number("x", x, unit=" Hz"), number("y", y, unit=" Hz"))
+        if current.y is None and amplitudes[1]:
+            raise AodlabError("This sequence has no y axis to shake.")
+        for name, amplitude in zip("xy", amplitudes, strict=True):
+            unit_warnings.check_shift(name, amplitude)
+        cycles = modulation.make_cycles(trimmed_axes(current), current.raw, frequency, duration, 0, amplitudes)
+        return self._append((cycles,), current)
+
+    def release(self, duration: float) -> Sequence:
+        """Switch all tones off for some time, and then back on.
+
+        If the darkness lasts for under 50 µs, the tones continue with the phases that they would have had without it.
+        At the atoms, the light takes about twice the AOD's transit time to go and to return.
+
+        Parameters
+        ----------
+        duration : float
+            The length of the darkness in seconds. With 0, the light stays on.
+
+        Returns
+        -------
+        Sequence
+            A new sequence with the darkness appended. It ends on the pattern that it began with.
+
+        Raises
+        ------
+        AodlabError
+            If the duration is out of range, or the sequence has no pattern yet.
+
+        Warns
+        -----
+        AodlabWarning
+            If the duration is 1 s or more, which suggests that its unit is missing.
+
+        Examples
+        --------
+        >>> array = Pattern.grid(5, 5, spacing=2 * MHz, center=101 * MHz, efficiency=0.3)
+        >>> released = Sequence.start(array).hold(100 * us).release(20 * us).hold(100 * us)
+        >>> released.at(110 * us).efficiency
+        0.0
+        """
+        current = with_inherited_phases(self.end)
+        seconds = number("The duration", duration, 0, MAX_DURATION, " s")
+        unit_warnings.check_duration("The duration", seconds, longest_likely=1.0)
+        lit = trimmed_axes(current)
+        jump = unchecked_segment(0.0, lit, current.raw)
+        if seconds == 0:
+            return self._append((jump,), current)
+        dark = [unchecked_tones(tones.frequency, np.zeros(len(tones))) for tones in lit]
+        segments = (unchecked_segment(seconds, dark, current.raw), jump)
+        # A sequence that begins in darkness still has to say which pattern it releases.
+        return self._append(segments if len(self) else (jump, *segments), current)
+
+    def marker(self, high: bool, line: int = 0) -> Sequence:
+        """Make a digital output of the card high or low, from this sample on.
+
+        The line stays that way until another marker step changes it, even through later requests. A blank, a fault and
+        closing the engine make every line low. The bench's ``card.markers`` must be greater than ``line``.
+
+        Parameters
+        ----------
+        high : bool
+            True for high and False for low.
+        line : int, default 0
+            Which output changes: 0, 1 or 2, for the card's connectors X0, X1 and X2.
+
+        Returns
+        -------
+        Sequence
+            A new sequence with the change appended. It takes no time.
+
+        Raises
+        ------
+        AodlabError
+            If ``high`` is not True, False, 1 or 0, the line does not exist, or the sequence has no pattern yet.
+
+        Examples
+        --------
+        This is a square wave of 1 MHz that lasts for 1 ms:
+
+        >>> array = Pattern.grid(5, 5, spacing=2 * MHz, center=101 * MHz, efficiency=0.3)
+        >>> Sequence.start(array).marker(True).hold(0.5 * us).marker(False).hold(0.5 * us) * 1000
+        <Sequence: 4,000 segments, 1 ms>
+        """
+        if not isinstance(high, int | np.integer | np.bool_) or high not in (0, 1):
+            raise AodlabError(f"high is {short_repr(high)}; it must be True or False.")
+        current = self.end
+        segment = marker_segment(trimmed_axes(with_inherited_phases(current)), current.raw, line, bool(high))
+        return self._append((segment,), current)
 
     def wait_for_trigger(self, at_least: float = 1 * us) -> Sequence:
         """Keep the spots as they are until a trigger arrives.
@@ -392,8 +570,8 @@ class Sequence:
             return self._append((jump,), target)
         return self._append(transitions.transition_segments(start, end, target.raw, seconds, profile), target)
 
-    def _append(self, segments: tuple[Segment, ...], end: Pattern) -> Sequence:
-        return type(self)(self._store.extended(segments, end))
+    def _append(self, parts: tuple[Part, ...], end: Pattern) -> Sequence:
+        return type(self)(self._store.extended(parts, end))
 
     def __add__(self, other: Iterable[Segment]) -> Sequence:
         following = store_of(as_sequence(other))
@@ -401,7 +579,18 @@ class Sequence:
             return Sequence(self._store)
         if self._store.count and len(self._store.last.axes) != len(following.last.axes):
             raise AodlabError(f"Segments 0 and {len(self)} differ in whether they have a y axis.")
-        return Sequence(self._store.extended(following.segments, following.end))
+        return Sequence(self._store.extended(following.parts, following.end))
+
+    def __mul__(self, count: int) -> Sequence:
+        count = integer("The number of repeats", count, 0, MAX_REPEAT_COUNT)
+        if count == 0 and len(self):
+            return type(self).start(start_pattern(self))
+        if count == 1 or not len(self):
+            return self
+        return type(self)(SegmentStore((Repeat(self._store.parts, count),), self._store.end))
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None  # Without this, a NumPy integer times a sequence would multiply its segments one by one.
 
     def __len__(self) -> int:
         return self._store.count
@@ -414,18 +603,21 @@ class Sequence:
     @overload
     def __getitem__(self, index: slice) -> Sequence: ...
     def __getitem__(self, index: int | slice) -> Segment | Sequence:
-        if isinstance(index, slice):
-            return Sequence(self._store.segments[index])
-        # The store finds its last segment without collecting all the others.
-        return self._store.last if index == -1 else self._store.segments[index]
+        indices = range(len(self))[index]
+        if isinstance(indices, int):
+            return self._store.segment(indices)
+        check_length(len(indices))
+        return Sequence(map(self._store.segment, indices))
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Sequence) or self._store.segments != other._store.segments:
+        if not isinstance(other, Sequence) or len(self) != len(other):
             return False
-        return len(self) > 0 or self._store.end == other._store.end
+        if not len(self):
+            return self._store.end == other._store.end
+        return self._store.parts == other._store.parts or all(map(operator.eq, self, other))
 
     def __hash__(self) -> int:
-        return hash(self._store.segments)
+        return hash((len(self), *islice(self, _HASHED_SEGMENTS)))
 
     def save(self, path: PathLike) -> Path:
         """Write the sequence to a JSON file.
@@ -478,10 +670,13 @@ class Sequence:
             for axis, times, frequencies in sample_curves(self._store, "frequency", _MAX_SUMMARY_POINTS)
             for frequency in frequencies.T
         ]
-        shown = self._store.segments[:_MAX_SUMMARY_ROWS]
-        rows = [(str(index), segment_text(segment)) for index, segment in enumerate(shown)]
-        if len(self) > _MAX_SUMMARY_ROWS:
-            rows.append(("…", f"{len(self) - _MAX_SUMMARY_ROWS} more"))
+        rows = []
+        index = 0
+        for part in self._store.parts[:_MAX_SUMMARY_ROWS]:
+            rows.append((str(index), _part_text(part)))
+            index += repeats.written_length(part)
+        if index < len(self):
+            rows.append(("…", f"{len(self) - index:,} more"))
         return html.summary(repr(self).strip("<>"), rows, html.line_plot_svg(lines, "µs", "MHz"))
 
 
@@ -519,6 +714,19 @@ def _pattern_at(segment: Segment, u: float) -> Pattern:
     return Pattern(*(tones_at(tones, u) for tones in segment.axes), raw=segment.raw)
 
 
+def _part_text(part: Part) -> str:
+    if isinstance(part, Segment):
+        return segment_text(part)
+    if part.is_cycle:
+        return f"{plural(part.count, 'cycle')} of {time_text(part.pass_duration)}"
+    return f"{part.count:,} times {plural(part.pass_length, 'segment')} of {time_text(part.pass_duration)} in all"
+
+
+def start_pattern(sequence: Sequence) -> Pattern:
+    """Return the pattern from which a sequence leads. Unlike ``at(0)``, it is lit if the first step is a release."""
+    return _pattern_at(sequence[0], 0) if len(sequence) else sequence.end
+
+
 def store_of(sequence: Sequence) -> SegmentStore:
     """Return the object in which a sequence keeps its segments."""
     return sequence._store  # noqa: SLF001
@@ -539,16 +747,16 @@ def sequence_text(sequence: Sequence) -> str:
 def sequence_to_json(sequence: Sequence) -> dict[str, Any]:
     end = store_of(sequence).end
     return {
-        "segments": list(starmap(storage.segment_to_json, enumerate(sequence))),
+        "segments": storage.parts_to_json(store_of(sequence).parts),
         "end": None if end is None else pattern_to_json(end),
     }
 
 
 def sequence_from_json(value: object) -> Sequence:
     content = storage.checked_object(value, "a sequence", required=("segments",), optional=("end",))
-    instance("segments", content["segments"], list)
-    segments = _checked_segments(starmap(storage.segment_from_json, enumerate(content["segments"])))
+    parts = storage.parts_from_json(content["segments"])
+    segments = _checked_segments(repeats.stored_segments(parts))
     end = None if content.get("end") is None else pattern_from_json(content["end"])
     if segments and end is not None:
         _check_compatible(_pattern_at(segments[-1], 1), end)
-    return Sequence(SegmentStore(segments, end))
+    return Sequence(SegmentStore(parts, end))

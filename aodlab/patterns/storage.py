@@ -1,17 +1,28 @@
 """The JSON form of tones and segments, and the files that hold patterns and sequences."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar
 
-from aodlab.base.arguments import choice, short_repr, suggestion
+from aodlab.base.arguments import choice, instance, integer, short_repr, suggestion
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import MEGABYTE, check_format, decode, parse_json, read_bytes, write_bytes
 from aodlab.base.types import PathLike
-from aodlab.patterns.tones import FLAGS, PhaseRule, Segment, Tones, is_still, unchecked_segment, with_rule
+from aodlab.patterns.repeats import MAX_REPEAT_COUNT, MAX_REPEAT_DEPTH, Part, Repeat
+from aodlab.patterns.tones import (
+    FLAGS,
+    PhaseRule,
+    Segment,
+    Tones,
+    is_still,
+    marker_segment,
+    unchecked_segment,
+    with_rule,
+)
 
-NEWEST_VERSION = {"pattern": 1, "sequence": 2}  # the newest format version of each kind of file
+NEWEST_VERSION = {"pattern": 1, "sequence": 3}  # the newest format version of each kind of file
 MAX_BYTES = 100 * MEGABYTE
 _RULES_BY_NAME = {
     rule.name.lower(): rule for rule in (PhaseRule.SET, PhaseRule.WANTED, PhaseRule.FRESH_ONLY, PhaseRule.STEERED)
@@ -80,19 +91,59 @@ def _default_rule(segment_index: int) -> PhaseRule:
     return PhaseRule.WANTED if segment_index == 0 else PhaseRule.SET
 
 
+def parts_to_json(parts: Iterable[Part], indices: Iterator[int] | None = None) -> list[dict[str, Any]]:
+    """Return segments and repeats as a JSON list. `indices` counts the segments that are stored."""
+    indices = indices or count()
+    items = []
+    for part in parts:
+        if isinstance(part, Repeat):
+            key = "cycles" if part.is_cycle else "repeat"
+            items.append({key: part.count, "segments": parts_to_json(part.parts, indices)})
+        else:
+            items.append(segment_to_json(next(indices), part))
+    return items
+
+
+def parts_from_json(value: object, indices: Iterator[int] | None = None, depth: int = 0) -> tuple[Part, ...]:
+    """Undo `parts_to_json`. `depth` is the number of repeats around the list."""
+    if not isinstance(value, tuple):  # A remote client may send a tuple.
+        instance("segments", value, list)
+    assert isinstance(value, list | tuple)
+    if depth > MAX_REPEAT_DEPTH:
+        raise AodlabError(f"Repeats are nested more than {MAX_REPEAT_DEPTH} deep, which is the limit.")
+    indices = indices or count()
+    parts: list[Part] = []
+    for item in value:
+        if isinstance(item, dict) and item.keys() & {"repeat", "cycles", "segments"}:
+            key = "cycles" if "cycles" in item else "repeat"
+            content = checked_object(item, "a repeat", required=(key, "segments"), optional=())
+            passes = integer(key, content[key], 1, MAX_REPEAT_COUNT)
+            parts.append(Repeat(parts_from_json(content["segments"], indices, depth + 1), passes, key == "cycles"))
+        else:
+            parts.append(segment_from_json(next(indices), item))
+    return tuple(parts)
+
+
 def segment_to_json(index: int, segment: Segment) -> dict[str, Any]:
-    flags = {name: True for name in FLAGS if getattr(segment, name)}
+    flags: dict[str, Any] = {name: True for name in FLAGS if getattr(segment, name)}
+    if segment.marker is not None:
+        flags["marker"] = dict(zip(("line", "high"), segment.marker, strict=True))
     return {"duration": segment.duration} | axes_to_json(segment.axes, _default_rule(index)) | flags
 
 
 def segment_from_json(index: int, value: object) -> Segment:
-    content = checked_object(value, "a segment", required=("duration", "x"), optional=("y", *FLAGS))
+    content = checked_object(value, "a segment", required=("duration", "x"), optional=("y", "marker", *FLAGS))
     flags: dict[str, Any] = {name: checked_flag(content, name) for name in FLAGS}
     axes = axes_from_json(content, _default_rule(index))
     duration = content["duration"]
     takes_no_time = duration == 0 and duration is not False  # In Python, False equals 0.
     waits_or_steers = flags["until_trigger"] or flags["steer"]
     is_jump = takes_no_time and not waits_or_steers and all(map(is_still, axes))
+    if "marker" in content:
+        if not is_jump:
+            raise AodlabError("A segment that changes a marker must have the duration 0 and constant tones.")
+        marker = checked_object(content["marker"], "a marker", required=("line", "high"), optional=())
+        return marker_segment(axes, flags["raw"], marker["line"], checked_flag(marker, "high"))
     if is_jump:
         return unchecked_segment(0.0, axes, flags["raw"])
     return Segment(duration, *axes, **flags)
@@ -100,6 +151,9 @@ def segment_from_json(index: int, value: object) -> Segment:
 
 def sequence_version(segments: list[dict[str, Any]]) -> int:
     """Return the oldest format version that can hold the segments, so that older releases can read the file too."""
+    has_repeats_or_markers = any("segments" in item or "marker" in item for item in segments)
+    if has_repeats_or_markers:
+        return 3
     has_jumps = any(segment["duration"] == 0 for segment in segments)
     has_rules = any("phase_rule" in segment.get(name, ()) for segment in segments for name in "xy")
     return 2 if has_jumps or has_rules else 1

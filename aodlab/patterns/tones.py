@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from enum import IntEnum
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aodlab.base.arguments import instance, positive, real_array
+from aodlab.base.arguments import instance, integer, positive, real_array
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.base.units import MHz, time_text
@@ -19,6 +19,7 @@ from aodlab.base.units import MHz, time_text
 # This package works without the native core, so it repeats the core's limits. A test checks that they agree.
 MAX_TONES = 1024
 MAX_TERMS = 6
+MAX_MARKERS = 3
 SAME_FREQUENCY_TOLERANCE = 1.0  # Hz
 
 MAX_DURATION = 1e7  # seconds, which is about four months
@@ -323,6 +324,11 @@ class Segment:
         They are reached up to a delay and a common phase. The tones must be constant, and those without phases are
         steered to Narahashi phases.
 
+    Attributes
+    ----------
+    marker : tuple of (int, bool), or None
+        For a segment that ``Sequence.marker`` made, the line and whether it goes high. Such a segment takes no time.
+
     Raises
     ------
     AodlabError
@@ -344,6 +350,7 @@ class Segment:
     raw: bool = False
     until_trigger: bool = False
     steer: bool = False
+    marker: tuple[int, bool] | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         vars(self)["duration"] = checked_duration(self.duration)
@@ -376,6 +383,23 @@ def unchecked_segment(duration: float, axes: Sequence[Tones], raw: bool) -> Segm
     return segment
 
 
+def marker_segment(axes: Sequence[Tones], raw: bool, line: int, high: bool) -> Segment:
+    """Make the jump that changes a marker line. Its tones are those that play at the time."""
+    segment = unchecked_segment(0.0, axes, raw)
+    vars(segment)["marker"] = (integer("line", line, 0, MAX_MARKERS - 1), high)
+    return segment
+
+
+def with_axes(segment: Segment, axes: Sequence[Tones]) -> Segment:
+    """Return a copy of the segment with other tones, which are not checked."""
+    copy = object.__new__(Segment)
+    vars(copy).update(vars(segment), x=axes[0], y=axes[1] if len(axes) == 2 else None)
+    return copy
+
+
 def segment_text(segment: Segment) -> str:
+    if segment.marker is not None:
+        line, high = segment.marker
+        return f"marker {line} {'high' if high else 'low'}"
     flags = "".join(f", {name}" for name in FLAGS if getattr(segment, name))
     return f"{time_text(segment.duration)}, {shape_text(segment.axes)} tones{flags}"

@@ -9,10 +9,10 @@ import numpy as np
 from aodlab.base.arguments import instance
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
-from aodlab.base.units import MHz, band_text, time_text
+from aodlab.base.units import MHz, band_text, plural, time_text
 from aodlab.calibration.calibration import Calibration, check_axis_count
 from aodlab.core import _native
-from aodlab.patterns.packing import FLAGS, RAW, PackedSegments, all_raw
+from aodlab.patterns.packing import FLAGS, RAW, PackedSegments, all_raw, count_marker_lines, segment_lengths
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.segment_store import SegmentStore
 from aodlab.patterns.sequence import Sequence, store_of
@@ -54,6 +54,8 @@ class SynthesisConfig:
         The number of the card's channels.
     tolerance : float
         The largest detuning of a still tone, in Hz. Detuning makes a hold periodic, so that a stream can copy it.
+    markers : int
+        The number of marker lines that a sequence may use.
     """
 
     def __init__(
@@ -64,11 +66,13 @@ class SynthesisConfig:
         power_limit: float = math.inf,
         axes: int = 2,
         tolerance: float = 0.0,
+        markers: int = _native.MAX_MARKERS,
     ) -> None:
         self.calibration = calibration
         self.rate = rate
         self.axes = axes
         self.tolerance = tolerance
+        self.markers = markers
         self.band = band or (0.0, rate / 2)
         self.power_limit = power_limit
         self.limits = (*self.band, power_limit)
@@ -115,6 +119,12 @@ class SynthesisConfig:
             return cached
         packed = store.packed
         self._check_axes(packed)
+        if (needed_lines := count_marker_lines(packed)) > self.markers:
+            raise AodlabError(
+                f"The sequence uses marker line {needed_lines - 1}, but the bench has "
+                f"{plural(self.markers, 'marker line')}. Set card.markers = {needed_lines} in the bench file, or use "
+                f"Bench.simulated(markers={needed_lines})."
+            )
         light_factor = 1.0
         for _ in range(_MAX_DIMMING_ROUNDS):
             program = native_program(packed, self.rate, self.model, tolerance=self.tolerance)
@@ -169,8 +179,15 @@ def native_program(
     `detuning` shifts each tone by that many Hz. Without it, still tones may be shifted by up to `tolerance` Hz, so that
     their waveform has a short period. With `steer_hold`, the hold that follows the program steers to its best phases.
     """
-    tables = (packed.durations, packed.layout, packed.frequency, packed.level, packed.phase)
-    program = _native.program(rate, model, *tables, detuning, tolerance, steer_hold)
+    durations = packed.durations
+    repeats = []
+    if packed.repeats:
+        lengths, long_passes = segment_lengths(packed, rate)
+        # A segment that rounds to no samples gets a fraction of one, so that it is refused and not taken for a jump.
+        durations = np.where(durations > 0, np.maximum(lengths, 0.25) / rate, 0)
+        repeats = [(*repeat[:3], long) for repeat, long in zip(packed.repeats, long_passes, strict=True)]
+    tables = (durations, packed.layout, packed.frequency, packed.level, packed.phase)
+    program = _native.program(rate, model, *tables, detuning, tolerance, steer_hold, repeats)
     if program is None:
         shortest = int(np.where(packed.durations > 0, packed.durations, np.inf).argmin())
         raise AodlabError(

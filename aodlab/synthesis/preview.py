@@ -10,7 +10,7 @@ from aodlab.base.types import Floats, Samples
 from aodlab.base.units import MHz, time_text, us
 from aodlab.core import _native
 from aodlab.patterns.packing import PackedSegments, count_samples, raw_rows
-from aodlab.patterns.sequence import Sequence
+from aodlab.patterns.sequence import Sequence, store_of
 from aodlab.patterns.tones import Segment, as_series, evaluate, is_still
 from aodlab.synthesis.config import SynthesisConfig, native_program
 from aodlab.synthesis.model_tables import native_model
@@ -70,6 +70,10 @@ class Preview:
     trigger_gaps : tuple of float
         For each trigger wait that another follows, the time in seconds that must pass between their two edges. An edge
         that comes sooner may be lost.
+    modulation_transfer : float or None
+        The fraction of a modulation's depth, or of a shake's amplitude, that reaches the atoms through the AOD. If
+        there are several, it is that of the fastest. It is None if there is none, or if the bench does not give the
+        transit time.
 
     Examples
     --------
@@ -96,6 +100,7 @@ class Preview:
     defocus: float | None = None
     trigger_delay: float = 0.0
     trigger_gaps: tuple[float, ...] = ()
+    modulation_transfer: float | None = None
 
     def __str__(self) -> str:
         facts = preview_facts(self)
@@ -135,6 +140,8 @@ def preview_facts(result: Preview, unit_name: str = "MHz", unit: float = MHz) ->
     ]
     if result.defocus:
         facts.append(("Defocus", f"{result.defocus:.2g} Rayleigh ranges"))
+    if result.modulation_transfer is not None:
+        facts.append(("Modulation", f"{100 * result.modulation_transfer:.3g} % reaches the atoms"))
     if result.trigger_delay:
         facts.append(("Trigger to rf", f"{time_text(result.trigger_delay)} at most"))
     if result.trigger_gaps:
@@ -187,7 +194,7 @@ def preview(
         max_lag = max(max_lag, lag)
     load = render_time * config.rate / rendered_samples
     final_lag = (load - 1) * sequence.duration
-    distinct_segments = dict.fromkeys(sequence)
+    distinct_segments = dict.fromkeys(store_of(sequence).stored_segments())
     power, closest, chirp = np.array([_find_extremes(segment, config) for segment in distinct_segments]).T
     return Preview(
         duration=sequence.duration,

@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 from aodlab.base.types import Floats
 from aodlab.calibration.model import Model
 from aodlab.core import _native
+from aodlab.patterns.packing import unpack
 from aodlab.patterns.sequence import as_sequence, store_of
 from aodlab.patterns.tones import Segment, Tones, as_series, evaluate
+from aodlab.patterns.write_out import write_out
 from aodlab.synthesis.config import native_program
 
 _CHUNK_VALUES = 2**15  # the number of samples times the number of tones that is computed at once
@@ -23,9 +25,10 @@ def waveform(segments: Iterable[Segment], model: Model | None, rate: float) -> F
     P_i and φ_i are the power fraction and the phase of tone i, and u = k / n at sample k of a segment of n samples.
     The core's rule for phases says which tones continue from the segment before, and where the others start.
     """
-    sequence = as_sequence(segments)
-    played = [segment for segment in sequence if segment.duration] or [replace(sequence[-1], duration=1 / rate)]
-    program = native_program(store_of(sequence).packed, rate, None)
+    packed = write_out(store_of(as_sequence(segments)).packed, rate)
+    written = unpack(packed)
+    played = [segment for segment in written if segment.duration] or [replace(written[-1], duration=1 / rate)]
+    program = native_program(packed, rate, None)
     entries = _native.ToneState().entries(program, len(played))
     chunks = []
     end_phases = [np.empty(0), np.empty(0)]  # of the previous segment, for each axis, in turns
@@ -45,6 +48,8 @@ def waveform(segments: Iterable[Segment], model: Model | None, rate: float) -> F
         for axis, tones in enumerate(segment.axes):
             steering = _steering_turns(entry[axis], np.array([n]))[0]
             end_phases[axis] = (start_phases[axis] + _exact_advance(tones, n, rate) + steering) % 1
+            if entry[axis].has_merged_tones:
+                end_phases[axis] = np.empty(0)  # The rule continues the sum of such tones, and not the tones.
     return np.concatenate(chunks)
 
 
@@ -59,8 +64,11 @@ def _powers(segment: Segment, model: Model | None, u: Floats) -> list[Floats]:
 
 def _start_phases(entry: _native.Entry, end_phases: Floats) -> Floats:
     """Return each tone's phase in turns: that of the tone which it continues, or else a new one."""
-    pairs = zip(entry.source, entry.phase, strict=True)
-    return np.array([new_phase if source == _native.FRESH else end_phases[source] for source, new_phase in pairs])
+    phases = np.array(entry.phase)
+    sources = np.array(entry.source, int)
+    continues = (sources != _native.FRESH) & (sources < len(end_phases)) & (not entry.has_merged_tones)
+    phases[continues] = end_phases[sources[continues]]
+    return phases
 
 
 def _integrate(frequency: Floats, u: Floats) -> Floats:

@@ -6,7 +6,7 @@ from typing import Protocol
 from aodlab.base.units import MHz, format_distinct, rounded_text, time_text
 from aodlab.calibration.calibration import Calibration, out_of_band_message, unreachable_message
 from aodlab.core import _native
-from aodlab.patterns.sequence import Sequence
+from aodlab.patterns.sequence import Sequence, store_of
 from aodlab.patterns.tones import evaluate
 
 # The panels leave this sentence out, since it is advice for Python code.
@@ -27,9 +27,10 @@ class PlaybackLimits(Protocol):
 def describe_for_request(refusal: _native.Refusal, sequence: Sequence, is_pattern: bool, limits: PlaybackLimits) -> str:
     """Explain why a request is refused. With `is_pattern`, the message speaks of a pattern, and names no time."""
     # A refusal beyond the last segment concerns the hold that follows, which is that segment's end.
-    index = min(refusal.segment, len(sequence) - 1)
+    refused_index = store_of(sequence).written_index(refusal.segment)
+    index = min(refused_index, len(sequence) - 1)
     segment = sequence[index]
-    u = refusal.u if index == refusal.segment else 1.0
+    u = refusal.u if index == refused_index else 1.0
     when = "" if is_pattern else f", {time_text(round(u * segment.duration, _TIME_DECIMALS))} into segment {index}"
     if refusal.kind != _native.Violation.UNREACHABLE:
         return _describe_violation(refusal, when, segment.raw, limits)
@@ -66,6 +67,12 @@ def _describe_violation(refusal: _native.Refusal, when: str, is_raw: bool, limit
         return out_of_band_message(subject, value, when, limits.band, "the bench allows")
     if refusal.kind == _native.Violation.NEGATIVE:
         return f"{tone} has the {'power' if is_raw else 'efficiency'} {value:.3g}{when}; it must be at least 0."
+    if refusal.kind == _native.Violation.INTERFERENCE:
+        return (
+            f"{tone} shares its frequency with {refusal.other - 1} others, and their shares of the spot change{when}. "
+            f"No phases suit that, and the spot would have {100 * value:.3g} % of its light. Change the light of "
+            "all of them by one factor, or give the spot at most two tones."
+        )
     needed, limit = format_distinct(value, limits.power_limit)
     if refusal.kind == _native.Violation.POWER:
         return (

@@ -430,7 +430,8 @@ def test_new_calibrations_use_no_more_and_more_memory(engine):
     engine.show(Pattern(Tones(1e8, 0.3), Tones(90e6, 1.0))).wait(30)
     for beta in np.linspace(0.3, 0.6, 30):
         engine.calibration, power = calibration_with(beta)
-        assert x_power(engine.tap(7000)) == pytest.approx(power, rel=1e-3)
+        # A slot is free only once the card has played past all that it had read ahead.
+        assert x_power(engine.tap(70_000)) == pytest.approx(power, rel=1e-3)
     assert slots_written(engine) < 8
 
 

@@ -3,6 +3,7 @@
 import os
 import re
 import signal
+import sys
 import threading
 import time
 from functools import partial
@@ -189,7 +190,8 @@ def test_ctrl_c_ends_the_planning_of_a_request(monkeypatch, keyboard_interrupts)
 @pytest.mark.parametrize("method", ["close", "start"])
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # Ctrl-C may land in a finalizer.
 def test_after_ctrl_c_in_close_or_start_the_engine_starts_and_closes_whole(method):
-    threads_before = threading.active_count()
+    # threading.active_count() would also count, for ever, a thread whose start() was interrupted before it began.
+    threads_before = len(sys._current_frames())
     engine = Engine(Bench.simulated(mode="replay"), FLAT, threads=1)
     event = 0
     was_interrupted = True
@@ -202,7 +204,7 @@ def test_after_ctrl_c_in_close_or_start_the_engine_starts_and_closes_whole(metho
         assert engine.pattern == array(1)
         event += 1 if method == "close" else 7
     engine.close()
-    wait_until(lambda: threading.active_count() <= threads_before)
+    wait_until(lambda: len(sys._current_frames()) <= threads_before)
 
 
 def test_only_one_thread_ever_calls_the_card(monkeypatch):

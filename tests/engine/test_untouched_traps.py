@@ -232,7 +232,7 @@ def test_a_lead_in_leaves_the_common_spots_alone(tape):
 def test_a_fade_in_from_darkness_takes_fresh_phases():
     equal_phases = Pattern(*(Tones(t.frequency, t.efficiency, 0.0) for t in bright(50, 1e-4).axes))
     with Engine() as engine:
-        engine.submit(Sequence.start(equal_phases).ramp(0, 10 * us).ramp(bright(50), 100 * us)).wait(30)
+        engine.submit(Sequence.start(equal_phases).ramp(0, 10 * us).hold(50 * us).ramp(bright(50), 100 * us)).wait(30)
         assert peak(engine.tap()) < 0.9
         assert engine.stats.clipped == 0
 

@@ -12,7 +12,7 @@ from helpers import FORMATS, RATE, array, assert_close, reference_samples
 from aodlab import AodlabError, AodlabWarning, MHz, Pattern, Segment, Sequence, Tones, kHz, render, us
 from aodlab.base import types
 from aodlab.core import _native
-from aodlab.patterns import Profile, circle, packing, plan_transport, raster, tones
+from aodlab.patterns import Profile, circle, packing, plan_transport, raster, repeats, tones
 
 SPOT = array(1)
 U = np.linspace(0, 1, 401)
@@ -166,9 +166,13 @@ def test_a_profile_that_cannot_be_followed_is_refused(profile, message):
 
 
 def test_the_constants_in_python_match_the_native_core():
-    for name in ("MAX_TONES", "MAX_TERMS", "SAME_FREQUENCY_TOLERANCE"):
+    for name in ("MAX_TONES", "MAX_TERMS", "MAX_MARKERS", "SAME_FREQUENCY_TOLERANCE"):
         assert getattr(tones, name) == getattr(_native, name)
     assert {rule.name: rule.value for rule in tones.PhaseRule} == {rule.name: rule.value for rule in _native.PhaseRule}
+    for name in ("MAX_REPEAT_COUNT", "MAX_REPEAT_DEPTH"):
+        assert getattr(repeats, name) == getattr(_native, name)
+    for name in ("MARKERS_HIGH_SHIFT", "MARKERS_LOW_SHIFT"):
+        assert getattr(packing, name) == getattr(_native, name)
     assert all(getattr(packing, flag.name) == flag.value for flag in _native.Flag)
     assert types.FULL_SCALE == _native.FULL_SCALE
     assert Tones(1e8, 0.1).phase_rule == tones.PhaseRule.CARRY

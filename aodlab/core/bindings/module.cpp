@@ -32,8 +32,9 @@ std::optional<int> stopped_at(const RequestHandle& request) {
 }
 
 void construct_stream(Stream* stream, const Handle<Card>& card, const Handle<Synthesiser>& synthesiser,
-                      const Handle<const Model>* model, double power_limit, bool restart) {
-    new (stream) Stream(card.shared, synthesiser.shared, share(model), {power_limit, restart});
+                      const Handle<const Model>* model, double power_limit, bool restart, int markers) {
+    expect(within(markers, 0, max_markers) && (markers == 0 || synthesiser->blocks_on_host()), "bad markers");
+    new (stream) Stream(card.shared, synthesiser.shared, share(model), {power_limit, restart, markers});
 }
 
 // Making a request and offering it are separate calls. Python can then record the request first, and if it is
@@ -140,7 +141,8 @@ void bind_requests(nb::module_& m) {
 void bind_stream(nb::module_& m) {
     bind_requests(m);
     nb::class_<Stream>(m, "Stream")
-        .def("__init__", construct_stream, "card"_a, "synthesiser"_a, "model"_a.none(), "power_limit"_a, "restart"_a)
+        .def("__init__", construct_stream, "card"_a, "synthesiser"_a, "model"_a.none(), "power_limit"_a, "restart"_a,
+             "markers"_a = 0)
         .def("offer", offer)
         .def("make_request", make_request, "kind"_a, "requested"_a, "program"_a = nb::none(), "laps"_a = 1,
              "then_blank"_a = false, "record"_a = 0, "model"_a = nb::none())

@@ -4,10 +4,10 @@
 #include <functional>
 
 #include "../loop/check.hpp"
-#include "../loop/cursor.hpp"
 #include "../loop/guard.hpp"
 #include "../loop/inverse_model.hpp"
 #include "../loop/periods.hpp"
+#include "../loop/program_iterator.hpp"
 #include "common.hpp"
 
 namespace aod {
@@ -20,6 +20,13 @@ using ModelHandle = Handle<const Model>;
 
 // The columns of the `layout` array, which has a row for each segment. The last name is the number of columns.
 enum Layout { flags, x_tones, x_rule, y_tones, y_rule, columns };
+// The flags also hold the marker lines that go high and those that go low, shifted left by these numbers of bits.
+constexpr int markers_high_shift = 8;
+constexpr int markers_low_shift = 12;
+constexpr int segment_flags = (1 << markers_high_shift) - 1;
+
+// The index of a repeat's first segment and of the one after its last, its count, and its number of long passes.
+using RepeatRow = std::array<int64_t, 4>;
 
 ModelHandle make_model_handle(double low, double high, const Series& alpha, const Series& beta,
                               std::array<double, 3> xi, double smooth_sweep, double rate) {
@@ -70,17 +77,27 @@ std::optional<ProgramHandle> make_program(double rate, const ModelHandle* handle
                                           const Array<const double, 1>& durations,
                                           const Array<const int64_t, 2>& layout, const Series& frequency,
                                           const Series& level, const Column& phase, const Column& detuning,
-                                          double tolerance, bool steers_hold) {
+                                          double tolerance, bool steers_hold, const std::vector<RepeatRow>& repeats) {
     const size_t count = layout.shape(0);
     expect(count > 0 && layout.shape(1) == columns && durations.shape(0) == count, "bad layout");
     const Model* model = share(handle).get();
     ToneReader reader(frequency, level, phase, detuning);
     const auto program = std::make_shared<Program>();
     program->rate = rate;
-    program->frequency_tolerance = tolerance;
     program->steers_hold = steers_hold;
     program->segments.reserve(count);
+    ProgramBuilder builder(*program, model, tolerance);
+    auto next_repeat = repeats.begin();
+    std::vector<size_t> open_ends;
     for (size_t index = 0; index < count; index++) {
+        for (; next_repeat != repeats.end() && size_t((*next_repeat)[0]) == index; ++next_repeat) {
+            const auto [first, end, passes, long_passes] = *next_repeat;
+            expect(within(end, first + 1, open_ends.empty() ? count : open_ends.back()), "bad repeat");
+            expect(within(passes, 1, max_repeat_count) && within(long_passes, 0, passes), "bad repeat");
+            expect(open_ends.size() < max_repeat_depth, "bad repeat");
+            builder.begin_repeat(passes, long_passes);
+            open_ends.push_back(end);
+        }
         const int64_t* row = &layout(index, 0);
         const double samples = std::nearbyint(durations(index) * rate);
         if (samples < 1 && durations(index) != 0) return {};
@@ -88,9 +105,13 @@ std::optional<ProgramHandle> make_program(double rate, const ModelHandle* handle
         const AxisView axes[2] = {reader.take(row[x_tones], row[x_rule]), reader.take(row[y_tones], row[y_rule])};
         const bool model_lacks_y = model && model->constants.axes == 1 && axes[1].tones > 0;
         expect(row[flags] & Segment::raw || !model_lacks_y, "no model for this segment");
-        program->add(int(index), int64_t(samples), int(row[flags]), axes, model);
+        const int bits = int(row[flags]);
+        builder.change_markers({bits >> markers_high_shift & all_markers, bits >> markers_low_shift & all_markers});
+        builder.add(int(index), int64_t(samples), bits & segment_flags, axes);
+        for (; !open_ends.empty() && open_ends.back() == index + 1; open_ends.pop_back()) builder.end_repeat();
     }
-    program->finish(model);
+    expect(next_repeat == repeats.end(), "bad repeat");
+    builder.finish();
     return ProgramHandle{program};
 }
 
@@ -100,6 +121,9 @@ struct EntryLists {
     std::vector<bool> kept;
     std::vector<double> phase, steering;
     int64_t steering_samples;
+    std::vector<int> absent_source;
+    std::vector<double> absent_phase;
+    bool has_merged_tones;
 };
 
 EntryLists copy_entry(const Cursor& cursor, int a) {
@@ -109,22 +133,38 @@ EntryLists copy_entry(const Cursor& cursor, int a) {
                       std::vector<bool>(entry.kept, entry.kept + n),
                       {entry.phase, entry.phase + n},
                       std::vector<double>(n),
-                      0};
+                      0,
+                      {entry.source + n, entry.source + n + entry.absent},
+                      {entry.phase + n, entry.phase + n + entry.absent},
+                      !cursor.segment().axis[a].merged_tones.empty()};
     if (!entry.steers) return result;
     result.steering.assign(entry.steering, entry.steering + n);
     result.steering_samples = cursor.steering_length();
     return result;
 }
 
-// Returns how each axis enters each of the program's first `count` segments. Jumps are not counted.
+// Returns how each axis enters each of the first `count` segments that the program plays. Jumps are not counted.
 std::vector<std::array<EntryLists, 2>> entries(const ToneState& before, const ProgramHandle& program, size_t count) {
     const auto cursor = std::make_unique<Cursor>(program->rate);
     ProgramIterator iterator(*cursor, *program, before);
     std::vector<std::array<EntryLists, 2>> result;
-    while (result.size() < std::min(count, program->segments.size())) {
+    while (result.size() < count && !iterator.is_at_end()) {
         iterator.enter_next_if_due();
         result.push_back({copy_entry(*cursor, 0), copy_entry(*cursor, 1)});
         iterator.skip(cursor->remaining());
+    }
+    return result;
+}
+
+// Returns Cursor::settling_samples() for each segment that the program plays.
+std::vector<int64_t> settling_samples(const ToneState& before, const ProgramHandle& program) {
+    const auto cursor = std::make_unique<Cursor>(program->rate);
+    ProgramIterator iterator(*cursor, *program, before);
+    std::vector<int64_t> result;
+    while (!iterator.is_at_end()) {
+        iterator.enter_next_if_due();
+        result.push_back(cursor->settling_samples());
+        cursor->advance(cursor->remaining());
     }
     return result;
 }
@@ -133,10 +173,10 @@ std::vector<std::array<EntryLists, 2>> entries(const ToneState& before, const Pr
 // so that all take their given phases, or the same tones all continue with the phase relation that they were assigned.
 bool keeps_phase_relation(const ToneState& before, const ProgramHandle& program) {
     const Segment& first = program->segments[0];
-    Entry entries[2];
-    join(before, first, program->rate, false, entries);
+    const auto cursor = std::make_unique<Cursor>(program->rate);
+    cursor->enter_after(before, {first, {}});
     for (int a = 0; a < 2; a++) {
-        const Entry& entry = entries[a];
+        const Entry& entry = cursor->entry(a);
         const int n = first.axis[a].count;
         const auto fresh = std::count(entry.source, entry.source + n, Entry::fresh);
         const bool same_tones = fresh == 0 && before.axis[a].count == n && entry.has_phase_relation;
@@ -154,16 +194,17 @@ ToneState* state_after(const ToneState& before, const ProgramHandle& program, st
         iterator.skip(*samples);
     else
         iterator.skip_to_hold();
+    if (iterator.is_at_end()) cursor->change_markers(program->final_markers);
     auto result = std::make_unique<ToneState>();
     cursor->compute_state(*result, samples ? 0 : cursor->steering_remaining());
     return result.release();
 }
 
-// Returns the number of samples for which the tones are steered at the start of the program's final hold.
-int64_t hold_steering_samples(const ToneState& before, const ProgramHandle& program) {
+// Returns Cursor::settling_samples() for the program's final hold.
+int64_t hold_settling_samples(const ToneState& before, const ProgramHandle& program) {
     const auto cursor = std::make_unique<Cursor>(program->rate);
     ProgramIterator(*cursor, *program, before).skip_to_hold();
-    return cursor->steering_remaining();
+    return cursor->settling_samples();
 }
 
 // Returns whether the program's final hold starts with other phases than its best, so that steering could help it.
@@ -207,6 +248,13 @@ std::vector<double> copy_axis_row(const ToneState& state, size_t a) {
     return {axis_state.*Member, axis_state.*Member + axis_state.count};
 }
 
+template <auto Member>
+std::vector<double> copy_absent_row(const ToneState& state, size_t a) {
+    expect(a < 2, "no such axis");
+    const AxisState& axis_state = state.axis[a];
+    return {axis_state.*Member + axis_state.count, axis_state.*Member + axis_state.total()};
+}
+
 void bind_constants(nb::module_& m) {
     m.attr("MAX_TONES") = max_tones;
     m.attr("MAX_TERMS") = max_terms;
@@ -214,13 +262,20 @@ void bind_constants(nb::module_& m) {
     m.attr("FULL_SCALE") = int(full_scale);
     m.attr("SAME_FREQUENCY_TOLERANCE") = same_frequency_tolerance;
     m.attr("STEERING_TIME") = steering_time;
+    m.attr("PHASE_MEMORY") = phase_memory;
+    m.attr("MAX_MARKERS") = max_markers;
+    m.attr("MARKERS_HIGH_SHIFT") = markers_high_shift;
+    m.attr("MARKERS_LOW_SHIFT") = markers_low_shift;
+    m.attr("MAX_REPEAT_DEPTH") = max_repeat_depth;
+    m.attr("MAX_REPEAT_COUNT") = max_repeat_count;
     m.attr("POWER_ALLOWANCE") = power_allowance;
     m.attr("FRESH") = Entry::fresh;
     nb::enum_<Segment::Flags>(m, "Flag", nb::is_arithmetic())
         .value("RAW", Segment::raw)
         .value("UNTIL_TRIGGER", Segment::until_trigger)
         .value("STEER", Segment::steer)
-        .value("STEER_TO_BEST", Segment::steer_to_best);
+        .value("STEER_TO_BEST", Segment::steer_to_best)
+        .value("BLANK", Segment::blank);
     nb::enum_<PhaseRule>(m, "PhaseRule", nb::is_arithmetic())
         .value("CARRY", PhaseRule::carry)
         .value("SET", PhaseRule::set)
@@ -234,7 +289,8 @@ void bind_constants(nb::module_& m) {
         .value("NEGATIVE", Refusal::Kind::negative)
         .value("UNREACHABLE", Refusal::Kind::unreachable)
         .value("POWER", Refusal::Kind::power)
-        .value("BEAT", Refusal::Kind::beat);
+        .value("BEAT", Refusal::Kind::beat)
+        .value("INTERFERENCE", Refusal::Kind::interference);
 }
 
 void bind_checks(nb::module_& m) {
@@ -275,16 +331,23 @@ void bind_phases(nb::module_& m) {
         .def_ro("kept", &EntryLists::kept)
         .def_ro("phase", &EntryLists::phase)
         .def_ro("steering", &EntryLists::steering)
-        .def_ro("steering_samples", &EntryLists::steering_samples);
+        .def_ro("steering_samples", &EntryLists::steering_samples)
+        .def_ro("absent_source", &EntryLists::absent_source)
+        .def_ro("absent_phase", &EntryLists::absent_phase)
+        .def_ro("has_merged_tones", &EntryLists::has_merged_tones);
     nb::class_<ToneState>(m, "ToneState")
         .def(nb::init<>())
         .def_ro("raw", &ToneState::raw)
+        .def_ro("markers", &ToneState::markers)
+        .def("absent_frequency", copy_absent_row<&AxisState::frequency>)
+        .def("absent_phase", copy_absent_row<&AxisState::phase>)
         .def("frequency", copy_axis_row<&AxisState::frequency>)
         .def("level", copy_axis_row<&AxisState::level>)
         .def("after", state_after, "program"_a, "samples"_a = nb::none())
         .def("phase", copy_axis_row<&AxisState::phase>)
         .def("can_improve_hold", can_improve_hold)
-        .def("hold_steering_samples", hold_steering_samples)
+        .def("hold_settling_samples", hold_settling_samples)
+        .def("settling_samples", settling_samples)
         .def("entries", entries)
         .def("keeps_phase_relation", keeps_phase_relation);
 }
@@ -298,7 +361,7 @@ void bind_programs(nb::module_& m) {
     bind_phases(m);
     m.def("model", make_model_handle);
     m.def("program", make_program, "rate"_a, "model"_a.none(), "durations"_a, "layout"_a, "frequency"_a, "level"_a,
-          "phase"_a.none(), "detuning"_a.none(), "tolerance"_a, "steers_hold"_a);
+          "phase"_a.none(), "detuning"_a.none(), "tolerance"_a, "steers_hold"_a, "repeats"_a);
     m.def("fit_loop", find_loop, "x"_a, "y"_a, "rate"_a, "tolerance"_a, "shortest"_a, "longest_exact"_a, "longest"_a,
           "granule"_a);
 }

@@ -90,10 +90,12 @@ std::vector<int> worker_thread_ids(const SynthesiserHandle& synthesiser) {
 
 RenderOutcome render_without_gil(const SynthesiserHandle& synthesiser, const ProgramRange& range,
                                  const ModelHandle* model, int block_samples, const Array<int16_t, 2>& out,
-                                 PowerGuard* guard) {
+                                 PowerGuard* guard, int markers) {
+    expect(within(markers, 0, max_markers), "bad markers");
     expect(within(out.shape(1), 1, 2) && block_samples > 0 && range.first >= 0, "bad output");
     const nb::gil_scoped_release released;
-    return render_range(*synthesiser, range, share(model).get(), int(out.shape(1)), block_samples, out.data(), guard);
+    return render_range(*synthesiser, range, share(model).get(), int(out.shape(1)), block_samples, out.data(), guard,
+                        markers);
 }
 
 // Fills `out` with the program's samples from `first` on, and returns how many values clipped.
@@ -101,7 +103,7 @@ int64_t render(const SynthesiserHandle& synthesiser, const ProgramHandle& progra
                int64_t first, int block_samples, Array<int16_t, 2> out, const ToneState* before) {
     static const ToneState silence;
     const ProgramRange range{*program, before ? *before : silence, first, int64_t(out.shape(0))};
-    return render_without_gil(synthesiser, range, model, block_samples, out, nullptr).clipped;
+    return render_without_gil(synthesiser, range, model, block_samples, out, nullptr, 0).clipped;
 }
 
 // A RenderOutcome, together with each axis's mean power fraction.
@@ -111,15 +113,25 @@ struct RenderResult {
     std::array<double, 2> power;
 };
 
-// Renders as render() does, but through a power guard, which keeps its credit from one call to the next.
+// Renders as render() does, but through a power guard, which keeps its credit from one call to the next, and with that
+// many marker lines in the samples.
 RenderResult render_guarded(const SynthesiserHandle& synthesiser, const ProgramHandle& program,
                             const ModelHandle* model, int64_t first, int block_samples, Array<int16_t, 2> out,
-                            const ToneState& before, PowerGuard& guard) {
+                            const ToneState& before, PowerGuard& guard, int markers) {
     const int count = int(out.shape(0));
     expect(synthesiser->blocks_on_host() && guard.axes() == int(out.shape(1)) && count > 0, "bad output");
     const RenderOutcome outcome =
-        render_without_gil(synthesiser, {*program, before, first, count}, model, block_samples, out, &guard);
+        render_without_gil(synthesiser, {*program, before, first, count}, model, block_samples, out, &guard, markers);
     return {outcome.clipped, outcome.capped, {guard.take_mean_power(0, count), guard.take_mean_power(1, count)}};
+}
+
+// Takes the marker lines out of the samples. `levels` receives them, and has a column for each line.
+void decode(Array<int16_t, 2> samples, Array<bool, 2> levels) {
+    expect(within(samples.shape(1), 1, 2) && levels.shape(0) == samples.shape(0), "bad output");
+    expect(levels.shape(1) <= max_markers, "bad markers");
+    const nb::gil_scoped_release released;
+    decode_markers(samples.data(), int64_t(samples.shape(0)), int(samples.shape(1)), int(levels.shape(1)),
+                   levels.data());
 }
 
 void make_guard(PowerGuard* guard, double limit, double rate, int axes) {
@@ -145,7 +157,8 @@ void bind_synthesisers(nb::module_& m) {
         .def("render", render, "program"_a, "model"_a.none(), "first"_a, "block_samples"_a, "out"_a.noconvert(),
              "before"_a = nb::none())
         .def("render_guarded", render_guarded, "program"_a, "model"_a.none(), "first"_a, "block_samples"_a,
-             "out"_a.noconvert(), "before"_a, "guard"_a);
+             "out"_a.noconvert(), "before"_a, "guard"_a, "markers"_a);
+    m.def("decode_markers", decode, "samples"_a.noconvert(), "levels"_a.noconvert());
     m.def("cpu_synthesiser", make_cpu);
     m.def("cuda_synthesiser", make_cuda);
     m.def("kernels", kernel_names);

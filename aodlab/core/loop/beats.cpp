@@ -9,9 +9,11 @@
 #include <complex>
 #include <numbers>
 #include <numeric>
+#include <utility>
 
 #include "guard.hpp"
 #include "inverse_model.hpp"
+#include "merging.hpp"
 
 namespace aod {
 namespace {
@@ -91,9 +93,17 @@ std::vector<LitTone> lit_tones_at(const Segment& segment, int a, const Model* mo
     const SegmentAxis& axis = segment.axis[a];
     double power[2][max_tones];
     if (model) invert_model(*model, segment, u, {power[0], power[1]});
+    if (!model)
+        for (int i = 0; i < axis.count; i++) power[a][i] = axis.level_at(i, u);
+    // Tones that are in quadrature do not beat, and count as one.
+    for (const MergedTone& merged : axis.merged_tones) {
+        const int first = u == 0 ? merged.start_group : u == 1 ? merged.end_group : merged.track;
+        if (first != merged.tone && !may_interfere(segment, a))
+            power[a][first] += std::exchange(power[a][merged.tone], 0);
+    }
     std::vector<LitTone> tones;
     for (int i = 0; i < axis.count; i++) {
-        const double tone_power = model ? power[a][i] : axis.level_at(i, u);
+        const double tone_power = power[a][i];
         if (tone_power > 0)
             tones.push_back({i, axis.frequency_at(i, u), axis.slope_at(i, u) / seconds, std::sqrt(tone_power),
                              axis.row(SegmentAxis::given_phase)[i]});

@@ -9,6 +9,7 @@
 
 #include "beats.hpp"
 #include "inverse_model.hpp"
+#include "merging.hpp"
 
 namespace aod {
 namespace {
@@ -132,6 +133,11 @@ public:
         for (int a = 0; a < 2; a++)
             for (int i = 0; i < segment_.axis[a].count; i++)
                 if (auto refusal = check_tone(a, i)) return refusal;
+        for (int a = 0; a < 2; a++) {
+            if (segment_.axis[a].merged_tones.empty() || may_interfere(segment_, a)) continue;
+            if (const auto found = find_interference(segment_.axis[a]))
+                return Refusal{Kind::interference, a, found->tone, found->u, found->power_ratio, found->tones};
+        }
         if (auto refusal = model_ ? check_with_model() : check_raw_power()) return refusal;
         for (int a = 0; a < 2; a++) {
             if (peak_power_bound(a) <= limits_.power || segment_.axis[a].count < 2) continue;

@@ -21,14 +21,15 @@ struct Refusal {
         negative,     // A tone's level falls below zero. The value is that level.
         unreachable,  // The AODs cannot give that much light. The value is the total load L.
         power,        // An axis's mean power is above the limit. The value is its power fraction.
-        beat          // Two tones beat too slowly. The value is the axis's power fraction during the beat.
+        beat,         // Two tones beat too slowly. The value is the axis's power fraction during the beat.
+        interference  // Tones of one frequency interfere. The value is their power over the power that was asked for.
     };
 
     Kind kind;
     int axis, tone;
     double u;  // The instant, as a fraction of the segment.
     double value;
-    int other = 0;             // The second tone of a beat.
+    int other = 0;             // The second tone of a beat, or the number of tones that interfere.
     int segment = 0;           // The segment's index in the user's sequence.
     double frequency[2] = {};  // The frequencies of the two tones of a beat, in Hz.
 };

@@ -1,6 +1,9 @@
 #include "cursor.hpp"
 
 #include <algorithm>
+#include <cmath>
+
+#include "merging.hpp"
 
 namespace aod {
 namespace {
@@ -11,26 +14,24 @@ double minimum_jerk(double u) { return u * u * u * (10 + u * (6 * u - 15)); }
 }  // namespace
 
 Cursor::Cursor(double rate) : rate_(rate) {
+    silence_.flags |= Segment::blank;
     silence_.period = 1;
     silence_.silent = true;
 }
 
-void Cursor::enter(const Segment& next, bool later_lap) {
+void Cursor::enter(const Transition& next) {
     compute_state(before_);
-    enter_after(before_, next, later_lap);
+    enter_after(before_, next);
 }
 
-void Cursor::enter_after(const ToneState& before, const Segment& next, bool later_lap) {
+void Cursor::enter_after(const ToneState& before, const Transition& next) {
     before_ = before;
-    join(before_, next, rate_, later_lap, entry_);
-    segment_ = &next;
+    join(before_, next.segment, rate_, next.later_pass, entry_);
+    markers_ = next.segment.flags & Segment::blank ? 0 : next.markers.apply(before_.markers);
+    segment_ = &next.segment;
     position_ = 0;
     steering_start_ = 0;
-    steering_length_ = 0;
-    if (entry_[0].steers || entry_[1].steers) {
-        const bool is_steering_segment = next.flags & Segment::steer;
-        steering_length_ = is_steering_segment ? next.samples : steering_samples(rate_);
-    }
+    steering_length_ = entry_[0].steers || entry_[1].steers ? entry_steering_samples(*segment_, rate_) : 0;
     revision_++;
 }
 
@@ -61,6 +62,20 @@ int64_t Cursor::steering_remaining() const {
     return std::max<int64_t>(0, steering_start_ + steering_length_ - position_);
 }
 
+int64_t Cursor::settling_samples() const {
+    double seconds = 0;
+    for (int a = 0; a < 2; a++) {
+        const Entry& entry = entry_[a];
+        const int n = segment_->axis[a].count;
+        for (int i = 0; i < n + entry.absent; i++) {
+            const bool is_dark = i >= n || !entry.audible[i];
+            if (is_dark) seconds = std::max(seconds, phase_memory - entry.dark_time[i]);
+        }
+    }
+    const int64_t dark_samples = seconds > 0 ? int64_t(seconds * rate_) + 2 : 0;  // This allows for rounding.
+    return std::max(steering_start_ + steering_length_, dark_samples);
+}
+
 void Cursor::compute_phases(int a, double* turns, int64_t ahead) const {
     const SegmentAxis& tones = segment_->axis[a];
     const Entry& entry = entry_[a];
@@ -83,13 +98,18 @@ void Cursor::compute_state(ToneState& state, int64_t ahead) const {
     const bool at_end = ahead >= remaining() || segment_->is_still();
     const double u = double(position_ + ahead) / double(segment_->samples);
     state.raw = segment_->flags & Segment::raw;
+    state.markers = markers_;
     for (int a = 0; a < 2; a++) {
         const SegmentAxis& tones = segment_->axis[a];
         AxisState& axis_state = state.axis[a];
         const bool is_mid_steering = entry_[a].steers && ahead < steering_remaining();
         axis_state.count = tones.count;
         axis_state.has_phase_relation = entry_[a].has_phase_relation && tones.moves_rigidly && !is_mid_steering;
+        axis_state.interferes = entry_[a].interferes;
         compute_phases(a, axis_state.phase, ahead);
+        if (!tones.merged_tones.empty() && !axis_state.interferes)
+            combine_phases(tones, at_end ? 1 : u, axis_state.phase);
+        compute_dark_tones(a, position_ + ahead, axis_state);
         std::copy_n(entry_[a].assigned_phase, tones.count, axis_state.assigned_phase);
         std::copy_n(tones.row(SegmentAxis::end_frequency), tones.count, axis_state.frequency);
         std::copy_n(tones.row(SegmentAxis::end_level), tones.count, axis_state.level);
@@ -104,38 +124,23 @@ void Cursor::compute_state(ToneState& state, int64_t ahead) const {
         for (AxisState& axis_state : state.axis) std::fill_n(axis_state.level, axis_state.count, 0.);
 }
 
-ProgramIterator::ProgramIterator(Cursor& cursor, const Program& program, const ToneState& before)
-    : cursor_(cursor), program_(program) {
-    cursor_.enter_after(before, program_.segments[0]);
-    if (cursor_.segment().flags & Segment::steer_to_best) cursor_.steer_to_best_phases();
-}
-
-void ProgramIterator::enter_next_if_due() {
-    if (cursor_.remaining() != 0) return;
-    index_++;
-    const bool enters_hold = index_ == program_.segments.size();
-    cursor_.enter(enters_hold ? program_.final_hold : program_.segments[index_]);
-    const bool would_clip = enters_hold ? program_.steers_hold : cursor_.segment().flags & Segment::steer_to_best;
-    if (would_clip) cursor_.steer_to_best_phases();
-}
-
-int64_t ProgramIterator::next_span(int64_t wanted) {
-    enter_next_if_due();
-    return std::min(wanted, cursor_.remaining());
-}
-
-void ProgramIterator::skip(int64_t samples) {
-    while (samples > 0) {
-        const int64_t step = next_span(samples);
-        cursor_.advance(step);
-        samples -= step;
-    }
-}
-
-void ProgramIterator::skip_to_hold() {
-    while (index_ < program_.segments.size()) {
-        cursor_.advance(cursor_.remaining());
-        enter_next_if_due();
+// Writes how long each tone has been dark at a position in the segment, and the absent tones that are still remembered.
+void Cursor::compute_dark_tones(int a, int64_t position, AxisState& state) const {
+    const Entry& entry = entry_[a];
+    const int n = state.count;
+    const double seconds = double(position) / rate_;
+    for (int i = 0; i < n; i++) state.dark_time[i] = entry.audible[i] ? 0 : entry.dark_time[i] + seconds;
+    state.absent = 0;
+    for (int k = 0; k < entry.absent; k++) {
+        const double dark_time = entry.dark_time[n + k] + seconds;
+        if (dark_time >= phase_memory) continue;
+        const int i = state.total();
+        state.frequency[i] = entry.absent_frequency[k];
+        state.level[i] = 0;
+        state.phase[i] = wrap_turns(entry.phase[n + k] + entry.absent_frequency[k] * seconds);
+        state.assigned_phase[i] = entry.assigned_phase[n + k];
+        state.dark_time[i] = dark_time;
+        state.absent++;
     }
 }
 

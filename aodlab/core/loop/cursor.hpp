@@ -3,6 +3,7 @@
 #pragma once
 
 #include "phases.hpp"
+#include "position.hpp"
 
 namespace aod {
 
@@ -12,12 +13,12 @@ class Cursor {
 public:
     explicit Cursor(double rate);
 
-    // Starts `next` on the coming sample, continuing from the present state. The present segment must still exist.
-    // join() explains `later_lap`.
-    void enter(const Segment& next, bool later_lap = false);
-    // Starts `next` on the coming sample, as if it followed the state `before`.
-    void enter_after(const ToneState& before, const Segment& next, bool later_lap = false);
-    void enter_silence() { enter(silence_); }
+    // Starts a segment on the coming sample, continuing from the present state. The present segment must still exist.
+    void enter(const Transition& next);
+    // Starts a segment on the coming sample, as if it followed the state `before`.
+    void enter_after(const ToneState& before, const Transition& next);
+    void enter_silence() { enter({silence_, {}}); }
+    void change_markers(MarkerChange change) { markers_ = change.apply(markers_); }
     void advance(int64_t samples) { position_ += samples; }
 
     // Starts to steer the tones of a still segment to its given phases, or to Narahashi phases if none are given and
@@ -30,6 +31,8 @@ public:
     const ToneState& before() const { return before_; }
     const Entry& entry(int a) const { return entry_[a]; }
     double rate() const { return rate_; }
+    // Returns the levels of the marker lines.
+    int markers() const { return markers_; }
     // Returns the number of samples since the segment's start.
     int64_t position() const { return position_; }
     // Returns the number of samples to the segment's end. It goes negative while a trigger wait outlasts its duration.
@@ -41,13 +44,18 @@ public:
     int64_t steering_start() const { return steering_start_; }
     int64_t steering_length() const { return steering_length_; }
     int64_t steering_remaining() const;
+    // Returns the samples from the segment's start until no tone is steered, and no dark tone's phase is remembered.
+    int64_t settling_samples() const;
 
     // These write one axis's phases, or the whole tone state, as they will be `ahead` samples later in this segment.
     void compute_phases(int a, double* turns, int64_t ahead = 0) const;
     void compute_state(ToneState& state, int64_t ahead = 0) const;
 
 private:
+    void compute_dark_tones(int a, int64_t position, AxisState& state) const;
+
     const double rate_;
+    int markers_ = 0;
     Segment silence_;
     const Segment* segment_ = &silence_;
     int64_t position_ = 0;
@@ -56,25 +64,6 @@ private:
     uint64_t revision_ = 0;
     ToneState before_;
     Entry entry_[2];
-};
-
-// Moves a cursor once through a program and on into its final hold. A trigger wait lasts only for its duration.
-class ProgramIterator {
-public:
-    // Puts the cursor at the program's start, as if the program followed the state `before`.
-    ProgramIterator(Cursor& cursor, const Program& program, const ToneState& before);
-
-    // Enters the next segment if the cursor is at the end of the present one.
-    void enter_next_if_due();
-    // Does the same, and then returns how many of the `wanted` coming samples lie in the cursor's segment.
-    int64_t next_span(int64_t wanted);
-    void skip(int64_t samples);
-    void skip_to_hold();
-
-private:
-    Cursor& cursor_;
-    const Program& program_;
-    size_t index_ = 0;
 };
 
 }  // namespace aod

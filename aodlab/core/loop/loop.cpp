@@ -34,7 +34,9 @@ StreamLoop::StreamLoop(Card& card, Synthesiser& synthesiser, const Model* model,
       builder_(synthesiser, cursor_, card.axes),
       schedule_(shared, cursor_),
       guard_(options.power_limit, card.rate, card.axes, card.block_samples),
-      period_cache_(card.axes, card.rate, card.block_samples, card.ring_blocks()) {
+      // Markers alter silent blocks, so the cache must not assume that the ring buffer stays silent.
+      period_cache_(card.axes, card.rate, card.block_samples, options.markers > 0 ? 0 : card.ring_blocks()),
+      marker_stage_(options.markers, card.axes, std::max(card.block_samples, max_fill_samples)) {
     builder_.set_model(model);
     builder_.set_mean_square_limit(guard_.mean_square_limit());
 }
@@ -87,6 +89,7 @@ void StreamLoop::fill(int16_t* block, const Demand& demand) {
     const auto cached_stats = synthesiser_.blocks_on_host() ? period_cache_.fill_block(cursor_, block) : std::nullopt;
     if (cached_stats) {
         cursor_.advance(fill_samples_);
+        marker_stage_.append(fill_samples_, cursor_.markers());
         guard_up_to(block, fill_samples_, *cached_stats);
     } else {
         render(block);
@@ -95,6 +98,7 @@ void StreamLoop::fill(int16_t* block, const Demand& demand) {
     const bool block_is_one_segment = cursor_.position() >= fill_samples_;
     if (latest_samples_clipped_ && block_is_one_segment) schedule_.on_clipping();
     schedule_.finish_if_complete(counters_.samples + fill_samples_);
+    marker_stage_.encode(block);
     record(block);
 }
 
@@ -135,6 +139,7 @@ void StreamLoop::render(int16_t* block) {
         const int count =
             remaining > 0 ? int(std::min<int64_t>(remaining, fill_samples_ - filled)) : fill_samples_ - filled;
         builder_.append(count);
+        marker_stage_.append(count, cursor_.markers());
         filled += count;
     }
     const SampleStats stats = builder_.flush();

@@ -3,7 +3,7 @@
 //
 // For each block, the Card provides the memory and the Schedule moves the Cursor to the segment that is due. The
 // samples come from the PeriodCache if it has them, and otherwise from the Synthesiser by way of the BatchBuilder. The
-// PowerGuard checks them, and the block is committed to the card.
+// PowerGuard checks them, the MarkerStage adds the markers, and the block is committed to the card.
 #pragma once
 
 #include "../cards/card.hpp"
@@ -45,6 +45,7 @@ public:
     struct Options {
         double power_limit;  // As a power fraction.
         bool restart;        // After an underrun, the loop restarts the card instead of ending.
+        int markers;         // The number of marker lines that the samples carry.
     };
 
     StreamLoop(Card& card, Synthesiser& synthesiser, const Model* model, Options options, SharedState& shared,
@@ -81,6 +82,7 @@ private:
     Schedule schedule_;
     PowerGuard guard_;
     PeriodCache period_cache_;
+    MarkerStage marker_stage_;
 
     // Each of these pointers is counted in its request's ref_count.
     Request* current_ = nullptr;        // The request that is playing or being held.

@@ -6,6 +6,8 @@
 #include <limits>
 #include <numbers>
 
+#include "merging.hpp"
+
 namespace aod {
 namespace {
 
@@ -14,6 +16,10 @@ constexpr double phase_rounding = 1e-9;       // Phases that differ by fewer tur
 constexpr double alignment_tolerance = 3e-3;  // A tone fits a phase relation within this many turns, about a degree.
 constexpr double min_resultant = 1e-6;        // Unit vectors whose sum is shorter than this have no mean direction.
 constexpr int no_match = -1;
+constexpr double never_lit = std::numeric_limits<double>::infinity();  // As a dark time.
+// Tones that merge in fewer seconds than this are not steered, which would detune them by hundreds of kHz. The next
+// join puts them in quadrature instead.
+constexpr double min_merging_time = 1e-6;
 
 bool same_frequency(double a, double b) { return std::abs(a - b) <= same_frequency_tolerance; }
 
@@ -34,28 +40,61 @@ double* list_lit_frequencies(const Segment& segment, int a, double* frequencies)
     return frequencies;
 }
 
-// Writes, for each tone of `next`, the index of the earlier tone at its frequency, or no_match. Where several tones
-// have the same frequency, lit tones are paired first.
-void match_by_frequency(const AxisState& before, const SegmentAxis& next, const bool* lit, int* earlier) {
+// Returns whether any tone's level polynomial is not zero. If `nonzero` is not null, it receives that for each tone.
+bool find_nonzero_levels(const SegmentAxis& tones, bool* nonzero) {
+    bool any = false;
+    for (int i = 0; i < tones.count; i++) {
+        bool is_nonzero = tones.level(0)[i] > 0;
+        for (int k = 1; k < tones.level_terms && !is_nonzero; k++) is_nonzero = tones.level(k)[i] != 0;
+        any |= is_nonzero;
+        if (nonzero)
+            nonzero[i] = is_nonzero;
+        else if (any)
+            break;
+    }
+    return any;
+}
+
+// Returns whether each tone of `next` simply follows the earlier tone with its index, which is the usual case.
+bool follows_in_place(const AxisState& before, const SegmentAxis& next, const bool* audible) {
+    if (before.count != next.count || before.absent > 0) return false;
     const double* start = next.frequency(0);
-    const bool in_place =
-        before.count == next.count && std::equal(start, start + next.count, before.frequency, same_frequency);
+    bool in_place = true;
+    for (int i = 0; i < next.count; i++) {
+        // If a tone goes dark, another of the same frequency may take over from it.
+        const bool goes_dark = before.lit(i) && !audible[i];
+        in_place &= same_frequency(start[i], before.frequency[i]) && !goes_dark;
+    }
+    return in_place;
+}
+
+// Writes, for each tone of `next`, the index of the earlier tone at its frequency, or no_match. Where several tones
+// have the same frequency, lit tones are paired first, and then those whose phases are remembered.
+void match_by_frequency(const AxisState& before, const SegmentAxis& next, const Entry& entry, int* earlier) {
+    enum Round { both_lit, returning, remembered, any };
+    const double* start = next.frequency(0);
+    const bool in_place = follows_in_place(before, next, entry.audible);
     for (int i = 0; i < next.count; i++) earlier[i] = in_place ? i : no_match;
     if (in_place) return;
-    bool taken[max_tones];
-    std::fill_n(taken, before.count, false);
+    bool taken[max_remembered];
+    std::fill_n(taken, before.total(), false);
     const auto below = [&](int i, double frequency) { return start[i] < frequency; };
-    for (const bool only_lit : {true, false})
-        for (int old = 0; old < before.count; old++) {
-            if (taken[old] || (only_lit && !before.lit(old))) continue;
+    for (const Round round : {both_lit, returning, remembered, any})
+        for (int old = 0; old < before.total(); old++) {
+            const bool is_remembered = before.keeps_phase(old);
+            const bool takes_part = round == any        ? !is_remembered && old < before.count
+                                    : round == both_lit ? before.lit(old)
+                                                        : is_remembered;
+            if (taken[old] || !takes_part) continue;
             const double frequency = before.frequency[old];
             auto candidate =
                 std::lower_bound(next.order.begin(), next.order.end(), frequency - same_frequency_tolerance, below);
             for (; candidate != next.order.end() && !taken[old] && same_frequency(start[*candidate], frequency);
                  ++candidate) {
-                const bool is_eligible = earlier[*candidate] == no_match && (lit[*candidate] || !only_lit);
-                if (!is_eligible) continue;
-                earlier[*candidate] = old;
+                const int i = *candidate;
+                const bool suits_round = round == both_lit ? entry.lit[i] : round != returning || entry.audible[i];
+                if (earlier[i] != no_match || !suits_round) continue;
+                earlier[i] = old;
                 taken[old] = true;
             }
         }
@@ -114,8 +153,14 @@ public:
     AxisJoiner(const AxisState& before, const Segment& next, int a, Entry& entry)
         : before_(before), tones_(next.axis[a]), given_(tones_.row(SegmentAxis::given_phase)), entry_(entry) {
         find_lit(next, a, entry_.lit);
-        match_by_frequency(before_, tones_, entry_.lit, earlier_);
-        for (int i = 0; i < tones_.count; i++) entry_.kept[i] = lit_on_both_sides(earlier_[i], i);
+        find_audible(next, a, entry_.audible);
+        match_by_frequency(before_, tones_, entry_, earlier_);
+        for (int i = 0; i < tones_.count; i++) {
+            // A dark tone that moves cannot carry the phase, which belongs to the frequency at which it went dark.
+            const bool can_carry_phase = entry_.audible[i] || tones_.is_stationary(i);
+            entry_.kept[i] = earlier_[i] != no_match && before_.keeps_phase(earlier_[i]) && can_carry_phase;
+        }
+        list_absent_tones(next.flags & Segment::blank);
     }
 
     // Returns whether some tones are kept, and all of those were already assigned the phases that are given now.
@@ -133,6 +178,7 @@ public:
     void start_fresh() {
         std::fill_n(entry_.source, tones_.count, Entry::fresh);
         std::fill_n(entry_.kept, tones_.count, false);
+        std::fill_n(entry_.dark_time, tones_.count, never_lit);
         std::copy_n(given_, tones_.count, entry_.phase);
         std::copy_n(given_, tones_.count, entry_.assigned_phase);
         entry_.has_phase_relation = true;
@@ -143,12 +189,18 @@ public:
         const bool pinned = tones_.rule == PhaseRule::pinned;
         entry_.has_phase_relation = before_.has_phase_relation && !pinned;
         if (keeps_indices()) match_by_index();
-        // The anchors are the tones that are lit on both sides of the join. The free tones are aligned with them.
+        // The anchors are the tones that continue under parts 1 and 2 of the rule. The free tones are aligned with
+        // them.
+        for (int i = 0; i < tones_.count; i++) {
+            const bool was_absent = earlier_[i] >= before_.count;
+            if (was_absent) entry_.has_phase_relation = false;
+        }
         bool anchor[max_tones];
         bool has_anchors = false;
         bool has_free_tones = false;
         for (int i = 0; i < tones_.count; i++) {
-            anchor[i] = lit_on_both_sides(earlier_[i], i);
+            anchor[i] = entry_.kept[i] || lit_on_both_sides(earlier_[i], i);
+            entry_.dark_time[i] = entry_.kept[i] ? before_.dark_time[earlier_[i]] : never_lit;
             const bool continues = anchor[i] || (earlier_[i] != no_match && entry_.has_phase_relation);
             entry_.source[i] = continues ? earlier_[i] : Entry::fresh;
             entry_.phase[i] = continues ? before_.phase[earlier_[i]] : given_[i];
@@ -171,21 +223,40 @@ private:
 
     bool lit_on_both_sides(int old, int i) const { return old != no_match && before_.lit(old) && entry_.lit[i]; }
 
-    // Returns whether there are as many tones as before, and every kept tone has the same index as before.
+    // Remembers the earlier tones that keep their phases, but that no tone of this segment carries on.
+    void list_absent_tones(bool forgets_all) {
+        entry_.absent = 0;
+        if (forgets_all) return;
+        bool is_carried_on[max_remembered];
+        std::fill_n(is_carried_on, before_.total(), false);
+        for (int i = 0; i < tones_.count; i++)
+            if (entry_.kept[i]) is_carried_on[earlier_[i]] = true;
+        for (int old = 0; old < before_.total() && entry_.absent < max_tones; old++) {
+            if (is_carried_on[old] || !before_.keeps_phase(old)) continue;
+            const int i = tones_.count + entry_.absent;
+            entry_.source[i] = old;
+            entry_.phase[i] = before_.phase[old];
+            entry_.assigned_phase[i] = before_.assigned_phase[old];
+            entry_.dark_time[i] = before_.dark_time[old];
+            entry_.absent_frequency[entry_.absent++] = before_.frequency[old];
+        }
+    }
+
+    // Returns whether there are as many tones as before, and every tone that stays lit has the same index as before.
     bool keeps_indices() const {
         if (before_.count != tones_.count) return false;
         for (int i = 0; i < tones_.count; i++)
-            if (entry_.kept[i] && earlier_[i] != i) return false;
+            if (lit_on_both_sides(earlier_[i], i) && earlier_[i] != i) return false;
         return true;
     }
 
-    // Matches each tone with the earlier one of its index. The phase relation survives only if all of them jump
-    // equally.
+    // Matches each tone that is not kept with the earlier one of its index. The phase relation survives only if all
+    // tones do that, and jump equally.
     void match_by_index() {
         const auto jump = [&](int i) { return tones_.frequency(0)[i] - before_.frequency[i]; };
         for (int i = 0; i < tones_.count; i++) {
-            earlier_[i] = i;
-            entry_.has_phase_relation &= same_frequency(jump(i), jump(0));
+            if (!entry_.kept[i]) earlier_[i] = i;
+            entry_.has_phase_relation &= earlier_[i] == i && same_frequency(jump(i), jump(0));
         }
     }
 
@@ -206,9 +277,15 @@ private:
 void steer_exactly(const SegmentAxis& tones, Entry& entry) {
     const double* target = tones.row(SegmentAxis::given_phase);
     for (int i = 0; i < tones.count; i++) entry.steering[i] = wrap_turns(target[i] - entry.phase[i]);
+    steer_tracks_together(tones, entry.steering);
     std::copy_n(target, tones.count, entry.assigned_phase);
     entry.has_phase_relation = true;
     entry.steers = true;
+}
+
+// Returns whether the tones of an axis are steered into quadrature during the segment.
+bool steers_to_merge(const Segment& segment, int a, double rate) {
+    return segment.axis[a].merges && double(segment.samples) >= min_merging_time * rate;
 }
 
 }  // namespace
@@ -216,16 +293,28 @@ void steer_exactly(const SegmentAxis& tones, Entry& entry) {
 ToneState& ToneState::operator=(const ToneState& other) {
     if (this == &other) return *this;
     raw = other.raw;
+    markers = other.markers;
     for (int a = 0; a < 2; a++) {
         const AxisState& from = other.axis[a];
         axis[a].count = from.count;
+        axis[a].absent = from.absent;
         axis[a].has_phase_relation = from.has_phase_relation;
-        std::copy_n(from.frequency, from.count, axis[a].frequency);
-        std::copy_n(from.level, from.count, axis[a].level);
-        std::copy_n(from.phase, from.count, axis[a].phase);
-        std::copy_n(from.assigned_phase, from.count, axis[a].assigned_phase);
+        axis[a].interferes = from.interferes;
+        std::copy_n(from.frequency, from.total(), axis[a].frequency);
+        std::copy_n(from.level, from.total(), axis[a].level);
+        std::copy_n(from.phase, from.total(), axis[a].phase);
+        std::copy_n(from.assigned_phase, from.total(), axis[a].assigned_phase);
+        std::copy_n(from.dark_time, from.total(), axis[a].dark_time);
     }
     return *this;
+}
+
+void ToneState::forget_dark_tones() {
+    for (AxisState& tones : axis) {
+        tones.absent = 0;
+        for (int i = 0; i < tones.count; i++)
+            if (!tones.lit(i)) tones.dark_time[i] = never_lit;
+    }
 }
 
 bool same_phase(double a, double b) { return std::abs(wrap_turns(a - b)) < phase_rounding; }
@@ -240,28 +329,53 @@ bool is_silenced(bool raw, const double* const (&level)[2], const int (&count)[2
     return !raw && (dark(0) || (has_y && dark(1)));
 }
 
-void join(const ToneState& before, const Segment& next, double rate, bool later_lap, Entry (&entries)[2]) {
+void find_audible(const Segment& segment, int a, bool* audible) {
+    const SegmentAxis& other = segment.axis[1 - a];
+    find_nonzero_levels(segment.axis[a], audible);
+    const bool needs_other_axis = !(segment.flags & Segment::raw) && (a == 1 || other.count > 0);
+    if (needs_other_axis && !find_nonzero_levels(other, nullptr)) std::fill_n(audible, segment.axis[a].count, false);
+}
+
+int64_t entry_steering_samples(const Segment& segment, double rate) {
+    const bool merges = steers_to_merge(segment, 0, rate) || steers_to_merge(segment, 1, rate);
+    return merges || segment.flags & Segment::steer ? segment.samples : steering_samples(rate);
+}
+
+void join(const ToneState& before, const Segment& next, double rate, bool later_pass, Entry (&entries)[2]) {
     const bool is_steering_segment = next.flags & Segment::steer;
     const bool time_to_steer = next.is_trigger_wait() || next.samples >= steering_samples(rate);
     for (int a = 0; a < 2; a++) {
         const SegmentAxis& tones = next.axis[a];
         Entry& entry = entries[a];
         AxisJoiner joiner(before.axis[a], next, a, entry);
+        const bool has_merged_tones = !tones.merged_tones.empty();
+        const bool may_interfere = has_merged_tones && next.flags & Segment::raw && !tones.merges;
+        const bool starts_to_interfere = may_interfere && !before.axis[a].interferes;
         const bool new_phases =
-            tones.rule == PhaseRule::set || (tones.rule == PhaseRule::wanted && !joiner.were_given_same_phases());
-        if (new_phases && !is_steering_segment && !later_lap)
+            tones.rule == PhaseRule::set ||
+            (tones.rule == PhaseRule::wanted && (starts_to_interfere || !joiner.were_given_same_phases()));
+        const bool restarts = new_phases && !is_steering_segment && !later_pass;
+        if (restarts)
             joiner.start_fresh();
         else
             joiner.continue_tones();
+
+        entry.interferes = may_interfere && (restarts || before.axis[a].interferes);
+        if (has_merged_tones && !entry.interferes) divide_phases(tones, entry.kept, entry.phase);
 
         entry.steers = false;
         // A trimmed pattern has the rule `steered`, since its trim is valid only with the phases for which it was
         // measured.
         const bool trim_needs_them = tones.rule == PhaseRule::steered && tones.moves_rigidly && time_to_steer;
-        if (tones.rule == PhaseRule::steered_exactly)
+        if (steers_to_merge(next, a, rate)) {
+            steer_into_quadrature(tones, entry.phase, entry.steering);
+            entry.has_phase_relation = false;
+            entry.steers = true;
+        } else if (tones.rule == PhaseRule::steered_exactly) {
             steer_exactly(tones, entry);
-        else if ((is_steering_segment || trim_needs_them) && !has_given_phases(entry, tones))
+        } else if ((is_steering_segment || trim_needs_them) && !has_given_phases(entry, tones)) {
             steer_to(tones, entry.phase, tones.row(SegmentAxis::given_phase), entry);
+        }
     }
 }
 
@@ -273,6 +387,7 @@ bool has_given_phases(const Entry& entry, const SegmentAxis& tones) {
 void steer_to(const SegmentAxis& tones, const double* present, const double* target, Entry& entry) {
     align(tones, entry.lit, present, target, entry.steering);
     for (int i = 0; i < tones.count; i++) entry.steering[i] = wrap_turns(entry.steering[i] - present[i]);
+    steer_tracks_together(tones, entry.steering);
     std::copy_n(target, tones.count, entry.assigned_phase);
     entry.has_phase_relation = true;
     entry.steers = true;

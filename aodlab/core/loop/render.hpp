@@ -19,8 +19,9 @@ struct RenderOutcome {
     bool capped = false;  // The power guard attenuated some samples.
 };
 
-// Writes the range's samples to `out`, one block at a time. If `guard` is null, their power is not checked.
+// Writes the range's samples to `out`, one block at a time. If `guard` is null, their power is not checked. The
+// samples carry `markers` marker lines.
 RenderOutcome render_range(Synthesiser& synthesiser, const ProgramRange& range, const Model* model, int axes,
-                           int block_samples, int16_t* out, PowerGuard* guard);
+                           int block_samples, int16_t* out, PowerGuard* guard, int markers);
 
 }  // namespace aod

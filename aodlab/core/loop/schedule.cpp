@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <utility>
 
+#include "merging.hpp"
+
 namespace aod {
 namespace {
 
@@ -19,6 +21,7 @@ Schedule::Schedule(SharedState& shared, Cursor& cursor) : shared_(shared), curso
     for (SegmentAxis& tones : halted_segment_.axis) {
         tones.rows.reserve((SegmentAxis::series + 2) * max_tones);
         tones.order.reserve(max_tones);
+        tones.merged_tones.reserve(max_tones);
     }
 }
 
@@ -55,7 +58,7 @@ void Schedule::advance(int64_t sample) {
 
 void Schedule::finish_if_complete(int64_t sample) {
     const bool segment_is_over = active_ && cursor_.remaining() == 0 && !cursor_.segment().is_trigger_wait();
-    if (segment_is_over && on_last_segment() && !has_laps_left()) mark_rendered(sample);
+    if (segment_is_over && position_.is_last() && !has_laps_left()) mark_rendered(sample);
 }
 
 void Schedule::on_clipping() {
@@ -72,10 +75,14 @@ void Schedule::on_clipping() {
 
 void Schedule::on_underrun() {
     drop_plays(State::failed, controls_seen_ + 1);
-    if (!active_) return;
+    cursor_.change_markers({.low = all_markers});
+    if (!active_) {
+        if (current_) publish_hold();
+        return;
+    }
     const Program& program = *current_->program;
     const auto is_wait = [](const Segment& segment) { return segment.is_trigger_wait(); };
-    const auto wait = std::find_if(program.segments.begin() + index_, program.segments.end(), is_wait);
+    const auto wait = std::find_if(program.segments.begin() + position_.index(), program.segments.end(), is_wait);
     const bool wait_is_pending = wait != program.segments.end();
     if (wait_is_pending) current_->stopped_at = wait->index;
     end_request(State::failed);
@@ -94,21 +101,22 @@ bool Schedule::is_playing() const {
 
 int64_t Schedule::samples_to_render(int64_t max_samples, int block_samples) const {
     if (!active_ || has_pending_request()) return 0;
-    const std::vector<Segment>& segments = current_->program->segments;
     int64_t laps = is_repeating() ? max_samples : current_->laps - lap_;
     int64_t samples = 0;
     int64_t remaining = cursor_.remaining();
-    size_t index = index_;
+    ProgramPosition position = position_;
     for (int visited = 0; visited < max_spans && samples < max_samples; visited++) {
-        const bool may_be_cached = segments[index].period > 0 && remaining >= block_samples;
-        if (segments[index].is_trigger_wait() || may_be_cached) break;
+        const bool may_be_cached = position.segment().period > 0 && remaining >= block_samples;
+        if (position.segment().is_trigger_wait() || may_be_cached) break;
         samples += remaining;
-        index = (index + 1) % segments.size();
-        if (index == 0) {
+        if (position.is_last()) {
             laps--;
             if (laps <= 0) break;
+            position.start(*current_->program);
+        } else {
+            position.advance();
         }
-        remaining = segments[index].samples;
+        remaining = position.segment().samples;
     }
     return std::min(samples, max_samples);
 }
@@ -144,30 +152,31 @@ void Schedule::handle_trigger_wait(int64_t sample) {
     const Segment& next = next_play()->program->segments[0];
     const bool needs_rest_of_lap =
         starts_from(current_->program->final_hold, next) && !starts_from(cursor_.segment(), next);
-    if (needs_rest_of_lap || on_last_segment()) return leave_segment(sample);
+    if (needs_rest_of_lap || position_.is_last()) return leave_segment(sample);
     begin_request(shared_.plays.pop(), sample);
 }
 
 // Goes on from the end of a segment to the next segment, the next lap, the next request or the final hold.
 void Schedule::leave_segment(int64_t sample) {
     if (current_->kind == Kind::play) segments_played_++;
-    if (!on_last_segment()) return enter_segment(index_ + 1, false);
+    if (!position_.is_last()) return enter_segment(position_.advance());
+    cursor_.change_markers(current_->program->final_markers);
     if (!has_laps_left()) mark_rendered(sample);
     const bool starts_another_lap = has_laps_left() || (current_->laps == Request::endless && !next_play());
     if (starts_another_lap) {
         lap_++;
-        return enter_segment(0, true);
+        return enter_segment(position_.start(*current_->program, true));
     }
     if (next_play()) return begin_request(shared_.plays.pop(), sample);
     hold(current_->program->final_hold);
     end_request(State::rendered);
 }
 
-void Schedule::enter_segment(size_t index, bool later_lap) {
-    index_ = index;
-    cursor_.enter(current_->program->segments[index], later_lap);
+void Schedule::enter_segment(const Transition& transition) {
+    cursor_.enter(transition);
     const bool may_play_again = has_laps_left() || current_->laps == Request::endless;
-    if (!may_play_again) current_->first_needed_segment.store(index, std::memory_order_relaxed);
+    if (!may_play_again)
+        current_->first_needed_segment.store(position_.first_needed_index(), std::memory_order_relaxed);
 }
 
 // Makes the request the current one from `sample` on, and publishes the state from which it starts.
@@ -184,7 +193,7 @@ void Schedule::begin_request(Request* request, int64_t sample) {
     }
     active_ = true;
     lap_ = 0;
-    enter_segment(0, false);
+    enter_segment(position_.start(*request->program));
     StateSnapshot& snapshot = shared_.snapshot.write_buffer();
     snapshot.tone_state = cursor_.before();
     snapshot.next_serial = request->serial;
@@ -199,7 +208,8 @@ void Schedule::halt_tones() {
         const AxisState& axis_state = halted_state_.axis[a];
         halted_segment_.axis[a].assign_still(axis_state.count, axis_state.frequency, axis_state.level);
     }
-    cursor_.enter_after(halted_state_, halted_segment_);
+    find_merged_tones(halted_segment_);
+    cursor_.enter_after(halted_state_, {halted_segment_, {}});
     current_->over = true;
     publish_hold();
 }
@@ -210,7 +220,7 @@ void Schedule::hold(const Segment& segment) {
     if (current_->then_blank)
         cursor_.enter_silence();
     else if (&segment != &cursor_.segment())
-        cursor_.enter(segment, true);
+        cursor_.enter({segment, {}, true});
     publish_hold();
 }
 

@@ -49,14 +49,13 @@ private:
     bool is_trigger_pending() const;
     // An endless request yields as soon as another is queued.
     bool should_yield() const { return current_->laps == Request::endless && next_play(); }
-    bool on_last_segment() const { return index_ + 1 == current_->program->segments.size(); }
     // This is false for an endless request, each of whose laps may be the last.
     bool has_laps_left() const { return lap_ + 1 < current_->laps; }
     bool should_defer_halt() const;
 
     void handle_trigger_wait(int64_t sample);
     void leave_segment(int64_t sample);
-    void enter_segment(size_t index, bool later_lap);
+    void enter_segment(const Transition& transition);
     void begin_request(Request* request, int64_t sample);
     void halt_tones();
     void hold(const Segment& segment);
@@ -72,7 +71,7 @@ private:
     Request* blank_ = nullptr;       // A blank that begins on the next sample.
     Request* preempting_ = nullptr;  // A show or a halt that begins next, but after the blank if there is one.
     bool active_ = false;            // The current request has segments left to play.
-    size_t index_ = 0;               // The index of the segment that is playing.
+    ProgramPosition position_;       // The segment that is playing.
     int64_t lap_ = 0;
     uint64_t controls_seen_ = 0;
     int64_t triggers_used_ = 0;

@@ -5,9 +5,12 @@
 #include <cmath>
 #include <numbers>
 #include <numeric>
+#include <stdexcept>
+#include <utility>
 
 #include "double_double.hpp"
 #include "inverse_model.hpp"
+#include "merging.hpp"
 #include "periods.hpp"
 
 namespace aod {
@@ -160,45 +163,88 @@ void Segment::compute_advance(int a, int64_t elapsed, double rate, double* __res
     }
 }
 
-void Program::add(int index, int64_t samples, int flags, const AxisView (&view)[2], const Model* model) {
-    const bool follows_jump = !segments.empty() && segments.back().samples == 0;
-    if (follows_jump) segments.pop_back();
-    Segment& segment =
-        segments.emplace_back(Segment{samples, flags, index, 0, {make_axis(view[0]), make_axis(view[1])}});
-    if (samples == 0) return;
-    if (!view[0].detuning) find_period(segment, rate, frequency_tolerance);
+// Computes everything that follows from a segment's tones and its length.
+void ProgramBuilder::prepare(Segment& segment) const {
+    const double rate = program_.rate;
+    find_merged_tones(segment);
     for (int a = 0; a < 2; a++) {
-        segment.compute_advance(a, samples, rate, segment.axis[a].row(SegmentAxis::advance));
-        segment.axis[a].moves_rigidly = is_rigid_motion(segment.axis[a], double(samples) / rate);
+        segment.compute_advance(a, segment.samples, rate, segment.axis[a].row(SegmentAxis::advance));
+        segment.axis[a].moves_rigidly = is_rigid_motion(segment.axis[a], double(segment.samples) / rate);
     }
-    store_still_powers(segment, model);
+    store_still_powers(segment, model_);
 }
 
-void Program::finish(const Model* model) {
-    Segment& last_segment = segments.back();
-    final_hold.flags = last_segment.flags & Segment::raw;
-    final_hold.index = last_segment.index;
-    for (int a = 0; a < 2; a++) {
-        const SegmentAxis& tones = last_segment.axis[a];
-        final_hold.axis[a].assign_still(tones.count, tones.row(SegmentAxis::end_frequency),
-                                        tones.row(SegmentAxis::end_level));
-        const bool phases_still_apply = tones.rule != PhaseRule::carry && last_segment.is_still();
-        if (!phases_still_apply) continue;
-        final_hold.axis[a].rule = tones.rule == PhaseRule::steered ? PhaseRule::steered : PhaseRule::fresh_only;
-        std::copy_n(tones.row(SegmentAxis::given_phase), tones.count, final_hold.axis[a].row(SegmentAxis::given_phase));
-    }
-    store_still_powers(final_hold, model);
-    find_period(final_hold, rate, frequency_tolerance);
-    if (last_segment.samples > 0) return;
-    // The program ends with a jump, whose tones have become the final hold. If there is no other segment, it is made
-    // one sample long, because a request must play something.
-    if (segments.size() > 1) {
-        segments.pop_back();
+void ProgramBuilder::add(int index, int64_t samples, int flags, const AxisView (&view)[2]) {
+    Segment segment{samples, flags, index, 0, {make_axis(view[0]), make_axis(view[1])}};
+    if (samples == 0) {
+        jump_ = std::move(segment);
         return;
     }
-    last_segment.samples = 1;
-    for (int a = 0; a < 2; a++)
-        last_segment.compute_advance(a, 1, rate, last_segment.axis[a].row(SegmentAxis::advance));
+    jump_.reset();
+    segment.markers = std::exchange(pending_, {});
+    if (!view[0].detuning) find_period(segment, program_.rate, frequency_tolerance_);
+    prepare(segment);
+    program_.segments.push_back(std::move(segment));
+    if (!open_.empty()) program_.repeats[open_.back().repeat].pass_samples += samples;
+}
+
+void ProgramBuilder::change_markers(MarkerChange change) {
+    pending_ = pending_.then(change);
+    for (OpenRepeat& open : open_) {
+        const bool has_no_segment_yet = program_.repeats[open.repeat].first == program_.segments.size();
+        if (has_no_segment_yet) open.leading = open.leading.then(change);
+    }
+}
+
+void ProgramBuilder::begin_repeat(int64_t count, int64_t long_passes) {
+    open_.push_back({program_.repeats.size(), {}});
+    Repeat& repeat = program_.repeats.emplace_back();
+    repeat.first = program_.segments.size();
+    repeat.count = count;
+    repeat.long_passes = long_passes;
+}
+
+void ProgramBuilder::end_repeat() {
+    Repeat& repeat = program_.repeats[open_.back().repeat];
+    if (repeat.first == program_.segments.size()) throw std::invalid_argument("a repeat takes no time");
+    const bool is_too_long = double(repeat.pass_samples) * double(repeat.count) >= double(Segment::unbounded) / 2;
+    if (is_too_long) throw std::invalid_argument("a repeat is too long");
+    repeat.last = program_.segments.size() - 1;
+    repeat.markers = pending_.then(open_.back().leading);
+    if (repeat.long_passes > 0) {
+        repeat.longer_last = program_.segments.back();
+        repeat.longer_last.samples++;
+        prepare(repeat.longer_last);
+    }
+    open_.pop_back();
+    if (!open_.empty()) program_.repeats[open_.back().repeat].pass_samples += repeat.samples_between(0, repeat.count);
+}
+
+void ProgramBuilder::finish() {
+    const Segment& last_segment = jump_ ? *jump_ : program_.segments.back();
+    Segment& hold = program_.final_hold;
+    hold.flags = last_segment.flags & (Segment::raw | Segment::blank);
+    hold.index = last_segment.index;
+    for (int a = 0; a < 2; a++) {
+        const SegmentAxis& tones = last_segment.axis[a];
+        hold.axis[a].assign_still(tones.count, tones.row(SegmentAxis::end_frequency),
+                                  tones.row(SegmentAxis::end_level));
+        const bool phases_still_apply = tones.rule != PhaseRule::carry && last_segment.is_still();
+        if (!phases_still_apply) continue;
+        hold.axis[a].rule = tones.rule == PhaseRule::steered ? PhaseRule::steered : PhaseRule::fresh_only;
+        std::copy_n(tones.row(SegmentAxis::given_phase), tones.count, hold.axis[a].row(SegmentAxis::given_phase));
+    }
+    find_merged_tones(hold);
+    store_still_powers(hold, model_);
+    find_period(hold, program_.rate, frequency_tolerance_);
+    // A request must play something, so if there are only jumps, the last one is made one sample long.
+    if (program_.segments.empty()) {
+        jump_->samples = 1;
+        jump_->markers = std::exchange(pending_, {});
+        prepare(*jump_);
+        program_.segments.push_back(std::move(*jump_));
+    }
+    program_.final_markers = pending_;
 }
 
 size_t Program::bytes() const {

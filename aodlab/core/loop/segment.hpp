@@ -5,6 +5,9 @@
 // 1 at its end. Phases are in turns (one turn is 2 pi radians), and `a` is always an axis: 0 for x and 1 for y.
 #pragma once
 
+#include <optional>
+
+#include "markers.hpp"
 #include "synthesiser.hpp"
 
 namespace aod {
@@ -46,6 +49,16 @@ struct AxisView {
     PhaseRule rule = PhaseRule::carry;
 };
 
+// A tone that shares its frequency with another at the start or the end of a segment; see merging.hpp. Each of the
+// three sets that it belongs to is labelled with the index of one of its tones.
+struct MergedTone {
+    int tone;
+    int start_group;  // The tones that start at the same frequency.
+    int track;        // The tones that have the same frequency throughout.
+    int end_group;    // The tones that end at the same frequency.
+    double offset;    // The turns by which it starts ahead of the sum of its start group.
+};
+
 // One axis of a segment, as a table with a column for each tone. The highest terms of a polynomial are left out if
 // they are zero for every tone.
 struct SegmentAxis {
@@ -66,6 +79,8 @@ struct SegmentAxis {
     PhaseRule rule = PhaseRule::carry;
     bool moves_rigidly = true;  // The tones only shift and stretch together, which keeps their phase relation.
     bool detuned = false;       // The `detuning` row is in use.
+    bool merges = false;        // Lit tones arrive at one frequency by different tracks.
+    std::vector<MergedTone> merged_tones;
     std::vector<double> rows;
     std::vector<int> order;  // The tones' indices, sorted by start frequency.
 
@@ -83,6 +98,12 @@ struct SegmentAxis {
     // Returns the derivative of the tone's frequency with respect to u, in Hz.
     double slope_at(int tone, double u) const;
 
+    bool is_stationary(int tone) const {
+        for (int k = 1; k < frequency_terms; k++)
+            if (frequency(k)[tone] != 0) return false;
+        return true;
+    }
+
     // Replaces the tones by still ones with Narahashi phases. It does not allocate if the vectors have the capacity.
     void assign_still(int tones, const double* frequencies, const double* levels);
 };
@@ -93,7 +114,8 @@ struct Segment {
         raw = 1,            // The levels are power fractions, and the model is bypassed.
         until_trigger = 2,  // After its samples, the segment goes on until a trigger arrives.
         steer = 4,          // The tones are steered to the given phases over the whole segment.
-        steer_to_best = 8   // The segment is still and would clip, so it starts with Cursor::steer_to_best_phases().
+        steer_to_best = 8,  // The segment is still and would clip, so it starts with Cursor::steer_to_best_phases().
+        blank = 16          // The segment is a blank, so the markers go low and no tone's phase is remembered.
     };
     static constexpr int64_t unbounded = int64_t(1) << 62;  // The length of a hold, in samples.
 
@@ -102,6 +124,7 @@ struct Segment {
     int index = 0;                 // The segment's position in the sequence that the user wrote.
     uint64_t powers_model_id = 0;  // The model with which the `still_power` rows were computed, or 0 if they were not.
     SegmentAxis axis[2];
+    MarkerChange markers{};  // It applies when the segment follows the one that is stored before it.
 
     // find_period() sets these for a still segment that is worth caching.
     int64_t period = 0;              // The number of samples after which the waveform repeats, or 0 if none was found.
@@ -116,20 +139,74 @@ struct Segment {
     void compute_advance(int a, int64_t elapsed, double rate, double* turns) const;
 };
 
-// A sequence, converted for one sample rate. To build one, call add() for each segment and then finish().
-struct Program {
-    double rate = 0;                 // In samples per second.
-    double frequency_tolerance = 0;  // A still tone may be detuned by this many Hz to fit a period.
-    bool steers_hold = false;        // ProgramIterator steers the hold to its best phases, whether or not it clips.
-    std::vector<Segment> segments;
-    Segment final_hold;  // The still segment that plays after the others, until another request begins.
+constexpr int max_repeat_depth = 8;
+constexpr int64_t max_repeat_count = 1'000'000'000;
 
-    // Appends a segment. One with no samples is a jump: it is not played, but if it comes last, it is what is held.
-    void add(int index, int64_t samples, int flags, const AxisView (&view)[2], const Model* model);
-    // Makes the final hold from the end of the last segment.
-    void finish(const Model* model);
+// Consecutive segments of a program that play several times over. Each time is a *pass*.
+//
+// A cycle of a modulation need not be a whole number of samples. So that its frequency is exact, some of its passes
+// are *long*, which means that their last segment has one more sample. They are spread evenly among the others.
+struct Repeat {
+    size_t first = 0, last = 0;  // The indices of its first and last segments.
+    int64_t count = 1;
+    int64_t long_passes = 0;
+    int64_t pass_samples = 0;  // The length of a pass that is not long, with any repeats within it.
+    MarkerChange markers;      // It applies from one pass to the next.
+    Segment longer_last;       // The last segment of a long pass.
+
+    int64_t long_passes_before(int64_t pass) const { return (pass * long_passes + count / 2) / count; }
+    bool is_long(int64_t pass) const {
+        return long_passes > 0 && long_passes_before(pass + 1) > long_passes_before(pass);
+    }
+    // Returns the samples from the start of one pass to the start of another.
+    int64_t samples_between(int64_t from, int64_t to) const {
+        return (to - from) * pass_samples + long_passes_before(to) - long_passes_before(from);
+    }
+};
+
+// A sequence, converted for one sample rate. A ProgramBuilder makes one.
+struct Program {
+    double rate = 0;           // In samples per second.
+    bool steers_hold = false;  // ProgramIterator steers the hold to its best phases, whether or not it clips.
+    std::vector<Segment> segments;
+    std::vector<Repeat> repeats;  // They are in the order in which they begin, and they may be nested.
+    MarkerChange final_markers;   // It applies at the end of each lap.
+    Segment final_hold;           // The still segment that plays after the others, until another request begins.
+
     // Returns roughly how much memory the segments take.
     size_t bytes() const;
+};
+
+// Builds a program. Call the methods in the order of the sequence, and then finish().
+class ProgramBuilder {
+public:
+    // A still tone may be detuned by `frequency_tolerance` Hz to fit a period.
+    ProgramBuilder(Program& program, const Model* model, double frequency_tolerance)
+        : program_(program), model_(model), frequency_tolerance_(frequency_tolerance) {}
+
+    // Appends a segment. One with no samples is a jump: it is not played, but if it comes last, it is what is held.
+    void add(int index, int64_t samples, int flags, const AxisView (&view)[2]);
+    void change_markers(MarkerChange change);
+    void begin_repeat(int64_t count, int64_t long_passes);
+    // Ends the innermost repeat, which must contain a segment that is not a jump.
+    void end_repeat();
+    // Makes the final hold from the end of the last segment.
+    void finish();
+
+private:
+    struct OpenRepeat {
+        size_t repeat;
+        MarkerChange leading;  // The changes between the repeat's start and its first segment.
+    };
+
+    void prepare(Segment& segment) const;
+
+    Program& program_;
+    const Model* model_;
+    const double frequency_tolerance_;
+    std::optional<Segment> jump_;  // The latest segment, if it is a jump.
+    MarkerChange pending_;         // The changes since the latest segment that is not a jump.
+    std::vector<OpenRepeat> open_;
 };
 
 }  // namespace aod

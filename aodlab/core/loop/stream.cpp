@@ -3,6 +3,7 @@
 #include <cstdio>
 
 #include "../platform.hpp"
+#include "program_iterator.hpp"
 
 namespace aod {
 namespace {
@@ -14,8 +15,9 @@ using State = Request::State;
 std::shared_ptr<const Program> make_silent_sample(double rate) {
     const auto program = std::make_shared<Program>();
     program->rate = rate;
-    program->add(0, 1, Segment::raw, {AxisView{}, AxisView{}}, nullptr);
-    program->finish(nullptr);
+    ProgramBuilder builder(*program, nullptr, 0);
+    builder.add(0, 1, Segment::raw | Segment::blank, {AxisView{}, AxisView{}});
+    builder.finish();
     return program;
 }
 
@@ -162,6 +164,8 @@ void Stream::final_state(ToneState& state) {
         ends_dark = request.then_blank;
     }
     if (ends_dark) state = ToneState();
+    // How long a hold has lasted is not known here, but it is nearly always longer than the memory of dark tones.
+    if (idle()) state.forget_dark_tones();
 }
 
 size_t Stream::queued() {

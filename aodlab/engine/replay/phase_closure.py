@@ -25,7 +25,6 @@ _MAX_DURATION_TO_AVOID_PAUSE = 4 * ms
 _MAX_DURATION_TO_KEEP_LENGTH = 100 * ms
 _MAX_CANDIDATES = 2**16
 _CANDIDATES_AT_ONCE = 256
-_ATTEMPTS = 4
 
 
 class ClosureLimits(NamedTuple):
@@ -34,6 +33,7 @@ class ClosureLimits(NamedTuple):
     granule: int
     max_laps: int | None
     keep_length: bool  # Whether to prefer laps that fill whole granules without a pause, even if they are many.
+    attempts: int = 4  # After each failure, the number of laps is doubled.
 
 
 class ClosedLaps(NamedTuple):
@@ -51,20 +51,48 @@ def close_laps(
     """Find how many laps close, and their detuning. `before` is the tone state at the end of a first lap."""
     lap_samples = packing.count_samples(lap, config.rate)
     laps = _choose_laps(lap, lap_samples, before, config.rate, limits)
-    for _ in range(_ATTEMPTS):
+    for _ in range(limits.attempts):
         pause = -laps * lap_samples % limits.granule
-        samples = laps * lap_samples + pause
         packed = packing.append_hold(packing.repeat_laps(lap, laps, first_lap=False), pause / config.rate)
-        allowed_detuning = limits.tolerance + _CLOSURE_TOLERANCE * config.rate / samples
-        for variant in _phase_rule_variants(packed, before, config.rate):
-            closed = _try_to_close(variant, laps, samples, before, config)
-            if closed is not None and closed.largest_detuning <= allowed_detuning:
-                return closed
+        if closed := next(_closures(packed, laps, before, config, limits.tolerance), None):
+            return closed
         laps *= 2
     raise AodlabError(
         "This sequence cannot be looped in replay mode: its phases do not come round within the frequency tolerance "
         f"of {limits.tolerance:g} Hz. Raise card.frequency_tolerance, or repeat it a small number of times."
     )
+
+
+def close_exactly(
+    lap: PackedSegments, laps: int, before: _native.ToneState, config: SynthesisConfig, tolerance: float
+) -> ClosedLaps | None:
+    """Close this many laps with no pause and no pass to settle, so that they leave the state `before` as it is."""
+    closures = _closures(packing.repeat_laps(lap, laps, first_lap=False), laps, before, config, tolerance)
+    return next((closed for closed in closures if len(closed.passes) == 1), None)
+
+
+def _closures(
+    packed: PackedSegments, laps: int, before: _native.ToneState, config: SynthesisConfig, tolerance: float
+) -> Iterator[ClosedLaps]:
+    """Yield the ways in which written-out laps close within the tolerance, from the least altered to the most."""
+    samples = packing.count_samples(packed, config.rate)
+    allowed_detuning = tolerance + _CLOSURE_TOLERANCE * config.rate / samples
+    for variant in _phase_rule_variants(packed, before, config.rate):
+        closed = _try_to_close(variant, laps, samples, before, config)
+        if closed is not None and closed.largest_detuning <= allowed_detuning:
+            yield closed
+
+
+def _phase_gain(before: _native.ToneState, after: _native.ToneState, axis: int) -> tuple[Floats, Floats]:
+    """Return the frequency of each tone at the end of some laps, and the turns that it has gained in them.
+
+    The absent tones come after the others. One that was not absent at the start has gained nothing.
+    """
+    gain = np.subtract(after.phase(axis), before.phase(axis)).tolist()
+    earlier_phases = dict(zip(before.absent_frequency(axis), before.absent_phase(axis), strict=True))
+    for frequency, phase in zip(after.absent_frequency(axis), after.absent_phase(axis), strict=True):
+        gain.append(phase - earlier_phases.get(frequency, phase))
+    return np.array(after.frequency(axis) + after.absent_frequency(axis)), _wrap(np.array(gain))
 
 
 def _wrap(turns: Floats) -> Floats:
@@ -110,11 +138,11 @@ def _choose_laps(
     error_if_even = np.zeros(len(laps))
     error_if_separate = np.zeros(len(laps))
     for axis in range(lap.axes):
-        frequency = np.array(before.frequency(axis))
+        frequency, gain = _phase_gain(before, after, axis)
         if not len(frequency):
             continue
         order = np.argsort(frequency)
-        gain_per_lap = _wrap(np.subtract(after.phase(axis), before.phase(axis)))[order]
+        gain_per_lap = gain[order]
         for first in range(0, len(laps), _CANDIDATES_AT_ONCE):
             batch = slice(first, first + _CANDIDATES_AT_ONCE)
             error = _wrap(np.outer(laps[batch], gain_per_lap) + np.outer(pause[batch], frequency[order]))
@@ -248,20 +276,23 @@ def _closing_detuning(packed: PackedSegments, samples: int, before: _native.Tone
         if (packed.layout[:, RULE[axis]] == PhaseRule.STEERED_EXACTLY).any():
             continue
         # Follow each tone back from the end. Only a tone that reaches the start gathers phase from pass to pass.
-        final_count = packed.layout[timed[-1], TONES[axis]]
-        final_indices = np.arange(final_count)
-        indices = np.arange(final_count)
+        frequency, gain = _phase_gain(before, after, axis)
+        final_indices = np.arange(len(frequency))
+        indices = np.arange(len(frequency))
+        present_time = np.zeros(len(frequency))  # An absent tone has no row, and so cannot be detuned.
         traced = []
         for segment, entry in zip(timed[::-1], entries[::-1], strict=True):
-            traced.append((final_indices, first_rows[segment, axis] + indices))
-            sources = np.array(entry[axis].source, int)[indices]
+            is_present = indices < packed.layout[segment, TONES[axis]]
+            traced.append((final_indices[is_present], first_rows[segment, axis] + indices[is_present]))
+            present_time[final_indices[is_present]] += round(packed.durations[segment] * rate) / rate
+            sources = np.array(entry[axis].source + entry[axis].absent_source, int)[indices]
             continues = sources != _native.FRESH
             final_indices = final_indices[continues]
             indices = sources[continues]
-        lasting = final_indices[np.argsort(np.array(before.frequency(axis))[final_indices])]
-        missing_turns = _unwrap_if_linear(_wrap(np.subtract(before.phase(axis), after.phase(axis))[lasting]))
-        shift = np.zeros(final_count)
-        shift[lasting] = missing_turns * rate / samples
+        lasting = final_indices[np.argsort(frequency[final_indices])]
+        lasting = lasting[present_time[lasting] > 0]
+        shift = np.zeros(len(frequency))
+        shift[lasting] = _unwrap_if_linear(-gain[lasting]) / present_time[lasting]
         for traced_indices, rows in traced:
             detuning[rows] = shift[traced_indices]
     return detuning
@@ -270,5 +301,10 @@ def _closing_detuning(packed: PackedSegments, samples: int, before: _native.Tone
 def _enter_alike(first: _native.ToneState, second: _native.ToneState, program: _native.Program) -> bool:
     """Return whether a program starts with the same phases after either tone state."""
     entries = zip(first.entries(program, 1)[0], second.entries(program, 1)[0], strict=True)
-    errors = [np.abs(_wrap(np.subtract(one.phase, other.phase))).max(initial=0) for one, other in entries]
-    return bool(max(errors) < _CLOSURE_TOLERANCE)
+    for one, other in entries:
+        if len(one.absent_phase) != len(other.absent_phase):
+            return False
+        difference = np.subtract(one.phase + one.absent_phase, other.phase + other.absent_phase)
+        if np.abs(_wrap(difference)).max(initial=0) >= _CLOSURE_TOLERANCE:
+            return False
+    return True

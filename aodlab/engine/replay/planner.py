@@ -7,23 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from aodlab.base.errors import AodlabError
-from aodlab.base.units import ms, time_text
+from aodlab.base.units import time_text
 from aodlab.core import _native
 from aodlab.engine.player import PlayOptions
 from aodlab.engine.replay.layout import MIN_LOOP_SAMPLES, Layout, PlannedStep, Section, reserved_room
 from aodlab.engine.replay.loops import LoopFitter
 from aodlab.engine.replay.phase_closure import ClosedLaps, ClosureLimits, close_laps
-from aodlab.engine.replay.step_builder import StepBuilder, Track, mark_as_loop
-from aodlab.engine.replay.still_segments import LoopInsertion, extract_loops, steer_clipping_holds
+from aodlab.engine.replay.repeat_loops import MAX_WRITTEN_OUT_DURATION, RepeatShortener
+from aodlab.engine.replay.step_builder import StepBuilder, Track, UnclosedRepeatError, mark_as_loop
+from aodlab.engine.replay.still_segments import LoopInsertion, extract_loops, has_loops, steer_clipping_holds
 from aodlab.engine.replay.threads import stop_if_cancelled
 from aodlab.engine.replay.waveforms import RENDER_BLOCK, Excerpt, slice_excerpts, total_length
 from aodlab.hardware.sequencer import SequencerLimits
-from aodlab.patterns import packing
-from aodlab.patterns.packing import RULE, UNTIL_TRIGGER, PackedSegments
-from aodlab.patterns.tones import PhaseRule
+from aodlab.patterns import packing, write_out
+from aodlab.patterns.packing import UNTIL_TRIGGER, PackedSegments
 from aodlab.synthesis.config import CheckedProgram, SynthesisConfig, native_program
 
-_MAX_WRITTEN_OUT_DURATION = 3 * ms  # Laps that are this short in all are quicker to render than to close.
 _CLIPPING_WINDOW = 16384  # These samples cover many periods of any usual grid.
 _MAX_WRITTEN_OUT_LAPS = 500  # More laps than this are looped even if that adds a pause of some samples to them.
 _MAX_PROGRAM_SEGMENTS = 128
@@ -40,6 +39,16 @@ class _Laps(NamedTuple):
     lap_samples: int
     insertions: list[LoopInsertion]  # These belong to the closed laps, as do the segment ends.
     segment_ends: list[int]
+
+
+def _as_laps(packed: PackedSegments, options: PlayOptions) -> tuple[PackedSegments, PlayOptions]:
+    """If a whole request is one repeat with loops in it, turn its passes into laps, of which the card can play many."""
+    outer, *inner = packed.repeats
+    rest = packing.slice_segments(packed, outer.end, len(packed.durations))
+    is_whole = outer.first == 0 and not rest.durations.any() and not packing.count_marker_lines(rest)
+    if not is_whole or outer.is_cycle or options.laps == _native.ENDLESS or not (inner or has_loops(packed)):
+        return packed, options
+    return packed._replace(repeats=tuple(inner)), options._replace(laps=options.laps * outer.passes)
 
 
 class LayoutPlanner:
@@ -67,6 +76,7 @@ class LayoutPlanner:
         self._synthesiser = synthesiser
         self._fitter = LoopFitter(config.rate, tolerance, limits)
         self._builder = StepBuilder(config, self._fitter, limits)
+        self._shortener = RepeatShortener(config, tolerance, limits)
         self._may_clip = True
 
     def plan(
@@ -77,11 +87,31 @@ class LayoutPlanner:
         `prefix` holds the last samples of the request before, if the two are to share a slot.
         """
         self._may_clip = checked.may_clip
+        if not checked.packed.repeats:
+            return self._plan_laps(checked, options, before, prefix)
+        packed, options = _as_laps(checked.packed, options)
+        try:
+            try:
+                return self._plan_laps(
+                    self._with_segments(checked, self._shortener.shorten(packed)), options, before, prefix
+                )
+            except UnclosedRepeatError:
+                written_out = write_out.write_out(packed, self._rate)
+                return self._plan_laps(self._with_segments(checked, written_out), options, before, prefix)
+        except AodlabError as refusal:
+            raise AodlabError(f"{self._shortener.obstacle} {refusal}".strip()) from None
+
+    def _with_segments(self, checked: CheckedProgram, packed: PackedSegments) -> CheckedProgram:
+        return checked._replace(packed=packed, program=self._compile(packed))
+
+    def _plan_laps(
+        self, checked: CheckedProgram, options: PlayOptions, before: _native.ToneState, prefix: tuple[Excerpt, ...]
+    ) -> Layout:
+        """Plan a request that has no repeats within its laps."""
         if options.laps == _native.ENDLESS:
             return self._require_fit(self._plan_endless(checked.packed, before, prefix))
-        is_brief = options.laps * checked.packed.durations.sum() <= _MAX_WRITTEN_OUT_DURATION
-        has_waits = packing.any_flag(checked.packed, UNTIL_TRIGGER)
-        if options.laps == 1 or (is_brief and not has_waits):
+        is_brief = options.laps * checked.packed.durations.sum() <= MAX_WRITTEN_OUT_DURATION
+        if options.laps == 1 or (is_brief and not has_loops(checked.packed)):
             return self._plan_written_out(checked, options, before, prefix)
         return self._plan_counted(checked, options, before, prefix)
 
@@ -115,8 +145,7 @@ class LayoutPlanner:
         steers_hold = self._may_clip and before.can_improve_hold(program) and self._clips(program, before, length)
         if steers_hold:
             program = native_program(packed, self._rate, self._config.model, steer_hold=True)
-        may_steer = steers_hold or (packed.layout[-1, RULE] == PhaseRule.STEERED).any()
-        steering = before.hold_steering_samples(program) if may_steer else 0
+        settling = before.hold_settling_samples(program)
 
         excerpts = (*prefix, *leading, Excerpt(program, before, 0, _ENDLESS_SAMPLES))
         track = Track(excerpts, insertions, segment_ends)
@@ -125,7 +154,7 @@ class LayoutPlanner:
         body_end = end // limits.granule * limits.granule - limits.min_slot_samples
         if body_end < last_cut + limits.min_slot_samples:
             body_end = last_cut
-        tail_end = limits.round_up(max(end + max(1, steering), body_end + limits.min_slot_samples))
+        tail_end = limits.round_up(max(end + max(1, settling), body_end + limits.min_slot_samples))
         body = self._builder.build_steps(track, 0, body_end)
         tail = self._builder.build_plain_steps(track, body_end, tail_end)
         assert tail[-1].exit is not None
@@ -257,7 +286,7 @@ class LayoutPlanner:
         if len(repeated_steps) == 1:
             repeated = Section(builder.repeat_step(mark_as_loop(repeated_steps)[0], repeats))
         else:
-            repeated = Section(self._with_standby(repeated_steps), repeats)
+            repeated = Section(builder.with_standby(repeated_steps), repeats)
 
         # Laps with loops in them fill whole granules. Other laps share a slot with the last lap.
         leftover_steps = builder.build_steps(track, 0, leftover_end) if laps.insertions else []
@@ -267,13 +296,6 @@ class LayoutPlanner:
         layout.body[:0] = [Section(opening_steps), repeated, Section(leftover_steps)]
         layout.largest_detuning = max(layout.largest_detuning, closed.largest_detuning)
         return self._require_fit(layout)
-
-    def _with_standby(self, steps: list[PlannedStep]) -> list[PlannedStep]:
-        """Make sure that the card can wait somewhere in steps that are written again and again as it plays."""
-        last = steps[-1]
-        if any(step.standby for step in steps) or last.exit is None:
-            return steps
-        return [*steps[:-1], last._replace(standby=self._builder.build_standby(last.exit))]
 
     def _close_laps(
         self, packed: PackedSegments, before: _native.ToneState, prefix: tuple[Excerpt, ...], keep_length: bool
@@ -331,7 +353,7 @@ class LayoutPlanner:
     def _extract_loops(
         self, packed: PackedSegments, before: _native.ToneState, offset: int
     ) -> tuple[PackedSegments, list[LoopInsertion]]:
-        return extract_loops(packed, before, offset, self._rate, self._fitter, self._limits)
+        return extract_loops(packed, before, offset, self._rate, self._fitter, self._limits, self._shortener.loops)
 
     def _steer_clipping_holds(self, packed: PackedSegments, before: _native.ToneState) -> PackedSegments:
         return steer_clipping_holds(packed, before, self._config, self._clips) if self._may_clip else packed

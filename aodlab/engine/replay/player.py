@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import threading
 import time
 from collections.abc import Callable
@@ -53,6 +54,8 @@ class ReplayPlayer(Player):
         self._fault = ""
         self._may_be_emitting = False
         start = Task(self.session.start)
+        # Ctrl-C in Thread.is_alive() or join() can mark a running thread as ended, so its end is signalled by a task.
+        self._end: Task[None] = Task(lambda: None)
         self._thread = threading.Thread(target=self._own_card, args=(start,), name="aodlab-card", daemon=True)
         device.on_input = self.refresh
         try:
@@ -87,6 +90,7 @@ class ReplayPlayer(Player):
             self._running = False
             self.session.render_thread.close(progress.STALL_TIMEOUT)
             self.session.graph.release_all()
+            self._end.run()
 
     def _request_close(self) -> None:
         raise _CloseRequestedError
@@ -122,7 +126,9 @@ class ReplayPlayer(Player):
         self.session.inbox.send(self._request_close)
 
     def refresh(self) -> None:
-        if self._running and self._thread.is_alive() and threading.current_thread() is not self._thread:
+        # A forked child has no such thread.
+        has_thread = self._thread.ident is not None and os.getpid() == self._process_id
+        if self._running and has_thread and threading.current_thread() is not self._thread:
             with suppress(StreamError):
                 self._call(self._scheduler.refresh)
 
@@ -281,9 +287,9 @@ class ReplayPlayer(Player):
         # The garbage collector may close an engine from any thread, even from one that the card's thread waits for.
         if threading.current_thread() in (self._thread, self.session.render_thread.thread):
             return
-        if self._thread.is_alive():
-            self._thread.join(2 * progress.STALL_TIMEOUT)
-        if self._running and self._thread.is_alive():
-            self._give_up_on_driver()
+        if self._thread.ident is not None and not self._end.is_done:
+            self._end.wait(2 * progress.STALL_TIMEOUT)
+            if self._running:
+                self._give_up_on_driver()
         if self._may_be_emitting:
             warn(_UNCONFIRMED_STOP)

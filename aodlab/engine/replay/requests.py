@@ -8,6 +8,7 @@ from aodlab.base.types import Floats, Samples
 from aodlab.core import _native
 from aodlab.engine.player import PlayOptions
 from aodlab.engine.replay.threads import Task
+from aodlab.patterns.packing import count_plays
 from aodlab.synthesis.config import CheckedProgram
 
 
@@ -70,7 +71,9 @@ class ReplayRequest:
         self.tone_count = 0 if checked is None else len(checked.packed.level)
         self.uncounted_segments = 0
         if checked is not None and not options.preempts:
-            self.uncounted_segments = options.laps * int(np.count_nonzero(checked.packed.durations))
+            self.uncounted_segments = options.laps * int(
+                count_plays(checked.packed)[checked.packed.durations > 0].sum()
+            )
 
         self.known_state = _native.State.QUEUED
         self.known_first = -1

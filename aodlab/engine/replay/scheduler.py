@@ -154,7 +154,8 @@ class Scheduler:
         programs = []
         for request in self.queue.requests():
             if request.checked is not None:
-                is_playing_once = current.owner is request and request.options.laps == 1
+                has_repeats = request.options.laps != 1 or request.checked.packed.repeats
+                is_playing_once = current.owner is request and not has_repeats
                 programs.append((request.checked.program, current.step.first_segment if is_playing_once else 0))
         return programs
 

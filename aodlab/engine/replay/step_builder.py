@@ -12,7 +12,8 @@ from aodlab.base.units import kHz, ms
 from aodlab.core import _native
 from aodlab.engine.replay.layout import MIN_LOOP_SAMPLES, PlannedStep
 from aodlab.engine.replay.loops import LoopFitter
-from aodlab.engine.replay.still_segments import LoopInsertion
+from aodlab.engine.replay.phase_closure import close_exactly
+from aodlab.engine.replay.still_segments import LoopInsertion, RepeatLoop
 from aodlab.engine.replay.waveforms import Excerpt, Loop, Waveform, slice_excerpts
 from aodlab.hardware.sequencer import SequencerLimits
 from aodlab.patterns import packing
@@ -25,6 +26,10 @@ _MAX_REPEAT_STEPS = 1024
 _MAX_HOLD_MEMORY_SHARE = 1 / 64
 _MIN_SPLIT_HOLD = 2**16  # samples
 _STANDBY_TOLERANCE = 1 * kHz
+
+
+class UnclosedRepeatError(Exception):
+    """A repeat that closed when it was tried on its own does not close after the tones that really precede it."""
 
 
 @dataclass
@@ -51,7 +56,10 @@ class StepBuilder:
         long_holds = sum(insertion.passes > 0 for insertion in track.insertions)
         for insertion in [insertion for insertion in track.insertions if start < insertion.position <= end]:
             steps += self.build_plain_steps(track, start, insertion.position)
-            steps += self._build_insertion(insertion, steps[-1].exit, long_holds)
+            if insertion.repeat is None:
+                steps += self._build_insertion(insertion, steps[-1].exit, long_holds)
+            else:
+                steps += self._build_repeat_loop(insertion, insertion.repeat, track, long_holds)
             steps += self.build_plain_steps(track, insertion.position, insertion.next_cut)
             start = insertion.next_cut
         return steps + self.build_plain_steps(track, start, end)
@@ -113,6 +121,34 @@ class StepBuilder:
             steps.append(loop._replace(waits=True))
         return steps
 
+    def _build_repeat_loop(
+        self, insertion: LoopInsertion, repeat: RepeatLoop, track: Track, sharers: int
+    ) -> list[PlannedStep]:
+        """Return the steps that play the passes which were taken out of a repeat."""
+        pass_start = insertion.position - insertion.lag
+        (last_sample,) = slice_excerpts(track.excerpts, pass_start - 1, pass_start)
+        closed = close_exactly(repeat.lap, repeat.laps, last_sample.end_state(), self._config, repeat.tolerance)
+        if closed is None:
+            raise UnclosedRepeatError
+        self.largest_detuning = max(self.largest_detuning, closed.largest_detuning)
+        # The loop starts `lag` samples into its first pass and wraps round. In those few samples, the detuning adds a
+        # negligible phase.
+        loop_track = Track((closed.passes[0],) * 2)
+        steps = self.build_plain_steps(loop_track, insertion.lag, insertion.lag + closed.samples)
+        segments = repeat.laps * int(np.count_nonzero(repeat.lap.durations))
+        steps = mark_as_loop([step._replace(first_segment=insertion.segment) for step in steps])
+        steps[-1] = steps[-1]._replace(segments=segments)
+        if len(steps) == 1:
+            return self.repeat_step(steps[0], repeat.loops, sharers)
+        return self.with_standby(steps) * repeat.loops
+
+    def with_standby(self, steps: list[PlannedStep]) -> list[PlannedStep]:
+        """Make sure that the card can wait somewhere in steps that are written again and again as it plays."""
+        last = steps[-1]
+        if any(step.standby for step in steps) or last.exit is None:
+            return steps
+        return [*steps[:-1], last._replace(standby=self.build_standby(last.exit))]
+
     def _build_loop(
         self, ending: Excerpt, state: _native.ToneState, max_samples: int, split: bool, min_tolerance: float = 0.0
     ) -> tuple[list[PlannedStep], tuple[Floats, ...]] | None:
@@ -125,7 +161,7 @@ class StepBuilder:
         axes = [
             unchecked_tones(np.array(state.frequency(axis)), np.array(state.level(axis))) for axis in range(config.axes)
         ]
-        if not any(tones.efficiency.any() for tones in axes):
+        if not state.markers and not any(tones.efficiency.any() for tones in axes):
             return [PlannedStep(None, ending)], tuple(np.zeros(len(tones)) for tones in axes)
         loop = self._fitter.fit(axes, state.raw, max_samples, min_tolerance)
         if loop is None:

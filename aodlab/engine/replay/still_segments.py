@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aodlab.base.units import ms
 from aodlab.core import _native
@@ -21,9 +22,20 @@ from aodlab.patterns.tones import PhaseRule, tones_at
 from aodlab.synthesis.config import SynthesisConfig, native_program
 
 _MIN_LOOPED_HOLD = 4 * ms
+# The core ignores the flags from this bit on. Here they number, from 1, the repeat's loop that goes before a segment.
+_REPEAT_LOOP_SHIFT = 16
 
 # Tells whether a program clips from a given sample on, when it follows a given tone state.
 ClippingTest = Callable[[_native.Program, _native.ToneState, int], bool]
+
+
+class RepeatLoop(NamedTuple):
+    """The passes that have been taken out of a repeat. They are `loops` times `laps` laps."""
+
+    lap: PackedSegments
+    laps: int  # These end on the phases that they start with, if they are detuned by up to `tolerance` Hz.
+    loops: int
+    tolerance: float
 
 
 class LoopInsertion(NamedTuple):
@@ -34,6 +46,8 @@ class LoopInsertion(NamedTuple):
     passes: int  # A wait begins to listen for its trigger after these.
     waits: bool
     next_cut: int  # The slot after a wait is short and ends here, so that another request can be linked to it.
+    repeat: RepeatLoop | None = None  # Without this, the loop holds the tones as they are.
+    lag: int = 0  # A repeat's loop plays this many samples after the start of a pass, to start on a whole granule.
 
     def shifted(self, samples: int) -> "LoopInsertion":
         return self._replace(position=self.position + samples, next_cut=self.next_cut + samples)
@@ -52,6 +66,22 @@ def _still_segments(packed: PackedSegments, min_duration: float) -> Iterator[int
         rows = slice(row_edges[index], row_edges[index + 1])
         if not (packed.frequency[rows, 1:].any() or packed.level[rows, 1:].any()):
             yield index
+
+
+def with_repeat_loop(packed: PackedSegments, index: int) -> PackedSegments:
+    """Note in the first segment that takes time that the repeat's loop with this index goes there."""
+    layout = packed.layout.copy()
+    layout[(packed.durations > 0).argmax(), FLAGS] |= (index + 1) << _REPEAT_LOOP_SHIFT
+    return packed._replace(layout=layout)
+
+
+def _repeat_loop_numbers(packed: PackedSegments) -> NDArray[np.int64]:
+    return packed.layout[:, FLAGS] >> _REPEAT_LOOP_SHIFT
+
+
+def has_loops(packed: PackedSegments) -> bool:
+    """Return whether the segments have a trigger wait, a long hold or a shortened repeat in them."""
+    return bool(_repeat_loop_numbers(packed).any()) or next(_still_segments(packed, _MIN_LOOPED_HOLD), None) is not None
 
 
 def steer_clipping_holds(
@@ -75,19 +105,22 @@ def steer_clipping_holds(
     return packed
 
 
-def _steering_samples(packed: PackedSegments, before: _native.ToneState, rate: float) -> list[int]:
-    """Return, for each segment, the samples at its start in which it may steer. They cannot be looped."""
+def _settling_samples(packed: PackedSegments, before: _native.ToneState, rate: float) -> list[int]:
+    """Return, for each segment, the samples at its start that cannot be looped.
+
+    In those, tones may be steered, or a dark tone may still keep its phase.
+    """
     may_steer = packed.layout[:, FLAGS] & _native.Flag.STEER_TO_BEST > 0
-    samples: list[int] = np.where(may_steer, round(_native.STEERING_TIME * rate), 0).tolist()
+    samples = np.where(may_steer, round(_native.STEERING_TIME * rate), 0)
+    timed = np.flatnonzero(packed.durations)
+    program = native_program(packed, rate, None)
+    states = [before]
     has_trim = (packed.layout[:, RULE] == PhaseRule.STEERED).any()
     if has_trim:
-        timed = np.flatnonzero(packed.durations).tolist()
-        program = native_program(packed, rate, None)
-        # A later lap may have to steer where the first does not.
-        for state in (before, before.after(program)):
-            for index, entries in zip(timed, state.entries(program, len(timed)), strict=False):
-                samples[index] = max(samples[index], *(entry.steering_samples for entry in entries))
-    return samples
+        states.append(before.after(program))  # A later lap may have to steer where the first does not.
+    for state in states:
+        samples[timed] = np.maximum(samples[timed], state.settling_samples(program))
+    return list(samples.tolist())
 
 
 def extract_loops(
@@ -97,22 +130,35 @@ def extract_loops(
     rate: float,
     fitter: LoopFitter,
     limits: SequencerLimits,
+    repeat_loops: list[RepeatLoop],
 ) -> tuple[PackedSegments, list[LoopInsertion]]:
     """Shorten the waits and long holds by the time that loops will fill, and return where those loops go.
 
     The program starts `offset` samples into its first slot, and the insertions' positions count those samples too.
     """
-    candidates = list(_still_segments(packed, _MIN_LOOPED_HOLD))
+    loop_numbers = _repeat_loop_numbers(packed)
+    still_segments = list(_still_segments(packed, _MIN_LOOPED_HOLD))
+    candidates = sorted(still_segments + np.flatnonzero(loop_numbers).tolist())
     if not candidates:
         return packed, []
     lengths = np.rint(packed.durations * rate).astype(np.int64)
     starts = offset + np.cumsum(lengths) - lengths
     timed_before = np.cumsum(lengths > 0) - 1
-    steering = _steering_samples(packed, before, rate)
+    settling = _settling_samples(packed, before, rate) if still_segments else []
     insertions: list[LoopInsertion] = []
     removed = 0
     last_cut = 0
     for index in candidates:
+        start = int(starts[index]) - removed
+        if loop_numbers[index]:
+            repeat = repeat_loops[loop_numbers[index] - 1]
+            last_cut = limits.round_up(start)
+            insertions.append(
+                LoopInsertion(
+                    last_cut, int(timed_before[index]), repeat.loops, False, last_cut, repeat, last_cut - start
+                )
+            )
+            continue
         segment = packing.segment_at(packed, index)
         axes = [tones_at(tones, 0) for tones in segment.axes]
         loop = fitter.fit(axes, segment.raw, limits.slot_samples)
@@ -120,17 +166,17 @@ def extract_loops(
             raise fitter.refusal(f"the trigger wait in segment {index}", limits.slot_samples)
         if loop is None:
             continue
-        start = int(starts[index]) - removed
         length = int(lengths[index])
         rendered_length = length if length < _MIN_LOOPED_HOLD * rate else 1
-        cut = limits.round_up(max(start + max(rendered_length, steering[index]), last_cut + limits.min_slot_samples))
+        cut = limits.round_up(max(start + max(rendered_length, settling[index]), last_cut + limits.min_slot_samples))
         after_cut = length - (cut - start)
         if segment.until_trigger:
             passes = max(0, math.ceil(after_cut / loop.samples))
             next_cut = cut + limits.min_slot_samples
             lengths[index] = next_cut - start
         else:
-            passes = max(0, after_cut // loop.samples)
+            # A sample of the hold stays after the loop, so that whatever ends with the hold comes after the loop too.
+            passes = max(0, (after_cut - 1) // loop.samples)
             next_cut = cut
             lengths[index] = length - passes * loop.samples
         removed += length - int(lengths[index])

@@ -145,7 +145,14 @@ class Renderer:
     def _render_excerpt(self, excerpt: Excerpt, out: Samples) -> _native.RenderResult:
         try:
             result = self._synthesiser.render_guarded(
-                excerpt.program, self._config.model, excerpt.start, RENDER_BLOCK, out, excerpt.before, self._guard
+                excerpt.program,
+                self._config.model,
+                excerpt.start,
+                RENDER_BLOCK,
+                out,
+                excerpt.before,
+                self._guard,
+                self._config.markers,
             )
         except RuntimeError as error:
             raise AodlabError(f"Rendering stopped: {error}") from None

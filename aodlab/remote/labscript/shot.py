@@ -10,7 +10,7 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.files import check_format, parse_json
 from aodlab.base.units import time_text
 from aodlab.patterns.pattern import Pattern
-from aodlab.patterns.sequence import Sequence, as_sequence
+from aodlab.patterns.sequence import Sequence, as_sequence, store_of
 from aodlab.remote.serialisation import pattern_from_wire, pattern_to_wire, sequence_from_wire, sequence_to_wire
 
 _FORMAT_VERSION = 1
@@ -59,7 +59,8 @@ class Shot:
         """Append a step, which must not begin before the previous one has ended."""
         instance("name", name, str)
         step = ShotStep(name, number("The time", time), as_sequence(sequence))
-        if not step.sequence.duration or any(segment.until_trigger for segment in step.sequence):
+        has_wait = any(segment.until_trigger for segment in store_of(step.sequence).stored_segments())
+        if has_wait or not step.sequence.duration:
             raise AodlabError(f"{name!r} must take some time, and have no trigger wait of its own.")
         if self.steps and step.time < self.steps[-1].end_time:
             previous = self.steps[-1]
