@@ -18,7 +18,7 @@ from aodlab.atoms import Detector
 from aodlab.atoms.closed_loop import ClosedLoop, closed_loop_of
 from aodlab.atoms.simulated_camera import SimulatedAtomCamera
 from aodlab.engine.engine import latch_of
-from aodlab.hardware.cameras import BadFrameError
+from aodlab.hardware.cameras import BadFrameError, SavedImages
 
 TIMEOUT = 60
 ROW = Pattern.grid(4, 1, spacing=2 * MHz, center=101 * MHz, efficiency=0)
@@ -344,6 +344,14 @@ def test_a_new_loop_gets_the_frame_for_which_the_old_one_was_waiting(engine):
     second = ClosedLoop(engine, row_detector(), ROW, ROW_TARGET, camera=next_frame, shots=1)
     frames.put(frame_of(0, 0, 1, 1))
     assert second.wait(TIMEOUT).moves == 2
+
+
+def test_images_that_other_software_saves_are_frames(engine, tmp_path):
+    np.save(tmp_path / "old.npy", frame_of(1, 1, 1, 1))
+    with ClosedLoop(engine, row_detector(), ROW, ROW_TARGET, camera=SavedImages(tmp_path)) as loop:
+        np.save(tmp_path / "new.npy", frame_of(0, 1, 0, 1))
+        assert loop.wait_for_shot(0, TIMEOUT).occupancy.ravel().tolist() == [0, 1, 0, 1]
+    assert engine.latest.state == "played"
 
 
 def test_the_benchs_own_camera_is_armed_and_released():
