@@ -78,8 +78,10 @@ def render_table(data: xr.Dataset) -> str:
         None: "",
     }
     value_heading = "Simulated" if data.attrs.get("source") == "simulated" else "Result"
-    rows = [_html_row("th", ["", value_heading, "Limit", "Paper", ""])]
-    for row in format_metrics(data):
+    metrics = format_metrics(data)
+    has_paper_values = any(row.paper for row in metrics)
+    rows = [_html_row("th", ["", value_heading, "Limit", "Paper" if has_paper_values else "", ""])]
+    for row in metrics:
         texts = [escape(text) for text in (row.label, row.value, row.limit, row.paper)]
         rows.append(_html_row("td", [*texts, marks[row.passes]]))
     return f'<table class="metrics">{"".join(rows)}</table>'
