@@ -14,6 +14,7 @@ from aodlab.base.extras import install_command
 from aodlab.hardware.driven_camera import BUFFERED_FRAMES, DrivenCamera, Region
 
 _MAX_INDEX = 63
+_WINDOWS_ONLY_PARAMETER = "only_windows_dlls"
 
 
 class _Make(NamedTuple):
@@ -34,7 +35,7 @@ class PylablibCamera(DrivenCamera):
     """An Andor, Hamamatsu or Thorlabs camera. It is opened when it is first used.
 
     This class was written from pylablib's source, and has never run with a real camera. The vendor's own library must
-    be installed too.
+    be installed too, and pylablib loads it only on Windows.
 
     Parameters
     ----------
@@ -102,12 +103,19 @@ class PylablibCamera(DrivenCamera):
 
     def _connect(self) -> Any:
         camera_class = getattr(self._import_module(), _MAKES[self.make].class_name)
-        if self.make == "thorlabs":
-            return camera_class(serial=self.serial)
+        keywords: dict[str, object] = {"serial": self.serial} if self.make == "thorlabs" else {"idx": self.index}
         if self.make == "andor-sdk2":
-            # pylablib starts the cooler, and by default stops the fan that carries its heat away.
-            return camera_class(idx=self.index, fan_mode="full")
-        return camera_class(idx=self.index)
+            keywords["fan_mode"] = "full"  # pylablib starts the cooler, and by default stops the fan that it needs.
+        try:
+            return camera_class(**keywords)
+        except OSError as error:
+            if _WINDOWS_ONLY_PARAMETER not in str(error):
+                raise
+            # pylablib's own message advises an override, but it looks only for files that Windows has.
+            raise AodlabError(
+                f"{self.name} cannot be opened here, because pylablib loads the vendor's library only on Windows. Let "
+                "the camera's own software save images in a folder, and give that as camera.images."
+            ) from None
 
     def _disconnect(self, device: Any) -> None:
         device.close()

@@ -1,5 +1,7 @@
 """A bench file is read as people are likely to type it."""
 
+from pathlib import Path
+
 import pytest
 
 from aodlab import AodlabError, Bench
@@ -49,3 +51,11 @@ def test_a_simulated_bench_records_its_markers(tmp_path):
     (tmp_path / "bench.toml").write_text(bench.options.equivalent_file)
     assert Bench.load(tmp_path / "bench.toml").card.markers == 2
     assert "markers" not in Bench.simulated().options.equivalent_file
+
+
+def test_the_stored_example_with_markers_and_a_camera_loads():
+    bench = Bench.load(Path(__file__).parents[1] / "formats" / "bench-1-markers-camera.toml")
+    camera = bench.camera
+    assert bench.card.markers == 2
+    assert (camera.serial, camera.exposure, camera.trigger) == ("40012345", 2e-3, "external")
+    assert camera.region == (400, 300, 640, 480)

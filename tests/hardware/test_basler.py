@@ -10,7 +10,9 @@ import pytest
 from helpers import array, wait_until
 from PIL import Image
 
-from aodlab import AodlabError, Engine, procedures
+from aodlab import AodlabError, Engine, Pattern, procedures
+from aodlab.atoms import Detector
+from aodlab.atoms.closed_loop import ClosedLoop
 from aodlab.hardware.basler import BaslerCamera
 from aodlab.hardware.cameras import BadFrameError
 from aodlab.widgets import MonitorPanel
@@ -242,3 +244,18 @@ def test_the_monitor_shows_the_camera_and_leaves_an_armed_one_alone(filmed_engin
             monitor.close()
 
     asyncio.run(main())
+
+
+def test_the_closed_loop_moves_atoms_on_each_edge_and_skips_a_failed_frame(create, engine):
+    scene = np.zeros((48, 64), np.uint16)
+    scene[9:12, 29:32] = 100
+    camera = create(lambda: scene)
+    detector = Detector([(10, 10), (20, 10), (30, 10)], thresholds=20)
+    sites = Pattern.grid(3, 1, spacing=2e6, center=101e6, efficiency=0)
+    with ClosedLoop(engine, detector, sites, [1, 0, 0], camera=camera) as loop:
+        camera.device.ForceFailedBufferCount.Value = 1
+        camera.device.ForceFailedBuffer.Execute()
+        for index, status in enumerate(["bad frame", "done", "done"]):
+            camera.send_edge()
+            assert loop.wait_for_shot(index, 30).status == status
+    assert engine.latest.asked.end.x.frequency == pytest.approx([99e6]) and not camera.armed

@@ -153,6 +153,12 @@ def test_a_missing_library_says_how_to_install_it(monkeypatch):
         PylablibCamera("hamamatsu", 1e-3).snap()
 
 
+def test_another_system_than_windows_is_named_as_the_cause(create, hardware):
+    hardware.is_on_windows = False
+    with pytest.raises(AodlabError, match=r"only on Windows.*camera\.images"):
+        create("andor-sdk3").snap()
+
+
 def test_the_bench_file_sets_the_camera_up_and_the_doctor_tries_it(bench, hardware):
     table = '[camera]\ntype = "Andor-SDK2"\nexposure = 0.02\nregion = [0, 0, 10, 2]\n'
     loaded = bench(table + '[camera.settings]\ntemperature = -70\nshutter = ["open", 1]')

@@ -32,6 +32,7 @@ class Hardware:
     def __init__(self):
         self.scene = np.arange(WIDTH * HEIGHT, dtype=np.uint16).reshape(HEIGHT, WIDTH)
         self.is_plugged_in = True
+        self.is_on_windows = True
         self.has_shutter = True
         self.frames_per_call = 1  # A camera that runs freely takes this many frames during each wait.
         self.owner = None  # the object that has it open
@@ -54,6 +55,8 @@ class Camera:
     variables = ("trigger_mode", "exposure", "roi")
 
     def __init__(self, idx=0):
+        if not self.hardware.is_on_windows:
+            raise OSError("DLLs are not available on this platform; see pylablib.par['devices/only_windows_dlls']")
         if idx != 0 or not self.hardware.is_plugged_in:
             raise DeviceError(f"camera index {idx} is not available")
         if self.hardware.owner is not None:
