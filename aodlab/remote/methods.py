@@ -17,7 +17,7 @@ from aodlab.base.arguments import instance, integer, number, short_repr
 from aodlab.base.errors import AodlabError, StreamError, WaitTimeoutError
 from aodlab.engine.ticket import Ticket
 from aodlab.patterns.pattern import Pattern
-from aodlab.patterns.sequence import Sequence
+from aodlab.patterns.sequence import Sequence, start_pattern
 from aodlab.remote.serialisation import (
     pattern_from_wire,
     pattern_or_sequence_from_wire,
@@ -107,7 +107,7 @@ class RemoteMethods:
         The duration is in seconds. By default the engine chooses it.
         """
         item = self._state.find_request(pattern) if isinstance(pattern, str) else pattern_from_wire(pattern)
-        target = item.at(0) if isinstance(item, Sequence) else item
+        target = start_pattern(item) if isinstance(item, Sequence) else item
         return self._request_light(lambda: self._engine.glide(target, duration))
 
     def submit(self, sequence: Any, repeat: Any = False, scale: Any = False, timeout: Any = None) -> int:

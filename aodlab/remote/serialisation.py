@@ -31,10 +31,7 @@ def sequence_to_wire(segments: Iterable[Segment]) -> dict[str, Any]:
 
 
 def sequence_from_wire(value: object) -> Sequence:
-    fields = _strip_header(value, "sequence")
-    if isinstance(fields, dict) and isinstance(fields.get("segments"), tuple):
-        fields["segments"] = list(fields["segments"])
-    return sequence_from_json(fields)
+    return sequence_from_json(_strip_header(value, "sequence"))
 
 
 def pattern_or_sequence_to_wire(request: Pattern | Iterable[Segment]) -> dict[str, Any]:
