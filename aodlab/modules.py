@@ -3,6 +3,7 @@
 The package names its objects as entry points, in the groups ``aodlab.generators`` and ``aodlab.procedures``.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +21,18 @@ from aodlab.patterns.sequence import Sequence
 __all__ = ["Generator", "Parameter", "Procedure", "generators"]
 
 # The size of each unit that a panel or a report may show, in SI units.
-UNITS = {"": 1.0, "%": 0.01, "MHz": 1e6, "kHz": 1e3, "µs": 1e-6, "ms": 1e-3, "MHz/µs": 1e12, "dB": 1.0}
+UNITS = {
+    "": 1.0,
+    "%": 0.01,
+    "MHz": 1e6,
+    "kHz": 1e3,
+    "µs": 1e-6,
+    "ms": 1e-3,
+    "MHz/µs": 1e12,
+    "dB": 1.0,
+    "µK": 1e-6,
+    "°": math.pi / 180,
+}
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ PUBLIC_MODULES = (
     "aodlab.widgets",
     "aodlab.atoms",
     "aodlab.remote",
+    "aodlab.experiment",
 )
 
 # Users receive objects of these classes but never construct them, so only their members are public.
@@ -22,6 +23,7 @@ RESULT_CLASSES = {
     "Stats": "aodlab.engine.player",
     "Preview": "aodlab.synthesis.preview",
     "Plan": "aodlab.patterns.transport",
+    "Shot": "aodlab.atoms.closed_loop.shot",
     "Client": "aodlab.remote.client",
     "RemoteTicket": "aodlab.remote.client",
     "Server": "aodlab.remote.server",
@@ -29,7 +31,7 @@ RESULT_CLASSES = {
 
 # The parts of a simulated bench, each with its module and the members that the reference shows.
 SIMULATED_CLASSES = {
-    "SimulatedCamera": ("aodlab.simulation.instruments", ("snap",)),
+    "SimulatedCamera": ("aodlab.simulation.instruments", ("snap", "arm", "pulse_trigger", "next_frame", "disarm")),
     "SimulatedMeter": ("aodlab.simulation.instruments", ("read", "wait")),
     "SimulatedPhotodiode": ("aodlab.simulation.instruments", ("trace",)),
     "SimulatedCard": ("aodlab.simulation.card", ("speed", "marker", "pulse_start", "pulse_trigger")),

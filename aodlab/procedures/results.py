@@ -10,7 +10,7 @@ from aodlab.calibration.calibration import calibration_digest
 from aodlab.engine import Engine
 
 # The unit in which a metric is stored, for each unit in which it may be shown. All other metrics are dimensionless.
-_STORED_UNITS = {"µs": "s", "ms": "s", "MHz": "Hz", "dB": "dB", "MHz/µs": "Hz/s"}
+_STORED_UNITS = {"µs": "s", "ms": "s", "MHz": "Hz", "kHz": "Hz", "µK": "K", "dB": "dB", "MHz/µs": "Hz/s", "°": "rad"}
 
 
 class Metric(NamedTuple):

@@ -71,6 +71,7 @@ def test_a_flashing_tone_keeps_its_frequency(engine, dark):
 
 def test_the_phase_is_kept_from_one_request_to_the_next(any_rig):
     rig = any_rig
+    rig.pace = 0  # No time passes between the requests, so they join exactly.
     parts = [hold(PAIR, 600.1 * us).ramp(0, 0), hold(PAIR.scaled(0), 20.2 * us), hold(PAIR, 50 * us)]
     assert rig.finish(*[rig.engine.submit(part) for part in parts])
     assert phase_change(rig.samples[: round(660 * us * RATE)], 0, FREQUENCY) < 0.1

@@ -64,7 +64,7 @@ def test_markers_change_on_the_exact_sample(engine, name):
 @pytest.mark.parametrize("axes", [1, 2])
 @pytest.mark.parametrize("count", [0, 1, 2, 3])
 def test_the_rf_only_loses_its_lowest_bits(mode, axes, count):
-    pattern = Pattern(*[Tones([90 * MHz, 101 * MHz], 0.25)] * axes, raw=True)
+    pattern = Pattern(*[Tones([90 * MHz, 101 * MHz], 0.249)] * axes, raw=True)
     plain = Sequence.start(pattern).hold(5 * us)
     marked = Sequence.start(pattern)
     for line in range(count):

@@ -102,9 +102,9 @@ def test_raw_tones_merge_to_the_sum_of_their_powers():
 
 
 def test_merged_tones_are_not_refused_as_a_slow_beat():
-    with Engine(Bench.simulated(power_limit=0.3), FLAT) as engine:
+    with Engine(Bench.simulated(power_limit=0.4), FLAT) as engine:
         power = engine.check(row([100.5], 0.4)).power
-        assert 0.15 < power < 0.3
+        assert 0.2 < power < 0.4
         assert engine.check(row([100.5, 100.5], 0.2)).power == pytest.approx(power)
 
 

@@ -213,6 +213,7 @@ class Scheduler:
             return False
         self.linker.config = config
         self._graph.unstage()
+        self._graph.free_unreachable()  # This releases the samples of the calibrations before.
         for waveform, nodes in users.items():
             self._keep_trying(partial(self._replace_slot, waveform, rendered.pop(waveform), nodes))
         return True
