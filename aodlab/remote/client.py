@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from aodlab.base.arguments import instance, integer, positive
 from aodlab.base.errors import AodlabError, StreamError, WaitTimeoutError, warn
+from aodlab.base.quantities import without_units
 from aodlab.patterns.pattern import Pair, Pattern
 from aodlab.patterns.tones import Segment
 from aodlab.remote import wire
@@ -27,6 +28,7 @@ from aodlab.remote.serialisation import (
 # The client raises these as the server did. Any other exception of the server becomes an AodlabError.
 _ERROR_CLASSES = {cls.__name__: cls for cls in (StreamError, WaitTimeoutError, TypeError)}
 _MAX_IDLE_CONNECTIONS = 4
+_OPTION_UNITS = {"speed": "Hz/s", "ramp": "s"}
 _WAITING_METHODS = ("wait", "wait_for_shot")  # These have timeouts of their own.
 
 
@@ -178,7 +180,9 @@ class Client:
         TypeError
             If the arguments do not match the method's parameters.
         """
-        line = PYON_2.encode({"action": "call", "name": name, "args": list(arguments), "kwargs": keywords})
+        plain_arguments = [without_units(f"An argument of {name}", value) for value in arguments]
+        plain_keywords = {key: without_units(key, value) for key, value in keywords.items()}
+        line = PYON_2.encode({"action": "call", "name": name, "args": plain_arguments, "kwargs": plain_keywords})
         if len(line) > wire.MAX_LINE_BYTES:
             raise AodlabError(
                 f"The request has {len(line):,} bytes; the limit is {wire.MAX_LINE_BYTES:,}. Send it in parts."
@@ -291,7 +295,7 @@ class Client:
             If the request is refused.
         """
         target = pattern if isinstance(pattern, str) else pattern_to_wire(pattern)
-        return self._make_ticket(self.call("glide", target, duration))
+        return self._make_ticket(self.call("glide", target, without_units("duration", duration, "s")))
 
     def submit(
         self,
@@ -329,6 +333,7 @@ class Client:
         TimeoutError
             If the queue stays full for longer than ``timeout``.
         """
+        timeout = without_units("timeout", timeout, "s")
         return self._make_ticket(self.call("submit", sequence_to_wire(segments), repeat, scale, timeout))
 
     def grid(self, nx: int, ny: int | None, spacing: Pair, center: Pair, efficiency: float) -> RemoteTicket:
@@ -357,6 +362,8 @@ class Client:
         AodlabError
             If the request is refused.
         """
+        spacing = without_units("spacing", spacing, "Hz")
+        center = without_units("center", center, "Hz")
         return self._make_ticket(self.call("grid", nx, ny, spacing, center, efficiency))
 
     def move(self, dx: float, dy: float, duration: float) -> RemoteTicket:
@@ -381,7 +388,8 @@ class Client:
         AodlabError
             If the light is off, or the move is refused.
         """
-        return self._make_ticket(self.call("move", dx, dy, duration))
+        shift = (without_units("dx", dx, "Hz"), without_units("dy", dy, "Hz"))
+        return self._make_ticket(self.call("move", *shift, without_units("duration", duration, "s")))
 
     def check(
         self, request: Pattern | Iterable[Segment], *, scale: bool = False, repeat: bool | int = False
@@ -500,6 +508,8 @@ class Client:
         trap = options.get("trap")
         if is_dataclass(trap) and not isinstance(trap, type):
             options["trap"] = asdict(trap)
+        for key in options.keys() & _OPTION_UNITS.keys():
+            options[key] = without_units(key, options[key], _OPTION_UNITS[key])
         self.call("store_transport", name, pattern_to_wire(sites), np.asarray(target), **options)
 
     def rearrange(self, name: str, occupancy: ArrayLike) -> AttributeDict:
@@ -585,7 +595,7 @@ class Client:
         AodlabError
             If there is no closed loop, it has ended before that shot, or the shot is not among its last 100.
         """
-        return AttributeDict(self.call("wait_for_shot", index, timeout))
+        return AttributeDict(self.call("wait_for_shot", index, without_units("timeout", timeout, "s")))
 
     def wait(self, ticket: int | None = None, timeout: float | None = None) -> bool:
         """Wait until a request has played.
@@ -613,7 +623,7 @@ class Client:
             If the server does not know the ticket, for example because it has been restarted since the request.
         """
         number = self._last_ticket_number if ticket is None else int(ticket)
-        return bool(self.call("wait", number, timeout))
+        return bool(self.call("wait", number, without_units("timeout", timeout, "s")))
 
     def trigger(self) -> None:
         """Release one trigger wait, as ``Engine.trigger`` does."""

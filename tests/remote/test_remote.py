@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pint
 import pytest
 import trustme
 from demodulator import Demodulator
@@ -348,3 +349,15 @@ def test_tls_accepts_only_a_trusted_certificate(engine, tmp_path):
                 remote.connect(port=server.port, tls=tls)
         trusted = (*trusted_files, server_authority)
         assert remote.connect(port=server.port, tls=trusted).show(array(2)).wait(30)
+
+
+def test_the_client_converts_quantities_or_refuses_them(client, engine):
+    quantity = pint.UnitRegistry().Quantity
+    client.grid(2, 2, quantity(2, "MHz"), (quantity(0.1, "GHz"), quantity(101, "MHz")), quantity(10, "percent"))
+    assert client.move(quantity(500, "kHz"), 0, quantity(50, "us")).wait(quantity(1, "min"))
+    assert engine.pattern.x.frequency == pytest.approx([99.5e6, 101.5e6])
+    assert engine.pattern.efficiency == pytest.approx(0.1) and engine.latest.asked.duration == pytest.approx(50e-6)
+    client.store_transport("sort", engine.pattern, [1, 0, 0, 0], ramp=quantity(1, "ms"), speed=quantity(1, "MHz/us"))
+    assert client.rearrange("sort", [0, 1, 0, 0]).duration == pytest.approx(2e-3, rel=0.01)
+    with pytest.raises(AodlabError, match="has the unit megahertz"):
+        client.call("move", quantity(1, "MHz"), 0, 1e-4)
