@@ -25,7 +25,7 @@ _BRIGHTNESS_GROUPS = 4
 _FITTED_QUANTILES = (0.005, 0.96)
 _MAX_FITTED_BINS = 48
 _MIN_PROBABILITY = 1e-7  # of a bin, so that a stray reading cannot dominate the fit
-_TYPICAL_LOSS = 0.01  # Where the two peaks overlap, the data say little about the loss, and this keeps it plausible.
+_TYPICAL_LOSS = 0.004  # Where the two peaks overlap, the data say little about the loss, and this keeps it plausible.
 _TYPICAL_FLICKER = 0.15  # The same for the flicker.
 _MAX_EVALUATIONS = 30
 
