@@ -11,6 +11,7 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.base.units import time_text, us
 from aodlab.engine import Engine
+from aodlab.procedures.first_light_marker import measure_marker
 from aodlab.procedures.first_light_waveform import (
     DARK_DURATION,
     LAP_DURATION,
@@ -40,15 +41,19 @@ class _DemodulatedTone(NamedTuple):
     max_phase_step: float  # radians
 
 
-def analyse_traces(engine: Engine, traces: Traces, signals: list[ChannelSignal], full_scale: float) -> xr.Dataset:
-    """Return the result of first light. `full_scale` is the card's, in volts."""
+def analyse_traces(
+    engine: Engine, traces: Traces, signals: list[ChannelSignal], full_scale: float, line: int
+) -> xr.Dataset:
+    """Return the result of first light. `full_scale` is the card's, in volts, and `line` is the marker's."""
     band = engine.bench.band
     if traces.rate < _MIN_SAMPLES_PER_CYCLE * band[1]:
         raise AodlabError(
             f"The oscilloscope's {traces.rate / 1e6:g} MS/s is too slow for the band; use 1 GS/s or more."
         )
-    volts = _align_to_lap(traces)
-    frequencies = [_measure_frequency(channel, traces.rate) for channel in volts.T]
+    lap_start = _find_lap_start(traces)
+    volts = traces.volts[lap_start:]
+    recorded_frequencies = [_measure_frequency(channel, traces.rate) for channel in volts.T]
+    frequencies = list(recorded_frequencies)
     in_order = len(signals) == 1 or frequencies[0] < frequencies[1]
     if not in_order:
         volts = volts[:, ::-1]
@@ -68,6 +73,14 @@ def analyse_traces(engine: Engine, traces: Traces, signals: list[ChannelSignal],
     level_errors = [np.median(tone.level) - 1 for tone in tones]
     dropouts = [1 - tone.level.min() / (np.median(tone.level) or 1) for tone in tones]
     max_phase_step = max(tone.max_phase_step for tone in tones)
+
+    marker_metrics = {}
+    if traces.markers.size:
+        timing = measure_marker(traces, line, lap_start, recorded_frequencies, rate)
+        marker_metrics = {
+            "marker_delay": Metric(1e9 * timing.delay, f"Delay of marker {line} behind the rf, in ns", ""),
+            "marker_mismatch": Metric(1e9 * timing.mismatch, f"Time for which marker {line} is wrong, in ns", ""),
+        }
 
     spectra = [_compute_spectrum(channel, rate, TWO_TONES) for channel in volts.T]
     frequency, _ = spectra[0]
@@ -90,6 +103,7 @@ def analyse_traces(engine: Engine, traces: Traces, signals: list[ChannelSignal],
         spur_db=Metric(20 * np.log10(max(*spurs, _MIN_SPUR)), "Largest spur in the band", "dB"),
         phase_step=Metric(np.degrees(max_phase_step), "Largest phase step, in degrees", ""),
         dropout=Metric(max(dropouts), "Deepest dip of a steady tone"),
+        **marker_metrics,
     )
 
 
@@ -108,8 +122,8 @@ def _smooth(values: NDArray[np.inexact], sigma: float, rate: float) -> NDArray[n
     return values
 
 
-def _align_to_lap(traces: Traces) -> Floats:
-    """Return the volts from the first end of a darkness that a whole lit part follows.
+def _find_lap_start(traces: Traces) -> int:
+    """Return the row of the first end of a darkness that a whole lit part follows.
 
     The card's clock may be far off, so the search does not rely on the length of a lap.
     """
@@ -120,7 +134,7 @@ def _align_to_lap(traces: Traces) -> Floats:
     for previous_edge, edge in pairwise(edges):
         ends_darkness = not is_lit[edge] and edge - previous_edge > DARK_DURATION * traces.rate / 2
         if ends_darkness and edge + LIT_DURATION * traces.rate <= len(is_lit):
-            return traces.volts[edge:]
+            return int(edge)
     raise AodlabError(
         f"The traces, {time_text(len(is_lit) / traces.rate)} long, show no whole lap of the waveform: "
         f"{time_text(DARK_DURATION)} of silence and then {time_text(LIT_DURATION)} of tones. "

@@ -1,7 +1,8 @@
 """The test waveform of first light.
 
 One lap is darkness, one tone, a second tone beside it, a move of both, and a hold. A lap is longer than a block of the
-stream, so it also tests the joins between blocks.
+stream, so it also tests the joins between blocks. The card's markers all rise as the darkness ends, and each falls at a
+time of its own, which tells the lines apart.
 """
 
 from typing import NamedTuple
@@ -33,6 +34,7 @@ TWO_TONES = TimeWindow(35 * us, 60 * us)
 MOVE = TimeWindow(60 * us, 90 * us)
 LIT_DURATION = 112 * us
 LAP_DURATION = DARK_DURATION + LIT_DURATION
+MARKER_DURATIONS = (ONE_TONE.end / 2, MOVE.start, MOVE.end)  # for which each line is high
 
 _MAX_POWER = 0.01  # a power fraction
 _BAND_DIVISIONS = 42  # The frequencies are on a grid of this many steps, which are 1 MHz each in the paper's band.
@@ -65,8 +67,8 @@ def choose_signals(bench: Bench) -> list[ChannelSignal]:
     return [x, y][: bench.card.axes]
 
 
-def build_lap(signals: list[ChannelSignal]) -> Sequence:
-    """Return one lap of the waveform, as a raw sequence."""
+def build_lap(signals: list[ChannelSignal], markers: int = 0) -> Sequence:
+    """Return one lap of the waveform, as a raw sequence that drives this many markers."""
 
     def build_pattern(second_is_lit: bool, is_moved: bool) -> Pattern:
         axes = []
@@ -76,18 +78,17 @@ def build_lap(signals: list[ChannelSignal]) -> Sequence:
             axes.append(Tones(frequency + shift, [signal.power, signal.power if second_is_lit else 0.0]))
         return Pattern(*axes, raw=True)
 
+    def lower_marker(sequence: Sequence, line: int) -> Sequence:
+        return sequence.marker(False, line) if line < markers else sequence
+
     one_tone = build_pattern(second_is_lit=False, is_moved=False)
     two_tones = build_pattern(second_is_lit=True, is_moved=False)
     moved = build_pattern(second_is_lit=True, is_moved=True)
-    return (
-        Sequence.start(one_tone.scaled(0))
-        .hold(DARK_DURATION)
-        .ramp(one_tone, 0)
-        # The single tone is held in two segments, so that a join between segments is tested.
-        .hold(ONE_TONE.duration / 2)
-        .hold(ONE_TONE.duration / 2)
-        .ramp(two_tones, TWO_TONES.start - ONE_TONE.end, "minimum_jerk")
-        .hold(TWO_TONES.duration)
-        .move(moved, MOVE.duration)
-        .hold(LIT_DURATION - MOVE.end)
-    )
+    lap = Sequence.start(one_tone.scaled(0)).hold(DARK_DURATION).ramp(one_tone, 0)
+    for line in range(markers):
+        lap = lap.marker(True, line)
+    # The single tone is held in two segments, so that a join between segments is tested.
+    lap = lower_marker(lap.hold(ONE_TONE.duration / 2), 0).hold(ONE_TONE.duration / 2)
+    lap = lap.ramp(two_tones, TWO_TONES.start - ONE_TONE.end, "minimum_jerk").hold(TWO_TONES.duration)
+    lap = lower_marker(lap, 1).move(moved, MOVE.duration)
+    return lower_marker(lap, 2).hold(LIT_DURATION - MOVE.end)

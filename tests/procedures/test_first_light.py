@@ -17,12 +17,14 @@ LIMITS = {
     "phase_step": 5,
     "dropout": 0.2,
 }
+MARKER_LIMITS = {"marker_delay": 30, "marker_mismatch": 10}
 LAP_SAMPLES = 89_600
 PRETRIGGER_SAMPLES = 3000  # that are recorded before the darkness
 
 
 def failed_metrics(data):
-    return {name for name, limit in LIMITS.items() if not float(data[name]) <= limit}
+    failed = {name for name, limit in LIMITS.items() if not float(data[name]) <= limit}
+    return failed | {name for name, limit in MARKER_LIMITS.items() if name in data and not abs(data[name]) <= limit}
 
 
 @pytest.fixture(scope="module")
@@ -119,3 +121,60 @@ def test_traces_are_read_in_each_format_and_unusable_ones_are_refused(engine, tm
         first_light(engine, lambda: table[:50_000])
     with pytest.raises(AodlabError, match="1 channels, but the card has 2"):
         first_light(engine, lambda: table[:, :2])
+
+
+@pytest.mark.parametrize(
+    ("options", "line"), [({"markers": 1}, 0), ({"markers": 3, "mode": "replay"}, 1), ({"markers": 3, "axes": 1}, 2)]
+)
+def test_a_working_marker_is_in_step_with_the_rf(options, line):
+    with Engine(Bench.simulated(**options)) as engine:
+        data = first_light(engine, marker=line)
+        assert not failed_metrics(data)
+        assert abs(data.marker_delay) < 2
+        assert data.marker_mismatch < 1
+        assert not engine.bench.card.read_connectors(LAP_SAMPLES)[1].any()
+
+
+@pytest.fixture(scope="module")
+def marked_engine():
+    with Engine(Bench.simulated(markers=2)) as engine:
+        yield engine
+
+
+def record_with_marker(engine, fault):
+    """Return an oscilloscope's table, whose marker is what `fault` makes of the two lines."""
+    samples, lines = engine.bench.card.read_connectors(round(2.1 * LAP_SAMPLES))
+    return oscilloscope.record_traces(samples, 700e6, 0.5, np.random.default_rng(0), fault(lines))
+
+
+@pytest.mark.parametrize(
+    ("fault", "delay", "failed"),
+    [
+        (lambda lines: np.roll(lines[:, 0], 7), 10, set()),
+        (lambda lines: np.roll(lines[:, 0], -35), -50, {"marker_delay"}),
+        (lambda lines: lines[:, 1], 0, {"marker_mismatch"}),
+        (lambda lines: lines[:, 0] | np.roll(lines[:, 0], 14), 0, {"marker_mismatch"}),
+        (lambda lines: lines[:, 0] & False, np.nan, {"marker_delay", "marker_mismatch"}),
+        (lambda lines: ~lines[:, 0], 15_000, {"marker_delay", "marker_mismatch"}),
+    ],
+    ids=["a longer cable", "early", "another line", "too long", "stuck", "inverted"],
+)
+def test_a_faulty_marker_fails(marked_engine, fault, delay, failed):
+    data = first_light(marked_engine, lambda: record_with_marker(marked_engine, fault))
+    assert float(data.marker_delay) == pytest.approx(delay, abs=2, nan_ok=True)
+    assert failed_metrics(data) == failed
+
+
+def test_the_marker_is_optional_and_each_channel_may_have_a_file(marked_engine, tmp_path):
+    files = [tmp_path / f"C{channel}.npy" for channel in (1, 2, 3)]
+
+    def save_and_drop_marker():
+        table = record_with_marker(marked_engine, lambda lines: lines[:, 1])[::2]
+        for column, file in enumerate(files, 1):
+            np.save(file, table[:, [0, column]])
+        return table[:, :3]
+
+    assert "marker_delay" not in first_light(marked_engine, save_and_drop_marker)
+    assert abs(first_light(marked_engine, files, marker=1).marker_delay) < 2
+    with pytest.raises(AodlabError, match=r"marker is 2, but the bench has card\.markers = 2"):
+        first_light(marked_engine, files, marker=2)
