@@ -1,12 +1,15 @@
 """The procedure align, judged by where the simulation has really put the static traps."""
 
+import functools
 import math
+import re
 
 import numpy as np
 import pytest
+from helpers import run_command
 from PIL import Image
 
-from aodlab import AodlabError, AodlabWarning, Bench, Engine, MHz
+from aodlab import AodlabError, AodlabWarning, Bench, Engine, MHz, Pattern
 from aodlab.atoms import Detector
 from aodlab.atoms.closed_loop import ClosedLoop
 from aodlab.atoms.simulated_camera import SimulatedAtomCamera
@@ -133,6 +136,25 @@ def test_a_missing_trap_and_a_stray_spot_in_a_picture_file(tmp_path):
     assert true_miss(Alignment(data).sites, camera.static_traps) < 0.1
 
 
+def test_an_8_bit_camera_is_averaged_and_its_saturation_is_reported():
+    random = np.random.default_rng(0)
+    with make_engine(pixel=8e-6, camera_rotation=0, camera_shear=0, camera_distortion=0) as engine:
+        camera = engine.bench.camera
+        light = functools.cache(lambda _: camera.snap())
+
+        def snap():
+            counts = counts_per_watt * light(engine.latest)
+            return np.clip(counts + random.normal(6, 1.5, counts.shape), 0, 255).astype(np.uint8)
+
+        engine.bench.camera = snap
+        counts_per_watt = 5e5
+        single, averaged = (align(engine, SHAPE, averages=averages) for averages in (1, 9))
+        assert averaged.rms_miss < 0.6 * single.rms_miss
+        counts_per_watt = 2e6
+        with pytest.warns(AodlabWarning, match="saturates at 48 sites"):
+            align(engine, SHAPE)
+
+
 def test_flicker_of_the_static_traps_does_not_pass_for_tweezers_that_hit():
     with make_engine() as engine:
         camera = engine.bench.camera
@@ -175,3 +197,15 @@ def test_a_transposed_detector_and_a_blind_camera_are_refused():
         engine.bench.camera = lambda: frame + np.random.default_rng(0).normal(0, 1e-7, frame.shape)
         with pytest.raises(AodlabError, match="Check that the camera sees the tweezers"):
             align(engine, SHAPE)
+
+
+@pytest.mark.notebooks
+def test_the_notebook_saves_the_sites_and_fails_a_turned_array(tmp_path):
+    parameters = ["-p", "rows", 3, "-p", "columns", 4, "-p", "simulated_rotation", math.radians(1.5)]
+    process = run_command("run", "align", *parameters, "--out", tmp_path)
+    assert "align: fail" in process.stdout and process.stdout.count("FAIL") == 1, process.stdout + process.stderr
+    sites = Pattern.load(tmp_path / "sites.json")
+    assert sites == Alignment.load(tmp_path / "data.nc").sites
+    assert sites.x.frequency.mean() == pytest.approx(101.73 * MHz, abs=0.02 * WAIST)
+    report = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert re.search(r"positive is clockwise.{0,80}−1\.(49|5|51) °", report)

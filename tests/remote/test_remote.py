@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-import pint
 import pytest
 import trustme
 from demodulator import Demodulator
@@ -352,7 +351,7 @@ def test_tls_accepts_only_a_trusted_certificate(engine, tmp_path):
 
 
 def test_the_client_converts_quantities_or_refuses_them(client, engine):
-    quantity = pint.UnitRegistry().Quantity
+    quantity = pytest.importorskip("pint").UnitRegistry().Quantity
     client.grid(2, 2, quantity(2, "MHz"), (quantity(0.1, "GHz"), quantity(101, "MHz")), quantity(10, "percent"))
     assert client.move(quantity(500, "kHz"), 0, quantity(50, "us")).wait(quantity(1, "min"))
     assert engine.pattern.x.frequency == pytest.approx([99.5e6, 101.5e6])
