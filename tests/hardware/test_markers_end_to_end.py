@@ -11,7 +11,7 @@ SAMPLE = 1 / RATE
 SPOT = Pattern(Tones(100e6, 0.1, phase=1.0), Tones(90e6, 0.1, phase=1.0), raw=True)
 ROW = Pattern(SPOT.x, raw=True)
 
-pytestmark = pytest.mark.parametrize("mode", ["stream", "replay"])
+each_mode = pytest.mark.parametrize("mode", ["stream", "replay"])
 
 
 @pytest.fixture(autouse=True)
@@ -39,6 +39,7 @@ def log_from_first_rf(card):
 
 
 @pytest.mark.parametrize("pattern", [SPOT, ROW], ids=["two channels", "one channel"])
+@each_mode
 def test_each_line_changes_on_its_sample_and_the_rf_keeps_its_amplitude(bench, card, mode, pattern):
     sequence = Sequence.start(pattern).marker(True, 0).hold(1001 * SAMPLE).marker(True, 1).hold(SAMPLE)
     sequence = sequence.marker(True, 2).marker(False, 0).hold(5003 * SAMPLE).marker(False, 2).hold(us)
@@ -57,6 +58,7 @@ def test_each_line_changes_on_its_sample_and_the_rf_keeps_its_amplitude(bench, c
 
 @pytest.mark.parametrize("how", ["multiplied", "repeat=n"])
 @pytest.mark.parametrize(("high", "low"), [(333, 367), (101, 1234)])
+@each_mode
 def test_the_edges_stay_exact_through_repeats(bench, card, mode, how, high, low):
     laps = 300
     lap = Sequence.start(SPOT).marker(True).hold(high * SAMPLE).marker(False).hold(low * SAMPLE)
@@ -69,6 +71,7 @@ def test_the_edges_stay_exact_through_repeats(bench, card, mode, how, high, low)
     assert np.array_equal(changes - changes[0], expected)
 
 
+@each_mode
 def test_an_endless_loop_keeps_its_edges(bench, card, mode):
     # The lap is a multiple of 32 samples, since replay mode would lengthen any other.
     lap = Sequence.start(SPOT).marker(True).hold(2001 * SAMPLE).marker(False).hold(5007 * SAMPLE)
@@ -82,6 +85,7 @@ def test_an_endless_loop_keeps_its_edges(bench, card, mode):
 
 
 @pytest.mark.parametrize("pattern", [SPOT, SPOT.scaled(0)], ids=["lit", "dark"])
+@each_mode
 def test_a_line_stays_high_through_holds_waits_and_later_requests(bench, card, mode, pattern):
     with Engine(bench(mode=mode, markers=2)) as engine:
         engine.submit(Sequence.start(pattern).marker(True, 1).hold(us)).wait()
@@ -97,6 +101,7 @@ def test_a_line_stays_high_through_holds_waits_and_later_requests(bench, card, m
 
 
 @pytest.mark.parametrize("ending", ["blank", "fault", "close"])
+@each_mode
 def test_the_lines_are_low_after(bench, card, mode, ending):
     all_high = Sequence.start(SPOT).marker(True, 0).marker(True, 1).marker(True, 2).hold(us)
     with Engine(bench(mode=mode, markers=3)) as engine:
@@ -124,6 +129,7 @@ def test_the_lines_are_low_after(bench, card, mode, ending):
 
 
 @pytest.mark.parametrize(("markers", "steps"), [(0, [1, 1]), (1, [2, 1]), (3, [4, 2])])
+@each_mode
 def test_the_rf_loses_only_the_bits_that_its_markers_take(bench, card, mode, markers, steps):
     sequence = Sequence.start(SPOT).move(SPOT.shifted(x=1e6), 20 * us)
     with Engine(Bench.simulated(mode=mode)) as engine:
@@ -137,6 +143,7 @@ def test_the_rf_loses_only_the_bits_that_its_markers_take(bench, card, mode, mar
     assert (np.abs(rf - plain).max(axis=0) <= np.array(steps)).all()
 
 
+@each_mode
 def test_a_bench_with_no_markers_sends_the_recorded_samples_unchanged(bench, card, mode):
     with Engine(bench(mode=mode, markers=0)) as engine:
         recorded = engine.record(Sequence.start(SPOT).move(SPOT.shifted(x=1e6), 20 * us))
@@ -144,3 +151,26 @@ def test_a_bench_with_no_markers_sends_the_recorded_samples_unchanged(bench, car
         rf, lines = log_from_first_rf(card)
     assert np.array_equal(rf[: len(recorded)], recorded)
     assert not lines.any()
+
+
+def test_markers_are_added_to_the_samples_of_a_gpu(bench, card):
+    sequence = Sequence.start(SPOT).marker(True).hold(3001 * SAMPLE).marker(False).hold(us)
+    with Engine(bench(route="pinned", markers=1)) as engine:
+        assert engine.backend == "cuda"
+        engine.submit(sequence).wait()
+        let_play(card, 20_000)
+        rf, lines = log_from_first_rf(card)
+    assert edges(lines[:, 0]).tolist() == [0, 3001]
+    assert rf[:14_000].std(axis=0) == pytest.approx(32767 * np.sqrt(0.1 / 2), rel=1e-3)
+
+
+def test_a_stream_that_restarts_after_an_underrun_has_its_lines_low(bench, card):
+    with Engine(bench(markers=1, restart=True)) as engine:
+        engine.submit(Sequence.start(SPOT).marker(True).hold(us)).wait()
+        wait_until(lambda: card["line_levels"] & 1)
+        card["underrun"] = 1
+        wait_until(lambda: card["starts"] == 2)
+        let_play(card, 20_000)
+        assert (card["emitting"], card["line_levels"] & 1) == (1, 0)
+        with pytest.raises(AodlabError, match="underrun"):
+            engine.show(SPOT)
