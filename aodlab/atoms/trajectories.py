@@ -25,7 +25,7 @@ from aodlab.base.units import time_text
 from aodlab.engine import Engine
 from aodlab.engine.offline_render import offline_renderer
 from aodlab.patterns.pattern import Pattern
-from aodlab.patterns.sequence import Sequence, as_sequence
+from aodlab.patterns.sequence import Sequence, as_sequence, start_pattern, store_of
 from aodlab.patterns.tones import Segment, as_series
 from aodlab.patterns.transport import checked_mask
 
@@ -184,18 +184,24 @@ def max_spot_efficiency(sequence: Sequence) -> float:
     """Return the highest efficiency that any one spot asks for, from five instants in each segment."""
     u = np.linspace(0, 1, 5)
     brightest = 0.0
-    distinct_segments = {id(segment): segment for segment in sequence}
-    for segment in distinct_segments.values():
+    for segment in store_of(sequence).stored_segments():
         top_levels = [polyval(u, as_series(tones.efficiency).T).max(axis=0, initial=0) for tones in segment.axes]
         brightest = max(brightest, float(np.prod(top_levels, axis=0).max()))
     return brightest
+
+
+def _initial_tweezers(sequence: Sequence) -> Pattern:
+    """Return the pattern that holds the atoms before the sequence. If that begins with a release, it is still lit."""
+    first = next(segment for segment in sequence if segment.duration)
+    is_release = not any(tones.efficiency.any() for tones in first.axes)
+    return start_pattern(sequence) if is_release else sequence.at(0)
 
 
 def _find_occupied_traps(
     sequence: Sequence, static: Pattern | None, occupancy: ArrayLike | None, field: AcousticField
 ) -> Floats:
     """Return the positions [trap, axis] of the traps that hold atoms at the start, in waists."""
-    pattern = sequence.at(0) if static is None else static
+    pattern = _initial_tweezers(sequence) if static is None else static
     x, y = np.meshgrid(*grid_lines(pattern, field))
     occupied = np.ones(x.shape, bool) if occupancy is None else checked_mask("occupancy", occupancy, x.shape)
     if static is None:
@@ -204,10 +210,7 @@ def _find_occupied_traps(
     if not occupied.any():
         message = "No trap holds an atom at the start."
         if static is None and occupancy is None:
-            message += (
-                " The sequence starts in darkness, so pass static, the sites of the static traps. To release atoms from"
-                " the tweezers, hold them first, as in Sequence.start(pattern).hold(1 * us).release(20 * us)."
-            )
+            message += " The sequence starts in darkness, so pass static, the sites of the static traps."
         raise AodlabError(message)
     return np.stack([x[occupied], y[occupied]], axis=1)
 

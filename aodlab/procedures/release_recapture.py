@@ -25,8 +25,7 @@ from aodlab.procedures.survival_fit import CurveFit, SurvivalCurve, fit_curve, r
 from aodlab.procedures.survival_measurement import Shot, SurvivalMeasurement, checked_values
 from aodlab.procedures.survival_table import RELEASE_TIME
 
-LEADING_HOLD = 1 * us  # Simulated atoms start in the traps of a sequence's first segment, so that must be lit.
-
+_LEADING_HOLD = 1 * us  # It gives the sequence a duration even if the release has none.
 _DEFAULT_FLIGHTS = np.linspace(0, 2.75, 12)  # waists that an atom with the thermal speed travels during the release
 _SIMULATED_ATOMS = 1000
 _PARAMETER_COUNT = 2  # the temperature and the survival without a release
@@ -135,10 +134,8 @@ def temperature(
         if times is None:
             times = _DEFAULT_FLIGHTS * time_to_cross_waist(trap)
         times = checked_values("times", times, RELEASE_TIME, _PARAMETER_COUNT)
-        held = Sequence.start(measurement.pattern).hold(LEADING_HOLD)
-        curve = measurement.measure(
-            lambda time: held.release(time) if time else held, times, RELEASE_TIME, _SIMULATED_ATOMS
-        )
+        held = Sequence.start(measurement.pattern).hold(_LEADING_HOLD)
+        curve = measurement.measure(held.release, times, RELEASE_TIME, _SIMULATED_ATOMS)
 
     fit, fitted = _fit_temperature(curve, trap, switched_axes)
     log_temperature, baseline = fit.parameters

@@ -18,7 +18,7 @@ from aodlab.atoms.trajectories import AtomSimulation
 from aodlab.atoms.trap import rubidium
 from aodlab.base import plugins
 from aodlab.base.arguments import instance, integer, real_array, short_repr
-from aodlab.base.errors import AodlabError
+from aodlab.base.errors import AodlabError, collected_warnings
 from aodlab.base.files import as_path, translate_write_errors
 from aodlab.base.progress import Progress, track_progress
 from aodlab.base.types import Floats, PathLike
@@ -138,7 +138,8 @@ class SurvivalMeasurement:
 
         def prepare(value: float) -> Sequence:
             sequence = build(value)
-            engine.check(sequence)
+            with collected_warnings():  # The drive allows for the AODs' filtering, of which the check would warn.
+                engine.check(sequence)
             return sequence
 
         sequences = for_each_value(prepare, values.tolist(), quantity.name, quantity.unit)

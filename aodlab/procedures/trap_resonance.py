@@ -20,7 +20,7 @@ from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
 from aodlab.procedures.dip_fit import PARAMETER_COUNT, Dip
-from aodlab.procedures.release_recapture import LEADING_HOLD, time_to_cross_waist
+from aodlab.procedures.release_recapture import time_to_cross_waist
 from aodlab.procedures.results import Metric
 from aodlab.procedures.survival_measurement import Shot, SurvivalMeasurement, checked_values
 from aodlab.procedures.survival_table import DRIVE_FREQUENCY, RELEASE_TIME
@@ -195,7 +195,7 @@ class _Drive:
         release: float | None,
         axis: str,
     ) -> None:
-        self._held = Sequence.start(pattern).hold(LEADING_HOLD)
+        self._start = Sequence.start(pattern)
         self._method = method
         self._axis = choice("axis", axis, ("x", "y")[: len(pattern.axes)])
         self.cycles = _DEFAULT_CYCLES[method] if cycles is None else integer("cycles", cycles, 1, _MAX_CYCLES)
@@ -212,10 +212,10 @@ class _Drive:
     def build(self, frequency: float) -> Sequence:
         duration = self.cycles / frequency
         if self._method == "shake":
-            driven = self._held.shake(frequency, duration, **{self._axis: self.amplitude})
+            driven = self._start.shake(frequency, duration, **{self._axis: self.amplitude})
         else:
-            driven = self._held.modulate(self.amplitude, frequency, duration)
-        return driven.release(self.release) if self.release else driven
+            driven = self._start.modulate(self.amplitude, frequency, duration)
+        return driven.release(self.release)
 
 
 def _default_shaking(trap: Trap, cycles: int) -> float:

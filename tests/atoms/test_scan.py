@@ -30,7 +30,7 @@ def move(duration):
 
 
 def release(duration):
-    return Sequence.start(SPOT).hold(1 * us).ramp(0, 0).hold(duration).ramp(SPOT, 0)
+    return Sequence.start(SPOT).release(duration)
 
 
 def scan_threads():
@@ -116,6 +116,27 @@ def test_atoms_fly_straight_in_darkness_and_a_dark_tone_does_not_carry_them(engi
     assert data.end_x.values == pytest.approx(100 * MHz)
     flight = data.z.sel(time=slice(20 * us, 980 * us)).values
     assert np.abs(np.diff(flight, 2, axis=0)).max() < 1e-5 * np.abs(np.diff(flight, axis=0)).max()
+
+
+def test_a_release_at_the_start_equals_one_after_a_hold_and_a_brief_one_loses_nothing(engine):
+    def after_hold(duration):
+        return Sequence.start(SPOT).hold(10 * us).release(duration)
+
+    warm = replace(RUBIDIUM, temperature=60e-6)
+    first, later = (
+        scan(engine, build, [0.4 * us, 10 * us], warm, atoms=800, progress=False) for build in (release, after_hold)
+    )
+    assert first.survival[0] == later.survival[0] == 1
+    assert abs(first.survival[1] - later.survival[1]) < 4 * first.survival_error[1]
+
+
+def test_a_long_modulation_heats_at_the_parametric_rate(engine):
+    # With a short transit time the AODs pass nearly all of it. It multiplies the radial energy by cosh(depth ω t / 2).
+    trap = replace(RUBIDIUM, transit=0.1 * us, temperature=2e-8)
+    sequence = Sequence.start(SPOT).modulate(0.02, 2 * trap.radial_frequency, 60 / trap.radial_frequency / 2)
+    growth = np.cosh(0.02 * 2 * np.pi * 30 / 2)
+    data = follow(engine, sequence, trap, atoms=1000)
+    assert float(data.heating) == pytest.approx(2 * trap.temperature * (growth - 1), rel=0.15)
 
 
 def test_a_move_in_many_small_segments_carries_the_atoms_as_a_single_segment_does(engine):

@@ -168,6 +168,22 @@ def test_plain_papermill_runs_the_other_notebooks(tmp_path, name, parameters, ve
     assert [read_metrics(folder)["verdict"] for folder in tmp_path.glob("runs/*")] == verdicts
 
 
+def test_the_temperature_of_simulated_atoms_passes_and_a_table_without_a_dip_fails(tmp_path):
+    parameters = {"times": [0, 20e-6, 35e-6, 50e-6], "shots": 600}
+    process = run_command("run", "temperature", *as_options(parameters), "--out", tmp_path / "simulated")
+    assert process.returncode == EXIT_PASS, process.stdout + process.stderr
+    assert read_metrics(tmp_path / "simulated")["temperature"] == pytest.approx(10e-6, rel=0.1)
+
+    rows = [f"{80 + 2 * index};{95 + index % 2};100" for index in range(20)]
+    (tmp_path / "R&D.csv").write_text("\n".join(["Frequency (kHz);Survival (%);Atoms", *rows]), encoding="utf-8")
+    process = run_command("run", "trap_frequency", "-p", "table", tmp_path / "R&D.csv", "--out", tmp_path / "table")
+    assert process.returncode == EXIT_FAIL, process.stdout + process.stderr
+    metrics = read_metrics(tmp_path / "table")
+    assert metrics["trap_frequency"] is None
+    assert not metrics["simulated"]
+    assert "R&amp;D.csv" in (tmp_path / "table" / "report.html").read_text(encoding="utf-8")
+
+
 def test_a_users_own_notebook_gets_a_verdict_and_a_report(tmp_path):
     measurement = (
         "import xarray\n"
