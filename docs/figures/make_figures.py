@@ -5,56 +5,17 @@ Every measurement comes from the simulated bench, through aodlab's public API.
 """
 
 import sys
-from pathlib import Path
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from PIL import Image
+from figure_style import BLUE, GREY, MICROKELVIN, ORANGE, PERCENT, STYLE, new_figure, save
+from recipe_figures import RECIPE_FIGURES
 
 from aodlab import Engine, MHz, Pattern, Sequence, Tones, procedures, us
-from aodlab.atoms import Trap, follow
+from aodlab.atoms import Trap, scan
 
-FOLDER = Path(__file__).parent
-WIDTH = 7.5  # inches
-PALETTE_SIZE = 256  # Reducing the colours keeps the files small.
 CENTER = 101 * MHz
 CAMERA_FIELD = 1.05  # The simulated camera sees this multiple of the band.
-PERCENT = 100
-MICROKELVIN = 1e-6
-
-BLUE = "#1f6fb2"
-ORANGE = "#d9730d"
-GREEN = "#2e8b57"
-PURPLE = "#8250a8"
-GREY = "#6b7280"
-STYLE = {
-    "figure.dpi": 170,
-    "font.size": 9,
-    "axes.titlesize": 9.5,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.prop_cycle": mpl.cycler(color=[BLUE, ORANGE, GREEN, PURPLE]),
-    "legend.frameon": False,
-}
-
-
-def new_figure(height, *, simulated):
-    """Return an empty figure of the manual's width, with a label if it will show simulated data."""
-    figure = Figure(figsize=(WIDTH, height), layout="constrained")
-    if simulated:
-        figure.suptitle("Simulated data", x=0.995, ha="right", color=GREY, style="italic", size=8.5)
-    return figure
-
-
-def save(figure, name):
-    """Write a figure into this folder as a PNG file with a reduced palette."""
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    image = image.quantize(PALETTE_SIZE, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    image.save(FOLDER / f"{name}.png", optimize=True)
 
 
 def draw_rows_times_columns(engine):
@@ -209,9 +170,9 @@ def draw_survival(engine):
     spot = Pattern(Tones(100 * MHz, 0.01), Tones(101 * MHz, 1.0))
     target = spot.shifted(x=2.528 * MHz)
     durations = np.geomspace(40, 300, 90) * us
-    results = [follow(engine, Sequence.start(spot).move(target, time), trap, atoms=200) for time in durations]
-    survival = np.array([float(result.survival) for result in results])
-    heating = np.array([float(result.heating) for result in results]) / MICROKELVIN
+    result = scan(engine, lambda time: Sequence.start(spot).move(target, time), durations, trap, progress=False)
+    survival = result.survival.values
+    heating = result.heating.values / MICROKELVIN
     most_survive = survival > 0.5  # The mean over a few survivors says little.
 
     figure = new_figure(2.8, simulated=True)
@@ -231,6 +192,7 @@ FIGURES = {
     "timeline": draw_timeline,
     "profiles": draw_profiles,
     "survival": draw_survival,
+    **RECIPE_FIGURES,
 }
 
 if __name__ == "__main__":
