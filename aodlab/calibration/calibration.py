@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from aodlab.base import html, netcdf
-from aodlab.base.arguments import instance, number
+from aodlab.base.arguments import instance, number, positive
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats, PathLike
 from aodlab.base.units import MHz, band_text, format_distinct
@@ -261,13 +261,15 @@ class Calibration:
         """The warnings that the fit gave. They are saved with the calibration."""
         return tuple(str(self._dataset.attrs.get("warnings", "")).splitlines())
 
-    def drive(self, pattern: Pattern) -> tuple[Floats, ...]:
+    def drive(self, pattern: Pattern, *, power_limit: float = 1.0) -> tuple[Floats, ...]:
         """Compute the rf power that each tone needs in order to give a pattern's light.
 
         Parameters
         ----------
         pattern : Pattern
             The pattern, which must not be raw. Its trim is applied, if it has one.
+        power_limit : float, default 1
+            The bench's power limit. It matters only for a balanced pattern, whose harder axis keeps within it.
 
         Returns
         -------
@@ -284,7 +286,7 @@ class Calibration:
         total_load = self._total_load(frequency, target)
         if total_load > 1 + _LOAD_TOLERANCE:
             raise AodlabError(unreachable_message("This pattern", pattern.efficiency, total_load, self.axes))
-        return tuple(self.model.powers(frequency, target))
+        return tuple(self.model.powers(frequency, target, pattern.balance, positive("power_limit", power_limit, 1)))
 
     def predict(self, samples: xr.Dataset) -> Floats:
         """Compute the efficiency that the model gives for each calibration sample.

@@ -12,6 +12,8 @@ T        a tone's target, which is the efficiency that a pattern asks of it
 ux, uy   the distances of an x and a y tone from ξx and ξy, in widths of the band
 l        a tone's load, which sets its share of its axis's drive
 L        the total load, which is the fraction of their peak at which the AODs run
+b        the balance, which moves load from one axis to the other
+C        the ceiling, which is the load up to which the balance may drive an axis
 =======  =============================================================================
 
 Axis 0 is x and axis 1 is y. Tones run along the last dimension of an array, and frequencies are in Hz.
@@ -28,6 +30,10 @@ import numpy as np
 from aodlab.base.types import Floats
 
 Coupling = tuple[float, float, float]
+
+# Closer to saturation, much more rf power gains little light, and a calibration is least certain there.
+_MAX_CEILING = 0.95
+_CEILING_POWER_MARGIN = 0.98  # The ceiling stays within this fraction of the power limit.
 
 
 def saturation(s: Floats) -> Floats:
@@ -53,6 +59,17 @@ def _rotation_angle(s: Floats) -> Floats:
 def root_coupling_factor(xi0: float, u_x: Floats, u_y: Floats) -> Floats:
     """Return 1 − ξ0 ux² uy², whose square is the coupling factor Ξ."""
     return 1 - xi0 * (u_x * u_y) ** 2
+
+
+def axis_loads(total_load: Floats, balance: Floats | float, ceiling: float) -> tuple[Floats, Floats]:
+    """Return the loads of x and of y, whose product is L² whatever the balance.
+
+    One axis runs at q L and the other at L / q, where q = 1 − |b| (1 − L / C). A positive balance relieves x. From the
+    ceiling on, both run at L.
+    """
+    q = 1 - np.abs(balance) * np.maximum(1 - total_load / ceiling, 0)
+    x_factor = q ** np.sign(balance)
+    return total_load * x_factor, total_load / x_factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,18 +156,42 @@ class Model:
         total_load = np.sqrt(_sum_over_tones(target_x * s_x) * _sum_over_tones(load_x) * _sum_over_tones(load_y))
         return [load_x, load_y], total_load
 
-    def powers(self, frequency: Sequence[Floats], target: Sequence[Floats]) -> list[Floats]:
+    def ceiling(self, power_limit: float) -> float:
+        """Return the load C up to which an axis stays within the power limit and full scale, anywhere in the band."""
+        max_drive = _CEILING_POWER_MARGIN * min(power_limit, 1) / self.beta.max()
+        return min(float(saturation(np.minimum(max_drive, 1))), _MAX_CEILING)
+
+    def powers(
+        self,
+        frequency: Sequence[Floats],
+        target: Sequence[Floats],
+        balance: Floats | float = 0.0,
+        power_limit: float = 1.0,
+    ) -> list[Floats]:
         """Return the power fractions P_i = β_i · l_i / Σ l · s of each axis's tones.
 
-        Here s is the drive that gives the total load L. A total load L above 1 is taken as 1.
+        Here s is the drive that gives the axis its load. A total load L above 1 is taken as 1. The power limit only
+        bounds the effect of the balance.
         """
         loads, total_load = self.loads(frequency, target)
-        s = inverse_saturation(total_load)
+        load_of_axis = axis_loads(total_load, balance, self.ceiling(power_limit))
         powers = []
         for axis, load in enumerate(loads):
+            s = inverse_saturation(load_of_axis[axis])
             beta = self.beta_at(axis, frequency[axis])
             powers.append(beta * _divide_or_zero(load, _sum_over_tones(load)) * s)
         return powers
+
+    def line_power_bound(self, light: Floats, balance: float, power_limit: float) -> Floats:
+        """Return an upper bound on the power fraction of the relieved axis, for a line with this light anywhere."""
+        worst_peak = self.alpha.min(axis=1).prod()
+        if len(self.alpha) == 2:
+            edges = self.frequency[[0, -1]]
+            worst_peak *= min(1, self.coupling_factor(edges, edges[:, None]).min())
+            load, _ = axis_loads(np.sqrt(light / worst_peak), balance, self.ceiling(power_limit))
+        else:
+            load = light / worst_peak
+        return np.asarray(self.beta.max() * inverse_saturation(load))
 
 
 def _sum_coupling_factors(xi0: float, u: Floats, v: Floats, target: Floats) -> Floats:

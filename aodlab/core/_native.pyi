@@ -27,6 +27,7 @@ MAX_REPEAT_COUNT: int  # The passes of one repeat.
 MAX_REPEAT_DEPTH: int  # Repeats may be nested this deep.
 POWER_ALLOWANCE: float  # The power guard's allowance, in seconds at the limiting power.
 POWER_MARGIN: float  # The factor by which the power guard's limit exceeds the bench's.
+BALANCE_STEPS: int
 FRESH: int  # The source of a tone that continues no earlier one; see Entry.
 ENDLESS: int  # The number of laps of a request that repeats until another is queued.
 
@@ -98,6 +99,8 @@ class Program:
     """A sequence, converted for one sample rate. ``program()`` makes one. ``waits`` says if it has a trigger wait."""
 
     waits: bool
+    is_balanced: bool  # Some segment, or the final hold, has a balance.
+    fastest_chirp: float  # The largest chirp of a lit tone in any segment that is not raw, in Hz per second.
     def check(self, model: Model | None, limits: _FloatTriple, first: int = 0) -> tuple[Refusal | None, bool]:
         """Check the segments from ``first`` on against the limits: the lowest and highest frequency, and the power.
 
@@ -124,6 +127,7 @@ class ToneState:
     """The frequency, level and phase of every tone at one instant. A new one is silence."""
 
     raw: bool
+    balance: float
     markers: int
     def absent_frequency(self, axis: int, /) -> list[float]:
         """Return the frequencies of the tones that are not in the segment, but whose phases are remembered."""
@@ -301,11 +305,20 @@ class Stream:
         """Return the seconds that each of the latest blocks took to make, oldest first."""
 
 def model(
-    low: float, high: float, alpha: _Doubles, beta: _Doubles, xi: _FloatTriple, smooth_sweep: float, rate: float, /
+    low: float,
+    high: float,
+    alpha: _Doubles,
+    beta: _Doubles,
+    xi: _FloatTriple,
+    ceiling: float,
+    smooth_sweep: float,
+    rate: float,
+    /,
 ) -> Model:
     """Prepare a calibration for a sample rate. All frequencies are in Hz.
 
     ``alpha`` and ``beta`` have a row for each axis, evenly spaced from ``low`` to ``high``. ``xi`` is (ξ0, ξx, ξy).
+    ``ceiling`` is the load up to which a balance may drive an axis.
     """
 
 def program(

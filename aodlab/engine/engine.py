@@ -22,6 +22,7 @@ from aodlab.core import _native
 from aodlab.engine import factory, glide_planner, lead_ins
 from aodlab.engine.blank_latch import BlankLatch, latch_for_new_engine
 from aodlab.engine.calibration_swap import check_swap
+from aodlab.engine.defocus import DefocusWarner, defocus_of
 from aodlab.engine.player import MarkerLevels, Player, PlayOptions, Request, Stats, split_markers
 from aodlab.engine.replay.requests import ReplayRequest
 from aodlab.engine.request_history import RequestHistory
@@ -117,6 +118,8 @@ class Engine:
         # This one is held only for a moment, to keep the history in the order of the offers. It is all that blank()
         # ever waits for.
         self._offer_lock = threading.RLock()
+        self._has_played_balance = False
+        self._defocus_warner = DefocusWarner()
         self._reserving_threads: list[int] = []  # A thread appears once for each reserve() block that it is in.
         self._cancelled_threads: set[int] = set()  # Another thread has blanked during these threads' reservations.
         self._last_blank_time = -math.inf  # on the monotonic clock
@@ -266,8 +269,7 @@ class Engine:
         def plan(predictor: ClippingPredictor) -> list[_PlannedRequest]:
             nonlocal clipped_fraction
             # While a sequence is playing, there is no telling at which of its samples the pattern will preempt it.
-            state_is_known = self._player.idle or all(record.options.preempts for record in self._history.pending())
-            before = self._player.final_state() if state_is_known else None
+            before = self._player.final_state() if self._ends_in_known_hold() else None
             checked, clipped_fraction = lead_ins.prepare_show(before, pattern, scale, predictor)
             return [_PlannedRequest(checked, pattern, PlayOptions(preempts=True))]
 
@@ -416,6 +418,12 @@ class Engine:
         StreamError
             If the engine is closed or has met a fault.
 
+        Warns
+        -----
+        AodlabWarning
+            If the bench's transit time shows that a move defocuses the traps by more than a Rayleigh range. The engine
+            says so once, and again only for a clearly faster move.
+
         Examples
         --------
         >>> array = Pattern.grid(5, 5, spacing=2 * MHz, center=101 * MHz, efficiency=0.3)
@@ -433,9 +441,12 @@ class Engine:
 
     def _enqueue(self, sequence: Sequence, scale: bool, options: PlayOptions, timeout: float | None) -> Ticket:
         """Queue a sequence, after a lead-in if it needs one."""
+        fastest_chirp = 0.0
 
         def plan(predictor: ClippingPredictor) -> list[_PlannedRequest]:
+            nonlocal fastest_chirp
             main = _PlannedRequest(predictor.config.prepare(sequence, scale), sequence, options)
+            fastest_chirp = main.checked.fastest_chirp
             lead_in = self._find_lead_in(main.checked, predictor)
             if lead_in is None:
                 return [main]
@@ -445,11 +456,21 @@ class Engine:
         self._emit_warnings(ticket)
         return ticket
 
+    def _ends_in_known_hold(self) -> bool:
+        """Return whether a pattern is being held or about to be shown, with no sequence playing or queued."""
+        return self._player.idle or all(record.options.preempts for record in self._history.pending())
+
     def _find_lead_in(self, checked: CheckedProgram, predictor: ClippingPredictor) -> Sequence | None:
         """Return the lead-in that a queued program needs, if any.
 
         A lead-in can only follow a hold, because queued sequences must join on the exact sample.
         """
+        # The state is looked up only if it can matter, since a plain request should not pay for the balance.
+        may_change_balance = self._has_played_balance or checked.program.is_balanced
+        if may_change_balance and self._ends_in_known_hold():
+            before = self._player.final_state()
+            if lead_ins.changes_balance(before, checked):
+                return lead_ins.plan_lead_in(before, checked, predictor).lead_in
         if not checked.may_clip or not self._player.idle:
             return None
         before = self._player.final_state()
@@ -495,6 +516,7 @@ class Engine:
         self._require_reservation_not_cancelled()
         ticket = None
         for checked, asked, options in planned:
+            self._has_played_balance = self._has_played_balance or checked.program.is_balanced
             request = self._player.create_request(checked, options, request_time)
             record = RequestRecord(self._player, request, asked, options, checked.scale, checked.seconds)
             try:
@@ -691,7 +713,7 @@ class Engine:
         sequence = Sequence.start(segments).hold(_CHECK_HOLD_DURATION) if isinstance(segments, Pattern) else segments
         sequence = as_sequence(sequence)
         checked = config.prepare(sequence, scale)
-        if checked.scale != 1:
+        if checked.packed is not store_of(sequence).packed:  # It was dimmed, or plays without its balance.
             sequence = Sequence(SegmentStore.from_packed(checked.packed))
         if is_pattern:
             lead_in = lead_ins.plan_lead_in(before, checked, predictor).lead_in
@@ -706,9 +728,8 @@ class Engine:
         with backends.borrow_synthesiser(self._backend, self._threads, config.band, config.rate) as synthesiser:
             assessment = self._player.assess(checked, options, synthesiser)
             result = preview.preview(sequence, before, config, synthesiser, buffer_seconds)
-        # A chirp moves the focus by π · chirp · (transit time)² Rayleigh ranges.
         transit_time = self._bench.transit
-        defocus = None if transit_time is None else math.pi * result.chirp * transit_time**2
+        defocus = None if transit_time is None else defocus_of(result.chirp, transit_time)
         return replace(
             result,
             detuning=assessment.detuning.held,

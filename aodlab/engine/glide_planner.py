@@ -8,25 +8,24 @@ import numpy as np
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.base.units import MHz, us
-from aodlab.calibration.calibration import Calibration
 from aodlab.core import _native
 from aodlab.engine.lead_ins import common_levels
 from aodlab.patterns import transitions
 from aodlab.patterns.crossfade import Fade
-from aodlab.patterns.pattern import Pattern, as_raw, has_phases, trimmed_axes, with_inherited_phases
+from aodlab.patterns.pattern import Pattern, as_raw, has_phases, still_segment, trimmed_axes, with_inherited_phases
 from aodlab.patterns.phases import narahashi
 from aodlab.patterns.profiles import PEAK_SPEED
 from aodlab.patterns.segment_store import SegmentStore
-from aodlab.patterns.sequence import Sequence, store_of
+from aodlab.patterns.sequence import Sequence, balance_between, store_of
 from aodlab.patterns.tones import (
     SAME_FREQUENCY_TOLERANCE,
     PhaseRule,
     Segment,
     Tones,
-    unchecked_segment,
     unchecked_tones,
 )
 from aodlab.synthesis.clipping_predictor import ClippingPredictor
+from aodlab.synthesis.config import SynthesisConfig
 
 MIN_DURATION = 200 * us  # of a move by default, and of each fade that the planner adds
 _MAX_CHIRP = 0.03 * MHz / us  # This default is gentle enough for a trapped atom.
@@ -63,7 +62,7 @@ def held_pattern(tone_state: _native.ToneState, axes: int) -> Pattern | None:
         axis_tones.pop()
     if not any(tones.efficiency.any() for tones in axis_tones):
         return None
-    return Pattern(*axis_tones, raw=tone_state.raw)
+    return Pattern(*axis_tones, raw=tone_state.raw, balance=tone_state.balance)
 
 
 def plan_glide(
@@ -83,7 +82,7 @@ def plan_glide(
     target_alone = predictor.estimate_from_darkness(config.prepare(config.single_sample(target), still=True))
     target_clips = target_alone.clipped > 0
     max_peak = max(_SAFE_PEAK, target_alone.peak / _SAFE_PEAK)
-    candidates = _GlideCandidates(present, target, duration, config.calibration)
+    candidates = _GlideCandidates(present, target, duration, config)
     accepted: list[GlidePlan] = []
     first_refusal = None
     for candidate in candidates.generate(target_clips):
@@ -127,19 +126,19 @@ class _GlideCandidates:
     """
 
     def __init__(
-        self, present: Pattern | None, target: Pattern, duration: float | None, calibration: Calibration | None
+        self, present: Pattern | None, target: Pattern, duration: float | None, config: SynthesisConfig
     ) -> None:
         self._target = target
         start = present or target.scaled(0)
         end = target
         if start.raw != end.raw:
             # A segment is either raw or not, so the glide is made in power fractions.
-            assert calibration is not None
-            if start.raw:
-                end = as_raw(end, calibration.drive(end))
-            else:
-                start = as_raw(start, calibration.drive(start))
+            assert config.calibration is not None
+            modelled = end if start.raw else start
+            converted = as_raw(modelled, config.calibration.drive(modelled, power_limit=min(config.power_limit, 1)))
+            start, end = (start, converted) if start.raw else (converted, end)
         self._raw = end.raw
+        self._balance = balance_between(start, end)
         self._paths = [_plan_axis(*ends) for ends in zip(trimmed_axes(start), trimmed_axes(end), strict=True)]
         distance = max(float(np.abs(path.end_frequency - path.start_frequency).max(initial=0)) for path in self._paths)
         self._duration = duration or max(MIN_DURATION, PEAK_SPEED[_PROFILE] * distance / _MAX_CHIRP)
@@ -171,16 +170,22 @@ class _GlideCandidates:
         move_start = start if before_move is None else self._tones(before_move, moved=False)
         move_end = end if after_move is None else self._tones(after_move, moved=True)
 
+        # The balance changes during the move.
+        start_balance, end_balance = ((balance, balance) for balance in self._balance)
         segments: list[Segment] = []
         if before_move is not None:
-            segments += transitions.transition_segments(start, move_start, self._raw, MIN_DURATION, _PROFILE)
-        segments += transitions.transition_segments(move_start, move_end, self._raw, self._duration, _PROFILE)
+            segments += transitions.transition_segments(
+                start, move_start, self._raw, MIN_DURATION, _PROFILE, start_balance
+            )
+        segments += transitions.transition_segments(
+            move_start, move_end, self._raw, self._duration, _PROFILE, self._balance
+        )
         if steer:
-            segments.append(Segment(_native.STEERING_TIME, *move_end, raw=self._raw, steer=True))
+            segments.append(Segment(_native.STEERING_TIME, *move_end, raw=self._raw, steer=True, balance=end_balance))
         if after_move is not None:
-            segments += transitions.transition_segments(move_end, end, self._raw, MIN_DURATION, _PROFILE)
+            segments += transitions.transition_segments(move_end, end, self._raw, MIN_DURATION, _PROFILE, end_balance)
         # A last segment of no duration makes the target itself the pattern that is held.
-        segments.append(unchecked_segment(0.0, trimmed_axes(with_inherited_phases(self._target)), self._target.raw))
+        segments.append(still_segment(with_inherited_phases(self._target), 0.0))
         return Sequence(SegmentStore(tuple(segments), self._target))
 
     def _tones(self, levels: list[Floats], moved: bool) -> list[Tones]:

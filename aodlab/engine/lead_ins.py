@@ -3,6 +3,9 @@
 Tones that stay lit keep their phases, and those phases may not suit the new request. If the request would clip for
 that reason, a lead-in plays first. It has only the kept tones, and steers them to the phases that the request would
 have given them when starting from darkness.
+
+A lead-in also takes the kept tones smoothly to the request's balance. A sudden change would make their spots flash,
+since the beam would see the old and the new sound together in both AODs.
 """
 
 from typing import NamedTuple
@@ -11,17 +14,20 @@ import numpy as np
 
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
+from aodlab.base.units import us
 from aodlab.core import _native
 from aodlab.patterns import crossfade
+from aodlab.patterns.balance import BALANCE_STEPS, constant_balance, rounded_balance
 from aodlab.patterns.crossfade import Fade
-from aodlab.patterns.packing import segment_at, unpack
+from aodlab.patterns.packing import BALANCE, segment_at, unpack
 from aodlab.patterns.pattern import Pattern, has_phases
 from aodlab.patterns.sequence import Sequence
-from aodlab.patterns.tones import Segment, tones_at, unchecked_tones
+from aodlab.patterns.tones import Segment, Tones, tones_at, unchecked_tones
 from aodlab.synthesis.clipping_predictor import ClippingPredictor
-from aodlab.synthesis.config import CheckedProgram
+from aodlab.synthesis.config import CheckedProgram, SynthesisConfig
 
 _MAX_REMAINING_CLIPPING = 0.25  # A lead-in is used only if it leaves at most this fraction of the clipping.
+_REBALANCING_TIME = 200 * us
 
 
 class LeadInPlan(NamedTuple):
@@ -33,6 +39,46 @@ class LeadInPlan(NamedTuple):
 
 def plan_lead_in(before: _native.ToneState, checked: CheckedProgram, predictor: ClippingPredictor) -> LeadInPlan:
     """Decide whether a program that follows the tone state `before` should have a lead-in."""
+    rebalancing = _build_rebalancing(before, checked, predictor.config)
+    if rebalancing is None:
+        return _plan_steering(before, checked, predictor)
+    rebalanced = before.after(predictor.config.prepare(rebalancing).program)
+    steering, clipped_fraction = _plan_steering(rebalanced, checked, predictor)
+    return LeadInPlan(rebalancing + (steering or ()), clipped_fraction)
+
+
+def changes_balance(before: _native.ToneState, checked: CheckedProgram) -> bool:
+    """Return whether the program starts with another balance than the tones before it have."""
+    start_steps, _ = checked.packed.layout[_first_timed_index(checked), BALANCE].tolist()
+    return bool(rounded_balance(before.balance) != start_steps / BALANCE_STEPS)
+
+
+def _first_timed_index(checked: CheckedProgram) -> int:
+    return int((checked.packed.durations > 0).argmax())
+
+
+def _build_rebalancing(before: _native.ToneState, checked: CheckedProgram, config: SynthesisConfig) -> Sequence | None:
+    """Return a segment that takes the spots that stay lit to the program's balance, or None if none is needed."""
+    if before.raw or not changes_balance(before, checked):
+        return None
+    first = segment_at(checked.packed, _first_timed_index(checked))
+    start_tones, levels = _kept_tones(before, checked, first)
+    if first.raw or not all(level.any() for level in levels):
+        return None
+    axes = [
+        unchecked_tones(tones.frequency[level > 0], level[level > 0])
+        for tones, level in zip(start_tones, levels, strict=True)
+    ]
+    rebalancing = Sequence([Segment(_REBALANCING_TIME, *axes, balance=(before.balance, first.balance[0]))])
+    try:
+        config.prepare(rebalancing)
+    except AodlabError:  # The request itself can play, so it must not be refused for the sake of its lead-in.
+        return None
+    return rebalancing
+
+
+def _plan_steering(before: _native.ToneState, checked: CheckedProgram, predictor: ClippingPredictor) -> LeadInPlan:
+    """Decide whether the program needs its kept tones to be steered first."""
     direct = LeadInPlan(None, predictor.estimate_ends(before, checked).clipped)
     if not direct.clipped_fraction:
         return direct
@@ -48,13 +94,9 @@ def plan_lead_in(before: _native.ToneState, checked: CheckedProgram, predictor: 
     return LeadInPlan(lead_in, max(clipped_afterwards, clipped_in_lead_in))
 
 
-def _build_lead_in(before: _native.ToneState, checked: CheckedProgram, rate: float) -> Sequence:
-    """Return a segment that steers the kept tones to the phases with which the program would start from darkness."""
-    packed = checked.packed
-    first_timed_index = int((packed.durations > 0).argmax())
-    first = segment_at(packed, first_timed_index)
+def _kept_tones(before: _native.ToneState, checked: CheckedProgram, first: Segment) -> tuple[list[Tones], list[Floats]]:
+    """Return the tones with which the program starts, and levels at which only the kept ones are lit."""
     start_tones = [tones_at(tones, 0) for tones in first.axes]
-
     entries = before.entries(checked.program, 1)[0]
     fades = []
     for axis, tones in enumerate(start_tones):
@@ -65,7 +107,13 @@ def _build_lead_in(before: _native.ToneState, checked: CheckedProgram, rate: flo
         fades.append(Fade(old_level, np.where(old_level > 0, tones.efficiency, 0.0)))
     # Efficiencies and power fractions cannot be compared, so the new levels are used if only one side is raw.
     levels = common_levels(fades, first.raw) if before.raw == first.raw else [fade.end for fade in fades]
+    return start_tones, levels
 
+
+def _build_lead_in(before: _native.ToneState, checked: CheckedProgram, rate: float) -> Sequence:
+    """Return a segment that steers the kept tones to the phases with which the program would start from darkness."""
+    first = segment_at(checked.packed, _first_timed_index(checked))
+    start_tones, levels = _kept_tones(before, checked, first)
     entries_from_darkness = _native.ToneState().entries(checked.program, 1)[0]
     axes = [
         unchecked_tones(tones.frequency, level, 2 * np.pi * np.array(entry.phase))
@@ -77,10 +125,12 @@ def _build_lead_in(before: _native.ToneState, checked: CheckedProgram, rate: flo
     if not keeps_any_tone:
         # One dark sample lets a tone of a new frequency start with a new phase. A tone that has only just gone dark
         # must stay so until its phase is forgotten.
-        any_returns = any(any(entry.kept) for entry in entries)
+        any_returns = any(any(entry.kept) for entry in before.entries(checked.program, 1)[0])
         dark_time = _native.PHASE_MEMORY if any_returns else 0.0
         return Sequence([Segment(dark_time + 1 / rate, *axes, raw=first.raw)])
-    return Sequence([Segment(_native.STEERING_TIME, *axes, raw=first.raw, steer=True)])
+    return Sequence(
+        [Segment(_native.STEERING_TIME, *axes, raw=first.raw, steer=True, balance=constant_balance(first.balance[0]))]
+    )
 
 
 def common_levels(fades: list[Fade], raw: bool) -> list[Floats]:

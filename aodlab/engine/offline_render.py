@@ -9,6 +9,7 @@ from aodlab.base.types import Samples
 from aodlab.core import _native
 from aodlab.engine.engine import Engine
 from aodlab.engine.factory import config_for
+from aodlab.patterns.balance import constant_balance
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.tones import Segment, Tones, tones_at
 from aodlab.synthesis import backends
@@ -42,7 +43,8 @@ def offline_renderer(
         start = tones_at(tones, 0)
         turns = np.array(entry.phase) - (start.frequency * lead_seconds) % 1
         lead_tones.append(Tones(start.frequency, start.efficiency, 2 * np.pi * turns))
-    lead_program = config.prepare(Sequence([Segment(lead_seconds, *lead_tones, raw=first.raw)])).program
+    lead_segment = Segment(lead_seconds, *lead_tones, raw=first.raw, balance=constant_balance(first.balance[0]))
+    lead_program = config.prepare(Sequence([lead_segment])).program
     before = _native.ToneState().after(lead_program, lead)
 
     backend = backends.resolve("cpu") if threads and engine.backend == "cuda" else engine.backend

@@ -28,12 +28,17 @@ def spacing(tones: Tones) -> float:
 
 
 def with_axis(pattern: Pattern, axis: int, tones: Tones) -> Pattern:
-    """Return the pattern with one axis replaced. The trim is dropped if the number of tones changes."""
+    """Return the pattern with one axis replaced. The trim is dropped if the number of tones changes.
+
+    A balanced pattern is balanced again, for its new numbers of tones.
+    """
     axes = list(pattern.axes)
     resized = len(tones) != len(axes[axis])
     axes[axis] = tones
     edited = with_axes(pattern, axes)
-    return replace(edited, trim=None) if resized else edited
+    if resized:
+        edited = replace(edited, trim=None)
+    return edited.balanced() if pattern.balance else edited
 
 
 def with_centre_and_spacing(tones: Tones, middle: float, step: float) -> Tones:
@@ -100,14 +105,19 @@ def python_source(pattern: Pattern) -> str:
     """Return a Python expression that makes the pattern. It includes the phases unless they are the default ones."""
     include_phases = has_own_phases(pattern)
     is_grid = pattern.efficiency > 0 and all(map(_is_uniform_row, pattern.axes))
-    if is_grid and not pattern.raw and not pattern.trim and not include_phases:
-        return _grid_source(pattern)
+    has_usual_balance = bool(pattern.balance) and pattern.balance == pattern.balanced().balance
+    has_own_balance = bool(pattern.balance) and not has_usual_balance
+    suffix = ".balanced()" if has_usual_balance else ""
+    if is_grid and not (pattern.raw or pattern.trim or include_phases or has_own_balance):
+        return _grid_source(pattern) + suffix
     arguments = [_tones_source(tones, include_phases) for tones in pattern.axes]
     if pattern.raw:
         arguments.append("raw=True")
     if pattern.trim:
         arguments.append(f"trim={pattern.trim}")
-    return "Pattern(\n" + "".join(f"    {argument},\n" for argument in arguments) + ")"
+    if has_own_balance:
+        arguments.append(f"balance={pattern.balance}")
+    return "Pattern(\n" + "".join(f"    {argument},\n" for argument in arguments) + ")" + suffix
 
 
 def _tones_source(tones: Tones, include_phases: bool) -> str:

@@ -8,8 +8,10 @@ from aodlab.base.arguments import positive
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.base.units import time_text
+from aodlab.patterns.balance import constant_balance
+from aodlab.patterns.pattern import Pattern, trimmed_axes
 from aodlab.patterns.repeats import MAX_REPEAT_COUNT, Repeat
-from aodlab.patterns.tones import Tones, checked_duration, unchecked_segment, unchecked_tones
+from aodlab.patterns.tones import checked_duration, unchecked_segment, unchecked_tones
 
 # With w = 4u(1 − u), the polynomial (1 − b) w + b w² is within 0.1 % of sin(πu), and has exactly its zeros and its
 # peak. Two segments therefore make a cycle. A stream pays for every join, so the fewer there are the better.
@@ -18,7 +20,7 @@ _HALF_SINE = np.array([0, 4 * (1 - _B), 16 * _B - 4 * (1 - _B), -32 * _B, 16 * _
 
 
 def make_cycles(
-    axes: Sequence[Tones], raw: bool, frequency: float, duration: float, depth: float, amplitudes: Sequence[float]
+    pattern: Pattern, frequency: float, duration: float, depth: float, amplitudes: Sequence[float]
 ) -> Repeat:
     """Return the whole number of cycles that lasts closest to `duration` seconds.
 
@@ -36,13 +38,13 @@ def make_cycles(
     halves = []
     for sign in (1, -1):
         half_axes = []
-        for axis, (tones, amplitude) in enumerate(zip(axes, amplitudes, strict=False)):
+        for axis, (tones, amplitude) in enumerate(zip(trimmed_axes(pattern), amplitudes, strict=False)):
             position = _add_half_sine(tones.frequency, np.full(len(tones), sign * amplitude))
             level = _add_half_sine(tones.efficiency, sign * depth * tones.efficiency) if axis == 0 else tones.efficiency
             # Only the first half applies the start phases, as the first segment of a move does.
             phase = tones.phase if sign == 1 else None
             half_axes.append(unchecked_tones(position, level, phase, tones.phase_rule))
-        halves.append(unchecked_segment(0.5 / frequency, half_axes, raw))
+        halves.append(unchecked_segment(0.5 / frequency, half_axes, pattern.raw, constant_balance(pattern.balance)))
     return Repeat(tuple(halves), count, is_cycle=True)
 
 

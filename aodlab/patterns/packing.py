@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
+from aodlab.patterns.balance import BALANCE_STEPS
 from aodlab.patterns.repeats import Part, Repeat
 from aodlab.patterns.tones import (
     MAX_MARKERS,
@@ -15,10 +16,10 @@ from aodlab.patterns.tones import (
     PhaseRule,
     Segment,
     Tones,
-    marker_segment,
     tones_at,
     unchecked_segment,
     unchecked_tones,
+    with_marker,
 )
 
 MAX_SEGMENTS = 200_000
@@ -36,11 +37,13 @@ MARKERS_LOW_SHIFT = 12
 _ALL_LINES = 2**MAX_MARKERS - 1
 _MARKER_BITS = _ALL_LINES << MARKERS_HIGH_SHIFT | _ALL_LINES << MARKERS_LOW_SHIFT
 
-# The columns of a layout: the flags, and then for x and for y the number of tones and their PhaseRule.
+# The columns of a layout: the flags, then for x and for y the number of tones and their PhaseRule, and then the
+# balance at the segment's start and end, multiplied by BALANCE_STEPS.
 FLAGS = 0
 TONES = (1, 3)
 RULE = (2, 4)
-COLUMNS = 5
+BALANCE = slice(5, 7)
+COLUMNS = 7
 
 
 class RepeatRange(NamedTuple):
@@ -108,6 +111,8 @@ def pack(parts: Sequence[Part], final_jump: Segment | None = None) -> PackedSegm
             flags |= 1 << (line + (MARKERS_HIGH_SHIFT if high else MARKERS_LOW_SHIFT))
         flat_layout += (flags, len(segment.x.frequency), segment.x.phase_rule)
         flat_layout += (0, 0) if segment.y is None else (len(segment.y.frequency), segment.y.phase_rule)
+        start_balance, end_balance = segment.balance
+        flat_layout += (round(start_balance * BALANCE_STEPS), round(end_balance * BALANCE_STEPS))
         all_tones += segment.axes
         durations.append(segment.duration)
     row_count = sum(flat_layout[TONES[0] :: COLUMNS]) + sum(flat_layout[TONES[1] :: COLUMNS])
@@ -149,16 +154,20 @@ def unpack(packed: PackedSegments) -> tuple[Segment, ...]:
             axes.append(unchecked_tones(packed.frequency[rows], packed.level[rows], phase, rule))
         flags = layout[FLAGS]
         raw = bool(flags & RAW)
+        start_steps, end_steps = layout[BALANCE]
+        balance = (start_steps / BALANCE_STEPS, end_steps / BALANCE_STEPS)
         if duration:
             until_trigger = bool(flags & UNTIL_TRIGGER)
             steer = bool(flags & STEER)
-            segments.append(Segment(duration, *axes, raw=raw, until_trigger=until_trigger, steer=steer))
+            segments.append(
+                Segment(duration, *axes, raw=raw, until_trigger=until_trigger, steer=steer, balance=balance)
+            )
         elif flags & _MARKER_BITS:
             high_lines = flags >> MARKERS_HIGH_SHIFT & _ALL_LINES
             line = (high_lines or flags >> MARKERS_LOW_SHIFT & _ALL_LINES).bit_length() - 1
-            segments.append(marker_segment(axes, raw, line, high_lines > 0))
+            segments.append(with_marker(unchecked_segment(0.0, axes, raw, balance), line, high_lines > 0))
         else:
-            segments.append(unchecked_segment(0.0, axes, raw))
+            segments.append(unchecked_segment(0.0, axes, raw, balance))
     return tuple(segments)
 
 
@@ -232,6 +241,12 @@ def any_flag(packed: PackedSegments, flag: int) -> bool:
 
 def all_raw(packed: PackedSegments) -> bool:
     return bool((packed.layout[:, FLAGS] & RAW).all())
+
+
+def without_balance(packed: PackedSegments) -> PackedSegments:
+    layout = packed.layout.copy()
+    layout[:, BALANCE] = 0
+    return packed._replace(layout=layout)
 
 
 def count_samples(packed: PackedSegments, rate: float) -> int:
@@ -331,7 +346,8 @@ def without_last_jumps(packed: PackedSegments) -> PackedSegments:
 
 def _hold_of_end(packed: PackedSegments, seconds: float) -> PackedSegments:
     last = segment_at(packed, len(packed.durations) - 1)
-    return pack([unchecked_segment(seconds, [tones_at(tones, 1) for tones in last.axes], last.raw)])
+    _, balance = last.balance
+    return pack([unchecked_segment(seconds, [tones_at(tones, 1) for tones in last.axes], last.raw, (balance, balance))])
 
 
 def append_hold(packed: PackedSegments, seconds: float) -> PackedSegments:

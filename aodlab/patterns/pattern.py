@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +14,19 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats, PathLike
 from aodlab.base.units import MHz, rounded_text
 from aodlab.patterns import phases, storage, unit_warnings
+from aodlab.patterns.balance import balance_for, checked_balance, constant_balance
 from aodlab.patterns.tones import (
     MAX_TONES,
     PHASE_RULE_TEXT,
     PhaseRule,
+    Segment,
     Tones,
     as_series,
     check_axes,
     is_still,
     shape_text,
     tones_text,
+    unchecked_segment,
     unchecked_tones,
     with_rule,
 )
@@ -64,17 +67,21 @@ class Pattern:
     trim : tuple of tuple of float, optional
         One factor for each tone of each axis, above 0 and below 100, as ``aodlab.procedures.equalise`` finds them.
         The efficiencies are multiplied by these factors when the pattern plays.
+    balance : float, default 0
+        How the drive is shared between the axes, from −0.9 to 0.9. With 0 both are driven equally hard, and a positive
+        value drives x more gently and y harder. The light is the same for every value. ``balanced`` chooses one.
 
     Raises
     ------
     AodlabError
-        If an axis is not a ``Tones``, its tones change in time, or the trim does not fit the tones.
+        If an axis is not a ``Tones``, its tones change in time, or the trim does not fit the tones. Also if the balance
+        is out of range, or is given for a raw pattern or a single axis.
 
     Notes
     -----
-    ``==`` compares each tone's frequency, efficiency and phase exactly, and also ``raw`` and ``trim``. It does not
-    compare how the phases are applied, so two equal patterns can play differently. The repr of a pattern that has
-    phases says which of these rules it follows:
+    ``==`` compares each tone's frequency, efficiency and phase exactly, and also ``raw``, ``trim`` and ``balance``. It
+    does not compare how the phases are applied, so two equal patterns can play differently. The repr of a pattern that
+    has phases says which of these rules it follows:
 
     "phases that restart playing tones"
         The pattern has no trim, and you set its phases with ``with_phases``, with ``Tones`` or in a file. When it is
@@ -110,6 +117,7 @@ class Pattern:
     _: KW_ONLY
     raw: bool = False
     trim: tuple[tuple[float, ...], ...] | None = None
+    balance: float = 0.0
 
     def __post_init__(self) -> None:
         check_axes(self.x, self.y)
@@ -117,6 +125,7 @@ class Pattern:
             vars(self)[name] = _as_pattern_axis(name, tones)
         if self.trim is not None:
             vars(self)["trim"] = _checked_trim(self.trim, self.axes)
+        vars(self)["balance"] = checked_balance(self.balance, self.raw, len(self.axes))
 
     @classmethod
     def grid(cls, nx: int, ny: int | None = None, *, spacing: Pair, center: Pair, efficiency: float) -> "Pattern":
@@ -290,6 +299,39 @@ class Pattern:
             axes.append(_with_inherited_phases(tones, tones.frequency, level))
         return with_axes(self, axes)
 
+    def balanced(self) -> "Pattern":
+        """Return a pattern with the same light, in which the axis that has fewer tones is driven harder.
+
+        Ghosts, uneven spots and clipping all come from an axis with many tones, and they fall with its rf power. A lone
+        tone causes none of them. A single row or column therefore gains the most, and a square array nothing. The
+        harder axis is never driven beyond the bench's power limit.
+
+        The balance is chosen from the numbers of tones that are lit now. It stays with the pattern through ``shifted``,
+        ``scaled``, ``blanked``, sequences and files. Ghosts change with it, so measure a trim after this call.
+
+        Returns
+        -------
+        Pattern
+            The pattern with its ``balance`` set. A pattern for a single AOD has nothing to share, and is unchanged.
+
+        Raises
+        ------
+        AodlabError
+            If the pattern is raw.
+
+        Examples
+        --------
+        >>> Pattern.grid(18, 1, spacing=1.2 * MHz, center=101 * MHz, efficiency=0.25).balanced()
+        <Pattern: 18 × 1 spots, 25 % of the light, balanced>
+        """
+        if self.raw:
+            raise AodlabError("A raw pattern gives each axis's rf power itself, so it cannot be balanced.")
+        if self.y is None:
+            return self
+        # An axis that is wholly dark counts with all its tones, since those are what a ramp will light.
+        x_count, y_count = (int(np.count_nonzero(tones.efficiency)) or len(tones) for tones in self.axes)
+        return replace(self, balance=balance_for(x_count, y_count))
+
     def with_phases(self, kind: str | None) -> "Pattern":
         """Return the pattern with start phases that keep the crest factor low, or without phases.
 
@@ -346,7 +388,7 @@ class Pattern:
         AodlabError
             If the file cannot be written.
         """
-        return storage.save(path, "pattern", pattern_to_json(self))
+        return storage.save(path, "pattern", pattern_to_json(self), version=2 if self.balance else 1)
 
     @classmethod
     def load(cls, path: PathLike) -> "Pattern":
@@ -428,7 +470,7 @@ def with_axes(pattern: Pattern, axes: Sequence[Tones]) -> Pattern:
     The tones must be constant. The trim is kept, so it fits only if each axis keeps its number of tones.
     """
     result = object.__new__(Pattern)
-    vars(result).update(x=axes[0], y=axes[1] if len(axes) == 2 else None, raw=pattern.raw, trim=pattern.trim)
+    vars(result).update(vars(pattern), x=axes[0], y=axes[1] if len(axes) == 2 else None)
     return result
 
 
@@ -457,6 +499,11 @@ def trimmed_axes(pattern: Pattern) -> tuple[Tones, ...]:
     )
 
 
+def still_segment(pattern: Pattern, duration: float) -> Segment:
+    """Return a segment that holds the pattern for a duration that has been checked. With 0, it is a jump."""
+    return unchecked_segment(duration, trimmed_axes(pattern), pattern.raw, constant_balance(pattern.balance))
+
+
 def as_raw(pattern: Pattern, powers: Iterable[Floats]) -> Pattern:
     """Return a raw pattern with the same frequencies and phases, and the given power fractions for each axis."""
     axes = [
@@ -470,13 +517,23 @@ def pattern_text(pattern: Pattern) -> str:
     """Describe the spots, as in "5 × 5 spots, 30 % of the light"."""
     light = "raw power fractions" if pattern.raw else f"{rounded_text(100 * pattern.efficiency)} % of the light"
     trimmed = ", trimmed" if pattern.trim else ""
-    return f"{shape_text(pattern.axes)} spots, {light}{trimmed}"
+    balanced = ", balanced" if pattern.balance else ""
+    return f"{shape_text(pattern.axes)} spots, {light}{trimmed}{balanced}"
 
 
-def pattern_to_json(pattern: Pattern) -> dict[str, Any]:
-    return storage.axes_to_json(pattern.axes) | {"raw": bool(pattern.raw), "trim": pattern.trim}
+def pattern_to_json(pattern: Pattern, default_rule: PhaseRule | None = None) -> dict[str, Any]:
+    """Return the pattern as a JSON object. Phase rules are written only if they differ from a given default."""
+    content = storage.axes_to_json(pattern.axes, default_rule) | {"raw": bool(pattern.raw), "trim": pattern.trim}
+    if pattern.balance:  # Without this key, older releases can read the object too.
+        content["balance"] = pattern.balance
+    return content
 
 
-def pattern_from_json(value: object) -> Pattern:
-    content = storage.checked_object(value, "a pattern", required=("x",), optional=("y", "raw", "trim"))
-    return Pattern(*storage.axes_from_json(content), raw=storage.checked_flag(content, "raw"), trim=content.get("trim"))
+def pattern_from_json(value: object, default_rule: PhaseRule | None = None) -> Pattern:
+    content = storage.checked_object(value, "a pattern", required=("x",), optional=("y", "raw", "trim", "balance"))
+    return Pattern(
+        *storage.axes_from_json(content, default_rule),
+        raw=storage.checked_flag(content, "raw"),
+        trim=content.get("trim"),
+        balance=content.get("balance", 0.0),
+    )

@@ -6,9 +6,9 @@ from typing import Any, Optional
 from aodlab.base.errors import AodlabError
 from aodlab.patterns import repeats
 from aodlab.patterns.packing import MAX_SEGMENTS, PackedSegments, pack, unpack_parts
-from aodlab.patterns.pattern import Pattern, has_phases, trimmed_axes, with_inherited_phases
+from aodlab.patterns.pattern import Pattern, has_phases, still_segment, with_inherited_phases
 from aodlab.patterns.repeats import Part, Repeat
-from aodlab.patterns.tones import Segment, unchecked_segment
+from aodlab.patterns.tones import Segment
 
 # A node of a linked list. It holds the node before it, and the parts that one step added.
 ListNode = tuple[Optional["ListNode"], tuple[Part, ...]]
@@ -126,7 +126,7 @@ class SegmentStore:
                 raise AodlabError("This sequence has no segments; add a step such as .hold(duration).")
             final_jump = None
             if self.end is not None and has_phases(self.end):
-                final_jump = unchecked_segment(0.0, trimmed_axes(with_inherited_phases(self.end)), self.end.raw)
+                final_jump = still_segment(with_inherited_phases(self.end), 0.0)
             self._packed = pack(self.parts, final_jump)
         return self._packed
 

@@ -16,6 +16,7 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.types import PathLike
 from aodlab.base.units import MHz, ms, plural, time_text, us
 from aodlab.patterns import modulation, repeats, storage, transitions, unit_warnings
+from aodlab.patterns.balance import BalanceRamp, balance_at, constant_balance
 from aodlab.patterns.curves import sample_curves
 from aodlab.patterns.packing import MAX_SEGMENTS
 from aodlab.patterns.pattern import (
@@ -23,6 +24,7 @@ from aodlab.patterns.pattern import (
     has_phases,
     pattern_from_json,
     pattern_to_json,
+    still_segment,
     trimmed_axes,
     with_inherited_phases,
 )
@@ -34,12 +36,12 @@ from aodlab.patterns.tones import (
     Segment,
     Tones,
     checked_duration,
-    marker_segment,
     segment_text,
     shape_text,
     tones_at,
     unchecked_segment,
     unchecked_tones,
+    with_marker,
 )
 
 _TIME_TOLERANCE = 1e-9  # relative; a time may pass the end by this much, since the duration is a rounded sum
@@ -200,7 +202,7 @@ class Sequence:
         <Sequence: 1 segment, 2 ms>
         """
         current = self.end
-        segment = unchecked_segment(checked_duration(duration), trimmed_axes(current), current.raw)
+        segment = still_segment(current, checked_duration(duration))
         return self._append((segment,), current)
 
     def move(self, target: Pattern, duration: float, profile: ProfilePair = "minimum_jerk") -> Sequence:
@@ -251,7 +253,7 @@ class Sequence:
                 "Use ramp() to make tones appear or vanish."
             )
         refuse_exponential(profile)
-        return self._append_transition(start, end, target, duration, profile)
+        return self._append_transition(start, end, target, duration, profile, balance_between(current, target))
 
     def ramp(self, target: Pattern | float, duration: float, profile: ProfilePair = "linear") -> Sequence:
         """Fade to another brightness or another pattern, without moving any tone.
@@ -308,7 +310,7 @@ class Sequence:
             current = target.scaled(0)
         pairs = map(transitions.on_common_frequencies, trimmed_axes(current), trimmed_axes(target))
         start, end = zip(*pairs, strict=True)
-        return self._append_transition(start, end, target, duration, profile)
+        return self._append_transition(start, end, target, duration, profile, balance_between(current, target))
 
     def modulate(self, depth: float, frequency: float, duration: float) -> Sequence:
         """Multiply every spot's light by 1 + depth · sin(2π · frequency · t), for a whole number of cycles.
@@ -346,7 +348,7 @@ class Sequence:
         """
         current = self.end
         depth = number("The depth", depth, 0, 1)
-        cycles = modulation.make_cycles(trimmed_axes(current), current.raw, frequency, duration, depth, (0, 0))
+        cycles = modulation.make_cycles(current, frequency, duration, depth, (0, 0))
         return self._append((cycles,), current)
 
     def shake(self, frequency: float, duration: float, *, x: float = 0, y: float = 0) -> Sequence:
@@ -391,7 +393,7 @@ class Sequence:
             raise AodlabError("This sequence has no y axis to shake.")
         for name, amplitude in zip("xy", amplitudes, strict=True):
             unit_warnings.check_shift(name, amplitude)
-        cycles = modulation.make_cycles(trimmed_axes(current), current.raw, frequency, duration, 0, amplitudes)
+        cycles = modulation.make_cycles(current, frequency, duration, 0, amplitudes)
         return self._append((cycles,), current)
 
     def release(self, duration: float) -> Sequence:
@@ -430,12 +432,11 @@ class Sequence:
         current = with_inherited_phases(self.end)
         seconds = number("The duration", duration, 0, MAX_DURATION, " s")
         unit_warnings.check_duration("The duration", seconds, longest_likely=1.0)
-        lit = trimmed_axes(current)
-        jump = unchecked_segment(0.0, lit, current.raw)
+        jump = still_segment(current, 0.0)
         if seconds == 0:
             return self._append((jump,), current)
-        dark = [unchecked_tones(tones.frequency, np.zeros(len(tones))) for tones in lit]
-        segments = (unchecked_segment(seconds, dark, current.raw), jump)
+        dark = [unchecked_tones(tones.frequency, np.zeros(len(tones))) for tones in jump.axes]
+        segments = (unchecked_segment(seconds, dark, current.raw, jump.balance), jump)
         # A sequence that begins in darkness still has to say which pattern it releases.
         return self._append(segments if len(self) else (jump, *segments), current)
 
@@ -473,7 +474,7 @@ class Sequence:
         if not isinstance(high, int | np.integer | np.bool_) or high not in (0, 1):
             raise AodlabError(f"high is {short_repr(high)}; it must be True or False.")
         current = self.end
-        segment = marker_segment(trimmed_axes(with_inherited_phases(current)), current.raw, line, bool(high))
+        segment = with_marker(still_segment(with_inherited_phases(current), 0.0), line, bool(high))
         return self._append((segment,), current)
 
     def wait_for_trigger(self, at_least: float = 1 * us) -> Sequence:
@@ -506,7 +507,13 @@ class Sequence:
         <Segment: 1 µs, 5 × 5 tones, until_trigger>
         """
         current = self.end
-        segment = Segment(at_least, *trimmed_axes(current), raw=current.raw, until_trigger=True)
+        segment = Segment(
+            at_least,
+            *trimmed_axes(current),
+            raw=current.raw,
+            until_trigger=True,
+            balance=constant_balance(current.balance),
+        )
         return self._append((segment,), current)
 
     def steer(self, phases: str | Pattern | None = "optimised", duration: float = 0.2 * ms) -> Sequence:
@@ -555,20 +562,26 @@ class Sequence:
             unchecked_tones(tones.frequency, tones.efficiency, source_tones.phase)
             for tones, source_tones in zip(trimmed_axes(current), source.axes, strict=True)
         ]
-        segment = Segment(duration, *axes, raw=current.raw, steer=True)
+        segment = Segment(duration, *axes, raw=current.raw, steer=True, balance=constant_balance(current.balance))
         unit_warnings.check_duration("The duration", segment.duration)
         return self._append((segment,), current)
 
     def _append_transition(
-        self, start: tuple[Tones, ...], end: tuple[Tones, ...], target: Pattern, duration: float, profile: ProfilePair
+        self,
+        start: tuple[Tones, ...],
+        end: tuple[Tones, ...],
+        target: Pattern,
+        duration: float,
+        profile: ProfilePair,
+        balance: BalanceRamp,
     ) -> Sequence:
         """Return the sequence with the segments of a move or a ramp appended, or with a jump if the duration is 0."""
         seconds = number("The duration", duration, 0, MAX_DURATION, " s")
         unit_warnings.check_duration("The duration", seconds)
         if seconds == 0:
-            jump = unchecked_segment(0.0, trimmed_axes(with_inherited_phases(target)), target.raw)
+            jump = still_segment(with_inherited_phases(target), 0.0)
             return self._append((jump,), target)
-        return self._append(transitions.transition_segments(start, end, target.raw, seconds, profile), target)
+        return self._append(transitions.transition_segments(start, end, target.raw, seconds, profile, balance), target)
 
     def _append(self, parts: tuple[Part, ...], end: Pattern) -> Sequence:
         return type(self)(self._store.extended(parts, end))
@@ -638,7 +651,9 @@ class Sequence:
             If the file cannot be written, or would be larger than 100 MB.
         """
         content = sequence_to_json(self)
-        return storage.save(path, "sequence", content, storage.sequence_version(content["segments"]))
+        ends_balanced = "balance" in (content["end"] or ())
+        version = 3 if ends_balanced else storage.sequence_version(content["segments"])
+        return storage.save(path, "sequence", content, version)
 
     @classmethod
     def load(cls, path: PathLike) -> Sequence:
@@ -710,8 +725,17 @@ def _is_dark(pattern: Pattern) -> bool:
     return pattern.efficiency == 0
 
 
+def balance_between(start: Pattern, end: Pattern) -> BalanceRamp:
+    """Return the balance at both ends of a step. A fade to or from darkness keeps that of its lit end."""
+    if start.balance == end.balance or _is_dark(end):
+        return constant_balance(start.balance)
+    return (end.balance if _is_dark(start) else start.balance, end.balance)
+
+
 def _pattern_at(segment: Segment, u: float) -> Pattern:
-    return Pattern(*(tones_at(tones, u) for tones in segment.axes), raw=segment.raw)
+    return Pattern(
+        *(tones_at(tones, u) for tones in segment.axes), raw=segment.raw, balance=balance_at(segment.balance, u)
+    )
 
 
 def _part_text(part: Part) -> str:

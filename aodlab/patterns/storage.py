@@ -10,6 +10,7 @@ from aodlab.base.arguments import choice, instance, integer, short_repr, suggest
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import MEGABYTE, check_format, decode, parse_json, read_bytes, write_bytes
 from aodlab.base.types import PathLike
+from aodlab.patterns.balance import checked_balance_ramp
 from aodlab.patterns.repeats import MAX_REPEAT_COUNT, MAX_REPEAT_DEPTH, Part, Repeat
 from aodlab.patterns.tones import (
     FLAGS,
@@ -17,12 +18,12 @@ from aodlab.patterns.tones import (
     Segment,
     Tones,
     is_still,
-    marker_segment,
     unchecked_segment,
+    with_marker,
     with_rule,
 )
 
-NEWEST_VERSION = {"pattern": 1, "sequence": 3}  # the newest format version of each kind of file
+NEWEST_VERSION = {"pattern": 2, "sequence": 3}  # the newest format version of each kind of file
 MAX_BYTES = 100 * MEGABYTE
 _RULES_BY_NAME = {
     rule.name.lower(): rule for rule in (PhaseRule.SET, PhaseRule.WANTED, PhaseRule.FRESH_ONLY, PhaseRule.STEERED)
@@ -126,33 +127,39 @@ def parts_from_json(value: object, indices: Iterator[int] | None = None, depth: 
 
 def segment_to_json(index: int, segment: Segment) -> dict[str, Any]:
     flags: dict[str, Any] = {name: True for name in FLAGS if getattr(segment, name)}
+    if any(segment.balance):
+        flags["balance"] = list(segment.balance)
     if segment.marker is not None:
         flags["marker"] = dict(zip(("line", "high"), segment.marker, strict=True))
     return {"duration": segment.duration} | axes_to_json(segment.axes, _default_rule(index)) | flags
 
 
 def segment_from_json(index: int, value: object) -> Segment:
-    content = checked_object(value, "a segment", required=("duration", "x"), optional=("y", "marker", *FLAGS))
+    content = checked_object(
+        value, "a segment", required=("duration", "x"), optional=("y", "marker", "balance", *FLAGS)
+    )
     flags: dict[str, Any] = {name: checked_flag(content, name) for name in FLAGS}
     axes = axes_from_json(content, _default_rule(index))
+    balance = checked_balance_ramp(content.get("balance", 0), flags["raw"], len(axes))
     duration = content["duration"]
     takes_no_time = duration == 0 and duration is not False  # In Python, False equals 0.
     waits_or_steers = flags["until_trigger"] or flags["steer"]
-    is_jump = takes_no_time and not waits_or_steers and all(map(is_still, axes))
+    is_jump = takes_no_time and not waits_or_steers and all(map(is_still, axes)) and balance[0] == balance[1]
     if "marker" in content:
         if not is_jump:
             raise AodlabError("A segment that changes a marker must have the duration 0 and constant tones.")
         marker = checked_object(content["marker"], "a marker", required=("line", "high"), optional=())
-        return marker_segment(axes, flags["raw"], marker["line"], checked_flag(marker, "high"))
+        return with_marker(
+            unchecked_segment(0.0, axes, flags["raw"], balance), marker["line"], checked_flag(marker, "high")
+        )
     if is_jump:
-        return unchecked_segment(0.0, axes, flags["raw"])
-    return Segment(duration, *axes, **flags)
+        return unchecked_segment(0.0, axes, flags["raw"], balance)
+    return Segment(duration, *axes, balance=balance, **flags)
 
 
 def sequence_version(segments: list[dict[str, Any]]) -> int:
     """Return the oldest format version that can hold the segments, so that older releases can read the file too."""
-    has_repeats_or_markers = any("segments" in item or "marker" in item for item in segments)
-    if has_repeats_or_markers:
+    if any(item.keys() & {"segments", "marker", "balance"} for item in segments):
         return 3
     has_jumps = any(segment["duration"] == 0 for segment in segments)
     has_rules = any("phase_rule" in segment.get(name, ()) for segment in segments for name in "xy")

@@ -15,6 +15,7 @@ from aodlab.base.arguments import instance, integer, positive, real_array
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.base.units import MHz, time_text
+from aodlab.patterns.balance import NO_BALANCE, BalanceRamp, checked_balance_ramp
 
 # This package works without the native core, so it repeats the core's limits. A test checks that they agree.
 MAX_TONES = 1024
@@ -323,6 +324,9 @@ class Segment:
         If True, the tones' phases are reached at the end of the segment by steering, instead of being set at its start.
         They are reached up to a delay and a common phase. The tones must be constant, and those without phases are
         steered to Narahashi phases.
+    balance : float or tuple of float, default 0
+        How the drive is shared between the axes, as in ``Pattern``. A (start, end) pair makes it change linearly, which
+        a segment that waits or steers cannot do. It is always stored as a pair.
 
     Attributes
     ----------
@@ -350,12 +354,15 @@ class Segment:
     raw: bool = False
     until_trigger: bool = False
     steer: bool = False
+    balance: BalanceRamp = NO_BALANCE
     marker: tuple[int, bool] | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         vars(self)["duration"] = checked_duration(self.duration)
         check_axes(self.x, self.y)
-        if (self.until_trigger or self.steer) and not all(map(is_still, self.axes)):
+        if self.balance is not NO_BALANCE:
+            vars(self)["balance"] = checked_balance_ramp(self.balance, self.raw, len(self.axes))
+        if (self.until_trigger or self.steer) and not is_still_segment(self):
             raise AodlabError("A segment that waits for a trigger or steers phases must be still.")
         if self.until_trigger and self.steer:
             raise AodlabError("A segment cannot both steer phases and wait for a trigger; use two.")
@@ -369,23 +376,29 @@ class Segment:
         return f"<Segment: {segment_text(self)}>"
 
 
+def is_still_segment(segment: Segment) -> bool:
+    """Return whether every frequency and level is constant, and the balance too."""
+    start_balance, end_balance = segment.balance
+    return start_balance == end_balance and all(map(is_still, segment.axes))
+
+
 def checked_duration(seconds: float) -> float:
     return positive("The duration", seconds, MAX_DURATION, " s")
 
 
-def unchecked_segment(duration: float, axes: Sequence[Tones], raw: bool) -> Segment:
+def unchecked_segment(duration: float, axes: Sequence[Tones], raw: bool, balance: BalanceRamp = NO_BALANCE) -> Segment:
     """Make a segment that neither waits nor steers, from values that have already been checked.
 
     The duration may be 0. Such a segment is called a jump, and its tones must be constant.
     """
     segment = object.__new__(Segment)
-    vars(segment).update(duration=duration, x=axes[0], y=axes[1] if len(axes) == 2 else None, raw=raw)
+    vars(segment).update(duration=duration, x=axes[0], y=axes[1] if len(axes) == 2 else None, raw=raw, balance=balance)
     return segment
 
 
-def marker_segment(axes: Sequence[Tones], raw: bool, line: int, high: bool) -> Segment:
-    """Make the jump that changes a marker line. Its tones are those that play at the time."""
-    segment = unchecked_segment(0.0, axes, raw)
+def with_marker(jump: Segment, line: int, high: bool) -> Segment:
+    """Return a copy of a jump that also changes a marker line. Its tones are those that play at the time."""
+    segment = with_axes(jump, jump.axes)
     vars(segment)["marker"] = (integer("line", line, 0, MAX_MARKERS - 1), high)
     return segment
 
@@ -402,4 +415,6 @@ def segment_text(segment: Segment) -> str:
         line, high = segment.marker
         return f"marker {line} {'high' if high else 'low'}"
     flags = "".join(f", {name}" for name in FLAGS if getattr(segment, name))
+    if any(segment.balance):
+        flags += ", balanced"
     return f"{time_text(segment.duration)}, {shape_text(segment.axes)} tones{flags}"

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from aodlab.base.types import Floats
 from aodlab.patterns import crossfade
+from aodlab.patterns.balance import BalanceRamp, balance_at
 from aodlab.patterns.crossfade import Fade
 from aodlab.patterns.phases import narahashi
 from aodlab.patterns.piecewise import PolynomialPiece, approximate, evaluate_pieces, series_over
@@ -34,11 +35,12 @@ def _fades_between(start: Sequence[Tones], end: Sequence[Tones], raw: bool) -> S
 
 
 def transition_segments(
-    start: Sequence[Tones], end: Sequence[Tones], raw: bool, duration: float, profile: ProfilePair
+    start: Sequence[Tones], end: Sequence[Tones], raw: bool, duration: float, profile: ProfilePair, balance: BalanceRamp
 ) -> tuple[Segment, ...]:
     """Return the segments that take each tone of `start` to the tone of `end` with the same index.
 
-    The first segment applies the phases of `start`, and the later ones only inherit them.
+    The first segment applies the phases of `start`, and the later ones only inherit them. The balance changes
+    linearly in time, whatever the profile.
     """
     fades = _fades_between(start, end, raw)
     would_overshoot = len(fades) == 2 and not raw and crossfade.overshoots(*fades)
@@ -52,7 +54,7 @@ def transition_segments(
             frequency = interpolate_series(before.frequency, after.frequency, series)
             level = interpolate_series(fade.start, fade.end, series)
             axes.append(unchecked_tones(frequency, level, before.phase, before.phase_rule))
-        return (unchecked_segment(duration, axes, raw),)
+        return (unchecked_segment(duration, axes, raw, balance),)
 
     # Otherwise a new segment begins wherever a piece of a profile or of a level's curve begins.
     profile_pieces = pieces_per_axis("linear" if profile_name == EXPONENTIAL else profile, len(start))
@@ -82,7 +84,8 @@ def transition_segments(
             frequency = interpolate_series(before.frequency, after.frequency, progress)
             rule = before.phase_rule if u_start == 0 else PhaseRule.FRESH_ONLY
             axes.append(unchecked_tones(frequency, level, before.phase, rule))
-        segments.append(unchecked_segment(duration * (u_end - u_start), axes, raw))
+        piece_balance = (balance_at(balance, u_start), balance_at(balance, u_end))
+        segments.append(unchecked_segment(duration * (u_end - u_start), axes, raw, piece_balance))
     return tuple(segments)
 
 

@@ -143,7 +143,13 @@ def transport(
     safe_speed, ramp = trap.pace(abs(spacing)) if trap else (_DEFAULT_SPEED, _DEFAULT_RAMP)
     if speed is None:
         speed = safe_speed
-    plan_options: dict[str, Any] = {"speed": speed, "ramp": ramp, "efficiency": trap.efficiency if trap else efficiency}
+    plan_options: dict[str, Any] = {
+        "speed": speed,
+        "ramp": ramp,
+        "efficiency": trap.efficiency if trap else efficiency,
+        "calibration": engine.calibration,
+        "power_limit": engine.bench.power_limit,
+    }
     default_rounds = 2 if simulation else 1
     rounds = default_rounds if rounds is None else integer("rounds", rounds, 1, 100)
 

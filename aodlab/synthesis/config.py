@@ -12,7 +12,15 @@ from aodlab.base.types import Floats
 from aodlab.base.units import MHz, band_text, plural, time_text
 from aodlab.calibration.calibration import Calibration, check_axis_count
 from aodlab.core import _native
-from aodlab.patterns.packing import FLAGS, RAW, PackedSegments, all_raw, count_marker_lines, segment_lengths
+from aodlab.patterns.packing import (
+    FLAGS,
+    RAW,
+    PackedSegments,
+    all_raw,
+    count_marker_lines,
+    segment_lengths,
+    without_balance,
+)
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.segment_store import SegmentStore
 from aodlab.patterns.sequence import Sequence, store_of
@@ -35,6 +43,7 @@ class CheckedProgram(NamedTuple):
     scale: float  # the factor by which the light was dimmed to be within reach
     may_clip: bool  # False if it cannot clip with any phases
     seconds: float  # its duration, which is infinite if it waits for a trigger
+    fastest_chirp: float  # of its traps, in Hz per second
 
 
 class SynthesisConfig:
@@ -92,7 +101,7 @@ class SynthesisConfig:
             )
         if calibration.axes > axes:
             raise AodlabError("The calibration has two axes, but the bench has one.")
-        self.model = native_model(calibration, rate)
+        self.model = native_model(calibration, rate, power_limit)
 
     def single_sample(self, pattern: Pattern) -> Sequence:
         """Return a sequence that plays the pattern for one sample, after which the engine holds it.
@@ -127,11 +136,10 @@ class SynthesisConfig:
             )
         light_factor = 1.0
         for _ in range(_MAX_DIMMING_ROUNDS):
-            program = native_program(packed, self.rate, self.model, tolerance=self.tolerance)
-            refusal, may_clip = program.check(self.model, self.limits)
+            playable, program, refusal, may_clip = self._check(packed)
             if refusal is None:
                 seconds = math.inf if program.waits else sequence.duration
-                checked = CheckedProgram(program, packed, light_factor, may_clip, seconds)
+                checked = CheckedProgram(program, playable, light_factor, may_clip, seconds, program.fastest_chirp)
                 if light_factor == 1:
                     self._checked_programs[store] = checked
                 return checked
@@ -143,6 +151,17 @@ class SynthesisConfig:
             light_factor *= level_factor**packed.axes
         assert refusal is not None
         raise AodlabError(refusals.describe_for_request(refusal, sequence, still, self))
+
+    def _check(self, packed: PackedSegments) -> tuple[PackedSegments, _native.Program, _native.Refusal | None, bool]:
+        """Return the segments to play, their program, its refusal if any, and whether it may clip.
+
+        A balance strengthens the beats of the harder axis. If the segments can play only without it, it is left out.
+        """
+        program = native_program(packed, self.rate, self.model, tolerance=self.tolerance)
+        refusal, may_clip = program.check(self.model, self.limits)
+        if refusal is not None and program.is_balanced:
+            return self._check(without_balance(packed))
+        return packed, program, refusal, may_clip
 
     def _dimming_factor(self, refusal: _native.Refusal, is_raw: bool) -> float:
         """Return the factor for each axis's levels that should bring the refused value just under its limit."""

@@ -17,13 +17,17 @@ _WINDOWS_PER_WIDTH = 8  # Neighbouring trial windows overlap by all but an eight
 _smooth_sweeps: WeakKeyDictionary[Model, float] = WeakKeyDictionary()
 
 
-def native_model(calibration: Calibration, rate: float, power_factor: float = 1.0) -> _native.Model:
-    """Return the core's model for one sample rate, with every tone's rf power multiplied by `power_factor`."""
+def native_model(calibration: Calibration, rate: float, power_limit: float, power_factor: float = 1.0) -> _native.Model:
+    """Return the core's model for one sample rate, with every tone's rf power multiplied by `power_factor`.
+
+    Balanced patterns keep within `power_limit`, which applies to the powers before that factor.
+    """
     model = calibration.model
     if model not in _smooth_sweeps:
         _smooth_sweeps[model] = _find_smooth_sweep(model)
     beta = model.beta * power_factor
-    return _native.model(*calibration.band, model.alpha, beta, model.coupling, _smooth_sweeps[model], rate)
+    ceiling = model.ceiling(power_limit)
+    return _native.model(*calibration.band, model.alpha, beta, model.coupling, ceiling, _smooth_sweeps[model], rate)
 
 
 def _find_smooth_sweep(model: Model) -> float:

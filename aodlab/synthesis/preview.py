@@ -11,7 +11,7 @@ from aodlab.base.units import MHz, time_text, us
 from aodlab.core import _native
 from aodlab.patterns.packing import PackedSegments, count_samples, raw_rows
 from aodlab.patterns.sequence import Sequence, store_of
-from aodlab.patterns.tones import Segment, as_series, evaluate, is_still
+from aodlab.patterns.tones import Segment, as_series, evaluate, is_still_segment
 from aodlab.synthesis.config import SynthesisConfig, native_program
 from aodlab.synthesis.model_tables import native_model
 from aodlab.synthesis.windows import window_starts
@@ -212,20 +212,25 @@ def preview(
 def _attenuate(packed: PackedSegments, config: SynthesisConfig) -> tuple[_native.Program, _native.Model | None]:
     """Return a program and a model that give the same waveform, divided by `_ATTENUATION`."""
     power_factor = _ATTENUATION**-2.0
-    model = None if config.calibration is None else native_model(config.calibration, config.rate, power_factor)
+    model = (
+        None
+        if config.calibration is None
+        else native_model(config.calibration, config.rate, config.power_limit, power_factor)
+    )
     level = packed.level * np.where(raw_rows(packed), power_factor, 1)[:, None]
     return native_program(packed._replace(level=level), config.rate, model), model
 
 
 def _find_extremes(segment: Segment, config: SynthesisConfig) -> tuple[float, float, float]:
     """Return a segment's largest power fraction, smallest distance between lit tones and fastest chirp."""
-    u = np.linspace(0, 1, 1 if all(map(is_still, segment.axes)) else _INSTANTS_PER_SEGMENT)
+    u = np.linspace(0, 1, 1 if is_still_segment(segment) else _INSTANTS_PER_SEGMENT)
     frequencies = [evaluate(tones.frequency, u) for tones in segment.axes]
     levels = [np.maximum(evaluate(tones.efficiency, u), 0) for tones in segment.axes]
     if segment.raw or config.calibration is None:
         powers = levels
     else:
-        powers = config.calibration.model.powers(frequencies, levels)
+        balance = np.interp(u, (0, 1), segment.balance)[:, None]
+        powers = config.calibration.model.powers(frequencies, levels, balance, config.power_limit)
     closest = np.inf
     chirp = 0.0
     for tones, frequency, level in zip(segment.axes, frequencies, levels, strict=True):

@@ -59,7 +59,8 @@ def _powers(segment: Segment, model: Model | None, u: Floats) -> list[Floats]:
     if segment.raw:
         return levels
     assert model is not None
-    return model.powers([evaluate(tones.frequency, u) for tones in segment.axes], levels)
+    balance = np.interp(u, (0, 1), segment.balance)[:, None]
+    return model.powers([evaluate(tones.frequency, u) for tones in segment.axes], levels, balance)
 
 
 def _start_phases(entry: _native.Entry, end_phases: Floats) -> Floats:

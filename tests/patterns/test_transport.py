@@ -1,16 +1,20 @@
 """Transport plans, judged by a checker that reads only their segments and follows every atom."""
 
+import warnings
+
 import numpy as np
 import pytest
-from helpers import assert_close, reference_samples
+from helpers import assert_close, reference_samples, rippled_calibration
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.polynomial.polynomial import polyval
 
-from aodlab import AodlabError, MHz, Pattern, Tones, us
+from aodlab import AodlabError, AodlabWarning, Bench, Engine, MHz, Pattern, Sequence, Tones, render, us
 from aodlab.patterns import plan_transport
+from aodlab.patterns.transport import central_target
 
 U = np.linspace(0, 1, 41)
+CALIBRATIONS = {axes: rippled_calibration(axes=axes) for axes in (1, 2)}
 
 
 def evaluate_series(values):
@@ -94,8 +98,13 @@ def follow_atoms(sites, occupancy, sequence, speed):
     crowded=st.booleans(),
     profile=st.sampled_from(["linear", "minimum_jerk", "sine"]),
     direction=st.sampled_from([1, -1]),
+    efficiency=st.sampled_from([1e-3, 0.05, 0.3]),
+    calibrated=st.booleans(),
 )
-def test_a_plan_fills_the_target_and_loses_no_atom(seed, nx, ny, loading, crowded, profile, direction):
+def test_a_plan_fills_the_target_and_loses_no_atom(
+    seed, nx, ny, loading, crowded, profile, direction, efficiency, calibrated
+):
+    """Bright tweezers make the planner split its lines."""
     random = np.random.default_rng(seed)
     shape = (ny or 1, nx)
     speed = 0.05 * MHz / us
@@ -111,7 +120,10 @@ def test_a_plan_fills_the_target_and_loses_no_atom(seed, nx, ny, loading, crowde
     target = np.zeros(shape, bool)
     target.flat[np.argsort(target_priority)[:target_size]] = True
 
-    plan = plan_transport(sites, atoms, target, speed=speed, profile=profile)
+    calibration = CALIBRATIONS[len(sites.axes)] if calibrated else None
+    plan = plan_transport(
+        sites, atoms, target, speed=speed, profile=profile, efficiency=efficiency, calibration=calibration
+    )
     final_sites = follow_atoms(sites, atoms, plan.sequence, speed)
     assert plan.filled
     assert len(final_sites) == atoms.sum()
@@ -186,3 +198,51 @@ def test_without_static_traps_empty_tweezers_fade_and_the_others_move(discard, f
     assert np.abs(np.diff(paths)).max() / (U[1] * move.duration) <= 0.1 * MHz / us
     with pytest.raises(AodlabError, match="must be one row"):
         plan_transport(Pattern.grid(2, 2, spacing=MHz, center=1e8, efficiency=0.1), np.eye(2), np.eye(2), static=False)
+
+
+def bright_plan(size, **options):
+    sites = Pattern.grid(size, size, spacing=0.75 * MHz, center=101 * MHz, efficiency=0)
+    atoms = np.random.default_rng(size).random((size, size)) < 0.55
+    return plan_transport(sites, atoms, central_target((size, size), 0.49), ramp=2 * us, **options)
+
+
+@pytest.mark.parametrize("calibrated", [False, True])
+@pytest.mark.parametrize(("size", "efficiency"), [(50, 0.008), (36, 0.008), (24, 0.025)])
+def test_a_bright_plan_does_not_clip(calibration, size, efficiency, calibrated):
+    plan = bright_plan(size, efficiency=efficiency, calibration=calibration if calibrated else None)
+    assert plan.filled
+    samples = render(plan.sequence, calibration, threads=1)
+    assert 0.5 * 32767 < np.abs(samples).max() < 32767
+
+
+def test_a_calibration_lets_the_planner_find_phases_instead_of_splitting_lines(calibration):
+    lines = len(bright_plan(50, efficiency=1e-3).sequence)
+    assert len(bright_plan(50, efficiency=0.008, calibration=calibration).sequence) <= 1.05 * lines
+    assert len(bright_plan(50, efficiency=0.008).sequence) > 1.5 * lines
+
+
+def test_a_plan_does_not_clip_where_the_power_limit_leaves_no_room_to_balance(calibration):
+    plan = bright_plan(24, efficiency=0.02, calibration=calibration, power_limit=0.2)
+    with Engine(Bench.simulated(power_limit=0.2), calibration) as engine:
+        assert np.abs(engine.record(plan.sequence)).max() < 32767
+
+
+def test_a_bright_row_without_static_traps_becomes_balanced_and_does_not_clip(calibration):
+    row = Pattern.grid(40, 1, spacing=0.75 * MHz, center=101 * MHz, efficiency=0.35)
+    atoms = np.random.default_rng(0).random(40) < 0.55
+    plan = plan_transport(row, atoms, central_target((1, 40), 0.4), static=False)
+    assert plan.sequence.at(0) == row
+    assert plan.sequence.end.balance == 0.9
+    assert np.abs(render(plan.sequence, calibration)).max() < 32767
+
+
+def test_without_a_trap_spare_atoms_are_released_away_from_the_target_where_possible():
+    sites = Pattern.grid(6, 1, spacing=MHz, center=102.5 * MHz, efficiency=0)
+    plan = plan_transport(sites, [0, 1, 1, 1, 1, 0], [0, 0, 1, 1, 0, 0], discard=True)
+    drops = [Sequence([segment]).end.x.frequency for segment in plan.sequence[2::3]]
+    assert sorted(np.concatenate(drops) / MHz) == pytest.approx([100.5, 104.5])
+    assert plan.occupancy.tolist() == [0, 0, 1, 1, 0, 0]
+    lone_site = Pattern.grid(1, 1, spacing=0, center=100 * MHz, efficiency=0)
+    assert plan_transport(lone_site, [1], [0], discard=True).occupancy.all()
+
+

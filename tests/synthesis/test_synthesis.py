@@ -1,6 +1,7 @@
 """Tests every back end against the float64 reference, and the reference against closed forms."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from fractions import Fraction
 from functools import cache
 from typing import NamedTuple
@@ -183,6 +184,37 @@ def test_a_few_strong_tones_stay_exact_over_the_longest_tiles(backend, calibrati
     start = Sequence.start(home)
     sequence = start.move(home.shifted(step, step), 100 * us) if step else start.hold(100 * us)
     assert_close(synthesise(sequence, calibration, backend), reference_samples(sequence, calibration), still=not step)
+
+
+PLAIN_ROW = Pattern.grid(6, 1, spacing=4 * MHz, center=100 * MHz, efficiency=0.2)
+
+
+@cache
+def balanced_cases():
+    """Return sequences with their reference waveforms. The random ones have another balance at every join."""
+    calibration = rippled_calibration()
+    row = PLAIN_ROW.balanced()
+    column = Pattern(PLAIN_ROW.y, PLAIN_ROW.x).balanced()
+    brightest = row.scaled(0.999 * calibration.reachable(row) / row.efficiency)
+    sequences = [
+        Sequence.start(row.scaled(0)).ramp(row, 20 * us).move(row.shifted(3 * MHz), 40 * us).ramp(0, 5 * us, "sine"),
+        Sequence.start(PLAIN_ROW).ramp(row, 20 * us).ramp(brightest, 30 * us).ramp(column, 10 * us, "cruise"),
+        Sequence.start(row.scaled(0.01)).ramp(PLAIN_ROW.scaled(0.01), 10 * us).ramp(row, 0.1 * us),
+    ]
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        kinds = random.choice([kind for kind in CHANGING_KINDS if kind != "steer"], 3)
+        segments = random_segments(random, calibration.band, RATE, 2, int(random.choice([2, 9, 40])), kinds)
+        ramps = random.choice([-0.9, -0.3, 0, 0.9, 0.9], (3, 2))
+        sequences.append([replace(segment, balance=ramp) for segment, ramp in zip(segments, ramps, strict=True)])
+    return [(sequence, reference_samples(sequence, calibration)) for sequence in sequences]
+
+
+def test_balanced_patterns_meet_the_tolerance(backend, calibration):
+    for sequence, expected in balanced_cases():
+        assert_close(synthesise(sequence, calibration, backend), expected)
+    hold = Sequence.start(PLAIN_ROW.balanced()).hold(10 * us)
+    assert_close(synthesise(hold, calibration, backend), reference_samples(hold, calibration), still=True)
 
 
 @cache

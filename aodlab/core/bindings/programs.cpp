@@ -4,6 +4,7 @@
 #include <functional>
 
 #include "../loop/check.hpp"
+#include "../loop/chirp.hpp"
 #include "../loop/guard.hpp"
 #include "../loop/inverse_model.hpp"
 #include "../loop/periods.hpp"
@@ -19,7 +20,9 @@ using ProgramHandle = Handle<const Program>;
 using ModelHandle = Handle<const Model>;
 
 // The columns of the `layout` array, which has a row for each segment. The last name is the number of columns.
-enum Layout { flags, x_tones, x_rule, y_tones, y_rule, columns };
+enum Layout { flags, x_tones, x_rule, y_tones, y_rule, start_balance, end_balance, columns };
+// The layout holds a balance as a whole number of these steps per unit.
+constexpr double balance_steps = 1e9;
 // The flags also hold the marker lines that go high and those that go low, shifted left by these numbers of bits.
 constexpr int markers_high_shift = 8;
 constexpr int markers_low_shift = 12;
@@ -29,13 +32,13 @@ constexpr int segment_flags = (1 << markers_high_shift) - 1;
 using RepeatRow = std::array<int64_t, 4>;
 
 ModelHandle make_model_handle(double low, double high, const Series& alpha, const Series& beta,
-                              std::array<double, 3> xi, double smooth_sweep, double rate) {
+                              std::array<double, 3> xi, double ceiling, double smooth_sweep, double rate) {
     const size_t axes = alpha.shape(0);
     const size_t points = alpha.shape(1);
     expect(within(axes, 1, 2) && within(points, 2, max_cells + 1), "bad tables");
     expect(beta.shape(0) == axes && beta.shape(1) == points, "bad tables");
     return {std::make_shared<Model>(make_model(low, high, int(axes), int(points), alpha.data(), beta.data(),
-                                               {xi[0], xi[1], xi[2]}, smooth_sweep, rate))};
+                                               {xi[0], xi[1], xi[2]}, ceiling, smooth_sweep, rate))};
 }
 
 // Reads from arrays that have a row for each tone, in which the x and y tones of all segments follow one another.
@@ -107,7 +110,10 @@ std::optional<ProgramHandle> make_program(double rate, const ModelHandle* handle
         expect(row[flags] & Segment::raw || !model_lacks_y, "no model for this segment");
         const int bits = int(row[flags]);
         builder.change_markers({bits >> markers_high_shift & all_markers, bits >> markers_low_shift & all_markers});
-        builder.add(int(index), int64_t(samples), bits & segment_flags, axes);
+        const double balance[2] = {double(row[start_balance]) / balance_steps,
+                                   double(row[end_balance]) / balance_steps};
+        expect(std::abs(balance[0]) < 1 && std::abs(balance[1]) < 1, "bad balance");
+        builder.add(int(index), int64_t(samples), bits & segment_flags, axes, balance);
         for (; !open_ends.empty() && open_ends.back() == index + 1; open_ends.pop_back()) builder.end_repeat();
     }
     expect(next_repeat == repeats.end(), "bad repeat");
@@ -269,6 +275,7 @@ void bind_constants(nb::module_& m) {
     m.attr("MAX_REPEAT_DEPTH") = max_repeat_depth;
     m.attr("MAX_REPEAT_COUNT") = max_repeat_count;
     m.attr("POWER_ALLOWANCE") = power_allowance;
+    m.attr("BALANCE_STEPS") = int64_t(balance_steps);
     m.attr("FRESH") = Entry::fresh;
     nb::enum_<Segment::Flags>(m, "Flag", nb::is_arithmetic())
         .value("RAW", Segment::raw)
@@ -315,6 +322,13 @@ void bind_checks(nb::module_& m) {
         return needs_model(program->final_hold) ||
                std::any_of(segments.begin() + std::min(first, segments.size()), segments.end(), needs_model);
     };
+    const auto is_balanced = [](const ProgramHandle& program) {
+        const auto has_balance = [](const Segment& segment) {
+            return segment.balance[0] != 0 || segment.balance[1] != 0;
+        };
+        return has_balance(program->final_hold) ||
+               std::any_of(program->segments.begin(), program->segments.end(), has_balance);
+    };
     const auto waits = [](const ProgramHandle& program) {
         return std::any_of(program->segments.begin(), program->segments.end(), std::mem_fn(&Segment::is_trigger_wait));
     };
@@ -322,6 +336,8 @@ void bind_checks(nb::module_& m) {
         .def("check", run_check, "model"_a.none(), "limits"_a, "first"_a = 0)
         .def("uses_model", uses_model)
         .def("detuning", detuning)
+        .def_prop_ro("fastest_chirp", [](const ProgramHandle& program) { return find_fastest_chirp(*program); })
+        .def_prop_ro("is_balanced", is_balanced)
         .def_prop_ro("waits", waits);
 }
 
@@ -338,6 +354,7 @@ void bind_phases(nb::module_& m) {
     nb::class_<ToneState>(m, "ToneState")
         .def(nb::init<>())
         .def_ro("raw", &ToneState::raw)
+        .def_ro("balance", &ToneState::balance)
         .def_ro("markers", &ToneState::markers)
         .def("absent_frequency", copy_absent_row<&AxisState::frequency>)
         .def("absent_phase", copy_absent_row<&AxisState::phase>)

@@ -7,7 +7,8 @@
 // The share is smooth even where light rises from zero, so a quintic that is fitted at eight knots follows it. The gain
 // is common to all tones, and contains the roots that no polynomial can follow. It is computed from L^2 = sum(Tx)
 // sum(Ty) M, or L = sum(Tx) M with one axis, where only the smooth factor M is fitted. Where the gain hardly changes,
-// as in a move, it is folded into the shares and then costs nothing per sample.
+// as in a move, it is folded into the shares and then costs nothing per sample. In a balanced span, each axis has a
+// gain of its own, with the axis's load in the place of L.
 #pragma once
 
 #include "../loop/synthesiser.hpp"
@@ -17,6 +18,7 @@ namespace aod {
 namespace {
 
 constexpr int knot_count = 8;
+constexpr int padded_knot_count = knot_count < lanes ? lanes : knot_count;  // This many fill whole vectors.
 constexpr int max_tone_vectors = max_tones / lanes;
 
 // Reads the tone table of one axis of a span. A tone vector is as many consecutive tones as there are lanes.
@@ -103,13 +105,15 @@ public:
     float peak_gain;                               // LSB
     bool constant_amplitudes;                      // No amplitude changes.
     bool gain_folded;                              // The shares are squared amplitudes in LSB^2, and the gain is 1.
+    bool balanced;                                 // The two axes have different gains.
 
     // Fits `count` samples from the age `first`, and returns the error as a multiple of the tolerance. If that is above
     // 1, the interval must be shortened. A raw span has no model.
-    float fit(const AxisTable (&axis)[2], const Model* model, double first, int count) {
+    float fit(const AxisTable (&axis)[2], const Model* model, const Balance& balance, double first, int count) {
         centre = first + 0.5 * (count - 1);
         half = count > 1 ? 0.5 * (count - 1) : 1;
-        constant_amplitudes = true;
+        balanced = model && balance.is_used();
+        constant_amplitudes = !balanced || balance.per_sample == 0;
         for (const AxisTable& a : axis)
             constant_amplitudes &= a.table.level_terms <= 1 && (!model || a.table.frequency_terms <= 1);
         if (!model) {
@@ -126,7 +130,7 @@ public:
 
         // At each knot, `factor` is M, and `product` is L^2, or L with one axis.
         float factor[knot_count];
-        float product[knot_count < lanes ? lanes : knot_count] = {};
+        float product[padded_knot_count] = {};
         float max_product = 0;
         float min_product = 1;
         for (int j = 0; j < knot_count; j++) {
@@ -142,48 +146,89 @@ public:
             min_product = minimum(min_product, product[j]);
         }
         const float factor_error = fit_quintic(factor, factor_) / (factor_[0] + division_guard);
-        // Lane 0 gives the largest gain, and lane 1 shows how far the error in M changes it.
-        Floats probe = splat(max_product);
-        probe[1] *= 1 - factor_error;
-        const Floats probed = gain_of(probe);
-        float error = (probed[0] - probed[1]) / (gain_tolerance * probed[0] + gain_tolerance_lsb);
+        balance_ = balance.at(centre);
+        balance_per_sample_ = float(balance.per_sample);
+        ceiling_ = model->constants.ceiling;
         gain_folded = max_product - min_product <= max_folded_change * minimum(max_product, 1 - max_product);
-        peak_gain = gain_folded ? 1 : probed[0];
-        if (gain_folded) fold_gain(product, inverse_load_sum);
+        float error = probe_gain(max_product, factor_error, float(knot_scale));
+        if (gain_folded) fold_gain(product, float(knot_scale), inverse_load_sum);
         for (int a = 0; a < 2; a++) error = maximum(error, fit_shares(a, axis[a].tone_vectors(), inverse_load_sum[a]));
         return count > 1 ? error : 0;
     }
 
-    // Returns the gain in LSB at `offset` samples from the centre.
-    AOD_INLINE Floats gain(Floats offset) const {
-        const Doubles wide = widen(offset);
-        Floats product = maximum(narrow(horner(target_sum_[0], wide)), Floats{});
-        if (two_axes_) product *= maximum(narrow(horner(target_sum_[1], wide)), Floats{});
-        return gain_of(product * horner(factor_, offset * float(1 / half)));
-    }
+    // Returns the gain in LSB at `offset` samples from the centre, for a span that is not balanced.
+    AOD_INLINE Floats gain(Floats offset) const { return gain_of(load_of(product_at(offset))); }
+
+    // Returns the gain of axis `a` in LSB at `offset` samples from the centre.
+    AOD_STAGE Floats axis_gain(int a, Floats offset) const { return axis_gain_of(a, product_at(offset), offset); }
 
 private:
     bool two_axes_;
+    float balance_;  // at the centre
+    float balance_per_sample_;
+    float ceiling_;
     // sum(T) as a series in samples from the centre. It needs float64, because its terms cancel near its zeros.
     double target_sum_[2][max_terms];
     float factor_[max_terms];                           // the quintic for M
     Floats target_[2][max_tone_vectors][knot_count];    // first T, and later beta l
     Floats position_[2][max_tone_vectors][knot_count];  // the frequency, from 0 to 1 across the calibration's band
 
-    // Returns the gain in LSB, given L^2, or L with one axis.
-    AOD_INLINE Floats gain_of(Floats product) const {
-        return saturation_gain(two_axes_ ? square_root(product) : product, [](Floats x) { return square_root(x); }) *
-               full_scale;
+    // Returns the product L^2, or L with one axis, at `offset` samples from the centre.
+    AOD_INLINE Floats product_at(Floats offset) const {
+        const Doubles wide = widen(offset);
+        Floats product = maximum(narrow(horner(target_sum_[0], wide)), Floats{});
+        if (two_axes_) product *= maximum(narrow(horner(target_sum_[1], wide)), Floats{});
+        return product * horner(factor_, offset * float(1 / half));
     }
 
-    // Multiplies each knot's 1 / sum(l) by the squared gain. It overwrites `product`.
-    AOD_INLINE void fold_gain(float* product, float (&inverse_load_sum)[2][knot_count]) const {
-        for (int j = 0; j < knot_count; j += lanes) {
-            const Floats gain = gain_of(load(product + j));
-            store(product + j, gain * gain);
+    AOD_INLINE Floats load_of(Floats product) const { return two_axes_ ? square_root(product) : product; }
+
+    // Returns the gain in LSB for an axis's load.
+    static AOD_INLINE Floats gain_of(Floats axis_load) {
+        return saturation_gain(axis_load, [](Floats x) { return square_root(x); }) * full_scale;
+    }
+
+    // Returns the gain of axis `a` in LSB, given the product at `offset` samples from the centre.
+    AOD_INLINE Floats axis_gain_of(int a, Floats product, Floats offset) const {
+        if (!balanced) return gain_of(load_of(product));
+        return gain_of(axis_load(a, load_of(product), balance_ + balance_per_sample_ * offset, ceiling_));
+    }
+
+    // Sets peak_gain, and returns how far the relative error of M changes a gain, as a multiple of the tolerance.
+    AOD_INLINE float probe_gain(float max_product, float factor_error, float reach) {
+        // Lane 0 gives the largest gain, and lane 1 the same with the error. Lanes 2 and 3 repeat that for the balance
+        // at the other end of the interval.
+        Floats probe = splat(max_product);
+        probe[1] *= 1 - factor_error;
+        probe[3] = probe[1];
+        const Floats offset = lane_numbers() < 2.f ? splat(-reach) : splat(reach);
+        const int different_gains = balanced ? 2 : 1;
+        float error = 0;
+        float peak = 0;
+        for (int a = 0; a < different_gains; a++) {
+            const Floats probed = axis_gain_of(a, probe, offset);
+            for (int i = 0; i < 2 * different_gains; i += 2) {
+                error = maximum(error, (probed[i] - probed[i + 1]) / (gain_tolerance * probed[i] + gain_tolerance_lsb));
+                peak = maximum(peak, probed[i]);
+            }
         }
-        for (auto& axis : inverse_load_sum)
-            for (int j = 0; j < knot_count; j++) axis[j] *= product[j];
+        peak_gain = gain_folded ? 1 : peak;
+        return error;
+    }
+
+    // Multiplies each knot's 1 / sum(l) by the squared gain. `reach` is the offset in samples of the position 1.
+    AOD_INLINE void fold_gain(const float* product, float reach, float (&inverse_load_sum)[2][knot_count]) const {
+        float offset[padded_knot_count] = {};
+        for (int j = 0; j < knot_count; j++) offset[j] = reach * knot_position[j];
+        float squared_gain[padded_knot_count];
+        for (int a = 0; a < 2; a++) {
+            const bool has_own_gain = a == 0 || balanced;
+            for (int j = 0; j < knot_count && has_own_gain; j += lanes) {
+                const Floats gain = axis_gain_of(a, load(product + j), load(offset + j));
+                store(squared_gain + j, gain * gain);
+            }
+            for (int j = 0; j < knot_count; j++) inverse_load_sum[a][j] *= squared_gain[j];
+        }
     }
 
     // Takes the shares straight from the power fractions of a raw span.

@@ -44,6 +44,7 @@ public:
             if (first >= last) continue;
             for (int a = 0; a < 2; a++) axis_[a] = {batch.arena + span.table[a].offset, span.table[a]};
             model_ = span.raw ? nullptr : batch.model;
+            balance_ = span.balance;
             render_span(span.age + (first - span.first), last - first, block + first * axes_);
         }
         return stats_;
@@ -57,12 +58,13 @@ private:
     int hop_;
     double mean_square_limit_;
     AxisTable axis_[2];
+    Balance balance_;
     SampleStats stats_;
     Envelope envelope_;
     FilterBank bank_;
     Dechirper dechirper_;
     ToneSeries tones_[max_tone_vectors];
-    GainCurve gain_;
+    GainCurve gain_[2];                              // The second is used only in a balanced span.
     unsigned kinked_lanes_[2][max_tone_vectors];     // the tones that have a kink somewhere in the interval
     bool near_kink_[tile_hops + 2 * max_taps + 16];  // for each hop of the interval
     int direct_tones_[2][max_tones];                 // the tones of the tile that are synthesised sample by sample
@@ -77,12 +79,12 @@ private:
             int interval = choose_interval(age, count, max_length);
             max_length = minimum(tile_hops * hop_, max_interval_growth * max_length);
             // Where the model is smooth, a quintic's error falls with the sixth power of the interval's length.
-            float error = envelope_.fit(axis_, model_, age, interval);
+            float error = envelope_.fit(axis_, model_, balance_, age, interval);
             while (!(error <= 1)) {
                 const int half = interval > 3 ? (interval + 1) / 2 : interval / 2;
                 interval = maximum(1, error < max_error_for_halving ? half : interval / 4);
                 max_length = interval;
-                error = envelope_.fit(axis_, model_, age, interval);
+                error = envelope_.fit(axis_, model_, balance_, age, interval);
             }
             render_interval(age, interval, out);
             age += interval;
@@ -214,7 +216,10 @@ private:
                     if (is_lit(envelope_.share[a][i / lanes])[i % lanes]) direct_tones_[a][direct_count_[a]++] = i;
             }
         }
-        if (!envelope_.gain_folded) gain_.begin(envelope_, age, count);
+        if (!envelope_.gain_folded) {
+            gain_[0].begin(envelope_, 0, age, count);
+            if (envelope_.balanced) gain_[1].begin(envelope_, 1, age, count);
+        }
         for (int start = 0; start < count; start += strip) {
             const int length = minimum(strip, count - start);
             const int padded = round_up(length, GainCurve::step);
@@ -255,10 +260,11 @@ private:
             if (!pack<Axes, Planes, false>(signal, gain, start, count, out + start * Axes, mean_square_limit_, stats_))
                 pack<Axes, Planes, true>(signal, gain, start, count, out + start * Axes, mean_square_limit_, stats_);
         };
-        if (envelope_.gain_folded)
-            pack_with(UnitGain{});
-        else
-            pack_with(gain_);
+        if (envelope_.gain_folded) return pack_with(UnitGain{});
+        if constexpr (Axes == 2) {
+            if (envelope_.balanced) return pack_with(BalancedGain{gain_[0], gain_[1]});
+        }
+        pack_with(gain_[0]);
     }
 
     // Adds the tones that stay in a pass band to the filter bank, and lists the others for direct synthesis.

@@ -63,6 +63,11 @@ AOD_STAGE void add_tone(const AxisTable& axis, int tone, const Envelope& envelop
     }
 }
 
+// The gain of each axis at some samples.
+struct AxisGains {
+    Floats of[2];
+};
+
 // The gain in LSB over a tile, in steps of 64 samples. Within a step it is interpolated linearly where that is accurate
 // enough, and computed for every sample elsewhere.
 class GainCurve {
@@ -70,22 +75,23 @@ public:
     static constexpr int step = 64;
     static constexpr int max_steps = tile_hops * max_hop / step;
 
-    AOD_STAGE void begin(const Envelope& envelope, double first, int count) {
+    // Tabulates the gain of axis `a`. Unless the span is balanced, that is the gain of both axes.
+    AOD_STAGE void begin(const Envelope& envelope, int a, double first, int count) {
         envelope_ = &envelope;
         origin_ = float(first - envelope.centre);
         const bool is_short = count < 4 * step && !envelope.constant_amplitudes;
         const int steps = (count + step - 1) / step;
         for (int j = 0; j < steps + 3; j += lanes) {
             const Floats offset = (lane_numbers() + float(j - 1)) * float(step) + origin_;
-            store(node_ + j, envelope.gain(offset));
+            store(node_ + j, envelope.balanced ? envelope.axis_gain(a, offset) : envelope.gain(offset));
         }
         for (int j = 0; j < steps; j += lanes) {
             // The step runs from node b to node c.
-            const Floats a = load(node_ + j);
+            const Floats before = load(node_ + j);
             const Floats b = load(node_ + j + 1);
             const Floats c = load(node_ + j + 2);
-            const Floats d = load(node_ + j + 3);
-            const Floats curvature = maximum(magnitude(a - 2.f * b + c), magnitude(b - 2.f * c + d));
+            const Floats after = load(node_ + j + 3);
+            const Floats curvature = maximum(magnitude(before - 2.f * b + c), magnitude(b - 2.f * c + after));
             // Between a dark node and a lit one, the gain rises as a root from an unknown sample.
             const Ints meets_darkness = (b == 0.f) != (c == 0.f);
             store(exact_ + j,
@@ -94,17 +100,22 @@ public:
         }
     }
 
-    // Calls use(gain), where gain(offsets) returns the gain at those samples of the step.
+    // Calls use(gain), where gain(offsets) returns the AxisGains at those samples of the step.
     template <class Use>
     AOD_INLINE void over_step(int index, Use use) const {
+        const auto for_both_axes = [](Floats gain) { return AxisGains{{gain, gain}}; };
         if (exact_[index]) [[unlikely]]
-            return use([&](Floats offset) { return envelope_->gain(offset + (origin_ + float(index * step))); });
+            return use([&](Floats offset) { return for_both_axes(envelope_->gain(offset + step_origin(index))); });
         const Floats start = splat(node_[index + 1]);
         const Floats slope = splat(slope_[index]);
-        use([&](Floats offset) { return offset * slope + start; });
+        use([&](Floats offset) { return for_both_axes(offset * slope + start); });
     }
 
 private:
+    friend struct BalancedGain;
+
+    AOD_INLINE float step_origin(int index) const { return origin_ + float(index * step); }
+
     // The gain counts as straight if its second difference is below this fraction of it, plus this many LSB.
     static constexpr float linear_tolerance = 8e-4f;
     static constexpr float linear_tolerance_lsb = 0.5f;
@@ -116,11 +127,29 @@ private:
     int32_t exact_[max_steps + lanes];  // nonzero for the steps that are computed for every sample
 };
 
+// Takes the place of a GainCurve in a balanced span, where each axis has a curve of its own.
+struct BalancedGain {
+    const GainCurve &x, &y;
+
+    template <class Use>
+    AOD_INLINE void over_step(int index, Use use) const {
+        if (x.exact_[index] | y.exact_[index]) [[unlikely]] {
+            return use([&](Floats offset) {
+                const Floats from_centre = offset + x.step_origin(index);
+                return AxisGains{{x.envelope_->axis_gain(0, from_centre), x.envelope_->axis_gain(1, from_centre)}};
+            });
+        }
+        const Floats start[2] = {splat(x.node_[index + 1]), splat(y.node_[index + 1])};
+        const Floats slope[2] = {splat(x.slope_[index]), splat(y.slope_[index])};
+        use([&](Floats offset) { return AxisGains{{offset * slope[0] + start[0], offset * slope[1] + start[1]}}; });
+    }
+};
+
 // Takes the place of a GainCurve when the gain is folded into the tones.
 struct UnitGain {
     template <class Use>
     AOD_INLINE void over_step(int, Use use) const {
-        use([](Floats) { return splat(1); });
+        use([](Floats) { return AxisGains{{splat(1), splat(1)}}; });
     }
 };
 
@@ -143,9 +172,9 @@ AOD_STAGE bool pack(const SamplePlanes (&signal)[2], const Gain& curve, int firs
                 Words bits[Planes][Axes];
                 AOD_UNROLL for (int p = 0; p < Planes; p++) {
                     const Floats offset = lane_numbers() * float(Planes) + float(k + p);
-                    const Floats gain = gain_at(offset);
+                    const AxisGains gain = gain_at(offset);
                     AOD_UNROLL for (int a = 0; a < Axes; a++) {
-                        Floats value = load(from[a][p] + k / Planes) * gain;
+                        Floats value = load(from[a][p] + k / Planes) * gain.of[a];
                         if (partial) value = offset < float(count - start) ? value : Floats{};
                         if constexpr (Saturate) {
                             clipped += magnitude(value) >= full_scale + 0.5f ? splat(1) : Floats{};

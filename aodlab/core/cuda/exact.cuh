@@ -58,7 +58,7 @@ AOD_INLINE void render_exact_modelled_tile(const GpuTile& tile, TileValues& valu
 #pragma unroll
     for (int j = 0; j < samples_per_thread; j++) {
         float gain[2];
-        compute_axis_gains(model, moments[j], loads[j], gain);
+        compute_axis_gains(tile, tile.offset(j), moments[j], loads[j], gain);
         for (int a = 0; a < 2; a++) value[a][j] *= gain[a];
     }
 }

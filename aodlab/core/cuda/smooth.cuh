@@ -178,7 +178,7 @@ private:
 #pragma unroll
         for (int j = 0; j < gpu_knots; j++) {
             float gain[2];
-            compute_axis_gains(tile_.launch.model, moments_[j], {loads[0][j], loads[1][j]}, gain);
+            compute_axis_gains(tile_, knot(tile_, j), moments_[j], {loads[0][j], loads[1][j]}, gain);
             for (int a = 0; a < 2; a++) gains[a][j] = gain[a];
         }
         bool smooth = true;

@@ -11,6 +11,10 @@ struct GpuTile {
     const Span& span;
     double middle;  // the age of sample count / 2
     int count;      // samples
+    // These are copied from the span, so that the model needs no float64.
+    bool is_balanced = span.balance.is_used();
+    float balance = span.balance.at(middle);
+    float balance_per_sample = float(span.balance.per_sample);
 
     // Returns the index in the tile of this thread's j-th sample.
     static AOD_INLINE int sample(int j) { return samples_per_thread * int(threadIdx.x) + j; }
@@ -102,12 +106,19 @@ AOD_INLINE float weight_at(const GpuTile& tile, int a, const LocalTone& tone, fl
     return fast_sqrt(l * beta);
 }
 
-// Computes the factor that turns each axis's weights into amplitudes, as fractions of full scale.
-AOD_INLINE void compute_axis_gains(const ModelConstants& model, const Moments<float> (&moments)[2],
+// Computes the factor that turns each axis's weights into amplitudes at the offset m, as fractions of full scale.
+AOD_INLINE void compute_axis_gains(const GpuTile& tile, float m, const Moments<float> (&moments)[2],
                                    const float (&loads)[2], float (&gain)[2]) {
+    const ModelConstants& model = tile.launch.model;
     const auto root = [](float x) { return sqrtf(x); };
-    const float common = saturation_gain(total_load(model.axes, model.xi0, moments, loads, root), root);
-    for (int a = 0; a < 2; a++) gain[a] = common * rsqrtf(loads[a] + division_guard);
+    const float load = total_load(model.axes, model.xi0, moments, loads, root);
+    if (tile.is_balanced) {
+        const float balance = tile.balance + tile.balance_per_sample * m;
+        for (int a = 0; a < 2; a++) gain[a] = saturation_gain(axis_load(a, load, balance, model.ceiling), root);
+    } else {
+        gain[0] = gain[1] = saturation_gain(load, root);
+    }
+    for (int a = 0; a < 2; a++) gain[a] *= rsqrtf(loads[a] + division_guard);
 }
 
 constexpr int threads_per_axis = gpu_threads / 2;

@@ -88,6 +88,8 @@ void BatchBuilder::tabulate() {
     const bool stored_powers = batch_.model && segment.powers_model_id == batch_.model->id;
     span_template_.raw = segment.flags & Segment::raw || stored_powers;
     origin_ = cursor_.position();
+    const double balance_per_sample = (segment.balance[1] - segment.balance[0]) / double(segment.samples);
+    span_template_.balance = {segment.balance[0] + balance_per_sample * double(origin_), balance_per_sample};
     table_revision_ = cursor_.revision();
     table_is_stale_ = false;
     table_size_ = 0;

@@ -286,7 +286,6 @@ private:
     // Checks that the AODs can reach the efficiencies, and that the power they need for that is within the limit.
     std::optional<Refusal> check_with_model() {
         const double bound = load_bound();
-        const double gain_squared = std::pow(saturation_gain(bound), 2);
         double power[2][max_tones];
         const auto load = [&](double u) { return invert_model(*model_, segment_, u, {power[0], power[1]}); };
         if (!(bound <= 1)) {
@@ -294,7 +293,10 @@ private:
             if (!(worst.value <= 1 + relative_tolerance)) return make_refusal(Kind::unreachable, 0, worst);
         }
         for (int a = 0; a < model_->constants.axes; a++) {
-            max_power_[a] = gain_squared * model_->max_beta[a];
+            // An axis's load rises with L, and is monotonic in the balance.
+            const auto load_with = [&](double balance) { return axis_load(a, bound, balance, model_->ceiling); };
+            const double max_load = std::max(load_with(segment_.balance[0]), load_with(segment_.balance[1]));
+            max_power_[a] = std::pow(saturation_gain(max_load), 2) * model_->max_beta[a];
             if (max_power_[a] <= limits_.power) continue;
             const auto sum = [&](double u) {
                 load(u);

@@ -98,6 +98,7 @@ void Cursor::compute_state(ToneState& state, int64_t ahead) const {
     const bool at_end = ahead >= remaining() || segment_->is_still();
     const double u = double(position_ + ahead) / double(segment_->samples);
     state.raw = segment_->flags & Segment::raw;
+    state.balance = at_end ? segment_->balance[1] : segment_->balance_at(u);
     state.markers = markers_;
     for (int a = 0; a < 2; a++) {
         const SegmentAxis& tones = segment_->axis[a];

@@ -7,7 +7,7 @@
 namespace aod {
 
 Model make_model(double low, double high, int axes, int points, const double* alphas, const double* betas,
-                 const double (&coupling)[3], double smooth_sweep, double rate) {
+                 const double (&coupling)[3], double ceiling, double smooth_sweep, double rate) {
     static std::atomic<uint64_t> last_id{0};
     const double span = high - low;
     const int cells = points - 1;
@@ -17,6 +17,7 @@ Model make_model(double low, double high, int axes, int points, const double* al
     model.high = high;
     model.smooth_sweep = smooth_sweep / rate;
     model.xi0 = coupling[0];
+    model.ceiling = ceiling;
     for (int a = 0; a < axes; a++) {
         const double* alpha = alphas + a * points;
         const double* beta = betas + a * points;
@@ -38,6 +39,7 @@ Model make_model(double low, double high, int axes, int points, const double* al
                        .per_span = rate / span,
                        .xi0 = float(model.xi0),
                        .xi = {float(model.xi[0]), float(model.xi[1])},
+                       .ceiling = float(ceiling),
                        .cells = cells,
                        .axes = axes};
     return model;
@@ -74,8 +76,8 @@ double invert_model(const Model& model, const Segment& segment, double u, double
     }
     // Finally it is scaled by gain^2 / sum(l), which makes it the power fraction.
     const double load = total_load(axes, model.xi0, moments, load_sum, [](double x) { return std::sqrt(x); });
-    const double gain = saturation_gain(load);
     for (int a = 0; a < axes; a++) {
+        const double gain = saturation_gain(axis_load(a, load, segment.balance_at(u), model.ceiling));
         const double scale = gain * gain / (load_sum[a] + division_guard);
         for (int i = 0; i < segment.axis[a].count; i++) power[a][i] *= scale;
     }

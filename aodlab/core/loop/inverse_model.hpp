@@ -8,8 +8,9 @@ namespace aod {
 
 // Prepares a calibration for a sample rate. `alphas` and `betas` each hold `points` values per axis, at evenly spaced
 // frequencies from `low` to `high`. `coupling` is xi0, xi_x and xi_y. All frequencies, and `smooth_sweep`, are in Hz.
+// `ceiling` is the load up to which a balance may drive an axis.
 Model make_model(double low, double high, int axes, int points, const double* alphas, const double* betas,
-                 const double (&coupling)[3], double smooth_sweep, double rate);
+                 const double (&coupling)[3], double ceiling, double smooth_sweep, double rate);
 
 // Writes the power fractions that give the segment's efficiencies at u, and returns the total load L. The efficiencies
 // can be reached only if L is at most 1. docs/model.md has the equations.

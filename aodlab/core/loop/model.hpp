@@ -33,12 +33,21 @@ struct ToneTableLayout {
     int tones, frequency_terms, level_terms;
 };
 
+// The balance b of a span, which is linear in time. See axis_load() for its meaning.
+struct Balance {
+    double at_origin, per_sample;
+
+    AOD_INLINE bool is_used() const { return at_origin != 0 || per_sample != 0; }
+    AOD_INLINE float at(double age) const { return float(at_origin + per_sample * age); }
+};
+
 // The part of one segment that falls in one block.
 struct Span {
     double age;        // The number of samples from the tables' origin to the span's first sample.
     int first, count;  // The span's first sample within the block, and its length.
     int raw;           // It is not zero if the levels are power fractions, so that the model is bypassed.
     ToneTableLayout table[2];
+    Balance balance;
 };
 
 // One interval of the calibration tables: alpha and beta at its start, and their changes across it.
@@ -51,6 +60,7 @@ struct alignas(16) Cell {
 struct ModelConstants {
     double low, per_span;
     float xi0, xi[2];  // The coupling's strength, and its centre on each axis as a position.
+    float ceiling;     // The load up to which a balance may drive an axis.
     int cells, axes;
 };
 
@@ -95,7 +105,7 @@ struct Coupling {
 };
 
 // Returns a tone's load l, which is the fraction of the AOD's peak efficiency that it takes. The tone's power fraction
-// is beta * l / sum(l) * gain^2, with the gain from saturation_gain().
+// is beta * l / sum(l) * gain^2, where the gain is saturation_gain() of its axis's load.
 template <class F>
 AOD_INLINE F tone_load(F target, F coupling, F alpha) {
     return target / (coupling * alpha);
@@ -106,6 +116,20 @@ template <class F, class S, class Root>
 AOD_INLINE F total_load(int axes, S xi0, const Moments<F> (&moments)[2], const F (&loads)[2], Root root) {
     if (axes == 1) return loads[0];
     return root(Coupling<F>::from(moments[1], xi0).mean(moments[0]) * loads[0] * loads[1]);
+}
+
+// Returns the load of axis `a` for the total load L and the balance b. One axis runs at q L and the other at L / q,
+// where q = 1 - |b| (1 - L / ceiling). A positive balance relieves x. From the ceiling on, both run at L.
+template <class F, class S>
+AOD_INLINE F axis_load(int a, F load, F balance, S ceiling) {
+    constexpr float max_strength = 0.99f;  // A kernel also evaluates b beyond the ends of a span, where it may pass 1.
+    const F zero = F{};
+    const F relief = a == 0 ? balance : -balance;
+    const F magnitude = relief < zero ? -relief : relief;
+    const F strength = magnitude < max_strength ? magnitude : zero + max_strength;
+    const F room = 1.f - load / ceiling;
+    const F q = 1.f - strength * (room > zero ? room : zero);
+    return relief > zero ? load * q : load / q;
 }
 
 #ifndef __CUDACC__

@@ -293,6 +293,7 @@ bool steers_to_merge(const Segment& segment, int a, double rate) {
 ToneState& ToneState::operator=(const ToneState& other) {
     if (this == &other) return *this;
     raw = other.raw;
+    balance = other.balance;
     markers = other.markers;
     for (int a = 0; a < 2; a++) {
         const AxisState& from = other.axis[a];

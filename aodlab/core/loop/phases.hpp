@@ -54,6 +54,7 @@ struct AxisState {
 // silence. The arrays are large, so they are not initialised, and copying a state copies only the tones in use.
 struct ToneState {
     bool raw = true;
+    double balance = 0;
     int markers = 0;  // The levels of the marker lines.
     AxisState axis[2];
 

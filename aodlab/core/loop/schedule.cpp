@@ -204,6 +204,7 @@ void Schedule::begin_request(Request* request, int64_t sample) {
 void Schedule::halt_tones() {
     cursor_.compute_state(halted_state_);
     halted_segment_.flags = halted_state_.raw ? Segment::raw : 0;
+    std::fill_n(halted_segment_.balance, 2, halted_state_.balance);
     for (int a = 0; a < 2; a++) {
         const AxisState& axis_state = halted_state_.axis[a];
         halted_segment_.axis[a].assign_still(axis_state.count, axis_state.frequency, axis_state.level);

@@ -137,6 +137,7 @@ void SegmentAxis::assign_still(int tones, const double* frequencies, const doubl
 }
 
 bool Segment::is_still() const {
+    if (balance[0] != balance[1]) return false;
     return std::all_of(axis, axis + 2,
                        [](const SegmentAxis& tones) { return tones.frequency_terms <= 1 && tones.level_terms <= 1; });
 }
@@ -174,8 +175,9 @@ void ProgramBuilder::prepare(Segment& segment) const {
     store_still_powers(segment, model_);
 }
 
-void ProgramBuilder::add(int index, int64_t samples, int flags, const AxisView (&view)[2]) {
+void ProgramBuilder::add(int index, int64_t samples, int flags, const AxisView (&view)[2], const double (&balance)[2]) {
     Segment segment{samples, flags, index, 0, {make_axis(view[0]), make_axis(view[1])}};
+    std::copy_n(balance, 2, segment.balance);
     if (samples == 0) {
         jump_ = std::move(segment);
         return;
@@ -224,6 +226,7 @@ void ProgramBuilder::finish() {
     const Segment& last_segment = jump_ ? *jump_ : program_.segments.back();
     Segment& hold = program_.final_hold;
     hold.flags = last_segment.flags & (Segment::raw | Segment::blank);
+    std::fill_n(hold.balance, 2, last_segment.balance[1]);
     hold.index = last_segment.index;
     for (int a = 0; a < 2; a++) {
         const SegmentAxis& tones = last_segment.axis[a];

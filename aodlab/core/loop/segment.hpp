@@ -131,7 +131,11 @@ struct Segment {
     int64_t max_cached_periods = 0;  // A cached period may be repeated this often before its phases drift too far.
     bool silent = false;             // The segment has a period and no lit tone.
 
-    // Returns whether every frequency and level is constant.
+    // The balance at the segment's start and at its end; see axis_load(). It is zero in a raw segment.
+    double balance[2] = {};
+
+    double balance_at(double u) const { return balance[0] + (balance[1] - balance[0]) * u; }
+    // Returns whether every frequency and level is constant, and the balance too.
     bool is_still() const;
     bool is_trigger_wait() const { return flags & until_trigger; }
     // Writes each tone's phase advance over the first `elapsed` samples to `turns`, leaving out whole turns. The
@@ -185,7 +189,7 @@ public:
         : program_(program), model_(model), frequency_tolerance_(frequency_tolerance) {}
 
     // Appends a segment. One with no samples is a jump: it is not played, but if it comes last, it is what is held.
-    void add(int index, int64_t samples, int flags, const AxisView (&view)[2]);
+    void add(int index, int64_t samples, int flags, const AxisView (&view)[2], const double (&balance)[2] = {0, 0});
     void change_markers(MarkerChange change);
     void begin_repeat(int64_t count, int64_t long_passes);
     // Ends the innermost repeat, which must contain a segment that is not a jump.

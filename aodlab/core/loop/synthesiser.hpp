@@ -19,6 +19,7 @@ struct Model {
     double low, high;     // The edges of the calibrated band, in Hz.
     double smooth_sweep;  // Alpha and beta follow a quintic over this frequency range, in turns per sample.
     double xi0, xi[2];    // The coupling's strength, and its centre on each axis as a position in the band.
+    double ceiling;       // The load up to which a balance may drive an axis.
     std::vector<double> alpha[2], beta[2];  // Each axis's tables, at evenly spaced frequencies from low to high.
     std::vector<Cell> cells[2];             // The same tables in float32, for the kernels.
 

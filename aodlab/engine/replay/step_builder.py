@@ -166,7 +166,8 @@ class StepBuilder:
         loop = self._fitter.fit(axes, state.raw, max_samples, min_tolerance)
         if loop is None:
             return None
-        packed = packing.pack([unchecked_segment(loop.samples / config.rate, axes, state.raw)])
+        balance = (state.balance, state.balance)
+        packed = packing.pack([unchecked_segment(loop.samples / config.rate, axes, state.raw, balance)])
         program = native_program(packed, config.rate, config.model, np.concatenate(loop.detuning))
         track = Track((Excerpt(program, state, 0, loop.samples),))
         last_start = loop.samples - MIN_LOOP_SAMPLES if split and loop.samples >= _MIN_SPLIT_HOLD else 0

@@ -17,7 +17,7 @@ from aodlab.engine.replay.loops import LoopFitter
 from aodlab.engine.replay.threads import stop_if_cancelled
 from aodlab.hardware.sequencer import SequencerLimits
 from aodlab.patterns import packing
-from aodlab.patterns.packing import FLAGS, RULE, STEER, TONES, UNTIL_TRIGGER, PackedSegments
+from aodlab.patterns.packing import BALANCE, FLAGS, RULE, STEER, TONES, UNTIL_TRIGGER, PackedSegments
 from aodlab.patterns.tones import PhaseRule, tones_at
 from aodlab.synthesis.config import SynthesisConfig, native_program
 
@@ -64,7 +64,9 @@ def _still_segments(packed: PackedSegments, min_duration: float) -> Iterator[int
     row_edges = [0, *np.cumsum(packed.layout[:, TONES].sum(axis=1)).tolist()]
     for index in candidates:
         rows = slice(row_edges[index], row_edges[index + 1])
-        if not (packed.frequency[rows, 1:].any() or packed.level[rows, 1:].any()):
+        start_balance, end_balance = packed.layout[index, BALANCE]
+        tones_change = packed.frequency[rows, 1:].any() or packed.level[rows, 1:].any()
+        if not tones_change and start_balance == end_balance:
             yield index
 
 
