@@ -11,11 +11,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from aodlab.base.arguments import instance, integer, real_array
-from aodlab.base.errors import AodlabError, warn
+from aodlab.base.errors import AodlabError, collected_warnings, warn
 from aodlab.base.types import Floats
 from aodlab.base.units import MHz
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern, as_raw
+from aodlab.patterns.tones import Tones
 from aodlab.procedures.common import count_axes, require_calibration, reserve_engine, usable_band
 from aodlab.procedures.imager import Imager
 from aodlab.procedures.photometer import Photometer
@@ -26,6 +27,7 @@ from aodlab.procedures.trim import normalise_to_targets, spot_targets, spread_fl
 _METER_READINGS = 5
 _MAX_THUMBNAIL_SIDE = 600  # pixels
 _RECTIFIED_SIDE = 500  # pixels
+_ROW_ATTEMPTS = 4  # the number of brightnesses at which a single row is tried
 _MIN_GHOST = 1e-9  # keeps the logarithm finite
 _MIN_MEASURED_FRACTION = 0.5  # of the lit spots
 # Fewer spots are easier to make even. So a round can be the best only if it has this fraction of the readings of the
@@ -121,6 +123,9 @@ def intermodulation(
 
     The tones are evenly spaced, so their third-order intermodulation products fall exactly into the gap.
 
+    With two axes, it then shows what `Pattern.balanced` gains. A square array cannot gain from it, so the array's light
+    is put into a single row, which is measured plain and balanced. If that saturates the camera, the row is dimmed.
+
     Parameters
     ----------
     engine : Engine
@@ -144,6 +149,8 @@ def intermodulation(
         - ``frequency`` (column): the x frequency of each of its columns, in Hz.
         - ``profile`` (column): that image summed along y, as a fraction of its maximum.
         - ``spots`` (y, x): each lit spot's light divided by the mean, and NaN for the dark spots.
+        - ``row_plain``, ``row_balanced`` (x): with two axes, the light of each place in the single row, divided by the
+          mean of its lit spots.
         - ``frequency_x`` (x), ``frequency_y`` (y): the tones' frequencies, in Hz.
 
         The metrics are scalar variables of the Dataset:
@@ -151,6 +158,9 @@ def intermodulation(
         - ``ghost_db``: the light in the dark column relative to the mean of the lit columns, in dB.
         - ``efficiency``: the measured light in all the spots, as a fraction of the input light.
         - ``spread``: the lit spots' standard deviation divided by their mean.
+        - ``row_ghost_db``, ``row_spread``: with two axes, the same for the single row.
+        - ``balanced_ghost_db``, ``balanced_spread``: the same for that row when it is balanced.
+        - ``row_efficiency``: the light that was asked of the row.
 
     Raises
     ------
@@ -169,10 +179,11 @@ def intermodulation(
         total_light = Photometer(engine).measure_efficiency(pattern, _METER_READINGS)
         imager = Imager(engine, pattern)
         spots = imager.measure_spots(pattern)
-    column_sums = np.nansum(spots.power.values, axis=0)
-    ghost = max(column_sums[middle] / np.delete(column_sums, middle).mean(), _MIN_GHOST)
+        frame = imager.last_frame
+        row_variables, row_metrics = _compare_balance(imager, pattern, middle) if pattern.y else ({}, {})
+    columns = _relative_to_lit(np.nansum(spots.power.values, axis=0), middle)
     # The image reaches three spacings beyond the outer spots. The paper sums it along y too.
-    frequency, image = _rectify(imager.last_frame, spots, width=spacing * (count + 5))
+    frequency, image = _rectify(frame, spots, width=spacing * (count + 5))
     profile = image.sum(axis=0)
     ratios = normalise_to_targets(spots.power.values, pattern)
     return build_result(
@@ -183,12 +194,47 @@ def intermodulation(
             "frequency": ("column", frequency, "Hz"),
             "profile": ("column", profile / profile.max(), "1"),
             "spots": (("y", "x"), ratios, "1"),
+            **row_variables,
             **_frequency_variables(pattern),
         },
-        ghost_db=Metric(10 * np.log10(ghost), "Ghost in the gap", "dB", "−23 dB"),
+        ghost_db=Metric(_ghost_db(columns[middle]), "Ghost in the gap", "dB", "−23 dB"),
         efficiency=Metric(total_light, "Light in all spots", paper="24.5 %"),
         spread=Metric(np.nanstd(ratios), "Spread of the spots, rms", paper="9.8 %"),
+        **row_metrics,
     )
+
+
+def _relative_to_lit(columns: Floats, dark_column: int) -> Floats:
+    return np.asarray(columns / np.delete(columns, dark_column).mean())
+
+
+def _ghost_db(ratio: float) -> float:
+    return 10 * math.log10(max(ratio, _MIN_GHOST))
+
+
+def _compare_balance(imager: Imager, pattern: Pattern, dark_column: int) -> tuple[dict[str, Any], dict[str, Metric]]:
+    """Measure an array's x tones as a single row, plain and balanced, and return the variables and the metrics."""
+    assert pattern.y is not None
+    row_count = np.count_nonzero(pattern.y.efficiency)
+    brightest = Pattern(pattern.x, Tones(pattern.y.frequency.mean(), pattern.y.efficiency.sum()))
+    # In the last attempt, the row's spots are as bright as those of the array.
+    for factor in np.geomspace(1, 1 / row_count, _ROW_ATTEMPTS):
+        row = brightest.scaled(factor)
+        with collected_warnings() as warnings:
+            powers = [imager.measure_spots(variant).power.values[0] for variant in (row, row.balanced())]
+        if not warnings:
+            break
+    for message in warnings:
+        warn(message)
+    plain, balanced = (_relative_to_lit(power, dark_column) for power in powers)
+    variables = {"row_plain": ("x", plain, "1"), "row_balanced": ("x", balanced, "1")}
+    return variables, {
+        "row_efficiency": Metric(row.efficiency, "Light asked of a single row"),
+        "row_ghost_db": Metric(_ghost_db(plain[dark_column]), "Ghost in the row, plain", "dB"),
+        "balanced_ghost_db": Metric(_ghost_db(balanced[dark_column]), "Ghost in the row, balanced", "dB"),
+        "row_spread": Metric(np.delete(plain, dark_column).std(), "Spread in the row, plain"),
+        "balanced_spread": Metric(np.delete(balanced, dark_column).std(), "Spread in the row, balanced"),
+    }
 
 
 def equalise(
