@@ -182,7 +182,8 @@ class BaslerCamera(DrivenCamera):
 
     def _read(self, timeout: float) -> NDArray[Any] | None:
         if self._held_result is None:
-            # The wait is separate, because RetrieveResult of pypylon 26.10 has been seen to outlast its own timeout.
+            # On Linux, RetrieveResult's own timeout relies on the signal SIGALRM, and never comes if other code has
+            # taken that signal over. The wait object needs no signal.
             self._device.GetGrabResultWaitObject().Wait(round(timeout / ms))
             result = self._device.RetrieveResult(0, _import_pylon().TimeoutHandling_Return)
             if self._device.IsCameraDeviceRemoved() or not self._device.IsGrabbing():
