@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import h5py
 import pytest
 from card_rigs import PACE, SimulatedReplayRig
-from helpers import FORMATS, RATE, ROOT, strongest_frequency
+from helpers import FORMATS, RATE, ROOT, strongest_frequency, wait_until
 from remote import labscript_model
 from remote.labscript_model import run_shot
 
@@ -109,6 +109,33 @@ def test_a_released_shot_file_plays_one_step_for_each_edge(mode, serve):
     lab.runner.finish()
     assert lab.engine.pattern.efficiency == pytest.approx(0.15)
     assert lab.engine.pattern.x.frequency == pytest.approx(shot.start.x.frequency + MHz)
+
+
+@pytest.mark.parametrize("mode", ["stream", "replay"])
+def test_a_shot_with_a_modulation_and_a_marker_plays_and_an_abort_resets_the_marker(mode, serve, tmp_path):
+    bench = Bench.simulated(mode=mode, markers=1)
+    lab = serve(bench)
+    with h5py.File(FORMATS / "shot-2.h5") as file:
+        shot = Shot.read(file)
+    assert [(step.name, len(step.sequence)) for step in shot.steps] == [("heat", 401), ("drop", 4)]
+    with h5py.File(write_shot(tmp_path / "shot.h5", shot)) as file:
+        assert b'"format_version": 2' in file["devices/aods/shot"][()]
+
+    def marker():
+        return bool(bench.card.read_connectors(100)[1][-1, 0])
+
+    for is_aborted in (False, True):
+        lab.runner.arm(shot)
+        bench.card.pulse_trigger()
+        wait_until(marker)
+        if is_aborted:
+            lab.runner.abort()
+        else:
+            wait_until(lambda: lab.engine.stats.waiting)
+            bench.card.pulse_trigger()
+            lab.runner.finish()
+        lab.engine.latest.wait(30)
+        assert not marker()
 
 
 @pytest.mark.parametrize("multiple", [kHz, MHz])

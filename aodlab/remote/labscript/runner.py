@@ -68,14 +68,19 @@ class Runner:
             raise AodlabError("The shot's steps were replaced or blanked before they had played.")
 
     def abort(self) -> None:
-        """Drop any steps that are left by gliding back to the start, so that later triggers release none."""
+        """Drop any steps that are left by gliding back to the start, so that later triggers release none.
+
+        The marker lines are then set as the whole shot would have left them, so that the next shot starts as usual.
+        """
         if self._queued is None:
             return
         shot, ticket = self._queued
         self._queued = None
         with self._connect() as client:
             if client.call("state", ticket) in _UNFINISHED_STATES:
-                client.glide(shot.start)
+                glide = client.glide(shot.start)
+                if len(shot.final_markers) and glide.wait(_ARM_TIMEOUT):
+                    client.submit(shot.final_markers)
 
 
 def _darkness(pattern: Pattern) -> Sequence:

@@ -11,9 +11,11 @@ from aodlab.base.files import check_format, parse_json
 from aodlab.base.units import time_text
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence, as_sequence, store_of
+from aodlab.patterns.storage import sequence_version
 from aodlab.remote.serialisation import pattern_from_wire, pattern_to_wire, sequence_from_wire, sequence_to_wire
 
-_FORMAT_VERSION = 1
+_NEWEST_VERSION = 2
+_NEWEST_SEQUENCE_IN_VERSION_1 = 2
 
 
 class ShotStep(NamedTuple):
@@ -55,6 +57,15 @@ class Shot:
             sequence = sequence.wait_for_trigger() + step.sequence
         return sequence
 
+    @property
+    def final_markers(self) -> Sequence:
+        """A sequence that stays on the starting pattern, and sets the marker lines as the whole shot leaves them."""
+        levels = dict(segment.marker for segment in store_of(self.sequence).stored_segments() if segment.marker)
+        sequence = Sequence.start(_continuation_of(self.start))
+        for line, high in levels.items():
+            sequence = sequence.marker(high, line)
+        return sequence
+
     def add(self, time: float, name: str, sequence: Sequence) -> None:
         """Append a step, which must not begin before the previous one has ended."""
         instance("name", name, str)
@@ -72,15 +83,17 @@ class Shot:
 
     def write(self, group: Any) -> None:
         """Store the shot in the device's HDF5 group, as JSON text with the fields of pattern and sequence files."""
+        sequences = [sequence_to_wire(step.sequence) for step in self.steps]
+        needs_newest = any(sequence_version(item["segments"]) > _NEWEST_SEQUENCE_IN_VERSION_1 for item in sequences)
         content = {
             "format": "aodlab.shot",
-            "format_version": _FORMAT_VERSION,
+            "format_version": _NEWEST_VERSION if needs_newest else 1,
             "name": self.name,
             "start": pattern_to_wire(self.start),
             "pulse": self.pulse,
             "steps": [
-                {"name": step.name, "time": step.time, "sequence": sequence_to_wire(step.sequence)}
-                for step in self.steps
+                {"name": step.name, "time": step.time, "sequence": sequence}
+                for step, sequence in zip(self.steps, sequences, strict=True)
             ],
         }
         group.create_dataset("shot", data=json.dumps(content))
@@ -92,7 +105,7 @@ class Shot:
             return None
         text = np.asarray(group["shot"][()]).item()
         content = parse_json(text.decode() if isinstance(text, bytes) else text, "The shot")
-        check_format("The shot", content.get("format"), content.get("format_version"), "shot", _FORMAT_VERSION)
+        check_format("The shot", content.get("format"), content.get("format_version"), "shot", _NEWEST_VERSION)
         shot = cls(content["name"], pattern_from_wire(content["start"]), content.get("pulse"))
         for step in content["steps"]:
             shot.add(step["time"], step["name"], sequence_from_wire(step["sequence"]))
