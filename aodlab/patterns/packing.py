@@ -190,7 +190,7 @@ def unpack_parts(packed: PackedSegments) -> tuple[Part, ...]:
 
 def count_marker_lines(packed: PackedSegments) -> int:
     """Return how many marker lines a card needs for these segments."""
-    flags = int(np.bitwise_or.reduce(packed.layout[:, FLAGS]))
+    flags = int(np.bitwise_or.reduce(packed.layout[:, FLAGS], axis=None))
     return ((flags >> MARKERS_HIGH_SHIFT | flags >> MARKERS_LOW_SHIFT) & _ALL_LINES).bit_length()
 
 

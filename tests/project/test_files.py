@@ -96,13 +96,13 @@ def test_missing_empty_truncated_and_wrong_files_are_refused_by_name(tmp_path, n
 
 @pytest.mark.parametrize("name", VERSIONED_FILES)
 def test_a_newer_format_asks_for_an_upgrade(tmp_path, name):
-    newest = 2 if name.startswith("sequence") else 1
+    newest = {"sequence": 3, "pattern": 2, "detector": 2}.get(name.partition("-")[0], 1)
     if name.endswith(".nc"):
-        xr.load_dataset(FORMATS / name).assign_attrs(format_version=3).to_netcdf(tmp_path / name)
+        xr.load_dataset(FORMATS / name).assign_attrs(format_version=9).to_netcdf(tmp_path / name)
     else:
         text = (FORMATS / name).read_text()
-        (tmp_path / name).write_text(text.replace('version": 1', 'version": 3').replace("version = 1", "version = 3"))
-    with pytest.raises(AodlabError, match=f"version 3; this aodlab reads up to {newest}. Upgrade"):
+        (tmp_path / name).write_text(text.replace('version": 1', 'version": 9').replace("version = 1", "version = 9"))
+    with pytest.raises(AodlabError, match=f"version 9; this aodlab reads up to {newest}. Upgrade"):
         READERS[name](tmp_path / name)
 
 

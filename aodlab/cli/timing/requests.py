@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -45,10 +46,10 @@ def _measure_requests(count: int, rng: np.random.Generator) -> Rows:
     def build_move() -> Sequence:
         return Sequence.start(home).move(home.shifted(3 * MHz, 3 * MHz), 200 * us)
 
-    def transport_planner(sites: Pattern, shape: tuple[int, int]) -> Callable[[], Sequence]:
+    def transport_planner(sites: Pattern, shape: tuple[int, int], **options: Any) -> Callable[[], Sequence]:
         occupancies = list(rng.random((count, *shape)) < LOADING_PROBABILITY)
         target = central_target(shape, TARGET_FRACTION)
-        return lambda: plan_transport(sites, occupancies.pop(), target).sequence
+        return lambda: plan_transport(sites, occupancies.pop(), target, **options).sequence
 
     cases: dict[str, Callable[[], Sequence]] = {
         "submit a ready 50 × 50 move": lambda: checked_move,
@@ -56,6 +57,10 @@ def _measure_requests(count: int, rng: np.random.Generator) -> Rows:
         "build, check and submit a new one": build_move,
         "plan and submit transport, row of 100": transport_planner(row_of_sites, (1, 100)),
         "plan and submit transport, 50 × 50": transport_planner(home, (50, 50)),
+        "the same with 0.8 % in each tweezer": transport_planner(home, (50, 50), efficiency=0.008),
+        "the same with a search for phases": transport_planner(
+            home, (50, 50), efficiency=0.008, calibration=cached_calibration()
+        ),
     }
     gate = trigger_gate()
     bench = Bench.simulated(clock="wall", sample_rate=300e6, blocks=2000)
