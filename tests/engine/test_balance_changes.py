@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from demodulator import Demodulator
-from helpers import uncoupled_calibration
+from helpers import FULL_SCALE, uncoupled_calibration
 
-from aodlab import MHz, Pattern, Sequence, render, us
+from aodlab import MHz, Pattern, Sequence, ms, render, us
 
 CALIBRATION = uncoupled_calibration()
 TABLES = CALIBRATION.dataset
@@ -79,3 +79,12 @@ def test_a_glide_that_halts_a_sequence_keeps_its_balance(any_rig):
     any_rig.watch(1000 * us)
     _, y_amplitude = watch_spot(any_rig.samples[:1_500_000])
     assert y_amplitude == pytest.approx(y_amplitude_of(ROW.balanced()), rel=0.01)
+
+
+def test_waits_long_holds_and_repeats_play_with_their_balance(any_rig):
+    row = ROW.balanced()
+    laps = Sequence.start(row).hold(3 * us).ramp(0.999, 2 * us).ramp(row, 2 * us) * 50
+    any_rig.engine.submit(laps.modulate(0.001, 1e5, 300 * us).hold(4.5 * ms).wait_for_trigger())
+    any_rig.watch(6 * ms)
+    y_samples = any_rig.samples[: 1000 * 3700, 1].reshape(1000, -1) / FULL_SCALE
+    assert np.sqrt(2) * y_samples.std(axis=1) == pytest.approx(y_amplitude_of(row), rel=0.01)
