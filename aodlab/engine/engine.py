@@ -353,6 +353,7 @@ class Engine:
         if plan.dimming < 1:
             warn(f"To get there without clipping, the glide dims every spot to {100 * plan.dimming:.0f} % on the way.")
         self._emit_warnings(ticket, plan.clipped_fraction)
+        self._defocus_warner.check(planned[-1].checked.fastest_chirp, self._bench.transit)
         return ticket
 
     def _come_to_rest(self) -> tuple[Ticket | None, Pattern | None]:
@@ -454,6 +455,7 @@ class Engine:
 
         ticket = self._plan_and_offer(plan, timeout)
         self._emit_warnings(ticket)
+        self._defocus_warner.check(fastest_chirp, self._bench.transit)
         return ticket
 
     def _ends_in_known_hold(self) -> bool:

@@ -246,3 +246,15 @@ def test_without_a_trap_spare_atoms_are_released_away_from_the_target_where_poss
     assert plan_transport(lone_site, [1], [0], discard=True).occupancy.all()
 
 
+def test_the_default_speed_warns_of_its_defocus_once(engine):
+    sites = Pattern.grid(3, 1, spacing=MHz, center=100 * MHz, efficiency=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", AodlabWarning)
+        engine.submit(plan_transport(sites, [1, 0, 0], [0, 1, 0], speed=0.045 * MHz / us).sequence)
+        engine.submit(Sequence.start(sites).move(sites.shifted(MHz), 1 * us))  # These tones are dark.
+        # The simulated bench has a transit time of 2.518 µs, and π · 0.1 MHz/µs · (2.518 µs)² is 1.99.
+        with pytest.warns(AodlabWarning, match=r"by 2\.0 Rayleigh ranges.* one Rayleigh range is 0\.0502 MHz/µs"):
+            engine.submit(plan_transport(sites, [1, 0, 0], [0, 1, 0]).sequence)
+        engine.submit(plan_transport(sites, [1, 0, 0], [0, 0, 1]).sequence)
+        engine.bench.transit = None
+        engine.submit(plan_transport(sites, [1, 0, 0], [0, 1, 0], speed=MHz / us).sequence)
