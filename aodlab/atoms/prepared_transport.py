@@ -28,7 +28,7 @@ class PreparedTransport:
         self.target = self.as_mask("target", target)
         self.has_static_traps = bool(options.get("static", True))
         self._options = options
-        self.plan(self.target)
+        plan_transport(sites, self.target, self.target, **options)
 
     def check_sites(self, engine: Engine) -> None:
         """Refuse sites that the engine's tweezers cannot reach."""
@@ -43,7 +43,12 @@ class PreparedTransport:
             array = array.reshape(self.shape)
         return checked_mask(name, array, self.shape)
 
-    def plan(self, occupancy: Mask, is_repair: bool = False) -> Plan:
+    def plan(self, engine: Engine, occupancy: Mask, is_repair: bool = False) -> Plan:
         """Plan the moves for an occupancy. A repair fills as many holes as it can, even if there are too few atoms."""
-        options = self._options | {"partial": True} if is_repair else self._options
+        options = dict(self._options)
+        if is_repair:
+            options["partial"] = True
+        calibration = engine.calibration
+        if calibration is not None and calibration.axes == len(self.sites.axes):
+            options.update(calibration=calibration, power_limit=engine.bench.power_limit)
         return plan_transport(self.sites, occupancy, self.target, **options)

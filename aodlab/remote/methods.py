@@ -199,7 +199,7 @@ class RemoteMethods:
         transport = self._state.find_item(name)
         if not isinstance(transport, PreparedTransport):
             raise AodlabError(f"{name!r} is no transport; call play.")
-        plan = transport.plan(transport.as_mask("occupancy", occupancy))
+        plan = transport.plan(self._engine, transport.as_mask("occupancy", occupancy))
         return {
             "ticket": self._submit(plan.sequence),
             "duration": plan.sequence.duration,

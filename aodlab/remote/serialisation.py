@@ -6,7 +6,7 @@ from typing import Any
 from aodlab.base.arguments import instance
 from aodlab.base.files import check_format
 from aodlab.patterns import storage
-from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.pattern import Pattern, pattern_from_json, pattern_to_json
 from aodlab.patterns.sequence import Sequence, as_sequence, sequence_from_json, sequence_to_json
 from aodlab.patterns.tones import PhaseRule, Segment
 
@@ -17,13 +17,11 @@ def pattern_to_wire(pattern: Pattern) -> dict[str, Any]:
     Phases that the pattern has only inherited are marked with their rule, so that they do not restart a tone.
     """
     instance("pattern", pattern, Pattern)
-    return storage.axes_to_json(pattern.axes, PhaseRule.WANTED) | {"raw": bool(pattern.raw), "trim": pattern.trim}
+    return pattern_to_json(pattern, PhaseRule.WANTED)
 
 
 def pattern_from_wire(value: object) -> Pattern:
-    fields = storage.checked_object(_strip_header(value, "pattern"), "a pattern", ("x",), ("y", "raw", "trim"))
-    axes = storage.axes_from_json(fields, PhaseRule.WANTED)
-    return Pattern(*axes, raw=storage.checked_flag(fields, "raw"), trim=fields.get("trim"))
+    return pattern_from_json(_strip_header(value, "pattern"), PhaseRule.WANTED)
 
 
 def sequence_to_wire(segments: Iterable[Segment]) -> dict[str, Any]:

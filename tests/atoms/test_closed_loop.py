@@ -7,22 +7,29 @@ import threading
 import time
 import tracemalloc
 import weakref
+from unittest import mock
 
 import numpy as np
 import pytest
 import xarray as xr
 from helpers import ROOT
 
-from aodlab import AodlabError, Bench, Engine, MHz, Pattern, Sequence, us
-from aodlab.atoms import Detector
+from aodlab import AodlabError, AodlabWarning, Bench, Engine, MHz, Pattern, Sequence, us
+from aodlab.atoms import Detector, Trap
 from aodlab.atoms.closed_loop import ClosedLoop, closed_loop_of
 from aodlab.atoms.simulated_camera import SimulatedAtomCamera
+from aodlab.atoms.trap import rubidium
 from aodlab.engine.engine import latch_of
 from aodlab.hardware.cameras import BadFrameError, SavedImages
+from aodlab.patterns import plan_transport
 
 TIMEOUT = 60
 ROW = Pattern.grid(4, 1, spacing=2 * MHz, center=101 * MHz, efficiency=0)
 ROW_TARGET = [1, 1, 0, 0]
+
+
+def new_loop(*arguments, **options):
+    return ClosedLoop(*arguments, speed=0.04 * MHz / us, **options)
 
 
 def row_detector():
@@ -74,7 +81,7 @@ def start(engine, camera):
     loops = []
 
     def start_loop(detector=None, **options):
-        loops.append(ClosedLoop(engine, detector or row_detector(), ROW, ROW_TARGET, camera=camera, **options))
+        loops.append(new_loop(engine, detector or row_detector(), ROW, ROW_TARGET, camera=camera, **options))
         return loops[-1]
 
     yield start_loop
@@ -101,7 +108,7 @@ def simulated_loop(engine, size, sites=None, loss=0.0, **options):
     sites = sites or Pattern.grid(size, size, spacing=1.5 * MHz, center=101 * MHz, efficiency=0)
     target = np.zeros((size, size), bool)
     target[: size // 2, 1 : size // 2 + 1] = True  # It is lopsided, so that a mirrored array cannot fill it.
-    return ClosedLoop(engine, detector, sites, target, camera=camera, **options)
+    return new_loop(engine, detector, sites, target, camera=camera, **options)
 
 
 @pytest.mark.parametrize("mode", ["stream", "replay"])
@@ -151,7 +158,7 @@ def test_a_thousand_shots_leave_memory_flat_and_are_all_logged():
 
         tracemalloc.start()
         try:
-            data = ClosedLoop(engine, detect, ROW, ROW_TARGET, camera=camera, shots=1000, speed=2e12).wait(5 * TIMEOUT)
+            data = new_loop(engine, detect, ROW, ROW_TARGET, camera=camera, shots=1000).wait(5 * TIMEOUT)
         finally:
             tracemalloc.stop()
     early, late = memory
@@ -241,10 +248,39 @@ def test_a_paused_loop_only_watches(start, camera, engine):
     assert shoot(loop, camera, frame_of(0, 0, 1, 1)).status == "done"
 
 
-def test_a_refused_plan_skips_only_its_shot(start, camera):
-    loop = start(efficiency=0.6)  # The AODs can give this to one tweezer, but not to two.
+def test_moves_that_are_too_fast_are_warned_of_at_the_start(engine, camera):
+    with pytest.warns(AodlabWarning, match="defocuses the traps by 2.0 Rayleigh ranges"):
+        ClosedLoop(engine, row_detector(), ROW, ROW_TARGET, camera=camera).stop()
+
+
+def test_moves_that_the_engine_refuses_skip_only_their_shot(start, camera):
+    loop = start(efficiency=0.99)  # The AODs cannot give this to a tweezer.
     assert shoot(loop, camera, frame_of(0, 0, 1, 1)).status == "refused"
-    assert shoot(loop, camera, frame_of(1, 0, 1, 0)).status == "done"
+    assert shoot(loop, camera, frame_of(1, 1, 0, 0)).status == "done"
+
+
+def test_an_occupancy_that_the_planner_refuses_skips_only_its_shot(camera, monkeypatch):
+    monkeypatch.setattr(Trap, "pace", lambda *_: (2e10, 20 * us))
+    sites = Pattern.grid(4, spacing=0.36 * MHz, center=101 * MHz, efficiency=0)
+    options = {"trap": rubidium(1e-3, 2.518 * us), "discard": True}
+    with (
+        Engine(Bench.simulated(axes=1)) as engine,
+        ClosedLoop(engine, row_detector(), sites, [1, 0, 1, 0], camera=camera, **options) as loop,
+    ):
+        shot = shoot(loop, camera, frame_of(1, 1, 1, 0))
+        assert shot.status == "refused" and "cannot be discarded safely" in shot.message
+        assert shoot(loop, camera, frame_of(1, 0, 0, 1)).status == "done"
+
+
+def test_the_planner_gets_the_engines_calibration_and_power_limit(camera):
+    settings = {"efficiency": 0.1, "speed": 0.04 * MHz / us}
+    with (
+        Engine(Bench.simulated(power_limit=0.5)) as engine,
+        ClosedLoop(engine, row_detector(), ROW, ROW_TARGET, camera=camera, **settings) as loop,
+        mock.patch("aodlab.atoms.prepared_transport.plan_transport", wraps=plan_transport) as planner,
+    ):
+        assert shoot(loop, camera, frame_of(0, 0, 1, 1)).status == "done"
+    assert planner.call_args.kwargs == settings | {"calibration": engine.calibration, "power_limit": 0.5}
 
 
 @pytest.mark.parametrize("is_resumed", [False, True])
@@ -293,7 +329,7 @@ def test_a_failed_camera_ends_the_loop_and_leaves_the_light_alone(start, camera,
 
 def test_closing_the_engine_ends_the_loop_and_frees_the_engine(camera):
     with Engine() as engine:
-        loop = ClosedLoop(engine, row_detector(), ROW, ROW_TARGET, camera=camera)
+        loop = new_loop(engine, row_detector(), ROW, ROW_TARGET, camera=camera)
     assert loop.wait(TIMEOUT).sizes["shot"] == 0
     assert loop.state == "stopped" and "closed" in loop.message
     reference = weakref.ref(engine)
@@ -321,7 +357,7 @@ def test_a_function_can_be_the_camera_and_cannot_hold_up_the_stop(engine):
             return frame
         release.wait()
 
-    with ClosedLoop(engine, row_detector(), ROW, ROW_TARGET, camera=next_frame) as loop:
+    with new_loop(engine, row_detector(), ROW, ROW_TARGET, camera=next_frame) as loop:
         loop.wait_for_shot(1, TIMEOUT)
         with pytest.raises(TimeoutError, match="has had 2 shots"):
             loop.wait_for_shot(2, 0.01)
@@ -339,16 +375,16 @@ def test_a_new_loop_gets_the_frame_for_which_the_old_one_was_waiting(engine):
         is_waiting.set()
         return frames.get(timeout=TIMEOUT)
 
-    ClosedLoop(engine, row_detector(), ROW, ROW_TARGET, camera=next_frame)
+    new_loop(engine, row_detector(), ROW, ROW_TARGET, camera=next_frame)
     assert is_waiting.wait(TIMEOUT)
-    second = ClosedLoop(engine, row_detector(), ROW, ROW_TARGET, camera=next_frame, shots=1)
+    second = new_loop(engine, row_detector(), ROW, ROW_TARGET, camera=next_frame, shots=1)
     frames.put(frame_of(0, 0, 1, 1))
     assert second.wait(TIMEOUT).moves == 2
 
 
 def test_images_that_other_software_saves_are_frames(engine, tmp_path):
     np.save(tmp_path / "old.npy", frame_of(1, 1, 1, 1))
-    with ClosedLoop(engine, row_detector(), ROW, ROW_TARGET, camera=SavedImages(tmp_path)) as loop:
+    with new_loop(engine, row_detector(), ROW, ROW_TARGET, camera=SavedImages(tmp_path)) as loop:
         np.save(tmp_path / "new.npy", frame_of(0, 1, 0, 1))
         assert loop.wait_for_shot(0, TIMEOUT).occupancy.ravel().tolist() == [0, 1, 0, 1]
     assert engine.latest.state == "played"
@@ -357,7 +393,7 @@ def test_images_that_other_software_saves_are_frames(engine, tmp_path):
 def test_the_benchs_own_camera_is_armed_and_released():
     bench = Bench.simulated(pixel=20e-6)
     with Engine(bench) as engine:
-        with ClosedLoop(engine, lambda frame: [frame.ndim == 2, 0, 1, 0], ROW, ROW_TARGET) as loop:
+        with new_loop(engine, lambda frame: [frame.ndim == 2, 0, 1, 0], ROW, ROW_TARGET) as loop:
             with pytest.raises(AodlabError, match="armed"):
                 bench.camera.snap()
             bench.camera.pulse_trigger()
@@ -407,5 +443,5 @@ def test_stored_logs_still_open(name):
 def test_mistakes_are_refused_before_the_camera_is_armed(changes, message, engine, camera):
     arguments = {"detector": row_detector(), "sites": ROW, "target": ROW_TARGET, "camera": camera} | changes
     with pytest.raises(AodlabError, match=message):
-        ClosedLoop(engine, **arguments)
+        new_loop(engine, **arguments)
     assert not camera.is_armed and closed_loop_of(engine) is None

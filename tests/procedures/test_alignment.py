@@ -104,7 +104,7 @@ def test_the_sites_are_in_the_detectors_order_and_the_closed_loop_fills_the_targ
         sites = Alignment(align(engine, detector=detector, picture=np.mean(frames, axis=0))).sites
         target = np.zeros(SHAPE, bool)
         target[:3, :4] = True
-        log = ClosedLoop(engine, detector, sites, target, camera=camera, frames=2, shots=3).wait(60)
+        log = ClosedLoop(engine, detector, sites, target, camera=camera, frames=2, shots=3, speed=4e10).wait(60)
     in_detectors_order = np.s_[:, ::-1] if "flip_x" in flips else np.s_[::-1]
     assert true_miss(sites, engine.bench.camera.static_traps[in_detectors_order]) < 0.1
     assert (log.filling == 1).all() and camera.occupancy[in_detectors_order][target].all()

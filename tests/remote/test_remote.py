@@ -360,3 +360,9 @@ def test_the_client_converts_quantities_or_refuses_them(client, engine):
     assert client.rearrange("sort", [0, 1, 0, 0]).duration == pytest.approx(2e-3, rel=0.01)
     with pytest.raises(AodlabError, match="has the unit megahertz"):
         client.call("move", quantity(1, "MHz"), 0, 1e-4)
+
+
+def test_a_balanced_pattern_stays_balanced_on_the_way_there_and_back(client, engine):
+    row = Pattern.grid(6, 1, spacing=2e6, center=101e6, efficiency=0.2).balanced()
+    client.show(row)
+    assert engine.pattern.balance == client.pattern().balance == row.balance != 0

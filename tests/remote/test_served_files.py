@@ -155,7 +155,7 @@ def test_a_client_is_told_that_there_is_no_loop_or_why_it_has_ended(engine):
     with remote.serve(engine, port=0) as server, remote.connect(port=server.port) as client:
         with pytest.raises(AodlabError, match="No closed loop"):
             client.loop_status()
-        ClosedLoop(engine, np.asarray, SITES, TARGET, camera=unplugged_camera)
+        ClosedLoop(engine, np.asarray, SITES, TARGET, camera=unplugged_camera, speed=4e10)
         with pytest.raises(TimeoutError, match="Shot 0 has not ended after 0.01 s"):
             client.wait_for_shot(0, 0.01)
         release.set()

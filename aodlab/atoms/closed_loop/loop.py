@@ -19,7 +19,7 @@ from aodlab.atoms.closed_loop.checks import check_detector, checked_layout
 from aodlab.atoms.closed_loop.frames import FrameQueue, as_triggered_camera
 from aodlab.atoms.closed_loop.log import ShotLog, read_log, require_unused
 from aodlab.atoms.closed_loop.runner import LoopControls, LoopStopped, ShotRunner
-from aodlab.atoms.closed_loop.shot import DONE, STATUSES, TOO_FEW_ATOMS, Shot
+from aodlab.atoms.closed_loop.shot import DONE, STATUSES, Shot
 from aodlab.atoms.detector import Detector
 from aodlab.atoms.prepared_transport import PreparedTransport
 from aodlab.base.arguments import instance, integer, number, positive
@@ -29,6 +29,7 @@ from aodlab.base.units import plural
 from aodlab.bench.bench import bench_provenance
 from aodlab.engine import Engine
 from aodlab.engine.blank_latch import BlankedError
+from aodlab.engine.defocus import DefocusWarner
 from aodlab.engine.engine import latch_of, player_of
 from aodlab.hardware.cameras import Camera, TriggeredCamera
 from aodlab.patterns.pattern import Pattern
@@ -82,12 +83,18 @@ class ClosedLoop:
         with the further suffix ``.journal``. Without a file, the log is available from `dataset` only.
     **options : object
         The keyword arguments of `aodlab.patterns.plan_transport`, such as ``trap``, ``speed`` or ``discard``.
+        The calibration and the power limit are the engine's.
 
     Raises
     ------
     AodlabError
         If an argument is invalid, the detector or the target does not match the sites, a site is outside the band, the
         log exists already, the camera cannot be armed, or the workbench's Blank is in force.
+
+    Warns
+    -----
+    AodlabWarning
+        If the moves will be so fast that they defocus the tweezers by more than a Rayleigh range.
 
     Examples
     --------
@@ -97,7 +104,7 @@ class ClosedLoop:
     >>> detector = Detector([(10, 10), (20, 10), (30, 10)], thresholds=20)
     >>> sites = Pattern.grid(3, 1, spacing=2 * MHz, center=101 * MHz, efficiency=0)
     >>> with Engine() as engine:
-    ...     loop = ClosedLoop(engine, detector, sites, [1, 1, 0], camera=lambda: frame, shots=2)
+    ...     loop = ClosedLoop(engine, detector, sites, [1, 1, 0], camera=lambda: frame, shots=2, speed=0.02 * MHz / us)
     ...     log = loop.wait()
     >>> log.moves.values.tolist()
     [[1], [1]]
@@ -142,8 +149,8 @@ class ClosedLoop:
         self._message = ""
 
         provenance = bench_provenance(engine.bench) | {"procedure": "closed_loop"}
-        _stop_loops_using(engine, given_camera)
         _warm_up(engine, detector, transport)
+        _stop_loops_using(engine, given_camera)
         triggered_camera.arm()
         try:
             self._log = ShotLog(log, transport, layout, provenance)
@@ -200,8 +207,7 @@ class ClosedLoop:
                 self._recent.append(shot)
                 self._counts[shot.status] += 1
                 self._changed.notify_all()
-        is_routine = shot.status in (DONE, TOO_FEW_ATOMS) or not shot.message
-        level = logging.INFO if is_routine else logging.WARNING
+        level = logging.WARNING if shot.message else logging.INFO
         _LOG.log(level, "%s %s", repr(shot).strip("<>"), shot.message)
 
     @property
@@ -395,10 +401,16 @@ def _stop_all_loops() -> None:
 
 
 def _warm_up(engine: Engine, detector: object, transport: PreparedTransport) -> None:
-    """Detect and plan once without playing anything, so that the first shot does not wait for imports and caches."""
+    """Detect and plan once without playing anything, so that the first shot does not wait for imports and caches.
+
+    The engine's warning of moves that are too fast would reach only the log, so it is given to the caller here.
+    """
     with suppress(AodlabError), collected_warnings():
         if isinstance(detector, Detector):
             columns, rows = np.ceil(detector.sites.reshape(-1, 2).max(axis=0)).astype(int) + 1
             detector(np.zeros(detector.frame_shape or (rows, columns), np.uint16))
+    chirp = 0.0
     with suppress(AodlabError), collected_warnings():
-        engine.check(transport.plan(np.roll(transport.target, 1, axis=1)).sequence)
+        shifted_target = np.roll(transport.target, (1, 1), axis=(0, 1))
+        chirp = engine.check(transport.plan(engine, shifted_target).sequence).chirp
+    DefocusWarner().check(chirp, engine.bench.transit)

@@ -142,7 +142,11 @@ class ShotRunner:
             _note_problem(shot, statuses.PAUSED, "")
             return
         is_repair = round_index > 0
-        plan = self._transport.plan(occupancy, is_repair)
+        try:
+            plan = self._transport.plan(self._engine, occupancy, is_repair)
+        except AodlabError as error:
+            _note_problem(shot, statuses.REFUSED, str(error))
+            return
         # Tweezers that hold the atoms themselves have work even without moves, since the empty ones fade out.
         if plan.moves or not self._transport.has_static_traps:
             ticket = self._submit(shot, plan)

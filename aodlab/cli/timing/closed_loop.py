@@ -11,7 +11,7 @@ from aodlab.atoms import Detector
 from aodlab.atoms.closed_loop import ClosedLoop
 from aodlab.atoms.shots import simulate_frame
 from aodlab.base import platform
-from aodlab.base.units import ms
+from aodlab.base.units import MHz, ms, us
 from aodlab.bench import Bench
 from aodlab.cli.timing.workloads import (
     BLOCK_SAMPLES,
@@ -29,6 +29,7 @@ _SIDES = (10, 50)
 _FRAMES = 40
 _SHOTS_PER_ROUND = 20
 _PAUSE = 2 * ms  # The loop's thread falls asleep before each frame, as it does in an experiment.
+_SPEED = 0.04 * MHz / us
 _MEMORY_SHOTS = (200, 1200)
 
 
@@ -74,7 +75,7 @@ class _Shots:
         self._camera = _QueueCamera()
         detector = Detector.learn(self.frames, shape)
         target = central_target(shape, TARGET_FRACTION)
-        self.loop = ClosedLoop(engine, detector, square_array(side), target, camera=self._camera)
+        self.loop = ClosedLoop(engine, detector, square_array(side), target, camera=self._camera, speed=_SPEED)
 
     def trigger(self, index: int) -> float:
         """Hand a frame to the loop, and return the time at which that happened."""
