@@ -252,7 +252,7 @@ def test_the_closed_loop_moves_atoms_on_each_edge_and_skips_a_failed_frame(creat
     camera = create(lambda: scene)
     detector = Detector([(10, 10), (20, 10), (30, 10)], thresholds=20)
     sites = Pattern.grid(3, 1, spacing=2e6, center=101e6, efficiency=0)
-    with ClosedLoop(engine, detector, sites, [1, 0, 0], camera=camera) as loop:
+    with ClosedLoop(engine, detector, sites, [1, 0, 0], camera=camera, speed=4e10) as loop:
         camera.device.ForceFailedBufferCount.Value = 1
         camera.device.ForceFailedBuffer.Execute()
         for index, status in enumerate(["bad frame", "done", "done"]):
