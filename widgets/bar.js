@@ -2,7 +2,12 @@
 const COMM_TARGET = "aodlab.bar";
 const HEARTBEAT_TIMEOUT_MS = 7000;
 const REDRAW_INTERVAL_MS = 500;
-const BUTTON_LABELS = { resume: "Resume remote", start: "Start", stop: "Stop", blank: "Blank" };
+const BUTTONS = {
+  resume: ["Resume", "Let cells, panels and remote clients switch the light on again. The light stays off until one does."],
+  start: ["Start", "Open the card again, with the light off"],
+  stop: ["Stop", "Switch the light off and release the card"],
+  blank: ["Blank", "Switch the light off now, and keep it off until you press Resume"],
+};
 
 // Opens a channel on a subshell of the kernel, which a running cell does not block.
 // Returns a function that sends data on it, or null if the front end or the kernel has no subshells.
@@ -44,6 +49,13 @@ function replaceDecimalComma(event) {
   document.execCommand("insertText", false, ".");
 }
 
+// ipywidgets puts some tooltips on the control's label alone. This extends them to the whole control.
+function extendTooltip(event) {
+  const control = event.target.closest(".widget-inline-hbox");
+  const title = control?.querySelector(":scope > label[title]")?.title;
+  if (title) control.title = title;
+}
+
 function render({ model, el }) {
   const kernel = model.widget_manager.kernel;
   const line = appendElement(el, "div", "aod-line");
@@ -51,24 +63,36 @@ function render({ model, el }) {
   const summary = appendElement(line, "span", "aod-state");
   const state = appendElement(summary, "b", "");
   const details = appendElement(summary, "span", "");
+  const manual = appendElement(line, "a", "aod-manual", "Manual");
+  manual.target = "_blank";
   const notice = appendElement(el, "div", "aod-notice");
   let sendOnSubshell; // This is undefined while the channel is being opened, and null if there can be none.
   let lastHeartbeat = Date.now();
   let kernelLostMessage = "";
   let panel = null;
 
+  // Resume takes the same route as the panels' clicks, so that it cannot overtake one that was made before Blank.
   function sendAction(action) {
-    if (sendOnSubshell) sendOnSubshell({ bar: model.get("status").id, action });
-    else model.send({ action });
+    const { id, blanks } = model.get("status");
+    if (sendOnSubshell && action !== "resume") sendOnSubshell({ bar: id, action });
+    else model.send({ action, blanks });
   }
 
   const buttons = {};
-  for (const [action, label] of Object.entries(BUTTON_LABELS)) {
-    const classes = action === "blank" ? "jupyter-button mod-danger" : "jupyter-button";
+  for (const [action, [label, tooltip]] of Object.entries(BUTTONS)) {
+    const classes = action === "blank" ? "jupyter-button mod-danger" : `jupyter-button aod-${action}`;
     buttons[action] = appendElement(line, "button", classes, label);
+    buttons[action].title = tooltip;
     buttons[action].onclick = () => sendAction(action);
   }
-  buttons.blank.title = "Switch the light off now";
+
+  // Returns a sentence that says how to get the light back after Blank or Stop, or "" if nothing holds it off.
+  function resumeMessage(status) {
+    if (!status.latched) return "";
+    const presses = status.running ? "Resume" : "Start and Resume";
+    const wait = status.kernel_busy ? " once the cell has ended" : "";
+    return `The light is held off. To allow it again, press ${presses}${wait}.`;
+  }
 
   // Returns a sentence about the connection to the kernel, or "" if there is nothing to say.
   function connectionMessage(status, isUnresponsive) {
@@ -97,9 +121,15 @@ function render({ model, el }) {
     if (isKernelLost) state.textContent = "no engine";
     else state.textContent = isUnresponsive ? "no contact" : status.state;
     details.textContent = isKernelLost ? "" : ` · ${status.details}${remote}`;
-    const messages = [isKernelLost ? "" : status.message, connectionMessage(status, isUnresponsive)];
-    notice.textContent = messages.filter(Boolean).join(" ");
-    buttons.resume.hidden = !status.paused || isKernelLost;
+    summary.title = `What the card is doing, and the bench, its sample rate and the back end${details.textContent}`;
+    banner.title = status.simulated ? "No hardware is driven" : "This drives a real card and real AODs";
+    if (status.manual) manual.href = (kernel?.serverSettings?.baseUrl ?? "/") + status.manual;
+    manual.title = status.manual ? "Open the manual" : "Start JupyterLab with “aodlab lab” to read the manual here";
+    const messages = isKernelLost ? [] : [status.message, resumeMessage(status)];
+    notice.textContent = [...messages, connectionMessage(status, isUnresponsive)].filter(Boolean).join(" ");
+    const isStale = Boolean(isKernelLost || isUnresponsive || status.kernel_busy);
+    buttons.resume.hidden = !(status.latched || status.paused) || isKernelLost;
+    buttons.resume.disabled = isStale;
     buttons.start.disabled = status.running || isKernelLost;
     buttons.stop.disabled = !status.running || isKernelLost;
     buttons.blank.disabled = isKernelLost;
@@ -107,8 +137,10 @@ function render({ model, el }) {
     if (!panel) {
       panel = el.closest(".aod");
       panel?.addEventListener("keydown", replaceDecimalComma, true);
+      panel?.addEventListener("mouseover", extendTooltip);
     }
-    panel?.classList.toggle("aod-stale", Boolean(isKernelLost || isUnresponsive || status.kernel_busy));
+    // Input to a panel that cannot answer would take effect at some later time, so it takes none.
+    for (const part of panel?.children ?? []) part.inert = isStale && !part.contains(el);
   }
 
   function onKernelStatus(_, kernelStatus) {

@@ -4,6 +4,7 @@ A running cell blocks the kernel's main shell, and with it every widget. The pag
 presses on a subshell of its own, and a thread sends the engine's state back.
 """
 
+import os
 import threading
 import time
 from contextlib import suppress
@@ -17,6 +18,7 @@ import traitlets
 
 from aodlab.base.errors import AodlabError, collected_warnings
 from aodlab.engine import Engine
+from aodlab.engine.engine import latch_of
 from aodlab.remote.server import Server, servers_of
 from aodlab.widgets.controls import error_text
 from aodlab.widgets.shared_state import shared_state_of
@@ -27,7 +29,10 @@ _STATUS_INTERVAL = 0.2  # seconds
 _HEARTBEAT_INTERVAL = 2.0
 # A cell is taken to be running if the kernel's event loop has not run for this many seconds.
 _KERNEL_BUSY_THRESHOLD = 1.5
+# `aodlab lab` sets this variable to the address of the manual, relative to that of JupyterLab.
+_MANUAL_VARIABLE = "AODLAB_MANUAL_URL"
 _bars_by_id: WeakValueDictionary[str, "StatusBar"] = WeakValueDictionary()
+_latch_lock = threading.Lock()  # Blank and Resume arrive on different threads.
 _subshell_id = ""  # A page that is reloaded uses this subshell again, instead of making another.
 
 
@@ -39,7 +44,7 @@ def _on_channel_opened(channel: Any, open_message: dict[str, Any]) -> None:
     def on_message(message: dict[str, Any]) -> None:
         data = message["content"]["data"]
         if bar := _bars_by_id.get(str(data.get("bar"))):
-            bar.press(str(data.get("action")))
+            bar.press(str(data.get("action")), data.get("blanks"))
 
     channel.on_msg(on_message)
 
@@ -49,12 +54,14 @@ def _describe_engine(engine: Engine) -> str:
     ticket = engine.latest
     if not stats.running:
         return "lent to a procedure" if engine.reserved else "stopped"
+    if latch_of(engine).is_set:
+        return "blanked"
     if engine.reserved:
         return "measuring"
     if stats.waiting:
         return "waiting for a trigger"
     if ticket is None or ticket.asked is None:
-        return "blanked"
+        return "dark"
     return "replaying" if engine.bench.card.mode == "replay" else "streaming"
 
 
@@ -66,7 +73,7 @@ def _describe_clients(servers: list[Server]) -> str:
 
 
 class StatusBar(anywidget.AnyWidget):  # type: ignore[misc]
-    """Shows the engine's state, with the buttons Blank, Stop, Start and Resume remote.
+    """Shows the engine's state, with the buttons Blank, Stop, Start and Resume.
 
     Its panel sets ``message`` to report an error, and sets ``last_loop_time`` whenever the kernel's event loop runs.
     """
@@ -79,14 +86,15 @@ class StatusBar(anywidget.AnyWidget):  # type: ignore[misc]
         super().__init__()
         self.add_class("aod-bar")
         self.message = ""
+        self._press_warning = ""  # It stays until the next press.
         self.last_loop_time = time.monotonic()
         self._engine = engine
         self._closed = threading.Event()
         self._status_lock = threading.Lock()
         _bars_by_id[self.model_id] = self
         comm.get_comm_manager().register_target(_COMM_TARGET, _on_channel_opened)
-        # A front end without subshells sends its presses as the widget's own messages.
-        self.on_msg(lambda _widget, content, _buffers: self.press(str(content.get("action"))))
+        # Resume always comes as the widget's own message, and so does every press in a front end without subshells.
+        self.on_msg(lambda _widget, content, _buffers: self.press(str(content.get("action")), content.get("blanks")))
         self._update_status()
 
     def start_status_thread(self) -> None:
@@ -96,15 +104,22 @@ class StatusBar(anywidget.AnyWidget):  # type: ignore[misc]
 
         threading.Thread(target=update_until_closed, name="aodlab-bar", daemon=True).start()
 
-    def press(self, action: str) -> None:
+    def press(self, action: str, seen_blanks: object) -> None:
         """Carry out "blank", "stop", "start" or "resume".
 
-        This takes none of the panels' locks, so that no panel can delay it.
+        This takes none of the panels' locks, so that no panel can delay it. A Resume may have waited behind a cell,
+        so it counts only if the page had seen every Blank when it was pressed.
         """
         engine = self._engine
-        if action in ("blank", "stop", "resume"):
-            for server in servers_of(engine):
-                server.paused = action != "resume"
+        latch = latch_of(engine)
+        with _latch_lock:
+            if action in ("blank", "stop"):
+                latch.set()
+            elif action == "resume" and seen_blanks == latch.count:
+                latch.release()
+            if action != "start":
+                for server in servers_of(engine):
+                    server.paused = latch.is_set
         if action in ("blank", "stop"):
             for stop_event in list(shared_state_of(engine).stop_events):
                 stop_event.set()
@@ -118,7 +133,7 @@ class StatusBar(anywidget.AnyWidget):  # type: ignore[misc]
                     engine.start()
             except AodlabError as error:
                 warnings.append(error_text(error))
-        self.message = " ".join(warnings)
+        self._press_warning = " ".join(warnings)
         self._update_status()
 
     def _update_status(self) -> None:
@@ -141,7 +156,10 @@ class StatusBar(anywidget.AnyWidget):  # type: ignore[misc]
                 "kernel_busy": time.monotonic() - self.last_loop_time > _KERNEL_BUSY_THRESHOLD,
                 "remote": _describe_clients(servers),
                 "paused": any(server.paused for server in servers),
-                "message": stats.fault or self.message,
+                "latched": latch_of(engine).is_set,
+                "blanks": latch_of(engine).count,
+                "manual": os.environ.get(_MANUAL_VARIABLE, ""),
+                "message": stats.fault or self._press_warning or self.message,
             }
 
     def close(self) -> None:

@@ -15,7 +15,7 @@ from aodlab.base.arguments import integer
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import as_path, read_bytes
 from aodlab.base.units import MHz
-from aodlab.calibration.calibration import Calibration, calibration_facts
+from aodlab.calibration.calibration import Calibration, calibration_digest, calibration_facts, peak_efficiency
 from aodlab.calibration.fitting import fit_without_warnings
 from aodlab.calibration.history import find_drifts, largest_difference
 from aodlab.calibration.samples import MAX_SAMPLES
@@ -35,7 +35,9 @@ from aodlab.widgets.controls import (
     tiles_html,
 )
 from aodlab.widgets.file_controls import FileControls
-from aodlab.widgets.panel import Panel
+from aodlab.widgets.number_inputs import NumberField
+from aodlab.widgets.panel import Panel, PanelWork
+from aodlab.widgets.undo import UndoHistory
 
 _JOB_NAME = "calibration"  # Sampling and fitting share this name, so only one of them runs at a time.
 _DEFAULT_PATH = "calibration.nc"
@@ -44,6 +46,20 @@ _CURVE_SYMBOLS = {"alpha": "α", "beta": "β"}
 _BROWSER_SECTION = 0
 _READ_OPTIONS_SECTION = 1
 _MAX_TIME_IN_SECONDS = 120  # A longer remaining time is shown in minutes.
+_COUPLING_FIELDS = (
+    ("ξ0", 1.0, "How strongly the efficiency of one AOD depends on the frequency of the other"),
+    ("ξx (MHz)", MHz, "The x frequency at which that dependence vanishes"),
+    ("ξy (MHz)", MHz, "The y frequency at which that dependence vanishes"),
+)
+
+
+class _Candidate(NamedTuple):
+    """The calibration that the panel shows, with the code that makes it. Undo restores one of these."""
+
+    calibration: Calibration | None
+    code_lines: list[str]
+    samples: xr.Dataset | None = None  # It was fitted to these.
+    samples_code: str = ""
 
 
 class _SamplingProgress(NamedTuple):
@@ -90,27 +106,45 @@ class CalibrationPanel(Panel):
         self._status_is_result = False
 
         self._sampling_message = MessageLine()
-        self._sample_count = field(w.FloatText, "Samples", 130, value=2000, step=100)
+        self._sample_count = field(
+            w.FloatText, "Samples", 130, value=2000, step=100, tooltip="How many readings of the power meter to take"
+        )
         journals = sorted(Path().glob("samples-*.nc.journal"))  # Sampling that was interrupted leaves a journal.
-        self._samples_path = field(w.Text, "into", 230, value=journals[-1].stem if journals else _new_samples_path())
+        self._samples_path = field(
+            w.Text,
+            "into",
+            230,
+            value=journals[-1].stem if journals else _new_samples_path(),
+            tooltip="The file in which the readings are stored as they are taken",
+        )
         self._samples_path.observe(lambda _: self._update_buttons(), "value")
-        self._run_button = button("Run", self._start_sampling, self._sampling_message, "primary")
-        self._pause_button = button("Pause", self._pause_sampling, self._sampling_message)
+        self._run_button = button(
+            "Run",
+            self._start_sampling,
+            self._sampling_message,
+            "Take readings and fit them. This switches the light, so atoms are lost.",
+            "primary",
+        )
+        self._pause_button = button(
+            "Pause", self._pause_sampling, self._sampling_message, "Stop for now, and keep the readings"
+        )
         self._progress_bar = w.FloatProgress(max=1, layout={"width": "250px", "height": "14px"})
         self._status = w.HTML(layout={"margin": "0 8px"})
 
         self._fit_message = MessageLine()
         self._plots = layouts.column(height=290, width=PANEL_WIDTH)
         self._summary = w.HTML()
-        self._smoothness = field(w.FloatText, "Smoothness", 136, step=None, tooltip="0 chooses it on held-out samples")
+        tooltip = "How strongly the fitted curves are smoothed. 0 chooses it on held-out samples."
+        self._smoothness = field(w.FloatText, "Smoothness", 160, step=None, tooltip=tooltip)
         self._coupling_fields = [
-            field(w.FloatText, label, width, step=None) for label, width in (("ξ0", 78), ("ξx", 88), ("ξy", 88))
+            field(NumberField, label, PANEL_WIDTH // 3 - 6, tooltip=tooltip) for label, _, tooltip in _COUPLING_FIELDS
         ]
+        self._history = UndoHistory(self._present_candidate(), self._show_candidate, self._fit_message)
         for control in self._coupling_fields:
             self._inputs.watch(control, self._fit_message, self._edit_coupling)
-        self._refit_button = button("Refit", self._start_fit, self._fit_message)
+        self._refit_button = button("Refit", self._start_fit, self._fit_message, "Fit the same readings again")
         self._apply_button = button(
-            "Apply", self._apply, self._fit_message, "primary", "Use this calibration from the next block"
+            "Apply", self._apply, self._fit_message, "Use this calibration from the next block", "primary"
         )
 
         self._read_options = ReadOptionsForm()
@@ -124,9 +158,18 @@ class CalibrationPanel(Panel):
                 row(self._sample_count, self._samples_path, self._run_button, self._pause_button),
                 row(self._progress_bar, self._status, height="18px"),
                 self._sampling_message,
-                FigureWidget(self._plots),
+                FigureWidget(
+                    self._plots, tooltip="α is the peak efficiency, and β the rf power at which it is reached"
+                ),
                 self._summary,
-                row(self._smoothness, self._refit_button, *self._coupling_fields, self._apply_button, margin="4px 0 0"),
+                row(*self._coupling_fields, margin="4px 0 0"),
+                row(
+                    self._smoothness,
+                    self._refit_button,
+                    self._apply_button,
+                    self._history.undo_button,
+                    self._history.redo_button,
+                ),
                 self._fit_message,
                 self._sections,
                 self._files,
@@ -161,11 +204,11 @@ class CalibrationPanel(Panel):
     # Sampling and fitting
 
     def _start_sampling(self) -> None:
-        self._require_unreserved()
+        self._stop_event.clear()  # A Blank that comes after this line either refuses the run or ends it.
+        self._require_light_available()
         count = integer("The number of samples", self._sample_count.value, 1, MAX_SAMPLES)
         path = self._samples_path.value.strip()
         previous_pattern = self.engine.pattern
-        self._stop_event.clear()
         self._pause_was_pressed = False
         self._sampling_progress = None
         self._set_status("Warming up")
@@ -221,18 +264,47 @@ class CalibrationPanel(Panel):
     # Editing, applying, saving and loading
 
     def _set_candidate(self, calibration: Calibration | None, code_lines: list[str]) -> None:
-        """Show a calibration with its warnings, and remember the Python code that makes it."""
-        self._candidate = calibration
-        self._code_lines = code_lines
+        """Show a calibration in place of the present one, which Undo brings back."""
+        self._show_candidate(_Candidate(calibration, code_lines, self._samples, self._samples_code))
+        self._history.add(self._present_candidate())
+
+    def _present_candidate(self) -> _Candidate:
+        return _Candidate(self._candidate, self._code_lines, self._samples, self._samples_code)
+
+    def _show_candidate(self, candidate: _Candidate) -> None:
+        self._candidate, self._code_lines, self._samples, self._samples_code = candidate
         self._redraw()
-        self._fit_message.show_problem(" ".join(calibration.warnings) if calibration else "")
+        self._fit_message.show_warning(" ".join(self._candidate.warnings) if self._candidate else "")
+
+    def _collect_work(self, work: PanelWork) -> None:
+        work.content = work.content._replace(calibration=self.engine.calibration)
+        if self._candidate is not self._in_use:
+            work.unapplied_calibration = self._present_candidate()
+
+    def _open_work(self, work: PanelWork) -> None:
+        calibration = work.content.calibration
+        in_use = self.engine.calibration
+        if calibration and (in_use is None or calibration_digest(calibration) != calibration_digest(in_use)):
+            self._samples = None
+            self._set_candidate(calibration, ["calibration = ...  # the experiment's"])
+        if work.unapplied_calibration:
+            self._show_candidate(work.unapplied_calibration)
+            self._history.add(work.unapplied_calibration)
 
     def _edit_coupling(self) -> None:
-        xi_0, xi_x, xi_y = (control.value for control in self._coupling_fields)
-        coupling = (xi_0, xi_x * MHz, xi_y * MHz)
+        xi_0, xi_x, xi_y = (control.si_value for control in self._coupling_fields)
+        coupling = (xi_0, xi_x, xi_y)
+        edited = self.calibration.with_coupling(coupling)
+        # Efficiencies that are relative to a reference reading may be above 1 already.
+        limit = max(1.0, peak_efficiency(self.calibration))
+        if peak_efficiency(edited) > limit:
+            raise AodlabError(
+                f"With this coupling, a spot would get {100 * peak_efficiency(edited):.0f} % of the input light; the "
+                f"limit is {100 * limit:.0f} %."
+            )
         code_lines = [line for line in self._code_lines if "with_coupling" not in line]
         code_lines.append(f"calibration = calibration.with_coupling({coupling})")
-        self._set_candidate(self.calibration.with_coupling(coupling), code_lines)
+        self._set_candidate(edited, code_lines)
 
     def _apply(self) -> None:
         self._require_unreserved()
@@ -261,8 +333,11 @@ class CalibrationPanel(Panel):
         self._files.path.value = _DEFAULT_PATH  # Otherwise Save would offer to replace the file of samples.
 
     def _show_stored(self, path: object, calibration: Calibration) -> None:
+        had_fit = self._samples is not None
         self._samples = None
         self._set_candidate(calibration, [f"calibration = Calibration.load({str(path)!r})"])
+        if had_fit:
+            self._browser.message.show_info("Undo brings your fit back.")
 
     def _scan_if_browsing(self) -> None:
         if self._sections.selected_index == _BROWSER_SECTION:
@@ -311,10 +386,9 @@ class CalibrationPanel(Panel):
 
     def _show_coupling(self) -> None:
         coupling = self._candidate.coupling if self._candidate else None
-        xi_0, xi_x, xi_y = coupling or (0.0, 0.0, 0.0)
-        values = (round(xi_0, 3), round(xi_x / MHz, 2), round(xi_y / MHz, 2))
-        for control, value in zip(self._coupling_fields, values, strict=True):
-            control.value = value
+        for index, control in enumerate(self._coupling_fields):
+            _, unit, _ = _COUPLING_FIELDS[index]
+            control.show(coupling[index] if coupling else 0.0, unit)
             control.disabled = not coupling
 
     async def _refresh(self) -> None:
@@ -336,7 +410,7 @@ class CalibrationPanel(Panel):
         has_own_candidate = self._candidate is not self._in_use
         self._in_use = self.engine.calibration
         if has_own_candidate:
-            self._set_candidate(self._candidate, self._code_lines)
+            self._redraw()
         else:
             self._set_candidate(self._in_use, [_IN_USE_CODE])
 

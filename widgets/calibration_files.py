@@ -36,18 +36,44 @@ class ReadOptionsForm(w.VBox):  # type: ignore[misc]
     def __init__(self) -> None:
         half_width = PANEL_WIDTH // 2 - 6
         self.full_scale = field(
-            w.FloatText, "Full scale (mV)", half_width, _LABEL_WIDTH, step=None, tooltip="For rf in volts or dBm"
+            w.FloatText,
+            "Full scale (mV)",
+            half_width,
+            _LABEL_WIDTH,
+            step=None,
+            tooltip="The card's full scale, for a file that gives the rf in volts or dBm",
         )
         self.input_light = field(
-            w.FloatText, "Input light (mW)", half_width, _LABEL_WIDTH, step=None, tooltip="For light in watts"
+            w.FloatText,
+            "Input light (mW)",
+            half_width,
+            _LABEL_WIDTH,
+            step=None,
+            tooltip="The light before the AODs, for a file that gives the light in watts",
         )
         self.columns = field(
-            w.Text, "Columns", PANEL_WIDTH - 8, _LABEL_WIDTH, placeholder="such as light=power:mW; monitor=2"
+            w.Text,
+            "Columns",
+            PANEL_WIDTH - 8,
+            _LABEL_WIDTH,
+            placeholder="such as light=power:mW; monitor=2",
+            tooltip="Which column holds what, if the headings do not say",
         )
         self.decimal = field(
-            w.Dropdown, "Decimal mark", half_width, _LABEL_WIDTH, options=[("as found", None), (".", "."), (",", ",")]
+            w.Dropdown,
+            "Decimal mark",
+            half_width,
+            _LABEL_WIDTH,
+            options=[("as found", None), (".", "."), (",", ",")],
+            tooltip="Whether 1,234 in the file is about one or about a thousand",
         )
-        self.sheet_or_rows = field(w.Text, "Sheet or rows", half_width, _LABEL_WIDTH)
+        self.sheet_or_rows = field(
+            w.Text,
+            "Sheet or rows",
+            half_width,
+            _LABEL_WIDTH,
+            tooltip="The sheet of a workbook, or the vector that runs down a square matrix",
+        )
         super().__init__([row(self.full_scale, self.input_light), self.columns, row(self.decimal, self.sheet_or_rows)])
 
     def read(self, path: str) -> tuple[xr.Dataset, str]:
@@ -87,12 +113,18 @@ class CalibrationBrowser(w.VBox):  # type: ignore[misc]
         self._entries: list[tuple[Path, Calibration]] = []
         self.message = MessageLine()
         self.drift = w.HTML()
-        self._folder = field(w.Text, "Folder", 300, value=".")
-        self._list = w.Select(rows=4, layout={"width": f"{PANEL_WIDTH - 4}px"})
-        self._reference = field(w.Dropdown, "Against", PANEL_WIDTH - 4, options=[_IN_USE_OPTION])
+        self._folder = field(
+            w.Text, "Folder", 300, value=".", tooltip="The folder to search for calibrations, with the runs below it"
+        )
+        self._list = w.Select(
+            rows=4, tooltip="Choose a calibration to see it", layout={"width": f"{PANEL_WIDTH - 4}px"}
+        )
+        self._reference = field(
+            w.Dropdown, "Against", PANEL_WIDTH - 4, options=[_IN_USE_OPTION], tooltip="The calibration to compare with"
+        )
         inputs.watch(self._list, self.message, self._report_selection)
         inputs.watch(self._reference, self.message, on_reference_change)
-        folder_row = row(self._folder, button("List", self.scan, self.message))
+        folder_row = row(self._folder, button("List", self.scan, self.message, "Search the folder again"))
         super().__init__([folder_row, self.message, self._list, self._reference, self.drift])
 
     @property

@@ -1,26 +1,32 @@
 """The small controls that the panels share. Those that show text escape it, since it may come from users or files."""
 
+import math
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from html import escape
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import ipywidgets as w
 from jupyter_bokeh import BokehModel
 
-from aodlab.base.errors import AodlabError, collected_warnings
+from aodlab.base.errors import AodlabError, collected_warnings, warn
 from aodlab.synthesis.refusals import DIMMING_ADVICE
+from aodlab.widgets.tile_tooltips import tile_tooltip
 
 # This guards the state of every panel. JupyterLab delivers widget events on a thread of their own, whereas the
 # panels refresh on the kernel's event loop.
 PANEL_LOCK = threading.RLock()
 PANEL_WIDTH = 520  # pixels
 _BODY_PADDING = 20  # pixels
-_SLIDER_DECIMALS = 6
+_MESSAGE_LIFETIME = 12.0  # A refused input is reverted, so its message goes after this many seconds.
 _MAX_ROUNDING_IN_STEPS = 0.501
 # The engine's errors give advice for Python code. A panel shows these replacements instead.
 _PANEL_ADVICE = {DIMMING_ADVICE: "", "engine.start() starts": "Start starts"}
+# The lines that answer the user's latest action, with the time at which each is cleared if no other action comes first.
+_expiry_by_line: WeakKeyDictionary["MessageLine", float] = WeakKeyDictionary()
 
 
 def styled(widget: Any, style_name: str) -> Any:
@@ -41,10 +47,17 @@ def heading(text: str, **layout: Any) -> Any:
     return styled(w.HTML(escape(text), layout=layout), "heading")
 
 
-def field(widget_class: Any, label: str, width: int, label_width: int | None = None, **options: Any) -> Any:
+def hint(text: str = "", **layout: Any) -> Any:
+    return styled(w.HTML(escape(text), layout=layout), "hint")
+
+
+def field(
+    widget_class: Any, label: str, width: int, label_width: int | None = None, *, tooltip: str, **options: Any
+) -> Any:
     """Return a labelled input. The widths are in pixels, and ``width`` includes the label."""
     style = {"description_width": "initial" if label_width is None else f"{label_width}px"}
-    return widget_class(description=label, style=style, layout={"width": f"{width}px", "flex": "none"}, **options)
+    layout = {"width": f"{width}px", "flex": "none"}
+    return widget_class(description=label, tooltip=tooltip, style=style, layout=layout, **options)
 
 
 def toggle_button(label: str, tooltip: str) -> Any:
@@ -60,22 +73,16 @@ def set_visible(widget: Any, is_visible: bool) -> None:
     widget.layout.display = None if is_visible else "none"
 
 
-def set_slider(slider: Any, value: float) -> None:
-    """Set a slider, unless the value differs from its own only by rounding.
-
-    During a drag, such a value would be sent back to the page, where it would replace the user's newer one.
-    """
-    if abs(slider.value - value) > 10**-_SLIDER_DECIMALS:
-        slider.value = round(value, _SLIDER_DECIMALS)
-
-
 def tiles_html(readings: Iterable[tuple[str, str]], alarms: Iterable[str] = ()) -> str:
     """Return a tile for each label and value. The tiles whose labels are among the ``alarms`` are red."""
     alarm_labels = set(alarms)
     tiles = []
     for label, value in readings:
         classes = "aod-tile aod-bad" if label in alarm_labels else "aod-tile"
-        tiles.append(f'<div class="{classes}"><small>{escape(label)}</small><b>{escape(value)}</b></div>')
+        tiles.append(
+            f'<div class="{classes}" title="{escape(tile_tooltip(label))}">'
+            f"<small>{escape(label)}</small><b>{escape(value)}</b></div>"
+        )
     return f'<div class="aod-tiles">{"".join(tiles)}</div>'
 
 
@@ -114,48 +121,91 @@ class MessageLine(w.HTML):  # type: ignore[misc]
 
     def __init__(self, **layout: Any) -> None:
         super().__init__(layout={"display": "none"} | layout)
-        styled(self, "message")
 
     def show_problem(self, text: str) -> None:
-        self._set_text(text)
-        self.remove_class("aod-info")
+        """Show that something was refused or has failed."""
+        self._show(text, "problem")
+
+    def show_warning(self, text: str) -> None:
+        """Show that something was done, but needs attention."""
+        self._show(text, "warning")
 
     def show_info(self, text: str) -> None:
-        self._set_text(text)
-        self.add_class("aod-info")
+        self._show(text, "info")
 
     def clear(self) -> None:
-        self.show_problem("")
+        self._show("", "")
 
-    def _set_text(self, text: str) -> None:
-        self.value = escape(text)
+    def _show(self, text: str, kind: str) -> None:
+        _expiry_by_line.pop(self, None)
+        self.value = f'<div class="aod-{kind}">{escape(text)}</div>' if text else ""
         set_visible(self, bool(text))
 
     @contextmanager
-    def catching_errors(self) -> Iterator[None]:
+    def catching_errors(self, *, lasting: bool = False) -> Iterator[None]:
         """Run a block with the panels' lock held, and show its exception or its warnings on this line.
 
-        An exception in a widget's callback would otherwise go to a log that nobody reads.
+        An exception in a widget's callback would otherwise go to a log that nobody reads. The message goes with the
+        user's next action, unless it is ``lasting``, as it must be when the user may not be watching.
         """
         with PANEL_LOCK, collected_warnings() as warnings:
             self.clear()
+            if not lasting:
+                clear_messages(due_by=math.inf)
             try:
                 yield
             except Exception as error:
                 self.show_problem(error_text(error))
+                if not lasting:
+                    _expiry_by_line[self] = time.monotonic() + _MESSAGE_LIFETIME
             else:
                 if warnings:
-                    self.show_problem(" ".join(warnings))
+                    self.show_warning(" ".join(dict.fromkeys(warnings)))
+                    if not lasting:
+                        _expiry_by_line[self] = math.inf
 
 
-def button(label: str, action: Callable[[], object], message: MessageLine, style: str = "", tooltip: str = "") -> Any:
+def clear_messages(due_by: float) -> None:
+    """Clear the messages that expire by a time on the monotonic clock."""
+    with PANEL_LOCK:
+        for line, expiry in list(_expiry_by_line.items()):
+            if expiry <= due_by:
+                line.clear()
+
+
+def button(
+    label: str, action: Callable[[], object], message: MessageLine, tooltip: str, style: str = "", lasting: bool = False
+) -> Any:
     """Return a button that calls ``action``, and shows its errors and warnings on ``message``."""
 
     def on_click(_: object) -> None:
-        with message.catching_errors():
+        with message.catching_errors(lasting=lasting):
             action()
 
     widget = w.Button(description=label, button_style=style, tooltip=tooltip, layout={"width": "auto", "flex": "none"})
+    widget.on_click(on_click)
+    return widget
+
+
+def confirmed_button(
+    label: str, action: Callable[[], object], describe_loss: Callable[[], str], message: MessageLine, tooltip: str
+) -> Any:
+    """Return a button that needs a second click whenever ``describe_loss`` says what its action would destroy.
+
+    The second click counts only while the warning is shown, and only if the description has not changed.
+    """
+
+    def on_click(_: object) -> None:
+        shown = message.value
+        with message.catching_errors():
+            loss = describe_loss()
+            question = f"{loss} Press {label} again to go ahead."
+            if loss and escape(question) not in shown:
+                warn(question)
+            else:
+                action()
+
+    widget = w.Button(description=label, tooltip=tooltip, layout={"width": "auto", "flex": "none"})
     widget.on_click(on_click)
     return widget
 

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import ipywidgets as w
 import numpy as np
+from bokeh.events import Pan, PanEnd, PanStart
 from bokeh.layouts import column
 
 from aodlab.base.errors import AodlabError, StreamError, collected_warnings
-from aodlab.base.types import Floats, Samples
+from aodlab.base.types import FULL_SCALE, Floats, Samples
 from aodlab.base.units import time_text
 from aodlab.bench import Bench
 from aodlab.engine.offline_render import offline_renderer
@@ -28,6 +29,7 @@ from aodlab.widgets.controls import (
     FigureWidget,
     MessageLine,
     button,
+    field,
     heading,
     panel_body,
     row,
@@ -35,8 +37,9 @@ from aodlab.widgets.controls import (
     tiles_html,
     toggle_button,
 )
+from aodlab.widgets.filling import FillingView
 from aodlab.widgets.panel import Panel, has_real_time_deadline, is_finished
-from aodlab.widgets.shared_state import PreviewFrame
+from aodlab.widgets.shared_state import PreviewFrame, SpotDrag
 
 _FIGURE_WIDTH = 336  # pixels
 
@@ -46,6 +49,7 @@ _LIVE_FRAME_INTERVAL = 0.3
 _STILL_FRAME_INTERVAL = 2.0  # It applies to the simulated image of a held pattern, which does not change.
 _UNIFORMITY_INTERVAL = 2.0
 _UNIFORMITY_DELAY = 0.4  # The measurement waits this long after a change, so that it does not slow a drag down.
+_ALARM_DURATION = 4.0  # A counter's tile stays red for this long after the count has risen.
 _MAX_EXPOSURE = 20e-3  # A repeating sequence is exposed for a whole lap if the lap is no longer than this.
 
 _SCOPE_SAMPLES = 16384  # With a simulated camera, the length of the camera's own window is used instead.
@@ -54,6 +58,7 @@ _MAX_SAFE_LOAD = 0.9
 _EQUALISING_ROUNDS = 3
 _UNIFORMITY_JOB = "uniformity"
 _EQUALISE_JOB = "equalise"
+_NO_DRAG = "off"
 _NO_POINTS = np.empty(0)
 
 
@@ -102,6 +107,11 @@ class MonitorPanel(Panel):
         self._next_frame_time = 0.0
         self._next_counters_time = 0.0
         self._next_uniformity_time = 0.0
+        self._counts = self._read_counts()
+        self._alarm_end_times: dict[str, float] = {}
+        self._samples_clip = False
+        self._is_computed = False
+        self._drag: SpotDrag | None = None
 
         bench = self.engine.bench
         self._camera_view = CameraView(_FIGURE_WIDTH)
@@ -116,15 +126,29 @@ class MonitorPanel(Panel):
             self._inputs.watch(control, self._message, self._redraw_image)
         tooltip = "Trim rows and columns from the camera. The light is switched meanwhile, so atoms are lost."
         self._equalise_button = button("Equalise", self._start_equalising, self._message, tooltip=tooltip)
-        self._live_button = button("Back to live", self._end_preview, self._message)
+        self._live_button = button(
+            "Back to live", self._end_preview, self._message, "End the preview, and show the real light"
+        )
         set_visible(self._live_button, False)
+        parts = ["array", "column", "row"] if bench.card.axes == 2 else ["array", "column"]
+        tooltip = "What follows the pointer when you drag on the picture. The light glides there."
+        self._drag_menu = field(w.Dropdown, "Drag", 125, options=[_NO_DRAG, *parts], tooltip=tooltip)
+        self._drag_menu.value = "array" if self._live_preview_camera() else _NO_DRAG
+        self._camera_view.plot.on_event(PanStart, self._on_drag_start)
+        for event in (Pan, PanEnd):
+            self._camera_view.plot.on_event(event, self._on_drag)
+        self._filling = FillingView(self.engine, _FIGURE_WIDTH)
         self._update_counters()
         children = [
             row(self._title, self._live_button, height="22px"),
-            FigureWidget(column(self._camera_view.plot, self._scope.layout)),
-            row(self._fix_scale_toggle, self._log_toggle, self._equalise_button),
+            FigureWidget(
+                column(self._camera_view.plot, self._scope.layout),
+                tooltip="The spots, and the rf samples that make them",
+            ),
+            row(self._fix_scale_toggle, self._log_toggle, self._equalise_button, self._drag_menu),
             self._message,
             self._counters,
+            self._filling,
         ]
         return panel_body(children, width=_FIGURE_WIDTH + 22)
 
@@ -133,6 +157,7 @@ class MonitorPanel(Panel):
         if now > self._next_counters_time:
             self._next_counters_time = now + _COUNTERS_INTERVAL
             self._update_counters()
+            self._filling.refresh()
         ticket = self.engine.latest
         preview = self._shared.preview
         if preview is not None and preview.latest_ticket is not ticket:
@@ -147,24 +172,50 @@ class MonitorPanel(Panel):
         except StreamError:  # The engine has just been closed or has met a fault, and the bar says so.
             self._displayed_state = ()
 
+    def _read_counts(self) -> dict[str, int]:
+        stats = self.engine.stats
+        return {"Underruns": stats.underruns, "Clipped": stats.clipped, "Capped": stats.capped}
+
     def _update_counters(self) -> None:
         stats = self.engine.stats
+        now = time.monotonic()
+        counts = self._read_counts()
+        for label, count in counts.items():
+            if count > self._counts[label]:
+                self._alarm_end_times[label] = now + _ALARM_DURATION
+        self._counts = counts
+        set_visible(self._drag_menu, self._shared.edited_pattern is not None)  # Dragging needs a pattern panel.
         readings = [("Spread, rms", "–" if self._uniformity is None else f"{100 * self._uniformity.spread:.1f} %")]
         if has_real_time_deadline(self.engine):
             readings.append(("Load", f"{100 * stats.load:.0f} %"))
-        readings += [
-            ("Underruns", f"{stats.underruns:,}"),
-            ("Clipped", f"{stats.clipped:,}"),
-            ("Capped", f"{stats.capped:,}"),
-            ("Latency", _rounded_time_text(stats.latency)),
-        ]
-        alarms = {
-            "Load": stats.load > _MAX_SAFE_LOAD,
-            "Underruns": stats.underruns > 0,
-            "Clipped": stats.clipped > 0,
-            "Capped": stats.capped > 0,
-        }
-        self._counters.value = tiles_html(readings, (label for label, is_raised in alarms.items() if is_raised))
+        readings += [(label, f"{count:,}") for label, count in counts.items()]
+        readings.append(("Latency", _rounded_time_text(stats.latency)))
+        alarms = [label for label, end_time in self._alarm_end_times.items() if now < end_time]
+        if stats.load > _MAX_SAFE_LOAD:
+            alarms.append("Load")
+        if self._samples_clip and stats.clipped:
+            alarms.append("Clipped")
+        self._counters.value = tiles_html(readings, alarms)
+
+    # Dragging
+
+    def _frequencies_at(self, event: Any) -> tuple[float, float]:
+        scale = self._shared.axis_scale
+        return (scale.origin + event.x * scale.unit, scale.origin + event.y * scale.unit)
+
+    def _on_drag_start(self, event: Any) -> None:
+        shows_live_frequencies = self._image is not None and isinstance(self._image.source, PreviewCamera)
+        can_drag = shows_live_frequencies and self._shared.preview is None and self._drag_menu.value != _NO_DRAG
+        self._drag = None
+        if can_drag and event.x is not None and event.y is not None:
+            point = self._frequencies_at(event)
+            self._drag = SpotDrag(object(), self._drag_menu.value, point, point)
+
+    def _on_drag(self, event: Any) -> None:
+        """Leave the pointer's position for the pattern panel, which follows only the latest one."""
+        with PANEL_LOCK:
+            if self._drag is not None and event.x is not None and event.y is not None:
+                self._shared.drag = self._drag._replace(present=self._frequencies_at(event))
 
     # Cameras
 
@@ -195,6 +246,10 @@ class MonitorPanel(Panel):
         engine = self.engine
         has_finished = is_finished(ticket)
         preview_camera = self._live_preview_camera()
+        # A real camera's pixels say nothing about frequencies, so dragging takes place on a computed picture.
+        self._is_computed = preview_camera is None and self._drag_menu.value != _NO_DRAG
+        if self._is_computed:
+            preview_camera = self._any_preview_camera()
         state = (
             ticket,
             has_finished,
@@ -232,7 +287,7 @@ class MonitorPanel(Panel):
         self._displayed_ticket = ticket if has_finished else None
 
         is_still = has_finished and not self.engine.reserved and not is_repeating
-        if not is_still:
+        if not is_still or self._is_computed:
             self._unmeasured_data = None
         elif has_changed or preview_camera is None:  # A real camera's spots may change while the pattern does not.
             self._unmeasured_data = data
@@ -254,6 +309,7 @@ class MonitorPanel(Panel):
         window = preview_camera.window if preview_camera else _SCOPE_SAMPLES
         sample_count = window + round(exposure_duration * engine.bench.card.sample_rate)
         samples = await self._run_in_thread(lambda: engine.tap(sample_count))
+        self._samples_clip = bool(samples.max() >= FULL_SCALE)
         with PANEL_LOCK:
             self._scope.draw(samples[:window])
             self._camera_view.draw_atoms(_NO_POINTS, _NO_POINTS, [])
@@ -263,8 +319,8 @@ class MonitorPanel(Panel):
             await self._continue_exposure(preview_camera)
             return samples
         camera = _camera_of(engine.bench)
-        if camera is None or isinstance(camera, SavedImages) or engine.reserved:
-            self._title.value = "Camera: " + ("none on this bench" if camera is None else "left to the procedures")
+        if camera is None or isinstance(camera, SavedImages) or engine.reserved or self._filling.loop_is_active:
+            self._title.value = "Camera: " + ("none on this bench" if camera is None else "left to the measurement")
             self._show_image(np.zeros((1, 1)), (1, 1))
             return None
         frame = np.asarray(await self._run_in_thread(camera.snap))
@@ -279,7 +335,7 @@ class MonitorPanel(Panel):
         assert exposure
         image, fraction_done = await self._run_in_thread(lambda: next(exposure))
         self._show_image(image, preview_camera)
-        title = "Simulated camera"
+        title = "Computed from the rf, for dragging" if self._is_computed else "Simulated camera"
         if fraction_done < 1:
             title += f", exposing: {100 * fraction_done:.0f} %"
         elif self._exposure_duration:
@@ -396,7 +452,7 @@ class MonitorPanel(Panel):
         self._start_job(_UNIFORMITY_JOB, measure, on_measured, self._hidden_message)
 
     def _start_equalising(self) -> None:
-        self._require_unreserved()
+        self._require_light_available()
         engine = self.engine
         pattern = engine.pattern
         if pattern is None or pattern.raw or not pattern.efficiency:

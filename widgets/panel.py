@@ -1,11 +1,13 @@
 """The base class of the panels. It adds the bar, refreshes the panel, runs slow work in threads, and closes it."""
 
 import asyncio
+import math
 import threading
 import time
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import ipywidgets as w
@@ -13,14 +15,16 @@ import ipywidgets as w
 from aodlab.base.arguments import instance
 from aodlab.base.errors import AodlabError, collected_warnings, warn
 from aodlab.engine import Engine
+from aodlab.engine.engine import latch_of
 from aodlab.engine.ticket import Ticket
+from aodlab.experiment.experiment import ExperimentContent
 from aodlab.plots.results import load_bokeh
+from aodlab.remote.server import servers_of
 from aodlab.widgets.bar import StatusBar
-from aodlab.widgets.controls import PANEL_LOCK, InputWatcher, MessageLine, error_text
+from aodlab.widgets.controls import PANEL_LOCK, InputWatcher, MessageLine, clear_messages, error_text, styled
 from aodlab.widgets.shared_state import shared_state_of
 
 Result = TypeVar("Result")
-Refresher = Callable[[], Awaitable[None]]
 # These intervals are in seconds.
 _REFRESH_INTERVAL = 0.025
 _RETRY_INTERVAL = 1
@@ -38,6 +42,22 @@ class _BackgroundJob(NamedTuple):
     future: Future[Any]
     on_result: Callable[[Any], object]
     message: MessageLine
+
+
+@dataclass
+class PanelWork:
+    """What the user has made in a panel. It passes to the panel's successor when the cell is run again."""
+
+    content: ExperimentContent
+    unapplied_calibration: Any = None  # This is not stored in files.
+
+
+class PanelHooks(NamedTuple):
+    """The functions that a panel hands to the workbench that it is part of."""
+
+    refresh: Callable[[], Awaitable[None]]
+    collect_work: Callable[[PanelWork], None]
+    open_work: Callable[[PanelWork], None]
 
 
 _open_panels: dict["Panel", _CellExecution] = {}
@@ -58,10 +78,10 @@ class Panel(w.VBox):  # type: ignore[misc]
     """A widget that controls an engine. A subclass implements ``_build`` and ``_refresh``.
 
     A panel that stands alone has a bar, and a task that refreshes it. A panel inside the workbench has neither: it
-    appends its refresh function to the workbench's list ``_refreshers``.
+    appends its functions to the workbench's list ``_hooks``.
     """
 
-    def __init__(self, engine: Engine, *, _refreshers: list[Refresher] | None = None) -> None:
+    def __init__(self, engine: Engine, *, _hooks: list[PanelHooks] | None = None) -> None:
         instance("engine", engine, Engine)
         super().__init__()
         self.engine = engine
@@ -73,14 +93,17 @@ class Panel(w.VBox):  # type: ignore[misc]
         self._refresh_task: asyncio.Task[None] | None = None
         with PANEL_LOCK:
             body = self._build()
-            if _refreshers is not None:
-                _refreshers.append(self._finish_jobs_and_refresh)
+            if _hooks is not None:
+                _hooks.append(PanelHooks(self._finish_jobs_and_refresh, self._collect_work, self._open_work))
                 self.children = [body]
                 return
             self._bar = StatusBar(engine)
-            self.children = [self._bar, body]
+            self._opening_message = MessageLine(margin="2px 10px")
+            styled(self._opening_message, "offer")
+            self.children = [self._bar, self._opening_message, body]
             self.add_class("aod")
-        self._close_earlier_panels()
+            with self._opening_message.catching_errors():
+                self._replace_earlier_panels()
         with suppress(RuntimeError):  # Outside a kernel there is no event loop, and no page to refresh.
             self._refresh_task = asyncio.get_running_loop().create_task(self._refresh_forever())
             self._record_loop_time()
@@ -93,21 +116,45 @@ class Panel(w.VBox):  # type: ignore[misc]
     async def _refresh(self) -> None:
         """Update the panel from the engine's present state."""
 
-    def _close_earlier_panels(self) -> None:
-        """Close the panels of this class that an earlier run of the same cell made.
+    def _collect_work(self, work: PanelWork) -> None:
+        """Add this panel's part to ``work``."""
+
+    def _open_work(self, work: PanelWork) -> None:
+        """Take this panel's part from ``work``, without changing the light."""
+
+    def _before_closing(self) -> None:
+        """Store what must not be lost."""
+
+    def _recover_work(self) -> None:
+        """Open what an earlier kernel has left. This is called if there is no earlier panel to replace."""
+
+    def _replace_earlier_panels(self) -> None:
+        """Close the panels of this class that an earlier run of the same cell made, and go on with their work.
 
         If the front end sends no cell ids, every earlier panel of this class is closed.
         """
         from IPython.core.getipython import get_ipython
 
-        header = getattr(get_ipython(), "parent_header", None) or {}
+        shell: Any = get_ipython()
+        header = getattr(shell, "parent_header", None) or {}
         present = _CellExecution(header.get("metadata", {}).get("cellId"), header.get("msg_id"))
+        replaced = []
         for panel, earlier in list(_open_panels.items()):
             is_same_cell = earlier.cell_id == present.cell_id
             is_earlier_run = present.cell_id is None or earlier.message_id != present.message_id
             if type(panel) is type(self) and is_same_cell and is_earlier_run:
-                panel.close()
+                replaced.append(panel)
         _open_panels[self] = present
+        if not replaced:
+            self._recover_work()
+            return
+        work = PanelWork(ExperimentContent())
+        replaced[-1]._collect_work(work)  # noqa: SLF001 - It is of this class.
+        for panel in replaced:
+            panel.close()
+            if panel.engine is not self.engine and present.cell_id is not None:
+                _retire_engine(panel.engine, shell.user_ns)
+        self._open_work(work)
 
     def _record_loop_time(self) -> None:
         """Tell the bar regularly that the event loop is running.
@@ -121,7 +168,12 @@ class Panel(w.VBox):  # type: ignore[misc]
     async def _refresh_forever(self) -> None:
         """Refresh until the task is cancelled. The bar shows an error until the next refresh that succeeds."""
         last_error = ""
+        latch = latch_of(self.engine)
+        was_latched = latch.is_set
         while True:
+            has_resumed = was_latched and not latch.is_set
+            was_latched = latch.is_set
+            clear_messages(due_by=math.inf if has_resumed else time.monotonic())
             try:
                 await self._finish_jobs_and_refresh()
                 if last_error and self._bar.message == last_error:
@@ -137,7 +189,7 @@ class Panel(w.VBox):  # type: ignore[misc]
         for name, job in list(self._jobs.items()):
             if job.future.done():
                 del self._jobs[name]
-                with job.message.catching_errors():
+                with job.message.catching_errors(lasting=True):
                     result, warnings = job.future.result()
                     for warning in warnings:
                         warn(warning)
@@ -179,6 +231,10 @@ class Panel(w.VBox):  # type: ignore[misc]
         """Await work on the panel's own thread, so that the kernel goes on answering the page."""
         return await asyncio.wrap_future(self._executor.submit(work))
 
+    def _require_light_available(self) -> None:
+        latch_of(self.engine).require_released()
+        self._require_unreserved()
+
     def _require_unreserved(self) -> None:
         if self.engine.reserved:
             raise AodlabError("A measurement is using the light. Wait for it, or stop it.")
@@ -197,6 +253,8 @@ class Panel(w.VBox):  # type: ignore[misc]
         # A widget is also closed when it is collected, even if it is closed already or its constructor failed.
         if getattr(self, "comm", None) is None or not hasattr(self, "_executor"):
             return
+        if self in _open_panels:
+            self._before_closing()
         task = self._refresh_task
         if task and not task.get_loop().is_closed():
             task.get_loop().call_soon_threadsafe(task.cancel)
@@ -208,6 +266,23 @@ class Panel(w.VBox):  # type: ignore[misc]
         super().close()
         for child in children:
             close_recursively(child)
+
+
+def _retire_engine(engine: Engine, variables: dict[str, Any]) -> None:
+    """Close an engine whose panel has been replaced by that of another engine, together with its servers.
+
+    If the notebook still has a name for it, or it is playing on a real card of its own, it goes on, with a warning.
+    """
+    is_named = any(value is engine for name, value in list(variables.items()) if not name.startswith("_"))
+    is_on_real_card = engine.stats.running and not engine.bench.is_simulated
+    if is_named or is_on_real_card:
+        if engine.stats.running:
+            warn("The engine that this cell showed before is still running, and this Blank does not reach it.")
+        return
+    for server in servers_of(engine):
+        server.close()
+        warn(f"The server on port {server.port} was closed with the earlier engine. Call serve again for this one.")
+    engine.close()
 
 
 def close_recursively(widget: Any) -> None:

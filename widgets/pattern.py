@@ -1,21 +1,21 @@
 """The pattern panel, which edits the pattern that is playing."""
 
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import ipywidgets as w
 import numpy as np
 from bokeh.events import Tap
 
-from aodlab.base.arguments import integer
+from aodlab.base.arguments import integer, number
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import FULL_SCALE
-from aodlab.base.units import um
+from aodlab.base.units import MHz, um
 from aodlab.engine.headroom import max_efficiency
 from aodlab.engine.ticket import Ticket
+from aodlab.modules import UNITS
 from aodlab.patterns import editing
 from aodlab.patterns.pattern import Pattern, as_raw, with_axes
 from aodlab.patterns.tones import MAX_TONES, Tones
@@ -23,57 +23,38 @@ from aodlab.plots.live import AxisScale, SpotMap
 from aodlab.procedures.common import count_axes
 from aodlab.widgets.controls import (
     PANEL_LOCK,
-    PANEL_WIDTH,
     FigureWidget,
     MessageLine,
+    accordion,
     button,
     field,
     heading,
+    hint,
     panel_body,
     row,
-    set_slider,
     set_visible,
-    styled,
     tiles_html,
 )
 from aodlab.widgets.file_controls import FileControls
-from aodlab.widgets.panel import Panel, is_finished
-from aodlab.widgets.tone_table import ToneEdit, ToneEditor
+from aodlab.widgets.named_patterns import NamedPatterns
+from aodlab.widgets.number_inputs import NumberSlider
+from aodlab.widgets.panel import Panel, PanelWork, is_finished
+from aodlab.widgets.pattern_settings import GIVEN_PHASES, PatternSettings, ToneEdit, gives_same_light
+from aodlab.widgets.shared_state import SpotDrag
+from aodlab.widgets.tone_table import ToneEditor
 from aodlab.widgets.undo import UndoHistory
 
-_Input = tuple[Any, Callable[[], object]]  # a control, and the action for its changes
 _AXIS_NAMES = "xy"
-_GIVEN_PHASES = "given"
-_PHASE_OPTIONS = [("Narahashi", "narahashi"), ("Optimised", "optimised"), ("As given", _GIVEN_PHASES)]
+_PHASE_OPTIONS = [("Narahashi", "narahashi"), ("Optimised", "optimised"), ("As given", GIVEN_PHASES)]
 _READINGS_JOB = "readings"
 _READINGS_DELAY = 0.15  # The readings wait this many seconds after a change, so that they do not slow a drag down.
 _READINGS_SAMPLES = 32768
 _DEFAULT_SPACINGS_PER_BAND = 21
 _MIN_SLIDER_STEPS_PER_BAND = 1000
-_MAX_FILL_OF_BAND = 0.9  # When tones are added, the spacing shrinks so that they fill at most this much of the room.
+_GRAB_MARGIN = 0.04  # A drag must begin within this fraction of the band from the array.
+_LIGHT_SLIDER_LIMITS = (0, 100)  # percent
+_LIGHT_SLIDER_STEP = 0.5
 _SPACING_SLIDER_MARGIN = 1.1  # The slider goes this far beyond the spacing at which the tones span the band.
-
-
-class _PatternSettings(NamedTuple):
-    """Everything that the panel's controls describe. Undo restores one of these."""
-
-    shape: Pattern  # Its efficiency is 1, so the relative levels survive when the light is turned down to zero.
-    efficiency: float
-    phases: str = "narahashi"
-    model_control: bool = True
-
-    def to_pattern(self) -> Pattern:
-        scaled = self.shape.scaled(self.efficiency)
-        return scaled if self.phases == _GIVEN_PHASES else scaled.with_phases(self.phases)
-
-    def to_phased_shape(self) -> Pattern:
-        """Return the pattern at an efficiency of 1, with phases that do not depend on the light that is asked for."""
-        return self._replace(efficiency=1.0).to_pattern()
-
-
-def _settings_of(pattern: Pattern) -> _PatternSettings:
-    phases = _GIVEN_PHASES if editing.has_own_phases(pattern) else "narahashi"
-    return _PatternSettings(pattern.scaled(1 / pattern.efficiency), pattern.efficiency, phases)
 
 
 class PatternPanel(Panel):
@@ -94,87 +75,96 @@ class PatternPanel(Panel):
         self._axis_count = count_axes(self.engine)
         self._band_center = (low + high) / 2
         self._band_width = high - low
-        default_spacing = self._band_width / _DEFAULT_SPACINGS_PER_BAND
-        self._spacings = [default_spacing, default_spacing]  # An axis with one tone keeps the spacing that it last had.
+        self._default_spacing = self._band_width / _DEFAULT_SPACINGS_PER_BAND
         rows = 5 if self._axis_count == 2 else None
-        default_grid = Pattern.grid(5, rows, spacing=default_spacing, center=self._band_center, efficiency=0.3)
+        default_grid = Pattern.grid(5, rows, spacing=self._default_spacing, center=self._band_center, efficiency=0.3)
         playing = self._editable_pattern()
-        self._settings = _settings_of(playing or default_grid)
+        self._settings = self._settings_of(playing or default_grid)
         self._last_seen_ticket = self.engine.latest
         self._own_ticket: Ticket | None = self._last_seen_ticket if playing else None  # It plays these settings.
+        self._drag_gesture: object = None
+        self._drag_origin: PatternSettings | None = None  # This is None if the drag has missed the array.
         self._measured_state: object = None
         self._last_change_time = 0.0
         self._hidden_message = MessageLine()  # It is not on the page, so errors that go to it are ignored.
 
-        self._table = ToneEditor(self._inputs, self._axis_count, self._edit_axis)
-        self._messages = [self._table.message]
-        show_message = MessageLine()
-        self._history = UndoHistory(self._settings, self._play, show_message)
-        control_rows = self._build_geometry_rows() + self._build_light_rows(show_message)
-        self._adopt_button = button("Edit that instead", self._adopt_playing_pattern, show_message)
-        hint = styled(w.HTML("Something else is playing."), "hint")
-        self._adopt_row = row(hint, self._adopt_button, display="none")
+        self._table = ToneEditor(self._inputs, self._axis_count, self._edit_axis, self._toggle_tone)
+        # All the controls share one line below them, so that no slider moves away while it is being dragged.
+        self._message = MessageLine()
+        self._history = UndoHistory(self._settings, self._play, self._message)
+        control_rows = [*self._build_geometry_rows(), *self._build_light_rows()]
+        adopt_button = button(
+            "Edit that instead", self._adopt_playing_pattern, self._message, "Set the controls to what is playing"
+        )
+        self._adopt_row = row(hint("Something else is playing."), adopt_button, display="none")
         self._readings = w.HTML()
         self._spot_map = SpotMap(176)
         self._spot_map.plot.on_event(Tap, self._on_map_click)
-        self._files = FileControls("pattern.json", lambda path: self.pattern.save(path), self._load, self.python)
-        self._redraw()
-        map_box = w.VBox(
-            [heading("Click a handle to blank it"), FigureWidget(self._spot_map.plot)],
-            layout={"width": "205px", "flex": "none"},
+        self._named_patterns = NamedPatterns(self._shared, lambda: self.pattern, self._recall)
+        self._files = FileControls(
+            "pattern.json",
+            lambda path: self.pattern.save(path),
+            lambda path: self._recall(Pattern.load(path)),
+            self.python,
+            ".json",
         )
+        self._redraw()
+        spot_map = FigureWidget(self._spot_map.plot, tooltip="Darker cells have more light")
+        map_box = w.VBox([heading("Click a handle to switch it"), spot_map], layout={"width": "205px", "flex": "none"})
         tones_row = row(map_box, self._table, align_items="flex-start", margin="4px 0 0")
-        return panel_body([*control_rows, self._adopt_row, self._readings, tones_row, self._files])
+        storage = accordion({"Named patterns, files and code": w.VBox([self._named_patterns, self._files])})
+        return panel_body([*control_rows, self._message, self._adopt_row, self._readings, tones_row, storage])
 
     def _build_geometry_rows(self) -> list[Any]:
         """Create the controls for the number of tones, the unit, the spacing and the centre."""
-        axes = range(self._axis_count)
-        self._count_fields = [field(w.FloatText, "Tones x", 160, 100, step=1)]
+        self._count_fields = [field(w.FloatText, "Tones x", 160, 100, step=1, tooltip="The number of columns")]
         if self._axis_count == 2:
-            self._count_fields.append(field(w.FloatText, "Tones y", 115, 55, step=1))
+            self._count_fields.append(field(w.FloatText, "Tones y", 115, 55, step=1, tooltip="The number of rows"))
+        units = {"MHz": "Show positions as rf frequencies"}
+        self._plane_hint = hint(margin="0 0 0 auto")
+        if scan := self.engine.bench.scan:
+            units["µm"] = "Show positions in the focal plane of the lens after the AODs, from the middle of the band"
+            self._plane_hint.value = (
+                f"µm are in the focal plane of the lens after the AODs, not at the atoms: {scan * MHz / um:.4g} µm/MHz."
+            )
         self._unit_buttons = w.ToggleButtons(
-            options=["MHz", "µm"] if self.engine.bench.scan else ["MHz"],
+            options=list(units),
+            tooltips=list(units.values()),
             value=self._shared.axis_scale.name,
             style={"button_width": "auto"},
             layout={"margin": "0 0 0 auto"},
         )
-        self._inputs.watch(self._unit_buttons, self._hidden_message, self._change_unit)
-        self._spacing_sliders = [_make_slider("", readout_format=".2f") for _ in axes]
-        self._center_sliders = [_make_slider("", readout_format=".2f") for _ in axes]
-        count_inputs: list[_Input] = [(self._count_fields[axis], partial(self._change_count, axis)) for axis in axes]
-        rows = self._watched_row(count_inputs, self._unit_buttons)
-        for axis in axes:
-            rows += self._watched_row([(self._spacing_sliders[axis], partial(self._change_spacing, axis))])
-        for axis in axes:
-            rows += self._watched_row([(self._center_sliders[axis], partial(self._change_center, axis))])
-        return rows
+        self._inputs.watch(self._unit_buttons, self._message, self._change_unit)
+        self._spacing_sliders = []
+        self._center_sliders = []
+        for axis, lines in enumerate(("columns", "rows")[: self._axis_count]):
+            self._inputs.watch(self._count_fields[axis], self._message, partial(self._change_count, axis))
+            tooltip = f"The mean distance between neighbouring {lines}"
+            self._spacing_sliders.append(self._make_slider(partial(self._change_spacing, axis), tooltip))
+            tooltip = f"The position half way between the outermost {lines}"
+            self._center_sliders.append(self._make_slider(partial(self._change_center, axis), tooltip))
+        first_row = row(*self._count_fields, self._unit_buttons)
+        return [first_row, self._plane_hint, *self._spacing_sliders, *self._center_sliders]
 
-    def _build_light_rows(self, show_message: MessageLine) -> list[Any]:
+    def _build_light_rows(self) -> list[Any]:
         """Create the controls for the light, the phases and model control, with Show, Undo and Redo."""
-        self._light_slider = _make_slider("Light (%)", min=0, max=120, step=0.5, readout_format=".1f")
-        self._phases_menu = field(w.Dropdown, "Phases", 205, 100, options=_PHASE_OPTIONS)
-        self._model_checkbox = field(w.Checkbox, "Model control", 112, value=True, indent=False)
-        rows = self._watched_row([(self._light_slider, self._change_light)])
-        rows += self._watched_row(
-            [
-                (self._phases_menu, lambda: self._change(phases=self._phases_menu.value)),
-                (self._model_checkbox, lambda: self._change(model_control=self._model_checkbox.value)),
-            ],
-            button("Show", lambda: self._play(self._settings), show_message, "primary", "Play this pattern"),
-            self._history.undo_button,
-            self._history.redo_button,
-            message=show_message,
-        )
-        return rows
+        tooltip = "The light in all spots together, as a percentage of the light that enters the AODs"
+        self._light_slider = self._make_slider(self._change_light, tooltip)
+        tooltip = "The tones' phases set the waveform's peaks. Optimised ones leave room for the most light."
+        self._phases_menu = field(w.Dropdown, "Phases", 205, 100, options=_PHASE_OPTIONS, tooltip=tooltip)
+        tooltip = "Use the calibration to give each spot its light. Without it, all tones get rf power alike."
+        self._model_checkbox = field(w.Checkbox, "Model control", 112, value=True, indent=False, tooltip=tooltip)
+        self._inputs.watch(self._phases_menu, self._message, self._change_options)
+        self._inputs.watch(self._model_checkbox, self._message, self._change_options)
+        show_button = button("Show", lambda: self._play(self._settings), self._message, "Play this pattern", "primary")
+        buttons = (show_button, self._history.undo_button, self._history.redo_button)
+        return [self._light_slider, row(self._phases_menu, self._model_checkbox, *buttons)]
 
-    def _watched_row(self, inputs: list[_Input], *other_widgets: Any, message: MessageLine | None = None) -> list[Any]:
-        """Connect each control to its action. Return a row of the controls, and the line for its errors."""
-        message = message or MessageLine()
-        message.layout.margin = "0 0 2px 110px"
-        self._messages.append(message)
-        for control, action in inputs:
-            self._inputs.watch(control, message, action)
-        return [row(*(control for control, _ in inputs), *other_widgets), message]
+    def _make_slider(self, action: Any, tooltip: str) -> NumberSlider:
+        return NumberSlider(self._inputs, self._message, action, tooltip)
+
+    def _settings_of(self, pattern: Pattern) -> PatternSettings:
+        return PatternSettings.of(pattern, self._default_spacing)
 
     @property
     def pattern(self) -> Pattern:
@@ -191,7 +181,7 @@ class PatternPanel(Panel):
         """
         pattern = self._pattern_to_play(self._settings)
         phases = self._settings.phases
-        if phases == _GIVEN_PHASES:
+        if phases == GIVEN_PHASES:
             source = editing.python_source(pattern)
             argument = "pattern"
         else:
@@ -201,7 +191,7 @@ class PatternPanel(Panel):
 
     # Playing
 
-    def _pattern_to_play(self, settings: _PatternSettings) -> Pattern:
+    def _pattern_to_play(self, settings: PatternSettings) -> Pattern:
         shape = settings.to_phased_shape()
         pattern = shape.scaled(settings.efficiency)
         if not settings.model_control:
@@ -218,67 +208,59 @@ class PatternPanel(Panel):
         # Scaling marks the phases as only inherited. New Tones mark them as asked for, so the glide steers to them.
         return with_axes(pattern, [Tones(tones.frequency, tones.efficiency, tones.phase) for tones in pattern.axes])
 
-    def _play(self, settings: _PatternSettings) -> None:
+    def _play(self, settings: PatternSettings) -> None:
         """Glide to the settings' pattern, and make them the panel's. If the glide is refused, nothing changes."""
-        self._require_unreserved()
+        self._require_light_available()
         self._own_ticket = self.engine.glide(self._pattern_to_play(settings))
         self._last_seen_ticket = self._own_ticket
         self._settings = settings
         self._last_change_time = time.monotonic()
-        for message in self._messages:
-            message.clear()
         self._redraw()
 
     # Editing
 
-    def _change(self, gesture: object = None, **changes: Any) -> None:
-        """Play the settings with some of their fields changed, and add them to the undo history."""
-        self._play(self._settings._replace(**changes))
-        self._history.add(self._settings, gesture)
+    def _change(self, settings: PatternSettings, gesture: object = None) -> None:
+        """Play new settings, and add them to the undo history."""
+        self._play(settings)
+        self._history.add(settings, gesture)
 
-    def _edit_axis(self, axis: int, edit: ToneEdit, gesture: object = None) -> None:
-        """Apply a function to the tones of one axis. If the light is turned down to zero, it stays there."""
-        settings = self._settings
-        pattern = settings.shape.scaled(settings.efficiency or 1)
-        old_tones = pattern.axes[axis]
-        new_tones = edit(old_tones)
-        keeps_count = len(new_tones) == len(old_tones)
-        tone_phases = old_tones.phase if keeps_count else None
-        edited = editing.with_axis(pattern, axis, Tones(new_tones.frequency, new_tones.efficiency, tone_phases))
-        if edited.efficiency <= 0 or new_tones.efficiency.min() < 0:
-            raise AodlabError("A tone's light must be at least 0, and one tone of each axis must be lit.")
-        loses_given_phases = settings.phases == _GIVEN_PHASES and not keeps_count
-        self._change(
-            gesture,
-            shape=edited.scaled(1 / edited.efficiency),
-            efficiency=edited.efficiency if settings.efficiency else 0.0,
-            phases="narahashi" if loses_given_phases else settings.phases,
-        )
+    def _edit_axis(self, axis: int, edit: ToneEdit) -> None:
+        self._change(self._settings.with_tones(axis, edit))
+
+    def _toggle_tone(self, axis: int, index: int) -> None:
+        self._change(self._settings.with_tone_toggled(axis, index))
 
     def _change_count(self, axis: int) -> None:
         count = integer("The number of tones", self._count_fields[axis].value, 1, MAX_TONES)
-        center = editing.centre(self._settings.shape.axes[axis])
-        low, high = self.engine.bench.band
-        available_width = 2 * min(center - low, high - center)
-        max_spacing = _MAX_FILL_OF_BAND * available_width / max(count - 1, 1)
-        spacing = min(self._spacings[axis], max_spacing)
-        self._edit_axis(axis, lambda tones: editing.with_count(tones, count, spacing))
+        self._change(self._settings.with_count(axis, count, self.engine.bench.band))
 
-    def _change_spacing(self, axis: int) -> None:
-        slider = self._spacing_sliders[axis]
-        center = editing.centre(self._settings.shape.axes[axis])
-        spacing = slider.value * self._shared.axis_scale.unit
-        self._edit_axis(axis, lambda tones: editing.with_centre_and_spacing(tones, center, spacing), gesture=slider)
+    def _change_spacing(self, axis: int, spacing: float) -> None:
+        self._change(self._settings.with_spacing(axis, spacing), self._spacing_sliders[axis])
 
-    def _change_center(self, axis: int) -> None:
-        slider = self._center_sliders[axis]
-        scale = self._shared.axis_scale
-        center = scale.origin + slider.value * scale.unit
-        spacing = self._spacings[axis]
-        self._edit_axis(axis, lambda tones: editing.with_centre_and_spacing(tones, center, spacing), gesture=slider)
+    def _change_center(self, axis: int, center: float) -> None:
+        self._change(self._settings.with_center(axis, center), self._center_sliders[axis])
 
-    def _change_light(self) -> None:
-        self._change(gesture=self._light_slider, efficiency=self._light_slider.value / 100)
+    def _change_light(self, efficiency: float) -> None:
+        number("The total light", 100 * efficiency, 0, unit=" %")
+        self._change(self._settings._replace(efficiency=efficiency), self._light_slider)
+
+    def _change_options(self) -> None:
+        self._change(self._settings._replace(phases=self._phases_menu.value, model_control=self._model_checkbox.value))
+
+    def _follow_drag(self, drag: SpotDrag) -> None:
+        """Glide to where the user has dragged the array, a row or a column on the monitor."""
+        if drag.gesture is not self._drag_gesture:
+            self._drag_gesture = drag.gesture
+            self._drag_origin = None
+            self._require_light_available()
+            if self.engine.latest is not self._own_ticket:
+                if self._editable_pattern() is None or not is_finished(self.engine.latest):
+                    raise AodlabError("Only a pattern that stands still can be dragged. Press Show first.")
+                self._adopt_playing_pattern()
+            if self._settings.is_near(drag.start, _GRAB_MARGIN * self._band_width):
+                self._drag_origin = self._settings
+        if self._drag_origin is not None:
+            self._change(self._drag_origin.dragged(drag), drag.gesture)
 
     def _change_unit(self) -> None:
         if self._unit_buttons.value == "µm":
@@ -291,8 +273,7 @@ class PatternPanel(Panel):
     def _on_map_click(self, event: Any) -> None:
         with self._table.message.catching_errors():
             if handle := self._spot_map.hit(event.x, event.y):
-                axis, index = handle
-                self._edit_axis(axis, lambda tones: editing.toggle_tone(tones, index))
+                self._toggle_tone(*handle)
 
     def _is_editable(self, pattern: Pattern) -> bool:
         return not pattern.raw and len(pattern.axes) == self._axis_count and pattern.efficiency > 0
@@ -302,34 +283,57 @@ class PatternPanel(Panel):
         pattern = self.engine.pattern
         return pattern if pattern is not None and self._is_editable(pattern) else None
 
-    def _load(self, path: str) -> None:
-        pattern = Pattern.load(path)
+    def _recall(self, pattern: Pattern) -> None:
         if not self._is_editable(pattern):
             raise AodlabError(
                 f"This panel edits lit patterns of efficiencies with {self._axis_count} axes; "
                 "show that one from a cell."
             )
-        self._change(**_settings_of(pattern)._asdict())
+        self._change(self._settings_of(pattern))
 
     def _adopt_playing_pattern(self, gesture: object = None) -> None:
         """Set the controls to the engine's pattern. Undo brings the previous settings back."""
         if playing := self._editable_pattern():
-            self._settings = _settings_of(playing)
+            self._settings = self._settings_of(playing)
             self._own_ticket = self.engine.latest
             self._history.add(self._settings, gesture)
             self._redraw()
+
+    def _collect_work(self, work: PanelWork) -> None:
+        work.content = work.content._replace(patterns=self._shared.named_patterns, edited_pattern=self._stored_pattern)
+
+    def _open_work(self, work: PanelWork) -> None:
+        pattern = work.content.edited_pattern
+        self._shared.named_patterns = work.content.patterns
+        self._named_patterns.refresh()
+        if pattern is None:
+            return
+        if not self._is_editable(pattern):  # It was made for another bench, and must not get lost on this one.
+            self._shared.named_patterns = {"edited on another bench": pattern, **work.content.patterns}
+            return
+        self._settings = self._settings_of(pattern)
+        self._own_ticket = self.engine.latest if gives_same_light(self.engine.pattern, pattern) else None
+        self._history.add(self._settings)
+        self._redraw()
+        self._offer_adoption()
 
     # Drawing
 
     def _redraw(self) -> None:
         settings = self._settings
         scale = self._shared.axis_scale
-        self._shared.edited_pattern = settings.to_phased_shape().scaled(settings.efficiency)
+        shape = settings.to_phased_shape()
+        self._shared.edited_pattern = shape.scaled(settings.efficiency)
+        if settings.efficiency:  # A dark pattern would have lost its relative levels, so the last lit one is stored.
+            self._stored_pattern = self._shared.edited_pattern
+        set_visible(self._plane_hint, scale.name == "µm")
         set_visible(self._adopt_row, False)
         with self._inputs.muted():
             for axis, tones in enumerate(settings.shape.axes):
                 self._redraw_axis(axis, tones)
-            set_slider(self._light_slider, 100 * settings.efficiency)
+            self._light_slider.show(
+                "Total light (%)", settings.efficiency, _LIGHT_SLIDER_LIMITS, _LIGHT_SLIDER_STEP, UNITS["%"]
+            )
             self._phases_menu.value = settings.phases
             self._model_checkbox.value = settings.model_control
             self._unit_buttons.value = scale.name
@@ -342,23 +346,27 @@ class PatternPanel(Panel):
         step = 10.0 ** np.floor(np.log10(self._band_width / scale.unit / _MIN_SLIDER_STEPS_PER_BAND))
         suffix = f"{_AXIS_NAMES[axis]} ({scale.name})"
 
-        spacing = editing.spacing(tones) or self._spacings[axis]
-        self._spacings[axis] = spacing
+        spacing = editing.spacing(tones) or self._settings.spacings[axis]
         max_spacing = max(spacing, _SPACING_SLIDER_MARGIN * self._band_width / max(len(tones) - 1, 2))
         spacing_range = (step, max_spacing / scale.unit)
-        _configure_slider(self._spacing_sliders[axis], f"Spacing {suffix}", spacing_range, step, spacing / scale.unit)
+        self._spacing_sliders[axis].show(f"Spacing {suffix}", spacing, spacing_range, step, scale.unit)
 
         low, high = self.engine.bench.band
         center_range = (scale.place(low), scale.place(high))
-        center = scale.place(editing.centre(tones))
-        _configure_slider(self._center_sliders[axis], f"Centre {suffix}", center_range, step, center)
+        center = editing.centre(tones)
+        self._center_sliders[axis].show(f"Centre {suffix}", center, center_range, step, scale.unit, scale.origin)
 
         self._count_fields[axis].value = len(tones)
-        self._spacing_sliders[axis].disabled = len(tones) == 1
+        self._spacing_sliders[axis].set_disabled(len(tones) == 1)
 
     async def _refresh(self) -> None:
         engine = self.engine
         with PANEL_LOCK:
+            if drag := self._shared.drag:
+                self._shared.drag = None
+                with self._message.catching_errors():
+                    self._follow_drag(drag)
+            self._named_patterns.refresh()
             ticket = engine.latest
             if ticket is not self._last_seen_ticket and not engine.reserved:
                 self._follow_request(ticket)
@@ -374,7 +382,11 @@ class PatternPanel(Panel):
         self._last_change_time = time.monotonic()
         if ticket and isinstance(ticket.asked, Pattern) and ticket is not self._shared.sequence_glide:
             self._adopt_playing_pattern(gesture="elsewhere")
-        set_visible(self._adopt_row, ticket is not self._own_ticket and self._editable_pattern() is not None)
+        self._offer_adoption()
+
+    def _offer_adoption(self) -> None:
+        is_other = self.engine.latest is not self._own_ticket
+        set_visible(self._adopt_row, is_other and self._editable_pattern() is not None)
 
     def _measure_readings(self) -> str:
         """Return tiles with the most light that the pattern could have, and the levels of the card's samples."""
@@ -401,24 +413,3 @@ class PatternPanel(Panel):
 
     def _show_readings(self, html: str) -> None:
         self._readings.value = html
-
-
-def center_slider_of(panel: PatternPanel, axis: int) -> Any:
-    """Return the slider for the centre of one axis, which the benchmark moves in place of a user."""
-    return panel._center_sliders[axis]  # noqa: SLF001
-
-
-def _make_slider(label: str, **options: Any) -> Any:
-    return field(w.FloatSlider, label, PANEL_WIDTH - 6, 100, **options)
-
-
-def _configure_slider(slider: Any, label: str, limits: tuple[float, float], step: float, value: float) -> None:
-    """Set all of a slider at once. Its limits are widened to whole steps."""
-    low, high = limits
-    rounding_tolerance = 1e-6  # in steps
-    with slider.hold_sync(), slider.hold_trait_notifications():
-        slider.min = np.floor(low / step + rounding_tolerance) * step
-        slider.max = np.ceil(high / step - rounding_tolerance) * step
-        slider.step = step
-        slider.description = label
-        set_slider(slider, value)

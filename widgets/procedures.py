@@ -1,5 +1,6 @@
 """The procedures panel, which runs procedures and shows earlier runs."""
 
+import re
 import time
 from contextlib import ExitStack
 from html import escape
@@ -10,7 +11,7 @@ from urllib.parse import quote
 import ipywidgets as w
 
 from aodlab import modules
-from aodlab.base.errors import AodlabError
+from aodlab.base.errors import warn
 from aodlab.reports import launcher, notebooks, pages, runner, verdict
 from aodlab.reports.run import REPORT_FILE
 from aodlab.widgets.controls import (
@@ -20,15 +21,19 @@ from aodlab.widgets.controls import (
     button,
     field,
     heading,
+    hint,
     panel_body,
     row,
     set_visible,
-    styled,
 )
+from aodlab.widgets.file_controls import FilePicker
 from aodlab.widgets.panel import Panel, close_recursively
+from aodlab.widgets.parameter_units import ShownParameter, shown_parameter
 
 _RUNS_FOLDER = Path("runs")
 _POLL_INTERVAL = 0.3  # seconds
+_VALIDATE_DESCRIPTION = "This runs the checks of a calibration one after another, and gives one verdict for them all."
+_FILE_WORD = re.compile(r"\b(file|path)\b")
 
 
 class ProceduresPanel(Panel):
@@ -51,21 +56,27 @@ class ProceduresPanel(Panel):
         self._next_poll_time = 0.0
         self._stored_runs: list[launcher.StoredRun] = []
         self._entries_by_procedure: dict[str, dict[str, str]] = {}  # What was typed survives a change of procedure.
-        self._parameter_fields: dict[str, Any] = {}
+        self._parameter_fields: dict[ShownParameter, Any] = {}
 
         self._message = MessageLine()
-        with self._message.catching_errors():
+        with self._message.catching_errors(lasting=True):
             names = [*modules.procedures(), "validate"]
         options = [("choose one", ""), *((name.replace("_", " "), name) for name in names)]
-        self._procedure = field(w.Dropdown, "Procedure", 230, options=options)
-        self._run_button = button("Run", self._start_run, self._message, "primary")
-        self._cancel_button = button("Cancel", self._stop_event.set, self._message)
-        self._introduction = styled(w.HTML(), "hint")
+        self._procedure = field(w.Dropdown, "Procedure", 230, options=options, tooltip="The measurement to run")
+        self._run_button = button(
+            "Run", self._start_run, self._message, "Run the procedure, and store its report", "primary"
+        )
+        self._cancel_button = button(
+            "Cancel", self._stop_event.set, self._message, "End the run, and keep its readings"
+        )
+        self._introduction = w.HTML()
         self._form = w.VBox()
         self._progress_bar = w.FloatProgress(max=1, layout={"width": "200px", "height": "14px"})
         self._status = w.HTML(layout={"margin": "0 8px"})
         self._progress_row = row(self._progress_bar, self._status, display="none")
-        self._run_list = w.Select(rows=4, layout={"width": f"{PANEL_WIDTH - 4}px"})
+        self._run_list = w.Select(
+            rows=4, tooltip="Choose a run to see its result", layout={"width": f"{PANEL_WIDTH - 4}px"}
+        )
         self._run_details = w.HTML()
         self._inputs.watch(self._procedure, self._message, self._show_procedure)
         self._inputs.watch(self._run_list, self._message, self._show_selected_run)
@@ -78,7 +89,10 @@ class ProceduresPanel(Panel):
                 self._form,
                 self._progress_row,
                 self._message,
-                row(heading("Earlier runs", flex="1"), button("Refresh", self._list_runs, self._message)),
+                row(
+                    heading("Earlier runs", flex="1"),
+                    button("Refresh", self._list_runs, self._message, "List the runs again"),
+                ),
                 self._run_list,
                 self._run_details,
             ]
@@ -97,37 +111,51 @@ class ProceduresPanel(Panel):
         set_visible(self._progress_row, is_running)
 
     def _show_procedure(self) -> None:
-        """Show a field for each parameter of the chosen procedure, and on a real bench its introduction."""
+        """Show a field for each parameter of the chosen procedure, with its description."""
         name = self._procedure.value
         parameters = launcher.list_user_parameters(name) if name else {}
         entries = self._entries_by_procedure.setdefault(name, {})
         self._parameter_fields = {}
         rows = []
-        for key, (default, meaning) in parameters.items():
-            control = field(w.Text, key, 235, 135, value=entries.get(key, ""), placeholder=_format_default(default))
+        for key, notebook_parameter in parameters.items():
+            parameter = shown_parameter(key, notebook_parameter)
+            tooltip = f"{parameter.meaning or key}. Leave it empty for the default."
+            text = entries.get(key, "")
+            control = field(
+                w.Text, parameter.label, 255, 160, value=text, placeholder=parameter.default_text, tooltip=tooltip
+            )
             control.observe(lambda change, key=key: entries.update({key: change.new}), "value")
-            self._parameter_fields[key] = control
-            rows.append(row(control, styled(w.HTML(escape(meaning), layout={"flex": "1"}), "hint")))
+            self._parameter_fields[parameter] = control
+            meaning = hint(parameter.meaning, flex="1")
+            if isinstance(parameter.default, str) and _FILE_WORD.search(parameter.meaning):
+                picker = FilePicker(control, self._message)
+                rows += [row(control, picker.browse_toggle, meaning), picker.listing]
+            else:
+                rows.append(row(control, meaning))
         old_rows = self._form.children
         self._form.children = rows
         for old_row in old_rows:
             close_recursively(old_row)
         self._has_warned = False
-        introduction = ""
-        if name not in ("", "validate"):
-            _, introduction = notebooks.read_introduction(runner.read_procedure_notebook(name))
-        self._introduction.value = "" if self.engine.bench.is_simulated else escape(introduction)
+        self._introduction.value = _introduction_html(name, self.engine.bench.is_simulated) if name else ""
         self._update_buttons()
 
     def _start_run(self) -> None:
-        self._require_unreserved()
+        if self._process is not None:  # A second click can arrive before the button is disabled.
+            return
+        self._stop_event.clear()  # A Blank that comes after this line either refuses the run or ends it.
+        self._require_light_available()
         is_real = not self.engine.bench.is_simulated
         if is_real and not self._has_warned:
             self._has_warned = True
-            raise AodlabError("The run takes over the card, so the light goes off. Press Run again to start it.")
-        values = {key: control.value for key, control in self._parameter_fields.items() if control.value.strip()}
+            warn("The run takes over the card, so the light goes off. Press Run again to start it.")
+            return
+        values = {
+            parameter.name: parameter.to_si_text(control.value)
+            for parameter, control in self._parameter_fields.items()
+            if control.value.strip()
+        }
         self._has_warned = False
-        self._stop_event.clear()
         self._process = launcher.RunProcess(self.engine, self._procedure.value, values, self._stop_event)
         if is_real:
             self._reservation.enter_context(self.engine.reserve())
@@ -168,7 +196,7 @@ class ProceduresPanel(Panel):
         self._process = None
         self._reservation.close()
         self._update_buttons()
-        with self._message.catching_errors():
+        with self._message.catching_errors(lasting=True):
             last_output = process.finish()
             self._list_runs(process.folder)
             if self._stop_event.is_set():
@@ -177,11 +205,16 @@ class ProceduresPanel(Panel):
                 self._message.show_problem(last_output)
 
 
-def _format_default(default: object) -> str:
-    """Return a parameter's default as it would be typed, such as 1e6 rather than 1e+06."""
-    if isinstance(default, float):
-        return f"{default:g}".replace("e+0", "e").replace("e+", "e")
-    return str(default)
+def _introduction_html(name: str, is_simulated: bool) -> str:
+    """Return the first paragraph of a procedure's notebook, and on a real bench also what to prepare."""
+    if name == "validate":
+        return _VALIDATE_DESCRIPTION
+    notebook = runner.read_procedure_notebook(name)
+    text = next((cell.source for cell in notebook.cells if cell.cell_type == "markdown"), "")
+    description = next((paragraph for paragraph in text.split("\n\n") if not paragraph.startswith("#")), "")
+    plain = re.sub(r"\[([^]]*)\]\([^)]*\)", r"\1", description).replace("**", "").replace("`", "")
+    _, preparation = notebooks.read_introduction(notebook)
+    return "".join(f"<div>{escape(paragraph)}</div>" for paragraph in (plain, "" if is_simulated else preparation))
 
 
 def _run_html(run: launcher.StoredRun) -> str:

@@ -1,20 +1,24 @@
 """The sequence panel, which builds, checks, previews and plays a sequence."""
 
+import threading
 import time
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import ipywidgets as w
 import xarray as xr
 
+from aodlab.atoms import follow
+from aodlab.atoms.parameter_scan import scan
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.units import time_text, us
 from aodlab.engine.ticket import Ticket, record_of
-from aodlab.patterns import editing
-from aodlab.patterns.pattern import Pattern, pattern_text, with_axes, with_inherited_phases
-from aodlab.patterns.sequence import Sequence, sequence_text
+from aodlab.experiment import rearrangement, sequence_files
+from aodlab.experiment.steps import TRANSPORT, Step
+from aodlab.patterns.pattern import Pattern, with_axes
+from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.tones import Tones
 from aodlab.plots.live import Timeline
-from aodlab.procedures.arrays import centred_grid
 from aodlab.synthesis.preview import Preview, preview_facts
 from aodlab.widgets.controls import (
     PANEL_LOCK,
@@ -26,17 +30,17 @@ from aodlab.widgets.controls import (
     field,
     panel_body,
     row,
-    set_visible,
     tiles_html,
     toggle_button,
 )
 from aodlab.widgets.file_controls import FileControls
-from aodlab.widgets.panel import Panel, has_real_time_deadline, is_finished
+from aodlab.widgets.panel import Panel, PanelWork, has_real_time_deadline, is_finished
+from aodlab.widgets.scan_form import ScanForm
+from aodlab.widgets.sequence_editor import SequenceEditor, holds_work
 from aodlab.widgets.shared_state import PreviewFrame
-from aodlab.widgets.steps import PanelStep, StepForm, describe_step, initial_occupancy, load_step_types
 from aodlab.widgets.survival import SurvivalForm
-from aodlab.widgets.undo import UndoHistory
 
+_SCAN_JOB = "scan"
 _TIME_SLIDER_STEPS = 500
 _REWIND_THRESHOLD = 0.99  # Slow motion starts from the beginning if the slider is beyond this fraction.
 # These times are in seconds.
@@ -46,28 +50,12 @@ _MAX_FRAME_INTERVAL = 4 * _FRAME_INTERVAL  # After a longer stall, slow motion s
 _MIN_ADOPTION_INTERVAL = 1.0  # An experiment may submit hundreds of sequences in a second.
 
 
-class _BaseSequence(NamedTuple):
-    """What the steps are appended to: a starting pattern, a loaded file, or a sequence that was submitted elsewhere."""
-
-    sequence: Sequence
-    label: str
-    code: str
-    is_adopted: bool = False
-
-
-class _SequenceRecipe(NamedTuple):
-    """Everything from which the panel builds its sequence. Undo restores one of these."""
-
-    base: _BaseSequence | None = None
-    steps: tuple[PanelStep, ...] = ()
-
-
 class SequencePanel(Panel):
     """A panel that builds a sequence step by step, and checks, previews, plays or loops it.
 
-    The steps are moves, holds, ramps, trigger waits and the installed generators. They start from the pattern that
-    is playing when the first step is added. The panel can also simulate atoms in the sequence. Previews appear on a
-    monitor panel of the same engine, and do not change the light.
+    The steps start from the pattern that is playing when the first step is added, or from a named pattern. The panel
+    holds several sequences by name. It can simulate atoms in one, and scan any number of its steps. Previews appear on
+    a monitor panel of the same engine, and do not change the light.
 
     Parameters
     ----------
@@ -75,87 +63,60 @@ class SequencePanel(Panel):
         The engine to control.
     """
 
-    # In the list of steps, line 0 is the base sequence, and line n is the step with the index n - 1.
-
     def _build(self) -> Any:
-        self._recipe = _SequenceRecipe()
-        self._sequence = Sequence()
-        self._check_result: Preview | None = None
         self._atoms: xr.Dataset | None = None
         self._last_seen_ticket = self.engine.latest
         self._unreported_ticket: Ticket | None = None  # Its clipping and capping are reported once it has finished.
         self._scale = self._shared.axis_scale
         self._last_update_time = 0.0  # This is the time of the last frame of slow motion, or of the last adoption.
+        self._scan_cancelled = threading.Event()
 
-        editing_rows = self._build_editing_rows()
+        self._editor = SequenceEditor(self.engine, self._complete_step, self._on_sequence_changed)
         playing_rows = self._build_playing_rows()
-        self._files = FileControls(
-            "sequence.json", lambda path: self._require_sequence().save(path), self._load, self.python
-        )
-        self._show_chosen_form()
+        self._scan = ScanForm(self._start_scan, self._scan_cancelled.set)
+        self._files = FileControls("sequence.json", self._save, self._load, self.python, ".json")
         self._redraw()
-        return panel_body([*editing_rows, *playing_rows, self._files])
-
-    def _build_editing_rows(self) -> list[Any]:
-        self._note = MessageLine()
-        message = self._note
-        with message.catching_errors():
-            step_types = load_step_types()
-        self._forms = [StepForm(step_type, self._scale) for step_type in step_types]
-        options = [(step_type.title, index) for index, step_type in enumerate(step_types)]
-        self._kind = field(w.Dropdown, "Step", 190, options=options)
-        self._kind.observe(lambda _: self._show_chosen_form(), "value")
-        self._step_list = w.Select(rows=4, layout={"flex": "1", "min_width": "0"})
-        self._inputs.watch(self._step_list, message, self._on_step_selected)
-        self._add = button("Add", self._append_step, message, "primary", "Add this step at the end")
-        self._update_button = button("Update", self._update_step, message, tooltip="Give the chosen step these values")
-        self._duplicate_button = button("Duplicate", self._duplicate_step, message, tooltip="Repeat the chosen step")
-        self._remove_button = button("Remove", self._remove_step, message, tooltip="Remove the chosen step")
-        self._up_button = button("↑", lambda: self._move_step(-1), message, tooltip="Move the chosen step earlier")
-        self._down_button = button("↓", lambda: self._move_step(1), message, tooltip="Move the chosen step later")
-        clear_button = button("Clear", lambda: self._change(_SequenceRecipe()), message)
-        self._history = UndoHistory(self._recipe, self._rebuild, message)
-        return [
-            row(self._kind, self._add, self._update_button, self._duplicate_button, self._remove_button, clear_button),
-            w.VBox(self._forms, layout={"min_height": "56px"}),
-            message,
-            row(
-                self._step_list,
-                w.VBox([self._up_button, self._down_button]),
-                w.VBox([self._history.undo_button, self._history.redo_button]),
-            ),
-        ]
+        sections = accordion({"Atoms": self._survival, "Scan": self._scan, "Files and code": self._files})
+        return panel_body([self._editor, *playing_rows, sections])
 
     def _build_playing_rows(self) -> list[Any]:
         self._play_message = MessageLine()
         message = self._play_message
         self._timeline = Timeline(PANEL_WIDTH)
         # The slider holds an integer, so that the page has nothing to round.
-        self._time_slider = field(w.IntSlider, "Time", 255, max=_TIME_SLIDER_STEPS, readout=False)
+        self._time_slider = field(
+            w.IntSlider,
+            "Time",
+            255,
+            max=_TIME_SLIDER_STEPS,
+            readout=False,
+            tooltip="Preview an instant on the monitor; the light is left alone",
+        )
         self._time_label = w.HTML(layout={"width": "66px"})
         self._slow_motion_toggle = toggle_button("Slow motion", "Preview it on the monitor; the light is left alone")
         self._loop_toggle = toggle_button("Loop", "Play it again and again")
         self._inputs.watch(self._time_slider, message, self._preview_selected_time)
         self._inputs.watch(self._slow_motion_toggle, message, self._on_slow_motion_toggled)
         self._inputs.watch(self._loop_toggle, message, self._on_loop_toggled)
-        self._play_button = button("Play", self._play, message, "primary")
+        self._play_button = button(
+            "Play", self._play, message, "Glide to the start, and play the sequence once", "primary"
+        )
         self._hold_button = button("Hold here", self._hold_here, message, tooltip="Glide the light to this instant")
-        trigger_button = button("Trigger", self.engine.trigger, message)
+        trigger_button = button("Trigger", self.engine.trigger, message, "Send a software trigger, which ends one wait")
         self._check_tiles = w.HTML()
-        self._survival = SurvivalForm(self.engine.bench.transit, self._simulate_atoms, lambda: self._set_atoms(None))
+        self._survival = SurvivalForm(self.engine.bench.transit, self._simulate_atoms, self._on_trap_changed)
         return [
-            FigureWidget(self._timeline.layout),
+            FigureWidget(self._timeline.layout, tooltip="The position of each row and column, and the light in it"),
             row(self._time_slider, self._time_label, self._slow_motion_toggle, self._hold_button),
             row(self._play_button, self._loop_toggle, trigger_button, self._survival.result),
             message,
             self._check_tiles,
-            accordion({"Atoms": self._survival}),
         ]
 
     @property
     def sequence(self) -> Sequence:
         """The sequence that the steps make. It is empty until a step is added, or a sequence is loaded or adopted."""
-        return self._sequence
+        return self._editor.sequence
 
     def python(self) -> str:
         """Return Python code that makes the panel's sequence and submits it.
@@ -165,125 +126,70 @@ class SequencePanel(Panel):
         str
             The code, which expects a variable called ``engine``.
         """
-        base, steps = self._recipe
-        if base is None:
+        if not len(self.sequence):
             return "# There are no steps yet."
-        body = "\n".join([base.code, *(step.code for step in steps), "engine.submit(sequence)"])
-        imports = ["from aodlab import MHz, Pattern, Sequence, Tones"]
-        if "Path(" in body:
-            imports.insert(0, "from pathlib import Path")
-        if "generators()" in body:
-            imports.append("from aodlab.modules import generators")
-        return "\n".join([*imports, "", body])
+        return f"{self._editor.recipe.python(self._editor.step_types)}\nengine.submit(sequence)"
 
     def _require_sequence(self) -> Sequence:
-        if not len(self._sequence):
-            raise AodlabError("There are no steps yet; add one.")
-        return self._sequence
+        if not len(self.sequence):
+            raise AodlabError("There is nothing to play yet. Add a step that takes some time.")
+        return self.sequence
 
-    # Editing
+    # Editing, saving and loading
 
-    def _chosen_form(self) -> StepForm:
-        return self._forms[int(self._kind.value)]
+    def _complete_step(self, step: Step, sites: Pattern, on_complete: Callable[[Step], None]) -> None:
+        """Find the safe pace of a transport that asks for it, in the background. Any other step is complete."""
+        if step.kind != TRANSPORT or not rearrangement.needs_safe_pace(step.values):
+            on_complete(step)
+            return
+        trap_values = self._survival.trap_values
 
-    def _show_chosen_form(self) -> None:
-        for index, form in enumerate(self._forms):
-            set_visible(form, index == self._kind.value)
+        def complete() -> Step:
+            return Step(step.kind, rearrangement.with_safe_pace(step.values, sites, trap_values))
 
-    def _on_step_selected(self) -> None:
-        if line := self._step_list.index:
-            step = self._recipe.steps[line - 1]
-            self._kind.value = next(index for index, form in enumerate(self._forms) if form.step_type is step.step_type)
-            self._chosen_form().show_step(step)
-        self._update_buttons()
+        self._start_job("pace", complete, on_complete, self._editor.message)
+        self._editor.message.show_info("Finding the safe speed for the trap…")
 
-    def _set_steps(self, steps: list[PanelStep], selected_line: int) -> None:
-        self._change(self._recipe._replace(steps=tuple(steps)), selected_line)
+    def _on_sequence_changed(self) -> None:
+        self._set_atoms(None)
+        self._redraw()
 
-    def _append_step(self) -> None:
-        steps = [*self._recipe.steps, self._chosen_form().read_step()]
-        self._set_steps(steps, len(steps))
+    def _on_trap_changed(self) -> None:
+        self._set_atoms(None)
+        self._scan.hide_result()
 
-    def _update_step(self) -> None:
-        line = self._step_list.index
-        steps = list(self._recipe.steps)
-        steps[line - 1] = self._chosen_form().read_step()
-        self._set_steps(steps, line)
-
-    def _duplicate_step(self) -> None:
-        line = self._step_list.index
-        steps = list(self._recipe.steps)
-        steps.insert(line, steps[line - 1])
-        self._set_steps(steps, line + 1)
-
-    def _remove_step(self) -> None:
-        """Remove the selected step. If the base is selected, the steps start from what is playing now instead."""
-        if line := self._step_list.index:
-            steps = list(self._recipe.steps)
-            del steps[line - 1]
-            self._set_steps(steps, line)
-        else:
-            self._change(self._recipe._replace(base=None))
-
-    def _move_step(self, offset: int) -> None:
-        line = self._step_list.index
-        steps = list(self._recipe.steps)
-        step = steps.pop(line - 1)
-        steps.insert(line - 1 + offset, step)
-        self._set_steps(steps, line + offset)
+    def _save(self, path: str) -> None:
+        sequence_files.save_with_steps(path, self._require_sequence(), self._editor.name, self._editor.recipe)
 
     def _load(self, path: str) -> None:
-        sequence = Sequence.load(path)
-        base = _BaseSequence(sequence, f"{path}: {sequence_text(sequence)}", f"sequence = Sequence.load({path!r})")
-        self._change(_SequenceRecipe(base))
+        recipes = sequence_files.load_recipes(path, self._editor.step_types)
+        if not recipes:
+            raise AodlabError(f"{path} holds no sequences.")
+        for name, recipe in recipes.items():
+            self._editor.add_recipe(recipe, name)
 
-    def _starting_base(self) -> _BaseSequence:
-        """Start from the engine's pattern if it is lit, or else from the pattern panel's, or else from one spot."""
-        candidates = (self.engine.pattern, self._shared.edited_pattern)
-        lit_patterns = [pattern for pattern in candidates if pattern is not None and pattern.efficiency]
-        start = with_inherited_phases(lit_patterns[0] if lit_patterns else centred_grid(self.engine, 1, 0, 0.3))
-        code = f"sequence = Sequence.start({editing.python_source(start)})"
-        return _BaseSequence(Sequence.start(start), f"Start: {pattern_text(start)}", code)
+    def _collect_work(self, work: PanelWork) -> None:
+        work.content = work.content._replace(recipes=self._editor.kept_recipes, trap_values=self._survival.trap_values)
 
-    def _change(self, recipe: _SequenceRecipe, selected_line: int | None = None, gesture: object = None) -> None:
-        """Build the sequence from a new recipe, and add the recipe to the undo history."""
-        if recipe.base is None and recipe.steps:
-            recipe = recipe._replace(base=self._starting_base())
-        self._rebuild(recipe, selected_line)
-        self._history.add(self._recipe, gesture)
-
-    def _rebuild(self, recipe: _SequenceRecipe, selected_line: int | None = None) -> None:
-        """Build, check and show a recipe's sequence. If the engine would refuse it, the panel does not change."""
-        sequence = recipe.base.sequence if recipe.base else Sequence()
-        for step in recipe.steps:
-            sequence = step.step_type.extend(sequence, **step.values)
-        is_empty = len(sequence) == 0
-        self._check_result = None if is_empty else self.engine.check(sequence)
-        self._recipe = _SequenceRecipe() if is_empty else recipe
-        self._sequence = sequence
-        self._set_atoms(None)
-        self._redraw(selected_line)
+    def _open_work(self, work: PanelWork) -> None:
+        self._survival.show_trap(work.content.trap_values)
+        self._editor.open_recipes(work.content.recipes)
 
     # Drawing
 
-    def _redraw(self, selected_line: int | None = None) -> None:
-        """Show the recipe, and end any preview. By default the last line is selected."""
-        base, steps = self._recipe
+    def _redraw(self) -> None:
+        """Show the sequence, and end any preview."""
+        editor = self._editor
         self._shared.preview = None
-        labels = [base.label if base else "Steps start from the pattern that is playing."]
-        labels += [describe_step(step, self._scale) for step in steps]
-        last_line = len(steps)
         with self._inputs.muted():
-            self._step_list.options = [(label, line) for line, label in enumerate(labels)]
-            self._step_list.index = last_line if selected_line is None else min(selected_line, last_line)
             self._slow_motion_toggle.value = False
             self._time_slider.value = 0
             self._time_label.value = time_text(0)
-            self._timeline.draw(self._sequence, self._scale)
+            self._timeline.draw(self.sequence, self._scale)
             self._timeline.move_cursor(0)
             self._files.update_code()
-            self._update_buttons()
-        self._check_tiles.value = self._check_html(self._check_result) if self._check_result else ""
+        self._scan.show_recipe(editor.recipe, editor.step_types, self._scale)
+        self._check_tiles.value = self._check_html(editor.check_result) if editor.check_result else ""
 
     def _check_html(self, result: Preview) -> str:
         readings = preview_facts(result, self._scale.name, self._scale.unit)
@@ -296,15 +202,6 @@ class SequencePanel(Panel):
         }
         return tiles_html(readings, (label for label, is_raised in alarms.items() if is_raised))
 
-    def _update_buttons(self) -> None:
-        line = self._step_list.index or 0
-        is_step_selected = line > 0
-        self._update_button.disabled = not is_step_selected
-        self._duplicate_button.disabled = not is_step_selected
-        self._remove_button.disabled = self._recipe.base is None
-        self._up_button.disabled = line <= 1
-        self._down_button.disabled = not is_step_selected or line >= len(self._recipe.steps)
-
     # Previewing
 
     def _selected_time(self) -> float:
@@ -315,12 +212,12 @@ class SequencePanel(Panel):
         instant = self._selected_time()
         self._timeline.move_cursor(instant)
         self._time_label.value = time_text(instant)
-        self._shared.preview = PreviewFrame(self._sequence, instant, self._atoms, self.engine.latest)
+        self._shared.preview = PreviewFrame(self.sequence, instant, self._atoms, self.engine.latest)
 
     def _on_slow_motion_toggled(self) -> None:
         if not self._slow_motion_toggle.value:
             return
-        if self._selected_time() > _REWIND_THRESHOLD * self._sequence.duration:
+        if self._selected_time() > _REWIND_THRESHOLD * self.sequence.duration:
             with self._inputs.muted():
                 self._time_slider.value = 0
         self._last_update_time = time.monotonic()
@@ -349,13 +246,10 @@ class SequencePanel(Panel):
     def _simulate_atoms(self) -> None:
         """Simulate atoms in the background, and then show them in slow motion."""
         sequence = self._require_sequence()
-        base, steps = self._recipe
-        assert base is not None
-        sites = base.sequence.at(0)
-        occupancy = initial_occupancy(steps[0], sites) if steps else None
+        options = self._survival.simulation_options(self._editor.recipe, sequence)
 
         def on_simulated(atoms: xr.Dataset) -> None:
-            if sequence is not self._sequence:  # The sequence has been edited in the meantime.
+            if sequence is not self.sequence:  # The sequence has been edited in the meantime.
                 return
             self._set_atoms(atoms)
             with self._inputs.muted():
@@ -363,9 +257,37 @@ class SequencePanel(Panel):
                 self._slow_motion_toggle.value = True
             self._on_slow_motion_toggled()
 
-        simulate = self._survival.prepare_simulation(self.engine, sequence, sites, occupancy)
-        self._start_job("atoms", simulate, on_simulated, self._survival.message)
+        self._start_job("atoms", lambda: follow(self.engine, sequence, **options), on_simulated, self._survival.message)
         self._survival.message.show_info("Following…")
+
+    def _start_scan(self) -> None:
+        recipe = self._editor.recipe
+        step_types = self._editor.step_types
+        options = self._survival.simulation_options(recipe, self._require_sequence())
+        trap_values = self._survival.trap_values
+        choice, values = self._scan.read()
+        message = self._scan.message
+        self._scan_cancelled.clear()
+
+        def build(value: float) -> Sequence:
+            return recipe.with_value(choice.step_index, choice.parameter.name, value).build(step_types)
+
+        def report_progress(done: int, total: int) -> None:
+            if self._scan_cancelled.is_set() or self.comm is None:
+                raise AodlabError("The scan was cancelled.")
+            with PANEL_LOCK:
+                message.show_info(f"Simulated {done} of {total}…")
+
+        def on_scanned(data: xr.Dataset) -> None:
+            if recipe is not self._editor.recipe or trap_values != self._survival.trap_values:
+                raise AodlabError("The sequence or the trap was changed during the scan. Scan again.")
+            self._scan.show_result(choice, data)
+
+        def run() -> xr.Dataset:
+            return scan(self.engine, build, values, progress=report_progress, **options)
+
+        self._start_job(_SCAN_JOB, run, on_scanned, message)
+        message.show_info("Scanning…")
 
     # Playing
 
@@ -376,7 +298,7 @@ class SequencePanel(Panel):
             self._loop_toggle.value = is_looping
 
     def _glide(self, pattern: Pattern) -> None:
-        self._require_unreserved()
+        self._require_light_available()
         self._shared.sequence_glide = self.engine.glide(pattern)
 
     def _hold_here(self) -> None:
@@ -387,18 +309,19 @@ class SequencePanel(Panel):
         """Return the sequence's pattern at time zero, with the phases of its first segment."""
         start = self._require_sequence().at(0)
         axes = []
-        for tones, segment_tones in zip(start.axes, self._sequence[0].axes, strict=True):
+        for tones, segment_tones in zip(start.axes, self.sequence[0].axes, strict=True):
             phases = segment_tones.phase if len(segment_tones) == len(tones) else None
             axes.append(Tones(tones.frequency, tones.efficiency, phases))
         return with_axes(start, axes)
 
     def _play(self, repeat: bool = False) -> None:
         self._glide(self._starting_pattern())
-        self._unreported_ticket = self.engine.submit(self._sequence, repeat=repeat)
+        self._unreported_ticket = self.engine.submit(self.sequence, repeat=repeat)
         self._mark_latest_as_seen(is_looping=repeat)
-        if self._check_result and self._check_result.clipped:
+        check_result = self._editor.check_result
+        if check_result and check_result.clipped:
             record_of(self._unreported_ticket).clipping_warned = True
-            warn(f"About {self._check_result.clipped:,} values of this sequence are clipped. Ask for less light.")
+            warn(f"About {check_result.clipped:,} values of this sequence are clipped. Ask for less light.")
 
     def _on_loop_toggled(self) -> None:
         try:
@@ -419,9 +342,9 @@ class SequencePanel(Panel):
         with PANEL_LOCK:
             if self._scale != self._shared.axis_scale:
                 self._scale = self._shared.axis_scale
-                for form in self._forms:
-                    form.set_scale(self._scale)
-                self._redraw(self._step_list.index)
+                self._redraw()
+            self._editor.refresh()
+            self._scan.set_running(self._is_busy(_SCAN_JOB))
             if self._slow_motion_toggle.value:
                 self._advance_slow_motion()
             self._report_clipping()
@@ -441,16 +364,11 @@ class SequencePanel(Panel):
     def _follow_request(self, ticket: Ticket | None) -> None:
         """Adopt a sequence that was submitted elsewhere, unless it would replace one that was built or loaded here."""
         requested = ticket.asked if ticket else None
-        base, steps = self._recipe
-        has_own_work = bool(steps) or (base is not None and not base.is_adopted)
-        can_adopt = not has_own_work and not self.engine.reserved
-        if isinstance(requested, Sequence) and can_adopt and requested is not self._sequence:
+        can_adopt = not holds_work(self._editor.recipe) and not self.engine.reserved
+        if isinstance(requested, Sequence) and can_adopt and requested is not self.sequence:
             if time.monotonic() - self._last_update_time < _MIN_ADOPTION_INTERVAL:
                 return  # A later refresh tries again.
             self._last_update_time = time.monotonic()
-            with self._note.catching_errors():
-                label = f"Submitted: {sequence_text(requested)}"
-                code = "sequence = ...  # the one that was submitted"
-                adopted = _BaseSequence(requested, label, code, is_adopted=True)
-                self._change(_SequenceRecipe(adopted), gesture="elsewhere")
-        self._mark_latest_as_seen(is_looping=self._is_engine_repeating() and requested is self._sequence)
+            with self._editor.message.catching_errors(lasting=True):
+                self._editor.adopt(requested)
+        self._mark_latest_as_seen(is_looping=self._is_engine_repeating() and requested is self.sequence)

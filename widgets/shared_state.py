@@ -1,7 +1,9 @@
 """The state that all panels of one engine share. It holds nothing that would keep the engine alive."""
 
 import threading
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 from weakref import WeakKeyDictionary, WeakSet
 
 import xarray as xr
@@ -35,6 +37,15 @@ class PreviewFrame:
     latest_ticket: Ticket | None
 
 
+class SpotDrag(NamedTuple):
+    """A drag on the monitor's picture. The points are pairs of x and y, in Hz."""
+
+    gesture: object  # This is the same object from the press of the mouse button until its release.
+    part: str  # "array", "column" or "row"
+    start: tuple[float, float]
+    present: tuple[float, float]
+
+
 @dataclass
 class SharedPanelState:
     """What one panel sets and another reads.
@@ -45,6 +56,10 @@ class SharedPanelState:
         The unit in which positions are shown, MHz or µm.
     edited_pattern : Pattern or None
         The pattern that the pattern panel's controls describe.
+    named_patterns : mapping of str to Pattern
+        The patterns that the user has kept. A change replaces the whole mapping.
+    drag : SpotDrag or None
+        The latest position of a drag, until the pattern panel has followed it.
     sequence_glide : Ticket or None
         The latest glide that the sequence panel requested. The pattern panel does not adopt its pattern.
     preview : PreviewFrame or None
@@ -55,6 +70,8 @@ class SharedPanelState:
 
     axis_scale: AxisScale = field(default_factory=AxisScale)
     edited_pattern: Pattern | None = None
+    named_patterns: Mapping[str, Pattern] = field(default_factory=dict)
+    drag: SpotDrag | None = None
     sequence_glide: Ticket | None = None
     preview: PreviewFrame | None = None
     stop_events: WeakSet[threading.Event] = field(default_factory=WeakSet)

@@ -1,21 +1,20 @@
-"""The section of the sequence panel that simulates atoms in the sequence."""
+"""The section of the sequence panel that describes the trap, and simulates atoms in the sequence."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import ipywidgets as w
 import xarray as xr
 
-from aodlab.atoms import Trap, follow
-from aodlab.atoms.trajectories import max_spot_efficiency
 from aodlab.atoms.trap import DALTON
-from aodlab.base.errors import AodlabError
-from aodlab.base.units import um, us
-from aodlab.engine import Engine
-from aodlab.patterns.pattern import Pattern
+from aodlab.base.units import ns, um, us
+from aodlab.experiment.recipe import Recipe
+from aodlab.experiment.steps import TRANSPORT
+from aodlab.experiment.trap_values import DEFAULT_TRAP_VALUES, trap_for
+from aodlab.patterns.generators import random_occupancy
 from aodlab.patterns.sequence import Sequence
-from aodlab.patterns.transport import Mask
-from aodlab.widgets.controls import PANEL_WIDTH, MessageLine, button, field, row, styled, tiles_html
+from aodlab.widgets.controls import PANEL_WIDTH, MessageLine, button, field, hint, row, tiles_html
+from aodlab.widgets.number_inputs import NumberField
 
 _ATOM_COUNT = 300
 _MIN_GOOD_SURVIVAL = 0.99
@@ -25,17 +24,17 @@ _SURVIVAL_LABEL = "Survival, simulated"
 class _TrapField(NamedTuple):
     label: str
     unit: float  # in SI units
-    default: float  # in that unit
+    tooltip: str
 
 
 # The keys are arguments of Trap.
 _TRAP_FIELDS = {
-    "mass": _TrapField("Mass (u)", DALTON, 86.909),
-    "depth": _TrapField("Depth (mK)", 1e-3, 1),
-    "temperature": _TrapField("Atoms (µK)", 1e-6, 10),
-    "waist": _TrapField("Waist (µm)", um, 1),
-    "wavelength": _TrapField("Light (nm)", 1e-9, 800),
-    "transit": _TrapField("Transit (µs)", us, 2.518),
+    "mass": _TrapField("Mass (u)", DALTON, "The atom's mass; 86.909 is rubidium-87"),
+    "depth": _TrapField("Depth (mK)", 1e-3, "The depth of the brightest spot when the sequence starts"),
+    "temperature": _TrapField("Atoms (µK)", 1e-6, "The atoms' temperature when the sequence starts"),
+    "waist": _TrapField("Waist (µm)", um, "The tweezer's 1/e² radius at the atoms"),
+    "wavelength": _TrapField("Laser (nm)", 1e-9, "The wavelength of the trapping light"),
+    "transit": _TrapField("Transit (µs)", us, "The time in which sound crosses the beam's waist in the AOD"),
 }
 
 
@@ -46,31 +45,38 @@ class SurvivalForm(w.VBox):  # type: ignore[misc]
         self.message = MessageLine()
         self.result = w.HTML(layout={"flex": "1"})
         self._fields = {
-            name: field(w.FloatText, trap_field.label, PANEL_WIDTH // 3 - 6, 80, value=trap_field.default, step=None)
+            name: field(NumberField, trap_field.label, PANEL_WIDTH // 3 - 6, 80, tooltip=trap_field.tooltip)
             for name, trap_field in _TRAP_FIELDS.items()
         }
-        if transit:
-            self._fields["transit"].value = round(transit / us, 3)
+        self.show_trap({**DEFAULT_TRAP_VALUES, "transit": round(transit / ns) * ns} if transit else DEFAULT_TRAP_VALUES)
         for control in self._fields.values():
             control.observe(lambda _: on_change(), "value")
-        follow_button = button("Follow", on_follow, self.message, "primary", "Simulate atoms through this sequence")
-        hint = styled(w.HTML("The depth is that of the brightest spot. Watch them with the slider."), "hint")
-        super().__init__([row(*self._fields.values(), flex_flow="row wrap"), row(follow_button, hint), self.message])
+        follow_button = button("Follow", on_follow, self.message, "Simulate atoms through this sequence", "primary")
+        explanation = hint("The depth is that of the brightest spot. Watch the atoms with the slider.")
+        fields = row(*self._fields.values(), flex_flow="row wrap")
+        super().__init__([fields, row(follow_button, explanation), self.message])
 
-    def prepare_simulation(
-        self, engine: Engine, sequence: Sequence, sites: Pattern, occupancy: Mask | None
-    ) -> Callable[[], xr.Dataset]:
-        """Read the form, and return a function that runs the simulation and can be called from any thread.
+    @property
+    def trap_values(self) -> dict[str, float]:
+        return {name: control.si_value for name, control in self._fields.items()}
 
-        A sequence that starts dark picks its atoms up from static traps at ``sites``.
+    def show_trap(self, values: Mapping[str, float]) -> None:
+        for name, control in self._fields.items():
+            control.show(values[name], _TRAP_FIELDS[name].unit)
+
+    def simulation_options(self, recipe: Recipe, sequence: Sequence) -> dict[str, Any]:
+        """Return the keyword arguments for ``follow`` or ``scan``.
+
+        A sequence that starts dark picks its atoms up from static traps at the sites of its start.
         """
-        peak_efficiency = max_spot_efficiency(sequence)
-        if not peak_efficiency:
-            raise AodlabError("The sequence has no light.")
-        values = {name: self._fields[name].value * trap_field.unit for name, trap_field in _TRAP_FIELDS.items()}
-        trap = Trap(efficiency=min(1.0, peak_efficiency), **values)
-        static_traps = None if sequence.at(0).efficiency else sites
-        return lambda: follow(engine, sequence, trap, atoms=_ATOM_COUNT, static=static_traps, occupancy=occupancy)
+        options: dict[str, Any] = {"trap": trap_for(sequence, self.trap_values), "atoms": _ATOM_COUNT}
+        if recipe.start is None or sequence.at(0).efficiency:
+            return options
+        sites = recipe.start.at(0) if isinstance(recipe.start, Sequence) else recipe.start
+        options["static"] = sites
+        if transport := next((step for step in recipe.steps if step.kind == TRANSPORT), None):
+            options["occupancy"] = random_occupancy(sites, transport.values["loading"], transport.values["seed"])
+        return options
 
     def show_result(self, data: xr.Dataset | None) -> None:
         if data is None:

@@ -6,45 +6,73 @@ from typing import Any
 
 import ipywidgets as w
 
+from aodlab.modules import UNITS
 from aodlab.patterns import editing
 from aodlab.patterns.pattern import Pattern
-from aodlab.patterns.tones import Tones
 from aodlab.plots.live import AxisScale
 from aodlab.widgets.controls import InputWatcher, MessageLine, button, field, heading, row
+from aodlab.widgets.number_inputs import NumberField
+from aodlab.widgets.pattern_settings import ToneEdit
 
-ToneEdit = Callable[[Tones], Tones]
 _ROWS_PER_PAGE = 5
 
 
 class ToneEditor(w.VBox):  # type: ignore[misc]
-    """Shows the tones of one axis, a page at a time. It calls ``edit_axis(axis, edit)`` when the user changes one."""
+    """Shows the tones of one axis, a page at a time.
 
-    def __init__(self, inputs: InputWatcher, axes: int, edit_axis: Callable[[int, ToneEdit], None]) -> None:
+    It calls ``edit_axis(axis, edit)`` when the user changes one, and ``toggle_tone(axis, index)`` for Lit.
+    """
+
+    def __init__(
+        self,
+        inputs: InputWatcher,
+        axes: int,
+        edit_axis: Callable[[int, ToneEdit], None],
+        toggle_tone: Callable[[int, int], None],
+    ) -> None:
+        self._on_toggle = toggle_tone
         self.message = MessageLine()
         self._inputs = inputs
         self._edit_axis = edit_axis
         self._first_tone = 0
-        self._axis = w.ToggleButtons(options=[("x tones", 0), ("y tones", 1)][:axes], style={"button_width": "auto"})
+        self._axis = w.ToggleButtons(
+            options=[("x tones", 0), ("y tones", 1)][:axes],
+            tooltips=["List the columns", "List the rows"][:axes],
+            style={"button_width": "auto"},
+        )
         inputs.watch(self._axis, self.message, lambda: self._show_page(0))
         self._page_label = w.HTML(layout={"margin": "0 6px"})
         self._position_heading = heading("", width="104px")
+        self._light_heading = heading("")
         self._rows = [self._make_row(row_index) for row_index in range(_ROWS_PER_PAGE)]
         pager = row(
             self._axis,
-            button("‹", lambda: self._show_page(self._first_tone - _ROWS_PER_PAGE), self.message),
+            button(
+                "‹",
+                lambda: self._show_page(self._first_tone - _ROWS_PER_PAGE),
+                self.message,
+                "List the tones before these",
+            ),
             self._page_label,
-            button("›", lambda: self._show_page(self._first_tone + _ROWS_PER_PAGE), self.message),
+            button(
+                "›",
+                lambda: self._show_page(self._first_tone + _ROWS_PER_PAGE),
+                self.message,
+                "List the tones after these",
+            ),
         )
-        headings = row(heading("Lit", width="62px"), self._position_heading, heading("Light (%)"))
+        headings = row(heading("Lit", width="62px"), self._position_heading, self._light_heading)
         super().__init__([pager, headings, *self._rows, self.message], layout={"flex": "1"})
 
     def _make_row(self, row_index: int) -> Any:
-        lit = field(w.Checkbox, "", 62, indent=False)
-        position = field(w.FloatText, "", 104, step=None)
-        light = field(w.FloatText, "", 104, step=None)
+        lit = field(w.Checkbox, "", 62, indent=False, tooltip="Switch this row or column off, or on again")
+        position = field(NumberField, "", 104, tooltip="The position of this row or column")
+        light = field(
+            NumberField, "", 104, tooltip="The light in this whole row or column, as a percentage of the input"
+        )
         self._inputs.watch(lit, self.message, partial(self._toggle_tone, row_index))
-        self._inputs.watch(position, self.message, lambda: self._set_position(row_index, position.value))
-        self._inputs.watch(light, self.message, lambda: self._set_light(row_index, light.value))
+        self._inputs.watch(position, self.message, lambda: self._set_position(row_index, position.si_value))
+        self._inputs.watch(light, self.message, lambda: self._set_light(row_index, light.si_value))
         return row(lit, position, light)
 
     def show(self, pattern: Pattern, scale: AxisScale) -> None:
@@ -65,6 +93,7 @@ class ToneEditor(w.VBox):  # type: ignore[misc]
         tones = self._pattern.axes[self._axis.value]
         last_page_start = (len(tones) - 1) // _ROWS_PER_PAGE * _ROWS_PER_PAGE
         self._first_tone = max(0, min(first_tone, last_page_start))
+        self._light_heading.value = f"{('Column', 'Row')[self._axis.value]} light (%)"
         last_tone = min(len(tones), self._first_tone + _ROWS_PER_PAGE) - 1
         self._page_label.value = f"{self._first_tone} to {last_tone}"
         with self._inputs.muted():
@@ -74,22 +103,21 @@ class ToneEditor(w.VBox):  # type: ignore[misc]
                     lit, position, light = table_row.children
                     lit.description = str(index)
                     lit.value = bool(tones.efficiency[index] > 0)
-                    position.value = round((tones.frequency[index] - self._scale.origin) / self._scale.unit, 4)
-                    light.value = float(f"{100 * tones.efficiency[index] * self._other_axis_level():.4g}")
+                    position.show(tones.frequency[index], self._scale.unit, self._scale.origin)
+                    light.show(tones.efficiency[index] * self._other_axis_level(), UNITS["%"])
 
     def _toggle_tone(self, row_index: int) -> None:
         index = self._first_tone + row_index
         try:
-            self._edit_axis(self._axis.value, lambda tones: editing.toggle_tone(tones, index))
+            self._on_toggle(self._axis.value, index)
         finally:
             self._show_page(self._first_tone)
 
-    def _set_position(self, row_index: int, position: float) -> None:
+    def _set_position(self, row_index: int, frequency: float) -> None:
         index = self._first_tone + row_index
-        frequency = self._scale.origin + position * self._scale.unit
         self._edit_axis(self._axis.value, lambda tones: editing.with_tone(tones, index, frequency=frequency))
 
-    def _set_light(self, row_index: int, percent: float) -> None:
+    def _set_light(self, row_index: int, efficiency: float) -> None:
         index = self._first_tone + row_index
-        level = percent / 100 / (self._other_axis_level() or 1)
+        level = efficiency / (self._other_axis_level() or 1)
         self._edit_axis(self._axis.value, lambda tones: editing.with_tone(tones, index, level=level))

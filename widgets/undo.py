@@ -23,8 +23,10 @@ class UndoHistory(Generic[State]):
         self._restore = restore
         self._last_gesture: object = None
         self._last_change_time = 0.0
-        self.undo_button = button("Undo", lambda: self._move_by(-1), message)
-        self.redo_button = button("Redo", lambda: self._move_by(1), message)
+        self.undo_button = button("Undo", lambda: self._move_by(-1), message, "Take back the last change on this tab")
+        self.redo_button = button(
+            "Redo", lambda: self._move_by(1), message, "Make the change that was taken back again"
+        )
         self._update_buttons()
 
     def add(self, state: State, gesture: object = None) -> None:

@@ -3,6 +3,8 @@
 The text has a word for each row of sites, in the order of the y tones. "#" is a site to fill, and "." is any other.
 """
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -58,3 +60,24 @@ def transport_code(sequence: Sequence, loading: float, seed: int, target: str, *
         f"target = [[site == '#' for site in row] for row in {mask_text(target_mask(target, sites))!r}.split()]\n"
         f"sequence += plan_transport(sequence.end, occupancy, target, {keywords}).sequence"
     )
+
+
+def needs_safe_pace(values: Mapping[str, Any]) -> bool:
+    return values["speed"] == 0 or values["ramp"] == 0
+
+
+def with_safe_pace(values: Mapping[str, Any], sites: Pattern, trap_values: Mapping[str, float]) -> dict[str, Any]:
+    """Replace a step's speed or ramp of 0 by the one that is safe for a trap. This can take seconds."""
+    from aodlab.atoms import Trap
+
+    pitches = np.concatenate([np.abs(np.diff(tones.frequency)) for tones in sites.axes])
+    if not pitches.size:
+        raise AodlabError("A transport needs at least two sites.")
+    speed, ramp = Trap(efficiency=values["efficiency"], **trap_values).pace(float(pitches.min()))
+    return {**values, "speed": values["speed"] or _round_down(speed), "ramp": values["ramp"] or float(f"{ramp:.3g}")}
+
+
+def _round_down(value: float) -> float:
+    """Round towards zero, to three significant digits."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return math.floor(value / unit) * unit

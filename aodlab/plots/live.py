@@ -11,7 +11,7 @@ from aodlab.base.units import MHz, us
 from aodlab.patterns.curves import sample_curves
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence, store_of
-from aodlab.plots.style import AXIS_COLOURS, CAMERA_PALETTE, DARK_GREY, add_colour_bar, new_figure
+from aodlab.plots.style import ACCENT, AXIS_COLOURS, CAMERA_PALETTE, DARK_GREY, add_colour_bar, new_figure
 
 _WHITE = 255  # the shade at the top of the camera's colour bar
 _GAMMA = 0.6  # of the linear view
@@ -56,6 +56,7 @@ class CameraView:
             height=width - 62,  # The colour bar takes some of the width.
             background_fill_color="#000004",
             name="camera",
+            tools="zoom_in,zoom_out,wheel_zoom,reset,save",  # A drag moves the spots, and so not the view.
             x_range=Range1d(0, 1),
             y_range=Range1d(0, 1),
         )
@@ -95,7 +96,8 @@ class CameraView:
         left, bottom, width, height = extent
         if extent != self._extent:
             self._extent = extent
-            self.plot.xaxis.axis_label = f"x ({unit})"
+            plane = ", in the focal plane" if unit == "µm" else ""
+            self.plot.xaxis.axis_label = f"x ({unit}{plane})"
             self.plot.yaxis.axis_label = f"y ({unit})"
             _set_range(self.plot.x_range, left, left + width)
             _set_range(self.plot.y_range, bottom, bottom + height)
@@ -219,7 +221,7 @@ class Timeline:
         shared: dict[str, Any] = {"width": width, "height": 96, "x_range": self._time_range, "min_border_left": 48}
         self._frequency_plot = new_figure("", "", "MHz", **shared)
         self._frequency_plot.xaxis.visible = False
-        level_plot = new_figure("", "time (µs); x tones in blue, y in orange", "light (%)", **shared)
+        level_plot = new_figure("", "time (µs); x tones in blue, y in orange", "per tone (%)", **shared)
         level_plot.y_range.start = 0
         self._frequency_lines = _add_axis_lines(self._frequency_plot, alpha=0.8)
         self._level_lines = _add_axis_lines(level_plot, alpha=0.8)
@@ -242,6 +244,39 @@ class Timeline:
         """Move the cursor to a time in the sequence."""
         for cursor in self._cursors:
             cursor.location = seconds / us
+
+
+class SurvivalCurve:
+    """The survival of simulated atoms against a scanned value, with error bars."""
+
+    def __init__(self, width: int) -> None:
+        self.plot = new_figure("", "", "survival, simulated (%)", width, 170, y_range=(-4, 104))
+        self._points = ColumnDataSource({"x": [], "y": [], "low": [], "high": []}, name="survival")
+        self.plot.line("x", "y", source=self._points, color=ACCENT, alpha=0.5)
+        self.plot.segment("x", "low", "x", "high", source=self._points, color=ACCENT)
+        markers = self.plot.scatter("x", "y", source=self._points, color=ACCENT, size=6)
+        self.plot.add_tools(HoverTool(renderers=[markers], tooltips="@y{0.0} % at @x", visible=False))
+
+    def draw(self, values: Floats, survival: Floats, error: Floats, label: str) -> None:
+        self.plot.xaxis.axis_label = label
+        percent = 100 * survival
+        self._points.data = {"x": values, "y": percent, "low": percent - 100 * error, "high": percent + 100 * error}
+
+
+class FillingCurve:
+    """The filling of the target in recent shots of a closed loop, as measured and as planned."""
+
+    def __init__(self, width: int) -> None:
+        self.plot = new_figure("", "shot; measured as dots, planned as a line", "filling (%)", width, 105)
+        self.plot.y_range = Range1d(-5, 105)
+        self.plot.yaxis.ticker = [0, 50, 100]
+        self.plot.xaxis.ticker.min_interval = 1
+        self._shots = ColumnDataSource({"shot": [], "measured": [], "planned": []}, name="filling")
+        self.plot.line("shot", "planned", source=self._shots, color=DARK_GREY, alpha=0.6)
+        self.plot.scatter("shot", "measured", source=self._shots, color=ACCENT, size=4)
+
+    def draw(self, shots: list[int], measured: Floats, planned: Floats) -> None:
+        self._shots.data = {"shot": shots, "measured": 100 * measured, "planned": 100 * planned}
 
 
 def _draw_tones(sources: list[Any], sequence: Sequence, quantity: str, scale: AxisScale) -> None:
