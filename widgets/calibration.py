@@ -47,9 +47,9 @@ _BROWSER_SECTION = 0
 _READ_OPTIONS_SECTION = 1
 _MAX_TIME_IN_SECONDS = 120  # A longer remaining time is shown in minutes.
 _COUPLING_FIELDS = (
-    ("ξ0", 1.0, "How strongly the efficiency of one AOD depends on the frequency of the other"),
-    ("ξx (MHz)", MHz, "The x frequency at which that dependence vanishes"),
-    ("ξy (MHz)", MHz, "The y frequency at which that dependence vanishes"),
+    ("ξ0", 1.0, "The strength of the coupling between the axes, which dims the corners of the field"),
+    ("ξx (MHz)", MHz, "The x frequency at which the coupling vanishes"),
+    ("ξy (MHz)", MHz, "The y frequency at which the coupling vanishes"),
 )
 
 

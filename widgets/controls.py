@@ -10,6 +10,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import ipywidgets as w
+import traitlets
 from jupyter_bokeh import BokehModel
 
 from aodlab.base.errors import AodlabError, collected_warnings, warn
@@ -98,6 +99,8 @@ def error_text(error: BaseException) -> str:
 
 class FigureWidget(BokehModel):  # type: ignore[misc]
     """A Bokeh figure as a widget, which survives a reload of the page and can be closed twice."""
+
+    description = traitlets.Unicode().tag(sync=True)  # The page fails to show a tooltip unless this exists.
 
     def get_state(self, key: Any = None, drop_defaults: bool = False) -> Any:
         """Return the widget's state, with the figure as it is now.

@@ -9,6 +9,7 @@ const SITE_COLOUR = "#8884";
 function render({ model, el }) {
   const canvas = el.appendChild(document.createElement("canvas"));
   canvas.className = "aod-sites";
+  canvas.title = "Click or drag to paint the sites to fill. The dots are the loaded atoms.";
   let rows = [];
   let cell = 1;
   let brush = null; // This is the character that the present stroke paints.

@@ -22,7 +22,7 @@ class SitePainter(anywidget.AnyWidget):  # type: ignore[misc]
     occupancy = traitlets.Unicode().tag(sync=True)
 
     def __init__(self) -> None:
-        super().__init__(tooltip="Click or drag to paint the sites to fill. The dots are the loaded atoms.")
+        super().__init__()
         self._sites: Pattern | None = None
 
     @property

@@ -22,7 +22,8 @@ class Workbench(Panel):
     """All the panels in one widget: five tabs beside the monitor, under a bar with Blank and Stop.
 
     Display it as the last line of a notebook's cell. Opening it does not change the light, and running the cell
-    again replaces it with one that has the same work. In a notebook, an automatic copy of that work outlasts the kernel.
+    again replaces it with one that has the same work. In a notebook, an automatic copy of that work outlasts the
+    kernel.
 
     Parameters
     ----------

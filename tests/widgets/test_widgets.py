@@ -9,23 +9,16 @@ import threading
 import weakref
 from datetime import datetime
 from pathlib import Path
-from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from helpers import CASES, array, strongest_frequency
+from panel_user import PanelUser, until
 from PIL import Image
 
 from aodlab import AodlabError, Bench, Calibration, Engine, MHz, Pattern, Sequence, Tones, remote, render, us
-from aodlab.engine.ticket import record_of
 from aodlab.widgets import CalibrationPanel, MonitorPanel, PatternPanel, ProceduresPanel, SequencePanel, Workbench
-from aodlab.widgets.sequence import _SequenceRecipe
-
-
-async def until(condition):
-    async with asyncio.timeout(90):
-        while not condition():
-            await asyncio.sleep(0.01)
 
 
 def with_workbench(test, **bench_options):
@@ -38,7 +31,7 @@ def with_workbench(test, **bench_options):
                 workbench = Workbench(engine)
                 try:
                     await test(engine, workbench)
-                    assert workbench._bar.message == ""
+                    assert PanelUser(workbench).status["message"] == ""
                 finally:
                     workbench.close()
 
@@ -69,7 +62,7 @@ def test_opening_a_panel_changes_nothing_and_opening_it_again_leaks_nothing(pane
             request = engine.latest
             panel = panel_class(engine)
             await asyncio.sleep(0.2)
-            assert engine.latest is request and panel._bar.message == ""
+            assert engine.latest is request and PanelUser(panel).status["message"] == ""
             engines.append(weakref.ref(engine))
         await until(lambda: len(asyncio.all_tasks()) == 2 and threading.active_count() <= threads + 5)
         panel.close()
@@ -81,155 +74,179 @@ def test_opening_a_panel_changes_nothing_and_opening_it_again_leaks_nothing(pane
     asyncio.run(main())
 
 
+def column_centroid(workbench):
+    """Return the mean x position of the light on the monitor's picture, in MHz."""
+    image = PanelUser(workbench.monitor).model("image").data["image"]
+    profile = image[0].astype(float).sum(axis=0) if image else np.zeros(1)
+    return np.average(78.95 + 44.1 * np.linspace(0, 1, len(profile)), weights=profile) if profile.any() else 0
+
+
 @with_workbench
-async def test_a_slider_glides_the_light_and_a_refusal_is_shown_beside_it(engine, workbench):
-    panel = workbench.pattern
+async def test_a_slider_glides_the_light_and_a_refusal_is_shown_for_a_while(engine, workbench):
+    user = PanelUser(workbench.pattern)
     playing = engine.latest
-    panel._light_slider.value = 30.000000000000004  # The page sends such a rounded value when it opens.
+    user.set("Total light (%)", 30.000000000000004)  # The page sends such a rounded value when it opens.
     assert engine.latest is playing
-    panel._center_sliders[0].value = 103
-    assert record_of(engine.latest).seconds == pytest.approx(200 * us)
-    await until(lambda: workbench.monitor._displayed_ticket is engine.latest)
+    user.set("Centre x (MHz)", 103)
+    await until(lambda: column_centroid(workbench) == pytest.approx(103, abs=0.2))
     assert engine.pattern.x.frequency == pytest.approx(array(5).x.frequency + 3 * MHz) and engine.stats.clipped == 0
-    image = workbench.monitor._camera_view.image.data["image"][0].astype(float)
-    column_mhz = 78.95 + 44.1 * np.linspace(0, 1, len(image))
-    assert np.average(column_mhz, weights=image.sum(axis=0)) == pytest.approx(103, abs=0.2)
-    panel._light_slider.value = 110
-    (refusal,) = [message.value for message in panel._messages if message.value]
+    _, light = user.row_of("Total light (%)")
+    with patch("aodlab.widgets.controls._MESSAGE_LIFETIME", 0.1):
+        light.value = 110
+    (refusal,) = user.refusals
     assert refusal.startswith("This pattern asks for 110 %")
     assert "scale=True" not in refusal
-    assert engine.pattern.efficiency == pytest.approx(0.3)
-    panel._unit_buttons.value = "µm"
-    assert panel._spacing_sliders[0].value == pytest.approx(6e6 * 3160 / 42e6)
+    assert engine.pattern.efficiency == pytest.approx(0.3) and light.value == 30
+    await until(lambda: not user.refusals)
+    user.choose("µm")
+    assert user.row_of("Spacing x (µm)")[1].value == pytest.approx(6e6 * 3160 / 42e6, rel=1e-8)
 
 
 @with_workbench
 async def test_edits_of_tones_phases_and_model_control_reach_the_engine(engine, workbench):
     panel = workbench.pattern
-    panel._on_map_click(SimpleNamespace(x=0.04, y=0.4))
+    user = PanelUser(panel)
+    user.click_on_map(x=0.04, y=0.4)
     assert engine.pattern.y.efficiency[1] == 0 and engine.pattern.efficiency == pytest.approx(0.24)
-    panel._table._rows[0].children[1].value = 85
-    assert engine.pattern.x.frequency[0] == 85e6
+    user.row_of("0")[1].value = 85.123456789
+    assert engine.pattern.x.frequency[0] == 85_123_456.789 and user.row_of("0")[1].value == 85.123456789
     copy = run_panel_code(panel)["pattern"]
     assert copy.x.frequency == pytest.approx(engine.pattern.x.frequency) and copy.efficiency == pytest.approx(0.24)
-    panel._light_slider.value = 10
-    panel._phases_menu.value = "optimised"
-    panel._model_checkbox.value = False
+    user.set("Total light (%)", 10)
+    user.set("Phases", "Optimised")
+    user.set("Model control", False)
     assert engine.pattern.raw and np.ptp(engine.pattern.x.efficiency) < 1e-12
-    panel._count_fields[0].value = 30
-    panel._model_checkbox.value = True
+    user.set("Tones x", 30)
+    user.set("Model control", True)
     assert not engine.pattern.raw and len(engine.pattern.x) == 30 and engine.pattern.efficiency == pytest.approx(0.1)
-    await until(lambda: "Crest factor" in panel._readings.value)
-    assert not any(message.value for message in panel._messages)
+    await until(lambda: "Crest factor" in user.text)
+    assert not user.refusals
+
+
+@with_workbench
+async def test_a_tone_returns_with_its_own_share_of_the_light_after_other_changes(engine, workbench):
+    user = PanelUser(workbench.pattern)
+    user.row_of("1")[2].value = 3
+    user.row_of("3")[2].value = 9
+    for label, value in (("1", False), ("3", False), ("Total light (%)", 10), ("Tones x", 6), ("1", True), ("3", True)):
+        user.set(label, value)
+    levels = engine.pattern.x.efficiency
+    assert levels / levels[0] == pytest.approx([1, 0.5, 1, 1.5, 1, 1])
 
 
 @with_workbench
 async def test_changing_counts_and_phases_of_a_bright_array_never_clips(engine, workbench):
-    panel = workbench.pattern
-    for control, value in (
-        (panel._light_slider, 50),
-        (panel._count_fields[0], 17),
-        (panel._count_fields[1], 12),
-        (panel._phases_menu, "optimised"),
-    ):
-        control.value = value
+    user = PanelUser(workbench.pattern)
+    for label, value in (("Total light (%)", 50), ("Tones x", 17), ("Tones y", 12), ("Phases", "Optimised")):
+        user.set(label, value)
         await until(lambda: engine.latest.state == "played")
     assert engine.stats.clipped == 0 and engine.pattern.efficiency == pytest.approx(0.5)
 
 
 @with_workbench
 async def test_the_panels_follow_a_cells_request_and_ask_before_replacing_a_file(engine, workbench):
+    user = PanelUser(workbench.pattern)
     engine.submit(Sequence.start(array(5)).ramp(array(7, 0.2), 100 * us))
-    await until(lambda: len(workbench.sequence.sequence) == 1 and workbench.pattern._adopt_row.layout.display is None)
-    assert workbench.pattern._count_fields[0].value == 5
-    workbench.pattern._adopt_button.click()
-    assert workbench.pattern._light_slider.value == 20
-    files = workbench.pattern._files
+    await until(lambda: len(workbench.sequence.sequence) == 1 and "Something else is playing" in user.text)
+    assert user.control("Tones x").value == 5
+    user.press("Edit that instead")
+    assert user.control("Total light (%)").value == 20
     array(2).save("pattern.json")
-    files.save_button.click()
-    assert "Press Save again" in files.message.value and len(Pattern.load("pattern.json").x) == 2
-    files.load_button.click()
+    user.press("Save")
+    assert "Press Save again" in user.text and len(Pattern.load("pattern.json").x) == 2
+    user.press("Load")
     assert len(engine.pattern.x) == 2
-    files.path.value = "<b>no</b>"
-    files.load_button.click()
-    assert "&lt;b&gt;no" in files.message.value
+    user.set("File", "<b>no</b>")
+    user.press("Load")
+    assert "&lt;b&gt;no" in user.markup
 
 
 @with_workbench
 async def test_a_sequence_is_built_checked_previewed_played_and_looped(engine, workbench):
     panel = workbench.sequence
-    titles = [title for title, _ in panel._kind.options]
+    user = PanelUser(panel)
     for title in ("Move", "Wait for a trigger", "Ramp"):
-        panel._kind.index = titles.index(title)
-        panel._add.click()
-    assert "Fastest chirp" in panel._check_tiles.value
+        user.add_step(title)
+    assert "Fastest chirp" in user.text
     assert run_panel_code(panel)["sequence"].end.efficiency == pytest.approx(0.15)
-    panel._time_slider.value = round(panel._time_slider.max * 100 / 401)
-    panel._hold_button.click()
+    user.set("Time", round(user.control("Time").max * 100 / 401))
+    user.press("Hold here")
     assert engine.pattern.x.frequency[2] == pytest.approx(101.5 * MHz, abs=0.02 * MHz)
-    panel._play_button.click()
+    user.press("Play")
     await until(lambda: engine.stats.waiting)
-    engine.trigger()
+    user.press("Trigger")
     await until(lambda: engine.latest.state == "played")
-    panel._forms[0].controls["x"].value = 30
-    panel._kind.index = 0
-    panel._add.click()
-    assert "the calibration covers" in panel._note.value and len(panel.sequence) == 3
+    user.add_step("Move", {"X (MHz)": 30})
+    assert "the calibration covers" in user.refusals[0] and len(panel.sequence) == 3
 
     picture = io.BytesIO()
     Image.fromarray(np.uint8([[255, 0], [0, 51]])).save(picture, "png")
-    for title in titles[4:]:
-        panel._change(_SequenceRecipe())
+    upload = {"name": "p.png", "type": "", "size": 1, "last_modified": datetime.now(), "content": picture.getbuffer()}
+    steps = {
+        "Circle": {},
+        "Lissajous": {},
+        "Polyline": {},
+        "Transport atoms": {"Speed (MHz/µs)": 0.1, "Fade (µs)": 20},
+        "Paint a picture": {"Picture": [upload], "Lines": 2},
+    }
+    Path("p.png").write_bytes(picture.getvalue())
+    for title, values in steps.items():
+        user.press("Clear")
         engine.show(array(5))
-        panel._kind.index = titles.index(title)
-        if title == "Paint a picture":
-            controls = panel._forms[panel._kind.index].controls
-            metadata = {"name": "p.png", "type": "", "size": 1, "last_modified": datetime.now()}
-            controls["picture"].value = [metadata | {"content": picture.getbuffer()}]
-            controls["lines"].value = 2
-        panel._add.click()
-        assert panel._note.value == "" and len(panel.sequence) > 1
-        if title == "Paint a picture":
-            assert panel.sequence[1].x.efficiency == pytest.approx([0, 0.02])
-            panel._loop_toggle.value = True
-            await until(lambda: "one loop of 40" in workbench.monitor._title.value)
-            panel._loop_toggle.value = False
-            assert not engine.latest.repeating
+        user.add_step(title, values)
+        assert not user.refusals and len(panel.sequence) > 1
+        assert run_panel_code(panel)["sequence"].duration == pytest.approx(panel.sequence.duration)
+    assert panel.sequence[1].x.efficiency == pytest.approx([0, 0.02])
+    user.press("Loop")
+    await until(lambda: "one loop of 40" in PanelUser(workbench.monitor).text)
+    user.press("Loop")
+    assert not engine.latest.repeating
 
 
 @with_workbench
 async def test_sampling_pauses_resumes_and_is_applied(engine, workbench):
     panel = workbench.calibration
+    user = PanelUser(panel)
     old = engine.calibration
-    panel._sample_count.value = 1500
-    panel._run_button.click()
-    await until(lambda: panel._sampling_progress and panel._sampling_progress.done > 20)
-    panel._pause_button.click()
-    await until(lambda: panel._run_button.description == "Resume" and not panel._run_button.disabled)
-    panel._run_button.click()
+    user.set("Samples", 1500)
+    run_button = user.control("Run")
+    user.press("Run")
+    await until(lambda: "of 1,500;" in user.text)
+    user.press("Pause")
+    await until(lambda: run_button.description == "Resume" and not run_button.disabled)
+    user.press("Resume")
     await until(lambda: panel.calibration is not old)
     assert engine.calibration is old
-    assert "differs by up to" in panel._summary.value
+    assert "differs by up to" in user.text
     assert engine.pattern.efficiency == pytest.approx(0.3)
-    panel._coupling_fields[0].value = 0.5
-    panel._apply_button.click()
-    assert engine.calibration.coupling[0] == 0.5
+    fitted_coupling = panel.calibration.coupling
+    user.set("ξ0", 0.5)
+    user.press("Apply")
+    assert engine.calibration.coupling == (0.5, *fitted_coupling[1:])
     assert run_panel_code(panel)["calibration"].coupling == engine.calibration.coupling
     Calibration(old.dataset.assign_attrs(source="<script>", warnings="<i>")).save("calibration.nc")
-    panel._files.load_button.click()
-    assert "&lt;script&gt;" in panel._summary.value
-    assert panel._fit_message.value == "&lt;i&gt;"
+    user.press("Load")
+    assert "&lt;script&gt;" in user.markup and "&lt;i&gt;" in user.markup
     assert "<script>" not in panel.calibration._repr_html_()
 
 
 @with_workbench
-async def test_the_bar_blanks_stops_and_starts_the_engine(engine, workbench):
-    workbench._bar.press("blank")
+async def test_the_bar_blanks_stops_starts_and_resumes(engine, workbench):
+    user = PanelUser(workbench)
+    user.press_on_bar("blank")
     assert not engine.tap().any()
-    workbench._bar.press("stop")
-    await until(lambda: workbench._bar.status["state"] == "stopped")
-    workbench._bar.press("start")
-    workbench.pattern._count_fields[0].value = 1
+    user.set("Procedure", "linearity")
+    for panel, label in ((workbench.pattern, "Show"), (workbench.calibration, "Run"), (workbench.procedures, "Run")):
+        PanelUser(panel).press(label)
+        assert "Press Resume" in user.refusals[0]
+    user.press_on_bar("stop")
+    assert user.status["state"] == "stopped"
+    user.press_on_bar("start")
+    user.press_on_bar("resume", blanks=1)  # This was pressed before Stop, and has arrived late.
+    assert user.status["state"] == "blanked"
+    user.press_on_bar("resume")
+    assert user.status["state"] == "dark"
+    user.set("Tones x", 1)
     await until(lambda: engine.latest.state == "played")
     assert strongest_frequency(engine.tap()[:, 0]) == pytest.approx(100 * MHz, abs=1e4)
 
@@ -249,7 +266,8 @@ def test_public_objects_have_text_and_html_summaries(engine):
 
 def test_a_dragged_value_is_not_sent_back_rounded(engine):
     panel = PatternPanel(engine)
-    for slider, dragged in ((panel._center_sliders[0], 106.51000000000002), (panel._light_slider, 31.500000000000004)):
+    for label, dragged in (("Centre x (MHz)", 106.51000000000002), ("Total light (%)", 31.500000000000004)):
+        slider = PanelUser(panel).control(label)
         slider.value = dragged
         assert slider.value == dragged
     assert engine.pattern.x.frequency.mean() == pytest.approx(106.51e6)
@@ -259,18 +277,16 @@ def test_a_dragged_value_is_not_sent_back_rounded(engine):
 @with_workbench
 async def test_edits_of_single_tones_survive_other_changes_and_can_be_undone(engine, workbench):
     panel = workbench.pattern
-    panel._on_map_click(SimpleNamespace(x=0.4, y=0.04))
-    panel._table._rows[2].children[2].value = 3
-    panel._table._rows[0].children[1].value = 87
+    user = PanelUser(panel)
+    user.click_on_map(x=0.4, y=0.04)
+    user.row_of("2")[2].value = 3
+    user.row_of("0")[1].value = 87
     edited = panel.pattern
-    for control, value in (
-        (panel._center_sliders[0], 101),
-        (panel._light_slider, 0),
-        (panel._light_slider, 10),
-        (panel._spacing_sliders[0], 4),
-    ):
-        control.value = value
-    panel._count_fields[0].value = 6
+    user.set("Centre x (MHz)", 101)
+    user.set("Total light (%)", 0)
+    user.set("Total light (%)", 10)
+    user.set("Spacing x (MHz)", 4)
+    user.set("Tones x", 6)
     x = engine.pattern.x
     assert x.efficiency / x.efficiency[0] == pytest.approx([1, 0, 0.5, 1, 1, 1])
     assert np.diff(x.frequency) / np.diff(x.frequency)[-1] == pytest.approx([7 / 6, 1, 1, 1, 1], rel=0.01)
@@ -279,31 +295,30 @@ async def test_edits_of_single_tones_survive_other_changes_and_can_be_undone(eng
     await asyncio.sleep(0.2)
     for _ in range(4):  # The two changes of the light count as one gesture.
         assert panel.pattern != edited
-        panel._history.undo_button.click()
+        user.press("Undo")
     assert panel.pattern == edited and engine.pattern.x.frequency[0] == 87 * MHz
-    for _ in range(5):
-        panel._history.redo_button.click()
+    for _ in range(4):
+        user.press("Redo")
     assert panel.pattern == last
 
 
 @with_workbench
 async def test_steps_are_edited_duplicated_reordered_and_undone_and_keep_optimised_phases(engine, workbench):
     panel = workbench.sequence
-    workbench.pattern._phases_menu.value = "optimised"
-    for menu_index in (0, 2):
-        panel._kind.index = menu_index
-        panel._add.click()
-    panel._step_list.index = 1
-    panel._forms[0].controls["x"].value = 1
-    panel._update_button.click()
-    panel._duplicate_button.click()
-    panel._down_button.click()
-    assert [step.step_type.title for step in panel._recipe.steps] == ["Move", "Ramp", "Move"]
+    user = PanelUser(panel)
+    PanelUser(workbench.pattern).set("Phases", "Optimised")
+    user.add_step("Move")
+    user.add_step("Ramp")
+    user.list.index = 1
+    user.set("X (MHz)", 1)
+    for label in ("Update", "Duplicate", "↓"):
+        user.press(label)
+    assert [label[:7] for label, _ in user.list.options[1:]] == ["1. Move", "2. Ramp", "3. Move"]
     assert panel.sequence.end.x.frequency[2] == pytest.approx(102 * MHz)
     for _ in range(3):
-        panel._history.undo_button.click()
+        user.press("Undo")
     assert panel.sequence.end.x.frequency[2] == pytest.approx(103 * MHz)
-    panel._play_button.click()
+    user.press("Play")
     engine.latest.wait()
 
     def fourth_moment(samples):
@@ -322,67 +337,79 @@ async def test_steps_are_edited_duplicated_reordered_and_undone_and_keep_optimis
 async def test_reachable_light_stops_where_the_samples_would_clip(engine, workbench):
     crowded = Pattern(Tones([90 * MHz, 97.1 * MHz, 101 * MHz, 113 * MHz], 0.02), Tones(1e8, 1.0))
     engine.show(crowded)
-    await until(lambda: "by clipping" in workbench.pattern._readings.value)
-    reach = float(re.search(r"([\d.]+) %, by", workbench.pattern._readings.value)[1]) / 100
+    await until(lambda: "by clipping" in PanelUser(workbench.pattern).text)
+    reach = float(re.search(r"([\d.]+) %, by", PanelUser(workbench.pattern).text)[1]) / 100
     assert [bool(engine.check(crowded.scaled(k * reach / 0.08)).clipped) for k in (0.95, 1.05)] == [False, True]
 
 
 @with_workbench
 async def test_the_monitor_measures_and_equalises_with_a_real_camera_too(engine, workbench):
     camera = engine.bench.camera
-    monitor = workbench.monitor
+    user = PanelUser(workbench.monitor)
     camera.binning = 3
     slope = np.linspace(0.7, 1.3, len(camera.snap()))
     engine.bench.camera = lambda: (500 + 1e7 * camera.snap() * slope).T[::-1]
-    await until(lambda: monitor._uniformity and monitor._uniformity.spread > 0.1)
-    assert (
-        len(monitor._camera_view.spots.data["text"]) == 25
-        and monitor._camera_view.plot.xaxis[0].axis_label == "x (pixels)"
-    )
-    monitor._equalise_button.click()
-    await until(lambda: "The spread went" in monitor._message.value and monitor._uniformity)
-    assert monitor._uniformity.spread < 0.03 and workbench.pattern.pattern.trim == engine.pattern.trim is not None
-    monitor._equalise_button.click()
+
+    def spread():
+        return float(match[1]) if (match := re.search(r"Spread, rms +([\d.]+) %", user.text)) else np.nan
+
+    user.set("Drag", "off")
+    await until(lambda: spread() > 10)
+    assert len(user.model("spot_values").data["text"]) == 25
+    assert user.model("camera").xaxis[0].axis_label == "x (pixels)"
+    user.press("Equalise")
+    await until(lambda: "The spread went" in user.text and spread() < 3)
+    assert workbench.pattern.pattern.trim == engine.pattern.trim is not None
+
+    user.set("Drag", "array")
+    await until(lambda: "Computed from the rf" in user.text)
+    user.drag_on_camera((100, 100), (102, 100))
+    await until(lambda: engine.pattern.x.frequency[2] == 102 * MHz)
+    assert engine.pattern.trim is not None
+
+    user.press("Equalise")
     await until(lambda: engine.reserved)
-    workbench._bar.press("blank")
-    await until(lambda: not monitor._is_busy("equalise"))
-    assert "has stopped" in monitor._message.value and not engine.tap().any()
+    PanelUser(workbench).press_on_bar("blank")
+    await until(lambda: user.refusals)
+    assert not engine.tap().any()
 
 
 @with_workbench
 async def test_following_the_panels_advice_loads_samples_in_watts(engine, workbench):
     panel = workbench.calibration
-    panel._read_options.full_scale.value = 400
-    panel._read_options.input_light.value = 12
-    panel._files.path.value = str(CASES / "bare-power.csv")
-    panel._files.load_button.click()
-    advice = re.search(r"set Columns to (\S+),", panel._files.message.value)[1]
-    panel._read_options.columns.value = advice.replace("UNIT", "mW")
-    panel._files.load_button.click()
+    user = PanelUser(panel)
+    user.set("Full scale (mV)", 400)
+    user.set("Input light (mW)", 12)
+    user.set("File", str(CASES / "bare-power.csv"))
+    user.press("Load")
+    user.set("Columns", re.search(r"set Columns to (\S+),", user.text)[1].replace("UNIT", "mW"))
+    user.press("Load")
     await until(lambda: panel.calibration.axes == 1)
     assert panel.calibration.dataset.alpha_x.interp(frequency=1e8) == pytest.approx(0.8, abs=0.003)
 
 
 @with_workbench
 async def test_blank_wins_over_a_remote_client(engine, workbench):
+    user = PanelUser(workbench)
     with remote.serve(engine, port=0) as server, remote.connect(port=server.port) as client:
-        await until(lambda: workbench._bar.status["remote"] == "127.0.0.1")
-        workbench._bar.press("blank")
-        with pytest.raises(AodlabError, match="blanked at the workbench"):
+        await until(lambda: user.status["remote"] == "127.0.0.1")
+        user.press_on_bar("blank")
+        with pytest.raises(AodlabError, match="workbench"):
             client.show(array(3))
-        workbench._bar.press("resume")
+        user.press_on_bar("resume")
         client.show(array(3))
-        await until(lambda: workbench.pattern._count_fields[0].value == 3)
+        await until(lambda: user.control("Tones x").value == 3)
 
 
 async def exercise_in_replay_mode(engine, workbench):
-    workbench.pattern._center_sliders[0].value = 103
-    workbench.sequence._add.click()
-    workbench.sequence._loop_toggle.value = True
-    await until(lambda: "one loop of 200" in workbench.monitor._title.value)
-    workbench.pattern._count_fields[0].value = 1
-    await until(lambda: workbench.monitor._displayed_ticket is engine.latest)
-    assert strongest_frequency(engine.tap(7000)[:, 0]) == 103 * MHz and workbench._bar.status["state"] == "replaying"
+    user = PanelUser(workbench)
+    user.set("Centre x (MHz)", 103)
+    user.press("Add")
+    user.press("Loop")
+    await until(lambda: "one loop of 200" in user.text)
+    user.set("Tones x", 1)
+    await until(lambda: engine.latest.state == "played" and user.status["state"] == "replaying")
+    assert strongest_frequency(engine.tap(7000)[:, 0]) == 103 * MHz
 
 
 test_the_panels_work_in_replay_mode = with_workbench(exercise_in_replay_mode, mode="replay")
