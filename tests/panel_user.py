@@ -46,6 +46,8 @@ class PanelUser:
         control = self.control(label)
         if isinstance(control, w.Dropdown):
             control.label = value
+        elif isinstance(control, w.IntSlider) and label != "Time":
+            self.row_of(label)[1].value = value  # The number is typed into the field beside the slider.
         else:
             control.value = value
 
@@ -107,4 +109,6 @@ class PanelUser:
     def press_on_bar(self, action, blanks=None):
         """Send the message that the page sends for a button of the bar."""
         content = {"action": action, "blanks": self.status["blanks"] if blanks is None else blanks}
-        self.panel.children[0].comm.handle_msg({"content": {"data": {"method": "custom", "content": content}}, "buffers": []})
+        self.panel.children[0].comm.handle_msg(
+            {"content": {"data": {"method": "custom", "content": content}}, "buffers": []}
+        )

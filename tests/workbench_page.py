@@ -1,6 +1,7 @@
 """Operates the workbench in a browser as a user would. If AODLAB_TEST_SHOTS names a folder, screenshots go there."""
 
 import os
+import re
 from pathlib import Path
 
 from playwright.sync_api import expect
@@ -23,7 +24,8 @@ CENTROID_JS = f"""() => {{
 
 # This JavaScript returns the position on the page of a point on the camera's picture, which is given in its unit.
 CAMERA_POINT_JS = f"""([x, y]) => {{
-    const view = Bokeh.index.find_one({FIND_MODEL_JS.format("camera")}), box = view.canvas_view.el.getBoundingClientRect();
+    const view = Bokeh.index.find_one({FIND_MODEL_JS.format("camera")});
+    const box = view.canvas_view.el.getBoundingClientRect();
     return [box.x + view.frame.x_scale.compute(x), box.y + view.frame.y_scale.compute(y)];
 }}"""
 WORKBENCH_CELL, FIRST_CODE_CELL, SECOND_CODE_CELL = 0, 1, 2
@@ -63,6 +65,15 @@ class WorkbenchPage:
         self.run_cell(WORKBENCH_CELL)
         self.page.locator(".aod:not(.old)").get_by_text("Simulated camera").wait_for()
 
+    def reset(self):
+        """Return to the notebook's own array, with no steps. That is much quicker than opening a new workbench."""
+        self.open_tab("Sequence")
+        self.press("Delete")
+        self.open_tab("Pattern")
+        self.press("MHz")
+        self.run_code("engine.glide(Pattern.grid(10, 10, spacing=2 * MHz, center=101 * MHz, efficiency=0.5));")
+        self.wait_for_centre(101)
+
     def choose_from_menu(self, menu, *items):
         self.page.get_by_role("menuitem", name=menu, exact=True).click()
         for item in items:
@@ -72,7 +83,10 @@ class WorkbenchPage:
         self.panel.get_by_role("button", name=name, exact=True).click()
 
     def unfold(self, title):
-        self.panel.locator(".jupyter-widget-Collapse-header:visible", has_text=title).click()
+        fold = self.panel.locator(".jupyter-widget-Collapse:visible", has_text=title).last
+        if "Collapse-open" not in fold.get_attribute("class"):
+            fold.locator(".jupyter-widget-Collapse-header").click()
+        expect(fold).to_have_class(re.compile("Collapse-open"))
 
     def open_tab(self, name):
         self.panel.locator(".lm-TabBar-tab", has_text=name).click()

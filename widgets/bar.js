@@ -49,10 +49,12 @@ function replaceDecimalComma(event) {
   document.execCommand("insertText", false, ".");
 }
 
-// ipywidgets puts some tooltips on the control's label alone. This extends them to the whole control.
+// Gives a whole control the tooltip that ipywidgets puts only on its label, or that controls.py puts in a class.
 function extendTooltip(event) {
   const control = event.target.closest(".widget-inline-hbox");
-  const title = control?.querySelector(":scope > label[title]")?.title;
+  if (!control) return;
+  const encoded = control.className.match(/aod-tooltip:(\S+)/)?.[1];
+  const title = encoded ? decodeURIComponent(encoded) : control.querySelector(":scope > label[title]")?.title;
   if (title) control.title = title;
 }
 

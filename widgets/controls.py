@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from html import escape
 from typing import Any
+from urllib.parse import quote
 from weakref import WeakKeyDictionary
 
 import ipywidgets as w
@@ -23,7 +24,6 @@ PANEL_LOCK = threading.RLock()
 PANEL_WIDTH = 520  # pixels
 _BODY_PADDING = 20  # pixels
 _MESSAGE_LIFETIME = 12.0  # A refused input is reverted, so its message goes after this many seconds.
-_MAX_ROUNDING_IN_STEPS = 0.501
 # The engine's errors give advice for Python code. A panel shows these replacements instead.
 _PANEL_ADVICE = {DIMMING_ADVICE: "", "engine.start() starts": "Start starts"}
 # The lines that answer the user's latest action, with the time at which each is cleared if no other action comes first.
@@ -58,7 +58,11 @@ def field(
     """Return a labelled input. The widths are in pixels, and ``width`` includes the label."""
     style = {"description_width": "initial" if label_width is None else f"{label_width}px"}
     layout = {"width": f"{width}px", "flex": "none"}
-    return widget_class(description=label, tooltip=tooltip, style=style, layout=layout, **options)
+    control = widget_class(description=label, tooltip=tooltip, style=style, layout=layout, **options)
+    # ipywidgets does not show the tooltip of these controls if they have a label, so bar.js takes it from a class.
+    if widget_class in (w.Dropdown, w.Text, w.Checkbox):
+        control.add_class(f"aod-tooltip:{quote(tooltip)}")
+    return control
 
 
 def toggle_button(label: str, tooltip: str) -> Any:
@@ -233,11 +237,8 @@ class InputWatcher:
         """Call ``action`` when the user changes a control. If it fails, show the error and restore the old value."""
 
         def on_change(change: Any) -> None:
-            # The page rounds a slider's value to its step and sends the result back, although the user did nothing.
-            is_slider = isinstance(control, w.FloatSlider)
-            is_rounding = is_slider and abs(change.new - change.old) < _MAX_ROUNDING_IN_STEPS * control.step
             with PANEL_LOCK:
-                if self._mute_depth or is_rounding:
+                if self._mute_depth:
                     return
                 with message.catching_errors():
                     try:

@@ -17,6 +17,7 @@ from aodlab.bench import Bench
 from aodlab.engine.offline_render import offline_renderer
 from aodlab.engine.ticket import Ticket
 from aodlab.hardware.cameras import Camera, SavedImages
+from aodlab.hardware.driven_camera import DrivenCamera
 from aodlab.patterns.pattern import Pattern, with_inherited_phases
 from aodlab.patterns.sequence import Sequence
 from aodlab.plots.live import CameraView, Scope
@@ -76,6 +77,17 @@ def _camera_of(bench: Bench) -> Camera | None:
         return None
 
 
+def _why_no_live_image(camera: Camera | None, is_in_use: bool) -> str:
+    """Say why the panel must not take frames from a real camera, or return an empty string if it may."""
+    if camera is None:
+        return "none on this bench"
+    if isinstance(camera, DrivenCamera) and (camera.armed or camera.trigger == "external"):
+        return "left to the experiment's triggers"
+    if isinstance(camera, SavedImages) or is_in_use:
+        return "left to the measurement"
+    return ""
+
+
 def _rounded_time_text(seconds: float) -> str:
     """Format a time with three significant digits."""
     return time_text(float(f"{seconds:.3g}"))
@@ -132,7 +144,7 @@ class MonitorPanel(Panel):
         set_visible(self._live_button, False)
         parts = ["array", "column", "row"] if bench.card.axes == 2 else ["array", "column"]
         tooltip = "What follows the pointer when you drag on the picture. The light glides there."
-        self._drag_menu = field(w.Dropdown, "Drag", 125, options=[_NO_DRAG, *parts], tooltip=tooltip)
+        self._drag_menu = field(w.Dropdown, "Drag", 125, 36, options=[_NO_DRAG, *parts], tooltip=tooltip)
         self._drag_menu.value = "array" if self._live_preview_camera() else _NO_DRAG
         self._camera_view.plot.on_event(PanStart, self._on_drag_start)
         for event in (Pan, PanEnd):
@@ -319,8 +331,9 @@ class MonitorPanel(Panel):
             await self._continue_exposure(preview_camera)
             return samples
         camera = _camera_of(engine.bench)
-        if camera is None or isinstance(camera, SavedImages) or engine.reserved or self._filling.loop_is_active:
-            self._title.value = "Camera: " + ("none on this bench" if camera is None else "left to the measurement")
+        reason = _why_no_live_image(camera, engine.reserved or self._filling.loop_is_active)
+        if camera is None or reason:
+            self._title.value = f"Camera: {reason}"
             self._show_image(np.zeros((1, 1)), (1, 1))
             return None
         frame = np.asarray(await self._run_in_thread(camera.snap))
@@ -483,3 +496,8 @@ class MonitorPanel(Panel):
 def displayed_ticket_of(panel: MonitorPanel) -> Ticket | None:
     """Return the finished request that the monitor's image shows. The benchmark waits for this in place of a user."""
     return panel._displayed_ticket  # noqa: SLF001
+
+
+def camera_plot_of(panel: MonitorPanel) -> Any:
+    """Return the figure with the camera's picture, on which the benchmark drags in place of a user."""
+    return panel._camera_view.plot  # noqa: SLF001

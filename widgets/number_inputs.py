@@ -12,7 +12,7 @@ _TYPED_DIGITS = 15  # Rounding to this many digits removes only the error of a c
 _SAME_VALUE_TOLERANCE = 1e-12  # relative
 _LABEL_WIDTH = 100  # pixels
 _NUMBER_WIDTH = 98
-_STEP_TOLERANCE = 1e-6  # in steps
+SLIDER_POSITIONS = 1000
 
 
 def _round_to_digits(value: float, digits: int) -> float:
@@ -49,9 +49,12 @@ class NumberField(w.FloatText):  # type: ignore[misc]
 
 
 class NumberSlider(w.HBox):  # type: ignore[misc]
-    """A slider with a field beside it. The slider moves in steps, and the field takes any number.
+    """A slider with a field beside it. The slider gives round numbers, and the field takes any number.
 
     It calls ``action(si_value)`` when the user changes either. The action must then call ``show``, or raise.
+
+    The slider's own range never changes. If it did, the page could clip or round the value to the old range and send
+    the result back, and the light would change although the user did nothing.
     """
 
     def __init__(
@@ -59,31 +62,32 @@ class NumberSlider(w.HBox):  # type: ignore[misc]
     ) -> None:
         self._unit = 1.0
         self._origin = 0.0
-        slider_width = PANEL_WIDTH - _NUMBER_WIDTH - 10
-        self.slider = field(w.FloatSlider, "", slider_width, _LABEL_WIDTH, tooltip=tooltip, readout=False)
+        self._limits = (0.0, 1.0)
+        width = PANEL_WIDTH - _NUMBER_WIDTH - 10
+        self.slider = field(w.IntSlider, "", width, _LABEL_WIDTH, max=SLIDER_POSITIONS, tooltip=tooltip, readout=False)
         self.number = field(NumberField, "", _NUMBER_WIDTH, tooltip=tooltip)
-        inputs.watch(self.slider, message, lambda: action(self._origin + self.slider.value * self._unit))
+        inputs.watch(self.slider, message, lambda: action(self._slider_value()))
         inputs.watch(self.number, message, lambda: action(self.number.si_value))
         super().__init__([self.slider, self.number])
 
-    def show(
-        self, label: str, si_value: float, limits: tuple[float, float], step: float, unit: float, origin: float = 0.0
-    ) -> None:
-        """Set everything at once. The limits and the step are in the unit that is shown."""
+    def _slider_value(self) -> float:
+        low, high = self._limits
+        step = (high - low) / SLIDER_POSITIONS
+        number = round(low + self.slider.value * step, -math.floor(math.log10(step)))
+        return _round_to_digits(self._origin + number * self._unit, _TYPED_DIGITS)
+
+    def show(self, label: str, si_value: float, limits: tuple[float, float], unit: float, origin: float = 0.0) -> None:
+        """Set everything at once. The limits are in the unit that is shown."""
         self._unit = unit
         self._origin = origin
+        self._limits = limits
         self.number.show(si_value, unit, origin)
-        slider = self.slider
-        position = step * round(self.number.value / step)
+        self.slider.description = label
         low, high = limits
-        with slider.hold_sync(), slider.hold_trait_notifications():
-            slider.min = math.floor(min(low, position) / step + _STEP_TOLERANCE) * step
-            slider.max = math.ceil(max(high, position) / step - _STEP_TOLERANCE) * step
-            slider.step = step
-            slider.description = label
-            # During a drag, a value that differs only by rounding would replace the user's newer one on the page.
-            if abs(slider.value - position) > _STEP_TOLERANCE * step:
-                slider.value = position
+        position = SLIDER_POSITIONS * (self.number.value - low) / (high - low)
+        # During a drag, a position that differs only by rounding would replace the user's newer one on the page.
+        if abs(self.slider.value - position) >= 1:
+            self.slider.value = round(position)
 
     def set_disabled(self, is_disabled: bool) -> None:
         self.slider.disabled = is_disabled

@@ -50,10 +50,9 @@ _READINGS_JOB = "readings"
 _READINGS_DELAY = 0.15  # The readings wait this many seconds after a change, so that they do not slow a drag down.
 _READINGS_SAMPLES = 32768
 _DEFAULT_SPACINGS_PER_BAND = 21
-_MIN_SLIDER_STEPS_PER_BAND = 1000
+_MIN_SPACING_IN_RANGE = 0.01  # The spacing slider begins at this fraction of its highest value.
 _GRAB_MARGIN = 0.04  # A drag must begin within this fraction of the band from the array.
 _LIGHT_SLIDER_LIMITS = (0, 100)  # percent
-_LIGHT_SLIDER_STEP = 0.5
 _SPACING_SLIDER_MARGIN = 1.1  # The slider goes this far beyond the spacing at which the tones span the band.
 
 
@@ -93,6 +92,7 @@ class PatternPanel(Panel):
         self._message = MessageLine()
         self._history = UndoHistory(self._settings, self._play, self._message)
         control_rows = [*self._build_geometry_rows(), *self._build_light_rows()]
+        control_rows.insert(0, row(*self._count_fields, self._balance_checkbox, self._unit_buttons))
         adopt_button = button(
             "Edit that instead", self._adopt_playing_pattern, self._message, "Set the controls to what is playing"
         )
@@ -109,7 +109,7 @@ class PatternPanel(Panel):
             ".json",
         )
         self._redraw()
-        spot_map = FigureWidget(self._spot_map.plot, tooltip="Darker cells have more light")
+        spot_map = FigureWidget(self._spot_map.plot, tooltip="Each cell is a spot, and a fainter one has less light")
         map_box = w.VBox([heading("Click a handle to switch it"), spot_map], layout={"width": "205px", "flex": "none"})
         tones_row = row(map_box, self._table, align_items="flex-start", margin="4px 0 0")
         storage = accordion({"Named patterns, files and code": w.VBox([self._named_patterns, self._files])})
@@ -143,8 +143,7 @@ class PatternPanel(Panel):
             self._spacing_sliders.append(self._make_slider(partial(self._change_spacing, axis), tooltip))
             tooltip = f"The position half way between the outermost {lines}"
             self._center_sliders.append(self._make_slider(partial(self._change_center, axis), tooltip))
-        first_row = row(*self._count_fields, self._unit_buttons)
-        return [first_row, self._plane_hint, *self._spacing_sliders, *self._center_sliders]
+        return [self._plane_hint, *self._spacing_sliders, *self._center_sliders]
 
     def _build_light_rows(self) -> list[Any]:
         """Create the controls for the light, the phases and model control, with Show, Undo and Redo."""
@@ -156,6 +155,10 @@ class PatternPanel(Panel):
         self._model_checkbox = field(w.Checkbox, "Model control", 112, value=True, indent=False, tooltip=tooltip)
         self._inputs.watch(self._phases_menu, self._message, self._change_options)
         self._inputs.watch(self._model_checkbox, self._message, self._change_options)
+        tooltip = "Drive the axis with fewer tones harder. The same light then has fewer ghosts and clips less."
+        self._balance_checkbox = field(w.Checkbox, "Balance axes", 105, indent=False, tooltip=tooltip)
+        set_visible(self._balance_checkbox, self._axis_count == 2)
+        self._inputs.watch(self._balance_checkbox, self._message, self._change_balance)
         show_button = button("Show", lambda: self._play(self._settings), self._message, "Play this pattern", "primary")
         buttons = (show_button, self._history.undo_button, self._history.redo_button)
         return [self._light_slider, row(self._phases_menu, self._model_checkbox, *buttons)]
@@ -247,6 +250,9 @@ class PatternPanel(Panel):
     def _change_options(self) -> None:
         self._change(self._settings._replace(phases=self._phases_menu.value, model_control=self._model_checkbox.value))
 
+    def _change_balance(self) -> None:
+        self._change(self._settings.with_balance(self._balance_checkbox.value))
+
     def _follow_drag(self, drag: SpotDrag) -> None:
         """Glide to where the user has dragged the array, a row or a column on the monitor."""
         if drag.gesture is not self._drag_gesture:
@@ -331,11 +337,10 @@ class PatternPanel(Panel):
         with self._inputs.muted():
             for axis, tones in enumerate(settings.shape.axes):
                 self._redraw_axis(axis, tones)
-            self._light_slider.show(
-                "Total light (%)", settings.efficiency, _LIGHT_SLIDER_LIMITS, _LIGHT_SLIDER_STEP, UNITS["%"]
-            )
+            self._light_slider.show("Total light (%)", settings.efficiency, _LIGHT_SLIDER_LIMITS, UNITS["%"])
             self._phases_menu.value = settings.phases
             self._model_checkbox.value = settings.model_control
+            self._balance_checkbox.value = settings.is_balanced
             self._unit_buttons.value = scale.name
             self._table.show(settings.shape.scaled(settings.efficiency), scale)
             self._spot_map.draw(settings.shape)
@@ -343,18 +348,17 @@ class PatternPanel(Panel):
 
     def _redraw_axis(self, axis: int, tones: Tones) -> None:
         scale = self._shared.axis_scale
-        step = 10.0 ** np.floor(np.log10(self._band_width / scale.unit / _MIN_SLIDER_STEPS_PER_BAND))
         suffix = f"{_AXIS_NAMES[axis]} ({scale.name})"
 
         spacing = editing.spacing(tones) or self._settings.spacings[axis]
         max_spacing = max(spacing, _SPACING_SLIDER_MARGIN * self._band_width / max(len(tones) - 1, 2))
-        spacing_range = (step, max_spacing / scale.unit)
-        self._spacing_sliders[axis].show(f"Spacing {suffix}", spacing, spacing_range, step, scale.unit)
+        spacing_range = (_MIN_SPACING_IN_RANGE * max_spacing / scale.unit, max_spacing / scale.unit)
+        self._spacing_sliders[axis].show(f"Spacing {suffix}", spacing, spacing_range, scale.unit)
 
         low, high = self.engine.bench.band
         center_range = (scale.place(low), scale.place(high))
         center = editing.centre(tones)
-        self._center_sliders[axis].show(f"Centre {suffix}", center, center_range, step, scale.unit, scale.origin)
+        self._center_sliders[axis].show(f"Centre {suffix}", center, center_range, scale.unit, scale.origin)
 
         self._count_fields[axis].value = len(tones)
         self._spacing_sliders[axis].set_disabled(len(tones) == 1)

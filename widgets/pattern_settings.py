@@ -1,6 +1,7 @@
 """The state of the pattern panel, and the edits that lead from one state to the next."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -36,13 +37,20 @@ class PatternSettings(NamedTuple):
     spacings: tuple[float, ...]
     phases: str = "narahashi"
     model_control: bool = True
+    is_balanced: bool = False
     unlit_levels: Mapping[tuple[int, int], float] = MappingProxyType({})
 
     @classmethod
     def of(cls, pattern: Pattern, default_spacing: float) -> "PatternSettings":
         spacings = tuple(editing.spacing(tones) or default_spacing for tones in pattern.axes)
         phases = GIVEN_PHASES if editing.has_own_phases(pattern) else "narahashi"
-        return cls(pattern.scaled(1 / pattern.efficiency), pattern.efficiency, spacings, phases)
+        return cls(
+            pattern.scaled(1 / pattern.efficiency),
+            pattern.efficiency,
+            spacings,
+            phases,
+            is_balanced=bool(pattern.balance),
+        )
 
     def to_pattern(self) -> Pattern:
         scaled = self.shape.scaled(self.efficiency)
@@ -102,7 +110,13 @@ class PatternSettings(NamedTuple):
         center = editing.centre(self.shape.axes[axis])
         available_width = 2 * min(center - band[0], band[1] - center)
         spacing = min(self.spacings[axis], _MAX_FILL_OF_BAND * available_width / max(count - 1, 1))
-        return self.with_tones(axis, lambda tones: editing.with_count(tones, count, spacing))
+        resized = self.with_tones(axis, lambda tones: editing.with_count(tones, count, spacing))
+        return resized.with_balance(self.is_balanced)
+
+    def with_balance(self, is_balanced: bool) -> "PatternSettings":
+        """Choose the balance for the present numbers of tones. That of a square array is 0, so the wish is stored."""
+        shape = self.shape.balanced() if is_balanced else replace(self.shape, balance=0.0)
+        return self._replace(shape=shape, is_balanced=is_balanced)
 
     def with_spacing(self, axis: int, spacing: float) -> "PatternSettings":
         if spacing <= 0:
@@ -146,7 +160,11 @@ class PatternSettings(NamedTuple):
 
 def gives_same_light(first: Pattern | None, second: Pattern) -> bool:
     """Return whether two patterns have the same spots with the same light, apart from rounding."""
-    if first is None or first.raw != second.raw or list(map(len, first.axes)) != list(map(len, second.axes)):
+    if (
+        first is None
+        or (first.raw, first.balance) != (second.raw, second.balance)
+        or list(map(len, first.axes)) != list(map(len, second.axes))
+    ):
         return False
     return bool(np.isclose(first.efficiency, second.efficiency)) and all(
         np.allclose(one.frequency, other.frequency, rtol=1e-12)

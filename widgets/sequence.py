@@ -16,7 +16,7 @@ from aodlab.engine.ticket import Ticket, record_of
 from aodlab.experiment import rearrangement, sequence_files
 from aodlab.experiment.steps import TRANSPORT, Step
 from aodlab.patterns.pattern import Pattern, with_axes
-from aodlab.patterns.sequence import Sequence
+from aodlab.patterns.sequence import Sequence, start_pattern
 from aodlab.patterns.tones import Tones
 from aodlab.plots.live import Timeline
 from aodlab.synthesis.preview import Preview, preview_facts
@@ -307,7 +307,7 @@ class SequencePanel(Panel):
 
     def _starting_pattern(self) -> Pattern:
         """Return the sequence's pattern at time zero, with the phases of its first segment."""
-        start = self._require_sequence().at(0)
+        start = start_pattern(self._require_sequence())
         axes = []
         for tones, segment_tones in zip(start.axes, self.sequence[0].axes, strict=True):
             phases = segment_tones.phase if len(segment_tones) == len(tones) else None

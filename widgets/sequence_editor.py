@@ -87,7 +87,7 @@ class SequenceEditor(w.VBox):  # type: ignore[misc]
         self._history = UndoHistory(self._state, self._show_state, self.message)
         name_row = self._build_name_row()
         step_row, list_row = self._build_step_rows()
-        forms = w.VBox(list(self._forms.values()), layout={"min_height": "74px"})
+        forms = w.VBox(list(self._forms.values()), layout={"min_height": "50px"})
         super().__init__([name_row, step_row, forms, self.message, list_row, self._defect])
         self._show_chosen_form()
         self._redraw()

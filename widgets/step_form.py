@@ -49,6 +49,8 @@ def describe_step(step: Step, step_types: StepTypes, scale: AxisScale) -> str:
             details.append(value.name)
         elif isinstance(value, bool):
             details.append(name if value else f"not {name}")
+        elif parameter.choices:
+            details.append(str(value).replace("_", " "))
         elif not _is_target(step.kind, parameter):
             details.append(f"{name} {str(value).replace('_', ' ')}")
     text = ", ".join(filter(None, details))

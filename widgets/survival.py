@@ -12,7 +12,7 @@ from aodlab.experiment.recipe import Recipe
 from aodlab.experiment.steps import TRANSPORT
 from aodlab.experiment.trap_values import DEFAULT_TRAP_VALUES, trap_for
 from aodlab.patterns.generators import random_occupancy
-from aodlab.patterns.sequence import Sequence
+from aodlab.patterns.sequence import Sequence, start_pattern
 from aodlab.widgets.controls import PANEL_WIDTH, MessageLine, button, field, hint, row, tiles_html
 from aodlab.widgets.number_inputs import NumberField
 
@@ -70,7 +70,7 @@ class SurvivalForm(w.VBox):  # type: ignore[misc]
         A sequence that starts dark picks its atoms up from static traps at the sites of its start.
         """
         options: dict[str, Any] = {"trap": trap_for(sequence, self.trap_values), "atoms": _ATOM_COUNT}
-        if recipe.start is None or sequence.at(0).efficiency:
+        if recipe.start is None or start_pattern(sequence).efficiency:
             return options
         sites = recipe.start.at(0) if isinstance(recipe.start, Sequence) else recipe.start
         options["static"] = sites

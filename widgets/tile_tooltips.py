@@ -10,6 +10,7 @@ _TOOLTIPS = {
     "Closest tones": "The smallest distance between two lit tones of one axis, at any time",
     "Fastest chirp": "The top speed of any spot",
     "Defocus": "How far the top speed shifts the focus along the beam, since a chirp acts as a lens",
+    "Modulation": "The share of the modulation that is left, since sound takes time to cross the beam in the AOD",
     "Trigger to rf": "The longest time from a trigger until the card goes on with the sequence",
     "Between triggers": "Triggers must be at least this far apart",
     "Synthesis": "The time that computing the samples takes, compared with the time that they play for",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from aodlab import core
 from aodlab.base.errors import AodlabError
-from aodlab.patterns.sequence import Sequence
+from aodlab.patterns.sequence import Sequence, start_pattern
 
 if TYPE_CHECKING:
     from aodlab.atoms import Trap
@@ -23,7 +23,7 @@ def trap_for(sequence: Sequence, values: Mapping[str, float]) -> "Trap":
     from aodlab.atoms import Trap
     from aodlab.atoms.trajectories import max_spot_efficiency
 
-    start = Sequence.start(sequence.at(0)).hold(1e-6)
+    start = Sequence.start(start_pattern(sequence)).hold(1e-6)
     efficiency = max_spot_efficiency(start) or max_spot_efficiency(sequence)
     if not efficiency:
         raise AodlabError("The sequence has no light.")

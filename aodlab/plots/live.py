@@ -8,8 +8,9 @@ from bokeh.models import ColumnDataSource, FixedTicker, HoverTool, LinearColorMa
 
 from aodlab.base.types import FULL_SCALE, Floats, Samples
 from aodlab.base.units import MHz, us
-from aodlab.patterns.curves import sample_curves
+from aodlab.patterns.curves import sample_curves, timed_parts
 from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.repeats import Repeat, stored_segments
 from aodlab.patterns.sequence import Sequence, store_of
 from aodlab.plots.style import ACCENT, AXIS_COLOURS, CAMERA_PALETTE, DARK_GREY, add_colour_bar, new_figure
 
@@ -21,6 +22,11 @@ _LINEAR_TICKS = {"0": 0, "25": 0.25, "50": 0.5, "75": 0.75, "100 %": 1}
 _LOGARITHMIC_TICKS = {"−40": 1e-4, "−30": 1e-3, "−20": 1e-2, "−10": 0.1, "0 dB": 1}
 _SURVIVOR_COLOUR = "#38e0ff"
 _LOST_ATOM_COLOUR = "#ff4d6d"
+
+_TRIGGER_COLOUR = "#a25bd6"
+_MARKER_COLOUR = "#22a55b"
+_MAX_DRAWN_PASSES = 40
+_MAX_EVENTS = 500  # A timeline draws no more trigger waits and changes of markers than this.
 
 _MAX_WAVEFORM_SAMPLES = 1000
 _MIN_AMPLITUDE = 1e-5  # of the full scale; it keeps the spectrum's logarithm finite
@@ -57,6 +63,7 @@ class CameraView:
             background_fill_color="#000004",
             name="camera",
             tools="zoom_in,zoom_out,wheel_zoom,reset,save",  # A drag moves the spots, and so not the view.
+            active_scroll=None,
             x_range=Range1d(0, 1),
             y_range=Range1d(0, 1),
         )
@@ -214,14 +221,14 @@ class SpotMap:
 
 
 class Timeline:
-    """A sequence's frequencies and levels against time, with a cursor."""
+    """A sequence's frequencies and levels against time, with its trigger waits, its markers and a cursor."""
 
     def __init__(self, width: int) -> None:
         self._time_range = Range1d(0, 1)
-        shared: dict[str, Any] = {"width": width, "height": 96, "x_range": self._time_range, "min_border_left": 48}
+        shared: dict[str, Any] = {"width": width, "height": 96, "x_range": self._time_range, "min_border_left": 52}
         self._frequency_plot = new_figure("", "", "MHz", **shared)
         self._frequency_plot.xaxis.visible = False
-        level_plot = new_figure("", "time (µs); x tones in blue, y in orange", "per tone (%)", **shared)
+        level_plot = new_figure("", "time (µs); each column's light in blue, each row's in orange", "%", **shared)
         level_plot.y_range.start = 0
         self._frequency_lines = _add_axis_lines(self._frequency_plot, alpha=0.8)
         self._level_lines = _add_axis_lines(level_plot, alpha=0.8)
@@ -231,12 +238,47 @@ class Timeline:
             cursor = Span(location=0, dimension="height", line_color=DARK_GREY, line_width=1.5)
             plot.add_layout(cursor)
             self._cursors.append(cursor)
-        self.layout = column(self._frequency_plot, level_plot)
+        self._event_plot = self._make_event_plot(shared | {"height": 6})
+        self.layout = column(self._event_plot, self._frequency_plot, level_plot)
+
+    def _make_event_plot(self, options: dict[str, Any]) -> Any:
+        """Return a strip with a triangle for each trigger wait, and a trace for each marker line."""
+        plot = new_figure(**options, y_range=Range1d(0, 1), tools="", toolbar_location=None, min_border=2)
+        plot.xaxis.visible = False
+        plot.grid.visible = False
+        plot.yaxis.update(axis_line_color=None, major_tick_line_color=None, major_tick_out=0, major_label_standoff=2)
+        plot.yaxis.major_label_text_font_size = "9px"
+        self._waits = ColumnDataSource({"x": []}, name="trigger_waits")
+        self._markers = ColumnDataSource({"xs": [], "ys": []}, name="markers")
+        plot.scatter("x", 0.5, source=self._waits, marker="inverted_triangle", size=10, color=_TRIGGER_COLOUR)
+        plot.multi_line("xs", "ys", source=self._markers, color=_MARKER_COLOUR, line_width=1.5)
+        return plot
+
+    def _draw_events(self, sequence: Sequence) -> None:
+        waits, changes_by_line = _find_events(sequence)
+        labels = ["trigger"] if waits else []
+        traces: dict[str, Any] = {"xs": [], "ys": []}
+        for line, changes in sorted(changes_by_line.items()):
+            times = [time / us for time, _ in changes] + [sequence.duration / us]
+            levels = [len(labels) + (0.85 if is_high else 0.15) for _, is_high in changes]
+            traces["xs"].append(np.repeat(times, 2)[1:-1].tolist())
+            traces["ys"].append(np.repeat(levels, 2).tolist())
+            labels.append(f"marker {line}")
+        self._waits.data = {"x": [time / us for time in waits]}
+        self._markers.data = traces
+        ticks = [row + 0.5 for row in range(len(labels))]
+        plot = self._event_plot
+        plot.yaxis.ticker = ticks
+        plot.yaxis.major_label_overrides = dict(zip(ticks, labels, strict=True))
+        plot.y_range.end = max(len(labels), 1)
+        plot.height = 6 + 15 * len(labels)
 
     def draw(self, sequence: Sequence, scale: AxisScale) -> None:
         """Show a sequence, with its frequencies in the unit of `scale`."""
         self._frequency_plot.yaxis.axis_label = scale.name
-        _set_range(self._time_range, 0, sequence.duration / us or 1)
+        duration = sequence.duration / us or 1
+        _set_range(self._time_range, -0.015 * duration, 1.015 * duration)  # An event at either end must be visible.
+        self._draw_events(sequence)
         _draw_tones(self._frequency_lines, sequence, "frequency", scale)
         _draw_tones(self._level_lines, sequence, "light", AxisScale("%", unit=0.01))
 
@@ -277,6 +319,29 @@ class FillingCurve:
 
     def draw(self, shots: list[int], measured: Floats, planned: Floats) -> None:
         self._shots.data = {"shot": shots, "measured": 100 * measured, "planned": 100 * planned}
+
+
+def _find_events(sequence: Sequence) -> tuple[list[float], dict[int, list[tuple[float, bool]]]]:
+    """Return the times of the trigger waits, and for each marker line the times and levels of its changes.
+
+    The events of a repeat that is too dense to draw are spread over its length.
+    """
+    waits = []
+    changes_by_line: dict[int, list[tuple[float, bool]]] = {}
+    events = []
+    for start, part in timed_parts(store_of(sequence).parts):
+        segments = [segment for segment in stored_segments((part,)) if segment.until_trigger or segment.marker]
+        if isinstance(part, Repeat):
+            segments *= min(part.count, _MAX_DRAWN_PASSES)
+        events += [(start + part.duration * index / len(segments), segment) for index, segment in enumerate(segments)]
+    for time, segment in events[:_MAX_EVENTS]:
+        if segment.until_trigger:
+            waits.append(time)
+        if segment.marker:
+            line, is_high = segment.marker
+            # A line is drawn as low before its first change.
+            changes_by_line.setdefault(line, [(0.0, False)]).append((time, is_high))
+    return waits, changes_by_line
 
 
 def _draw_tones(sources: list[Any], sequence: Sequence, quantity: str, scale: AxisScale) -> None:

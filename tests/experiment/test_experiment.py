@@ -34,6 +34,7 @@ def test_a_file_of_version_1_opens_whole():
     there = Sequence.start(ARRAY).wait_for_trigger().move(ARRAY.shifted(x=3 * MHz), 2e-4).hold(1e-4)
     assert experiment.sequence("there and back") == there.move(ARRAY, 2e-4).ramp(0.5, 5e-5)
     assert experiment.sequence("picture").duration == pytest.approx(10 * us + 2 * 20 * us)
+    assert experiment.sequence("probe").duration == pytest.approx(100 * us + 3 * (50 * us + 10 * us))
     assert experiment.sequence("sort").end.efficiency == 0
     assert experiment.calibration.dataset.beta_x.values == pytest.approx(0.7)
     assert experiment.trap("there and back").efficiency == pytest.approx(0.3 / 6)

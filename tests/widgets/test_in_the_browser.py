@@ -16,10 +16,6 @@ from aodlab.experiment import Experiment
 
 pytestmark = pytest.mark.browser
 expect.set_options(timeout=60_000)
-RESET_CODE = """import pathlib
-for shown in globals().get("Out", {}).values(): shown.close()
-if "engine" in globals(): globals().pop("engine").close()
-pathlib.Path("workbench.autosave.json").unlink(missing_ok=True)"""
 # This cell lights the traps again and again, whatever the errors say, until the card is stopped.
 STUBBORN_CELL = """import time
 array, refusals = engine.pattern, set()
@@ -54,15 +50,15 @@ def session(tmp_path_factory):
         page.set_viewport_size({"width": 1366, "height": 768})
         page.goto(f"{address}/?token={TOKEN}")
         page.get_by_text("| Idle").wait_for()
-        yield WorkbenchPage(page, folder), problems
+        lab = WorkbenchPage(page, folder)
+        lab.reopen_workbench()
+        yield lab, problems
 
 
 @pytest.fixture
 def lab(session):
     lab, problems = session
-    lab.run_code(RESET_CODE)
-    lab.reopen_workbench()
-    lab.wait_for_centre(101)
+    lab.reset()
     yield lab
     assert lab.page.locator(".aod").count() == 1
     # The figures of a panel that has just been replaced may still report their size.
@@ -92,7 +88,6 @@ def test_the_workbench_fits_a_small_screen_explains_itself_and_follows_the_dark_
         for title in titles:
             lab.unfold(title)
             assert lab.panel.evaluate(WITHOUT_TOOLTIP_JS) == []
-    lab.unfold("Named patterns")
     with lab.page.expect_popup() as opened:
         lab.panel.get_by_role("link", name="Manual").click()
     manual = opened.value
@@ -165,6 +160,7 @@ def test_small_edits_lose_nothing_and_save_asks_before_it_replaces_a_file(lab):
 
 
 def test_the_array_a_column_and_a_row_are_dragged_on_the_picture(lab):
+    lab.field("Drag").select_option("array")
     lab.drag_on_camera((100, 100), (105, 97))
     lab.wait_for_centre(106)
     lab.field("Drag").select_option("column")
@@ -183,7 +179,7 @@ def test_the_array_a_column_and_a_row_are_dragged_on_the_picture(lab):
 
 
 def test_signals_say_what_is_true_now(lab):
-    expect(lab.panel.get_by_role("button", name="Undo")).to_have_css("background-color", "rgba(0, 0, 0, 0)")
+    expect(lab.panel.get_by_role("button", name="Redo")).to_have_css("background-color", "rgba(0, 0, 0, 0)")
     assert "Light (%)" not in lab.panel.inner_text()
     lab.type(lab.number_beside("Total light"), "78")
     warning = lab.panel.locator(".aod-warning", has_text="clipped")
@@ -224,7 +220,7 @@ def test_a_saved_sequence_stays_editable_and_its_start_can_be_changed(lab):
     lab.press("Save")
     lab.wait_for_text("Saved as")
     assert Sequence.load(lab.folder / "sequence.json").end.x.frequency.mean() == pytest.approx(102.5e6)
-    lab.press("Clear")
+    lab.press("Delete")
     lab.press("Load")
     lab.choose_line("Move")
     expect(lab.field("X (MHz)")).to_have_value("1.5")
@@ -257,6 +253,9 @@ def test_work_outlasts_a_second_run_of_the_cell_and_a_new_engine(lab):
     lab.open_tab("Sequence")
     expect(lab.panel.locator("select[size]:visible")).to_contain_text("Move")
     assert lab.run_code(report) == "0.5 1.05 False"
+    lab.drag_on_camera((100, 100), (105, 100))
+    lab.wait_for_centre(106)
+    lab.run_code("with Engine() as other: engine.calibration = other.calibration")
 
 
 def test_the_monitor_shows_spot_values_has_a_log_scale_and_equalises(lab):
@@ -278,6 +277,8 @@ def test_the_monitor_shows_spot_values_has_a_log_scale_and_equalises(lab):
     lab.press("Equalise")
     lab.wait_for_text("The spread went from")
     lab.screenshot("log")
+    lab.press("Log")
+    lab.press("Fix scale")
 
 
 def test_a_transport_fills_the_painted_target_and_its_default_keeps_the_atoms(lab):
@@ -312,7 +313,7 @@ def test_a_scan_plots_the_survival_against_a_number_of_a_step(lab):
     lab.type("Tones x", "2")
     lab.type("Tones y", "2")
     lab.open_tab("Sequence")
-    lab.add_step("Move")
+    lab.add_step("Move", {"X (MHz)": "3"})
     lab.unfold("Scan")
     lab.field("Vary").select_option(label="1. Move: Duration (µs)")
     expect(lab.field("To")).to_have_value("400")
@@ -396,14 +397,14 @@ def test_blank_holds_against_a_running_cell_a_queued_cell_and_clicks(lab):
 def test_an_experiment_is_saved_and_opened_without_changing_the_light(lab):
     (lab.folder / "kept").mkdir()
     lab.open_tab("Sequence")
-    lab.add_step("Move")
+    lab.add_step("Move", {"X (MHz)": "3"})
     lab.type("Name", "<b>there</b>")
     lab.open_tab("Experiment")
     lab.press("Browse")
     lab.choose_line("kept/")
     expect(lab.field("Experiment file")).to_have_value("kept/experiment.json")
     lab.press("Save")
-    lab.wait_for_text("Saved 0 patterns, 1 sequence")
+    lab.wait_for_text("1 sequence as")
     saved = Experiment.load(lab.folder / "kept" / "experiment.json")
     assert saved.sequence("<b>there</b>").end.x.frequency.mean() == pytest.approx(104e6)
     lab.open_tab("Pattern")

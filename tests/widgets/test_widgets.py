@@ -13,11 +13,15 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
-from helpers import CASES, array, strongest_frequency
+from helpers import CASES, FORMATS, array, strongest_frequency
 from panel_user import PanelUser, until
 from PIL import Image
 
 from aodlab import AodlabError, Bench, Calibration, Engine, MHz, Pattern, Sequence, Tones, remote, render, us
+from aodlab.atoms import Detector
+from aodlab.atoms.closed_loop import ClosedLoop
+from aodlab.atoms.simulated_camera import SimulatedAtomCamera
+from aodlab.experiment.experiment import load_content
 from aodlab.widgets import CalibrationPanel, MonitorPanel, PatternPanel, ProceduresPanel, SequencePanel, Workbench
 
 
@@ -44,7 +48,7 @@ def with_workbench(test, **bench_options):
 def run_panel_code(panel):
     """Run the code that a panel's Python button shows on another engine, and return its variables."""
     Path("panel_code.py").write_text(panel.python())
-    with Engine() as other_engine:
+    with Engine(Bench.simulated(markers=1)) as other_engine:
         return runpy.run_path("panel_code.py", {"engine": other_engine})
 
 
@@ -84,9 +88,6 @@ def column_centroid(workbench):
 @with_workbench
 async def test_a_slider_glides_the_light_and_a_refusal_is_shown_for_a_while(engine, workbench):
     user = PanelUser(workbench.pattern)
-    playing = engine.latest
-    user.set("Total light (%)", 30.000000000000004)  # The page sends such a rounded value when it opens.
-    assert engine.latest is playing
     user.set("Centre x (MHz)", 103)
     await until(lambda: column_centroid(workbench) == pytest.approx(103, abs=0.2))
     assert engine.pattern.x.frequency == pytest.approx(array(5).x.frequency + 3 * MHz) and engine.stats.clipped == 0
@@ -150,7 +151,7 @@ async def test_the_panels_follow_a_cells_request_and_ask_before_replacing_a_file
     await until(lambda: len(workbench.sequence.sequence) == 1 and "Something else is playing" in user.text)
     assert user.control("Tones x").value == 5
     user.press("Edit that instead")
-    assert user.control("Total light (%)").value == 20
+    assert user.row_of("Total light (%)")[1].value == 20
     array(2).save("pattern.json")
     user.press("Save")
     assert "Press Save again" in user.text and len(Pattern.load("pattern.json").x) == 2
@@ -266,11 +267,11 @@ def test_public_objects_have_text_and_html_summaries(engine):
 
 def test_a_dragged_value_is_not_sent_back_rounded(engine):
     panel = PatternPanel(engine)
-    for label, dragged in (("Centre x (MHz)", 106.51000000000002), ("Total light (%)", 31.500000000000004)):
-        slider = PanelUser(panel).control(label)
-        slider.value = dragged
-        assert slider.value == dragged
-    assert engine.pattern.x.frequency.mean() == pytest.approx(106.51e6)
+    for label, position, number in (("Centre x (MHz)", 631, 106.5), ("Total light (%)", 315, 31.5)):
+        slider, field = PanelUser(panel).row_of(label)
+        slider.value = position
+        assert (slider.value, field.value) == (position, number)
+    assert engine.pattern.x.frequency.mean() == pytest.approx(106.5e6)
     panel.close()
 
 
@@ -399,6 +400,101 @@ async def test_blank_wins_over_a_remote_client(engine, workbench):
         user.press_on_bar("resume")
         client.show(array(3))
         await until(lambda: user.control("Tones x").value == 3)
+
+
+@with_workbench
+async def test_the_axes_of_a_single_row_can_be_balanced(engine, workbench):
+    user = PanelUser(workbench.pattern)
+    user.set("Balance axes", True)
+    user.set("Tones y", 1)
+    balanced_powers = [power.sum() for power in engine.calibration.drive(engine.pattern)]
+    user.set("Balance axes", False)
+    x_power, y_power = (power.sum() for power in engine.calibration.drive(engine.pattern))
+    assert balanced_powers[0] < x_power and balanced_powers[1] > y_power
+
+
+async def exercise_the_steps_that_probe_atoms(engine, workbench):
+    panel = workbench.sequence
+    user = PanelUser(panel)
+    user.add_step("Wait for a trigger")
+    user.add_step("Marker")
+    user.add_step("Release", {"Duration (µs)": 10})
+    user.add_step("Marker", {"High": False})
+    user.add_step("Modulate", {"Rate (kHz)": 20, "Duration (µs)": 100})
+    user.add_step("Repeat", {"Last steps": 4, "Times": 3})
+    user.add_step("Shake", {"Rate (kHz)": 20, "Duration (µs)": 50})
+    assert not user.refusals
+    assert panel.sequence.duration == pytest.approx((1 + 3 * 110 + 50) * us)
+    assert user.model("trigger_waits").data["x"] == [0]
+    (times,), (levels,) = user.model("markers").data.values()
+    assert np.array(times)[1:][np.diff(levels) != 0] == pytest.approx([1, 11, 111, 121, 221, 231])
+    user.add_step("Repeat", {"Last steps": 3})
+    assert "all of them or none" in user.refusals[0]
+    user.add_step("Repeat", {"Last steps": 6, "Times": 10_000})
+    assert panel.sequence.duration == pytest.approx((1 + 380 * 10_000) * us)
+    assert run_panel_code(panel)["sequence"].duration == panel.sequence.duration
+
+
+test_the_steps_that_probe_atoms_are_built_and_drawn = with_workbench(exercise_the_steps_that_probe_atoms, markers=1)
+
+
+def test_an_experiment_for_another_bench_and_a_damaged_automatic_copy_are_not_lost(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JPY_SESSION_NAME", "lab.ipynb")
+    Path("lab.autosave.json").write_text('{"format": "aodlab.exp')
+    with Engine(Bench.simulated(axes=1)) as engine:
+        workbench = Workbench(engine)
+        user = PanelUser(workbench)
+        assert "could not be opened" in user.text
+        assert [path.read_text() for path in tmp_path.glob("lab.autosave-*")] == ['{"format": "aodlab.exp']
+        user.set("Experiment file", str(FORMATS / "experiment-1.json"))
+        user.press("Open")
+        assert engine.latest is None and "cannot play as it is" in user.refusals[0]
+        workbench.close()
+    copy, original = (load_content(path) for path in ("lab.autosave.json", FORMATS / "experiment-1.json"))
+    assert copy.recipes == original.recipes and copy.calibration.axes == 2
+    assert list(copy.patterns.values()) == [original.edited_pattern, original.patterns["array"]]
+
+
+async def exercise_a_closed_loop(engine, workbench):
+    camera = SimulatedAtomCamera(engine, frames=2, interval=0.02)
+    detector = Detector.learn([camera.snap() for _ in range(40)], (6, 6))
+    sites = Pattern.grid(6, 6, spacing=1.5 * MHz, center=101 * MHz, efficiency=0)
+    user = PanelUser(workbench)
+    loop = ClosedLoop(engine, detector, sites, np.pad(np.ones((2, 2), bool), 2), camera=camera, frames=2, speed=4e10)
+    try:
+        await until(lambda: "Filling, measured" in user.text)
+        assert max(user.model("filling").data["planned"]) == 100
+        user.press_on_bar("blank")
+        await until(lambda: re.search("Closed loop +blanked", user.text))
+    finally:
+        loop.stop()
+
+
+test_the_monitor_shows_a_closed_loop = with_workbench(exercise_a_closed_loop, lattice_columns=6, pixel=12e-6)
+
+
+@pytest.mark.parametrize(
+    ("procedure", "label", "default", "typed", "passed"),
+    [
+        ("array", "spacing (MHz)", "0.75", "1.1", 1.1e6),
+        ("array", "efficiency (%)", "50", "0.2", 0.002),
+        ("transport", "speed (MHz/µs)", "0", "0.05", 5e10),
+        ("raster", "line_time (µs)", "20", "35", 35e-6),
+        ("intermodulation", "max_ghost_db", "-20", "-25", -25),
+    ],
+)
+def test_a_procedure_takes_the_units_of_the_other_tabs(engine, procedure, label, default, typed, passed):
+    panel = ProceduresPanel(engine)
+    user = PanelUser(panel)
+    user.set("Procedure", procedure)
+    assert user.control(label).placeholder == default
+    user.set(label, typed)
+    with patch("aodlab.reports.launcher.RunProcess") as process:
+        user.press("Run")
+    (value,) = process.call_args.args[2].values()
+    assert float(value) == passed
+    panel.close()
 
 
 async def exercise_in_replay_mode(engine, workbench):
