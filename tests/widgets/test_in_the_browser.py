@@ -196,16 +196,6 @@ def test_signals_say_what_is_true_now(lab):
     lab.run_code("engine.glide(engine.pattern.scaled(0.5))")
     expect(red_tile).to_have_count(0)
 
-    output = lab.start_code("from aodlab.widgets import MonitorPanel\nMonitorPanel(engine)")
-    output.get_by_text("Simulated camera").wait_for()
-    bar = output.locator(".aod-bar").bounding_box()
-    boxes = [part.bounding_box() for part in output.locator(".aod-line > :visible").all()]
-    for index, box in enumerate(boxes):
-        assert box["height"] < 30 and box["x"] + box["width"] <= bar["x"] + bar["width"]
-        assert all(box["x"] + box["width"] <= other["x"] or box["y"] + 12 < other["y"] for other in boxes[index + 1 :])
-    lab.screenshot("lone-monitor", output.locator(".aod"))
-    lab.run_code("_.close()")
-
 
 def test_a_saved_sequence_stays_editable_and_its_start_can_be_changed(lab):
     lab.type("Tones x", "3")
@@ -446,3 +436,16 @@ def test_a_reload_shows_the_present_state_and_a_kernel_restart_loses_nothing(lab
     lab.wait_for_centre(102)
     lab.open_tab("Sequence")
     expect(lab.panel.locator("select[size]:visible")).to_contain_text("Hold")
+
+
+# This comes last, because the helpers look at the newest figures on the page, even if they have been closed.
+def test_the_bar_fits_above_a_lone_monitor(lab):
+    output = lab.start_code("from aodlab.widgets import MonitorPanel\nMonitorPanel(engine)")
+    output.get_by_text("Simulated camera").wait_for()
+    bar = output.locator(".aod-bar").bounding_box()
+    boxes = [part.bounding_box() for part in output.locator(".aod-line > :visible").all()]
+    for index, box in enumerate(boxes):
+        assert box["height"] < 30 and box["x"] + box["width"] <= bar["x"] + bar["width"]
+        assert all(box["x"] + box["width"] <= other["x"] or box["y"] + 12 < other["y"] for other in boxes[index + 1 :])
+    lab.screenshot("lone-monitor", output.locator(".aod"))
+    lab.run_code("_.close()")
