@@ -150,7 +150,21 @@ def _plot_intermodulation(data: xr.Dataset) -> list[Any]:
     decibels = 10 * np.log10(np.maximum(data.profile.values, _MIN_RATIO))
     profile.line(data.frequency.values / MHz, decibels, color=ACCENT, width=1.5)
     deviations = _plot_deviations(data, "Control on", "spots", _deviation_limit(data.spots))
-    return [_plot_frame(data.image), profile, deviations]
+    figures = [_plot_frame(data.image), profile, deviations]
+    return [*figures, _plot_balanced_row(data)] if "row_balanced" in data else figures
+
+
+def _plot_balanced_row(data: xr.Dataset) -> Any:
+    plot = new_figure("A single row", "x (MHz)", "about the spots' mean (%)", height=400)
+    frequency = data.frequency_x.values / MHz
+    is_lit = np.isfinite(data.spots.values).any(axis=0)
+    _add_guide_line(plot, frequency[[0, -1]], [0, 0])
+    for name, colour in (("plain", DARK_GREY), ("balanced", ACCENT)):
+        deviation = np.where(is_lit, 100 * (data[f"row_{name}"].values - 1), np.nan)
+        plot.line(frequency, deviation, color=colour, width=1.5, legend_label=name)
+        plot.scatter(frequency, deviation, color=colour, size=7, legend_label=name)
+    format_legend(plot, "bottom_center")
+    return plot
 
 
 def _plot_equalisation(data: xr.Dataset) -> list[Any]:
