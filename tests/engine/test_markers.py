@@ -46,6 +46,8 @@ PULSE = START.marker(True).hold(0.5 * us).marker(False).hold(0.51 * us)
 SEQUENCES = {
     "single samples": START.hold(us).marker(True, 1).hold(1 / RATE).marker(False, 1).hold(1 / RATE).marker(True, 2),
     "looped chopping": START.hold(3.3 * us) + PULSE * 8000 + START.marker(True, 2).hold(us),
+    "looped pass that ends with a change": START.hold(0.33 * us).marker(True).hold(0.31 * us).marker(False) * 7000,
+    "looped release": START.marker(True, 2).hold(us).marker(False, 2).marker(True).release(us).marker(False) * 2000,
     "looped hold": START.hold(1.01 * us).marker(True, 1).hold(9 * ms).marker(False, 1).hold(us),
     "looped darkness": START.marker(True).release(9 * ms).marker(False).hold(us),
     "before a repeat": START.marker(True) + START.hold(us).marker(False).hold(us) * 3,

@@ -105,7 +105,7 @@ class RepeatShortener:
     def _choose_block(self, body: PackedSegments, repeat: RepeatRange, pass_samples: float) -> _Block:
         """Return one pass, or for a modulation the number of cycles that comes closest to filling whole granules."""
         if not repeat.is_cycle:
-            return _Block(body, 1, round(pass_samples))
+            return _Block(packing.with_final_markers_first(body), 1, round(pass_samples))
         granule = self._limits.granule
         most = min(_MAX_CYCLES_IN_BLOCK, self._limits.slot_samples / pass_samples, repeat.passes / _MIN_BLOCKS)
         cycles = np.arange(1, max(1, int(most)) + 1)
