@@ -31,6 +31,7 @@ UNTIL_TRIGGER = 2
 STEER = 4
 STEER_TO_BEST = 8
 BLANK = 16
+MAY_PAUSE = 32  # The core ignores this one.
 # Further bits give the marker lines that go high, and those that go low. Line 0 has the bit with this number.
 MARKERS_HIGH_SHIFT = 8
 MARKERS_LOW_SHIFT = 12
@@ -106,6 +107,8 @@ def pack(parts: Sequence[Part], final_jump: Segment | None = None) -> PackedSegm
             flags |= UNTIL_TRIGGER
         if segment.steer:
             flags |= STEER
+        if segment.may_pause:
+            flags |= MAY_PAUSE
         if segment.marker is not None:
             line, high = segment.marker
             flags |= 1 << (line + (MARKERS_HIGH_SHIFT if high else MARKERS_LOW_SHIFT))
@@ -159,8 +162,17 @@ def unpack(packed: PackedSegments) -> tuple[Segment, ...]:
         if duration:
             until_trigger = bool(flags & UNTIL_TRIGGER)
             steer = bool(flags & STEER)
+            may_pause = bool(flags & MAY_PAUSE)
             segments.append(
-                Segment(duration, *axes, raw=raw, until_trigger=until_trigger, steer=steer, balance=balance)
+                Segment(
+                    duration,
+                    *axes,
+                    raw=raw,
+                    until_trigger=until_trigger,
+                    steer=steer,
+                    balance=balance,
+                    may_pause=may_pause,
+                )
             )
         elif flags & _MARKER_BITS:
             high_lines = flags >> MARKERS_HIGH_SHIFT & _ALL_LINES

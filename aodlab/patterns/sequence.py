@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, overload
@@ -46,6 +47,7 @@ from aodlab.patterns.tones import (
 
 _TIME_TOLERANCE = 1e-9  # relative; a time may pass the end by this much, since the duration is a rounded sum
 _HASHED_SEGMENTS = 16
+_PAUSE_HOLD = 1 * us
 _MAX_SUMMARY_ROWS = 6
 _MAX_SUMMARY_POINTS = 4000
 
@@ -54,8 +56,8 @@ class Sequence:
     """A series of segments that describes how the spots move and fade.
 
     Begin with ``start``, and then add the steps ``hold``, ``move``, ``ramp``, ``modulate``, ``shake``, ``release``,
-    ``marker``, ``steer`` and ``wait_for_trigger``. A sequence cannot be changed: each step returns a longer one.
-    ``Engine.submit`` plays it.
+    ``marker``, ``steer``, ``wait_for_trigger`` and ``allow_pause``. A sequence cannot be changed: each step returns a
+    longer one. ``Engine.submit`` plays it.
 
     A sequence also behaves like a tuple of ``Segment`` objects. It has a length, it can be iterated, indexed and
     sliced, and ``+`` appends another sequence or a list of segments. A sequence without steps appends nothing, so
@@ -515,6 +517,35 @@ class Sequence:
             balance=constant_balance(current.balance),
         )
         return self._append((segment,), current)
+
+    def allow_pause(self) -> Sequence:
+        """Keep the spots as they are for 1 µs, and let replay mode keep them so for longer if it needs the time.
+
+        Replay mode normally uploads a whole sequence before it starts to play it. With this step, it starts once the
+        part before the step is in the card, and pauses here if the next part has not arrived. ``Ticket.gap`` includes
+        the time of any pause. A stream never pauses.
+
+        Returns
+        -------
+        Sequence
+            A new sequence with the short hold appended.
+
+        Raises
+        ------
+        AodlabError
+            If the sequence has no pattern yet.
+
+        Examples
+        --------
+        The move can start while the long ramp is still being uploaded:
+
+        >>> array = Pattern.grid(5, 5, spacing=2 * MHz, center=101 * MHz, efficiency=0.3)
+        >>> sequence = Sequence.start(array).move(array.shifted(x=3 * MHz), 1 * ms).allow_pause().ramp(0.1, 50 * ms)
+        >>> sequence[1]
+        <Segment: 1 µs, 5 × 5 tones, may_pause>
+        """
+        current = self.end
+        return self._append((replace(still_segment(current, _PAUSE_HOLD), may_pause=True),), current)
 
     def steer(self, phases: str | Pattern | None = "optimised", duration: float = 0.2 * ms) -> Sequence:
         """Bring the tones to new phases without a phase step, by shifting their frequencies briefly.

@@ -143,8 +143,8 @@ def segment_from_json(index: int, value: object) -> Segment:
     balance = checked_balance_ramp(content.get("balance", 0), flags["raw"], len(axes))
     duration = content["duration"]
     takes_no_time = duration == 0 and duration is not False  # In Python, False equals 0.
-    waits_or_steers = flags["until_trigger"] or flags["steer"]
-    is_jump = takes_no_time and not waits_or_steers and all(map(is_still, axes)) and balance[0] == balance[1]
+    needs_time = flags["until_trigger"] or flags["steer"] or flags["may_pause"]
+    is_jump = takes_no_time and not needs_time and all(map(is_still, axes)) and balance[0] == balance[1]
     if "marker" in content:
         if not is_jump:
             raise AodlabError("A segment that changes a marker must have the duration 0 and constant tones.")
@@ -159,7 +159,7 @@ def segment_from_json(index: int, value: object) -> Segment:
 
 def sequence_version(segments: list[dict[str, Any]]) -> int:
     """Return the oldest format version that can hold the segments, so that older releases can read the file too."""
-    if any(item.keys() & {"segments", "marker", "balance"} for item in segments):
+    if any(item.keys() & {"segments", "marker", "balance", "may_pause"} for item in segments):
         return 3
     has_jumps = any(segment["duration"] == 0 for segment in segments)
     has_rules = any("phase_rule" in segment.get(name, ()) for segment in segments for name in "xy")

@@ -24,7 +24,7 @@ MAX_MARKERS = 3
 SAME_FREQUENCY_TOLERANCE = 1.0  # Hz
 
 MAX_DURATION = 1e7  # seconds, which is about four months
-FLAGS = ("raw", "until_trigger", "steer")  # the boolean fields of a Segment
+FLAGS = ("raw", "until_trigger", "steer", "may_pause")  # the boolean fields of a Segment
 _MAX_MAGNITUDE = 1e15  # of any frequency, level or phase
 _UNITS = {"frequency": "Hz", "efficiency": "", "phase": "rad"}
 
@@ -327,6 +327,9 @@ class Segment:
     balance : float or tuple of float, default 0
         How the drive is shared between the axes, as in ``Pattern``. A (start, end) pair makes it change linearly, which
         a segment that waits or steers cannot do. It is always stored as a pair.
+    may_pause : bool, default False
+        If True, replay mode may pause at the end of the segment; see ``Sequence.allow_pause``. It does so only if the
+        segment is still or ends in darkness.
 
     Attributes
     ----------
@@ -355,6 +358,7 @@ class Segment:
     until_trigger: bool = False
     steer: bool = False
     balance: BalanceRamp = NO_BALANCE
+    may_pause: bool = False
     marker: tuple[int, bool] | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
