@@ -72,6 +72,7 @@ class WorkbenchPage:
         self.open_tab("Pattern")
         self.press("MHz")
         self.run_code("engine.glide(Pattern.grid(10, 10, spacing=2 * MHz, center=101 * MHz, efficiency=0.5));")
+        self.panel.evaluate("panel => panel.scrollIntoView()")
         self.wait_for_centre(101)
 
     def choose_from_menu(self, menu, *items):
@@ -83,9 +84,10 @@ class WorkbenchPage:
         self.panel.get_by_role("button", name=name, exact=True).click()
 
     def unfold(self, title):
-        fold = self.panel.locator(".jupyter-widget-Collapse:visible", has_text=title).last
+        header = self.panel.locator(".jupyter-widget-Collapse-header:visible", has_text=title)
+        fold = header.locator("..")
         if "Collapse-open" not in fold.get_attribute("class"):
-            fold.locator(".jupyter-widget-Collapse-header").click()
+            header.click()
         expect(fold).to_have_class(re.compile("Collapse-open"))
 
     def open_tab(self, name):

@@ -11,6 +11,12 @@ from aodlab.widgets.controls import PANEL_LOCK, FigureWidget, MessageLine, set_v
 _STATE_LABEL = "Closed loop"
 
 
+def is_loop_active(engine: Engine) -> bool:
+    """Return whether a closed loop is using the engine and its camera."""
+    loop = closed_loop_of(engine)
+    return loop is not None and loop.state in ("running", "paused")
+
+
 class FillingView(w.VBox):  # type: ignore[misc]
     """Shows the latest closed loop of an engine. It is hidden if there has been none."""
 
@@ -22,12 +28,6 @@ class FillingView(w.VBox):  # type: ignore[misc]
         self._curve = FillingCurve(width)
         figure = FigureWidget(self._curve.plot, tooltip="The planned filling is what results if no atom is lost")
         super().__init__([self._tiles, self._message, figure], layout={"display": "none"})
-
-    @property
-    def loop_is_active(self) -> bool:
-        """Whether a loop is using the bench's camera."""
-        loop = closed_loop_of(self._engine)
-        return loop is not None and loop.state in ("running", "paused")
 
     def refresh(self) -> None:
         loop = closed_loop_of(self._engine)

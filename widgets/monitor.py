@@ -38,7 +38,7 @@ from aodlab.widgets.controls import (
     tiles_html,
     toggle_button,
 )
-from aodlab.widgets.filling import FillingView
+from aodlab.widgets.filling import FillingView, is_loop_active
 from aodlab.widgets.panel import Panel, has_real_time_deadline, is_finished
 from aodlab.widgets.shared_state import PreviewFrame, SpotDrag
 
@@ -331,7 +331,7 @@ class MonitorPanel(Panel):
             await self._continue_exposure(preview_camera)
             return samples
         camera = _camera_of(engine.bench)
-        reason = _why_no_live_image(camera, engine.reserved or self._filling.loop_is_active)
+        reason = _why_no_live_image(camera, engine.reserved or is_loop_active(engine))
         if camera is None or reason:
             self._title.value = f"Camera: {reason}"
             self._show_image(np.zeros((1, 1)), (1, 1))

@@ -22,6 +22,8 @@ def _round_to_digits(value: float, digits: int) -> float:
 class NumberField(w.FloatText):  # type: ignore[misc]
     """A field that shows an SI value as (value − origin) / unit."""
 
+    value: float
+
     def __init__(self, **options: object) -> None:
         super().__init__(**({"step": None} | options))
         self._unit = 1.0

@@ -34,6 +34,7 @@ from aodlab.widgets.controls import (
     toggle_button,
 )
 from aodlab.widgets.file_controls import FileControls
+from aodlab.widgets.filling import is_loop_active
 from aodlab.widgets.panel import Panel, PanelWork, has_real_time_deadline, is_finished
 from aodlab.widgets.scan_form import ScanForm
 from aodlab.widgets.sequence_editor import SequenceEditor, holds_work
@@ -364,7 +365,7 @@ class SequencePanel(Panel):
     def _follow_request(self, ticket: Ticket | None) -> None:
         """Adopt a sequence that was submitted elsewhere, unless it would replace one that was built or loaded here."""
         requested = ticket.asked if ticket else None
-        can_adopt = not holds_work(self._editor.recipe) and not self.engine.reserved
+        can_adopt = not holds_work(self._editor.recipe) and not self.engine.reserved and not is_loop_active(self.engine)
         if isinstance(requested, Sequence) and can_adopt and requested is not self.sequence:
             if time.monotonic() - self._last_update_time < _MIN_ADOPTION_INTERVAL:
                 return  # A later refresh tries again.

@@ -70,7 +70,7 @@ class StepForm(w.VBox):  # type: ignore[misc]
         self._scale = scale
         self._uploads: dict[str, Upload] = {}  # These files are used, unless others are uploaded.
         self._painter = SitePainter() if kind == TRANSPORT else None
-        self._controls = {
+        self._controls: dict[str, Any] = {
             parameter.name: self._painter if _is_target(kind, parameter) else _make_control(parameter)
             for parameter in step_type.parameters
         }
@@ -110,7 +110,7 @@ class StepForm(w.VBox):  # type: ignore[misc]
                 continue
             control = self._controls[parameter.name]
             value = values[parameter.name]
-            if control is self._painter:
+            if isinstance(control, SitePainter):
                 control.show_target(value)
                 continue
             control.description = parameter_label(parameter, self._scale)
@@ -134,7 +134,7 @@ class StepForm(w.VBox):  # type: ignore[misc]
         if isinstance(control, w.FileUpload):
             uploads = control.value
             return Upload(uploads[0]["name"], bytes(uploads[0]["content"])) if uploads else self._uploads[name]
-        return control.target if control is self._painter else control.value
+        return control.target if isinstance(control, SitePainter) else control.value
 
 
 def _make_control(parameter: StepParameter) -> Any:

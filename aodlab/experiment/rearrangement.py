@@ -63,7 +63,7 @@ def transport_code(sequence: Sequence, loading: float, seed: int, target: str, *
 
 
 def needs_safe_pace(values: Mapping[str, Any]) -> bool:
-    return values["speed"] == 0 or values["ramp"] == 0
+    return 0 in (values["speed"], values["ramp"])
 
 
 def with_safe_pace(values: Mapping[str, Any], sites: Pattern, trap_values: Mapping[str, float]) -> dict[str, Any]:

@@ -238,7 +238,7 @@ class Timeline:
             cursor = Span(location=0, dimension="height", line_color=DARK_GREY, line_width=1.5)
             plot.add_layout(cursor)
             self._cursors.append(cursor)
-        self._event_plot = self._make_event_plot(shared | {"height": 6})
+        self._event_plot = self._make_event_plot(shared | {"height": 21})
         self.layout = column(self._event_plot, self._frequency_plot, level_plot)
 
     def _make_event_plot(self, options: dict[str, Any]) -> Any:
@@ -271,7 +271,7 @@ class Timeline:
         plot.yaxis.ticker = ticks
         plot.yaxis.major_label_overrides = dict(zip(ticks, labels, strict=True))
         plot.y_range.end = max(len(labels), 1)
-        plot.height = 6 + 15 * len(labels)
+        plot.update(visible=bool(labels), height=6 + 15 * max(len(labels), 1))
 
     def draw(self, sequence: Sequence, scale: AxisScale) -> None:
         """Show a sequence, with its frequencies in the unit of `scale`."""
@@ -292,7 +292,16 @@ class SurvivalCurve:
     """The survival of simulated atoms against a scanned value, with error bars."""
 
     def __init__(self, width: int) -> None:
-        self.plot = new_figure("", "", "survival, simulated (%)", width, 170, y_range=(-4, 104))
+        self.plot = new_figure(
+            "",
+            "",
+            "survival, simulated (%)",
+            width,
+            170,
+            y_range=(-4, 104),
+            toolbar_location="right",
+            toolbar_inner=False,
+        )
         self._points = ColumnDataSource({"x": [], "y": [], "low": [], "high": []}, name="survival")
         self.plot.line("x", "y", source=self._points, color=ACCENT, alpha=0.5)
         self.plot.segment("x", "low", "x", "high", source=self._points, color=ACCENT)
@@ -309,7 +318,9 @@ class FillingCurve:
     """The filling of the target in recent shots of a closed loop, as measured and as planned."""
 
     def __init__(self, width: int) -> None:
-        self.plot = new_figure("", "shot; measured as dots, planned as a line", "filling (%)", width, 105)
+        self.plot = new_figure(
+            "", "shot; measured as dots, planned as a line", "filling (%)", width, 105, toolbar_location=None
+        )
         self.plot.y_range = Range1d(-5, 105)
         self.plot.yaxis.ticker = [0, 50, 100]
         self.plot.xaxis.ticker.min_interval = 1
