@@ -10,6 +10,9 @@ is the largest |A| over all X and Y. It does not depend on the move's speed or p
 """
 
 import math
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,47 +33,69 @@ _BEST_CREST = 1.9  # The search does not bring the envelope's peak below this mu
 _STEP_SIZES = 0.35 * 0.9 ** np.arange(16)  # radians, rms
 
 
+def single_blas_thread() -> AbstractContextManager[Any]:
+    """Return a context for searches. Their matrices are small, and a running stream needs the other cores."""
+    return cast(AbstractContextManager[Any], _thread_controller().limit(limits=1, user_api="blas"))
+
+
+@cache
+def _thread_controller() -> Any:
+    """Return the controller of the loaded libraries' threads. It is kept, since finding them takes milliseconds."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 def search_phases(start: Floats, end: Floats, pitch: float, amplitude: Floats, max_peak: float) -> Floats | None:
     """Return phases with which a move's envelope stays below `max_peak`, or None if none are found.
 
     The tones go from the frequencies `start` to `end`. None is also returned if the sites are not `pitch` Hz
     apart, since the peak is then unknown.
     """
-    if _BEST_CREST * np.linalg.norm(amplitude) > max_peak:
+    count = len(start)
+    if _BEST_CREST * _norm(amplitude) > max_peak:
         return None
-    site = (start - start[0]) / pitch
-    distance = (end - start - (end[0] - start[0])) / pitch
-    off_lattice = max(np.abs(values - np.rint(values)).max() for values in (site, distance))
-    if off_lattice * pitch > _LATTICE_TOLERANCE:
+    positions = (np.array((start, end)) - start[0]) / pitch
+    if np.abs(positions - np.rint(positions)).max() * pitch > _LATTICE_TOLERANCE:
         return None
+    site, end_site = positions - positions.sum(axis=1, keepdims=True) / count
     # The part of k that is proportional to a only shifts X. Without it, Y needs far fewer points.
-    site = site - site.mean()
-    distance = distance - distance.mean() - site * (site @ distance) / (site @ site)
-    if _count_points(site) * _count_points(distance) > _MAX_GRID_POINTS:
+    distance = end_site - site * (site @ end_site / (site @ site))
+    x_count = _count_points(site)
+    y_count = _count_points(distance)
+    if x_count * y_count > _MAX_GRID_POINTS:
         return None
-    x_phasors = _phasors_on_grid(site)
-    y_phasors = _phasors_on_grid(distance)
+    x_phasors = _phasors_on_grid(site, x_count)
+    y_phasors = _phasors_on_grid(distance, y_count)
 
-    phase = RUDIN_SHAPIRO[: len(start)]
+    phase = RUDIN_SHAPIRO[:count]
     for step_size in _STEP_SIZES:
-        tones = (amplitude * np.exp(1j * phase)).astype(np.complex64)
-        envelope = x_phasors @ (y_phasors * tones).T
-        power = envelope.real**2 + envelope.imag**2
-        if power.max() <= (_GRID_PEAK_FRACTION * max_peak) ** 2:
+        tones = y_phasors * (amplitude * np.exp(1j * phase)).astype(np.complex64)
+        envelope = tones @ x_phasors.T
+        magnitude = np.abs(envelope)
+        if magnitude.max() <= _GRID_PEAK_FRACTION * max_peak:
             return phase
         # This is a step down the gradient of Σ |A|¹⁰, in which the highest peaks dominate.
-        weighted = np.square(np.square(power)) * envelope.conj()
-        gradient = -(tones * ((x_phasors.T @ weighted) * y_phasors.T).sum(axis=1)).imag
-        phase = phase - step_size * gradient / (gradient.std() or 1)
+        weighted = np.square(np.square(np.square(magnitude))) * envelope.conj()
+        gradient = -((weighted @ x_phasors) * tones).imag.sum(axis=0)
+        phase = phase - step_size * math.sqrt(count) / (_norm(gradient) or 1) * gradient
     return None
 
 
+def _norm(values: NDArray[np.floating]) -> float:
+    return math.sqrt(values @ values)
+
+
 def _count_points(coordinate: Floats) -> int:
-    return 1 + math.ceil(2 * np.pi * float(coordinate.std()) / _GRID_STEP)
+    """Return the number of grid points in one turn, for coordinates whose mean is 0."""
+    rms = _norm(coordinate) / math.sqrt(len(coordinate))
+    return 1 + math.ceil(2 * np.pi * rms / _GRID_STEP)
 
 
-def _phasors_on_grid(coordinate: Floats) -> NDArray[np.complex64]:
-    """Return exp(i · coordinate · angle), indexed [angle, tone], for angles that are spread evenly over one turn."""
-    count = _count_points(coordinate)
-    angle = np.outer(np.arange(count) * (2 * np.pi / count), coordinate).astype(np.float32)
-    return np.asarray(np.cos(angle) + 1j * np.sin(angle), np.complex64)
+def _phasors_on_grid(coordinate: Floats, count: int) -> NDArray[np.complex64]:
+    """Return exp(i · coordinate · angle), indexed [angle, tone], for `count` angles spread evenly over one turn."""
+    angle = np.arange(count, dtype=np.float32)[:, None] * (coordinate * (2 * np.pi / count)).astype(np.float32)
+    phasors = np.empty(angle.shape, np.complex64)
+    phasors.real = np.cos(angle)
+    phasors.imag = np.sin(angle)
+    return phasors

@@ -197,11 +197,10 @@ def plan_transport(
         )
     else:
         settings = _settings_for_trap(trap, sites, profile, static)
-    if calibration is None:
-        builder = TransportBuilder(settings, profile, model=None, power_limit=1.0)
-    else:
+    if calibration is not None:
         _check_calibration(calibration, sites)
-        builder = TransportBuilder(settings, profile, calibration.model, positive("power_limit", power_limit, 1))
+    model = None if calibration is None else calibration.model
+    builder = TransportBuilder(settings, profile, model, positive("power_limit", power_limit, 1))
     missing = max(0, int(np.count_nonzero(wanted) - np.count_nonzero(atoms)))
     if missing:
         wanted = reachable_target(atoms, wanted) if partial else atoms

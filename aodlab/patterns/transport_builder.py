@@ -7,8 +7,7 @@ AOD. Masks are indexed [line, site].
 
 import math
 from dataclasses import replace
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,26 +16,30 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.base.units import us
 from aodlab.patterns import unit_warnings
-from aodlab.patterns.balance import BALANCE_STEPS, MAX_BALANCE
 from aodlab.patterns.discards import Release
-from aodlab.patterns.line_splitting import Indices, ModelLike, Moves, PhaseSearch, max_safe_count, split_evenly
-from aodlab.patterns.packing import BALANCE, COLUMNS, RULE, TONES, PackedSegments, concatenate
+from aodlab.patterns.line_splitting import (
+    Indices,
+    ModelLike,
+    Moves,
+    PhaseSearch,
+    max_safe_count,
+    order_for_single_line,
+    split_evenly,
+)
+from aodlab.patterns.packing import PackedSegments, concatenate
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.profiles import PEAK_SPEED, PROFILES
 from aodlab.patterns.segment_store import SegmentStore
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.sorting import Mask, slides_to_fill
-from aodlab.patterns.tones import MAX_TONES, PhaseRule, Tones
+from aodlab.patterns.tones import Tones
+from aodlab.patterns.transport_layout import STAGES, MoveLayout, lay_out_moves, lay_out_single_row, standard_phases
 
 _MIN_MOVE_DURATION = 1 * us
 _DURATION_MARGIN = 1.001  # This keeps a move within the speed limit when it is rounded to whole samples.
 # Each static trap that a tweezer passes heats its atom, and does so less at a lower speed. With this exponent,
 # simulated atoms gain no more in a move by 28 sites than in one by 6.
 _SLOWDOWN_EXPONENT = 2 / 3
-_STAGES = 3  # The atoms of a line are picked up, carried and dropped, with one segment for each stage.
-# This is the balance of several tweezers along x, and along y, as a layout holds it. Each move begins and ends in
-# darkness, so its balance need not match that of the move before it.
-_LINE_BALANCE = (round(MAX_BALANCE * BALANCE_STEPS), -round(MAX_BALANCE * BALANCE_STEPS))
 _MIN_BALANCING_TIME = 100 * us  # Lit tweezers take at least this long to go from plain to balanced.
 # A plain row cannot be expected to clip if it has less light than this, or if its light times its number of tones is
 # below the second number.
@@ -88,7 +91,7 @@ class TransportBuilder:
         lines_move = across is not None and not np.array_equal(release.across, across)
         across_end = release.across if lines_move else None
         self._add_lines(along[site], release.along[site], line, along, axis, across, across_end)
-        self._parts[-1].durations[_STAGES - 1 :: _STAGES] = self._release_time
+        self._parts[-1].durations[STAGES - 1 :: STAGES] = self._release_time
 
     def build(self) -> Sequence:
         """Return the sequence of all moves that were added. There must be at least one."""
@@ -137,7 +140,7 @@ class TransportBuilder:
             start = start.balanced()
             fade_duration = max(self.ramp, _MIN_BALANCING_TIME)
         end = replace(start, x=Tones(row.x.frequency[destination], levels))
-        duration = self._move_duration(np.abs(end.x.frequency - start.x.frequency).max())
+        duration = float(self._move_durations(np.abs(end.x.frequency - start.x.frequency)).max())
         fade_out = Sequence.start(row).ramp(start, fade_duration)
         move = Sequence.start(start).move(end, duration, self._profile)
         return fade_out + move, after
@@ -148,9 +151,12 @@ class TransportBuilder:
             return False
         return len(row.x) * row.efficiency > _MAX_PLAIN_COUNT_TIMES_LIGHT and row.efficiency > _MAX_PLAIN_LIGHT
 
-    def _move_duration(self, distance: float) -> float:
-        slowdown = max(1.0, distance / self._long_distance) ** _SLOWDOWN_EXPONENT
-        return float(max(distance * self._seconds_per_hz * slowdown, _MIN_MOVE_DURATION))
+    def _move_durations(self, distance: Floats) -> Floats:
+        """Return the seconds that moves by these distances, in Hz, take."""
+        seconds = distance * self._seconds_per_hz
+        if self._long_distance < math.inf:
+            seconds *= np.maximum(distance / self._long_distance, 1) ** _SLOWDOWN_EXPONENT
+        return np.maximum(seconds, _MIN_MOVE_DURATION)
 
     def _add_lines(
         self,
@@ -169,9 +175,10 @@ class TransportBuilder:
         self.moves += len(start)
         if not len(start):
             return
+        axes = 1 if across is None else 2
         is_single_row = axis == 0 and across_end is None and (across is None or len(across) == 1)
-        if is_single_row and len(start) <= self._safe_count:
-            self._parts.append(self._pack_single_row(start, end, None if across is None else across[0]))
+        if is_single_row and (len(start) <= self._safe_count or self._model is None):
+            self._add_single_row(start, end, across)
             return
         atoms_per_line = np.bincount(line)
         active_lines = atoms_per_line.nonzero()[0]
@@ -182,119 +189,57 @@ class TransportBuilder:
             None if across is None else across[active_lines],
             None if across_end is None else across_end[active_lines],
         )
-        if moves.counts.max() > self._safe_count:
-            moves = self._avoid_clipping(moves, along, axis)
-        self._parts.append(self._pack_moves(moves, axis))
-
-    def _avoid_clipping(self, moves: Moves, along: Floats, axis: int) -> Moves:
-        if self._model is None:
-            return split_evenly(moves, self._safe_count)
-        return PhaseSearch(moves, axis, along, self._efficiency, self._model, self._power_limit).run(self._safe_count)
-
-    def _pack_single_row(self, start: Floats, end: Floats, y_frequency: float | None) -> PackedSegments:
-        """Pack the three segments of one move along x, without phases. This is a faster form of `_pack_moves`."""
-        x_count = len(start)
-        y_count = 0 if y_frequency is None else 1
-        tones_per_segment = x_count + y_count
-        row_count = _STAGES * tones_per_segment
-        tweezer_rows = [slice(first, first + x_count) for first in range(0, row_count, tones_per_segment)]
-        y_rows = slice(0, 0) if y_frequency is None else slice(x_count, row_count, tones_per_segment)
-        frequency, level = self._tone_tables(start, end, tweezer_rows, y_rows, y_frequency or 0, row_count)
-        longest_distance = max(map(abs, (end - start).tolist()))
-        durations = np.array((self.ramp, self._move_duration(longest_distance), self.ramp))
-        layout = _single_row_layout(x_count, y_count)
-        return PackedSegments(1 + y_count, durations, layout, frequency, level, None)
-
-    def _pack_moves(self, moves: Moves, axis: int) -> PackedSegments:
-        """Pack three segments for each move."""
-        start, end, counts, across_start, across_end, start_phase = moves
-        move_count = len(counts)
-        lone_tones = 0 if across_start is None else 1
-        first_atom = counts.cumsum() - counts
-
-        longest_distances = np.maximum.reduceat(np.abs(end - start), first_atom)
-        if across_start is not None and across_end is not None:
-            longest_distances = np.hypot(longest_distances, across_end - across_start)
-        durations = np.full((move_count, _STAGES), self.ramp)
-        durations[:, 1] = [self._move_duration(distance) for distance in longest_distances.tolist()]
-
-        layout = np.zeros((move_count, _STAGES, COLUMNS), np.int64)
-        layout[:, :, TONES[axis]] = counts[:, None]
-        if lone_tones:
-            layout[:, :, TONES[1 - axis]] = 1
-            layout[counts > 1, :, BALANCE] = _LINE_BALANCE[axis]
-
-        # A segment takes one table row for each tweezer, and one for the lone tone of the other axis. The x tones come
-        # first. These arrays of row numbers are indexed [stage, move].
-        move_starts = _STAGES * (first_atom + lone_tones * np.arange(move_count))
-        segment_starts = move_starts + np.arange(_STAGES)[:, None] * (counts + lone_tones)
-        if axis == 0:
-            first_tweezer_rows = segment_starts
-            lone_rows = segment_starts + counts
-        else:
-            first_tweezer_rows = segment_starts + 1
-            lone_rows = segment_starts
-        # This one is indexed [stage, atom].
-        tweezer_rows = (first_tweezer_rows - first_atom).repeat(counts, axis=1) + np.arange(len(start))
-
-        row_count = _STAGES * (len(start) + lone_tones * move_count)
-        if across_start is None:
-            frequency, level = self._tone_tables(start, end, list(tweezer_rows), slice(0, 0), 0, row_count)
-        else:
-            frequency, level = self._tone_tables(start, end, list(tweezer_rows), lone_rows, across_start, row_count)
-        if across_start is not None and across_end is not None:
-            frequency[lone_rows[1]] += np.outer(across_end - across_start, self._profile_series)
-            frequency[lone_rows[2], 0] = across_end
-
         phase = None
-        if start_phase is not None:
-            # The phases must be set, or a tone would continue from one that has just dropped an atom at its frequency.
-            layout[:, 0, RULE[axis]] = PhaseRule.SET
-            phase = np.zeros(row_count)
-            phase[tweezer_rows[0]] = start_phase
-        return PackedSegments(1 + lone_tones, durations.ravel(), layout.reshape(-1, COLUMNS), frequency, level, phase)
+        if moves.counts.max() > self._safe_count:
+            moves, phase = self._avoid_clipping(moves, along, axis)
+        layout = lay_out_moves(moves.counts, axis, axes, self._efficiency, phase)
+        self._add_moves(layout, moves.start, moves.end, moves.across_start, moves.across_end)
 
-    def _tone_tables(
+    def _add_single_row(self, start: Floats, end: Floats, y: Floats | None) -> None:
+        """Add the moves of the only row of sites. Their layout depends only on the number of atoms, and is cached."""
+        layout = lay_out_single_row(len(start), self._safe_count, 1 if y is None else 2, self._efficiency)
+        if len(start) > self._safe_count:
+            order = order_for_single_line(start, end, self._safe_count)
+            start = start[order]
+            end = end[order]
+        self._add_moves(layout, start, end, y)
+
+    def _avoid_clipping(self, moves: Moves, along: Floats, axis: int) -> tuple[Moves, Floats]:
+        """Return the moves, split where they are too bright, and the start phase of each atom's tweezer."""
+        if self._model is not None:
+            search = PhaseSearch(moves, axis, along, self._efficiency, self._model, self._power_limit)
+            return search.run(self._safe_count)
+        moves = split_evenly(moves, self._safe_count)
+        return moves, standard_phases(moves.counts)
+
+    def _add_moves(
         self,
+        layout: MoveLayout,
         start: Floats,
         end: Floats,
-        tweezer_rows: list[Any],
-        lone_rows: Any,
-        lone_frequency: Floats | float,
-        row_count: int,
-    ) -> tuple[Floats, Floats]:
-        """Return the tables of power series for the frequencies and the levels.
+        across_start: Floats | None,
+        across_end: Floats | None = None,
+    ) -> None:
+        """Fill in the frequencies and the durations of moves that have been laid out, and add their segments."""
+        pick_up, carry, drop = layout.tweezer_rows
+        distance = end - start
+        longest_distances = np.maximum.reduceat(np.abs(distance), layout.first_atom)
 
-        `tweezer_rows` selects the tweezers' rows for each stage. `lone_rows` selects those of the other axis's tone.
-        """
-        pick_up, carry, drop = tweezer_rows
-
-        frequency = np.zeros((row_count, len(self._profile_series)))
-        frequency[carry] = (end - start)[:, None].dot(self._profile_series[None])
+        frequency = np.zeros((len(layout.level), len(self._profile_series)))
+        frequency[carry] = distance[:, None].dot(self._profile_series[None])
         start_frequency = frequency[:, 0]
         start_frequency[pick_up] = start
         start_frequency[carry] = start
         start_frequency[drop] = end
-        start_frequency[lone_rows] = lone_frequency
+        if layout.lone_rows is not None:
+            start_frequency[layout.lone_rows] = across_start
+            if across_start is not None and across_end is not None:
+                _, lone_carry, lone_drop = layout.lone_rows
+                frequency[lone_carry] += np.outer(across_end - across_start, self._profile_series)
+                start_frequency[lone_drop] = across_end
+                longest_distances = np.hypot(longest_distances, across_end - across_start)
 
-        # With the efficiency e, a tweezer's level is e u as it picks up, e as it carries, and e − e u as it drops.
-        level = np.zeros((row_count, 2))
-        start_level = level[:, 0]
-        slope = level[:, 1]
-        slope[pick_up] = self._efficiency
-        start_level[carry] = self._efficiency
-        start_level[drop] = self._efficiency
-        slope[drop] = -self._efficiency
-        start_level[lone_rows] = 1
-        return frequency, level
-
-
-@lru_cache(maxsize=2 * MAX_TONES)
-def _single_row_layout(x_count: int, y_count: int) -> Indices:
-    """Return the layout of the three segments of one move along x. It is shared between plans, and so read-only."""
-    layout = np.zeros((_STAGES, COLUMNS), np.int64)
-    layout[:, TONES] = (x_count, y_count)
-    if x_count > 1 and y_count:
-        layout[:, BALANCE] = _LINE_BALANCE[0]
-    layout.setflags(write=False)
-    return layout
+        durations = np.full(len(layout.layout), self.ramp)
+        durations[1::STAGES] = self._move_durations(longest_distances)
+        axes = 1 if across_start is None else 2
+        self._parts.append(PackedSegments(axes, durations, layout.layout, frequency, layout.level, layout.phase))
