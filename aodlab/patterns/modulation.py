@@ -8,6 +8,7 @@ from aodlab.base.arguments import positive
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
 from aodlab.base.units import time_text
+from aodlab.patterns import unit_warnings
 from aodlab.patterns.balance import constant_balance
 from aodlab.patterns.pattern import Pattern, trimmed_axes
 from aodlab.patterns.repeats import MAX_REPEAT_COUNT, Repeat
@@ -35,6 +36,7 @@ def make_cycles(
             f"{time_text(duration)} at {frequency:g} Hz is {frequency * duration:.3g} cycles; it must round to "
             f"between 1 and {MAX_REPEAT_COUNT:,}. The frequency is in Hz, so write 200 * kHz for example."
         )
+    unit_warnings.check_duration("The duration", duration)
     halves = []
     for sign in (1, -1):
         half_axes = []

@@ -359,7 +359,7 @@ def without_last_jumps(packed: PackedSegments) -> PackedSegments:
 def with_final_markers_first(packed: PackedSegments) -> PackedSegments:
     """Return a pass that begins by repeating the changes of markers with which it ends.
 
-    It then has the right levels even if it continues from the last sample of another pass, which precedes those changes.
+    Its levels are then right even if it continues from the last sample of another pass, which precedes those changes.
     """
     after_last_timed = int(np.flatnonzero(packed.durations)[-1]) + 1
     final_jumps = slice_segments(packed, after_last_timed, len(packed.durations))

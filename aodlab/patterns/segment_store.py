@@ -92,6 +92,13 @@ class SegmentStore:
         self._node = (None, parts)
         return parts
 
+    def reversed_parts(self) -> Iterator[Part]:
+        """Yield the parts from the last to the first, at a cost that does not depend on how many there are."""
+        node: ListNode | None = self._last_node()
+        while node is not None:
+            node, added = node
+            yield from reversed(added)
+
     @property
     def last(self) -> Segment:
         _, added = self._last_node()

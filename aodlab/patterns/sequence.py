@@ -16,7 +16,7 @@ from aodlab.base.arguments import instance, integer, number, short_repr
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import PathLike
 from aodlab.base.units import MHz, ms, plural, time_text, us
-from aodlab.patterns import modulation, repeats, storage, transitions, unit_warnings
+from aodlab.patterns import modulation, repeats, step_warnings, storage, transitions, unit_warnings
 from aodlab.patterns.balance import BalanceRamp, balance_at, constant_balance
 from aodlab.patterns.curves import sample_curves
 from aodlab.patterns.packing import MAX_SEGMENTS
@@ -236,7 +236,8 @@ class Sequence:
         Warns
         -----
         AodlabWarning
-            If the duration is 20 s or more, which suggests that its unit is missing.
+            If the duration is 20 s or more, which suggests that its unit is missing, or if two tones come within 1 kHz
+            of each other but do not merge.
 
         Examples
         --------
@@ -255,6 +256,7 @@ class Sequence:
                 "Use ramp() to make tones appear or vanish."
             )
         refuse_exponential(profile)
+        step_warnings.check_near_merge(start, end)
         return self._append_transition(start, end, target, duration, profile, balance_between(current, target))
 
     def ramp(self, target: Pattern | float, duration: float, profile: ProfilePair = "linear") -> Sequence:
@@ -341,6 +343,11 @@ class Sequence:
         AodlabError
             If a value is out of range, the duration rounds to no cycle, or the sequence has no pattern yet.
 
+        Warns
+        -----
+        AodlabWarning
+            If the duration is 20 s or more, which suggests that its unit is missing.
+
         Examples
         --------
         >>> spot = Pattern.grid(1, 1, spacing=0, center=100 * MHz, efficiency=0.3)
@@ -381,7 +388,7 @@ class Sequence:
         Warns
         -----
         AodlabWarning
-            If an amplitude is so small that it is probably a length in metres.
+            If an amplitude is so small that it is probably a length in metres, or the duration is 20 s or more.
 
         Examples
         --------
@@ -394,7 +401,7 @@ class Sequence:
         if current.y is None and amplitudes[1]:
             raise AodlabError("This sequence has no y axis to shake.")
         for name, amplitude in zip("xy", amplitudes, strict=True):
-            unit_warnings.check_shift(name, amplitude)
+            unit_warnings.check_amplitude(name, amplitude)
         cycles = modulation.make_cycles(current, frequency, duration, 0, amplitudes)
         return self._append((cycles,), current)
 
@@ -465,6 +472,11 @@ class Sequence:
         AodlabError
             If ``high`` is not True, False, 1 or 0, the line does not exist, or the sequence has no pattern yet.
 
+        Warns
+        -----
+        AodlabWarning
+            If the line goes low at the instant at which it went high, so that it makes no pulse.
+
         Examples
         --------
         This is a square wave of 1 MHz that lasts for 1 ms:
@@ -477,6 +489,8 @@ class Sequence:
             raise AodlabError(f"high is {short_repr(high)}; it must be True or False.")
         current = self.end
         segment = with_marker(still_segment(with_inherited_phases(current), 0.0), line, bool(high))
+        if not high:
+            step_warnings.check_empty_pulse(self._store.reversed_parts(), line)
         return self._append((segment,), current)
 
     def wait_for_trigger(self, at_least: float = 1 * us) -> Sequence:

@@ -38,6 +38,12 @@ def check_shift(name: str, shift: float) -> None:
         _warn_of_missing_frequency_unit(name, shift)
 
 
+def check_amplitude(name: str, amplitude: float) -> None:
+    """Warn if the amplitude of a shake in Hz is implausibly small. As a length, it could be only nanometres."""
+    if 0 < abs(amplitude) <= _MAX_SUSPECT_SHIFT:
+        _warn_of_missing_frequency_unit(name, amplitude)
+
+
 def check_speed(speed: float) -> None:
     """Warn if a speed in Hz per second is implausibly low."""
     if speed < _MIN_LIKELY_SPEED:

@@ -26,6 +26,6 @@ def check_modulation_transfer(sequence: Sequence, transit: float | None) -> floa
         warn(
             f"Only {100 * transfer:.2g} % of the modulation at {frequency / kHz:g} kHz reaches the atoms, because the "
             f"sound takes {time_text(transit)} to cross the beam's waist. Half of it passes at "
-            f"{half_frequency / kHz:.3g} kHz. Modulate more deeply, or use a modulator before the AODs."
+            f"{half_frequency / kHz:.3g} kHz. Drive the traps harder, or use a modulator before the AODs."
         )
     return transfer

@@ -106,6 +106,7 @@ def test_skipping_passes_gives_the_phases_that_playing_them_does(name):
             assert np.abs(error - np.rint(error)).max(initial=0) < 1e-7
 
 
+@pytest.mark.filterwarnings("ignore:The duration is 50000 s")
 def test_a_billion_cycles_are_checked_and_queued():
     """This would take hours if anything went through the cycles one by one."""
     sequence = START.modulate(0.1, 20 * kHz, 50_000).release(10 * us)

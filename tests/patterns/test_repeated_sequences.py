@@ -47,6 +47,7 @@ def test_a_modulation_has_the_nearest_whole_number_of_cycles():
         assert modulated.at(time).efficiency == pytest.approx(expected, abs=0.001 * 0.2 * 0.3)
 
 
+@pytest.mark.filterwarnings("ignore:The duration is 1000 s")
 def test_neither_memory_nor_the_file_grows_with_the_cycles(tmp_path):
     def cost(seconds):
         tracemalloc.start()
@@ -133,7 +134,30 @@ def test_mistakes_are_refused_with_the_limit(build, message):
 
 
 def test_lost_units_get_a_warning():
-    with pytest.warns(AodlabWarning, match="looks like a length"):
-        START.shake(100 * kHz, ms, x=0.5 * um)
+    for length in (0.5 * um, 0.02 * um):
+        with pytest.warns(AodlabWarning, match="looks like a length"):
+            START.shake(100 * kHz, ms, x=length)
+    with pytest.warns(AodlabWarning, match="The duration is 50000 s"):
+        START.modulate(0.1, 1 * ms, 50 * kHz)
     with pytest.warns(AodlabWarning, match=r"Did you mean 10 \* us"):
         START.release(10)
+
+
+def test_a_merge_that_just_misses_gets_a_warning():
+    def row(*frequencies, efficiency=0.1):
+        return Pattern(Tones(frequencies, efficiency))
+
+    apart = Sequence.start(row(101 * MHz, 90 * MHz, 100 * MHz))
+    near = (100 * MHz + 10, 90 * MHz, 100 * MHz)
+    with pytest.warns(AodlabWarning, match="x tones 0 and 2 only 10 Hz apart, at 100 MHz.*every 100 ms"):
+        missed = apart.move(row(*near), ms)
+    missed.move(missed.end.shifted(MHz), ms)
+    apart.move(row(*near, efficiency=[0.1, 0.1, 0]), ms)
+    apart.move(row(100 * MHz + 0.5, 90 * MHz, 100 * MHz), ms)
+
+
+def test_a_pulse_that_takes_no_time_gets_a_warning():
+    with pytest.warns(AodlabWarning, match="line 1 goes high and low at the same instant"):
+        START.hold(us).marker(True, 1).marker(True, 0).ramp(0.5, 0).marker(False, 1)
+    START.marker(True, 1).marker(False, 0).hold(us).marker(False, 1)
+    (START.marker(False).hold(us).marker(True) * 3).marker(False)

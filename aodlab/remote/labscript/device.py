@@ -86,7 +86,8 @@ class AODLab(TriggerableDevice):  # type: ignore[misc]
         name : str
             A name for the step, which is stored in the shot's file and used in error messages.
         sequence : Sequence
-            What to play. It may have any steps, such as ``modulate``, ``release`` and ``marker``, except a trigger wait.
+            What to play. It may have any steps, such as ``modulate``, ``release`` and ``marker``, except a
+            trigger wait.
 
         Returns
         -------
