@@ -23,14 +23,17 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.platform import core_count
 from aodlab.base.progress import Progress, track_progress
 from aodlab.base.types import Floats
+from aodlab.base.units import us
 from aodlab.engine import Engine
 from aodlab.patterns.pattern import Pattern
+from aodlab.patterns.sequence import as_sequence
 from aodlab.patterns.tones import Segment
 
 Result = TypeVar("Result")
 
 _MAX_VALUES = 10_000
 _MAX_THREADS = 256
+_SHORTEST_HOLD = 1 * us  # It follows a sequence that takes no time, such as a release of 0 s.
 _POLL_INTERVAL = 0.2  # seconds; on Windows, Ctrl-C does not interrupt a wait
 _VARIABLES = {
     "survival": ("1", "Survival (simulated)"),
@@ -74,7 +77,8 @@ def scan(
     engine : Engine
         The engine whose bench and calibration are used to render the samples.
     build : callable
-        A function that takes one value and returns a Sequence. It is called in order, from the calling thread.
+        A function that takes one value and returns a Sequence. It is called in order, from the calling thread. A
+        sequence that takes no time, such as a release of 0 s, is followed by a hold of 1 µs.
     values : array_like
         Up to 10,000 numbers, or strings such as the names of profiles.
     trap : Trap
@@ -142,7 +146,10 @@ def scan(
     coordinate = _checked_values(values)
 
     def prepare(value: Any) -> AtomSimulation:
-        simulation = AtomSimulation(engine, build(value), trap, atoms, static, static_depth, occupancy)
+        sequence = as_sequence(build(value))
+        if len(sequence) and not sequence.duration:
+            sequence = sequence.hold(_SHORTEST_HOLD)
+        simulation = AtomSimulation(engine, sequence, trap, atoms, static, static_depth, occupancy)
         simulation.check()
         return simulation
 

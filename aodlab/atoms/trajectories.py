@@ -129,7 +129,9 @@ class AtomSimulation:
         instance("engine", engine, Engine)
         instance("trap", trap, Trap)
         sequence = as_sequence(sequence)
-        if not 0 < sequence.duration <= _MAX_DURATION:
+        if not sequence.duration:
+            raise AodlabError("The sequence takes no time; add a step such as .hold(duration).")
+        if sequence.duration > _MAX_DURATION:
             raise AodlabError(f"The sequence lasts {time_text(sequence.duration)}; atoms are followed for up to 1 s.")
         self._static_depth = relative_static_depth(trap, static, static_depth)
         self._engine = engine

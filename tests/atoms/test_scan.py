@@ -148,3 +148,10 @@ def test_a_move_in_many_small_segments_carries_the_atoms_as_a_single_segment_doe
     assert data.survival == 1
     assert data.end_x.values == pytest.approx(102.528 * MHz)
     assert float(data.heating) == pytest.approx(3.8e-6, rel=0.15)
+
+
+def test_a_scan_of_releases_may_begin_with_none(engine):
+    result = scan(engine, release, [0, 0.3 * ms], RUBIDIUM, atoms=20, progress=False)
+    assert result.survival[0] == 1
+    assert result.survival[1] < 0.5
+    assert abs(result.heating[0]) < 0.01 * RUBIDIUM.temperature
