@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aodlab.base.types import Floats
+from aodlab.base.units import kHz
 from aodlab.procedures.survival_fit import CurveFit, SurvivalCurve, fit_curve, require_enough_values
 
 PARAMETER_COUNT = 4
@@ -17,6 +18,7 @@ _GUESSED_WIDTHS = 8
 _MAX_GUESSED_CENTRES = 200
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _MIN_SIGNIFICANCE = 3  # A dip of fewer standard errors than this is not reported as a resonance.
+_MIN_NEIGHBOUR_LOSS = 0.1  # A point beside the centre of a dip must have this fraction of the loss at the centre.
 
 
 class Dip:
@@ -42,7 +44,32 @@ class Dip:
         self.significance = self._find_significance(fitted)
         self.misfit = self._find_misfit(fitted, baseline * self.contrast)
         holds_both_sides = min(fitted[0], fitted[-1]) > baseline * (1 - self.contrast / 2)
-        self.is_found = bool(holds_both_sides) and self.significance >= _MIN_SIGNIFICANCE
+        self.doubt = ""  # This says why the dip cannot be taken for a resonance, and is empty if it can.
+        if self.significance < _MIN_SIGNIFICANCE:
+            self.doubt = (
+                f"The survival has no single dip of {_MIN_SIGNIFICANCE} standard errors. Widen the scan, drive the "
+                "traps harder, or take more shots."
+            )
+        elif not holds_both_sides:
+            self.doubt = "The scan does not hold both sides of a dip. Widen it."
+        elif self._rests_on_one_frequency(baseline):
+            self.doubt = (
+                f"The dip at {self.centre / kHz:.4g} kHz rests on a single frequency, so it may be a faulty "
+                "measurement. Measure at more closely spaced frequencies around it."
+            )
+
+    @property
+    def is_found(self) -> bool:
+        return not self.doubt
+
+    def _rests_on_one_frequency(self, baseline: float) -> bool:
+        """Return whether the frequencies on either side of the dip's centre show next to none of its loss."""
+        distinct = np.unique(self._positions)
+        centre = int(np.abs(distinct - self.fit.parameters[2]).argmin())
+        is_neighbour = np.isin(self._positions, distinct[np.abs(np.arange(len(distinct)) - centre) == 1])
+        survival = self._curve.survival
+        central_loss = baseline - survival[self._positions == distinct[centre]].mean()
+        return bool(baseline - survival[is_neighbour].min() < _MIN_NEIGHBOUR_LOSS * central_loss)
 
     @staticmethod
     def _survival(parameters: ArrayLike, positions: Floats) -> Floats:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from aodlab.atoms import Trap
 from aodlab.atoms.scales import BOLTZMANN
 from aodlab.base.arguments import integer
-from aodlab.base.errors import AodlabError
+from aodlab.base.errors import AodlabError, warn
 from aodlab.base.progress import Progress
 from aodlab.base.types import Floats, PathLike
 from aodlab.base.units import us
@@ -99,7 +99,7 @@ def temperature(
 
         The metrics are scalar variables of the Dataset:
 
-        - ``temperature``: in kelvin. It is NaN if it is not between 0.02 % and 20 % of the depth.
+        - ``temperature``: in kelvin. It is NaN if it is not between 0.02 % and 20 % of the depth, with a warning.
         - ``uncertainty``, ``relative_uncertainty``: its standard error, in kelvin and as a fraction. They leave out any
           error in `trap`.
         - ``baseline``: the survival without a release.
@@ -141,6 +141,12 @@ def temperature(
     log_temperature, baseline = fit.parameters
     distance_from_bound = np.abs(log_temperature - np.log([MIN_TEMPERATURE, MAX_TEMPERATURE])).min()
     is_found = distance_from_bound > _MIN_DISTANCE_FROM_BOUND and np.isfinite(fit.uncertainties[0])
+    if not is_found:
+        warn(
+            f"No temperature was found between {100 * MIN_TEMPERATURE:g} % and {100 * MAX_TEMPERATURE:g} % of the "
+            "trap's depth. The survival must start high and fall as the release gets longer, so check the times, the "
+            "trap, and that the data are the survival and not the loss."
+        )
     kelvin = trap.depth * math.exp(log_temperature) if is_found else math.nan
     relative_uncertainty = fit.uncertainties[0] if is_found else math.nan
     metrics = {

@@ -56,8 +56,9 @@ DRIVE_FREQUENCY = Quantity(
 # The words that name the other columns. A heading has the first role that it matches, so "survival error" is an error.
 _ROLE_WORDS = {
     "error": "errors?|err|sem|stderr|sigma|uncertainty",
-    # A standard deviation may be that of single shots, and a count of survivors is not the number of atoms loaded.
-    "ignored": "std|stdev|sd|deviation|variance|survived|surviving|recaptured|lost|left|remaining",
+    # A standard deviation may be that of single shots, and the atoms that are lost or left are not those loaded.
+    "ignored": "std|stdev|sd|deviation|variance|lost|left|remaining",
+    "survivors": "survived|surviving|survivors|recaptured",
     "survival": "survival|recapture|retention",
     "atoms": "atoms|loaded|trials",
 }
@@ -168,7 +169,10 @@ def _find_columns(headings: list[str], quantity: Quantity) -> dict[str, int]:
         if roles and roles[0] != "ignored":
             matches.setdefault(roles[0], []).append(index)
 
-    for role, name in {"value": quantity.name, "survival": "survival"}.items():
+    is_counted = "survival" not in matches and {"survivors", "atoms"} <= matches.keys()
+    if not is_counted:
+        matches.pop("survivors", None)
+    for role, name in {"value": quantity.name, "survivors" if is_counted else "survival": "survival"}.items():
         if role not in matches:
             found = [heading for heading in headings if heading]
             raise AodlabError(
@@ -208,16 +212,31 @@ def _to_curve(
     values = checked(
         "value", unit, quantity.limits, f"Check its unit, which a heading gives as in {quantity.example!r}."
     )
+
+    def counts(role: str, meaning: str) -> Floats:
+        numbers = checked(role, 1.0, (0, np.inf), "")
+        if (numbers % 1).any() or columns[role].is_percent:
+            raise AodlabError(f"{columns[role].heading!r} must hold whole numbers: the atoms that {meaning}.")
+        return numbers
+
+    if "survivors" in columns:
+        atoms = counts("atoms", "were loaded")
+        survivors = counts("survivors", "survived")
+        if (survivors > atoms).any():
+            row = int(np.flatnonzero(is_complete)[(survivors > atoms).argmax()])
+            raise AodlabError(f"More atoms survived than were loaded in {describe_row(row)}.")
+        return _counted_curve(values, survivors / np.maximum(atoms, 1), atoms)
     survival_scale = 0.01 if columns["survival"].is_percent else 1.0
     survival = checked("survival", survival_scale, (0, _MAX_SURVIVAL), "Percentages need a % in the heading.")
     if "atoms" in columns:
-        atoms = checked("atoms", 1.0, (0, np.inf), "")
-        if (atoms % 1).any():
-            raise AodlabError(f"{columns['atoms'].heading!r} must hold whole numbers: the atoms that were loaded.")
-        is_loaded = atoms > 0
-        return pool_repeats(SurvivalCurve(values[is_loaded], survival[is_loaded], atoms[is_loaded]))
+        return _counted_curve(values, survival, counts("atoms", "were loaded"))
     if "error" in columns:
         errors = checked("error", 0.01 if columns["error"].is_percent else survival_scale, (0, 1), "")
         if errors.any():
             return pool_repeats(SurvivalCurve(values, survival, errors=errors))
     return pool_repeats(SurvivalCurve(values, survival))
+
+
+def _counted_curve(values: Floats, survival: Floats, atoms: Floats) -> SurvivalCurve:
+    is_loaded = atoms > 0
+    return pool_repeats(SurvivalCurve(values[is_loaded], survival[is_loaded], atoms[is_loaded]))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from aodlab.atoms import Trap
 from aodlab.atoms.scales import frequency_per_waist
 from aodlab.base.arguments import choice, integer, number, positive
-from aodlab.base.errors import AodlabError
+from aodlab.base.errors import AodlabError, warn
 from aodlab.base.progress import Progress
 from aodlab.base.types import PathLike
 from aodlab.base.units import kHz
@@ -120,7 +120,7 @@ def trap_frequency(
         The metrics are scalar variables of the Dataset:
 
         - ``trap_frequency``: the frequency of small oscillations, in Hz. It is NaN unless the scan holds both sides of
-          a dip of at least three standard errors.
+          a dip of at least three standard errors that spans more than one frequency. A warning then says why.
         - ``uncertainty``, ``relative_uncertainty``: its uncertainty, in Hz and as a fraction.
         - ``resonance``, ``width``: the centre of the dip and the full width of the resonance at half maximum, in Hz.
         - ``anharmonic_shift``: the relative shift of the resonance for which the result is corrected.
@@ -158,6 +158,8 @@ def trap_frequency(
         drive_settings = {"amplitude": drive.amplitude, "cycles": drive.cycles, "release": drive.release}
 
     dip = Dip(curve)
+    if not dip.is_found:
+        warn(f"No trap frequency was found. {dip.doubt}")
     shift = _SHIFT_PER_TEMPERATURE * trap.temperature / trap.depth
     resonance = dip.centre if dip.is_found else math.nan
     frequency = resonance / harmonic / (1 + shift)

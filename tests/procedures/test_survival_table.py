@@ -65,3 +65,16 @@ def test_a_row_without_a_number_is_left_out_with_a_warning(tmp_path):
 def test_an_unclear_table_is_refused(tmp_path, text, message):
     with pytest.raises(AodlabError, match=f"table.csv: .*{message}"):
         read(tmp_path, text)
+
+
+def test_counts_of_survivors_give_the_survival(tmp_path):
+    curve = read(tmp_path, "time (us),atoms survived,atoms loaded\n0,9,10\n5,0,0\n10,1,4\n10,3,4\n")
+    assert [curve.survival.tolist(), curve.atoms.tolist()] == [[0.9, 0.5], [10, 8]]
+    with pytest.raises(AodlabError, match="More atoms survived than were loaded in line 3"):
+        read(tmp_path, "time (us),survived,loaded\n0,9,10\n5,11,10\n")
+    for text in (
+        "time (us),survived,loaded\n0,0.9,10\n5,1,10\n",
+        "time (us),survived (%),loaded\n0,90,200\n5,50,200\n",
+    ):
+        with pytest.raises(AodlabError, match="must hold whole numbers: the atoms that survived"):
+            read(tmp_path, text)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from aodlab import AodlabError, Bench, Engine, MHz, Pattern, kHz, plots, procedures, us
+from aodlab import AodlabError, AodlabWarning, Bench, Engine, MHz, Pattern, kHz, plots, procedures, us
 from aodlab.atoms import Trap
 
 BOLTZMANN = 1.380649e-23  # J/K
@@ -142,11 +142,29 @@ def test_a_dip_in_a_table_is_corrected_for_the_temperature_and_halved_for_modula
     assert data.misfit < 0.03
 
 
-def test_data_that_show_nothing_give_no_result(engine):
-    for survival in (np.ones(len(FREQUENCIES)), dip(FREQUENCIES, 121 * kHz)):
+@pytest.mark.parametrize(
+    ("survival", "reason"),
+    [
+        (np.ones(len(FREQUENCIES)), "no single dip"),
+        (dip(FREQUENCIES, 121 * kHz), "both sides"),
+        (np.where(np.isclose(FREQUENCIES, 90 * kHz), 0.3, 1), "rests on a single frequency"),
+    ],
+)
+def test_a_scan_without_a_resonance_gives_no_frequency_and_says_why(engine, survival, reason):
+    with pytest.warns(AodlabWarning, match=reason):
         data = fit_dips(engine, survival)
-        assert np.isnan(data.trap_frequency)
-        assert "not found" in plots.figures(data)[0].title.text
+    assert np.isnan(data.trap_frequency)
+    assert "not found" in plots.figures(data)[0].title.text
+
+
+def test_a_table_of_losses_gives_no_temperature_and_says_why(engine):
+    table = {"time": TIMES, "survival": [0.02, 0.05, 0.2, 0.4, 0.6]}
+    with pytest.warns(AodlabWarning, match="between 0.02 % and 20 %.*not the loss"):
+        assert np.isnan(procedures.temperature(engine, RUBIDIUM, table=table, switched_axes=0).temperature)
+
+
+@pytest.mark.filterwarnings("ignore:No (temperature|trap frequency) was found")
+def test_data_that_show_nothing_give_no_result(engine):
     assert fit_dips(engine, dip(FREQUENCIES, 88 * kHz) * dip(FREQUENCIES, 110 * kHz)).misfit > 0.1
     for level in (0.0, 0.9, 1.0):
         for noise in ({}, {"atoms": [100] * len(TIMES)}):
