@@ -1,5 +1,6 @@
 """The Python interface of the native core. ``bindings/`` implements it; the paths here are relative to this folder."""
 
+from collections.abc import Sequence
 from enum import Enum, IntEnum
 from typing import TypeAlias
 
@@ -364,8 +365,9 @@ def cpu_synthesiser(
     first_band: int,
     upsampler_weights: list[float],
     twiddle: _Floats,
-    weights: list[_Floats],
-    pass_bands: list[float],
+    filters: Sequence[tuple[_Floats, float, list[float], list[float]]],
+    short_upsampler: tuple[list[float], list[float], float, float, list[float], list[float]],
+    second_pass_band: float,
     second_weights: list[_Floats],
     second_twiddle: list[_Floats],
     /,

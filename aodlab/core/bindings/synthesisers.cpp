@@ -1,4 +1,6 @@
 // The Python bindings of the synthesisers, and of rendering without a stream.
+#include <nanobind/stl/tuple.h>
+
 #include "../cpu/cpu.hpp"
 #include "../cuda/cuda.hpp"
 #include "../loop/render.hpp"
@@ -24,8 +26,27 @@ std::vector<std::string> kernel_names() {
     return names;
 }
 
-// Copies one of the filter bank's interpolation filters into the plan. `pass` is its pass band.
-void copy_filter(const Weights& weights, float pass, int taps, size_t half_hop, BankPlan::Filter& filter) {
+// These are InterpolatorDesign and ShortUpsamplerDesign of aodlab/synthesis/filter_bank.py.
+using FilterDesign = std::tuple<Weights, float, std::array<float, 5>, std::array<float, 2>>;
+using UpsamplerDesign = std::tuple<std::array<float, 2>, std::vector<float>, float, float, std::array<float, 7>, std::array<float, 3>>;
+
+void copy_short_upsampler(const UpsamplerDesign& design, BankPlan::ShortUpsampler& filter) {
+    const auto& [even_weights, odd_weights, position_of_zero, positions_per_turn, response, droop_slope] = design;
+    expect(odd_weights.empty() || within(odd_weights.size(), 2, 3), "bad filter");
+    filter.odd_pairs = int(odd_weights.size());
+    filter.position_of_zero = position_of_zero;
+    filter.positions_per_turn = positions_per_turn;
+    std::ranges::copy(even_weights, filter.even_weights);
+    std::ranges::copy(odd_weights, filter.odd_weights);
+    std::ranges::copy(response, filter.response);
+    std::ranges::copy(droop_slope, filter.droop_slope);
+}
+
+// Copies one of the filter bank's interpolation filters into the plan.
+void copy_filter(const FilterDesign& design, int taps, size_t half_hop, BankPlan::Filter& filter) {
+    const auto& [weights, pass, response, droop_slope] = design;
+    std::ranges::copy(response, filter.response);
+    std::ranges::copy(droop_slope, filter.droop_slope);
     expect(weights.shape(0) == 2 && int(weights.shape(1)) == taps && weights.shape(2) == half_hop, "bad filter");
     filter.taps = taps;
     filter.pass = pass;
@@ -37,11 +58,11 @@ void copy_filter(const Weights& weights, float pass, int taps, size_t half_hop, 
 // `factor` is the number of hops in a coarse hop.
 void copy_second_level(const Weights& weights, const Weights& twiddle, float pass, size_t factor,
                        BankPlan::SecondLevel& level) {
-    expect(weights.shape(0) == 2 && weights.shape(1) == usual_taps && weights.shape(2) == factor, "bad filter");
+    expect(weights.shape(0) == 2 && weights.shape(1) == second_taps && weights.shape(2) == factor, "bad filter");
     expect(twiddle.shape(0) == factor / 2 + 1 && twiddle.shape(1) == 2 && twiddle.shape(2) == factor, "bad plan");
     level.pass = pass;
-    for (int row = 0; row < 2 * usual_taps; row++)
-        std::copy_n(weights.data() + row * factor, factor, level.weight[row / usual_taps][row % usual_taps]);
+    for (int row = 0; row < 2 * second_taps; row++)
+        std::copy_n(weights.data() + row * factor, factor, level.weight[row / second_taps][row % second_taps]);
     for (size_t row = 0; row < 2 * twiddle.shape(0); row++)
         std::copy_n(twiddle.data() + row * factor, factor, level.twiddle[row / 2][row % 2]);
 }
@@ -49,8 +70,8 @@ void copy_second_level(const Weights& weights, const Weights& twiddle, float pas
 // Makes a CPU synthesiser from the filter bank that aodlab.synthesis has designed.
 SynthesiserHandle make_cpu(const std::string& kernel, int threads, int hop, int first_band,
                            const std::vector<float>& upsampler_weights, const Weights& twiddle,
-                           const std::array<Weights, BankPlan::filters>& weights,
-                           std::array<float, BankPlan::filters> pass, const std::array<Weights, 2>& second_weights,
+                           const std::array<FilterDesign, BankPlan::filters>& filters,
+                           const UpsamplerDesign& short_upsampler, float second_pass, const std::array<Weights, 2>& second_weights,
                            const std::array<Weights, 2>& second_twiddle) {
     const int stride = upsampler_weights.empty() ? 1 : 2;
     const size_t half_hop = hop / stride / 2;
@@ -71,9 +92,10 @@ SynthesiserHandle make_cpu(const std::string& kernel, int threads, int hop, int 
             plan->twiddle[band][1][r] = twiddle(band, 1, r) * sine_scale;
         }
     for (int f = 0; f < BankPlan::filters; f++)
-        copy_filter(weights[f], pass[f], f == BankPlan::fast ? max_taps : usual_taps, half_hop, plan->filter[f]);
+        copy_filter(filters[f], f == BankPlan::flat ? max_taps : short_taps, half_hop, plan->filter[f]);
+    copy_short_upsampler(short_upsampler, plan->short_upsampler);
     for (int i = 0; i < 2; i++)
-        copy_second_level(second_weights[i], second_twiddle[i], pass[BankPlan::slow], second_factors[i],
+        copy_second_level(second_weights[i], second_twiddle[i], second_pass, second_factors[i],
                           plan->second_level[i]);
     return {std::make_shared<CpuSynthesiser>(find_kernel(kernel), *plan, threads)};
 }

@@ -75,8 +75,8 @@ public:
                 const int count = minimum(strip, hops_ - q);
                 if (q) std::memcpy(window_, window_ + strip, taps * sizeof(ModulatedPoint));
                 modulate(q + taps, count, r, window_ + taps);
-                if (taps == usual_taps)
-                    interpolate<usual_taps>(count, r, signal + q * hop);
+                if (taps == short_taps)
+                    interpolate<short_taps>(count, r, signal + q * hop);
                 else
                     interpolate<max_taps>(count, r, signal + q * hop);
             }

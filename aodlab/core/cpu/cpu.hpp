@@ -22,6 +22,7 @@ public:
     ~CpuSynthesiser() override;
     SampleStats render(const Batch& batch, int16_t* block) override;
     bool prefers_multiple_blocks() const override { return true; }
+    bool takes_scaled_runs() const override { return plan_.hop > 0; }
     // Returns the operating system's ids of the helper threads.
     std::vector<int> thread_ids() const;
 

@@ -17,9 +17,11 @@ namespace {
 class Dechirper {
 public:
     // Adds the tones for which dechirping is cheaper to an empty bank, and removes them from their `banked` masks.
-    void add_groups(const BankPlan& plan, ToneSeries* tones, int tone_vectors, FilterBank& bank) {
+    void add_groups(const BankPlan& plan, ToneSeries* tones, int tone_vectors, bool is_still, FilterBank& bank) {
+        is_still_ = is_still;
         tones_ = tones;
         vectors_ = bank.vectors();
+        side_points_ = float(bank.side_points());
         second_level_.begin_tile(plan, bank.side_points());
         find_groups(tone_vectors, plan.bands);
         has_carrier_ = false;
@@ -41,7 +43,7 @@ private:
     // Carriers that differ by less than this many turns per hop count as the same. That is a small part of the margin
     // in the pass band of a second-level bin.
     static constexpr float carrier_tolerance = 2e-4f;
-    static constexpr float negligible_phase = 1e-5f;  // turns
+    static constexpr float negligible_phase = 4e-5f;  // turns
 
     // The tones of one sub-band.
     struct DechirpGroup {
@@ -59,7 +61,9 @@ private:
     };
 
     ToneSeries* tones_;
+    bool is_still_;  // No tone chirps, and no amplitude changes.
     int vectors_;  // of points, on each side of the tile's middle
+    float side_points_;
     DechirpGroup groups_[max_bands];
     EligibleTones eligible_[max_tone_vectors];  // a lane mask for each tone vector
     bool has_carrier_;
@@ -117,6 +121,14 @@ private:
             dechirped[k] = tones.phase[k] - carrier_phase_[k];
     }
 
+    // Returns a bound on the turns that a tone's chirp adds to its phase within the tile.
+    AOD_INLINE Floats chirp_phase(const PhaseSeries& phase) const {
+        Floats turns = {};
+        AOD_UNROLL for (int k = phase_terms - 1; k >= 2; k--)
+            turns = (turns + magnitude(phase[k])) * side_points_;
+        return turns * side_points_;
+    }
+
     // Takes the chirp of one tone as the carrier, unless the previous group's carrier is close enough.
     AOD_INLINE void choose_carrier(const ToneSeries& tones, int lane) {
         PhaseSeries dechirped;
@@ -147,7 +159,7 @@ private:
             divide_by_carrier(tones, dechirped);
             const Floats chirp = sweep_bound(dechirped, extent);
             const unsigned members = tones.banked & lane_mask(tones.band == band);
-            eligible_[v].recurrence = members & lane_mask(chirp * extent < negligible_phase);
+            eligible_[v].recurrence = members & lane_mask(chirp_phase(dechirped) < negligible_phase);
             eligible_[v].second_level = members & lane_mask(second_level_.accepts(tones, chirp));
             counts.recurrence += __builtin_popcount(eligible_[v].recurrence);
             counts.second_level += __builtin_popcount(eligible_[v].second_level);
@@ -176,13 +188,16 @@ private:
             start_oscillators(eligible_[v].recurrence, tones.phase, oscillators);
             for (unsigned remaining = eligible_[v].recurrence; remaining; remaining &= remaining - 1) {
                 const int i = __builtin_ctz(remaining);
-                if (tones.cubic >> i & 1)
-                    out.add_oscillator<cubic_terms, false>(vectors, oscillators[i], lane_of(tones.amplitude, i));
+                if (is_still_)
+                    out.add_oscillator<1, false>(vectors, oscillators[i], lane_of(tones.amplitude, i));
+                else if (tones.smooth >> i & 1)
+                    out.add_oscillator<max_terms, false>(vectors, oscillators[i], lane_of(tones.amplitude, i));
                 else
                     out.add_oscillator<max_terms, true>(vectors, oscillators[i], lane_of(tones.share, i));
             }
             tones.banked &= ~eligible_[v].recurrence;
         }
+        if (is_still_) return;
         const BandPoints& chirp = carrier();
         for (int k = -vectors; k < vectors; k++)
             out.set_product(k, out.part[0][out.centre + k], out.part[1][out.centre + k], chirp);

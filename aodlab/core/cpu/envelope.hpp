@@ -156,6 +156,29 @@ public:
         return count > 1 ? error : 0;
     }
 
+    // Describes the gain of `count` samples of a scaled run from the age `first`. The shares are left undefined.
+    void follow_run(const Span& span, const Model& model, double first, int count) {
+        centre = first + 0.5 * (count - 1);
+        half = 1;
+        balanced = span.balance.is_used();
+        constant_amplitudes = false;
+        gain_folded = false;
+        two_axes_ = model.constants.axes == 2;
+        balance_ = span.balance.at(centre);
+        balance_per_sample_ = float(span.balance.per_sample);
+        ceiling_ = model.constants.ceiling;
+        for (int k = 0; k < max_terms; k++) factor_[k] = k == 0 ? float(span.run.load_factor) : 0;
+        std::memcpy(target_sum_, span.run.level_sum, sizeof target_sum_);
+        for (auto& series : target_sum_) shift_series(series, centre);
+    }
+
+    // Makes the shares those of a scaled run's still waveform, in which the gain is 1.
+    void take_shares(const AxisTable (&axis)[2], double first, int count) {
+        fit(axis, nullptr, {}, first, count);
+        for (int a = 0; a < 2; a++)
+            for (int v = 0; v < axis[a].tone_vectors(); v++) share[a][v][0] *= 1 / (full_scale * full_scale);
+    }
+
     // Returns the gain in LSB at `offset` samples from the centre, for a span that is not balanced.
     AOD_INLINE Floats gain(Floats offset) const { return gain_of(load_of(product_at(offset))); }
 

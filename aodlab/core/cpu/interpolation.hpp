@@ -13,8 +13,8 @@ namespace {
 
 // Computes `Run` consecutive hops. Each V is loaded once, for all the hops that use it.
 //
-// The points lie `PointStep` vectors apart, and each holds V for the even taps and then V for the odd taps. The weights
-// of consecutive taps lie `TapStep` floats apart.
+// The points lie `PointStep` vectors apart, and each holds V for the taps that are an even number of hops from the
+// one just after the sample, and then V for the other taps. The weights of consecutive taps lie `TapStep` floats apart.
 template <int Taps, int Run, int PointStep, int TapStep>
 class Interpolator {
 public:
@@ -23,7 +23,7 @@ public:
             Floats g[Taps / 2];
             AOD_UNROLL for (int m = 0; m < Run + Taps - 2; m++) {
                 if (m < Taps && m % 2 == 0) g[m / 2] = in_register(load(weight + (m + parity) * TapStep));
-                const Floats value = in_register(v[(m + parity) * PointStep + parity]);
+                const Floats value = in_register(v[(m + parity) * PointStep + (parity + Taps / 2) % 2]);
                 AOD_UNROLL for (int t = 0; t < Taps / 2; t++)
                     if (const int i = m - 2 * t; i >= 0 && i < Run)
                         sum_[i] = parity || t ? sum_[i] + g[t] * value : g[t] * value;

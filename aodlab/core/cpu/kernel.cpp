@@ -5,8 +5,9 @@
 // split further around kinks in the amplitudes. In each tile, a tone goes either through the filter bank or, if the
 // bank cannot follow it, through direct synthesis sample by sample.
 #include "dechirp.hpp"
+#include "droop.hpp"
+#include "still_waveform.hpp"
 #include "upsampler.hpp"
-#include "output.hpp"
 
 namespace aod {
 namespace {
@@ -36,6 +37,7 @@ public:
         axes_ = batch.axes;
         mean_square_limit_ = batch.mean_square_limit;
         stats_ = {};
+        still_waveform_.forget_unless_periodic();
         hop_ = plan.hop ? plan.hop : max_hop / 2;
         for (int s = 0; s < batch.count; s++) {
             const Span& span = batch.spans[s];
@@ -45,7 +47,11 @@ public:
             for (int a = 0; a < 2; a++) axis_[a] = {batch.arena + span.table[a].offset, span.table[a]};
             model_ = span.raw ? nullptr : batch.model;
             balance_ = span.balance;
-            render_span(span.age + (first - span.first), last - first, block + first * axes_);
+            is_scaled_ = span.run.id != 0;
+            if (is_scaled_)
+                render_scaled(batch, s, first, last, end, block + first * axes_);
+            else
+                render_span(span.age + (first - span.first), last - first, block + first * axes_);
         }
         return stats_;
     }
@@ -59,6 +65,7 @@ private:
     double mean_square_limit_;
     AxisTable axis_[2];
     Balance balance_;
+    bool is_scaled_;  // The span belongs to a scaled run, so its tiles go to still_waveform_.
     SampleStats stats_;
     Envelope envelope_;
     FilterBank bank_;
@@ -69,8 +76,50 @@ private:
     bool near_kink_[tile_hops + 2 * max_taps + 16];  // for each hop of the interval
     int direct_tones_[2][max_tones];                 // the tones of the tile that are synthesised sample by sample
     int direct_count_[2];
-    alignas(64) float bank_output_[2][max_tile + 3 * max_hop];
+    SteadyTone steady_tone_[2];
+    StillWaveform still_waveform_;
+    alignas(64) float bank_output_[2][max_tile + 4 * max_hop];
     alignas(64) float strip_[2][strip];
+
+    // Renders the block's samples from `first` to `last`, which lie in span `s` of a scaled run. The kernel's work ends
+    // at the sample `end`.
+    void render_scaled(const Batch& batch, int s, int first, int last, int end, int16_t* out) {
+        const Span& span = batch.spans[s];
+        while (first < last) {
+            const int64_t age = int64_t(span.age) + (first - span.first);
+            if (still_waveform_.available(span.run, age) == 0) {
+                int final_span = s;
+                while (final_span + 1 < batch.count && batch.spans[final_span + 1].run.id == span.run.id) final_span++;
+                const int run_end = minimum(end, batch.spans[final_span].first + batch.spans[final_span].count);
+                store_still_waveform(span.run, age, run_end - first);
+            }
+            const int count = int(minimum<int64_t>(minimum(last - first, max_tile), still_waveform_.available(span.run, age)));
+            const double gain_age = double(age) - span.run.gain_origin;
+            envelope_.follow_run(span, *batch.model, gain_age, count);
+            begin_gain(gain_age, count);
+            for (int start = 0; start < count; start += strip) {
+                const SamplePlanes signal[2] = {still_waveform_.at(0, age + start), still_waveform_.at(1, age + start)};
+                pack_strip(signal, start, minimum(strip, count - start), out);
+            }
+            first += count;
+            out += count * axes_;
+        }
+    }
+
+    // Stores a whole period of a scaled run, or else up to one tile of the `wanted` samples from this age on.
+    void store_still_waveform(const ScaledRun& run, int64_t age, int wanted) {
+        const int max_length = tile_hops * hop_;
+        const int parts = (wanted + max_length - 1) / max_length;
+        const int count = run.period > 0 ? run.period + StillWaveform::overlap : (wanted + parts - 1) / parts;
+        const int64_t first = run.period > 0 ? 0 : age;
+        still_waveform_.begin(run, first, plan_->stride);
+        filter_ = &plan_->filter[BankPlan::still];
+        for (int done = 0; done < count; done += max_length) {
+            const int length = minimum(max_length, count - done);
+            envelope_.take_shares(axis_, double(first + done), length);
+            render_tile(double(first + done), length, false, nullptr);
+        }
+    }
 
     // Renders `count` samples. Here and below, `age` is the time of the first one since the origin of the tone tables.
     void render_span(double age, int count, int16_t* out) {
@@ -116,9 +165,10 @@ private:
                 const float sweep = horner(bound, extent) * hop_;  // turns per hop
                 return sweep / (usable_pass * filter.pass - max_band_offset);
             };
-            // The longer filter costs less than a shorter tile would.
-            const bool chirps_slowly = pass_band_use(plan_->filter[BankPlan::slow]) <= 1;
-            filter_ = &plan_->filter[chirps_slowly ? BankPlan::slow : BankPlan::fast];
+            float fastest_chirp = 0;  // turns per hop per hop
+            for (int k = 1; k < max_terms; k++) fastest_chirp += float(k) * bound[k] * float(hop_ * hop_ / half);
+            const bool may_be_gentle = fastest_chirp < max_compensated_chirp;
+            filter_ = &plan_->filter[may_be_gentle ? BankPlan::gentle : BankPlan::flat];
             // Each overshoot is the factor by which the tones sweep further than they may.
             const float bank_overshoot = plan_->hop && interval > 2 * min_hops * hop_ ? pass_band_use(*filter_) : 0;
             const float model_overshoot = model_ ? float(2 * horner(bound, 1.f) / model_->smooth_sweep) : 0;
@@ -165,7 +215,7 @@ private:
     // Fills in kinked_lanes_ and near_kink_, and returns whether any hop is near a kink. A kink, such as the square
     // root with which light rises from zero, shows in the amplitude's fourth difference from hop to hop.
     AOD_STAGE bool find_kinks(double age, int hops) {
-        const int margin = filter_->taps / 2 + 2;
+        constexpr int margin = max_taps / 2 + 2;  // A tile with a kink gets the flat filter.
         const int points = hops + 2 * margin + 1;
         const float step = float(hop_ / envelope_.half);
         const float x0 = float((age - envelope_.centre) / envelope_.half) - margin * step;
@@ -190,7 +240,7 @@ private:
                     worst = maximum(worst, magnitude(difference));
                     // The difference is centred on point m - 2, and the filter spreads its error to both sides.
                     const int kink_hop = m - 2 - margin;
-                    const int spread = filter_->taps / 2 - 1;
+                    constexpr int spread = max_taps / 2 - 1;
                     for (int q = maximum(0, kink_hop - spread); q < minimum(hops, kink_hop + spread); q++) {
                         found_kink = true;
                         near_kink_[q] = true;
@@ -205,52 +255,83 @@ private:
     // Runs the filter bank over a tile. Then it upsamples, adds the direct tones and packs, one strip at a time.
     void render_tile(double age, int count, bool near_kink, int16_t* out) {
         bool banked[2] = {};
+        bool droops[2] = {};
+        bool is_steady[2] = {};
         for (int a = 0; a < axes_; a++) {
             direct_count_[a] = 0;
             if (plan_->hop && count >= hop_ && axis_[a].table.tones > 1) {
-                assign_tones(a, age, count, near_kink);
+                droops[a] = assign_tones(a, age, count, near_kink);
                 banked[a] = !bank_.empty();
                 if (banked[a]) bank_.synthesise(bank_output_[a]);
+            } else if (plan_->hop && steady_tone_[a].begin(axis_[a], envelope_, a, count, plan_->stride)) {
+                is_steady[a] = true;
             } else {
                 for (int i = 0; i < axis_[a].table.tones; i++)
                     if (is_lit(envelope_.share[a][i / lanes])[i % lanes]) direct_tones_[a][direct_count_[a]++] = i;
             }
         }
-        if (!envelope_.gain_folded) {
-            gain_[0].begin(envelope_, 0, age, count);
-            if (envelope_.balanced) gain_[1].begin(envelope_, 1, age, count);
-        }
+        if (!envelope_.gain_folded) begin_gain(age, count);
         for (int start = 0; start < count; start += strip) {
             const int length = minimum(strip, count - start);
-            const int padded = round_up(length, GainCurve::step);
-            const int planes = plan_->stride;
             SamplePlanes signal[2] = {};
             for (int a = 0; a < axes_; a++) {
-                float* bank_samples = bank_output_[a] + (planes - 1) * FilterBank::lead + start / planes;
-                float* scratch = strip_[a];
-                signal[a] = banked[a] ? SamplePlanes{{bank_samples, scratch}, planes}
-                                      : SamplePlanes{{scratch, scratch + padded / 2}, planes};
-                if (!banked[a])
-                    std::memset(scratch, 0, sizeof(float) * padded);
-                else if (planes == 2)
-                    upsample(bank_samples, *plan_, padded / 2, scratch);
-                // The next strip's upsampler reads the end of this strip, so the direct tones are added to a copy.
-                if (banked[a] && planes == 2 && direct_count_[a]) {
-                    signal[a].plane[0] =
-                        static_cast<float*>(std::memcpy(scratch + strip / 2, bank_samples, sizeof(float) * padded / 2));
-                }
+                const int half_length = round_up(length, SteadyTone::stretch) / 2;
+                signal[a] = {{strip_[a], strip_[a] + strip / 2}, plan_->stride};
+                if (banked[a])
+                    take_from_bank(a, droops[a], start, half_length, signal[a]);
+                else if (is_steady[a] && plan_->stride == 2)
+                    steady_tone_[a].write<2>(age + start, length, signal[a]);
+                else if (is_steady[a])
+                    steady_tone_[a].write<1>(age + start, length, signal[a]);
+                else
+                    clear(signal[a], half_length);
                 for (int i = 0; i < direct_count_[a]; i++)
                     add_tone(axis_[a], direct_tones_[a][i], envelope_, a, age + start, length, signal[a]);
             }
-            if (axes_ == 2 && planes == 2)
-                pack_strip<2, 2>(signal, start, length, out);
-            else if (axes_ == 2)
-                pack_strip<2, 1>(signal, start, length, out);
-            else if (planes == 2)
-                pack_strip<1, 2>(signal, start, length, out);
+            if (is_scaled_)
+                still_waveform_.append(signal, axes_, length);
             else
-                pack_strip<1, 1>(signal, start, length, out);
+                pack_strip(signal, start, length, out);
         }
+    }
+
+    static AOD_INLINE void clear(const SamplePlanes& signal, int half_length) {
+        for (int p = 0; p < signal.planes; p++) std::memset(signal.plane[p], 0, sizeof(float) * 2 * half_length / signal.planes);
+    }
+
+    // Fills the planes with a strip of the bank's samples at the full rate, or points them at the bank's own output.
+    AOD_INLINE void take_from_bank(int a, bool droops, int start, int half_length, SamplePlanes& signal) {
+        if (signal.planes == 1) {
+            signal.plane[0] = bank_output_[a] + start;
+            return;
+        }
+        float* y = bank_output_[a] + FilterBank::lead + start / 2;
+        const BankPlan::ShortUpsampler& filter = plan_->short_upsampler;
+        if (droops && filter.odd_pairs == 2) return upsample_with_droop<2>(y, filter, half_length, signal.plane[0], signal.plane[1]);
+        if (droops && filter.odd_pairs == 3) return upsample_with_droop<3>(y, filter, half_length, signal.plane[0], signal.plane[1]);
+        upsample(y, *plan_, half_length, signal.plane[1]);
+        // The next strip's upsampler reads the end of this strip, so any direct tones must be added to a copy.
+        if (direct_count_[a])
+            std::memcpy(signal.plane[0], y, sizeof(float) * half_length);
+        else
+            signal.plane[0] = y;
+    }
+
+    AOD_INLINE void begin_gain(double age, int count) {
+        gain_[0].begin(envelope_, 0, age, count);
+        if (envelope_.balanced) gain_[1].begin(envelope_, 1, age, count);
+    }
+
+    void pack_strip(const SamplePlanes (&signal)[2], int start, int count, int16_t* out) {
+        const int planes = plan_->stride;
+        if (axes_ == 2 && planes == 2)
+            pack_strip<2, 2>(signal, start, count, out);
+        else if (axes_ == 2)
+            pack_strip<2, 1>(signal, start, count, out);
+        else if (planes == 2)
+            pack_strip<1, 2>(signal, start, count, out);
+        else
+            pack_strip<1, 1>(signal, start, count, out);
     }
 
     // Packs a strip without saturation, and packs it again with saturation if a sample exceeded full scale.
@@ -267,41 +348,62 @@ private:
         pack_with(gain_[0]);
     }
 
-    // Adds the tones that stay in a pass band to the filter bank, and lists the others for direct synthesis.
-    AOD_STAGE void assign_tones(int a, double age, int count, bool near_kink) {
+    // Adds the tones that stay in a pass band to the filter bank, and lists the others for direct synthesis. Returns
+    // whether the bank's tones have been compensated for the droop of the short filters.
+    AOD_STAGE bool assign_tones(int a, double age, int count, bool near_kink) {
         const AxisTable& axis = axis_[a];
         const int tone_vectors = axis.tone_vectors();
-        const float half_length = 0.5f * (FilterBank::hops(*plan_, count) + 1);
-        const TileGeometry tile = {.middle = age + FilterBank::middle(*plan_, count),
-                                   .hop = hop_,
-                                   .half_length = half_length,
-                                   .extent = half_length + filter_reach(*filter_),
-                                   .pass = filter_->pass,
-                                   .first_band = plan_->first_band,
-                                   .bands = plan_->bands};
-        for (int v = 0; v < tone_vectors; v++) {
-            ToneSeries& tones = tones_[v];
-            tones.expand(axis, v, envelope_.share[a][v], envelope_, tile);
-            if (near_kink) tones.banked &= ~kinked_lanes_[a][v];
-            for (unsigned remaining = tones.lit & ~tones.banked; remaining; remaining &= remaining - 1)
-                direct_tones_[a][direct_count_[a]++] = v * lanes + __builtin_ctz(remaining);
-        }
-        bank_.begin(*plan_, *filter_, count);
         const bool still = envelope_.constant_amplitudes && axis.table.frequency_terms <= 1;
+        const bool droops = filter_->taps == short_taps && expand_tones(a, age, count, near_kink, *filter_, still);
+        const BankPlan::Filter& filter = droops ? *filter_ : plan_->filter[BankPlan::flat];
+        if (!droops) expand_tones(a, age, count, near_kink, filter, still);
+        for (int v = 0; v < tone_vectors; v++)
+            for (unsigned remaining = tones_[v].lit & ~tones_[v].banked; remaining; remaining &= remaining - 1)
+                direct_tones_[a][direct_count_[a]++] = v * lanes + __builtin_ctz(remaining);
+
+        bank_.begin(*plan_, filter, count);
         // Dechirping is not accurate enough for a still pattern's tolerance.
-        if (!still) dechirper_.add_groups(*plan_, tones_, tone_vectors, bank_);
+        if (!still || is_scaled_) dechirper_.add_groups(*plan_, tones_, tone_vectors, still, bank_);
         for (int v = 0; v < tone_vectors; v++) {
             const ToneSeries& tones = tones_[v];
-            const unsigned cubic = tones.banked & tones.cubic;
-            const unsigned not_cubic = tones.banked & ~tones.cubic;
+            const unsigned smooth = tones.banked & tones.smooth;
+            const unsigned others = tones.banked & ~tones.smooth;
             if (still) {
                 // The phase is a line, and the amplitude a constant.
                 bank_.add<2, 1, false>(tones.banked, tones.band, tones.phase, tones.amplitude);
                 continue;
             }
-            if (cubic) bank_.add<phase_terms, cubic_terms, false>(cubic, tones.band, tones.phase, tones.amplitude);
-            if (not_cubic) bank_.add<phase_terms, max_terms, true>(not_cubic, tones.band, tones.phase, tones.share);
+            if (smooth) bank_.add<phase_terms, max_terms, false>(smooth, tones.band, tones.phase, tones.amplitude);
+            if (others) bank_.add<phase_terms, max_terms, true>(others, tones.band, tones.phase, tones.share);
         }
+        return droops;
+    }
+
+    // Fills in tones_ for one filter. Returns false if that is a short filter, and some tone changes too fast for it.
+    AOD_STAGE bool expand_tones(int a, double age, int count, bool near_kink, const BankPlan::Filter& filter, bool still) {
+        const float half_length = 0.5f * (FilterBank::hops(*plan_, count) + 1);
+        const TileGeometry tile = {.middle = age + FilterBank::middle(*plan_, count),
+                                   .hop = hop_,
+                                   .half_length = half_length,
+                                   .extent = half_length + filter_reach(filter),
+                                   .pass = filter.pass,
+                                   .first_band = plan_->first_band,
+                                   .bands = plan_->bands};
+        const DroopCompensator compensator(*plan_, filter, tile);
+        for (int v = 0; v < axis_[a].tone_vectors(); v++) {
+            ToneSeries& tones = tones_[v];
+            tones.expand(axis_[a], v, envelope_.share[a][v], envelope_, tile);
+            if (near_kink) tones.banked &= ~kinked_lanes_[a][v];
+            if (filter.taps != short_taps) {
+                tones.expand_amplitude(half_length);
+                continue;
+            }
+            tones.smooth = compensator.compensate(tones, still);
+            // The flat filter is not accurate enough for a still pattern, whose odd tones are synthesised directly.
+            if (still) tones.banked &= tones.smooth;
+            if (tones.banked & ~tones.smooth) return false;
+        }
+        return true;
     }
 };
 

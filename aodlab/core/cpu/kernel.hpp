@@ -11,10 +11,11 @@ constexpr int tile_hops = 768;  // hops in the longest tile
 constexpr int max_hop = 128;    // samples
 constexpr int hop_step = 32;    // The filter bank makes a multiple of this many samples in a hop.
 constexpr int max_bands = 34;   // sub-bands
-constexpr int usual_taps = 12;  // of the interpolation filter, for still tones and slow chirps
-constexpr int max_taps = 16;    // of the interpolation filter, for fast chirps
+constexpr int short_taps = 6;   // of the interpolation filters that droop
+constexpr int max_taps = 16;    // of the flat interpolation filter
+constexpr int second_taps = 12;  // of the second-level bank's interpolation filter
 
-// The upsampler's filter is symmetric, so its taps come in pairs. The kernels have code for these numbers of pairs.
+// The flat upsampler's filter is symmetric, so its taps come in pairs. The kernels have code for these numbers of pairs.
 constexpr int upsampler_pairs[] = {7, 10, 12};
 constexpr int max_upsampler_pairs = 12;
 
@@ -31,14 +32,27 @@ struct BankPlan {
     // An interpolation filter.
     struct Filter {
         int taps;
+        float response[5];     // as a power series in the square of the offset, which is in turns per hop
+        float droop_slope[2];  // the same for the derivative of -ln(response), divided by the offset
         float pass;                                          // half the width of the pass band, in turns per hop
         alignas(64) float weight[2][max_taps][max_hop / 2];  // [first half of a hop, second half reversed][tap][r]
+    };
+
+    // The upsampler that droops. Its series are in a position that runs from -1 to 1 over the range that it serves.
+    struct ShortUpsampler {
+        int odd_pairs;  // 2 or 3, or 0 if there is no such filter for this band, and the response is 1
+        float even_weights[2];  // of the pairs around the sample itself, whose weight is 1
+        float odd_weights[3];
+        float position_of_zero;
+        float positions_per_turn;  // for a frequency in turns per hop
+        float response[7];
+        float droop_slope[3];  // the derivative of -ln(response) with respect to the frequency in turns per hop
     };
 
     // The design of a second-level bank. Here r counts hops within a coarse hop.
     struct SecondLevel {
         float pass;  // half the width of the pass band, in turns per coarse hop
-        alignas(64) float weight[2][usual_taps][max_factor];           // [parity of the sub-band][tap][r]
+        alignas(64) float weight[2][second_taps][max_factor];           // [parity of the sub-band][tap][r]
         alignas(64) float twiddle[max_factor / 2 + 1][2][max_factor];  // [bin][cosine, sine][r]
     };
 
@@ -49,9 +63,10 @@ struct BankPlan {
     int first_band;                                // the number of the lowest sub-band
     int bands;                                     // how many sub-bands there are
 
-    // The filters for still tones, slow chirps and fast chirps have ever wider pass bands.
-    enum { still, slow, fast, filters };
+    // The short filters serve still tones and gentle changes, and the flat one all others. Their pass bands are ever wider.
+    enum { still, gentle, flat, filters };
     Filter filter[filters];
+    ShortUpsampler short_upsampler;
 
     // The indices are [sub-band][cosine, sine][r]. The values include cosine_scale and sine_scale.
     alignas(64) float twiddle[max_bands][2][max_hop / 2];

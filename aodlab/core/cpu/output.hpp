@@ -14,6 +14,72 @@ struct SamplePlanes {
     int planes;
 };
 
+// A tone of constant frequency whose amplitude changes slowly. Within a stretch it is a rotation of one table of phasors,
+// which takes two products a sample. One axis of every rearrangement has just such a tone.
+class SteadyTone {
+public:
+    // Tabulates the axis's only tone for a tile, or returns false if it does not qualify.
+    AOD_STAGE bool begin(const AxisTable& axis, const Envelope& envelope, int a, int count, int planes) {
+        if (axis.table.tones != 1 || axis.table.frequency_terms > 1 || count < 2 * stretch) return false;
+        // The amplitude is taken to be straight within a stretch.
+        float slope = 0;
+        float curvature = 0;
+        for (int k = 0; k < max_terms; k++) {
+            share_[k] = envelope.share[a][0][k][0];
+            slope += float(k) * __builtin_fabsf(share_[k]);
+            curvature += float(k * (k - 1)) * __builtin_fabsf(share_[k]);
+        }
+        const float step = float(stretch / envelope.half);
+        if (!(slope < 0.25f * share_[0] && (curvature + slope) * step * step < max_curvature * share_[0])) return false;
+        envelope_ = &envelope;
+        phase_ = axis.rows[phase_row * axis.table.stride];
+        frequency_ = axis.rows[frequency_row * axis.table.stride];
+        for (int v = 0; v < stretch / lanes; v++) {
+            const int plane = v % planes;
+            offset_[v] = (lane_numbers() + float(v / planes * lanes)) * float(planes) + float(plane);
+            const Floats t = narrow(wrap_turns(widen(offset_[v]) * frequency_));
+            cosine_[v] = scaled_cosine(t * t) * cosine_scale;
+            sine_[v] = t * scaled_sine(t * t) * sine_scale;
+        }
+        return true;
+    }
+
+    // Writes `count` samples from the age `first`. The count is rounded up to whole stretches.
+    template <int Planes>
+    AOD_STAGE void write(double first, int count, const SamplePlanes& signal) const {
+        for (int done = 0; done < count; done += lanes * stretch) {
+            // Each lane is one stretch.
+            const Doubles age = widen(lane_numbers() * float(stretch)) + (first + done);
+            const Floats x = narrow((age + -envelope_->centre) * (1 / envelope_->half));
+            const Floats amplitude = square_root(horner(share_, x));
+            const Floats end_amplitude = square_root(horner(share_, x + float(stretch / envelope_->half)));
+            const Floats slope = (end_amplitude - amplitude) * (1.f / stretch);
+            const Doubles turns = age * frequency_ + phase_;
+            const Floats cosine = exact_cosine(turns);
+            const Floats sine = exact_cosine(turns + -0.25);
+            for (int j = 0; j < lanes && done + j * stretch < count; j++) {
+                AOD_UNROLL for (int v = 0; v < stretch / lanes; v++) {
+                    float* out = signal.plane[v % Planes] + (done + j * stretch) / Planes + v / Planes * lanes;
+                    store(out, (cosine[j] * cosine_[v] - sine[j] * sine_[v]) * (amplitude[j] + slope[j] * offset_[v]));
+                }
+            }
+        }
+    }
+
+    static constexpr int stretch = 128;  // samples
+
+private:
+    static constexpr float max_curvature = 3e-4f;  // The amplitude's relative error is a sixteenth of this.
+
+    const Envelope* envelope_;
+    double phase_;
+    double frequency_;
+    float share_[max_terms];
+    Floats offset_[stretch / lanes];  // from the stretch's start, in samples
+    Floats cosine_[stretch / lanes];
+    Floats sine_[stretch / lanes];
+};
+
 // Synthesises one tone of axis `a` directly, and adds it to `count` samples from the age `first`. The count is rounded
 // up to whole vectors.
 AOD_STAGE void add_tone(const AxisTable& axis, int tone, const Envelope& envelope, int a, double first, int count,

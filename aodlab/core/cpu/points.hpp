@@ -11,7 +11,6 @@ namespace aod {
 namespace {
 
 constexpr int phase_terms = max_terms + 1;
-constexpr int cubic_terms = 4;
 constexpr float sine_over_cosine = sine_scale / cosine_scale;
 using PhaseSeries = Floats[phase_terms];
 

@@ -21,7 +21,7 @@ public:
         design_ = &plan.second_level[design_index];
         fine_vectors_ = vectors_for(side_points);
         side_hops_ = side_hops_for(side_points);
-        side_points_ = side_hops_ + usual_taps / 2;
+        side_points_ = side_hops_ + second_taps / 2;
         vectors_ = vectors_for(side_points_);
     }
 
@@ -55,21 +55,21 @@ public:
         const Floats advance = tones.offset * float(factor);
         const Floats wrapped_advance = wrap_turns(advance);
         PhaseSeries turns = {wrap_turns(phase[0] + quarter_turn + 0.5f * (advance - wrapped_advance)), wrapped_advance};
-        Floats amplitude[cubic_terms];
+        Floats amplitude[max_terms];
         Floats share[max_terms];
         float scale = 1;
         AOD_UNROLL for (int k = 0; k < phase_terms; k++) {
             if (k >= 2) turns[k] = phase[k] * scale;
-            if (k < cubic_terms) amplitude[k] = tones.amplitude[k] * scale;
+            if (k < max_terms) amplitude[k] = tones.amplitude[k] * scale;
             if (k < max_terms) share[k] = tones.share[k] * scale;
             scale *= factor;
         }
         const Floats bin_position = 2.f * advance;
         const Ints bin = __builtin_convertvector(bin_position - wrap_turns(bin_position), Ints) + side_bins;
-        if (const unsigned still_cubic = chosen & tones.cubic & still)
-            add_still_lanes(still_cubic, bin, turns, amplitude);
-        add_lanes<phase_terms, cubic_terms, false>(chosen & tones.cubic & ~still, bin, turns, amplitude);
-        add_lanes<phase_terms, max_terms, true>(chosen & ~tones.cubic, bin, turns, share);
+        if (const unsigned still_smooth = chosen & tones.smooth & still)
+            add_still_lanes(still_smooth, bin, turns, amplitude);
+        add_lanes<phase_terms, max_terms, false>(chosen & tones.smooth & ~still, bin, turns, amplitude);
+        add_lanes<phase_terms, max_terms, true>(chosen & ~tones.smooth, bin, turns, share);
     }
 
     // Writes the sum of the tones, times `carrier`, to the sub-band's points.
@@ -92,7 +92,7 @@ private:
 
     static constexpr auto side_hops_for = [](int side_points) { return (side_points + factor / 2 - 1) / factor; };
     static constexpr int max_side_hops = side_hops_for(max_side_points);
-    using BinPoints = ComplexPoints<vectors_for(max_side_hops + usual_taps / 2)>;
+    using BinPoints = ComplexPoints<vectors_for(max_side_hops + second_taps / 2)>;
 
     const BankPlan::SecondLevel* design_;
     int fine_vectors_;
@@ -119,7 +119,7 @@ private:
         start_oscillators(chosen, phase, oscillators);
         for (; chosen; chosen &= chosen - 1) {
             const int i = __builtin_ctz(chosen);
-            bins_[bin[i]].add_oscillator<cubic_terms, false>(vectors, oscillators[i], lane_of(amplitude, i));
+            bins_[bin[i]].add_oscillator<max_terms, false>(vectors, oscillators[i], lane_of(amplitude, i));
         }
     }
 
@@ -178,7 +178,7 @@ private:
 
     AOD_STAGE void interpolate() {
         for_each_run(2 * side_hops_ + 1, [&](int q, auto run) __attribute__((always_inline)) {
-            using Run = Interpolator<usual_taps, run, sizeof modulated_[0] / sizeof(Floats), max_factor>;
+            using Run = Interpolator<second_taps, run, sizeof modulated_[0] / sizeof(Floats), max_factor>;
             _Pragma("GCC unroll 1") for (int part = 0; part < 2; part++) {
                 for (int c = 0; c < columns; c++) {
                     float* out = interpolated_[part] + (1 + q) * factor + c * lanes;

@@ -7,10 +7,10 @@
 namespace aod {
 namespace {
 
-// A cubic replaces the square root of a share if its relative error, and the amplitude's relative change from the
-// middle of the tile to either end, are below these limits.
-constexpr float max_cubic_error = 4e-5f;
-constexpr float max_cubic_change = 0.02f;
+// A Taylor series replaces the square root of a share if its last term, and the amplitude's whole change from the middle
+// of the tile to either end, are below these fractions of the amplitude.
+constexpr float max_last_term = 2e-4f;
+constexpr float max_series_change = 0.05f;
 
 // What the tones of a tile have in common.
 struct TileGeometry {
@@ -52,12 +52,12 @@ AOD_INLINE Floats sweep_bound(const PhaseSeries& phase, float x) {
 struct ToneSeries {
     PhaseSeries phase;              // turns
     Floats share[max_terms];        // the amplitude's square
-    Floats amplitude[cubic_terms];  // valid only in the lanes of `cubic`
+    Floats amplitude[max_terms];  // valid only in the lanes of `smooth`
     Floats offset;                  // from the centre of the sub-band, in turns per hop
     Ints band;                      // the sub-band, counted from the plan's first
     unsigned lit;                   // the lanes whose tones are lit
     unsigned banked;  // the lit lanes that stay in their pass band, and have not been added to the bank yet
-    unsigned cubic;   // the lanes whose amplitude a cubic follows
+    unsigned smooth;  // the lanes whose amplitude a quintic follows
 
     AOD_INLINE void expand(const AxisTable& axis, int vector, const Floats (&fitted_share)[max_terms],
                            const Envelope& envelope, const TileGeometry& tile) {
@@ -65,7 +65,23 @@ struct ToneSeries {
         expand_share(fitted_share, envelope, tile);
         lit = lane_mask(is_lit(fitted_share));
         banked = lit & lane_mask(in_pass_band);
-        cubic = lane_mask(fit_cubic(tile.half_length));
+    }
+
+    // Sets the amplitude to the Taylor series of the share's square root, and finds for which tones that is accurate
+    // between -x and x.
+    AOD_INLINE void expand_amplitude(float x) {
+        amplitude[0] = square_root(share[0]);
+        constexpr float tiny_amplitude = 1e-15f;  // This avoids a division by zero for a dark tone.
+        const Floats scale = 0.5f / (amplitude[0] + tiny_amplitude);
+        AOD_UNROLL for (int k = 1; k < max_terms; k++) {
+            Floats remainder = share[k];
+            AOD_UNROLL for (int j = 1; j < k; j++)
+                remainder -= amplitude[j] * amplitude[k - j];
+            amplitude[k] = remainder * scale;
+        }
+        const Floats last_term = magnitude(amplitude[max_terms - 1]) * (x * x * x * x * x);
+        smooth = lane_mask((last_term < max_last_term * amplitude[0]) &
+                           (change_bound(amplitude, x) < max_series_change * amplitude[0]));
     }
 
 private:
@@ -110,31 +126,6 @@ private:
             share[k] = c[k] * power;
             power *= step;
         }
-    }
-
-    // Sets the amplitude to a cubic for the square root of the share, and returns for which tones that is accurate
-    // between -x and x.
-    AOD_INLINE Ints fit_cubic(float x) {
-        Floats series[max_terms] = {square_root(share[0])};
-        constexpr float tiny_amplitude = 1e-15f;  // This avoids a division by zero for a dark tone.
-        const Floats scale = 0.5f / (series[0] + tiny_amplitude);
-        AOD_UNROLL for (int k = 1; k < max_terms; k++) {
-            Floats remainder = share[k];
-            AOD_UNROLL for (int j = 1; j < k; j++)
-                remainder -= series[j] * series[k - j];
-            series[k] = remainder * scale;
-        }
-        // Chebyshev economisation folds the last two terms into the lower ones. The errors that remain are an eighth of
-        // the fourth-order term and a sixteenth of the fifth-order term.
-        const float q = x * x;
-        const Floats fourth = series[4] * (q * q);
-        const Floats fifth = series[5] * (q * q * x);
-        const Floats error = magnitude(fourth) / 8 + magnitude(fifth) / 16;
-        amplitude[0] = series[0] - fourth / 8;
-        amplitude[1] = series[1] - series[5] * (5 * q * q / 16);
-        amplitude[2] = series[2] + series[4] * q;
-        amplitude[3] = series[3] + series[5] * (5 * q / 4);
-        return (error < max_cubic_error * series[0]) & (change_bound(series, x) < max_cubic_change * series[0]);
     }
 };
 

@@ -1,10 +1,11 @@
 // The upsampler, which doubles the sample rate of a filter bank that runs at half rate.
 //
-// Each odd sample is a weighted sum of the pairs of even samples around it:
+// Each odd sample is a weighted sum of the pairs of the bank's samples y around it:
 //
-//     odd[n] = sum_p weight[p] (even[n - p] + even[n + 1 + p])
+//     odd[n] = sum_p weight[p] (y[n - p] + y[n + 1 + p])
 //
-// Both implementations round `count` up to a whole run of vectors.
+// The flat upsampler takes y itself for the even samples. The short one filters them too, so that both kinds of sample
+// droop alike; see droop.hpp. Both round `count` up to a whole run of vectors.
 #pragma once
 
 #include "kernel.hpp"
@@ -13,51 +14,38 @@
 namespace aod {
 namespace {
 
-#if AOD_LANES == 16
-// Upsamples with the shortest filter, using aligned loads only. With 16 lanes, every unaligned load would straddle two
-// cache lines. The taps are therefore split into four sets, whose inputs lie four samples apart and are shared, and the
-// sum slides on by one sample from each set to the next.
-AOD_STAGE void upsample_by_sliding(const float* even, const float* weight, int count, float* odd) {
-    constexpr int pairs = upsampler_pairs[0];
-    static_assert(pairs == 7);
-    Floats w[pairs];
-    Floats carried[3] = {};
-    AOD_UNROLL for (int p = 0; p < pairs; p++)
-        w[p] = splat(weight[p]);
-    const auto advance = [&](const float* from, Floats before, auto& sum) __attribute__((always_inline)) {
-        constexpr int run = sizeof sum / sizeof(Floats);
-        Floats input[4][run];
-        Floats current = load(from);
-        AOD_UNROLL for (int v = 0; v < run; v++) {
-            const Floats after = in_register(load(from + (v + 1) * lanes));
-            input[0][v] = slide<12>(before, current);
-            input[1][v] = current;
-            input[2][v] = slide<4>(current, after);
-            input[3][v] = slide<8>(current, after);
+template <int OddPairs>
+AOD_STAGE void upsample_with_droop(const float* y, const BankPlan::ShortUpsampler& filter, int count, float* even,
+                                   float* odd) {
+    constexpr int run = 2;
+    Floats even_weight[2];
+    Floats odd_weight[OddPairs];
+    AOD_UNROLL for (int p = 0; p < 2; p++)
+        even_weight[p] = splat(filter.even_weights[p]);
+    AOD_UNROLL for (int p = 0; p < OddPairs; p++)
+        odd_weight[p] = splat(filter.odd_weights[p]);
+    Floats before = load(y - lanes);
+    Floats current = load(y);
+    for (int start = 0; start < count; start += run * lanes) {
+        AOD_UNROLL for (int n = start; n < start + run * lanes; n += lanes) {
+            const Floats after = in_register(load(y + n + lanes));
+            // With 16 lanes, every unaligned load would straddle two cache lines, so shuffles are cheaper.
+            const auto at = [&]<int Distance>(std::integral_constant<int, Distance>) __attribute__((always_inline)) {
+                if constexpr (lanes < 16) return in_register(load(y + n + Distance));
+                else if constexpr (Distance < 0) return slide<lanes + Distance>(before, current);
+                else return slide<Distance>(current, after);
+            };
+            const Floats earlier[2] = {at(std::integral_constant<int, -1>{}), at(std::integral_constant<int, -2>{})};
+            const Floats later[2] = {at(std::integral_constant<int, 1>{}), at(std::integral_constant<int, 2>{})};
+            Floats odd_sum = odd_weight[0] * (current + later[0]) + odd_weight[1] * (earlier[0] + later[1]);
+            if constexpr (OddPairs == 3) odd_sum += odd_weight[2] * (earlier[1] + at(std::integral_constant<int, 3>{}));
+            store(odd + n, odd_sum);
+            store(even + n, current + even_weight[0] * (earlier[0] + later[0]) + even_weight[1] * (earlier[1] + later[1]));
             before = current;
             current = after;
         }
-        AOD_UNROLL for (int set = 3; set >= 0; set--) {
-            AOD_UNROLL for (int v = 0; v < run; v++)
-                sum[v] = set < 3 ? slide<lanes - 1>(std::exchange(carried[set], sum[v]), sum[v]) : w[3] * input[1][v];
-            AOD_UNROLL for (int i = set < 3 ? 0 : 2; i < 4; i++) {
-                const int tap = 4 * (i - 1) - set;
-                const int p = tap > 0 ? tap - 1 : -tap;
-                AOD_UNROLL for (int v = 0; v < run; v++)
-                    if (p < pairs) sum[v] = in_register(sum[v] + w[p] * input[i][v]);
-            }
-        }
-    };
-    Floats warm_up[1];
-    Floats sum[4];
-    advance(even - lanes, Floats{}, warm_up);
-    for (int start = 0; start < count; start += 4 * lanes) {
-        advance(even + start, load(even + start - lanes), sum);
-        AOD_UNROLL for (int v = 0; v < 4; v++)
-            store(odd + start + v * lanes, sum[v]);
     }
 }
-#endif
 
 // Upsamples by evaluating the sum as it is written above.
 template <int Pairs>
@@ -83,17 +71,13 @@ AOD_STAGE void upsample_by_pairs(const float* even, const float* weight, int cou
     }
 }
 
-// Computes `count` odd samples from the even ones, with the plan's filter.
+// Computes `count` odd samples from the even ones, with the plan's flat filter.
 AOD_INLINE void upsample(const float* even, const BankPlan& plan, int count, float* odd) {
     if (plan.pairs == upsampler_pairs[2])
         return upsample_by_pairs<upsampler_pairs[2]>(even, plan.upsampler_weights, count, odd);
     if (plan.pairs == upsampler_pairs[1])
         return upsample_by_pairs<upsampler_pairs[1]>(even, plan.upsampler_weights, count, odd);
-#if AOD_LANES == 16
-    upsample_by_sliding(even, plan.upsampler_weights, count, odd);
-#else
     upsample_by_pairs<upsampler_pairs[0]>(even, plan.upsampler_weights, count, odd);
-#endif
 }
 
 }  // namespace

@@ -57,8 +57,8 @@ SampleStats BatchBuilder::flush() {
 // Adds a span to the batch. It first renews the tone tables if they are out of date, and renders the batch if it is
 // full.
 void BatchBuilder::add_span(int samples) {
-    const bool table_is_old = cursor_.position() - origin_ > max_table_age;
-    if (table_is_stale_ || table_revision_ != cursor_.revision() || table_is_old) tabulate();
+    table_is_stale_ |= age_ > max_table_age;
+    if (table_is_stale_ || table_revision_ != cursor_.revision()) tabulate();
     const bool no_room_for_table = batch_.count > 0 && batch_.used + table_size_ > Batch::arena_size;
     if (batch_.count == max_spans || no_room_for_table) render_batch();
     // An empty batch starts with an empty arena, unless the last block left these same tables at its front. They are
@@ -74,37 +74,53 @@ void BatchBuilder::add_span(int samples) {
     batch_.used = table_offset_ + table_size_;
     Span& span = batch_.spans[batch_.count++];
     span = span_template_;
-    span.age = double(cursor_.position() - origin_);
+    span.age = double(age_);
     span.first = filled_;
     span.count = samples;
     for (ToneTableLayout& table : span.table) table.offset += table_offset_;
     filled_ += samples;
     cursor_.advance(samples);
+    age_ += samples;
 }
 
-// Makes the tone tables of the cursor's segment, with their origin at the present sample.
+// Makes the tone tables of the cursor's segment, with their origin at the present sample. If the segment continues a
+// scaled run, the tables stay as they are.
 void BatchBuilder::tabulate() {
+    using Outcome = ScaledRunTracker::Outcome;
     const Segment& segment = cursor_.segment();
-    const bool stored_powers = batch_.model && segment.powers_model_id == batch_.model->id;
-    span_template_.raw = segment.flags & Segment::raw || stored_powers;
+    const bool follows_last_segment = !table_is_stale_ && cursor_.revision() == table_revision_ + 1;
+    const bool may_be_scaled = batch_.model && synthesiser_.takes_scaled_runs();
+    const Outcome outcome =
+        may_be_scaled ? scaled_run_.examine(cursor_, *batch_.model, follows_last_segment, age_) : Outcome::not_scaled;
     origin_ = cursor_.position();
     const double balance_per_sample = (segment.balance[1] - segment.balance[0]) / double(segment.samples);
     span_template_.balance = {segment.balance[0] + balance_per_sample * double(origin_), balance_per_sample};
     table_revision_ = cursor_.revision();
     table_is_stale_ = false;
+    if (outcome != Outcome::continues) age_ = 0;
+    span_template_.run = outcome == Outcome::not_scaled ? ScaledRun{} : scaled_run_.run();
+    span_template_.run.gain_origin = double(age_);
+    if (outcome == Outcome::continues) return;
+
+    const bool stored_powers = batch_.model && segment.powers_model_id == batch_.model->id;
+    span_template_.raw = segment.flags & Segment::raw || stored_powers || outcome == Outcome::begins;
     table_size_ = 0;
     table_offset_ = not_in_batch;
-    for (int a = 0; a < 2; a++) tabulate_axis(a, stored_powers);
+    for (int a = 0; a < 2; a++) {
+        const double* powers = stored_powers ? segment.axis[a].row(SegmentAxis::still_power) : nullptr;
+        tabulate_axis(a, outcome == Outcome::begins ? scaled_run_.shares(a) : powers);
+    }
 }
 
-// Appends one axis's table to `table_`. With `stored_powers`, its levels are the segment's stored power fractions.
-void BatchBuilder::tabulate_axis(int a, bool stored_powers) {
+// Appends one axis's table to `table_`. Unless `powers` is null, those constants take the place of the tones' levels.
+void BatchBuilder::tabulate_axis(int a, const double* powers) {
     const SegmentAxis& tones = cursor_.segment().axis[a];
     const int n = tones.count;
     const int stride = (n + widest_vector - 1) / widest_vector * widest_vector;
     const bool steering = cursor_.entry(a).steers && cursor_.steering_remaining() > 0;
     const int frequency_terms = steering ? std::max(jerk_slope_terms, tones.frequency_terms) : tones.frequency_terms;
-    span_template_.table[a] = {table_size_, stride, n, frequency_terms, tones.level_terms};
+    const int level_terms = powers ? 1 : tones.level_terms;
+    span_template_.table[a] = {table_size_, stride, n, frequency_terms, level_terms};
     double* rows = table_ + table_size_;
     double* frequency = rows + frequency_row * stride;
     double* level = rows + level_row * stride;
@@ -120,8 +136,8 @@ void BatchBuilder::tabulate_axis(int a, bool stored_powers) {
             const double turns_per_hertz = scale / cursor_.rate();
             for (int i = 0; i < n; i++) frequency[k * stride + i] = tones.frequency(k)[i] * turns_per_hertz;
         }
-        if (k < tones.level_terms) {
-            const double* source = stored_powers ? tones.row(SegmentAxis::still_power) : tones.level(k);
+        if (k < level_terms) {
+            const double* source = powers ? powers : tones.level(k);
             for (int i = 0; i < n; i++) level[k * stride + i] = source[i] * scale;
         }
         scale *= per_sample;

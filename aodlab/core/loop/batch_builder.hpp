@@ -2,7 +2,7 @@
 // tables: phases, and polynomials in samples about a nearby origin, with any steering and detuning included.
 #pragma once
 
-#include "cursor.hpp"
+#include "scaled_run.hpp"
 
 namespace aod {
 
@@ -27,7 +27,7 @@ private:
 
     void add_span(int samples);
     void tabulate();
-    void tabulate_axis(int a, bool stored_powers);
+    void tabulate_axis(int a, const double* powers);
     void add_steering(int a, double* frequency, int stride) const;
     void render_batch();
 
@@ -37,10 +37,12 @@ private:
     // The tone tables of the present segment, which are reused from block to block.
     bool table_is_stale_ = true;
     uint64_t table_revision_ = 0;      // The cursor's revision when they were made.
-    int64_t origin_ = 0;               // The position in the segment about which they are expanded.
+    int64_t origin_ = 0;               // The position in the segment at which they were last examined.
     Span span_template_;               // Their layout, with offsets from the start of `table_`.
     int table_size_ = 0;               // In doubles.
     int table_offset_ = not_in_batch;  // Where the batch's arena holds a copy of them.
+    int64_t age_ = 0;                  // The samples from their origin to the cursor.
+    ScaledRunTracker scaled_run_;
     double table_[2 * table_rows * max_tones];
 
     Batch batch_;

@@ -41,6 +41,18 @@ struct Balance {
     AOD_INLINE float at(double age) const { return float(at_origin + per_sample * age); }
 };
 
+// Describes a span in which only the overall light changes; see scaled_run.hpp. Its tone tables are those of the run's
+// still waveform, with the shares as raw levels. Only a synthesiser that takes_scaled_runs() gets such spans.
+struct ScaledRun {
+    static constexpr int max_period = 1 << 17;  // In samples.
+
+    unsigned long long id;  // It is 0 if the span is not scaled. Spans with the same id have the same tone tables.
+    int period;             // The even number of samples after which the still waveform repeats, or 0.
+    double load_factor;     // The product of the axes' level sums times this is L^2, or L with one axis.
+    double gain_origin;     // The age from which the variable of `level_sum` and of the span's balance is counted.
+    double level_sum[2][max_terms];
+};
+
 // The part of one segment that falls in one block.
 struct Span {
     double age;        // The number of samples from the tables' origin to the span's first sample.
@@ -48,6 +60,7 @@ struct Span {
     int raw;           // It is not zero if the levels are power fractions, so that the model is bypassed.
     ToneTableLayout table[2];
     Balance balance;
+    ScaledRun run;
 };
 
 // One interval of the calibration tables: alpha and beta at its start, and their changes across it.

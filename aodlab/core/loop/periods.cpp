@@ -46,9 +46,7 @@ std::optional<int64_t> find_exact_period(const Frequencies (&tones)[2], const Lo
     int64_t samples = limits.granule;
     for (const Frequencies& axis : tones)
         for (const double frequency : axis) {
-            const double seconds = double(samples) / limits.rate;
-            samples *=
-                find_denominator(wrap_turns(frequency * seconds), frequency_rounding * seconds, longest / samples);
+            samples = extend_period(samples, frequency, limits.rate, longest);
             if (samples == 0) return {};
         }
     return (limits.shortest + samples - 1) / samples * samples;
@@ -152,6 +150,11 @@ LoopFit without_detuning(const Frequencies (&tones)[2], int64_t samples) {
 }
 
 }  // namespace
+
+int64_t extend_period(int64_t samples, double frequency, double rate, int64_t longest) {
+    const double seconds = double(samples) / rate;
+    return samples * find_denominator(wrap_turns(frequency * seconds), frequency_rounding * seconds, longest / samples);
+}
 
 std::optional<LoopFit> fit_loop(const Frequencies (&tones)[2], const LoopLimits& limits) {
     // The order of preference is: short and exact, detuned but evenly spaced, long and exact, and detuned tone by tone.

@@ -31,6 +31,9 @@ struct LoopFit {
 // possible, because rounding them one by one would scramble their phases within the loop and raise the crest factor.
 std::optional<LoopFit> fit_loop(const Frequencies (&tones)[2], const LoopLimits& limits);
 
+// Returns the least multiple of `samples` in which a tone makes whole cycles, or 0 if that is more than `longest`.
+int64_t extend_period(int64_t samples, double frequency, double rate, int64_t longest);
+
 // Returns the length of the longest period that the PeriodCache stores, in samples.
 int64_t max_cached_samples(double rate);
 

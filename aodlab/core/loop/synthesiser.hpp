@@ -79,6 +79,8 @@ public:
     virtual SampleStats render(const Batch& batch, int16_t* block) = 0;
     // Returns whether it is faster to render several adjacent blocks as one batch than one by one.
     virtual bool prefers_multiple_blocks() const { return false; }
+    // Returns whether it can render the spans of a ScaledRun.
+    virtual bool takes_scaled_runs() const { return false; }
     // Returns whether the blocks are in the computer's main memory.
     virtual bool blocks_on_host() const { return true; }
     // Copies values from a block to main memory.
