@@ -13,7 +13,7 @@ from aodlab.base.types import Floats
 from aodlab.patterns.balance import BALANCE_STEPS, MAX_BALANCE
 from aodlab.patterns.line_phases import RUDIN_SHAPIRO
 from aodlab.patterns.line_splitting import Indices, split_counts
-from aodlab.patterns.packing import BALANCE, COLUMNS, RULE, TONES
+from aodlab.patterns.packing import BALANCE, COLUMNS, FLAGS, MAY_PAUSE, RULE, TONES
 from aodlab.patterns.tones import MAX_TONES, PhaseRule
 
 STAGES = 3
@@ -42,6 +42,7 @@ def lay_out_moves(counts: Indices, axis: int, axes: int, efficiency: float, phas
     atom_count = int(atoms_so_far[-1])
 
     layout = np.zeros((move_count, STAGES, COLUMNS), np.int64)
+    layout[:, -1, FLAGS] = MAY_PAUSE  # Once its atoms are dropped, the tweezers are dark until the next move.
     layout[:, :, TONES[axis]] = counts[:, None]
     if lone_tones:
         layout[:, :, TONES[1 - axis]] = 1
