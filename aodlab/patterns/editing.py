@@ -30,7 +30,7 @@ def spacing(tones: Tones) -> float:
 def with_axis(pattern: Pattern, axis: int, tones: Tones) -> Pattern:
     """Return the pattern with one axis replaced. The trim is dropped if the number of tones changes.
 
-    A balanced pattern is balanced again, for its new numbers of tones.
+    A balanced pattern is balanced again for its new numbers of tones, unless its balance was chosen by hand.
     """
     axes = list(pattern.axes)
     resized = len(tones) != len(axes[axis])
@@ -38,7 +38,12 @@ def with_axis(pattern: Pattern, axis: int, tones: Tones) -> Pattern:
     edited = with_axes(pattern, axes)
     if resized:
         edited = replace(edited, trim=None)
-    return edited.balanced() if pattern.balance else edited
+    return edited.balanced() if _has_usual_balance(pattern) else edited
+
+
+def _has_usual_balance(pattern: Pattern) -> bool:
+    """Return whether the pattern has a balance, and that is the one which `Pattern.balanced` would choose."""
+    return bool(pattern.balance) and pattern.balance == pattern.balanced().balance
 
 
 def with_centre_and_spacing(tones: Tones, middle: float, step: float) -> Tones:
@@ -105,7 +110,7 @@ def python_source(pattern: Pattern) -> str:
     """Return a Python expression that makes the pattern. It includes the phases unless they are the default ones."""
     include_phases = has_own_phases(pattern)
     is_grid = pattern.efficiency > 0 and all(map(_is_uniform_row, pattern.axes))
-    has_usual_balance = bool(pattern.balance) and pattern.balance == pattern.balanced().balance
+    has_usual_balance = _has_usual_balance(pattern)
     has_own_balance = bool(pattern.balance) and not has_usual_balance
     suffix = ".balanced()" if has_usual_balance else ""
     if is_grid and not (pattern.raw or pattern.trim or include_phases or has_own_balance):

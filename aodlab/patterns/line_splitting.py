@@ -101,7 +101,8 @@ def _front_first(start: Floats, end: Floats, counts: Indices) -> Indices:
     # Each key is the number of atoms ahead plus the index of the move's first atom, which keeps the moves apart.
     forwards_key = (first + forwards_so_far[last]).repeat(counts)
     backwards_key = forwards_in_earlier_moves.repeat(counts) + np.arange(len(start))
-    return (np.where(goes_forwards, forwards_key, backwards_key) - forwards_so_far).argsort(kind="stable")
+    keys: Indices = np.where(goes_forwards, forwards_key, backwards_key) - forwards_so_far
+    return keys.argsort(kind="stable")
 
 
 def split_counts(counts: Indices, max_count: int) -> tuple[Indices, Indices]:
@@ -114,7 +115,7 @@ def split_counts(counts: Indices, max_count: int) -> tuple[Indices, Indices]:
 
 def _part_offsets(counts: Indices) -> Indices:
     """Return a number for each atom that, added to any atom's index, sorts it after those of the earlier parts."""
-    return (np.arange(len(counts)) * counts.sum()).repeat(counts)
+    return np.repeat(np.arange(len(counts)) * int(counts.sum()), counts)
 
 
 def _sorted_within_parts(order: Indices, offsets: Indices) -> Indices:

@@ -304,7 +304,8 @@ class Pattern:
 
         Ghosts, uneven spots and clipping all come from an axis with many tones, and they fall with its rf power. A lone
         tone causes none of them. A single row or column therefore gains the most, and a square array nothing. The
-        harder axis is never driven beyond the bench's power limit.
+        harder axis is never driven beyond the bench's power limit. If it has several tones, its own peak rises, so a
+        bright array of two or three rows can clip a little sooner.
 
         The balance is chosen from the numbers of tones that are lit now. It stays with the pattern through ``shifted``,
         ``scaled``, ``blanked``, sequences and files. Ghosts change with it, so measure a trim after this call.

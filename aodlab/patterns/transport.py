@@ -110,7 +110,8 @@ def plan_transport(
     The atoms of a line keep their order, so no tweezer crosses another or passes an atom that stays.
 
     The moves are balanced, as by ``Pattern.balanced``. If a line's tones could still clip, they get start phases that
-    suit the move, and if that is not enough, the line's atoms go in several moves.
+    suit the move, and if that is not enough, the line's atoms go in several moves. With ``static=False`` the tweezers
+    never go dark, so they can only be balanced. Such a row may clip if it has more than about half of the light.
 
     Parameters
     ----------
@@ -137,7 +138,8 @@ def plan_transport(
     static : bool, default True
         If False, there are no static traps, and ``sites`` is the single row of tweezers that holds the atoms. The
         empty tweezers fade out, and the others move to the target and stay on. They keep the efficiencies of
-        ``sites``, unless that pattern is dark. A bright row becomes balanced on the way, and stays so.
+        ``sites``, unless that pattern is dark. A bright row becomes balanced on the way, and stays so. Start whatever
+        follows from ``plan.sequence.end``.
     discard : bool, default False
         If True, spare atoms are released between sites, away from the atoms that stay, or with ``static=False`` their
         tweezers fade out. With a ``trap`` and close sites, an atom at the edge may be released three waists outside the
@@ -147,11 +149,12 @@ def plan_transport(
         filled first. Otherwise nothing moves in that case.
     calibration : aodlab.Calibration, optional
         The calibration with which the plan will play. With it, the planner computes the peak of each bright move,
-        searches for phases that keep it within full scale, and splits a line only if there are none. That takes a
-        fraction of a millisecond for each such line. Without it, the AODs are taken to be like those of the paper, and
-        a line is split if it has more than 15 % of the light.
+        searches for phases that keep it within full scale, and splits a line only if there are none. That takes about
+        0.1 ms for each such line, and needs evenly spaced sites. Without it, the AODs are taken to be like those of the
+        paper, and a line is split if it has more than 15 % of the light.
     power_limit : float, default 1
-        The bench's power limit, which bounds what balancing can gain. It is used only with a calibration.
+        The bench's power limit, which bounds what balancing can gain. Without a calibration, a limit below 0.6 lowers
+        those 15 % in proportion.
 
     Returns
     -------

@@ -221,10 +221,24 @@ def test_a_calibration_lets_the_planner_find_phases_instead_of_splitting_lines(c
     assert len(bright_plan(50, efficiency=0.008).sequence) > 1.5 * lines
 
 
-def test_a_plan_does_not_clip_where_the_power_limit_leaves_no_room_to_balance(calibration):
-    plan = bright_plan(24, efficiency=0.02, calibration=calibration, power_limit=0.2)
-    with Engine(Bench.simulated(power_limit=0.2), calibration) as engine:
+@pytest.mark.parametrize("calibrated", [False, True])
+def test_a_plan_does_not_clip_where_the_power_limit_leaves_no_room_to_balance(calibration, calibrated):
+    plan = bright_plan(24, efficiency=0.02, calibration=calibration if calibrated else None, power_limit=0.15)
+    with Engine(Bench.simulated(power_limit=0.15), calibration) as engine:
         assert np.abs(engine.record(plan.sequence)).max() < 32767
+
+
+def test_a_power_limit_out_of_range_is_refused_without_a_calibration_too():
+    with pytest.raises(AodlabError, match="power_limit is -3"):
+        bright_plan(4, power_limit=-3)
+
+
+def test_a_split_line_moves_its_front_atoms_first_from_both_sides():
+    sites = Pattern.grid(12, 1, spacing=MHz, center=105.5 * MHz, efficiency=0)
+    atoms = [1, 1, 1, 1, 0, 0, 0, 0, 1, 1, 1, 1]
+    plan = plan_transport(sites, atoms, np.pad(np.ones(8), 2), efficiency=0.09)
+    picked = [(Sequence([segment]).end.x.frequency / MHz).tolist() for segment in plan.sequence[::3]]
+    assert picked == [[102, 103, 108, 109], [100, 101, 110, 111]]
 
 
 def test_a_bright_row_without_static_traps_becomes_balanced_and_does_not_clip(calibration):

@@ -8,7 +8,7 @@ import pytest
 from helpers import FORMATS, FULL_SCALE, assert_close, forward_model
 
 from aodlab import AodlabError, Bench, Engine, MHz, Pattern, Segment, Sequence, Tones, procedures, us
-from aodlab.patterns.editing import python_source
+from aodlab.patterns.editing import python_source, with_axis
 
 ROW = Pattern.grid(6, 1, spacing=4 * MHz, center=100 * MHz, efficiency=0.2)
 
@@ -109,3 +109,10 @@ def test_a_row_with_random_phases_is_more_even_on_the_simulated_bench():
             spreads.append(power.std() / power.mean())
     assert spreads[1] <= 0.6 * spreads[0]
     assert power.sum() / 0.75 == pytest.approx(0.25, rel=0.03)  # The input beam has 0.75 W.
+
+
+def test_an_edit_balances_again_unless_the_balance_was_chosen_by_hand():
+    row = Pattern.grid(6, 1, spacing=MHz, center=101 * MHz, efficiency=0.1)
+    six_rows = row.x
+    assert with_axis(row.balanced(), 1, six_rows).balance == 0
+    assert with_axis(Pattern(row.x, row.y, balance=0.3), 1, six_rows).balance == 0.3
