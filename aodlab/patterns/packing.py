@@ -35,7 +35,7 @@ MAY_PAUSE = 32  # The core ignores this one.
 # Further bits give the marker lines that go high, and those that go low. Line 0 has the bit with this number.
 MARKERS_HIGH_SHIFT = 8
 MARKERS_LOW_SHIFT = 12
-_ALL_LINES = 2**MAX_MARKERS - 1
+_ALL_LINES = (1 << MAX_MARKERS) - 1
 _MARKER_BITS = _ALL_LINES << MARKERS_HIGH_SHIFT | _ALL_LINES << MARKERS_LOW_SHIFT
 
 # The columns of a layout: the flags, then for x and for y the number of tones and their PhaseRule, and then the
