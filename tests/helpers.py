@@ -140,8 +140,8 @@ def interrupt_at(event_number, function):
     events = itertools.count()
 
     def profiler(frame, event, argument):
-        # Python's own Condition.wait() does not survive an interruption while it takes its lock again.
-        if frame.f_code.co_name == "_acquire_restore":
+        # Python's own Condition.wait() does not survive an interruption while it releases or retakes its lock.
+        if frame.f_code.co_name in ("_release_save", "_acquire_restore"):
             return
         if event in ("call", "c_return") and next(events) == event_number:
             raise KeyboardInterrupt

@@ -153,6 +153,8 @@ class ToneState:
         """Return the same for the program's final hold."""
     def entries(self, program: Program, count: int, /) -> list[list[Entry]]:
         """Return how each axis enters each of the program's first ``count`` segments, if it follows this state."""
+    def starts_alike(self, other: ToneState, program: Program, /) -> bool:
+        """Return whether the program has the same samples after this state as after the other."""
     def keeps_phase_relation(self, program: Program, /) -> bool:
         """Return whether, on each axis, the program starts all tones anew or continues all in their phase relation."""
 

@@ -59,7 +59,8 @@ def _first_timed_index(checked: CheckedProgram) -> int:
 
 def _build_rebalancing(before: _native.ToneState, checked: CheckedProgram, config: SynthesisConfig) -> Sequence | None:
     """Return a segment that takes the spots that stay lit to the program's balance, or None if none is needed."""
-    if before.raw or not changes_balance(before, checked):
+    is_dark = not any(before.level(0))
+    if before.raw or is_dark or not changes_balance(before, checked):
         return None
     first = segment_at(checked.packed, _first_timed_index(checked))
     start_tones, levels = _kept_tones(before, checked, first)

@@ -191,6 +191,35 @@ bool keeps_phase_relation(const ToneState& before, const ProgramHandle& program)
     return true;
 }
 
+// Returns whether the tones of one axis enter a segment alike. `count` is the segment's number of tones.
+bool is_same_entry(const Entry& one, const Entry& other, int count) {
+    const bool same_kind = one.absent == other.absent && one.steers == other.steers &&
+                           one.interferes == other.interferes && one.has_phase_relation == other.has_phase_relation;
+    if (!same_kind) return false;
+    for (int i = 0; i < count + one.absent; i++) {
+        const bool is_lit = i < count && one.lit[i];
+        const bool same_dark_time =
+            std::min(one.dark_time[i], phase_memory) == std::min(other.dark_time[i], phase_memory);
+        const bool same_phases =
+            same_phase(one.phase[i], other.phase[i]) && same_phase(one.assigned_phase[i], other.assigned_phase[i]);
+        if (!same_phases || !(is_lit || same_dark_time)) return false;
+    }
+    const bool same_steering =
+        !one.steers || std::equal(one.steering, one.steering + count, other.steering, same_phase);
+    return same_steering && std::equal(one.absent_frequency, one.absent_frequency + one.absent, other.absent_frequency);
+}
+
+// Returns whether the program has the same samples after either state.
+bool starts_alike(const ToneState& before, const ToneState& other_before, const ProgramHandle& program) {
+    const Segment& first = program->segments[0];
+    const auto one = std::make_unique<Cursor>(program->rate);
+    const auto other = std::make_unique<Cursor>(program->rate);
+    one->enter_after(before, {first, {}});
+    other->enter_after(other_before, {first, {}});
+    const auto is_same_axis = [&](int a) { return is_same_entry(one->entry(a), other->entry(a), first.axis[a].count); };
+    return before.markers == other_before.markers && is_same_axis(0) && is_same_axis(1);
+}
+
 // Returns the tone state after that many samples of the program. Without a number, it returns the state once the final
 // hold has begun and any steering is complete. Python takes ownership of the result.
 ToneState* state_after(const ToneState& before, const ProgramHandle& program, std::optional<int64_t> samples) {
@@ -366,6 +395,7 @@ void bind_phases(nb::module_& m) {
         .def("hold_settling_samples", hold_settling_samples)
         .def("settling_samples", settling_samples)
         .def("entries", entries)
+        .def("starts_alike", starts_alike)
         .def("keeps_phase_relation", keeps_phase_relation);
 }
 
