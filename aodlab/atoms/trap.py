@@ -89,8 +89,8 @@ class Trap:
         """Return the top speed and the ramp time for transport between static traps.
 
         The speed is found by simulation. At that speed, moves by one site and by four sites heat the atom by under
-        1 % of the depth, if the static traps are a fifth as deep as the tweezer. The first call can take seconds, and
-        its result is cached.
+        1 % of the depth, if the static traps are a fifth as deep as the tweezer. Longer moves can need a lower speed.
+        The first call can take seconds, and its result is cached.
 
         Parameters
         ----------
