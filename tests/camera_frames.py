@@ -23,6 +23,7 @@ class Imaging:
     filling: float = 0.55
     unevenness: float = 0  # the relative spread of the sites' brightness
     flicker: float = 0  # the same for each atom
+    vignetting: float = 0  # the part of the light that the corner sites lose
     distortion: float = 0  # the displacement of the corner sites; every site is also off by a fifth of it
     loss: float = 0  # the probability of losing an atom during the exposure
     haze: float = 0  # further stray light in the middle of the frame
@@ -50,6 +51,8 @@ class Imaging:
         brightness = fixed.lognormal(0, self.unevenness, self.shape) * random.lognormal(
             0, self.flicker, occupancy.shape
         )
+        radii = np.linalg.norm(self.sites() - self.sites().mean(axis=(0, 1)), axis=-1)
+        brightness *= 1 - self.vignetting * (radii / radii.max()) ** 2
         exposure = np.where(random.random(occupancy.shape) < self.loss, random.random(occupancy.shape), 1)
         photons = random.poisson(self.photons * occupancy * brightness * exposure)
 

@@ -5,6 +5,8 @@ its pixels, plus Gaussian read noise. The gain has a gamma distribution: it is c
 exponential in an EMCCD, which is what gives an empty site its long tail. Such a sum has a closed form only for its
 characteristic function, so the distributions are computed from that with a Fourier transform.
 
+Pixels that saturate, as they do if a frame is binarised to count photons, are allowed for only approximately.
+
 Counts are in units of a typical atom's mean signal, above the mean of an empty site.
 """
 
@@ -21,12 +23,15 @@ _WEIGHT_LEVELS = 12  # Pixels of similar weight are taken together, in this many
 # Readings share a histogram if their sites are alike in noise and in brightness.
 _NOISE_GROUPS = 3
 _BRIGHTNESS_GROUPS = 4
+_MAX_GROUP_CONTRAST = 1.3  # Groups are split further until their sites differ in brightness by less than this factor.
+_MIN_GROUP_READINGS = 60
 # Only the order of the lowest and the highest readings is fitted, so cosmic rays and pairs of atoms do no harm.
 _FITTED_QUANTILES = (0.005, 0.96)
 _MAX_FITTED_BINS = 48
 _MIN_PROBABILITY = 1e-7  # of a bin, so that a stray reading cannot dominate the fit
 _TYPICAL_LOSS = 0.004  # Where the two peaks overlap, the data say little about the loss, and this keeps it plausible.
 _TYPICAL_FLICKER = 0.15  # The same for the flicker.
+_TYPICAL_SATURATION = 0.2  # The same for the saturation.
 _MAX_EVALUATIONS = 30
 
 
@@ -42,10 +47,11 @@ class Parameters(NamedTuple):
     gain_variance: float  # relative to the square of the mean gain: 0 for an sCMOS camera and 1 for an EMCCD
     flicker: float  # the relative standard deviation of an atom's brightness from one frame to the next
     loss: float  # the probability that an atom is lost at a random time during the exposure
+    saturation: float  # the part of a photoelectron's counts that is lost among an atom's light, as pixels saturate
 
 
-_LOWER_BOUNDS = Parameters(1e-3, -1, 1e-4, 0, 0.2, 1e-3, 1e-3, 0.01, 0)
-_UPPER_BOUNDS = Parameters(1 - 1e-3, 1, 2, 0.999, 3, 2, 1.5, 0.7, 0.5)
+_LOWER_BOUNDS = Parameters(1e-3, -1, 1e-4, 0, 0.2, 1e-3, 1e-3, 0.01, 0, 0)
+_UPPER_BOUNDS = Parameters(1 - 1e-3, 1, 2, 0.999, 3, 2, 1.5, 0.7, 0.5, 0.9)
 
 
 class Distributions(NamedTuple):
@@ -88,25 +94,37 @@ class CountModel:
         Each site has a multiple of the typical `brightness` of an atom, and of the typical variance when it is empty,
         which is its `noise`.
         """
-        filling, dark_mean, dark_width, shot_fraction, signal, shot_width, gain_variance, flicker, loss = parameters
+        filling, dark_mean, dark_width, shot_fraction, signal, shot_width, gain_variance, flicker, loss, saturation = (
+            parameters
+        )
         weight = self._weight
         k = self._wavenumber
         # The gain and the numbers of photoelectrons follow from the means and the variances.
         mean_square = (1 + gain_variance) * weight**2
         gain = shot_width**2 / signal * (self._atom_share @ weight) / (self._atom_share @ mean_square)
         atom_electrons = signal / (gain * self._atom_share @ weight)
-        stray_electrons = shot_fraction * dark_width**2 / (gain**2 * self._stray_share @ mean_square)
-        stray_mean = stray_electrons * gain * self._stray_share @ weight
+        stray_gain = gain / (1 - saturation)
+        stray_electrons = shot_fraction * dark_width**2 / (stray_gain**2 * self._stray_share @ mean_square)
+        stray_mean = stray_electrons * stray_gain * self._stray_share @ weight
         read_variance = (1 - shot_fraction) * dark_width**2
 
         # These are characteristic functions, with the sign of NumPy's transform. A Poisson number of terms with the
         # characteristic function φ has exp(mean · (φ - 1)).
-        electron = (1 + 1j * gain_variance * gain * weight[:, None] * k) ** (-1 / gain_variance)
-        stray_exponent = stray_electrons * self._stray_share @ (electron - 1) + 1j * k * stray_mean
+        def electron(mean_gain: float) -> NDArray[np.complex128]:
+            return (1 + 1j * gain_variance * mean_gain * weight[:, None] * k) ** (-1 / gain_variance)
+
+        stray_exponent = stray_electrons * self._stray_share @ (electron(stray_gain) - 1) + 1j * k * stray_mean
         first_centre = self.edges[0] + self._bin_width / 2
         grid_exponent = -1j * k * (dark_mean - first_centre) - _BLUR_VARIANCE * (self._bin_width * k) ** 2 / 2
-        empty = np.exp(noise[:, None] * (stray_exponent - read_variance * k**2 / 2) + grid_exponent)
-        exponent = atom_electrons * brightness[:, None] * (self._atom_share @ (electron - 1))
+        dark_exponent = noise[:, None] * (stray_exponent - read_variance * k**2 / 2)
+        empty = np.exp(dark_exponent + grid_exponent)
+        atom_exponent = atom_electrons * self._atom_share @ (electron(gain) - 1)
+
+        # At an occupied site, saturation compresses the background's noise, and makes the atom's light more Gaussian.
+        remaining = (1 - saturation) ** 2
+        background = np.exp(remaining * dark_exponent + grid_exponent)
+        gaussian_exponent = -1j * k * signal - (shot_width * k) ** 2 / 2
+        exponent = brightness[:, None] * (remaining * atom_exponent + (1 - remaining) * gaussian_exponent)
         # The flicker gives the mean itself a gamma distribution. A loss averages over all shorter exposures.
         base = 1 - flicker**2 * exponent
         kept = base ** (-1 / flicker**2)
@@ -118,7 +136,7 @@ class CountModel:
 
         return Distributions(
             empty=(1 - filling) * to_bins(empty),
-            kept=filling * (1 - loss) * to_bins(empty * kept),
+            kept=filling * (1 - loss) * to_bins(background * kept),
             lost=filling * loss * to_bins(empty * lost),
         )
 
@@ -126,10 +144,7 @@ class CountModel:
         """Return the most probable parameters for the readings. Each has its site's `brightness` and `noise`."""
         from scipy.optimize import least_squares
 
-        groups = []
-        by_brightness = np.argsort(brightness, axis=None)
-        for similar in np.array_split(by_brightness, _BRIGHTNESS_GROUPS):
-            groups += np.array_split(similar[np.argsort(noise.flat[similar])], _NOISE_GROUPS)
+        groups = _group_readings(brightness.ravel(), noise.ravel())
         group_noise = np.array([noise.flat[group].mean() for group in groups])
         group_brightness = np.array([brightness.flat[group].mean() for group in groups])
         # The readings are blurred as the distributions are. The bins themselves contribute a variance of 1/12.
@@ -148,13 +163,34 @@ class CountModel:
             expected = totals * (np.add.reduceat(empty + kept + lost, starts, axis=1) + _MIN_PROBABILITY)
             # The squares of these residuals sum to the Poisson deviance, so least squares maximises the likelihood.
             deviance = 2 * (expected - observed + observed * np.log(np.maximum(observed, 1) / expected))
-            # The loss and the flicker have Cauchy priors, which give way to clear evidence.
-            ratios = np.array([parameters.loss / _TYPICAL_LOSS, parameters.flicker / _TYPICAL_FLICKER])
+            # These parameters have Cauchy priors, which give way to clear evidence.
+            ratios = np.divide(
+                [parameters.loss, parameters.flicker, parameters.saturation],
+                [_TYPICAL_LOSS, _TYPICAL_FLICKER, _TYPICAL_SATURATION],
+            )
             priors = np.sqrt(2 * np.log1p(ratios**2))
             return np.append(np.sign(observed - expected) * np.sqrt(np.abs(deviance)), priors)
 
-        scales = Parameters(0.1, guess.dark_width, guess.dark_width, 1, 0.2, 0.2, 2, 0.2, 0.05)
+        scales = Parameters(0.1, guess.dark_width, guess.dark_width, 1, 0.2, 0.2, 2, 0.2, 0.05, 0.5)
         start = np.clip(guess, _LOWER_BOUNDS, _UPPER_BOUNDS)
         bounds = (_LOWER_BOUNDS, _UPPER_BOUNDS)
         result = least_squares(residuals, start, bounds=bounds, x_scale=scales, ftol=3e-4, max_nfev=_MAX_EVALUATIONS)
         return Parameters(*result.x)
+
+
+def _group_readings(brightness: Floats, noise: Floats) -> list[NDArray[np.intp]]:
+    """Return the indices of the readings that share each histogram, because their sites are alike."""
+
+    def split_by_contrast(ordered: NDArray[np.intp]) -> list[NDArray[np.intp]]:
+        dimmest, brightest = brightness[ordered[[0, -1]]]
+        if brightest < _MAX_GROUP_CONTRAST * dimmest or len(ordered) < 2 * _MIN_GROUP_READINGS:
+            return [ordered]
+        middle = np.searchsorted(brightness[ordered], np.sqrt(dimmest * brightest))
+        cut = np.clip(middle, _MIN_GROUP_READINGS, len(ordered) - _MIN_GROUP_READINGS)
+        return split_by_contrast(ordered[:cut]) + split_by_contrast(ordered[cut:])
+
+    groups = []
+    for part in np.array_split(np.argsort(brightness), _BRIGHTNESS_GROUPS):
+        for similar in split_by_contrast(part):
+            groups += np.array_split(similar[np.argsort(noise[similar])], _NOISE_GROUPS)
+    return groups

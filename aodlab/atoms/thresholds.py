@@ -17,6 +17,7 @@ _MIN_EXPLAINED_VARIANCE = 0.8
 _MAX_OFFSET_DEVIATIONS = 6  # median absolute deviations
 _MIN_CHANCE_ALWAYS_LOADED = 5e-3  # Below this, a hot pixel is the likelier reason for a site that is never dark.
 _MAX_GUESSED_CONTRAST = 2  # The first guess takes no site for more than this many times as bright, or as dim, as usual.
+_MIN_DIM_SIGNAL_TO_NOISE = 2.5  # A site may be dimmer than that if its counts vary this much more than an empty site's.
 _MIN_NOISE = 0.1
 _MIN_BRIGHTNESS = 0.1
 # Every threshold whose error rate is within these margins of the lowest one is as good. The middle one is taken, since
@@ -59,15 +60,26 @@ def guess_occupancy(counts: Floats) -> NDArray[np.bool_]:
         lowest = np.where(is_plausible, lowest, usual)
     occupied = max(map(_split_square_roots, (counts, counts - lowest)), key=lambda split: _explained(counts, split))
     for _ in range(_FIRST_GUESS_ROUNDS):
-        dark = _fit_site_means(counts, 1.0 - occupied).overall
-        signal = _fit_site_means(counts - dark, 1.0 * occupied).overall
+        dark = _fit_site_means(counts, (~occupied).astype(float)).overall
+        signal = _fit_site_means(counts - dark, occupied.astype(float)).overall
         typical = max(np.median(signal), 1e-30)
         brightness = np.clip(signal / typical, 1 / _MAX_GUESSED_CONTRAST, _MAX_GUESSED_CONTRAST)
         occupied = _split_square_roots((counts - dark) / brightness)
     is_never_dark = np.median(dark) > typical
     if is_never_dark and _explained(counts, occupied) < _MIN_EXPLAINED_VARIANCE:
         raise AodlabError("The sites are bright in every frame; the frames must be loaded at random.")
-    return occupied
+    return _add_dim_atoms(counts, occupied, typical)
+
+
+def _add_dim_atoms(counts: Floats, occupied: NDArray[np.bool_], typical_signal: float) -> NDArray[np.bool_]:
+    """Add the atoms of sites that are too dim for the common threshold, such as those in a vignetted corner."""
+    filling = np.median(occupied.mean(axis=0))
+    # If a site loads as often as the others, these are the medians of its empty and of its occupied readings.
+    dark, bright = np.quantile(counts, [(1 - filling) / 2, 1 - filling / 2], axis=0)
+    noise = np.sqrt(np.median(_fit_site_means((counts - dark) ** 2, (~occupied).astype(float)).overall))
+    shows_atoms = bright - dark > _MIN_DIM_SIGNAL_TO_NOISE * noise
+    is_dim = np.quantile(counts, 1 - filling / 10, axis=0) - dark < typical_signal / _MAX_GUESSED_CONTRAST
+    return np.asarray(occupied | (shows_atoms & is_dim & (counts > (dark + bright) / 2)))
 
 
 def _clip_outliers(counts: Floats) -> Floats:
@@ -157,6 +169,7 @@ def _guess_parameters(readings: Floats, brightness: Floats, occupied: NDArray[np
         gain_variance=0.5,
         flicker=0.05,
         loss=0.003,
+        saturation=0.1,
     )
 
 
