@@ -1,11 +1,12 @@
-"""The units and sampling intervals that oscilloscopes state in the headings and settings of their files."""
+"""The units, channels and sampling intervals that oscilloscopes state in the headings and settings of their files."""
 
 import re
 import unicodedata
+from itertools import pairwise
 
 import numpy as np
 
-from aodlab.base.errors import AodlabError
+from aodlab.base.errors import AodlabError, warn
 from aodlab.base.types import Floats
 
 NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
@@ -25,6 +26,10 @@ _INTERVAL_NAME = r"(?:x|t|time|sample|sampling)?[\s_]?(?:increment|incr?|interva
 _RATE_NAME = r"(?:sample|sampling)[\s_]?(?:rate|frequency)|rate|fs"
 _SETTING = re.compile(rf"(?:(?P<interval>{_INTERVAL_NAME})|{_RATE_NAME})(?![^\W\d_])(?P<rest>.*)")
 _VALUE = re.compile(rf"(?:^|[\s=:])({NUMBER})\s*([^\W\d_][\w/]*)?\s*$")
+MARKER_NAME = re.compile("mark|trig|sync", re.IGNORECASE)
+# An axis is a letter that stands alone. So is an input, as in "Channel B", unless it is a number, as in "CH2".
+_AXIS_NAME = re.compile(r".*?(?<![^\W\d_])([xy])(?![^\W\d_]).*")
+_INPUT_NAME = re.compile(r"(?:ch|chan|channel|c|in|input|kanal|y)?[\s_]*(\d{1,2}|[a-h])(?![^\W\d_]|\d).*")
 _MAX_RAMP_DEVIATION = 0.1  # of the whole span
 
 
@@ -32,8 +37,10 @@ def _normalise(text: str) -> str:
     return unicodedata.normalize("NFKC", text).casefold().strip()
 
 
-def units_in_brackets(line: str) -> list[str]:
-    return [match[0] for match in _UNIT_IN_BRACKETS.finditer(line)]
+def split_after_units(line: str) -> list[str]:
+    """Return the parts of a line that each end with a unit in brackets."""
+    ends = [match.end() for match in _UNIT_IN_BRACKETS.finditer(line)]
+    return [line[start:end].strip(",;| \t") for start, end in pairwise([0, *ends])]
 
 
 def _unit_of(heading: str) -> str:
@@ -55,12 +62,38 @@ def seconds_per_unit(heading: str) -> float | None:
 def volts_per_unit(heading: str) -> float | None:
     """Return the size of the unit of voltage that a heading states, or None if it states no unit."""
     unit = _unit_of(heading)
-    is_bracketed = bool(units_in_brackets(heading))
+    is_bracketed = _UNIT_IN_BRACKETS.search(heading) is not None
     # Without brackets, "amp" is short for amplitude.
     if _OTHER_UNITS.fullmatch(unit) and (is_bracketed or not unit.startswith("amp")):
         raise AodlabError(f"Its column {heading!r} is not in volts. Save the traces against time, in volts.")
     match = _VOLTS.fullmatch(unit)
     return _PREFIXES[match[1]] if match else None
+
+
+def order_channels(headings: list[list[str]]) -> list[int]:
+    """Return the indices of x, y and then any markers, given the texts above each channel's column.
+
+    The headings decide if they name both axes, or the oscilloscope's inputs. Otherwise the columns keep their order.
+    """
+    markers = [index for index, texts in enumerate(headings) if any(map(MARKER_NAME.search, texts))]
+    signals = [index for index in range(len(headings)) if index not in markers]
+
+    def names(pattern: re.Pattern[str]) -> list[str]:
+        matches = ([pattern.fullmatch(_normalise(text)) for text in headings[index]] for index in signals)
+        return [next((match[1] for match in column if match), "") for column in matches]
+
+    axes = names(_AXIS_NAME)
+    if axes.count("x") == axes.count("y") == 1:
+        named = [signals[axes.index(axis)] for axis in "xy"]
+        return named + [index for index in signals if index not in named] + markers
+    inputs = [name and name.zfill(2) for name in names(_INPUT_NAME)]
+    if all(inputs) and len(set(inputs)) == len(inputs) and inputs != sorted(inputs):
+        warn(
+            "The oscilloscope's inputs are not in order in the file, and the lowest has been taken for x. If that is "
+            "wrong, give the columns the headings x and y."
+        )
+        signals = [index for _, index in sorted(zip(inputs, signals, strict=True))]
+    return signals + markers
 
 
 def stated_interval(label: str, *nearby_values: str) -> float | None:

@@ -9,7 +9,7 @@ import numpy as np
 from aodlab.base.arguments import short_repr
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
-from aodlab.procedures.trace_labels import NUMBER, stated_interval, units_in_brackets
+from aodlab.procedures.trace_labels import NUMBER, split_after_units, stated_interval
 
 _DELIMITERS = (";", "\t", "|", ",", None)  # None stands for any white space.
 _NUMBER = re.compile(NUMBER)
@@ -113,15 +113,15 @@ def _find_headings(header: list[str], layout: _Layout) -> list[list[str]]:
 
 def _split_headings(line: str, layout: _Layout) -> list[str]:
     """Return the part of a line that stands above each column."""
-    units = units_in_brackets(line)
-    if len(units) == len(layout.columns):
-        return units
+    with_units = split_after_units(line)
+    if len(with_units) == len(layout.columns):
+        return with_units
     cells = _split(line, layout.delimiter)
     if layout.delimiter is None:
         # Headings may hold spaces themselves, and need not be separated as the numbers are.
         splits = [re.split(pattern, line.strip()) for pattern in (r"[,;\t]", r"\s{2,}", r"(?<![\s])\s+(?![\s(\[/])")]
         cells = next((split for split in [cells, *splits] if len(split) == len(layout.columns)), [])
-        if units and not cells:
+        if with_units and not cells:
             raise AodlabError(f"It is unclear to which columns the units in {short_repr(line)} belong. Give each one.")
     return [cells[index] if index < len(cells) else "" for index in layout.columns]
 

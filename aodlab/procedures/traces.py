@@ -13,7 +13,15 @@ from aodlab.base.errors import AodlabError
 from aodlab.base.file_types import describe_file_type
 from aodlab.base.files import MEGABYTE, decode, natural_sort_key, read_bytes
 from aodlab.base.types import Floats, PathLike
-from aodlab.procedures.trace_labels import counts_samples, is_ramp, seconds_per_unit, stated_interval, volts_per_unit
+from aodlab.procedures.trace_labels import (
+    MARKER_NAME,
+    counts_samples,
+    is_ramp,
+    order_channels,
+    seconds_per_unit,
+    stated_interval,
+    volts_per_unit,
+)
 from aodlab.procedures.trace_text import LabelledColumns, parse_text
 
 _MAX_BYTES = 500 * MEGABYTE
@@ -22,7 +30,6 @@ _MIN_ROWS = 1000
 _MIN_RATE = 1e6  # samples per second
 _MAX_RATE = 1e12
 _MAX_CLOCK_MISMATCH = 1.0  # samples, by which the files of two channels may drift apart
-_MARKER_NAME = re.compile("mark|trig|sync", re.IGNORECASE)
 
 
 class Traces(NamedTuple):
@@ -66,7 +73,7 @@ def _columns_of_arrays(arrays: Arrays) -> LabelledColumns:
     """Return the columns of a file's table, or else its longest vectors in the order of their names, markers last."""
     length = max(max(array.shape, default=1) for array in arrays.values())
     names = [name for name, array in arrays.items() if length in array.shape]
-    names.sort(key=lambda name: (_MARKER_NAME.search(name) is not None, natural_sort_key(name)))
+    names.sort(key=lambda name: (MARKER_NAME.search(name) is not None, natural_sort_key(name)))
     tables = [name for name in names if arrays[name].size > length]
     if len(tables) > 1:
         raise AodlabError(f"It holds the tables {', '.join(tables)}; save the traces alone.")
@@ -88,19 +95,21 @@ def _columns_of_arrays(arrays: Arrays) -> LabelledColumns:
 
 
 def _interpret(table: LabelledColumns) -> _Record:
-    """Tell the times from the channels, and convert them to seconds and volts."""
+    """Tell the times from the channels, and convert them to seconds and volts, and put the channels in order."""
 
     def stated_size(size_of: Callable[[str], float | None], headings: list[str]) -> float | None:
         return next(filter(None, map(size_of, headings)), None)
 
     times: Floats | None = None
     channels: list[Floats] = []
+    channel_headings = []
     for column, headings in zip(table.columns, table.headings, strict=True):
         seconds = stated_size(seconds_per_unit, headings)
         if not is_ramp(column):
             if seconds and times is None and not channels:
                 raise AodlabError("Its times do not rise steadily. Save one acquisition, with all its samples.")
             channels.append(column * (stated_size(volts_per_unit, headings) or 1))
+            channel_headings.append(headings)
         # Some files number their rows, and some repeat the times beside each channel.
         elif times is None and (seconds or not counts_samples(column)):
             times = column * (seconds or 1)
@@ -108,7 +117,7 @@ def _interpret(table: LabelledColumns) -> _Record:
         raise AodlabError("It holds times, but no volts.")
     if times is None and table.interval:
         times = np.arange(len(channels[0]), dtype=np.float64) * table.interval
-    return _Record(times, channels)
+    return _Record(times, [channels[index] for index in order_channels(channel_headings)])
 
 
 def _join_records(records: list[_Record], source: str) -> _Record:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import CASES
 
-from aodlab import AodlabError
+from aodlab import AodlabError, AodlabWarning
 from aodlab.procedures.traces import as_traces, read_table
 
 RATE = 1.25e9
@@ -59,6 +59,9 @@ LAYOUTS = {
     "an interval in the headings": "CH1(V),CH2(V),t0 =-4e-7, tInc = 8e-10,\n" + rows("{x},{y},"),
     "an interval with a unit": "Sample Interval,800 ps\nIndex,A,B\n" + rows("{n},{x},{y}"),
     "a sample rate": "Sample Rate: 1.25 GSa/s\nA,B\n" + rows("{x},{y}"),
+    "y before x": "t (s),AOD y (V),AOD x (V)\n" + rows("{t},{y},{x}"),
+    "y before x, and the time last": "rf_y rf_x t\nV V s\n" + rows("{y} {x} {t}"),
+    "every channel called Y": "X,Y,Y\n" + PLAIN,
     "empty rows and a footer": "t,A,B\n" + "-5e-7,,\n" * 700 + PLAIN + "6e-7,,\nEnd of data\n",
 }
 
@@ -69,6 +72,18 @@ def test_every_layout_gives_the_same_traces(tmp_path, layout):
     traces = read_traces(tmp_path / "scope.csv")
     assert traces.rate == pytest.approx(RATE, rel=1e-6)
     assert traces.volts == pytest.approx(VOLTS - VOLTS.mean(axis=0), abs=2e-6)
+
+
+@pytest.mark.parametrize("headings", ["t,CH2,CH1", "t (s),Channel B (V),Channel A (V)", "t,C10,C9\ns,V,V"])
+def test_inputs_are_sorted_by_their_headings(tmp_path, headings):
+    (tmp_path / "scope.csv").write_text(f"{headings}\n" + rows("{t},{y},{x}"), encoding="utf-8")
+    with pytest.warns(AodlabWarning, match="the lowest has been taken for x"):
+        assert read_table(tmp_path / "scope.csv")[:, 1:] == pytest.approx(VOLTS, abs=1e-6)
+
+
+def test_a_column_that_is_headed_as_a_trigger_is_the_marker(tmp_path):
+    (tmp_path / "scope.csv").write_text("t,Trigger,A,B\n" + rows("{t},3.3,{x},{y}"), encoding="utf-8")
+    assert read_table(tmp_path / "scope.csv")[:, 1:] == pytest.approx(np.c_[VOLTS, np.full(1200, 3.3)], abs=1e-6)
 
 
 LINES = PLAIN.splitlines(keepends=True)
