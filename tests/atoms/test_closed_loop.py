@@ -14,11 +14,12 @@ import pytest
 import xarray as xr
 from helpers import ROOT
 
-from aodlab import AodlabError, AodlabWarning, Bench, Engine, MHz, Pattern, Sequence, us
+from aodlab import AodlabError, AodlabWarning, Bench, Calibration, Engine, MHz, Pattern, Sequence, us
 from aodlab.atoms import Detector, Trap
 from aodlab.atoms.closed_loop import ClosedLoop, closed_loop_of
 from aodlab.atoms.simulated_camera import SimulatedAtomCamera
 from aodlab.atoms.trap import rubidium
+from aodlab.base import netcdf
 from aodlab.engine.engine import latch_of
 from aodlab.hardware.cameras import BadFrameError, SavedImages
 from aodlab.patterns import plan_transport
@@ -237,6 +238,21 @@ def test_moves_are_not_queued_behind_other_work(start, camera, engine):
     assert shoot(loop, camera, frame_of(0, 0, 1, 1)).status == "busy" and engine.latest is waiting
     engine.blank()  # A script's own blank does not end the loop.
     assert shoot(loop, camera, frame_of(0, 0, 1, 1)).status == "done"
+
+
+def test_the_log_identifies_the_calibration_and_the_options(start, camera, engine, tmp_path):
+    def digest_of_saved_calibration():
+        with xr.open_dataset(engine.calibration.save(tmp_path / "calibration.nc")) as stored:
+            return netcdf.digest(stored)
+
+    loop = start(ramp=7e-5)
+    first = digest_of_saved_calibration()
+    assert not shoot(loop, camera, frame_of(0, 1)).message
+    engine.calibration = Calibration.from_curves(engine.calibration.band, 0.8, 1.0, 0.8, 1.0)
+    second = digest_of_saved_calibration()
+    assert second != first and second in shoot(loop, camera, frame_of(0, 1)).message
+    assert not shoot(loop, camera, frame_of(0, 1)).message
+    assert loop.dataset().parent == first and "ramp=7e-05" in loop.dataset().transport
 
 
 def test_a_paused_loop_only_watches(start, camera, engine):

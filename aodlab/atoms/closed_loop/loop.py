@@ -27,6 +27,7 @@ from aodlab.base.errors import AodlabError, StreamError, WaitTimeoutError, colle
 from aodlab.base.types import PathLike
 from aodlab.base.units import plural
 from aodlab.bench.bench import bench_provenance
+from aodlab.calibration.calibration import calibration_digest
 from aodlab.engine import Engine
 from aodlab.engine.blank_latch import BlankedError
 from aodlab.engine.defocus import DefocusWarner
@@ -148,7 +149,12 @@ class ClosedLoop:
         self._state = "running"
         self._message = ""
 
-        provenance = bench_provenance(engine.bench) | {"procedure": "closed_loop"}
+        provenance = bench_provenance(engine.bench) | {
+            "procedure": "closed_loop",
+            "parent": calibration_digest(engine.calibration) if engine.calibration else None,
+            "backend": engine.backend,
+            "transport": ", ".join(f"{key}={value!r}" for key, value in options.items()),
+        }
         _warm_up(engine, detector, transport)
         _stop_loops_using(engine, given_camera)
         triggered_camera.arm()

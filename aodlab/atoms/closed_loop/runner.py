@@ -13,6 +13,7 @@ from aodlab.atoms.closed_loop.frames import Frame, FrameQueue
 from aodlab.atoms.closed_loop.shot import UNKNOWN, Shot, ShotLayout
 from aodlab.atoms.prepared_transport import PreparedTransport
 from aodlab.base.errors import AodlabError, StreamError, WaitTimeoutError, collected_warnings
+from aodlab.calibration.calibration import calibration_digest
 from aodlab.engine import Engine
 from aodlab.engine.blank_latch import BlankedError
 from aodlab.engine.engine import latch_of, player_of
@@ -59,6 +60,7 @@ class ShotRunner:
         self._controls = controls
         self._latch = latch_of(engine)
         self._blank_count = blank_count
+        self._calibration = engine.calibration
 
     @property
     def has_engine_fault(self) -> bool:
@@ -77,9 +79,17 @@ class ShotRunner:
                 _note_problem(shot, statuses.INTERRUPTED, str(error))
                 raise
             finally:
-                shot.message = " ".join([shot.message, *warnings]).strip()
+                shot.message = " ".join([shot.message, *warnings, self._describe_new_calibration()]).strip()
                 self._compute_fillings(shot)
                 record(shot)
+
+    def _describe_new_calibration(self) -> str:
+        """Return a sentence for the log if the calibration has changed since the last shot, and otherwise ""."""
+        calibration = self._engine.calibration
+        if calibration is self._calibration:
+            return ""
+        self._calibration = calibration
+        return f"The calibration has changed to {calibration_digest(calibration) if calibration else 'none'}."
 
     def _handle_frames(self, shot: Shot, first_frame: Frame) -> None:
         self._handle_frame(shot, 0, first_frame)
