@@ -43,6 +43,9 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
 
 def _as_float(name: str, value: Any) -> float:
     """Convert a real number or a zero-dimensional array to a float. A number that is too large becomes infinity."""
+    # NumPy counts a time as an integer, so 5 ns would become 5.
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "mM":
+        raise AodlabError(f"{name} must be a number, not {value!r}. Give a time in seconds.")
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     is_real_number = isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -31,6 +31,8 @@ _IMAGE_SUFFIXES = {
     ".fts",
     ".asc",
 }
+# These count only in a folder that has none of the above, since such a file often lies beside its own export.
+_FALLBACK_SUFFIXES = {".sif", ".h5", ".hdf5", ".fz"}
 _POLL_INTERVAL = 0.005  # seconds
 # A new file is read once it has not changed for this many seconds, so that one that is being written is left alone.
 _SETTLING_TIME = 0.02
@@ -100,7 +102,7 @@ class SavedImages:
     """A camera that reads image files, so that any camera can be used through its own software.
 
     A folder is searched for PNG, TIFF, BMP, PGM, JPEG and FITS images, and for
-    ``.npy``, ``.npz``, ``.mat`` and ``.asc`` files.
+    ``.npy``, ``.npz``, ``.mat`` and ``.asc`` files. If it has none of these, Andor's SIF files and HDF5 files are read.
 
     Parameters
     ----------
@@ -249,8 +251,9 @@ class _FolderWatcher:
 def _list_images(path: Path) -> list[Path]:
     if path.is_file():
         return [path]
-    visible_files = (file for file in path.glob("*") if not file.name.startswith("."))
-    return [file for file in visible_files if file.suffix.lower() in _IMAGE_SUFFIXES]
+    visible_files = [file for file in path.glob("*") if not file.name.startswith(".")]
+    images = [file for file in visible_files if file.suffix.lower() in _IMAGE_SUFFIXES]
+    return images or [file for file in visible_files if file.suffix.lower() in _FALLBACK_SUFFIXES]
 
 
 def _list_versions(path: Path) -> dict[Path, _FileVersion]:

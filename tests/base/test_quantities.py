@@ -113,3 +113,9 @@ def test_samples_in_the_wrong_unit_are_refused():
     samples = {"frequency_x": np.linspace(90e6, 110e6, 50), "efficiency": np.ones(50)}
     with pytest.raises(AodlabError, match="power_x has the unit milliwatt"):
         fit(samples | {"power_x": Quantity(np.full(50, 0.5), "mW")})
+
+
+@pytest.mark.parametrize("time", [np.timedelta64(5, "ns"), np.array(5, "timedelta64[ns]"), np.timedelta64(5, "us")])
+def test_a_numpy_time_does_not_lose_its_unit(time):
+    with pytest.raises(AodlabError, match="Give a time in seconds"):
+        number("duration", time, unit=" s")

@@ -224,3 +224,35 @@ def test_a_missing_package_is_named(tmp_path, monkeypatch):
         monkeypatch.setitem(sys.modules, package, None)
         with pytest.raises(AodlabError, match=f"pip install .*{package}"):
             read_frames(tmp_path / name)
+
+
+def test_pages_that_are_encoded_differently_keep_their_order(tmp_path):
+    stack = np.arange(6 * 8 * 10, dtype=np.uint16).reshape(6, 8, 10)
+    with tifffile.TiffWriter(tmp_path / "mixed.tif") as writer:
+        for index, frame in enumerate(stack):
+            writer.write(frame, metadata=None, compression="zlib" if index % 2 else None)
+    assert np.array_equal(read_frames(tmp_path / "mixed.tif"), stack)
+
+
+def test_the_false_colours_of_imagej_do_not_change_the_counts(tmp_path):
+    stack = np.arange(2 * 8 * 10, dtype=np.uint8).reshape(2, 8, 10)
+    colours = np.random.default_rng(0).integers(0, 2**16, (3, 256), np.uint16)
+    tifffile.imwrite(tmp_path / "fire.tif", stack, imagej=True, colormap=colours)
+    assert np.array_equal(read_frames(tmp_path / "fire.tif"), stack)
+
+
+def test_square_frames_that_are_stacked_on_the_last_axis_are_not_taken_for_strips(tmp_path):
+    stack = np.arange(20 * 8 * 8).reshape(20, 8, 8)
+    np.save(tmp_path / "last.npy", np.dstack(stack))
+    with pytest.raises(AodlabError, match="8 frames or 20 frames"):
+        read_frames(tmp_path / "last.npy")
+    assert np.array_equal(read_frames(tmp_path / "last.npy", frame_axis=-1), stack)
+
+
+def test_an_image_of_a_labscript_shot_is_found_by_its_group_and_a_folder_of_shots_is_a_camera(tmp_path):
+    with h5py.File(tmp_path / "shot.h5", "w") as shot:
+        shot["images/andor/atoms/frame"] = np.full((8, 10), 7)
+    assert SavedImages(tmp_path).snap().mean() == 7
+    with h5py.File(tmp_path / "shot.h5", "a") as shot:
+        shot["images/andor/dark/frame"] = np.full((8, 10), 2)
+    assert read_frames(tmp_path, "atoms").mean() == 7 and read_frames(tmp_path, "andor/dark").mean() == 2

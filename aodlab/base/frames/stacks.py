@@ -132,7 +132,9 @@ def _choose_arrays(arrays: list[StoredArray], name: str | None) -> list[StoredAr
         candidates = _likely_frames(arrays)
     else:
         exact = [array for array in arrays if array.name == name.lstrip("/")]
-        candidates = exact or [array for array in arrays if name.casefold() in _endings(array.name.casefold())]
+        by_ending = [array for array in arrays if name.casefold() in _endings(array.name.casefold())]
+        in_group = [array for array in arrays if f"/{name.strip('/')}/" in f"/{array.name}"]
+        candidates = exact or by_ending or _likely_frames(in_group)
     if not candidates:
         raise AodlabError(f"It holds no array called {name!r}, but it holds {_list_names(_likely_frames(arrays))}.")
     if len(candidates) > 1:
@@ -177,6 +179,8 @@ def _as_stack(array: StoredArray, frame_axis: int | None, follows_matlab: bool) 
         _refuse_stack_from_python(sides)
         frame_axis = -1
     is_colour = frame_axis is None and len(sides) > 2 and sides[-1] in COLOUR_CHANNEL_COUNTS
+    if frame_axis is None and not is_colour and len(sides) == 3 and sides[0] == sides[1] != sides[2]:
+        raise _ambiguous_axis_error(sides)  # It looks like square frames that are stacked as in MATLAB.
     if frame_axis == -1:
         shape = (math.prod(sides[2:]), *sides[:2])
     else:
@@ -202,7 +206,11 @@ def _refuse_stack_from_python(sides: tuple[int, ...]) -> None:
     ends_in_square = sides[0] != sides[1] == sides[2]
     has_too_few_rows = sides[0] <= _MIN_LIKELY_SIDE < min(sides[1:])
     if ends_in_square or has_too_few_rows:
-        raise AodlabError(
-            f"Its array has the shape {sides}, which may be {sides[0]} frames or {sides[2]} frames. Pass frame_axis=0 "
-            "or frame_axis=-1 to read_frames."
-        )
+        raise _ambiguous_axis_error(sides)
+
+
+def _ambiguous_axis_error(sides: tuple[int, ...]) -> AodlabError:
+    return AodlabError(
+        f"Its array has the shape {sides}, which may be {sides[0]} frames or {sides[2]} frames. Pass frame_axis=0 or "
+        "frame_axis=-1 to read_frames."
+    )

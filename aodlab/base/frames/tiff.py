@@ -34,7 +34,9 @@ def open_stack(file: IO[bytes], planes_are_frames: bool, resources: ExitStack) -
     check_size((len(tiff.pages), first.imagelength, first.imagewidth))
     all_series = [series for series in tiff.series if not series.keyframe.is_reduced] or tiff.series
     page = all_series[0].keyframe
-    is_grey = page.photometric == tifffile.PHOTOMETRIC.MINISBLACK
+    # ImageJ stores the counts of a picture that it shows in false colours as indices into a palette.
+    has_false_colours = tiff.is_imagej and page.photometric == tifffile.PHOTOMETRIC.PALETTE
+    is_grey = page.photometric == tifffile.PHOTOMETRIC.MINISBLACK or has_false_colours
     is_colour = page.photometric == tifffile.PHOTOMETRIC.RGB
     has_planes = page.axes.startswith("S")
     # Pillow knows palettes and other colour spaces, and reads 8-bit colour just as it does in a PNG file.
@@ -56,12 +58,19 @@ def open_stack(file: IO[bytes], planes_are_frames: bool, resources: ExitStack) -
 
     def read() -> NDArray[Any]:
         if has_channels:
-            return join_frames(_read_colour_frames(all_series, has_planes, tiff.is_shaped), shape)
+            return join_frames(_read_colour_frames(_pages_in_order(all_series), has_planes, tiff.is_shaped), shape)
         if len(all_series) == 1:
             return np.asarray(all_series[0].asarray(maxworkers=1)).reshape(shape)
-        return join_frames((series.asarray().reshape(-1, *frame_shape) for series in all_series), shape)
+        # A series that tifffile has written is one run of frames, which need not all have a page.
+        parts = all_series if tiff.is_shaped else _pages_in_order(all_series)
+        return join_frames((part.asarray().reshape(-1, *frame_shape) for part in parts), shape)
 
     return StoredArray("", shape, read)
+
+
+def _pages_in_order(all_series: list[Any]) -> list[Any]:
+    """Return the pages in the file's order. tifffile groups those that are encoded alike, wherever they stand."""
+    return sorted((page for series in all_series for page in series.pages), key=lambda page: page.index)
 
 
 def _refuse_missing_pages(tiff: Any) -> None:
@@ -92,14 +101,13 @@ def _open_with_pillow(file: IO[bytes], page: Any, is_colour: bool) -> StoredArra
         raise missing_package_error(what) from None
 
 
-def _read_colour_frames(all_series: list[Any], has_planes: bool, is_from_python: bool) -> Iterator[NDArray[Any]]:
-    for series in all_series:
-        for page in series.pages:
-            colours = page.asarray()
-            # By default, tifffile writes an array of three or four frames as the planes of one colour picture.
-            if has_planes and is_from_python and (colours[1:3] != colours[0]).any():
-                raise AodlabError(
-                    f"Its {len(colours)} planes may be colours or frames. Read frames with read_frames(path, "
-                    "frame_axis=0), or save colours with planarconfig='contig'."
-                )
-            yield average_colours(np.moveaxis(colours, 0, -1) if has_planes else colours)
+def _read_colour_frames(pages: list[Any], has_planes: bool, is_from_python: bool) -> Iterator[NDArray[Any]]:
+    for page in pages:
+        colours = page.asarray()
+        # By default, tifffile writes an array of three or four frames as the planes of one colour picture.
+        if has_planes and is_from_python and (colours[1:3] != colours[0]).any():
+            raise AodlabError(
+                f"Its {len(colours)} planes may be colours or frames. Read frames with read_frames(path, "
+                "frame_axis=0), or save colours with planarconfig='contig'."
+            )
+        yield average_colours(np.moveaxis(colours, 0, -1) if has_planes else colours)
