@@ -143,6 +143,7 @@ class WorkbenchPage:
         self.panel.locator(".aod-side .bk-events").first.scroll_into_view_if_needed()
         self.page.mouse.move(*self.page.evaluate(CAMERA_POINT_JS, start))
         self.page.mouse.down()
+        self.page.wait_for_timeout(400)  # A user may hesitate.
         self.page.mouse.move(*self.page.evaluate(CAMERA_POINT_JS, end), steps=8)
         self.page.mouse.up()
 

@@ -1,6 +1,7 @@
 // The browser's side of the bar. bar.py is the kernel's side, and defines the fields of `status`.
 const COMM_TARGET = "aodlab.bar";
 const HEARTBEAT_TIMEOUT_MS = 7000;
+const MAX_HESITATION_MS = 60000;
 const REDRAW_INTERVAL_MS = 500;
 const BUTTONS = {
   resume: ["Resume", "Let cells, panels and remote clients switch the light on again. The light stays off until one does."],
@@ -56,6 +57,15 @@ function extendTooltip(event) {
   const encoded = control.className.match(/aod-tooltip:(\S+)/)?.[1];
   const title = encoded ? decodeURIComponent(encoded) : control.querySelector(":scope > label[title]")?.title;
   if (title) control.title = title;
+}
+
+// Bokeh ignores a drag that begins more than 0.3 s after the button went down. This lifts that limit for one press.
+function allowSlowDrag() {
+  const gestures = globalThis.Bokeh?.require?.("core/ui_gestures")?.UIGestures;
+  if (!gestures || gestures.press_threshold === MAX_HESITATION_MS) return;
+  const threshold = gestures.press_threshold;
+  gestures.press_threshold = MAX_HESITATION_MS;
+  setTimeout(() => (gestures.press_threshold = threshold));
 }
 
 function render({ model, el }) {
@@ -140,6 +150,7 @@ function render({ model, el }) {
       panel = el.closest(".aod");
       panel?.addEventListener("keydown", replaceDecimalComma, true);
       panel?.addEventListener("mouseover", extendTooltip);
+      panel?.addEventListener("pointerdown", allowSlowDrag, true);
     }
     // Input to a panel that cannot answer would take effect at some later time, so it takes none.
     for (const part of panel?.children ?? []) part.inert = isStale && !part.contains(el);

@@ -16,6 +16,7 @@ from aodlab.widgets.shared_state import SpotDrag
 ToneEdit = Callable[[Tones], Tones]
 GIVEN_PHASES = "given"
 _MAX_FILL_OF_BAND = 0.9  # When tones are added, the spacing shrinks so that they fill at most this much of the room.
+_DRAG_STEP = 1e3  # Hz; it keeps the positions after a drag short enough to read
 _MIN_GAP_IN_SPACINGS = 0.25  # A dragged row or column stops at this distance from its neighbour.
 
 
@@ -139,7 +140,7 @@ class PatternSettings(NamedTuple):
 
     def dragged(self, drag: SpotDrag) -> "PatternSettings":
         """Return the settings after a drag that began with these."""
-        shifts = np.subtract(drag.present, drag.start)
+        shifts = _DRAG_STEP * np.round(np.subtract(drag.present, drag.start) / _DRAG_STEP)
         if drag.part == "array":
             settings = self
             for axis, tones in enumerate(self.shape.axes):

@@ -14,7 +14,7 @@ from aodlab.widgets.controls import PANEL_WIDTH, field, hint, row
 from aodlab.widgets.number_inputs import NumberField
 from aodlab.widgets.site_painter import SitePainter
 
-_LABEL_WIDTH = 92  # pixels
+_LABEL_WIDTH = 100  # pixels
 _FIELD_WIDTH = PANEL_WIDTH // 3 - 5
 
 

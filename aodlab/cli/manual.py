@@ -15,7 +15,7 @@ import aodlab
 from aodlab.base.files import write_bytes
 
 _PACKAGE_FOLDER = Path(aodlab.__file__).parent
-_SOURCE_FOLDERS = (_PACKAGE_FOLDER / "manual", _PACKAGE_FOLDER.parent / "docs")  # in a wheel, and in a checkout
+_SOURCE_FOLDERS = (_PACKAGE_FOLDER / "docs", _PACKAGE_FOLDER.parent / "docs")  # in a wheel, and in a checkout
 _COPIED_SUFFIXES = (".png", ".svg", ".toml")
 # These pages consist of instructions for Sphinx. Shift-Tab in a notebook shows what the API reference would.
 _SPHINX_PAGES = ("api.md", "index.md")

@@ -61,8 +61,8 @@ def lab(session):
     lab.reset()
     yield lab
     assert lab.page.locator(".aod").count() == 1
-    # The figures of a panel that has just been replaced may still report their size.
-    assert not [problem for problem in problems if not problem.startswith("no comm channel")]
+    # The figures of a panel that has just been replaced, or has lost its kernel, may still report their size.
+    assert not [problem for problem in problems if not problem.startswith(("no comm channel", "Cannot send"))]
     assert not lab.page.locator(".jp-Cell").first.locator("[data-mime-type*='stderr']").count()
     assert not lab.page.locator(".jupyter-widgets-error-widget").count()
 
