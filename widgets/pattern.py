@@ -266,7 +266,8 @@ class PatternPanel(Panel):
             if self._settings.is_near(drag.start, _GRAB_MARGIN * self._band_width):
                 self._drag_origin = self._settings
         if self._drag_origin is not None:
-            self._change(self._drag_origin.dragged(drag), drag.gesture)
+            self._play(self._drag_origin.dragged(drag))
+            self._history.add(self._settings, drag.gesture, may_pause=True)
 
     def _change_unit(self) -> None:
         if self._unit_buttons.value == "µm":

@@ -29,14 +29,15 @@ class UndoHistory(Generic[State]):
         )
         self._update_buttons()
 
-    def add(self, state: State, gesture: object = None) -> None:
+    def add(self, state: State, gesture: object = None, *, may_pause: bool = False) -> None:
         """Record a new state, and drop those that could have been redone.
 
         Changes that follow each other closely and have the same ``gesture``, such as a slider, are undone as one.
+        With ``may_pause``, they need not follow each other closely.
         """
         now = time.monotonic()
         is_same_gesture = gesture is not None and gesture == self._last_gesture
-        replaces_present_state = is_same_gesture and now - self._last_change_time < _GESTURE_TIMEOUT
+        replaces_present_state = is_same_gesture and (may_pause or now - self._last_change_time < _GESTURE_TIMEOUT)
         kept_count = self._position if replaces_present_state else self._position + 1
         self._states = [*self._states[:kept_count], state][-_MAX_STATES:]
         self._position = len(self._states) - 1

@@ -73,7 +73,10 @@ def with_safe_pace(values: Mapping[str, Any], sites: Pattern, trap_values: Mappi
     pitches = np.concatenate([np.abs(np.diff(tones.frequency)) for tones in sites.axes])
     if not pitches.size:
         raise AodlabError("A transport needs at least two sites.")
-    speed, ramp = Trap(efficiency=values["efficiency"], **trap_values).pace(float(pitches.min()))
+    trap = Trap(efficiency=values["efficiency"], **trap_values)
+    empty = np.zeros(site_shape(sites), bool)
+    plan_transport(sites, empty, empty, trap=trap)  # This refuses sites that are too close together for the trap.
+    speed, ramp = trap.pace(float(pitches.min()))
     return {**values, "speed": values["speed"] or _round_down(speed), "ramp": values["ramp"] or float(f"{ramp:.3g}")}
 
 

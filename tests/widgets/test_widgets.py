@@ -13,6 +13,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
+from bokeh.events import Pan
 from helpers import CASES, FORMATS, array, strongest_frequency
 from panel_user import PanelUser, until
 from PIL import Image
@@ -411,6 +412,33 @@ async def test_the_axes_of_a_single_row_can_be_balanced(engine, workbench):
     user.set("Balance axes", False)
     x_power, y_power = (power.sum() for power in engine.calibration.drive(engine.pattern))
     assert balanced_powers[0] < x_power and balanced_powers[1] > y_power
+
+
+@with_workbench
+async def test_a_drag_with_pauses_is_undone_as_one(engine, workbench):
+    user = PanelUser(workbench)
+    await until(lambda: "Simulated camera" in user.text)
+    plot = user.model("camera")
+    with patch("aodlab.widgets.undo._GESTURE_TIMEOUT", 0):
+        user.drag_on_camera((100, 100), (101, 100))
+        await until(lambda: engine.pattern.x.frequency[2] == 101 * MHz)
+        plot.document.callbacks.trigger_event(Pan(plot, x=102, y=100))
+        await until(lambda: engine.pattern.x.frequency[2] == 102 * MHz)
+    PanelUser(workbench.pattern).press("Undo")
+    assert engine.pattern.x.frequency[2] == 100 * MHz
+
+
+@with_workbench
+async def test_a_transport_gets_a_slower_pace_in_a_shallower_trap(engine, workbench):
+    user = PanelUser(workbench.sequence)
+    durations = []
+    for depth in (1, 0.25):
+        user.press("Clear")
+        user.set("Depth (mK)", depth)
+        user.add_step("Transport atoms")
+        await until(lambda: len(workbench.sequence.sequence) or user.refusals)
+        durations.append(workbench.sequence.sequence.duration)
+    assert durations[1] > 1.3 * durations[0] > 0
 
 
 async def exercise_the_steps_that_probe_atoms(engine, workbench):
