@@ -20,6 +20,7 @@ from aodlab.bench.bench import Bench, bench_facts
 from aodlab.calibration.calibration import Calibration, calibration_text
 from aodlab.core import _native
 from aodlab.engine import factory, glide_planner, lead_ins
+from aodlab.engine.balance_jumps import BalanceJumpWarner
 from aodlab.engine.blank_latch import BlankLatch, latch_for_new_engine
 from aodlab.engine.calibration_swap import check_swap
 from aodlab.engine.defocus import DefocusWarner, defocus_of
@@ -29,7 +30,7 @@ from aodlab.engine.request_history import RequestHistory
 from aodlab.engine.request_record import RequestRecord
 from aodlab.engine.ticket import Ticket, record_of, request_of
 from aodlab.patterns import unit_warnings
-from aodlab.patterns.packing import UNTIL_TRIGGER, any_flag
+from aodlab.patterns.packing import UNTIL_TRIGGER, PackedSegments, any_flag
 from aodlab.patterns.pattern import Pattern, pattern_text
 from aodlab.patterns.segment_store import SegmentStore
 from aodlab.patterns.sequence import Sequence, as_sequence, store_of
@@ -119,6 +120,8 @@ class Engine:
         # ever waits for.
         self._offer_lock = threading.RLock()
         self._has_played_balance = False
+        self._last_offered: PackedSegments | None = None
+        self._balance_jump_warner = BalanceJumpWarner()
         self._defocus_warner = DefocusWarner()
         self._reserving_threads: list[int] = []  # A thread appears once for each reserve() block that it is in.
         self._cancelled_threads: set[int] = set()  # Another thread has blanked during these threads' reservations.
@@ -423,7 +426,8 @@ class Engine:
         -----
         AodlabWarning
             If the bench's transit time shows that a move defocuses the traps by more than a Rayleigh range. The engine
-            says so once, and again only for a clearly faster move.
+            says so once, and again only for a clearly faster move. It also warns, once, if the balance jumps while a
+            spot stays lit.
 
         Examples
         --------
@@ -442,21 +446,30 @@ class Engine:
 
     def _enqueue(self, sequence: Sequence, scale: bool, options: PlayOptions, timeout: float | None) -> Ticket:
         """Queue a sequence, after a lead-in if it needs one."""
-        fastest_chirp = 0.0
+        checked: CheckedProgram
+        preceding: PackedSegments | None = None
 
         def plan(predictor: ClippingPredictor) -> list[_PlannedRequest]:
-            nonlocal fastest_chirp
-            main = _PlannedRequest(predictor.config.prepare(sequence, scale), sequence, options)
-            fastest_chirp = main.checked.fastest_chirp
-            lead_in = self._find_lead_in(main.checked, predictor)
+            nonlocal checked, preceding
+            checked = predictor.config.prepare(sequence, scale)
+            if self._may_change_balance(checked):
+                preceding = None if self._ends_in_known_hold() else self._last_offered
+            main = _PlannedRequest(checked, sequence, options)
+            lead_in = self._find_lead_in(checked, predictor)
             if lead_in is None:
                 return [main]
             return [_PlannedRequest(predictor.config.prepare(lead_in), lead_in, PlayOptions()), main]
 
         ticket = self._plan_and_offer(plan, timeout)
         self._emit_warnings(ticket)
-        self._defocus_warner.check(fastest_chirp, self._bench.transit)
+        self._defocus_warner.check(checked.fastest_chirp, self._bench.transit)
+        if self._may_change_balance(checked):
+            self._balance_jump_warner.check(checked.packed, options.laps != 1, preceding)
         return ticket
+
+    def _may_change_balance(self, checked: CheckedProgram) -> bool:
+        """Return False if all requests are plain, since those should not pay for looking at the balance."""
+        return self._has_played_balance or checked.program.is_balanced
 
     def _ends_in_known_hold(self) -> bool:
         """Return whether a pattern is being held or about to be shown, with no sequence playing or queued."""
@@ -467,9 +480,7 @@ class Engine:
 
         A lead-in can only follow a hold, because queued sequences must join on the exact sample.
         """
-        # The state is looked up only if it can matter, since a plain request should not pay for the balance.
-        may_change_balance = self._has_played_balance or checked.program.is_balanced
-        if may_change_balance and self._ends_in_known_hold():
+        if self._may_change_balance(checked) and self._ends_in_known_hold():
             before = self._player.final_state()
             if lead_ins.changes_balance(before, checked):
                 return lead_ins.plan_lead_in(before, checked, predictor).lead_in
@@ -518,7 +529,7 @@ class Engine:
         self._require_reservation_not_cancelled()
         ticket = None
         for checked, asked, options in planned:
-            self._has_played_balance = self._has_played_balance or checked.program.is_balanced
+            self._has_played_balance = self._may_change_balance(checked)
             request = self._player.create_request(checked, options, request_time)
             record = RequestRecord(self._player, request, asked, options, checked.scale, checked.seconds)
             try:
@@ -530,6 +541,7 @@ class Engine:
                     self._player.offer(request)
                 if not self._player.confirm(request):
                     return None
+                self._last_offered = checked.packed
             except BaseException:
                 self._player.withdraw(request)
                 raise
