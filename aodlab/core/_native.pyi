@@ -382,8 +382,8 @@ def cuda_synthesiser(synthesise: int, block_samples: int, direct: bool, /) -> Sy
 def kernels() -> list[str]:
     """Return the names of the CPU builds that this processor can run, fastest first."""
 
-def multiply_add(kernel: str, count: int, /) -> float:
-    """Do about ``count`` multiply-adds with a CPU build, so that the caller can time the processor's peak rate."""
+def synthesise_plainly(kernel: str, tones: _Doubles, out: NDArray[np.int16]) -> None:
+    """Run the benchmark's baseline. Each row of ``tones`` is a ``PlainTone`` of ``cpu/kernel.hpp``."""
 
 def simulated_card(
     axes: int, rate: float, block_samples: int, blocks: int, wall: bool, external_start: bool, /

@@ -199,7 +199,7 @@ def _design_short_upsampler(low: float, high: float, hop: int) -> ShortUpsampler
 
 
 def _design_offsets(spec: _FilterSpec) -> NDArray[np.float64]:
-    """Return offsets in turns per hop. Like Chebyshev nodes they lie denser towards the edge, which evens out errors."""
+    """Return offsets in turns per hop. They lie denser towards the edge, which evens out a fit's errors."""
     return spec.pass_band * np.cos(np.linspace(0, np.pi / 2, _DESIGN_FREQUENCIES))
 
 

@@ -257,6 +257,54 @@ def test_crowded_sub_bands_meet_the_tolerance_over_the_longest_tiles(backend, ki
     assert_close(synthesise(segments, calibration, backend, setup.rate, block=2**17), expected)
 
 
+SCALED_ARRAYS = {
+    "repeats in 8 µs": Pattern.grid(12, 9, spacing=2.75 * MHz, center=101 * MHz, efficiency=0.3),
+    "repeats in 35 samples": Pattern(Tones([80 * MHz, 120 * MHz], [0.1, 0.2]), Tones(100 * MHz, 1.0)),
+    "never repeats": Pattern.grid(12, 9, spacing=2.7123457 * MHz, center=100.98765 * MHz, efficiency=0.3).blanked([3]),
+    "balanced row": PLAIN_ROW.balanced(),
+}
+
+
+@cache
+def scaled_case(name, rate):
+    """Return ramps and modulations of one still array, among steps that interrupt them, and the reference waveform."""
+    pattern = SCALED_ARRAYS[name]
+    sequence = Sequence.start(pattern.scaled(0)).ramp(pattern, 40.001 * us).modulate(1.0, 197.3e3, 30 * us)
+    sequence = sequence.ramp(pattern.blanked([0]), 3 * us).ramp(0.5, 2 * us).release(1.001 * us).ramp(0.8, 2 * us)
+    restarted = Sequence.start(pattern.with_phases("optimised")).ramp(0.7, 2 * us)
+    sequence = (sequence.ramp(pattern, 2 * us).ramp(0.9, us) + restarted).ramp(0, 11 * us, "exponential")
+    return sequence, reference_samples(sequence, rippled_calibration(), rate)
+
+
+@pytest.mark.parametrize("name", SCALED_ARRAYS)
+@pytest.mark.parametrize(("rate", "block", "threads"), [(700e6, 65536, 2), (700e6, 1001, 1), (400e6, 65536, 1)])
+def test_ramps_and_modulations_of_a_still_array_meet_the_tolerance(backend, calibration, name, rate, block, threads):
+    sequence, expected = scaled_case(name, rate)
+    assert_close(synthesise(sequence, calibration, backend, rate, block, threads, count=len(expected)), expected)
+
+
+@pytest.mark.parametrize("rate", [700e6, 625e6])
+@pytest.mark.parametrize("chirp", [0.02, 0.06, 0.11, 0.2])
+def test_two_strong_tones_at_the_edges_of_the_band_meet_the_tolerance_at_any_chirp(backend, calibration, rate, chirp):
+    """The short filters droop most there. The chirp is in MHz/µs, and one tone fades meanwhile."""
+    start = Pattern(Tones([80 * MHz, 122 * MHz], [0.2, 0.05]), Tones([80 * MHz, 122 * MHz], 0.5))
+    distance = chirp * MHz * 50 / 1.875
+    end = Pattern(Tones([80 * MHz + distance, 122 * MHz - distance], [0.05, 0.2]), start.y)
+    sequence = Sequence.start(start).move(end, 50 * us)
+    assert_close(synthesise(sequence, calibration, backend, rate), reference_samples(sequence, calibration, rate))
+
+
+def test_the_benchmarks_plain_synthesiser_makes_the_tones_that_it_is_given():
+    tones = np.array([[0.1, 0.12, 4e-8, 9000, 0.01], [0.7, 0.17, -1e-8, 7000, -0.02]])
+    k = np.arange(65536.0)[:, None]
+    phase, frequency, chirp, amplitude, slope = tones.T
+    expected = ((amplitude + slope * k) * np.cos(2 * np.pi * (phase + frequency * k + chirp * k**2 / 2))).sum(axis=1)
+    for kernel in _native.kernels():
+        samples = np.zeros(65536, np.int16)
+        _native.synthesise_plainly(kernel, tones, samples)
+        assert np.abs(samples - expected).max() < 2
+
+
 def test_concurrent_renders_and_a_render_in_a_forked_child_agree(calibration):
     """They must not share the synthesiser that `render` keeps between calls."""
     sequence = Sequence.start(array(9)).move(array(9).shifted(MHz), 100 * us)

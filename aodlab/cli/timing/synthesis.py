@@ -1,6 +1,5 @@
 """The parts of the benchmark that time synthesis: "synthesis", "rates", "blocks" and "ratios"."""
 
-import subprocess
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -9,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from aodlab.base.errors import AodlabError
 from aodlab.base.platform import core_count
 from aodlab.base.types import Floats
 from aodlab.base.units import MHz, us
 from aodlab.bench import Bench
+from aodlab.cli.timing.loads import plain_rate, program_rate
 from aodlab.cli.timing.throughput import (
     AXES,
     DEEP_RING_SAMPLES,
@@ -30,7 +29,6 @@ from aodlab.cli.timing.workloads import (
     rearrangement,
     square_array,
     steady_move,
-    stretching_move,
 )
 from aodlab.core import _native
 from aodlab.engine import Engine
@@ -43,7 +41,6 @@ from aodlab.synthesis.rendering import render
 # A probe takes one measurement each time that it is called, and returns a rate per second.
 Probe = Callable[[], float]
 _PROBE_DURATION = 0.04  # seconds
-_BASELINE_TIMEOUT = 120  # seconds
 
 
 def measure_sample_rates() -> Rows:
@@ -181,32 +178,9 @@ def _sample_rate_probe(rate: float) -> Probe:
     return lambda: probe() * SAMPLE_RATE / rate
 
 
-def _baseline_probe(program: Path, tones: int) -> Probe:
-    """Return a probe that runs another synthesiser, which takes a number of tones and prints its MS/s."""
-
-    def run_baseline() -> float:
-        command = [str(program.absolute()), str(tones)]
-        try:
-            output = subprocess.run(command, capture_output=True, check=True, timeout=_BASELINE_TIMEOUT).stdout
-            return 1e6 * float(output)
-        except (OSError, ValueError, subprocess.SubprocessError) as error:
-            raise AodlabError(f"The baseline {program} did not print a rate: {error}") from None
-
-    return run_baseline
-
-
 def _probe_pairs(baseline: Path | None) -> dict[str, tuple[Probe, Probe]]:
     """Return the numerator and the denominator of each ratio that this computer can measure."""
     best_build = _native.kernels()[0]
-
-    def peak_multiply_adds() -> float:
-        operations = 10**9
-        start = time.perf_counter()
-        _native.multiply_add(best_build, operations)
-        return operations / (time.perf_counter() - start)
-
-    def stretch() -> float:
-        return measure_throughput(stretching_move(50), best_build, 1, seconds=_PROBE_DURATION).rate
 
     def two_engines() -> float:
         """Return the total rate of two engines, which shows what a second core is worth when nothing is shared."""
@@ -221,8 +195,6 @@ def _probe_pairs(baseline: Path | None) -> dict[str, tuple[Probe, Probe]]:
         "render of 400 µs over the stream": (_render_probe(1), one_thread),
         "cost of 625 MS/s over 700": (one_thread, _sample_rate_probe(625e6)),
         "cost of 500 MS/s over 700": (one_thread, _sample_rate_probe(500e6)),
-        "cost of a stretch over a shift": (one_thread, stretch),
-        "peak multiply-adds for each sample made": (peak_multiply_adds, one_thread),
     }
     if core_count() > 1:
         pairs["two threads over one"] = (_stream_probe(50, best_build, 2), one_thread)
@@ -230,10 +202,7 @@ def _probe_pairs(baseline: Path | None) -> dict[str, tuple[Probe, Probe]]:
         pairs["the same in render"] = (_render_probe(2), _render_probe(1))
         pairs["two separate engines over one"] = (two_engines, one_thread)
     if baseline:
-        pairs["50 tones over the baseline"] = (one_thread, _baseline_probe(baseline, 50))
-        pairs["200 tones over the baseline"] = (_stream_probe(200, best_build, 1), _baseline_probe(baseline, 200))
-        if best_build == "avx512":
-            pairs["50 tones on AVX2 over the baseline"] = (_stream_probe(50, "avx2", 1), _baseline_probe(baseline, 50))
+        pairs["the plain synthesiser over --baseline"] = (lambda: plain_rate(50), lambda: program_rate(baseline, 50))
     return pairs
 
 

@@ -28,7 +28,8 @@ std::vector<std::string> kernel_names() {
 
 // These are InterpolatorDesign and ShortUpsamplerDesign of aodlab/synthesis/filter_bank.py.
 using FilterDesign = std::tuple<Weights, float, std::array<float, 5>, std::array<float, 2>>;
-using UpsamplerDesign = std::tuple<std::array<float, 2>, std::vector<float>, float, float, std::array<float, 7>, std::array<float, 3>>;
+using UpsamplerDesign =
+    std::tuple<std::array<float, 2>, std::vector<float>, float, float, std::array<float, 7>, std::array<float, 3>>;
 
 void copy_short_upsampler(const UpsamplerDesign& design, BankPlan::ShortUpsampler& filter) {
     const auto& [even_weights, odd_weights, position_of_zero, positions_per_turn, response, droop_slope] = design;
@@ -71,8 +72,8 @@ void copy_second_level(const Weights& weights, const Weights& twiddle, float pas
 SynthesiserHandle make_cpu(const std::string& kernel, int threads, int hop, int first_band,
                            const std::vector<float>& upsampler_weights, const Weights& twiddle,
                            const std::array<FilterDesign, BankPlan::filters>& filters,
-                           const UpsamplerDesign& short_upsampler, float second_pass, const std::array<Weights, 2>& second_weights,
-                           const std::array<Weights, 2>& second_twiddle) {
+                           const UpsamplerDesign& short_upsampler, float second_pass,
+                           const std::array<Weights, 2>& second_weights, const std::array<Weights, 2>& second_twiddle) {
     const int stride = upsampler_weights.empty() ? 1 : 2;
     const size_t half_hop = hop / stride / 2;
     expect(threads >= 1, "no threads");
@@ -95,8 +96,7 @@ SynthesiserHandle make_cpu(const std::string& kernel, int threads, int hop, int 
         copy_filter(filters[f], f == BankPlan::flat ? max_taps : short_taps, half_hop, plan->filter[f]);
     copy_short_upsampler(short_upsampler, plan->short_upsampler);
     for (int i = 0; i < 2; i++)
-        copy_second_level(second_weights[i], second_twiddle[i], second_pass, second_factors[i],
-                          plan->second_level[i]);
+        copy_second_level(second_weights[i], second_twiddle[i], second_pass, second_factors[i], plan->second_level[i]);
     return {std::make_shared<CpuSynthesiser>(find_kernel(kernel), *plan, threads)};
 }
 
@@ -156,6 +156,12 @@ void decode(Array<int16_t, 2> samples, Array<bool, 2> levels) {
                    levels.data());
 }
 
+void synthesise_plainly(const std::string& kernel, Array<const double, 2> tones, Array<int16_t, 1> out) {
+    expect(tones.shape(1) * sizeof(double) == sizeof(PlainTone) && out.shape(0) % plain_granule == 0, "bad arrays");
+    const auto* first = reinterpret_cast<const PlainTone*>(tones.data());
+    find_kernel(kernel).synthesise_plainly(first, int(tones.shape(0)), int(out.shape(0)), out.data());
+}
+
 void make_guard(PowerGuard* guard, double limit, double rate, int axes) {
     expect(within(axes, 1, 2), "bad guard");
     new (guard) PowerGuard(limit, rate, axes, 0);
@@ -184,8 +190,7 @@ void bind_synthesisers(nb::module_& m) {
     m.def("cpu_synthesiser", make_cpu);
     m.def("cuda_synthesiser", make_cuda);
     m.def("kernels", kernel_names);
-    m.def("multiply_add",
-          [](const std::string& kernel, int64_t count) { return find_kernel(kernel).multiply_add(count); });
+    m.def("synthesise_plainly", synthesise_plainly, "kernel"_a, "tones"_a, "out"_a.noconvert());
 }
 
 }  // namespace aod

@@ -62,7 +62,7 @@ private:
 
     ToneSeries* tones_;
     bool is_still_;  // No tone chirps, and no amplitude changes.
-    int vectors_;  // of points, on each side of the tile's middle
+    int vectors_;    // of points, on each side of the tile's middle
     float side_points_;
     DechirpGroup groups_[max_bands];
     EligibleTones eligible_[max_tone_vectors];  // a lane mask for each tone vector
@@ -78,7 +78,7 @@ private:
     static constexpr float recurrence_cost_per_tone = 1.5f;
     static constexpr float carrier_cost_per_vector = 0.9f;
     static constexpr float recurrence_cost_per_group = 3;
-    static constexpr float second_level_cost_per_vector = 4;
+    static constexpr float second_level_cost_per_vector = lanes == 16 ? 6.5f : 4;
     static constexpr int second_level_extra_vectors = 2;
 
     float saving_by_recurrence(int tones) const {

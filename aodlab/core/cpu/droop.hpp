@@ -20,7 +20,7 @@ namespace {
 // share in a hop.
 constexpr float max_compensated_chirp = 1e-3f;
 constexpr float max_compensated_share_slope = 0.015f;
-constexpr float max_amplitude_residual = 1e-4f;  // relative
+constexpr float max_amplitude_residual = 2e-4f;  // relative
 constexpr float max_phase_residual = 1.5e-5f;    // turns
 
 class DroopCompensator {
@@ -111,8 +111,9 @@ private:
         constexpr float per_turn = float(0.5 / std::numbers::pi);
         // These are derivatives of ln W with respect to the offset. The upsampler adds next to nothing to the second.
         const Floats q = offset * offset;
-        const float(&slope)[2] = filter_.droop_slope;
-        const Floats first = offset * (slope[0] + slope[1] * q) + horner(upsampler_.droop_slope, position(centre, offset));
+        const float (&slope)[2] = filter_.droop_slope;
+        const Floats first =
+            offset * (slope[0] + slope[1] * q) + horner(upsampler_.droop_slope, position(centre, offset));
         const Floats second = slope[0] + 3 * slope[1] * q;
         return (-0.5f * per_turn * per_turn) * (relative_slope * first + chirp * (second + first * first));
     }

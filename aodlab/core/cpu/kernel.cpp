@@ -6,6 +6,7 @@
 // bank cannot follow it, through direct synthesis sample by sample.
 #include "dechirp.hpp"
 #include "droop.hpp"
+#include "plain_synthesis.hpp"
 #include "still_waveform.hpp"
 #include "upsampler.hpp"
 
@@ -21,9 +22,10 @@ constexpr int strip = SampleStats::stretch;
 
 // Halving an interval is expected to cure a fitting error of up to this many times the tolerance.
 constexpr float max_error_for_halving = 16;
-constexpr int max_interval_growth = 4;    // from one interval to the next, after one had to be shortened
-constexpr double padding_hops = 2.5;      // by which the bank's points may reach further than the tile and its filter
-constexpr float usable_pass = 0.995f;     // the fraction of a filter's pass band that an interval is planned to use
+constexpr int max_interval_growth = 4;  // from one interval to the next, after one had to be shortened
+constexpr double padding_hops = 2.5;    // by which the bank's points may reach further than the tile and its filter
+constexpr float usable_pass = 0.995f;   // the fraction of a filter's pass band that an interval is planned to use
+constexpr float curved_sweep_penalty = 1.5f;
 constexpr float max_band_offset = 0.25f;  // turns per hop, from a tone to the nearest centre of a sub-band
 
 // The bank cannot follow a kink at which the fourth difference of all amplitudes together exceeds this many LSB.
@@ -93,7 +95,8 @@ private:
                 const int run_end = minimum(end, batch.spans[final_span].first + batch.spans[final_span].count);
                 store_still_waveform(span.run, age, run_end - first);
             }
-            const int count = int(minimum<int64_t>(minimum(last - first, max_tile), still_waveform_.available(span.run, age)));
+            const int count =
+                int(minimum<int64_t>(minimum(last - first, max_tile), still_waveform_.available(span.run, age)));
             const double gain_age = double(age) - span.run.gain_origin;
             envelope_.follow_run(span, *batch.model, gain_age, count);
             begin_gain(gain_age, count);
@@ -162,7 +165,9 @@ private:
             // This is the tones' sweep divided by the room that the filter leaves for it, so it must not exceed 1.
             const auto pass_band_use = [&](const BankPlan::Filter& filter) {
                 const float extent = float(1 + (filter_reach(filter) + padding_hops) * hop_ / half);
-                const float sweep = horner(bound, extent) * hop_;  // turns per hop
+                float sweep = horner(bound, extent) * hop_;  // turns per hop
+                // A quintic follows the compensation for the droop less well along a curved sweep.
+                if (filter.taps == short_taps) sweep += curved_sweep_penalty * (sweep - bound[1] * extent * hop_);
                 return sweep / (usable_pass * filter.pass - max_band_offset);
             };
             float fastest_chirp = 0;  // turns per hop per hop
@@ -296,7 +301,8 @@ private:
     }
 
     static AOD_INLINE void clear(const SamplePlanes& signal, int half_length) {
-        for (int p = 0; p < signal.planes; p++) std::memset(signal.plane[p], 0, sizeof(float) * 2 * half_length / signal.planes);
+        for (int p = 0; p < signal.planes; p++)
+            std::memset(signal.plane[p], 0, sizeof(float) * 2 * half_length / signal.planes);
     }
 
     // Fills the planes with a strip of the bank's samples at the full rate, or points them at the bank's own output.
@@ -307,8 +313,10 @@ private:
         }
         float* y = bank_output_[a] + FilterBank::lead + start / 2;
         const BankPlan::ShortUpsampler& filter = plan_->short_upsampler;
-        if (droops && filter.odd_pairs == 2) return upsample_with_droop<2>(y, filter, half_length, signal.plane[0], signal.plane[1]);
-        if (droops && filter.odd_pairs == 3) return upsample_with_droop<3>(y, filter, half_length, signal.plane[0], signal.plane[1]);
+        if (droops && filter.odd_pairs == 2)
+            return upsample_with_droop<2>(y, filter, half_length, signal.plane[0], signal.plane[1]);
+        if (droops && filter.odd_pairs == 3)
+            return upsample_with_droop<3>(y, filter, half_length, signal.plane[0], signal.plane[1]);
         upsample(y, *plan_, half_length, signal.plane[1]);
         // The next strip's upsampler reads the end of this strip, so any direct tones must be added to a copy.
         if (direct_count_[a])
@@ -380,7 +388,8 @@ private:
     }
 
     // Fills in tones_ for one filter. Returns false if that is a short filter, and some tone changes too fast for it.
-    AOD_STAGE bool expand_tones(int a, double age, int count, bool near_kink, const BankPlan::Filter& filter, bool still) {
+    AOD_STAGE bool expand_tones(int a, double age, int count, bool near_kink, const BankPlan::Filter& filter,
+                                bool still) {
         const float half_length = 0.5f * (FilterBank::hops(*plan_, count) + 1);
         const TileGeometry tile = {.middle = age + FilterBank::middle(*plan_, count),
                                    .hop = hop_,
@@ -412,21 +421,9 @@ SampleStats render(void* workspace, const BankPlan& plan, const Batch& batch, in
     return static_cast<SpanRenderer*>(workspace)->render(plan, batch, begin, end, block);
 }
 
-float multiply_add(int64_t count) {
-    constexpr int sums = 12;  // This many independent sums hide the latency of a multiply-add.
-    Floats sum[sums];
-    for (int i = 0; i < sums; i++) sum[i] = splat(float(count + i));
-    for (; count > 0; count -= sums * lanes) {
-        AOD_UNROLL for (Floats& s : sum)
-            s = s * 0.5f + 1.f;
-    }
-    for (int i = 1; i < sums; i++) sum[0] += sum[i];
-    return sum_lanes(sum[0]);
-}
-
 }  // namespace
 
 extern const Kernel AOD_KERNEL;
-const Kernel AOD_KERNEL = {sizeof(SpanRenderer), render, multiply_add};
+const Kernel AOD_KERNEL = {sizeof(SpanRenderer), render, synthesise_plainly};
 
 }  // namespace aod

@@ -7,15 +7,16 @@
 
 namespace aod {
 
-constexpr int tile_hops = 768;  // hops in the longest tile
-constexpr int max_hop = 128;    // samples
-constexpr int hop_step = 32;    // The filter bank makes a multiple of this many samples in a hop.
-constexpr int max_bands = 34;   // sub-bands
-constexpr int short_taps = 6;   // of the interpolation filters that droop
-constexpr int max_taps = 16;    // of the flat interpolation filter
+constexpr int tile_hops = 768;   // hops in the longest tile
+constexpr int max_hop = 128;     // samples
+constexpr int hop_step = 32;     // The filter bank makes a multiple of this many samples in a hop.
+constexpr int max_bands = 34;    // sub-bands
+constexpr int short_taps = 6;    // of the interpolation filters that droop
+constexpr int max_taps = 16;     // of the flat interpolation filter
 constexpr int second_taps = 12;  // of the second-level bank's interpolation filter
 
-// The flat upsampler's filter is symmetric, so its taps come in pairs. The kernels have code for these numbers of pairs.
+// The flat upsampler's filter is symmetric, so its taps come in pairs. The kernels have code for these numbers of
+// pairs.
 constexpr int upsampler_pairs[] = {7, 10, 12};
 constexpr int max_upsampler_pairs = 12;
 
@@ -34,13 +35,13 @@ struct BankPlan {
         int taps;
         float response[5];     // as a power series in the square of the offset, which is in turns per hop
         float droop_slope[2];  // the same for the derivative of -ln(response), divided by the offset
-        float pass;                                          // half the width of the pass band, in turns per hop
+        float pass;            // half the width of the pass band, in turns per hop
         alignas(64) float weight[2][max_taps][max_hop / 2];  // [first half of a hop, second half reversed][tap][r]
     };
 
     // The upsampler that droops. Its series are in a position that runs from -1 to 1 over the range that it serves.
     struct ShortUpsampler {
-        int odd_pairs;  // 2 or 3, or 0 if there is no such filter for this band, and the response is 1
+        int odd_pairs;          // 2 or 3, or 0 if there is no such filter for this band, and the response is 1
         float even_weights[2];  // of the pairs around the sample itself, whose weight is 1
         float odd_weights[3];
         float position_of_zero;
@@ -52,7 +53,7 @@ struct BankPlan {
     // The design of a second-level bank. Here r counts hops within a coarse hop.
     struct SecondLevel {
         float pass;  // half the width of the pass band, in turns per coarse hop
-        alignas(64) float weight[2][second_taps][max_factor];           // [parity of the sub-band][tap][r]
+        alignas(64) float weight[2][second_taps][max_factor];          // [parity of the sub-band][tap][r]
         alignas(64) float twiddle[max_factor / 2 + 1][2][max_factor];  // [bin][cosine, sine][r]
     };
 
@@ -63,7 +64,8 @@ struct BankPlan {
     int first_band;                                // the number of the lowest sub-band
     int bands;                                     // how many sub-bands there are
 
-    // The short filters serve still tones and gentle changes, and the flat one all others. Their pass bands are ever wider.
+    // The short filters serve still tones and gentle changes, and the flat one all others. Their pass bands are ever
+    // wider.
     enum { still, gentle, flat, filters };
     Filter filter[filters];
     ShortUpsampler short_upsampler;
@@ -73,14 +75,20 @@ struct BankPlan {
     SecondLevel second_level[2];  // one for each of second_factors
 };
 
+// A tone of the benchmark's baseline, in turns, samples and LSB.
+struct PlainTone {
+    double phase, frequency, chirp, amplitude, slope;
+};
+constexpr int plain_granule = 256;  // samples
+
 // The entry points of one build of the kernel.
 struct Kernel {
     // The size of the workspace that each thread needs. It must be zeroed, and aligned to 64 bytes.
     size_t workspace_bytes;
     // Writes samples [begin, end) of the block.
     SampleStats (*render)(void* workspace, const BankPlan&, const Batch&, int begin, int end, int16_t* block);
-    // Runs about `count` independent multiply-adds, to measure the core's peak rate.
-    float (*multiply_add)(int64_t count);
+    // The benchmark's baseline; see plain_synthesis.hpp.
+    void (*synthesise_plainly)(const PlainTone* tones, int tone_count, int count, int16_t* out);
 };
 
 }  // namespace aod

@@ -14,8 +14,8 @@ struct SamplePlanes {
     int planes;
 };
 
-// A tone of constant frequency whose amplitude changes slowly. Within a stretch it is a rotation of one table of phasors,
-// which takes two products a sample. One axis of every rearrangement has just such a tone.
+// A tone of constant frequency whose amplitude changes slowly. Within a stretch it is a rotation of one table of
+// phasors, which takes two products a sample. One axis of every rearrangement has just such a tone.
 class SteadyTone {
 public:
     // Tabulates the axis's only tone for a tile, or returns false if it does not qualify.

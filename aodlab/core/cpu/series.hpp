@@ -7,8 +7,8 @@
 namespace aod {
 namespace {
 
-// A Taylor series replaces the square root of a share if its last term, and the amplitude's whole change from the middle
-// of the tile to either end, are below these fractions of the amplitude.
+// A Taylor series replaces the square root of a share if its last term, and the amplitude's whole change from the
+// middle of the tile to either end, are below these fractions of the amplitude.
 constexpr float max_last_term = 2e-4f;
 constexpr float max_series_change = 0.05f;
 
@@ -50,14 +50,14 @@ AOD_INLINE Floats sweep_bound(const PhaseSeries& phase, float x) {
 
 // One tone vector over one tile.
 struct ToneSeries {
-    PhaseSeries phase;              // turns
-    Floats share[max_terms];        // the amplitude's square
+    PhaseSeries phase;            // turns
+    Floats share[max_terms];      // the amplitude's square
     Floats amplitude[max_terms];  // valid only in the lanes of `smooth`
-    Floats offset;                  // from the centre of the sub-band, in turns per hop
-    Ints band;                      // the sub-band, counted from the plan's first
-    unsigned lit;                   // the lanes whose tones are lit
-    unsigned banked;  // the lit lanes that stay in their pass band, and have not been added to the bank yet
-    unsigned smooth;  // the lanes whose amplitude a quintic follows
+    Floats offset;                // from the centre of the sub-band, in turns per hop
+    Ints band;                    // the sub-band, counted from the plan's first
+    unsigned lit;                 // the lanes whose tones are lit
+    unsigned banked;              // the lit lanes that stay in their pass band, and have not been added to the bank yet
+    unsigned smooth;              // the lanes whose amplitude a quintic follows
 
     AOD_INLINE void expand(const AxisTable& axis, int vector, const Floats (&fitted_share)[max_terms],
                            const Envelope& envelope, const TileGeometry& tile) {

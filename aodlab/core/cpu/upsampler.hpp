@@ -31,16 +31,20 @@ AOD_STAGE void upsample_with_droop(const float* y, const BankPlan::ShortUpsample
             const Floats after = in_register(load(y + n + lanes));
             // With 16 lanes, every unaligned load would straddle two cache lines, so shuffles are cheaper.
             const auto at = [&]<int Distance>(std::integral_constant<int, Distance>) __attribute__((always_inline)) {
-                if constexpr (lanes < 16) return in_register(load(y + n + Distance));
-                else if constexpr (Distance < 0) return slide<lanes + Distance>(before, current);
-                else return slide<Distance>(current, after);
+                if constexpr (lanes < 16)
+                    return in_register(load(y + n + Distance));
+                else if constexpr (Distance < 0)
+                    return slide<lanes + Distance>(before, current);
+                else
+                    return slide<Distance>(current, after);
             };
             const Floats earlier[2] = {at(std::integral_constant<int, -1>{}), at(std::integral_constant<int, -2>{})};
             const Floats later[2] = {at(std::integral_constant<int, 1>{}), at(std::integral_constant<int, 2>{})};
             Floats odd_sum = odd_weight[0] * (current + later[0]) + odd_weight[1] * (earlier[0] + later[1]);
             if constexpr (OddPairs == 3) odd_sum += odd_weight[2] * (earlier[1] + at(std::integral_constant<int, 3>{}));
             store(odd + n, odd_sum);
-            store(even + n, current + even_weight[0] * (earlier[0] + later[0]) + even_weight[1] * (earlier[1] + later[1]));
+            store(even + n,
+                  current + even_weight[0] * (earlier[0] + later[0]) + even_weight[1] * (earlier[1] + later[1]));
             before = current;
             current = after;
         }

@@ -100,6 +100,7 @@ void Cursor::compute_state(ToneState& state, int64_t ahead) const {
     state.raw = segment_->flags & Segment::raw;
     state.balance = at_end ? segment_->balance[1] : segment_->balance_at(u);
     state.markers = markers_;
+    state.all_lit = at_end && segment_->stays_lit;
     for (int a = 0; a < 2; a++) {
         const SegmentAxis& tones = segment_->axis[a];
         AxisState& axis_state = state.axis[a];
@@ -130,7 +131,9 @@ void Cursor::compute_dark_tones(int a, int64_t position, AxisState& state) const
     const Entry& entry = entry_[a];
     const int n = state.count;
     const double seconds = double(position) / rate_;
-    for (int i = 0; i < n; i++) state.dark_time[i] = entry.audible[i] ? 0 : entry.dark_time[i] + seconds;
+    std::fill_n(state.dark_time, n, 0.);
+    for (int i = 0; i < n && !segment_->stays_lit; i++)
+        if (!entry.audible[i]) state.dark_time[i] = entry.dark_time[i] + seconds;
     state.absent = 0;
     for (int k = 0; k < entry.absent; k++) {
         const double dark_time = entry.dark_time[n + k] + seconds;

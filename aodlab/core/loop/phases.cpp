@@ -3,8 +3,10 @@
 #include <algorithm>
 #include <cmath>
 #include <complex>
+#include <cstring>
 #include <limits>
 #include <numbers>
+#include <numeric>
 
 #include "merging.hpp"
 
@@ -273,6 +275,42 @@ private:
     }
 };
 
+// Does what an AxisJoiner would for tones that are all lit on both sides of the join, but much faster. Returns false,
+// and does nothing, unless they are the same tones in the same order.
+bool continue_in_place(const AxisState& before, const SegmentAxis& tones, Entry& entry) {
+    const int n = tones.count;
+    if (before.count != n || before.absent > 0) return false;
+    const double* start = tones.frequency(0);
+    const bool are_identical = std::memcmp(start, before.frequency, n * sizeof(double)) == 0;
+    if (!are_identical && !std::equal(start, start + n, before.frequency, same_frequency)) return false;
+    std::iota(entry.source, entry.source + n, 0);
+    for (bool* flags : {entry.lit, entry.audible, entry.kept}) std::fill_n(flags, n, true);
+    std::copy_n(before.phase, n, entry.phase);
+    std::copy_n(before.assigned_phase, n, entry.assigned_phase);
+    std::fill_n(entry.dark_time, n, 0.);
+    entry.absent = 0;
+    entry.has_phase_relation = before.has_phase_relation && tones.rule != PhaseRule::pinned;
+    entry.interferes = false;
+    return true;
+}
+
+// Applies every part of the rule except steering to one axis. Unless `may_restart`, given phases restart no tone.
+void join_axis(const AxisState& before, const Segment& next, int a, bool may_restart, Entry& entry) {
+    const SegmentAxis& tones = next.axis[a];
+    AxisJoiner joiner(before, next, a, entry);
+    const bool has_merged_tones = !tones.merged_tones.empty();
+    const bool may_interfere = has_merged_tones && next.flags & Segment::raw && !tones.merges;
+    const bool starts_to_interfere = may_interfere && !before.interferes;
+    const bool restarts =
+        may_restart && (tones.rule == PhaseRule::set || starts_to_interfere || !joiner.were_given_same_phases());
+    if (restarts)
+        joiner.start_fresh();
+    else
+        joiner.continue_tones();
+    entry.interferes = may_interfere && (restarts || before.interferes);
+    if (has_merged_tones && !entry.interferes) divide_phases(tones, entry.kept, entry.phase);
+}
+
 // Sets the steering that takes the tones to exactly their given phases. Unlike steer_to(), it does not align them.
 void steer_exactly(const SegmentAxis& tones, Entry& entry) {
     const double* target = tones.row(SegmentAxis::given_phase);
@@ -294,6 +332,7 @@ ToneState& ToneState::operator=(const ToneState& other) {
     if (this == &other) return *this;
     raw = other.raw;
     balance = other.balance;
+    all_lit = other.all_lit;
     markers = other.markers;
     for (int a = 0; a < 2; a++) {
         const AxisState& from = other.axis[a];
@@ -348,21 +387,11 @@ void join(const ToneState& before, const Segment& next, double rate, bool later_
     for (int a = 0; a < 2; a++) {
         const SegmentAxis& tones = next.axis[a];
         Entry& entry = entries[a];
-        AxisJoiner joiner(before.axis[a], next, a, entry);
-        const bool has_merged_tones = !tones.merged_tones.empty();
-        const bool may_interfere = has_merged_tones && next.flags & Segment::raw && !tones.merges;
-        const bool starts_to_interfere = may_interfere && !before.axis[a].interferes;
-        const bool new_phases =
-            tones.rule == PhaseRule::set ||
-            (tones.rule == PhaseRule::wanted && (starts_to_interfere || !joiner.were_given_same_phases()));
-        const bool restarts = new_phases && !is_steering_segment && !later_pass;
-        if (restarts)
-            joiner.start_fresh();
-        else
-            joiner.continue_tones();
-
-        entry.interferes = may_interfere && (restarts || before.axis[a].interferes);
-        if (has_merged_tones && !entry.interferes) divide_phases(tones, entry.kept, entry.phase);
+        const bool has_new_phases = tones.rule == PhaseRule::set || tones.rule == PhaseRule::wanted;
+        const bool may_restart = has_new_phases && !is_steering_segment && !later_pass;
+        const bool is_simple = before.all_lit && next.stays_lit && !may_restart;
+        if (!(is_simple && continue_in_place(before.axis[a], tones, entry)))
+            join_axis(before.axis[a], next, a, may_restart, entry);
 
         entry.steers = false;
         // A trimmed pattern has the rule `steered`, since its trim is valid only with the phases for which it was

@@ -55,7 +55,8 @@ struct AxisState {
 struct ToneState {
     bool raw = true;
     double balance = 0;
-    int markers = 0;  // The levels of the marker lines.
+    bool all_lit = false;  // If this is set, every tone that is not absent is lit.
+    int markers = 0;       // The levels of the marker lines.
     AxisState axis[2];
 
     ToneState() {}

@@ -53,13 +53,12 @@ void ProgramIterator::on_entered() {
     counts_.joins++;
     for (int a = 0; a < 2; a++) {
         const Entry& entry = cursor_.entry(a);
-        bool any_continues = entry.absent > 0;
+        const int n = cursor_.segment().axis[a].count;
+        const int fresh_tones = int(std::count(entry.source, entry.source + n, Entry::fresh));
+        const bool any_continues = entry.absent > 0 || fresh_tones < n;
         bool any_is_new = false;
-        for (int i = 0; i < cursor_.segment().axis[a].count; i++) {
-            const bool is_fresh = entry.source[i] == Entry::fresh;
-            any_continues |= !is_fresh;
-            any_is_new |= is_fresh && entry.audible[i];
-        }
+        for (int i = 0; i < n && fresh_tones > 0; i++)
+            any_is_new |= entry.source[i] == Entry::fresh && entry.audible[i];
         if (!any_continues) counts_.restarts[a]++;
         if (entry.steers || (any_continues && any_is_new)) counts_.adaptations[a]++;
     }

@@ -7,6 +7,9 @@
 
 namespace aod {
 
+// Sets Segment::is_scaled, and if it is, the weights and the sums of the levels.
+void find_weights(Segment& segment);
+
 // Follows the cursor from segment to segment. It runs on the streaming thread, so it does not allocate.
 class ScaledRunTracker {
 public:
@@ -22,15 +25,16 @@ public:
     const double* shares(int a) const { return share_[a]; }
 
 private:
-    bool continues_run(const Cursor& cursor, const double (&level_sum)[2][max_terms]) const;
-    void begin_run(const Cursor& cursor, const Model& model, double u);
+    bool continues_run(const Cursor& cursor) const;
+    void begin_run(const Cursor& cursor, const Model& model);
     bool is_worth_storing(int64_t samples) const;
 
     ScaledRun run_ = {};
     int64_t period_ = 0;  // That of the still waveform. The run states it only if it is worth storing.
     int count_[2] = {};
-    double frequency_[2][max_tones];  // In Hz, with any detuning.
-    double weight_[2][max_tones];     // Each tone's fraction of the sum of its axis's levels.
+    double frequency_[2][max_tones];  // In Hz.
+    double detuning_[2][max_tones];
+    float weight_[2][max_tones];
     double share_[2][max_tones];
 };
 

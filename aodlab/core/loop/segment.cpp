@@ -12,6 +12,7 @@
 #include "inverse_model.hpp"
 #include "merging.hpp"
 #include "periods.hpp"
+#include "scaled_run.hpp"
 
 namespace aod {
 namespace {
@@ -168,11 +169,19 @@ void Segment::compute_advance(int a, int64_t elapsed, double rate, double* __res
 void ProgramBuilder::prepare(Segment& segment) const {
     const double rate = program_.rate;
     find_merged_tones(segment);
+    const auto stays_lit = [](const SegmentAxis& tones) {
+        const auto is_lit = [](double level) { return level > 0; };
+        const double* end_level = tones.row(SegmentAxis::end_level);
+        return tones.merged_tones.empty() && std::all_of(end_level, end_level + tones.count, is_lit) &&
+               std::all_of(tones.level(0), tones.level(0) + tones.count, is_lit);
+    };
+    segment.stays_lit = segment.axis[0].count > 0 && std::all_of(segment.axis, segment.axis + 2, stays_lit);
     for (int a = 0; a < 2; a++) {
         segment.compute_advance(a, segment.samples, rate, segment.axis[a].row(SegmentAxis::advance));
         segment.axis[a].moves_rigidly = is_rigid_motion(segment.axis[a], double(segment.samples) / rate);
     }
     store_still_powers(segment, model_);
+    find_weights(segment);
 }
 
 void ProgramBuilder::add(int index, int64_t samples, int flags, const AxisView (&view)[2], const double (&balance)[2]) {

@@ -81,6 +81,9 @@ struct SegmentAxis {
     bool detuned = false;       // The `detuning` row is in use.
     bool merges = false;        // Lit tones arrive at one frequency by different tracks.
     std::vector<MergedTone> merged_tones;
+    // In a scaled segment, each tone's level is a constant weight times the sum of the levels, which is this series.
+    std::vector<float> weights;
+    double level_sum[max_terms] = {};
     std::vector<double> rows;
     std::vector<int> order;  // The tones' indices, sorted by start frequency.
 
@@ -125,6 +128,9 @@ struct Segment {
     uint64_t powers_model_id = 0;  // The model with which the `still_power` rows were computed, or 0 if they were not.
     SegmentAxis axis[2];
     MarkerChange markers{};  // It applies when the segment follows the one that is stored before it.
+
+    bool is_scaled = false;  // Only the overall light changes; see scaled_run.hpp.
+    bool stays_lit = false;  // If this is set, every tone is lit at both ends, and no two share a frequency.
 
     // find_period() sets these for a still segment that is worth caching.
     int64_t period = 0;              // The number of samples after which the waveform repeats, or 0 if none was found.
