@@ -111,7 +111,7 @@ class CountModel:
         # These are characteristic functions, with the sign of NumPy's transform. A Poisson number of terms with the
         # characteristic function φ has exp(mean · (φ - 1)).
         def electron(mean_gain: float) -> NDArray[np.complex128]:
-            return (1 + 1j * gain_variance * mean_gain * weight[:, None] * k) ** (-1 / gain_variance)
+            return np.asarray((1 + 1j * gain_variance * mean_gain * weight[:, None] * k) ** (-1 / gain_variance))
 
         stray_exponent = stray_electrons * self._stray_share @ (electron(stray_gain) - 1) + 1j * k * stray_mean
         first_centre = self.edges[0] + self._bin_width / 2

@@ -13,22 +13,23 @@ from numpy.typing import ArrayLike, NDArray
 from aodlab.atoms.pixel_weights import gaussian_half_width, learn_weights, place_windows
 from aodlab.atoms.site_search import find_sites
 from aodlab.atoms.thresholds import fit_thresholds, guess_occupancy, otsu_threshold
+from aodlab.atoms.training_frames import checked_stack
 from aodlab.base.arguments import integer, number, real_array, short_repr
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.files import MEGABYTE, check_format, decode, parse_json, read_bytes, write_bytes
-from aodlab.base.frames.common import MAX_STACK_PIXELS
 from aodlab.base.imaging.lattice import pitch_of
 from aodlab.base.quantities import without_units
 from aodlab.base.types import Floats, PathLike
 from aodlab.patterns.storage import checked_object
 
 _FORMAT_VERSION = 2  # Version 2 adds the weights. A detector without them is still written in version 1.
-_MIN_FRAMES = 10
 _MAX_GOOD_ERROR_RATE = 0.05
 _LEARNING_ROUNDS = 2
 _MAX_FRAMES_FOR_WEIGHTS = 1000  # More would not improve the weights. The thresholds use all frames.
 _BACKGROUND_DISTANCE = 3  # radii from every site, beyond which a pixel shows the background
 _MAX_BACKGROUND_PIXELS = 400
+# A frame is taken for damaged if its background varies this many times as much as in the frames for learning.
+_MAX_BACKGROUND_NOISE_RATIO = 5
 # Counts must be this many standard deviations of the noise to be taken for an atom when there are no thresholds.
 # The two halves of a single Gaussian are 2.7 of their own standard deviations apart.
 _MIN_SIGNAL_TO_NOISE = 5.5
@@ -101,6 +102,7 @@ class Detector:
         self.error_rates: Floats | None = None
         self.frame_shape: tuple[int, ...] | None = None
         self._weights: Floats | None = None  # a window for each site, or None for Gaussian weights
+        self._background_noise: float | None = None  # the standard deviation of the background pixels in learning
         self._pixel_map: _PixelMap | None = None
 
     @classmethod
@@ -142,9 +144,9 @@ class Detector:
         Warns
         -----
         AodlabWarning
-            If any site's error rate is above 5 %.
+            If any site's error rate is above 5 %, or if frames are left out because they are incomplete.
         """
-        stack = _check_stack(frames)
+        stack = checked_stack(frames)
         sizes = [integer("shape", size, 1, 1024) for size in np.atleast_1d(shape)]
         if len(sizes) > 2 or math.prod(sizes) < 2:
             raise AodlabError(
@@ -159,13 +161,14 @@ class Detector:
         detector = cls(sites.reshape(*sizes, 2), radius=min(radius, pitch / 3))
         sample = stack[:: math.ceil(len(stack) / _MAX_FRAMES_FOR_WEIGHTS)]
         for _ in range(_LEARNING_ROUNDS):
-            counts, backgrounds = detector._measure_stack(sample)
+            counts, backgrounds, _ = detector._measure_stack(sample)
             learnt = learn_weights(sample, backgrounds, guess_occupancy(counts), sites, detector.radius, pitch)
             sites = learnt.sites
             detector = cls(sites.reshape(*sizes, 2), radius=learnt.radius)
             detector._weights = learnt.weights.astype(np.float32).astype(float)
         detector.frame_shape = stack.shape[1:]
-        counts, _ = detector._measure_stack(stack)
+        counts, _, background_noise = detector._measure_stack(stack)
+        detector._background_noise = float(np.percentile(background_noise, 90))
         flat_shape = (len(sites), -1)
         thresholds, error_rates = fit_thresholds(
             counts, learnt.weights.reshape(flat_shape), learnt.images.reshape(flat_shape)
@@ -209,13 +212,16 @@ class Detector:
         counts, _ = self._measure(frame)
         return counts
 
-    def __call__(self, frame: ArrayLike) -> NDArray[np.bool_]:
+    def __call__(self, frame: ArrayLike, *, refuse_damaged: bool = False) -> NDArray[np.bool_]:
         """Return which sites hold an atom.
 
         Parameters
         ----------
         frame : array_like
             One frame, indexed [row, column].
+        refuse_damaged : bool
+            Whether to refuse a frame whose background varies five times as much as in the frames for learning, as it
+            does if the frame is torn or flooded with light. Only a learnt detector can tell.
 
         Returns
         -------
@@ -225,9 +231,11 @@ class Detector:
         Raises
         ------
         AodlabError
-            If `counts` refuses the frame.
+            If `counts` refuses the frame, or it is refused as damaged.
         """
         counts, background = self._measure(frame)
+        if refuse_damaged:
+            self._require_usual_noise(float(background.std()))
         if self.thresholds is not None:
             return np.asarray(counts > self.thresholds)
         assert self._pixel_map is not None
@@ -268,6 +276,8 @@ class Detector:
         }
         if self._weights is not None:
             content["weights"] = self._weights.reshape(*self.sites.shape[:-1], *self._weights.shape[1:]).tolist()
+        if self._background_noise is not None:
+            content["background_noise"] = self._background_noise
         return write_bytes(path, f"{json.dumps(content)}\n".encode())
 
     @classmethod
@@ -293,9 +303,8 @@ class Detector:
         header = content if isinstance(content, dict) else {}
         check_format(path, header.pop("format", None), header.pop("format_version", None), "detector", _FORMAT_VERSION)
         try:
-            stored = checked_object(
-                content, "a detector", ("sites", "radius"), ("thresholds", "error_rates", "frame_shape", "weights")
-            )
+            optional_keys = ("thresholds", "error_rates", "frame_shape", "weights", "background_noise")
+            stored = checked_object(content, "a detector", ("sites", "radius"), optional_keys)
             detector = cls(stored["sites"], stored.get("thresholds"), radius=stored["radius"])
             if stored.get("error_rates") is not None:
                 detector.error_rates = detector._broadcast_to_sites("error_rates", stored["error_rates"])
@@ -304,6 +313,8 @@ class Detector:
                 detector.frame_shape = tuple(integer("frame_shape", size, 1, 10**6) for size in sizes)
             if stored.get("weights") is not None:
                 detector._weights = _check_weights(stored["weights"], detector.sites.shape[:-1])
+            if stored.get("background_noise") is not None:
+                detector._background_noise = number("background_noise", stored["background_noise"], 0)
         except AodlabError as error:
             raise AodlabError(f"{path}: {error}") from None
         return detector
@@ -313,6 +324,17 @@ class Detector:
         error_rate = "" if self.error_rates is None else f", error rate {self.error_rate:.2g}"
         return f"<Detector: {sizes} sites{error_rate}>"
 
+    def _require_usual_noise(self, noise: float) -> None:
+        usual = self._background_noise
+        if usual is None or self.thresholds is None:
+            return
+        # A very quiet background may vary by a large factor and still be far too faint to pass for an atom.
+        if noise > _MAX_BACKGROUND_NOISE_RATIO * usual and noise > np.median(self.thresholds):
+            raise AodlabError(
+                f"The frame's background varies by {noise:.3g} counts, but by {usual:.3g} in the frames that the "
+                "detector was learnt from. The frame is damaged or has stray light, or the camera's gain has changed."
+            )
+
     def _broadcast_to_sites(self, name: str, values: ArrayLike) -> Floats:
         array = real_array(name, values)
         shape = self.sites.shape[:-1]
@@ -320,16 +342,17 @@ class Detector:
             raise AodlabError(f"{name} must be one finite number, or one for each of {shape} sites.")
         return np.broadcast_to(array, shape).copy()
 
-    def _measure_stack(self, stack: NDArray[Any]) -> tuple[Floats, Floats]:
-        """Return the counts as [frame, site], and each frame's background."""
+    def _measure_stack(self, stack: NDArray[Any]) -> tuple[Floats, Floats, Floats]:
+        """Return the counts as [frame, site], and the mean and the standard deviation of each frame's background."""
         measured = [self._measure(frame) for frame in stack]
         counts = np.array([counts.ravel() for counts, _ in measured], float)
-        return counts, np.array([background.mean() for _, background in measured], float)
+        means, deviations = np.array([(background.mean(), background.std()) for _, background in measured], float).T
+        return counts, means, deviations
 
     def _measure(self, frame: ArrayLike) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         """Return each site's counts, and the values of the background pixels."""
         image = np.asarray(without_units("A frame", frame))
-        if image.dtype.kind not in "fiu":
+        if image.dtype.kind not in "fiub":
             raise AodlabError(f"A frame must be real numbers, not {short_repr(frame)}.")
         if self._pixel_map is None or self._pixel_map.shape != image.shape:
             self._pixel_map = self._map_pixels(image.shape)
@@ -398,20 +421,3 @@ def _check_weights(stored: object, site_shape: tuple[int, ...]) -> Floats:
     if weights.shape != (*site_shape, side, side) or side % 2 == 0 or not np.isfinite(weights).all():
         raise AodlabError(f"weights must hold a square of finite numbers, with an odd side, for {site_shape} sites.")
     return weights.reshape(-1, side, side)
-
-
-def _check_stack(frames: ArrayLike) -> NDArray[Any]:
-    """Return the frames as one array [frame, row, column], or refuse them."""
-    try:
-        stack = np.asarray(without_units("A frame", frames))
-    except ValueError:
-        raise AodlabError("The frames must all have the same shape.") from None
-    is_real_stack = stack.ndim == 3 and stack.dtype.kind in "fiu"
-    if not is_real_stack or len(stack) < _MIN_FRAMES or stack.size > MAX_STACK_PIXELS:
-        raise AodlabError(
-            f"Learning takes a stack [frame, row, column] of at least {_MIN_FRAMES} frames, and at most "
-            f"{MAX_STACK_PIXELS:,} pixels; this has the shape {stack.shape}. With known sites, use Detector(sites)."
-        )
-    if not np.isfinite(stack.sum(dtype=float)):
-        raise AodlabError("The frames hold values that are not finite.")
-    return stack

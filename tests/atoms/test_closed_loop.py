@@ -12,6 +12,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import xarray as xr
+from camera_frames import Imaging
 from helpers import ROOT
 
 from aodlab import AodlabError, AodlabWarning, Bench, Calibration, Engine, MHz, Pattern, Sequence, us
@@ -186,6 +187,20 @@ def test_a_bad_frame_skips_its_shot_and_is_counted(bad_frame, reason, start, cam
     assert data.occupancy.values[:, 0, 0].tolist() == [[-1, -1, -1, -1], [0, 1, 0, 1]]
     assert data.planned.values[:, 0, 0].tolist() == [[-1, -1, -1, -1], [1, 1, 0, 0]]
     assert np.isnan(data.reaction.values[:, 0]).tolist() == [True, False]
+
+
+def test_a_learnt_detector_moves_nothing_on_a_torn_or_flooded_frame(start, camera, engine, tmp_path):
+    imaging = Imaging(80, 0.3, shape=(1, 4))
+    occupancies, frames = imaging.take(40, seed=0)
+    loop = start(Detector.load(Detector.learn(frames, 4).save(tmp_path / "detector.json")))
+    torn = frames[0].copy()
+    torn[:, 25:] = 0
+    flooded = frames[0] + 2 * np.random.default_rng(0).poisson(100, frames[0].shape)
+    for frame in (torn, flooded):
+        shot = shoot(loop, camera, frame)
+        assert shot.status == "bad frame" and "background varies" in shot.message
+    assert engine.latest is None
+    assert np.array_equal(shoot(loop, camera, frames[0]).occupancy[0], occupancies[0])
 
 
 def test_a_bad_frame_keeps_its_place_in_the_shot(start, camera, engine):

@@ -114,7 +114,7 @@ def test_few_or_many_frames_give_a_good_detector_that_states_its_error_rate(came
 def test_the_stated_error_rate_holds_for_frames_that_are_binarised():
     imaging = Imaging(25, 0.1, em_gain=40, read_noise=5)
     occupancies, frames = imaging.take(300, seed=0)
-    photons = (frames > 525).astype(np.uint8)
+    photons = frames > 525
     detector = Detector.learn(photons[:150], imaging.shape)
     error_rate = measure_errors(detector, occupancies[150:], photons[150:])
     assert error_rate < 0.005
@@ -129,6 +129,16 @@ def test_the_dim_corners_of_vignetted_frames_are_read_as_well_as_their_light_all
     # A corner's atom gives 14 photons, at which an even array has 1.3 % of errors. The other sites have hardly any.
     assert error_rate < 0.0013
     assert error_rate / 2 < detector.error_rate < 2 * error_rate
+
+
+def test_frames_that_were_cut_short_are_left_out_of_learning():
+    imaging = Imaging(80, 0.3, shape=(4, 5))
+    occupancies, frames = imaging.take(40, seed=0)
+    damaged = frames.copy()
+    damaged[7] = damaged[9, 20:] = damaged[30, -2:] = 0
+    with pytest.warns(AodlabWarning, match="leaves out 3 of the 40 frames.* index 7"):
+        detector = Detector.learn(damaged, imaging.shape)
+    assert measure_errors(detector, occupancies, frames) == 0
 
 
 def test_a_hot_pixel_a_dead_site_and_empty_shots_do_no_harm():

@@ -8,6 +8,7 @@ import weakref
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -22,12 +23,12 @@ from aodlab.atoms.closed_loop.runner import LoopControls, LoopStopped, ShotRunne
 from aodlab.atoms.closed_loop.shot import DONE, STATUSES, Shot
 from aodlab.atoms.detector import Detector
 from aodlab.atoms.prepared_transport import PreparedTransport
+from aodlab.base import netcdf
 from aodlab.base.arguments import instance, integer, number, positive
 from aodlab.base.errors import AodlabError, StreamError, WaitTimeoutError, collected_warnings
 from aodlab.base.types import PathLike
 from aodlab.base.units import plural
 from aodlab.bench.bench import bench_provenance
-from aodlab.calibration.calibration import calibration_digest
 from aodlab.engine import Engine
 from aodlab.engine.blank_latch import BlankedError
 from aodlab.engine.defocus import DefocusWarner
@@ -151,7 +152,7 @@ class ClosedLoop:
 
         provenance = bench_provenance(engine.bench) | {
             "procedure": "closed_loop",
-            "parent": calibration_digest(engine.calibration) if engine.calibration else None,
+            "parent": netcdf.digest(engine.calibration.dataset) if engine.calibration else None,
             "backend": engine.backend,
             "transport": ", ".join(f"{key}={value!r}" for key, value in options.items()),
         }
@@ -164,7 +165,9 @@ class ClosedLoop:
             triggered_camera.disarm()
             raise
         queue = FrameQueue(triggered_camera)
-        runner = ShotRunner(engine, queue, detector, transport, layout, timeout, self._controls, blank_count)
+        # A subclass of Detector may have its own way of detecting.
+        detect = partial(detector, refuse_damaged=True) if type(detector) is Detector else detector
+        runner = ShotRunner(engine, queue, detect, transport, layout, timeout, self._controls, blank_count)
         _latest_loops[engine] = self
         _running_cameras[self] = given_camera
         # Only the thread refers to the engine, so a loop that has ended does not keep the engine alive.

@@ -12,8 +12,8 @@ from aodlab.atoms.closed_loop import shot as statuses
 from aodlab.atoms.closed_loop.frames import Frame, FrameQueue
 from aodlab.atoms.closed_loop.shot import UNKNOWN, Shot, ShotLayout
 from aodlab.atoms.prepared_transport import PreparedTransport
+from aodlab.base import netcdf
 from aodlab.base.errors import AodlabError, StreamError, WaitTimeoutError, collected_warnings
-from aodlab.calibration.calibration import calibration_digest
 from aodlab.engine import Engine
 from aodlab.engine.blank_latch import BlankedError
 from aodlab.engine.engine import latch_of, player_of
@@ -89,7 +89,7 @@ class ShotRunner:
         if calibration is self._calibration:
             return ""
         self._calibration = calibration
-        return f"The calibration has changed to {calibration_digest(calibration) if calibration else 'none'}."
+        return f"The calibration has changed to {netcdf.digest(calibration.dataset) if calibration else 'none'}."
 
     def _handle_frames(self, shot: Shot, first_frame: Frame) -> None:
         self._handle_frame(shot, 0, first_frame)
