@@ -253,10 +253,11 @@ class SimulatedSequencer(Sequencer):
         return slots
 
     def wait_for_upload(self) -> bool:
-        wait_end = min(self._upload_end, time.perf_counter() + _UPLOAD_WAIT)
-        while (remaining := wait_end - time.perf_counter()) > 0:
-            if remaining > _SLEEP_OVERSHOOT:
-                time.sleep(remaining - _SLEEP_OVERSHOOT)
+        remaining = self._upload_end - time.perf_counter()
+        if remaining > _SLEEP_OVERSHOOT:
+            time.sleep(min(_UPLOAD_WAIT, remaining - _SLEEP_OVERSHOOT))
+        while 0 < self._upload_end - time.perf_counter() <= _SLEEP_OVERSHOOT:
+            pass  # A sleep would overshoot the end of the transfer.
         with self._driver_call("wait_for_upload"):
             if self._upload is not None and time.perf_counter() >= self._upload_end:
                 slot, samples = self._upload

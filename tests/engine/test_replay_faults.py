@@ -341,8 +341,8 @@ def test_a_queued_request_survives_one_failed_upload_but_not_a_broken_link(monke
     rig.pace = 0
     shot = Sequence.start(array(1)).wait_for_trigger().move(array(1).shifted(MHz), us).move(array(1), us)
     with Engine(rig.bench, FLAT) as rig.engine:
-        # The card has room for about 330 of these.
-        tickets = [rig.engine.submit(shot) for _ in range(420)]
+        # The card has room for about 330 of these. Each is a new sequence, so that it needs slots of its own.
+        tickets = [rig.engine.submit(Sequence(shot)) for _ in range(420)]
         rig.sequencer.failures["wait_for_upload"] = 1
         for _ in range(40):
             rig.engine.trigger()

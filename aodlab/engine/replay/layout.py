@@ -34,6 +34,8 @@ class PlannedStep(NamedTuple):
         Whether a lap of an endless request ends with this step.
     standby : tuple of PlannedStep
         A loop that leaves every phase as it is, in which the card can wait after this step for the rest of the request.
+    may_pause : bool
+        Whether the sequence itself allows that wait, so that the request can start before the rest is uploaded.
     """
 
     waveform: Waveform | None
@@ -44,6 +46,7 @@ class PlannedStep(NamedTuple):
     segments: int = 0
     ends_lap: bool = False
     standby: tuple["PlannedStep", ...] = ()
+    may_pause: bool = False
 
     @property
     def length(self) -> int:
@@ -121,8 +124,11 @@ class Layout:
     held_detuning: tuple[Floats, ...]
     largest_detuning: float
 
-    def take_chunk(self, start: int, room: Room, uploaded: Set[Waveform]) -> Chunk | None:
-        """Return as many steps from `start` on as fit, or None if not even those up to the first standby loop do."""
+    def take_chunk(self, start: int, room: Room, uploaded: Set[Waveform], to_next_pause: bool) -> Chunk | None:
+        """Return as many steps from `start` on as fit, or None if not even those up to the first standby loop do.
+
+        With `to_next_pause`, the chunk ends at the latest where the sequence next allows a pause.
+        """
         body: list[PlannedStep] = []
         needed: set[Waveform] = set()
         best_length = 0
@@ -135,6 +141,8 @@ class Layout:
         for step in self._body_from(start):
             if body and body[-1].standby and fits(body[-1].standby):
                 best_length = len(body)
+                if to_next_pause and body[-1].may_pause:
+                    return Chunk(body, [], list(body[-1].standby), is_last=False)
             body.append(step)
             if step.waveform is not None and step.waveform not in uploaded:
                 needed.add(step.waveform)
@@ -153,9 +161,22 @@ class Layout:
         )
         return set(waveforms_of(chain.from_iterable((step, *step.standby) for step in rest)))
 
+    def next_waveforms(self, start: int, steps: int) -> list[Waveform]:
+        """Return the waveforms of some of the body's steps from `start` on."""
+        return waveforms_of(islice(self._body_from(start), steps))
+
+    def pause_loops(self) -> list[PlannedStep]:
+        """Return the loops in which the card waits at the pauses that the sequence allows."""
+        return [loop for steps, _ in self.body for step in steps if step.may_pause for loop in step.standby]
+
     def waveforms(self) -> list[Waveform]:
         """Return the request's distinct waveforms, in the order in which they first play."""
         return waveforms_of(chain(self._distinct_body(), self.tail, self.cycle))
+
+    def count_steps(self) -> int:
+        """Return the number of steps, with those of every standby loop."""
+        body = sum(repeats * sum(1 + len(step.standby) for step in steps) for steps, repeats in self.body)
+        return body + len(self.tail) + len(self.cycle)
 
     def room_needed(self) -> Room:
         """Return the most memory that must be in the card at once, since it can pause only at standby loops."""

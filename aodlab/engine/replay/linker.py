@@ -1,7 +1,6 @@
 """Takes one request into the card: it chooses a junction, plans, renders, uploads, writes the steps and links them."""
 
 import time
-from collections import deque
 from collections.abc import Callable
 from functools import partial
 
@@ -12,13 +11,15 @@ from aodlab.engine.glide_planner import held_pattern
 from aodlab.engine.replay.card_session import CardSession, errors_are_faults
 from aodlab.engine.replay.junctions import Junction, JunctionFinder, junction_after
 from aodlab.engine.replay.layout import Chunk, Layout, Room, reserved_room, waveforms_of
+from aodlab.engine.replay.layout_cache import LayoutCache, Origin
 from aodlab.engine.replay.placement import Placement
 from aodlab.engine.replay.planner import LayoutPlanner
+from aodlab.engine.replay.power_bound import cannot_be_capped
+from aodlab.engine.replay.render_pipeline import RenderPipeline
 from aodlab.engine.replay.request_queue import RequestQueue
 from aodlab.engine.replay.requests import ReplayRequest
 from aodlab.engine.replay.step_graph import Node
-from aodlab.engine.replay.threads import Task
-from aodlab.engine.replay.waveforms import BufferPool, Excerpt, RenderedWaveform, Renderer, Waveform
+from aodlab.engine.replay.waveforms import BufferPool, Excerpt, RenderedWaveform, Renderer, Waveform, total_length
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.tones import Tones
 from aodlab.synthesis.config import SynthesisConfig
@@ -31,6 +32,7 @@ _MAX_LEAD_DOUBLINGS = 16
 _MAX_HALT_DELAY = 50 * ms
 _MIN_HALT_TOLERANCE = 1 * kHz  # A halt stops the tones at arbitrary frequencies, which have no exact loop.
 _POOLED_BUFFERS = 6
+_UPCOMING_STEPS = 3  # Rendering may run this far into the next chunk.
 
 
 class Linker:
@@ -61,6 +63,8 @@ class Linker:
         self._synthesiser = synthesiser
         self._tolerance = tolerance
         self._pool = BufferPool(config.axes, _POOLED_BUFFERS)
+        self._pipeline = RenderPipeline(session)
+        self._cache = LayoutCache(session.graph, self._limits)
         self._planned: Placement | None = None  # The plan is kept for a request that had no room.
 
     def make_renderer(self, config: SynthesisConfig, may_cap: bool) -> Renderer:
@@ -75,11 +79,14 @@ class Linker:
             if placement is None or placement.request is not request or not self._is_open(placement):
                 placement = self._plan(request)
             self._planned = placement
+            self._pipeline.cancel()
+            self._cache.stage_slots(placement.layout)
+            placement.starts_early = self._may_start_early(placement)
             chunk = placement.next_chunk(self._room_for(request), self._graph)
             if chunk is None:
                 return False
             self._planned = None
-            if not (chunk.is_last or request.accepted):
+            if not (chunk.is_last or request.accepted or placement.starts_early):
                 self._check_samples(placement.layout)
             nodes = self._prepare(placement, chunk, partial(self._is_open, placement))
             if nodes is not None and self._link_first_chunk(placement, chunk, nodes):
@@ -90,6 +97,7 @@ class Linker:
 
     def extend(self, placement: Placement) -> bool:
         """Link the next chunk of a request, and return False if there is no room for it yet."""
+        self._cache.stage_slots(placement.layout)
         chunk = placement.next_chunk(self._room_for(placement.request), self._graph)
         if chunk is None:
             return False
@@ -102,6 +110,7 @@ class Linker:
                     if node in reachable:
                         self._graph.link(node, nodes[0])
             placement.record_link(chunk, nodes)
+            self._cache.keep_slots(placement.layout, waveforms_of(chunk.steps))
         return True
 
     def plan_for_backlog(self, request: ReplayRequest) -> None:
@@ -109,15 +118,26 @@ class Linker:
         if self._planned is not None and self._planned.request is request:
             self._check_samples(self._planned.layout)
         else:
-            self._check_samples(self._plan_layout(request, self._queue.final_state, ()))
+            layout, _ = self._find_layout(request, self._queue.final_state, ())
+            self._check_samples(layout)
 
     def _check_samples(self, layout: Layout) -> None:
         """Render a request that will be uploaded only after it has been accepted, to see whether it is refused."""
-        renderer = self.make_renderer(self.config, may_cap=False)
-        self._session.wait_for(self._session.render_thread.submit(partial(renderer.check, layout.waveforms())))
+        self._cache.stage_slots(layout)
+        waveforms = layout.waveforms()
+        if self._unstaged(waveforms):
+            renderer = self.make_renderer(self.config, may_cap=False)
+            self._session.wait_for(self._session.render_thread.submit(partial(renderer.check, waveforms)))
 
     def forget_plan(self) -> None:
         self._planned = None
+        self._pipeline.cancel()
+
+    def change_config(self, config: SynthesisConfig) -> None:
+        """Render with another calibration from now on, and drop the samples that were kept for later."""
+        self.config = config
+        self._pipeline.cancel()
+        self._cache.clear()
 
     # Planning
 
@@ -132,8 +152,29 @@ class Linker:
     def _plan(self, request: ReplayRequest) -> Placement:
         predecessor = self._queue.last
         junction = self._choose_junction(request, predecessor)
-        layout = self._plan_layout(request, junction.tone_state(), junction.prefix)
-        return Placement(request, layout, junction, predecessor)
+        layout, origin = self._find_layout(request, junction.tone_state(), junction.prefix)
+        return Placement(request, layout, origin, junction, predecessor)
+
+    def _find_layout(
+        self, request: ReplayRequest, before: _native.ToneState, prefix: tuple[Excerpt, ...]
+    ) -> tuple[Layout, Origin | None]:
+        """Return a remembered or a new layout. For a sequence, return what it was planned from as well."""
+        origin = None
+        layout = None
+        if request.checked is not None and not request.options.preempts:
+            origin = Origin(request.checked, request.options, before, self._render_prefix(prefix))
+            layout = self._cache.find(origin)
+        layout = layout or self._plan_layout(request, before, prefix)
+        request.final_state = layout.final_state
+        request.held_detuning = layout.held_detuning
+        request.largest_detuning = layout.largest_detuning
+        return layout, origin
+
+    def _render_prefix(self, prefix: tuple[Excerpt, ...]) -> bytes:
+        if not prefix:
+            return b""
+        render = partial(self.make_renderer(self.config, may_cap=True).render, Waveform(prefix, total_length(prefix)))
+        return self._session.wait_for(self._session.render_thread.submit(render)).samples.tobytes()
 
     def _plan_layout(self, request: ReplayRequest, before: _native.ToneState, prefix: tuple[Excerpt, ...]) -> Layout:
         config = self.config
@@ -145,11 +186,22 @@ class Linker:
             pattern = held_pattern(before, config.axes) or Pattern(Tones([], []), raw=True)
             checked = config.prepare(config.single_sample(pattern), still=True)
         task = self._session.render_thread.submit(partial(planner.plan, checked, request.options, before, prefix))
-        layout = self._session.wait_for(task)
-        request.final_state = layout.final_state
-        request.held_detuning = layout.held_detuning
-        request.largest_detuning = layout.largest_detuning
-        return layout
+        return self._session.wait_for(task)
+
+    def _may_start_early(self, placement: Placement) -> bool:
+        """Return whether a request is to be linked as soon as the part before its first pause is in the card.
+
+        What follows a trigger is uploaded whole, so that its timing is exact and no edge is lost in a pause.
+        """
+        request = placement.request
+        layout = placement.layout
+        if request.checked is None or not (layout.pause_loops() and self._unstaged(layout.waveforms())):
+            return False
+        route = self._graph.intended_route(placement.junction.node) or []
+        follows_wait = any(node.step.waits and not node.is_released for node in route)
+        if follows_wait or request.checked.program.waits or not self._session.tracker.has_started:
+            return False
+        return request.accepted or cannot_be_capped(request.checked, request.options.laps, self.config)
 
     def _choose_junction(self, request: ReplayRequest, predecessor: Placement | None) -> Junction:
         rate = self.config.rate
@@ -200,9 +252,8 @@ class Linker:
     def _prepare(self, placement: Placement, chunk: Chunk, is_wanted: Callable[[], bool]) -> list[Node] | None:
         """Put a chunk into the card without linking it. Return its nodes, or None if it is no longer wanted."""
         session = self._session
-        missing = [waveform for waveform in waveforms_of(chunk.steps) if waveform not in self._graph.staged]
         request = placement.request
-        if not self._render_and_upload(missing, self.make_renderer(self.config, request.accepted), is_wanted):
+        if not self._render_and_upload(placement, chunk, is_wanted):
             return None
         nodes = placement.build_nodes(chunk, self._graph)
         request.may_distort = request.may_distort or any(node.slot.content.is_distorted for node in nodes)
@@ -219,24 +270,27 @@ class Linker:
         session.poll()
         return nodes if is_wanted() else None
 
-    def _render_and_upload(self, waveforms: list[Waveform], renderer: Renderer, is_wanted: Callable[[], bool]) -> bool:
-        unrendered = deque(waveforms)
-        renders: deque[Task[RenderedWaveform]] = deque()
-        samples_in_flight = 0
+    def _render_and_upload(self, placement: Placement, chunk: Chunk, is_wanted: Callable[[], bool]) -> bool:
+        """Stage the waveforms of a chunk, and return False if it is no longer wanted."""
+        upcoming = []
+        if placement.starts_early and not chunk.is_last:
+            upcoming = placement.layout.next_waveforms(placement.steps_linked + len(chunk.body), _UPCOMING_STEPS)
+        renderer = self.make_renderer(self.config, placement.request.accepted)
+        renders = self._pipeline.render(self._unstaged(waveforms_of(chunk.steps)), self._unstaged(upcoming), renderer)
+        is_complete = False
         try:
-            for waveform in waveforms:
-                # Rendering stays about one slot ahead of the upload.
-                while unrendered and samples_in_flight - waveform.length < self._limits.slot_samples // 2:
-                    samples_in_flight += unrendered[0].length
-                    renders.append(self._session.render_thread.submit(partial(renderer.render, unrendered.popleft())))
-                samples_in_flight -= waveform.length
-                self.stage(waveform, self._session.wait_for(renders.popleft()))
+            for waveform, content in renders:
+                self.stage(waveform, content)
                 if not is_wanted():
                     return False
+            is_complete = True
         finally:
-            for task in renders:
-                task.is_cancelled = True
+            if not is_complete:
+                self._pipeline.cancel()
         return True
+
+    def _unstaged(self, waveforms: list[Waveform]) -> list[Waveform]:
+        return [waveform for waveform in waveforms if waveform not in self._graph.staged]
 
     def stage(self, waveform: Waveform, content: RenderedWaveform) -> None:
         """Upload a waveform into a free slot, and keep that slot for the steps that will use it."""
@@ -268,4 +322,8 @@ class Linker:
         request.buffered = max(0, samples_to_start) / self.config.rate
         request.delivered = linked_at
         self.latency = request.delivered - request.requested + request.buffered
+        if placement.origin is not None:
+            self._cache.add(placement.origin, placement.layout)
+            self._cache.keep_slots(placement.layout, waveforms_of(chunk.steps))
+            placement.origin = None  # It would keep the sequence's arrays alive.
         return True

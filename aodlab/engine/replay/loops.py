@@ -7,7 +7,7 @@ import numpy as np
 
 from aodlab.base.errors import AodlabError
 from aodlab.base.types import Floats
-from aodlab.base.units import ms, time_text
+from aodlab.base.units import ms, time_text, us
 from aodlab.core import _native
 from aodlab.engine.replay.layout import MIN_LOOP_SAMPLES
 from aodlab.engine.replay.threads import stop_if_cancelled
@@ -17,11 +17,37 @@ from aodlab.patterns.tones import Tones
 # A loop that moves no tone is preferred up to this length, or up to the loop of whole kHz if that is longer.
 _MAX_PREFERRED_EXACT_LOOP = 1.05 * ms
 _MAX_WHOLE_KILOHERTZ_LOOP = 8 * ms
+_MAX_RETURN_TIME = 100 * us
+_SAME_PHASE_TOLERANCE = 1e-9  # turns
 
 
 class LoopFit(NamedTuple):
     samples: int
     detuning: tuple[Floats, ...]  # For each axis, the Hz that are added to each tone.
+
+
+def samples_until_phases_return(
+    state: _native.ToneState, earlier: _native.ToneState, rate: float, granule: int
+) -> int | None:
+    """Return after how many samples, in whole granules, still tones have the phases of an earlier state.
+
+    The result is None if that does not happen soon.
+    """
+    samples = np.arange(0, _MAX_RETURN_TIME * rate, granule)
+    for axis in (0, 1):
+        frequencies = state.frequency(axis)
+        if len(frequencies) != len(earlier.frequency(axis)):
+            return None
+        is_lit = np.array(state.level(axis)) > 0
+        turns_per_sample = np.array(frequencies)[is_lit] / rate
+        turns_ahead = np.subtract(state.phase(axis), earlier.phase(axis))[is_lit]
+        # The first tone rules out most lengths, which makes the test of all tones cheap.
+        for tones in (slice(1), slice(None)):
+            turns = turns_ahead[tones] + samples[:, None] * turns_per_sample[tones]
+            samples = samples[(np.abs(turns - np.rint(turns)) < _SAME_PHASE_TOLERANCE).all(axis=1)]
+            if not samples.size:
+                return None
+    return int(samples[0])
 
 
 class LoopFitter:

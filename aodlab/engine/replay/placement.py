@@ -5,6 +5,7 @@ import numpy as np
 from aodlab.base.types import Samples
 from aodlab.engine.replay.junctions import Junction, junction_after
 from aodlab.engine.replay.layout import Chunk, Layout, Room
+from aodlab.engine.replay.layout_cache import Origin
 from aodlab.engine.replay.requests import ReplayRequest
 from aodlab.engine.replay.step_graph import Attempt, Boundary, Node, StepGraph, connect
 from aodlab.engine.replay.waveforms import total_length
@@ -16,24 +17,37 @@ class Placement:
 
     Attributes
     ----------
+    origin : Origin or None
+        What the layout was planned from, or None if it is not worth remembering.
     predecessor : Placement or None
         The placement that this one follows. It is kept until the request begins, in case the card misses the link.
     open_ends : list of Node
         The nodes to point at the next chunk: the last step so far, and the last of its standby loop.
     exact_junction, hold_junction : Junction or None
         Once the request is complete, the places at which another can follow it on the exact sample, or in its hold.
+    starts_early : bool
+        Whether each chunk ends at the next pause that the sequence allows, so that it plays while the rest is uploaded.
     """
 
-    def __init__(self, request: ReplayRequest, layout: Layout, junction: Junction, predecessor: "Placement | None"):
+    def __init__(
+        self,
+        request: ReplayRequest,
+        layout: Layout,
+        origin: Origin | None,
+        junction: Junction,
+        predecessor: "Placement | None",
+    ) -> None:
         self.request = request
         self.attempt = Attempt(request)
         self.layout = layout
+        self.origin = origin
         self.junction = junction
         self.predecessor = predecessor
         self.open_ends: list[Node] = []
         self.exact_junction: Junction | None = None
         self.hold_junction: Junction | None = None
         self.is_complete = False
+        self.starts_early = False
         self.steps_linked = 0
         self._samples_linked = 0
 
@@ -42,7 +56,7 @@ class Placement:
         return bool(self.attempt.entry_nodes)
 
     def next_chunk(self, room: Room, graph: StepGraph) -> Chunk | None:
-        return self.layout.take_chunk(self.steps_linked, room, graph.staged.keys())
+        return self.layout.take_chunk(self.steps_linked, room, graph.staged.keys(), self.starts_early)
 
     def build_nodes(self, chunk: Chunk, graph: StepGraph) -> list[Node]:
         """Return connected nodes for a chunk whose waveforms are staged."""

@@ -1,7 +1,7 @@
 """Turns a request into a layout of sequencer steps. Planning changes nothing, so any thread may do it."""
 
 import math
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,8 @@ from aodlab.base.units import time_text
 from aodlab.core import _native
 from aodlab.engine.player import PlayOptions
 from aodlab.engine.replay.layout import MIN_LOOP_SAMPLES, Layout, PlannedStep, Section, reserved_room
-from aodlab.engine.replay.loops import LoopFitter
+from aodlab.engine.replay.loops import LoopFitter, samples_until_phases_return
+from aodlab.engine.replay.pauses import find_pauses
 from aodlab.engine.replay.phase_closure import ClosedLaps, ClosureLimits, close_laps
 from aodlab.engine.replay.repeat_loops import MAX_WRITTEN_OUT_DURATION, RepeatShortener
 from aodlab.engine.replay.step_builder import StepBuilder, Track, UnclosedRepeatError, mark_as_loop
@@ -78,6 +79,7 @@ class LayoutPlanner:
         self._builder = StepBuilder(config, self._fitter, limits)
         self._shortener = RepeatShortener(config, tolerance, limits)
         self._may_clip = True
+        self._start: _native.ToneState | None = None  # The hold is to begin with these phases, if it can.
 
     def plan(
         self, checked: CheckedProgram, options: PlayOptions, before: _native.ToneState, prefix: tuple[Excerpt, ...] = ()
@@ -87,6 +89,7 @@ class LayoutPlanner:
         `prefix` holds the last samples of the request before, if the two are to share a slot.
         """
         self._may_clip = checked.may_clip
+        self._start = None if options.preempts or prefix else before
         if not checked.packed.repeats:
             return self._plan_laps(checked, options, before, prefix)
         packed, options = _as_laps(checked.packed, options)
@@ -139,6 +142,7 @@ class LayoutPlanner:
             packed = packing.append_blank(packed)
         packed, insertions = self._extract_loops(self._steer_clipping_holds(packed, before), before, offset)
         segment_ends = self._segment_ends(packed, offset)
+        pauses = find_pauses(packed, offset, self._rate, limits)
         leading, packed, before = self._split_long_program(packed, before)
         program = checked.program if packed is checked.packed else self._compile(packed)
         length = packing.count_samples(packed, self._rate)
@@ -148,7 +152,7 @@ class LayoutPlanner:
         settling = before.hold_settling_samples(program)
 
         excerpts = (*prefix, *leading, Excerpt(program, before, 0, _ENDLESS_SAMPLES))
-        track = Track(excerpts, insertions, segment_ends)
+        track = Track(excerpts, insertions, segment_ends, pauses)
         end = offset + total_length(leading) + length
         last_cut = insertions[-1].next_cut if insertions else 0
         body_end = end // limits.granule * limits.granule - limits.min_slot_samples
@@ -156,9 +160,8 @@ class LayoutPlanner:
             body_end = last_cut
         tail_end = limits.round_up(max(end + max(1, settling), body_end + limits.min_slot_samples))
         body = self._builder.build_steps(track, 0, body_end)
-        tail = self._builder.build_plain_steps(track, body_end, tail_end)
+        tail, final_state = self._build_tail(track, body_end, tail_end)
         assert tail[-1].exit is not None
-        final_state = tail[-1].exit.end_state()
         hold, held_detuning = self._builder.build_hold(tail[-1].exit, final_state)
         return Layout(
             body=[Section(body)],
@@ -171,6 +174,21 @@ class LayoutPlanner:
             largest_detuning=self._builder.largest_detuning,
         )
 
+    def _build_tail(self, track: Track, start: int, end: int) -> tuple[list[PlannedStep], _native.ToneState]:
+        """Return the steps of the tail, and the tone state after them.
+
+        If the tones soon return to the phases that the request started from, the tail lasts until then. The hold is
+        then left on those phases, so that the same sequence can play again from the same slots.
+        """
+        (last_sample,) = slice_excerpts(track.excerpts, end - 1, end)
+        state = last_sample.end_state()
+        if self._start is not None:
+            extension = samples_until_phases_return(state, self._start, self._rate, self._limits.granule)
+            if extension:
+                end += extension
+                state = last_sample._replace(length=1 + extension).end_state()
+        return self._builder.build_plain_steps(track, start, end), state
+
     def _split_long_program(
         self, packed: PackedSegments, before: _native.ToneState
     ) -> tuple[tuple[Excerpt, ...], PackedSegments, _native.ToneState]:
@@ -179,6 +197,8 @@ class LayoutPlanner:
         Finding the phases at a sample takes a pass over its program up to there, so programs are kept short.
         """
         timed = np.flatnonzero(packed.durations)
+        if len(timed) <= 2 * _MAX_PROGRAM_SEGMENTS:
+            return (), packed, before  # Compiling it again would take longer than the passes.
         cuts = (timed[_MAX_PROGRAM_SEGMENTS - 1 : -1 : _MAX_PROGRAM_SEGMENTS] + 1).tolist()
         leading = []
         for start, end in pairwise([0, *cuts]):
@@ -186,7 +206,7 @@ class LayoutPlanner:
             part = packing.slice_segments(packed, start, end)
             leading.append(Excerpt(self._compile(part), before, 0, packing.count_samples(part, self._rate)))
             before = leading[-1].end_state()
-        rest = packing.slice_segments(packed, cuts[-1], len(packed.durations)) if cuts else packed
+        rest = packing.slice_segments(packed, cuts[-1], len(packed.durations))
         return tuple(leading), rest, before
 
     # Repeated requests
@@ -347,8 +367,8 @@ class LayoutPlanner:
         return native_program(packed, self._rate, self._config.model)
 
     def _segment_ends(self, packed: PackedSegments, offset: int) -> list[int]:
-        lengths = [round(seconds * self._rate) for seconds in packed.durations.tolist() if seconds]
-        return [offset + end for end in accumulate(lengths)]
+        lengths = np.rint(packed.durations[packed.durations > 0] * self._rate).astype(np.int64)
+        return list((offset + lengths.cumsum()).tolist())
 
     def _extract_loops(
         self, packed: PackedSegments, before: _native.ToneState, offset: int
@@ -371,6 +391,8 @@ class LayoutPlanner:
         reserve = reserved_room(limits.slots)
         max_slots = limits.slots - 2 * reserve.slots
         max_steps = limits.steps - 2 * reserve.steps
+        if layout.count_steps() <= min(max_slots, max_steps):
+            return layout  # It fits as a whole, which is quicker to find out.
         needed = layout.room_needed()
         if needed.slots > max_slots or needed.steps > max_steps:
             seconds = (max_slots - _SLOTS_PER_INSERTION) * limits.slot_samples / self._rate

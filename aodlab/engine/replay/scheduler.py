@@ -54,12 +54,20 @@ class Scheduler:
     def run(self) -> None:
         """Work until a command or a fault ends the thread with an exception."""
         while True:
-            if self._slow_commands:
+            if self._slow_commands and not self._must_finish_upload():
                 self._do(self._run_slow_command)
             if self._should_try_backlog():
                 self._do(self._work_on_backlog)
             elif not self._slow_commands:
                 self._idle()
+
+    def _must_finish_upload(self) -> bool:
+        """Return whether the next command is a request that would only hold up one that has started early."""
+        _, request = self._slow_commands[0]
+        if request is None or request.options.preempts or request.over or request.decision.is_cancelled:
+            return False
+        unfinished = self.queue.partly_linked
+        return unfinished is not None and unfinished.starts_early and self._should_try_backlog()
 
     def _do(self, work: Callable[[], None]) -> None:
         self._session.is_interrupted = False
@@ -171,7 +179,9 @@ class Scheduler:
         try:
             if request.options.preempts:
                 self._preempt(request)
-            elif not self.linker.place(request) and not request.decision.is_cancelled:
+            elif self.linker.place(request):
+                self._retry_time = 0.0
+            elif not request.decision.is_cancelled:
                 self.linker.plan_for_backlog(request)
                 if request.decision.commit():
                     self.queue.add_to_backlog(request)
@@ -211,7 +221,7 @@ class Scheduler:
             rendered[waveform] = session.wait_for(session.render_thread.submit(partial(renderer.render, waveform)))
         if not decision.commit():
             return False
-        self.linker.config = config
+        self.linker.change_config(config)
         self._graph.unstage()
         self._graph.free_unreachable()  # This releases the samples of the calibrations before.
         for waveform, nodes in users.items():

@@ -12,6 +12,7 @@ from aodlab.base.units import kHz, ms
 from aodlab.core import _native
 from aodlab.engine.replay.layout import MIN_LOOP_SAMPLES, PlannedStep
 from aodlab.engine.replay.loops import LoopFitter
+from aodlab.engine.replay.pauses import Pause
 from aodlab.engine.replay.phase_closure import close_exactly
 from aodlab.engine.replay.still_segments import LoopInsertion, RepeatLoop
 from aodlab.engine.replay.waveforms import Excerpt, Loop, Waveform, slice_excerpts
@@ -26,6 +27,7 @@ _MAX_REPEAT_STEPS = 1024
 _MAX_HOLD_MEMORY_SHARE = 1 / 64
 _MIN_SPLIT_HOLD = 2**16  # samples
 _STANDBY_TOLERANCE = 1 * kHz
+_OPENING_DURATION = 0.35 * ms  # A request with pauses begins with a slot this short, so that its upload begins soon.
 
 
 class UnclosedRepeatError(Exception):
@@ -39,6 +41,7 @@ class Track:
     excerpts: tuple[Excerpt, ...]
     insertions: list[LoopInsertion] = field(default_factory=list)
     segment_ends: list[int] = field(default_factory=list)  # These are positions in the track.
+    pauses: list[Pause] = field(default_factory=list)
 
 
 class StepBuilder:
@@ -55,14 +58,47 @@ class StepBuilder:
         steps: list[PlannedStep] = []
         long_holds = sum(insertion.passes > 0 for insertion in track.insertions)
         for insertion in [insertion for insertion in track.insertions if start < insertion.position <= end]:
-            steps += self.build_plain_steps(track, start, insertion.position)
+            steps += self._build_with_pauses(track, start, insertion.position)
             if insertion.repeat is None:
                 steps += self._build_insertion(insertion, steps[-1].exit, long_holds)
             else:
                 steps += self._build_repeat_loop(insertion, insertion.repeat, track, long_holds)
             steps += self.build_plain_steps(track, insertion.position, insertion.next_cut)
             start = insertion.next_cut
+        return steps + self._build_with_pauses(track, start, end)
+
+    def _build_with_pauses(self, track: Track, start: int, end: int) -> list[PlannedStep]:
+        """Return steps that each play once, of which one ends at each pause."""
+        steps: list[PlannedStep] = []
+        shortest = self._limits.min_slot_samples
+        opening = max(shortest, self._limits.round_up(round(_OPENING_DURATION * self._config.rate)))
+        for pause in track.pauses:
+            if not start + shortest <= pause.position <= end - shortest:
+                continue
+            if loop := self._build_pause_loop(track, pause):
+                if start == 0 and pause.position >= 2 * opening:
+                    steps += self.build_plain_steps(track, 0, opening)
+                    start = opening
+                steps += self.build_plain_steps(track, start, pause.position)
+                steps[-1] = steps[-1]._replace(standby=(loop,), may_pause=True)
+                start = pause.position
         return steps + self.build_plain_steps(track, start, end)
+
+    def _build_pause_loop(self, track: Track, pause: Pause) -> PlannedStep | None:
+        """Return the step in which the card waits at a pause, or None if its tones have no loop."""
+        # Darkness is that of the segment's end, and lit tones need the phases at which the card leaves them.
+        position = pause.position + pause.lead if pause.is_dark else pause.position
+        (ending,) = slice_excerpts(track.excerpts, position - 1, position)
+        if pause.is_dark and not self._config.markers:
+            loop = PlannedStep(None, ending)
+        elif found := self._build_loop(ending, ending.end_state(), self._limits.slot_samples, split=False):
+            (loop,), detuning = found
+            self._note_detuning(detuning)
+        else:
+            return None
+        # A dark tone's phase does not advance in the loop, so the pause must outlast the memory of that phase.
+        loops = math.ceil(_native.PHASE_MEMORY * self._config.rate / loop.length)
+        return loop._replace(loops=loops, first_segment=bisect_right(track.segment_ends, position - 1))
 
     def build_plain_steps(self, track: Track, start: int, end: int) -> list[PlannedStep]:
         """Return steps that each play once. They have equal lengths, so that none is too short for a slot."""

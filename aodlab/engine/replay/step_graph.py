@@ -3,12 +3,12 @@
 The sequencer copies a step before the status shows it, so after a step is rewritten the card may follow either
 version. Each node therefore keeps its earlier versions until they can no longer be in use. A step or a slot is free
 when no version of any step leads to it from the step that the status last showed. Nothing else keeps account of the
-memory, so nothing can leak.
+memory, so nothing can leak. A free slot may be kept with its waveform for later use, and is then the last to be reused.
 """
 
 import heapq
 from collections import deque
-from collections.abc import Iterator, Set
+from collections.abc import Iterable, Iterator, Set
 from dataclasses import dataclass, field
 from itertools import count, pairwise
 from typing import NamedTuple
@@ -146,6 +146,8 @@ class StepGraph:
         self._limits = device.limits
         self._nodes: set[Node] = set()
         self._slots: set[Slot] = set()
+        self._kept: dict[Waveform, Slot] = {}  # The latest to be used comes last.
+        self._spare: dict[Waveform, Slot] = {}  # These are the kept slots that are free.
         self._rewritten: set[Node] = set()
         self._unlinked: list[Node] = []
         self._last_route: list[Node] = []  # The same route is asked for many times while a request is prepared.
@@ -157,7 +159,7 @@ class StepGraph:
 
     @property
     def has_free_slot(self) -> bool:
-        return bool(self._free_slots)
+        return bool(self._free_slots or self._spare)
 
     @property
     def steps_in_use(self) -> int:
@@ -185,14 +187,17 @@ class StepGraph:
         used = {node.slot for node in reachable}
         used.update(version.slot for node in self._rewritten for version in node.earlier_versions)
         used.update(self.staged.values())
+        self._spare = {waveform: slot for waveform, slot in self._kept.items() if slot not in used}
+        used.update(self._spare.values())
         for slot in self._slots - used:
             heapq.heappush(self._free_slots, slot.index)
         self._slots &= used
-        return Room(len(self._free_slots), len(self._free_steps))
+        return Room(len(self._free_slots) + len(self._spare), len(self._free_steps))
 
     def release_all(self) -> None:
         """Let go of all samples, once the card has stopped for good."""
         self.current = Node(PlannedStep(None, None), self.silence, None)
+        self._kept.clear()
         self.unstage()
         self.free_unreachable()
 
@@ -210,9 +215,34 @@ class StepGraph:
         node.earlier_versions = []
 
     def allocate_slot(self, content: RenderedWaveform) -> Slot:
+        if not self._free_slots:
+            oldest = next(iter(self._spare))
+            self._kept.pop(oldest, None)
+            evicted = self._spare.pop(oldest)
+            self._slots.remove(evicted)
+            self._free_slots.append(evicted.index)
         slot = Slot(heapq.heappop(self._free_slots), content)
         self._slots.add(slot)
         return slot
+
+    def keep(self, waveforms: Iterable[Waveform]) -> None:
+        """Keep the slots of staged waveforms after they have played, until their room is needed."""
+        for waveform in waveforms:
+            slot = self.staged[waveform]
+            if not slot.content.is_capped:
+                self._kept[waveform] = slot
+
+    def stage_kept(self, waveforms: Iterable[Waveform]) -> None:
+        """Stage those of the waveforms that are still in the card."""
+        for waveform in waveforms:
+            if slot := self._kept.pop(waveform, None):
+                self._spare.pop(waveform, None)
+                self._kept[waveform] = slot
+                self.staged[waveform] = slot
+
+    def stop_keeping(self, waveforms: Iterable[Waveform]) -> None:
+        for waveform in waveforms:
+            self._kept.pop(waveform, None)
 
     def allocate_steps(self, nodes: list[Node]) -> None:
         """Give each node a step. They are kept until the next `unstage`, and after that only if they are reachable."""

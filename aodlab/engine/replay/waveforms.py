@@ -1,6 +1,7 @@
 """The waveforms that go into the card's slots, and how they are rendered and checked."""
 
 import weakref
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,6 +17,8 @@ from aodlab.synthesis.config import SynthesisConfig
 RENDER_BLOCK = 2**17  # samples
 _MIN_POOLED_SAMPLES = 2**14
 _POOLED_SAMPLES = 2**20
+_HUGE_PAGE = 2**21  # bytes
+_MAX_SPARE_BUFFERS = 72  # These hold 100 ms at 700 MS/s.
 
 
 class Excerpt(NamedTuple):
@@ -43,7 +46,7 @@ def slice_excerpts(excerpts: tuple[Excerpt, ...], start: int, end: int) -> tuple
         first = max(start - offset, 0)
         last = min(end - offset, excerpt.length)
         if first < last:
-            selected.append(excerpt._replace(start=excerpt.start + first, length=last - first))
+            selected.append(Excerpt(excerpt.program, excerpt.before, excerpt.start + first, last - first))
         offset += excerpt.length
     return tuple(selected)
 
@@ -80,17 +83,28 @@ class BufferPool:
 
     def __init__(self, axes: int, buffers: int) -> None:
         self._axes = axes
-        self._spare = [np.ones(_POOLED_SAMPLES * axes, np.int16) for _ in range(buffers)]
+        self._spare = deque(np.ones(_POOLED_SAMPLES * axes, np.int16) for _ in range(buffers))
+        # Further buffers are made as they are needed, but only for waveforms that fill at least half of one.
+        self._spare_for_long: deque[Samples] = deque(maxlen=_MAX_SPARE_BUFFERS)
 
     def take(self, samples: int) -> Samples:
         """Return an array that goes back to the pool when nothing refers to it any more."""
+        is_long = samples >= _POOLED_SAMPLES // 2
         suits_pool = _MIN_POOLED_SAMPLES <= samples <= _POOLED_SAMPLES
-        if not (suits_pool and self._spare):
+        if not (suits_pool and (self._spare or is_long)):
             return np.empty((samples, self._axes), np.int16)
-        buffer = self._spare.pop()
+        spare = self._spare_for_long if is_long and (self._spare_for_long or not self._spare) else self._spare
+        buffer = spare.pop() if spare else self._allocate()
         base_of_views = np.frombuffer(buffer.data, np.int16, samples * self._axes)
-        weakref.finalize(base_of_views, self._spare.append, buffer).atexit = False
+        weakref.finalize(base_of_views, spare.append, buffer).atexit = False
         return base_of_views.reshape(samples, self._axes)
+
+    def _allocate(self) -> Samples:
+        """Return a buffer that starts on a huge page, so that filling it takes a few page faults and not hundreds."""
+        size = _POOLED_SAMPLES * self._axes * np.dtype(np.int16).itemsize
+        memory = np.empty(size + _HUGE_PAGE, np.uint8)
+        start = -memory.ctypes.data % _HUGE_PAGE
+        return memory[start : start + size].view(np.int16)
 
 
 class Renderer:
