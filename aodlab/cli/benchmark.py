@@ -22,7 +22,7 @@ def benchmark(
         Option(
             help=(
                 "The parts to run, separated by commas: synthesis, rates, blocks, ratios, submit, memory, gil, "
-                "calibration, workbench, stream, hold, duty, replay, controls, remote, atoms, loop; or all."
+                "calibration, workbench, stream, hold, duty, replay, early, controls, remote, atoms, loop; or all."
             )
         ),
     ] = "synthesis,rates,blocks,ratios,submit,memory",
@@ -39,7 +39,17 @@ def benchmark(
     ] = 0.05,
 ) -> None:
     """Measure what this computer can sustain, on the simulated card."""
-    from aodlab.cli.timing import atoms, calibration, closed_loop, real_time, remote, requests, synthesis, workbench
+    from aodlab.cli.timing import (
+        atoms,
+        calibration,
+        closed_loop,
+        early_start,
+        real_time,
+        remote,
+        requests,
+        synthesis,
+        workbench,
+    )
     from aodlab.cli.timing.workloads import Rows
     from aodlab.core import _native
 
@@ -62,6 +72,7 @@ def benchmark(
         "hold": lambda: real_time.measure_holds(seconds),
         "duty": lambda: real_time.measure_duty_cycle(seconds, buffer),
         "replay": lambda: real_time.measure_replay_latency(rounds),
+        "early": lambda: early_start.measure_early_starts(rounds),
         "controls": lambda: real_time.measure_replay_controls(rounds),
     }
     if parts == "all":

@@ -13,7 +13,8 @@ from aodlab.base.errors import StreamError
 from aodlab.base.types import Floats
 from aodlab.base.units import MHz, ms, us
 from aodlab.bench import Bench
-from aodlab.cli.timing.stalls import longest_busy_stall, longest_oversleep
+from aodlab.cli.timing.buffer_drain import DrainWatcher
+from aodlab.cli.timing.stalls import longest_busy_stall
 from aodlab.cli.timing.throughput import stream_of
 from aodlab.cli.timing.workloads import (
     BLOCK_SAMPLES,
@@ -22,6 +23,7 @@ from aodlab.cli.timing.workloads import (
     Rows,
     cached_calibration,
     paper_grid,
+    square_array,
     steady_move,
 )
 from aodlab.engine import Engine
@@ -116,23 +118,25 @@ def _play_bursts(seconds: float, buffer: float) -> dict[str, float]:
     """Hold 50 × 50 tones, with 2 ms of the steady move in every 100 ms, until the time is up or a fault occurs."""
     burst = Sequence(list(steady_move(50)) * 5)
     bench = Bench.simulated(clock="wall", blocks=_blocks_in_buffer(buffer, SAMPLE_RATE))
-    longest_stall = 0.0
     with Engine(bench, cached_calibration()) as engine:
+        with suppress(StreamError):
+            engine.show(square_array(50)).wait()
+        watcher = DrainWatcher(stream_of(engine), SAMPLE_RATE)
         start = time.monotonic()
         cpu_start = time.process_time()
-        with suppress(StreamError):
-            while time.monotonic() - start < seconds:
+        is_playing = True
+        while is_playing and time.monotonic() - start < seconds:
+            with suppress(StreamError):  # The watcher sees the underrun too.
                 engine.submit(burst)
-                time_to_next_burst = _BURST_PERIOD - (time.monotonic() - start) % _BURST_PERIOD
-                longest_stall = max(longest_stall, longest_oversleep(time_to_next_burst))
+            is_playing = watcher.watch(_BURST_PERIOD - (time.monotonic() - start) % _BURST_PERIOD)
         elapsed = time.monotonic() - start
         return {
             "buffer ms": bench.card.latency_bounds[1] / ms,
             "lasted s": elapsed,
             "underruns": engine.stats.underruns,
             "cores": (time.process_time() - cpu_start) / elapsed,
-            "longest stall of a sleeper ms": longest_stall / ms,
-        }
+            "longest stall of a sleeper ms": watcher.longest_oversleep / ms,
+        } | watcher.worst
 
 
 def _whole_site_move(rng: np.random.Generator) -> tuple[Pattern, Floats]:

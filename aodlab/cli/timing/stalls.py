@@ -2,10 +2,6 @@
 
 import time
 
-from aodlab.base.units import ms
-
-_SLEEP_INTERVAL = 1 * ms
-
 
 def longest_busy_stall(duration: float) -> float:
     """Read the clock continuously for ``duration`` seconds, and return the longest gap between two readings."""
@@ -16,14 +12,4 @@ def longest_busy_stall(duration: float) -> float:
         now = time.perf_counter()
         longest = max(longest, now - previous)
         previous = now
-    return longest
-
-
-def longest_oversleep(duration: float) -> float:
-    """Sleep in short intervals for ``duration`` seconds, and return the longest delay in waking up."""
-    end = time.monotonic() + duration
-    longest = 0.0
-    while (now := time.monotonic()) < end:
-        time.sleep(_SLEEP_INTERVAL)
-        longest = max(longest, time.monotonic() - now - _SLEEP_INTERVAL)
     return longest
