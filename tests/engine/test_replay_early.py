@@ -271,7 +271,7 @@ def test_the_remote_play_uses_the_kept_slots_and_the_mark_reaches_the_server(eng
 
 def test_the_card_really_plays_the_kept_slots_even_after_a_blank(replay_rig, work):
     rig = replay_rig
-    sequence = pick_and_drop(0, 100 * us)
+    sequence = there_and_back(SPOT)
     expected = render(sequence, FLAT).astype(float)
     assert rig.finish(rig.engine.submit(sequence))
     assert rig.finish(rig.engine.show(GRID))
@@ -280,7 +280,7 @@ def test_the_card_really_plays_the_kept_slots_even_after_a_blank(replay_rig, wor
     rig.advance(100_000)
     assert rig.finish(assert_costs_nothing(work, lambda: rig.engine.submit(sequence)))
     played = rig.output[start:]
-    offset = played.any(axis=1).argmax() - expected.round().any(axis=1).argmax()
+    offset = played.any(axis=1).argmax()
     assert_close(played[offset : offset + len(expected)], expected)
 
 
