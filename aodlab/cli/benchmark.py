@@ -11,7 +11,10 @@ from typer import Option
 from aodlab.base.arguments import choice, positive
 from aodlab.base.platform import core_count
 
-_CAPTIONS = {"rates": ": share of real time for two axes of moving tones. This computer sustains what is under 0.8."}
+_CAPTIONS = {
+    "loads": ": share of real time at 2 × 700 MS/s, and speed of one thread over the plain synthesiser's.",
+    "rates": ": share of real time for two axes of moving tones. This computer sustains what is under 0.8.",
+}
 _HEADER = "{system}, {cores} cores, {build}. Simulated card. MS/s counts both axes, so 1,400 is real time at 700 MS/s."
 
 
@@ -21,14 +24,15 @@ def benchmark(
         str,
         Option(
             help=(
-                "The parts to run, separated by commas: synthesis, rates, blocks, ratios, submit, memory, gil, "
+                "The parts to run, separated by commas: loads, synthesis, rates, blocks, ratios, submit, memory, gil, "
                 "calibration, workbench, stream, hold, duty, replay, early, controls, remote, atoms, loop; or all."
             )
         ),
-    ] = "synthesis,rates,blocks,ratios,submit,memory",
+    ] = "loads,synthesis,rates,blocks,ratios,submit,memory",
     rounds: Annotated[int, Option(min=1, help="How often to repeat each measurement.")] = 5,
     baseline: Annotated[
-        Path | None, Option(help="A program to compare with. It takes a number of tones, and prints MS/s.")
+        Path | None,
+        Option(help="A baseline to use instead of the built-in one. It takes a number of tones, and prints MS/s."),
     ] = None,
     seconds: Annotated[float, Option(help="The length of the stream, gil, hold and duty parts, in seconds.")] = 10.0,
     rate: Annotated[
@@ -44,6 +48,7 @@ def benchmark(
         calibration,
         closed_loop,
         early_start,
+        loads,
         real_time,
         remote,
         requests,
@@ -57,6 +62,7 @@ def benchmark(
     buffer = positive("--buffer", buffer)
     measurements: dict[str, Callable[[], Rows]] = {
         "synthesis": lambda: synthesis.measure_tone_counts(rounds),
+        "loads": lambda: loads.measure_loads(rounds, baseline),
         "rates": synthesis.measure_sample_rates,
         "blocks": lambda: synthesis.measure_block_times(rounds),
         "ratios": lambda: synthesis.measure_ratios(rounds, baseline),
