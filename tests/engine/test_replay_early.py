@@ -1,12 +1,13 @@
 """Replay mode starts a sequence that allows pauses before all of it is uploaded, and plays stored ones again."""
 
 import threading
+from functools import partial
 
 import numpy as np
 import pytest
 from card_rigs import SimulatedReplayRig
 from demodulator import Demodulator
-from helpers import RATE, array, assert_close, rippled_calibration, uncoupled_calibration, wait_until
+from helpers import RATE, array, assert_close, interrupt_at, rippled_calibration, uncoupled_calibration, wait_until
 from probes import KEPT, pair
 
 from aodlab import AodlabError, Bench, Engine, MHz, Pattern, Segment, Sequence, Tones, ms, remote, render, us
@@ -177,6 +178,20 @@ def test_a_paused_request_can_be_replaced(replay_rig, work, method):
     assert replay_rig.finish(replay_rig.engine.show(SPOT.shifted(9 * MHz)))
     replay_rig.watch(1 * ms)
     assert replay_rig.strongest_x() == 109
+
+
+def test_after_ctrl_c_a_request_that_starts_early_plays_whole_or_not_at_all(engine):
+    outcomes = set()
+    event = 0
+    was_interrupted = True
+    while was_interrupted:
+        sequence = pick_and_drop(0, 0.35 * ms).allow_pause() + pick_and_drop(MHz, 0.35 * ms)
+        segments_before = engine.stats.segments
+        was_interrupted = interrupt_at(event, partial(engine.submit, sequence))
+        assert engine.submit(Sequence.start(SPOT.scaled(0)).hold(us)).wait(30)
+        outcomes.add(engine.stats.segments - segments_before - 1)
+        event += 11
+    assert outcomes == {0, len(sequence)}
 
 
 def crossing(offset):
