@@ -32,6 +32,7 @@ _MIN_PROBABILITY = 1e-7  # of a bin, so that a stray reading cannot dominate the
 _TYPICAL_LOSS = 0.004  # Where the two peaks overlap, the data say little about the loss, and this keeps it plausible.
 _TYPICAL_FLICKER = 0.15  # The same for the flicker.
 _TYPICAL_SATURATION = 0.2  # The same for the saturation.
+_STRONG_SATURATION = 0.75
 _MAX_EVALUATIONS = 30
 
 
@@ -120,11 +121,11 @@ class CountModel:
         empty = np.exp(dark_exponent + grid_exponent)
         atom_exponent = atom_electrons * self._atom_share @ (electron(gain) - 1)
 
-        # At an occupied site, saturation compresses the background's noise, and makes the atom's light more Gaussian.
-        remaining = (1 - saturation) ** 2
-        background = np.exp(remaining * dark_exponent + grid_exponent)
-        gaussian_exponent = -1j * k * signal - (shot_width * k) ** 2 / 2
-        exponent = brightness[:, None] * (remaining * atom_exponent + (1 - remaining) * gaussian_exponent)
+        # At an occupied site, saturation compresses the background's noise. It also moves the atom's long tail from
+        # above its mean to below it, which a part of the light that is mirrored about the mean imitates.
+        background = np.exp((1 - saturation) ** 2 * dark_exponent + grid_exponent)
+        mirrored_exponent = atom_exponent.conj() - 2j * k * signal
+        exponent = brightness[:, None] * ((1 - saturation) * atom_exponent + saturation * mirrored_exponent)
         # The flicker gives the mean itself a gamma distribution. A loss averages over all shorter exposures.
         base = 1 - flicker**2 * exponent
         kept = base ** (-1 / flicker**2)
@@ -172,10 +173,21 @@ class CountModel:
             return np.append(np.sign(observed - expected) * np.sqrt(np.abs(deviance)), priors)
 
         scales = Parameters(0.1, guess.dark_width, guess.dark_width, 1, 0.2, 0.2, 2, 0.2, 0.05, 0.5)
-        start = np.clip(guess, _LOWER_BOUNDS, _UPPER_BOUNDS)
         bounds = (_LOWER_BOUNDS, _UPPER_BOUNDS)
-        result = least_squares(residuals, start, bounds=bounds, x_scale=scales, ftol=3e-4, max_nfev=_MAX_EVALUATIONS)
-        return Parameters(*result.x)
+
+        def fit_from(start: Parameters) -> tuple[float, Parameters]:
+            values = np.clip(start, *bounds)
+            fit = least_squares(residuals, values, bounds=bounds, x_scale=scales, ftol=3e-4, max_nfev=_MAX_EVALUATIONS)
+            return fit.cost, Parameters(*fit.x)
+
+        cost, best = fit_from(guess)
+        # Saturation and lost atoms both give an atom's counts a tail downwards, and the fit can stick at the wrong one.
+        if best.loss > _TYPICAL_LOSS:
+            width = float(np.hypot(best.shot_width, best.dark_width))
+            other_cost, other = fit_from(best._replace(loss=0, saturation=_STRONG_SATURATION, shot_width=width))
+            if other_cost < cost:
+                return other
+        return best
 
 
 def _group_readings(brightness: Floats, noise: Floats) -> list[NDArray[np.intp]]:

@@ -111,10 +111,12 @@ def test_few_or_many_frames_give_a_good_detector_that_states_its_error_rate(came
     assert np.hypot(*(detector.sites - imaging.sites()).T).mean() < 0.25
 
 
-def test_the_stated_error_rate_holds_for_frames_that_are_binarised():
-    imaging = Imaging(25, 0.1, em_gain=40, read_noise=5)
+@pytest.mark.parametrize(
+    ("imaging", "level"), [(Imaging(25, 0.1, em_gain=40, read_noise=5), 525), (Imaging(50, 0.5), 503)]
+)
+def test_the_stated_error_rate_holds_for_frames_that_are_binarised(imaging, level):
     occupancies, frames = imaging.take(300, seed=0)
-    photons = frames > 525
+    photons = frames > level
     detector = Detector.learn(photons[:150], imaging.shape)
     error_rate = measure_errors(detector, occupancies[150:], photons[150:])
     assert error_rate < 0.005
