@@ -116,8 +116,8 @@ class Ticket:
         """The seconds for which the light stood still between the request before and this one.
 
         It is 0 for an exact join, for the first request, and for a request that preempts one that is still playing.
-        It is None until the request has begun. In replay mode, a request that is too long for the card's memory is
-        uploaded while it plays. If the card ever has to wait for that, the time is added here.
+        It is None until the request has begun. In replay mode, a request that allows pauses or is too long for the
+        card's memory is uploaded while it plays. If the card ever has to wait for that, the time is added here.
         """
         record = self._record
         return None if record.request.first < 0 else record.request.gap / record.player.card.sample_rate
