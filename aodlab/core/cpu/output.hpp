@@ -37,9 +37,10 @@ public:
         for (int v = 0; v < stretch / lanes; v++) {
             const int plane = v % planes;
             offset_[v] = (lane_numbers() + float(v / planes * lanes)) * float(planes) + float(plane);
-            const Floats t = narrow(wrap_turns(widen(offset_[v]) * frequency_));
-            cosine_[v] = scaled_cosine(t * t) * cosine_scale;
-            sine_[v] = t * scaled_sine(t * t) * sine_scale;
+            // The quicker cosine could take a tone at full scale just beyond it.
+            const Doubles turns = widen(offset_[v]) * frequency_;
+            cosine_[v] = exact_cosine(turns);
+            sine_[v] = exact_cosine(turns + -0.25);
         }
         return true;
     }
