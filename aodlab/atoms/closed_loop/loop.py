@@ -1,5 +1,7 @@
 """The ClosedLoop class, which starts the loop's thread and reports on it."""
 
+from __future__ import annotations
+
 import atexit
 import logging
 import math
@@ -42,8 +44,8 @@ _MAX_SHOTS = 10**9
 _LOG = logging.getLogger("aodlab.loop")
 _LOG.addHandler(logging.NullHandler())
 
-_latest_loops: weakref.WeakKeyDictionary[Engine, "ClosedLoop"] = weakref.WeakKeyDictionary()
-_running_cameras: dict["ClosedLoop", object] = {}
+_latest_loops: weakref.WeakKeyDictionary[Engine, ClosedLoop] = weakref.WeakKeyDictionary()
+_running_cameras: dict[ClosedLoop, object] = {}
 
 
 class ClosedLoop:

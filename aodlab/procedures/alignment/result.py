@@ -1,5 +1,7 @@
 """The Alignment class, which gives the sites and the camera's map from the result of `align`."""
 
+from __future__ import annotations
+
 import math
 from typing import Self
 
