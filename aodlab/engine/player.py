@@ -144,11 +144,13 @@ class Player(ABC):
     `accepted` still tells whether it will play.
     """
 
+    _process_id: int | None = None  # It stays None if Ctrl-C interrupts the constructor, and there is nothing to close.
+
     def __init__(self, card: Card) -> None:
         self.card = card
         self._close_reason = ""
-        self._process_id = os.getpid()
         self._close_lock = threading.RLock()
+        self._process_id = os.getpid()
         card.source = self.tap
         _open_players.append(self)
 

@@ -57,6 +57,8 @@ SampleStats BatchBuilder::flush() {
 // Adds a span to the batch. It first renews the tone tables if they are out of date, and renders the batch if it is
 // full.
 void BatchBuilder::add_span(int samples) {
+    // The cursor may have moved on since the last span, if the samples in between came from the PeriodCache.
+    if (table_revision_ == cursor_.revision()) age_ = age_at_origin_ + (cursor_.position() - origin_);
     table_is_stale_ |= age_ > max_table_age;
     if (table_is_stale_ || table_revision_ != cursor_.revision()) tabulate();
     const bool no_room_for_table = batch_.count > 0 && batch_.used + table_size_ > Batch::arena_size;
@@ -98,6 +100,7 @@ void BatchBuilder::tabulate() {
     table_revision_ = cursor_.revision();
     table_is_stale_ = false;
     if (outcome != Outcome::continues) age_ = 0;
+    age_at_origin_ = age_;
     span_template_.run = outcome == Outcome::not_scaled ? ScaledRun{} : scaled_run_.run();
     span_template_.run.gain_origin = double(age_);
     if (outcome == Outcome::continues) return;

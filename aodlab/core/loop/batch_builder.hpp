@@ -41,7 +41,8 @@ private:
     Span span_template_;               // Their layout, with offsets from the start of `table_`.
     int table_size_ = 0;               // In doubles.
     int table_offset_ = not_in_batch;  // Where the batch's arena holds a copy of them.
-    int64_t age_ = 0;                  // The samples from their origin to the cursor.
+    int64_t age_ = 0;                  // The samples from the instant about which they are expanded to the cursor.
+    int64_t age_at_origin_ = 0;        // It is 0 unless the segment continues a scaled run.
     ScaledRunTracker scaled_run_;
     double table_[2 * table_rows * max_tones];
 
