@@ -1,5 +1,19 @@
-cmake_minimum_required(VERSION 3.20)
+cmake_minimum_required(VERSION 3.21)
 project(aodlab LANGUAGES NONE)
+
+if(WIN32)
+  # MSVC lacks the kernel's vector types, and GCC for Windows misaligns them on the stack. The Python package ziglang
+  # holds a whole Clang toolchain, so that is used, whatever else is installed.
+  find_package(Python 3.11 REQUIRED COMPONENTS Interpreter)
+  execute_process(
+    COMMAND "${Python_EXECUTABLE}" -X utf8 -c "import ziglang; print(ziglang.__path__[0])"
+    OUTPUT_VARIABLE zig_folder OUTPUT_STRIP_TRAILING_WHITESPACE ENCODING UTF8 COMMAND_ERROR_IS_FATAL ANY)
+  find_program(zig zig PATHS "${zig_folder}" NO_DEFAULT_PATH NO_CACHE REQUIRED)
+  # Without a target, Zig would compile everything for this computer's own processor. It builds its C++ library
+  # on first use, which takes minutes, and would do so twice if CMake's own trials did not strip (-s) as well.
+  set(CMAKE_CXX_COMPILER "${zig}" c++ -target x86_64-windows-gnu -s)
+  set(CMAKE_RC_COMPILER "${zig}")
+endif()
 
 include(CheckLanguage)
 check_language(CXX)
@@ -9,6 +23,11 @@ if(NOT CMAKE_CXX_COMPILER)
     "Debian, Ubuntu: apt install g++ python3-dev. Fedora: dnf install gcc-c++ python3-devel.")
 endif()
 enable_language(CXX)
+if(WIN32)
+  set(CMAKE_CXX_ARCHIVE_CREATE "\"${zig}\" ar qcs <TARGET> <OBJECTS>")
+  set(CMAKE_CXX_ARCHIVE_FINISH "")
+  set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
+endif()
 
 option(AOD_WERROR "Treat compiler warnings as errors" OFF)
 # One more, "wide", has the AVX-512 build's 16 lanes in portable code, to test them on any processor.
@@ -21,7 +40,6 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
-find_package(Threads REQUIRED)
 
 set(options -Wall -Wextra -Wno-psabi -fno-math-errno -fno-strict-aliasing)
 if(AOD_WERROR)
@@ -45,7 +63,12 @@ endif()
 if(AOD_SANITIZE)
   set_source_files_properties(${bindings} PROPERTIES COMPILE_OPTIONS -O0)  # slow to compile, and seldom run
 endif()
-target_link_libraries(_native PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
+if(WIN32)
+  target_sources(_native PRIVATE ${core}/platform/windows.cpp)
+else()
+  find_package(Threads REQUIRED)
+  target_link_libraries(_native PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
+endif()
 
 function(add_kernel name lanes)
   if(NOT AOD_KERNELS MATCHES ${name})
@@ -60,7 +83,12 @@ function(add_kernel name lanes)
 endfunction()
 
 add_kernel(baseline 4)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+if(WIN32)
+  # Zig takes -mtune to mean -march, which would let in instructions that the core does not test the processor for.
+  add_kernel(avx2 8 -mavx2 -mfma "SHELL:-Xclang -tune-cpu -Xclang skylake")
+  add_kernel(avx512 16 -mavx512f -mavx512dq -mavx512vl -mfma -mprefer-vector-width=512
+    "SHELL:-Xclang -tune-cpu -Xclang skylake-avx512")
+elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   # Skylake looks only a short way ahead, so GCC must interleave the sums; and it decodes a loop slowly if a jump
   # touches a 32-byte boundary.
   include(CheckCXXCompilerFlag)

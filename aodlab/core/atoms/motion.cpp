@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "../platform.hpp"
 #include "diffraction.hpp"
 
 namespace aod::atoms {
@@ -130,7 +131,7 @@ __attribute__((target("avx2"), flatten)) void propagate_batch_avx2(const Scene& 
 
 auto fastest_batch_propagator() {
 #if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx2")) return propagate_batch_avx2;
+    if (supports_avx2()) return propagate_batch_avx2;
 #endif
     return propagate_batch;
 }

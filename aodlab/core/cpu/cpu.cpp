@@ -18,11 +18,10 @@ extern const Kernel baseline_kernel, avx2_kernel, avx512_kernel, wide_kernel;
 std::vector<std::pair<std::string, const Kernel*>> usable_kernels() {
     std::vector<std::pair<std::string, const Kernel*>> kernels;
 #ifdef AOD_WITH_AVX512
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
-        kernels.emplace_back("avx512", &avx512_kernel);
+    if (supports_avx512()) kernels.emplace_back("avx512", &avx512_kernel);
 #endif
 #ifdef AOD_WITH_AVX2
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) kernels.emplace_back("avx2", &avx2_kernel);
+    if (supports_avx2()) kernels.emplace_back("avx2", &avx2_kernel);
 #endif
 #ifdef AOD_WITH_BASELINE
     kernels.emplace_back("baseline", &baseline_kernel);
