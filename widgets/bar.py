@@ -87,7 +87,7 @@ class StatusBar(anywidget.AnyWidget):  # type: ignore[misc]
         self.add_class("aod-bar")
         self.message = ""
         self._press_warning = ""  # It stays until the next press.
-        self.last_loop_time = time.monotonic()
+        self.last_loop_time = time.perf_counter()
         self._engine = engine
         self._closed = threading.Event()
         self._status_lock = threading.Lock()
@@ -147,13 +147,13 @@ class StatusBar(anywidget.AnyWidget):  # type: ignore[misc]
             self.status = {
                 "id": self.model_id,
                 "subshell": _subshell_id,
-                "heartbeat": int(time.monotonic() / _HEARTBEAT_INTERVAL),
+                "heartbeat": int(time.perf_counter() / _HEARTBEAT_INTERVAL),
                 "simulated": bench.is_simulated,
                 "replay_mode": bench.card.mode == "replay",
                 "state": _describe_engine(engine),
                 "details": " · ".join(detail for detail in details if detail),
                 "running": stats.running,
-                "kernel_busy": time.monotonic() - self.last_loop_time > _KERNEL_BUSY_THRESHOLD,
+                "kernel_busy": time.perf_counter() - self.last_loop_time > _KERNEL_BUSY_THRESHOLD,
                 "remote": _describe_clients(servers),
                 "paused": any(server.paused for server in servers),
                 "latched": latch_of(engine).is_set,

@@ -71,7 +71,7 @@ class _SamplingProgress(NamedTuple):
     first_time: float
 
     def describe(self) -> str:
-        seconds_per_sample = (time.monotonic() - self.first_time) / (self.done - self.first_done)
+        seconds_per_sample = (time.perf_counter() - self.first_time) / (self.done - self.first_done)
         seconds = seconds_per_sample * (self.total - self.done)
         remaining = f"{seconds / 60:.0f} min" if seconds > _MAX_TIME_IN_SECONDS else f"{seconds:.0f} s"
         return f"{self.done:,} of {self.total:,}; {remaining} left"
@@ -233,7 +233,7 @@ class CalibrationPanel(Panel):
 
     def _record_progress(self, done: int, total: int) -> None:
         """Store the count of samples for the next refresh. The sampling thread calls this."""
-        progress = self._sampling_progress or _SamplingProgress(done, total, done, time.monotonic())
+        progress = self._sampling_progress or _SamplingProgress(done, total, done, time.perf_counter())
         self._sampling_progress = progress._replace(done=done, total=total)
 
     def _pause_sampling(self) -> None:

@@ -164,7 +164,7 @@ class MessageLine(w.HTML):  # type: ignore[misc]
             except Exception as error:
                 self.show_problem(error_text(error))
                 if not lasting:
-                    _expiry_by_line[self] = time.monotonic() + _MESSAGE_LIFETIME
+                    _expiry_by_line[self] = time.perf_counter() + _MESSAGE_LIFETIME
             else:
                 if warnings:
                     self.show_warning(" ".join(dict.fromkeys(warnings)))

@@ -108,7 +108,7 @@ class ExperimentTab(w.VBox):  # type: ignore[misc]
 
     def update_copy(self, at_once: bool = False) -> None:
         """Write the automatic copy if the work has changed, but not more often than is useful."""
-        if self._copied is None or (time.monotonic() < self._next_copy_time and not at_once):
+        if self._copied is None or (time.perf_counter() < self._next_copy_time and not at_once):
             return
         content = self._collect()
         if content != self._copied:
@@ -120,7 +120,7 @@ class ExperimentTab(w.VBox):  # type: ignore[misc]
             except AodlabError as error:
                 self._copy_message.show_warning(f"There is no automatic copy of your latest work. {error}")
             self._copied = content
-        self._next_copy_time = time.monotonic() + _COPY_INTERVAL
+        self._next_copy_time = time.perf_counter() + _COPY_INTERVAL
 
 
 def _summary_html(content: ExperimentContent) -> str:

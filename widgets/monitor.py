@@ -165,7 +165,7 @@ class MonitorPanel(Panel):
         return panel_body(children, width=_FIGURE_WIDTH + 22)
 
     async def _refresh(self) -> None:
-        now = time.monotonic()
+        now = time.perf_counter()
         if now > self._next_counters_time:
             self._next_counters_time = now + _COUNTERS_INTERVAL
             self._update_counters()
@@ -190,7 +190,7 @@ class MonitorPanel(Panel):
 
     def _update_counters(self) -> None:
         stats = self.engine.stats
-        now = time.monotonic()
+        now = time.perf_counter()
         counts = self._read_counts()
         for label, count in counts.items():
             if count > self._counts[label]:
@@ -307,9 +307,9 @@ class MonitorPanel(Panel):
         if exposes_whole_lap:  # Every lap gives the same image.
             self._next_frame_time = math.inf
         elif is_still and preview_camera:
-            self._next_frame_time = time.monotonic() + _STILL_FRAME_INTERVAL
+            self._next_frame_time = time.perf_counter() + _STILL_FRAME_INTERVAL
         else:
-            self._next_frame_time = time.monotonic() + _LIVE_FRAME_INTERVAL
+            self._next_frame_time = time.perf_counter() + _LIVE_FRAME_INTERVAL
 
     async def _capture(self, preview_camera: PreviewCamera | None, exposure_duration: float) -> Samples | Floats | None:
         """Draw the card's next samples and the camera's image.
@@ -430,7 +430,7 @@ class MonitorPanel(Panel):
     def _clear_uniformity(self) -> None:
         self._uniformity = None
         self._unmeasured_data = None
-        self._next_uniformity_time = time.monotonic() + _UNIFORMITY_DELAY
+        self._next_uniformity_time = time.perf_counter() + _UNIFORMITY_DELAY
         with PANEL_LOCK:
             self._camera_view.label(_NO_POINTS, _NO_POINTS, [])
 
@@ -439,7 +439,7 @@ class MonitorPanel(Panel):
         pattern = self.engine.pattern
         measured_state = self._displayed_state
         self._unmeasured_data = None
-        self._next_uniformity_time = time.monotonic() + _UNIFORMITY_INTERVAL
+        self._next_uniformity_time = time.perf_counter() + _UNIFORMITY_INTERVAL
 
         def measure() -> Uniformity | None:
             if pattern is None:

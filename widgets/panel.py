@@ -162,7 +162,7 @@ class Panel(w.VBox):  # type: ignore[misc]
         This is separate from the refresh task, so that a slow camera is not mistaken for a running cell.
         """
         if self.comm is not None:
-            self._bar.last_loop_time = time.monotonic()
+            self._bar.last_loop_time = time.perf_counter()
             asyncio.get_running_loop().call_later(_LOOP_CHECK_INTERVAL, self._record_loop_time)
 
     async def _refresh_forever(self) -> None:
@@ -173,7 +173,7 @@ class Panel(w.VBox):  # type: ignore[misc]
         while True:
             has_resumed = was_latched and not latch.is_set
             was_latched = latch.is_set
-            clear_messages(due_by=math.inf if has_resumed else time.monotonic())
+            clear_messages(due_by=math.inf if has_resumed else time.perf_counter())
             try:
                 await self._finish_jobs_and_refresh()
                 if last_error and self._bar.message == last_error:

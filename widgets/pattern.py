@@ -217,7 +217,7 @@ class PatternPanel(Panel):
         self._own_ticket = self.engine.glide(self._pattern_to_play(settings))
         self._last_seen_ticket = self._own_ticket
         self._settings = settings
-        self._last_change_time = time.monotonic()
+        self._last_change_time = time.perf_counter()
         self._redraw()
 
     # Editing
@@ -376,7 +376,7 @@ class PatternPanel(Panel):
             if ticket is not self._last_seen_ticket and not engine.reserved:
                 self._follow_request(ticket)
         state = (ticket, engine.calibration, engine.stats.running, self._settings)
-        is_steady = is_finished(ticket) and time.monotonic() - self._last_change_time > _READINGS_DELAY
+        is_steady = is_finished(ticket) and time.perf_counter() - self._last_change_time > _READINGS_DELAY
         if state != self._measured_state and is_steady and not engine.reserved and not self._is_busy(_READINGS_JOB):
             self._measured_state = state
             self._start_job(_READINGS_JOB, self._measure_readings, self._show_readings, self._hidden_message)
@@ -384,7 +384,7 @@ class PatternPanel(Panel):
     def _follow_request(self, ticket: Ticket | None) -> None:
         """Adopt a pattern that was requested elsewhere. After a sequence, only offer to adopt its last pattern."""
         self._last_seen_ticket = ticket
-        self._last_change_time = time.monotonic()
+        self._last_change_time = time.perf_counter()
         if ticket and isinstance(ticket.asked, Pattern) and ticket is not self._shared.sequence_glide:
             self._adopt_playing_pattern(gesture="elsewhere")
         self._offer_adoption()

@@ -181,9 +181,9 @@ class ProceduresPanel(Panel):
 
     async def _refresh(self) -> None:
         process = self._process
-        if process is None or time.monotonic() < self._next_poll_time:
+        if process is None or time.perf_counter() < self._next_poll_time:
             return
-        self._next_poll_time = time.monotonic() + _POLL_INTERVAL
+        self._next_poll_time = time.perf_counter() + _POLL_INTERVAL
         with PANEL_LOCK:
             if process.has_ended:
                 self._finish_run(process)

@@ -221,11 +221,11 @@ class SequencePanel(Panel):
         if self._selected_time() > _REWIND_THRESHOLD * self.sequence.duration:
             with self._inputs.muted():
                 self._time_slider.value = 0
-        self._last_update_time = time.monotonic()
+        self._last_update_time = time.perf_counter()
         self._preview_selected_time()
 
     def _advance_slow_motion(self) -> None:
-        elapsed = time.monotonic() - self._last_update_time
+        elapsed = time.perf_counter() - self._last_update_time
         if elapsed < _FRAME_INTERVAL:
             return
         self._last_update_time += elapsed
@@ -367,9 +367,9 @@ class SequencePanel(Panel):
         requested = ticket.asked if ticket else None
         can_adopt = not holds_work(self._editor.recipe) and not self.engine.reserved and not is_loop_active(self.engine)
         if isinstance(requested, Sequence) and can_adopt and requested is not self.sequence:
-            if time.monotonic() - self._last_update_time < _MIN_ADOPTION_INTERVAL:
+            if time.perf_counter() - self._last_update_time < _MIN_ADOPTION_INTERVAL:
                 return  # A later refresh tries again.
-            self._last_update_time = time.monotonic()
+            self._last_update_time = time.perf_counter()
             with self._editor.message.catching_errors(lasting=True):
                 self._editor.adopt(requested)
         self._mark_latest_as_seen(is_looping=self._is_engine_repeating() and requested is self.sequence)

@@ -35,7 +35,7 @@ class UndoHistory(Generic[State]):
         Changes that follow each other closely and have the same ``gesture``, such as a slider, are undone as one.
         With ``may_pause``, they need not follow each other closely.
         """
-        now = time.monotonic()
+        now = time.perf_counter()
         is_same_gesture = gesture is not None and gesture == self._last_gesture
         replaces_present_state = is_same_gesture and (may_pause or now - self._last_change_time < _GESTURE_TIMEOUT)
         kept_count = self._position if replaces_present_state else self._position + 1

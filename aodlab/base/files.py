@@ -14,6 +14,7 @@ from typing import IO, Any
 
 from aodlab.base.arguments import short_repr
 from aodlab.base.errors import AodlabError
+from aodlab.base.platform import replace_file
 from aodlab.base.types import PathLike
 
 MEGABYTE = 1_000_000
@@ -148,7 +149,7 @@ def write_bytes(path: PathLike, content: bytes) -> Path:
                 os.fsync(file.fileno())
             if resolved.is_file():
                 temporary.chmod(stat.S_IMODE(resolved.stat().st_mode))
-            temporary.replace(resolved)
+            replace_file(temporary, resolved)
     finally:
         with suppress(OSError):
             temporary.unlink()

@@ -43,6 +43,14 @@ _LOWER_RATE_FRACTIONS = (0.75, 0.5, 0.36)
 _MIN_RATE_TO_FREQUENCY_RATIO = 2.05
 
 _ONLY_RDMA = 'Only route = "rdma" needs it.'
+if platform.IS_WINDOWS:
+    _NO_CARD_ADVICE = "Check that the Device Manager lists the card, and close Spectrum's own programs."
+    _JITTER_ADVICE = "Use more blocks; or choose the power plan High performance, and set realtime.priority."
+else:
+    _NO_CARD_ADVICE = "Check that the kernel module is loaded, and that you may write to /dev/spcm0."
+    _JITTER_ADVICE = (
+        "Use more blocks; or isolate cores (isolcpus=), and name them in realtime.cores with a realtime.priority."
+    )
 
 # The findings with these topics decide which mode is recommended.
 _LINK_TOPIC = "PCIe link"
@@ -67,8 +75,7 @@ def check_card(bench: Bench | None) -> Iterator[Finding]:
     try:
         device = connect(card.path, card.serial) if card else connect("/dev/spcm0", None)
     except AodlabError as error:
-        advice = "Check that the kernel module is loaded, and that you may write to /dev/spcm0."
-        yield Finding("Spectrum card", False, str(error), advice)
+        yield Finding("Spectrum card", False, str(error), _NO_CARD_ADVICE)
         yield Finding("SCAPP", False, "not checked", _ONLY_RDMA)
         return
     try:
@@ -136,11 +143,18 @@ def check_gpu(system: Path = platform.SYSTEM) -> Iterator[Finding]:
         cuda.self_test()
     except AodlabError as error:
         yield Finding("GPU", False, "none usable, and the CPU back end needs none", str(error))
-        yield Finding("GPUDirect", False, "not checked", _ONLY_RDMA)
+        has_gpu = False
     else:
         yield Finding("GPU", True, "its output matches the reference")
+        has_gpu = True
+    if platform.IS_WINDOWS:
+        yield Finding("GPUDirect", False, "not available on Windows", _ONLY_RDMA)
+        return
+    if has_gpu:
         has_rdma = cuda.supports_rdma()
         yield Finding("GPUDirect", has_rdma, "supported" if has_rdma else "not supported by this GPU", _ONLY_RDMA)
+    else:
+        yield Finding("GPUDirect", False, "not checked", _ONLY_RDMA)
     module_has_rdma = platform.module_uses("spcm", "nvidia", system)
     yield Finding(
         "Kernel module",
@@ -193,7 +207,7 @@ def check_scheduling(bench: Bench | None) -> Iterator[Finding]:
         _JITTER_TOPIC,
         stall < buffer / _MIN_BUFFER_TO_STALL_RATIO,
         f"longest stall in 1 s: {time_text(stall)}, against a stream's buffer of {time_text(buffer)}",
-        "Use more blocks; or isolate cores (isolcpus=), and name them in realtime.cores with a realtime.priority.",
+        _JITTER_ADVICE,
     )
     is_permitted = platform.may_prioritise()
     advice = "Raise rtprio and memlock in /etc/security/limits.conf."
@@ -238,7 +252,8 @@ def check_usb_permission(devices: dict[Path, bool]) -> Finding:
 def check_meter(bench: Bench) -> Iterator[Finding]:
     try:
         meter = bench.power_meter
-        if isinstance(meter, ThorlabsPM100) and meter.resource.upper().startswith("USB"):
+        is_on_usb = isinstance(meter, ThorlabsPM100) and meter.resource.upper().startswith("USB")
+        if is_on_usb and not platform.IS_WINDOWS:
             yield check_usb_permission(platform.usb_devices(_THORLABS_USB_VENDOR))
         yield Finding("Power meter", True, f"reads {1e3 * meter.read():.3g} mW")
     except AodlabError as error:
@@ -301,8 +316,9 @@ def recommend_mode(findings: list[Finding], bench: Bench | None) -> Finding:
 def _run_checks(bench: Bench | None) -> Iterator[Finding]:
     yield from check_card(bench)
     yield from check_gpu()
-    yield check_iommu()
-    yield check_numa(bench.options.realtime.cores if bench else ())
+    if not platform.IS_WINDOWS:  # These two read Linux's sysfs.
+        yield check_iommu()
+        yield check_numa(bench.options.realtime.cores if bench else ())
     yield from check_scheduling(bench)
     yield check_sample_rate(bench)
     if bench and not bench.is_simulated:

@@ -8,7 +8,7 @@ import typer
 
 from aodlab.base.errors import AodlabError, warn
 from aodlab.base.files import translate_write_errors
-from aodlab.base.platform import is_root
+from aodlab.base.platform import hand_over_to, is_root
 
 _MANUAL_FOLDER = "aodlab-manual"
 
@@ -34,7 +34,7 @@ def lab(context: typer.Context) -> None:
     options += _prepare_manual()
     os.chdir(folder)
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}"
-    os.execv(sys.executable, [sys.executable, "-m", "jupyterlab", *options])
+    hand_over_to([sys.executable, "-m", "jupyterlab", *options])
 
 
 def _prepare_manual() -> list[str]:

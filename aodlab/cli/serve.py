@@ -1,7 +1,6 @@
 """The command ``aodlab serve``, which takes the same options as ARTIQ's controllers."""
 
 import logging
-import signal
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
@@ -9,11 +8,11 @@ from typing import Annotated
 from typer import Argument, Option
 
 from aodlab.base.errors import AodlabError
+from aodlab.base.platform import on_stop_request
 from aodlab.remote import access, wire
 from aodlab.remote.server import Server
 
 _LOOPBACK_ADDRESSES = ["127.0.0.1", "::1"]
-_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _POLL_INTERVAL = 0.05  # seconds
 _LOG_FORMAT = "%(levelname)s:%(name)s:%(asctime)s %(message)s"  # ARTIQ's controller manager parses this format.
 
@@ -57,9 +56,8 @@ def serve(
     bound_hosts = bind or []
     hosts = [access.ALL_INTERFACES] if access.ALL_INTERFACES in bound_hosts else local_hosts + bound_hosts
     allowed_hosts = allow + local_hosts if allow else None
-    received_signals: list[int] = []
-    for stop_signal in _STOP_SIGNALS:
-        signal.signal(stop_signal, lambda number, _: received_signals.append(number))
+    stop_requests: list[bool] = []  # A signal handler must not take a lock, so this is no Event.
+    on_stop_request(lambda: stop_requests.append(True))
     try:
         settings = access.checked_settings(port, hosts, allowed_hosts, ssl)
     except access.UnprotectedAddressError as error:
@@ -89,7 +87,7 @@ def serve(
         server = stack.enter_context(Server(state, listeners, settings))
         kind = "simulated" if engine.bench.is_simulated else "real"
         print(f"Serving the {kind} bench on {', '.join(hosts)}, port {server.port}", flush=True)
-        while not received_signals and not server.wait(_POLL_INTERVAL):
+        while not stop_requests and not server.wait(_POLL_INTERVAL):
             fault = engine.stats.fault
             if fault and not engine.stats.running:  # Exiting lets a controller manager start the server again.
                 raise AodlabError(fault)

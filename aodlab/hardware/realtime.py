@@ -5,7 +5,12 @@ from dataclasses import dataclass
 from aodlab.base import platform
 from aodlab.base.errors import warn
 
-_LIMITS_FILE = "/etc/security/limits.conf"
+
+def _advice(setting: str, limit: str) -> str:
+    """Say what to do when the system refuses a setting. `limit` is the resource limit that governs it on Linux."""
+    if platform.IS_WINDOWS:
+        return f"Leave out realtime.{setting}."
+    return f"Raise {limit} in /etc/security/limits.conf."
 
 
 @dataclass(frozen=True)
@@ -13,7 +18,7 @@ class RealTime:
     """The settings in the bench file's ``[realtime]`` table."""
 
     cores: tuple[int, ...] = ()  # The streaming thread is pinned to the first, and its workers to the next in turn.
-    priority: int | None = None  # the SCHED_FIFO priority, from 1 to 99
+    priority: int | None = None  # the SCHED_FIFO priority, from 1 to 99; on Windows, any means "time critical"
     lock_memory: bool = False  # whether the process's memory is kept from being swapped out
 
     def apply(self, threads: list[int]) -> None:
@@ -35,9 +40,9 @@ class RealTime:
                 for thread in threads:
                     platform.prioritise_thread(thread, self.priority)
             except OSError as error:
-                warn(f"Could not set real-time priority {self.priority}: {error}. Raise rtprio in {_LIMITS_FILE}.")
+                warn(f"Could not set real-time priority {self.priority}: {error}. {_advice('priority', 'rtprio')}")
         if self.lock_memory:
             try:
                 platform.lock_memory()
             except OSError as error:
-                warn(f"Could not lock memory: {error}. Raise memlock in {_LIMITS_FILE}.")
+                warn(f"Could not lock memory: {error}. {_advice('lock_memory', 'memlock')}")

@@ -144,8 +144,8 @@ def _read_when_saved(files: list[Path], timeout: float) -> Floats:
     print(f"The waveform is playing. Save at least {time_text(2 * LAP_DURATION)} of it as {names}.", flush=True)
     original = file_versions()
     previous = original
-    deadline = time.monotonic() + timeout
-    while time.monotonic() < deadline:
+    deadline = time.perf_counter() + timeout
+    while time.perf_counter() < deadline:
         time.sleep(_FILE_POLL_INTERVAL)
         current = file_versions()
         are_new = all(version not in (None, old) for version, old in zip(current, original, strict=True))

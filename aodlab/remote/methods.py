@@ -262,13 +262,13 @@ class RemoteMethods:
 
         It waits in short intervals, so that a client that has gone does not leave its thread waiting for ever.
         """
-        deadline = time.monotonic() + timeout
+        deadline = time.perf_counter() + timeout
         while True:
-            remaining = max(0.0, deadline - time.monotonic())
+            remaining = max(0.0, deadline - time.perf_counter())
             try:
                 return wait(min(_DISCONNECT_POLL_INTERVAL, remaining))
             except WaitTimeoutError:
-                if time.monotonic() >= deadline or self._is_disconnected():
+                if time.perf_counter() >= deadline or self._is_disconnected():
                     return None
 
     def state(self, ticket: Any) -> str:

@@ -42,18 +42,18 @@ class LineSocket:
         Without a timeout the line may begin at any time, but must then end within ``LINE_TIMEOUT``. This raises
         EOFError if the peer has disconnected.
         """
-        deadline = None if timeout is None else time.monotonic() + timeout
+        deadline = None if timeout is None else time.perf_counter() + timeout
         searched_bytes = 0
         while (end := self._buffer.find(b"\n", searched_bytes)) < 0 and len(self._buffer) <= max_bytes:
             searched_bytes = len(self._buffer)
             line_has_begun = searched_bytes > 0
             if deadline is None and line_has_begun:
-                deadline = time.monotonic() + LINE_TIMEOUT
-            self._set_timeout(None if deadline is None else max(deadline - time.monotonic(), _MIN_SOCKET_TIMEOUT))
+                deadline = time.perf_counter() + LINE_TIMEOUT
+            self._set_timeout(None if deadline is None else max(deadline - time.perf_counter(), _MIN_SOCKET_TIMEOUT))
             received = self.socket.recv(_RECEIVE_BYTES)
             if not received:
                 raise EOFError
-            if deadline is not None and time.monotonic() > deadline:
+            if deadline is not None and time.perf_counter() > deadline:
                 raise TimeoutError
             self._buffer += received
         if not 0 <= end <= max_bytes:

@@ -21,9 +21,10 @@ from aodlab.reports.parameters import convert_values
 from aodlab.reports.run import METRICS_FILE, NOTEBOOK_FILE, new_folder
 
 _AUTOMATIC_PARAMETERS = ("bench", "calibration", "out")  # RunProcess sets these itself.
-_PARENT_PID_VARIABLE = "AODLAB_LAUNCHER"  # in the child's environment
-_PARENT_POLL_INTERVAL = 0.2  # seconds
-_CANCEL_POLL_INTERVAL = 0.1  # seconds
+# These two are in the child's environment.
+_PARENT_PID_VARIABLE = "AODLAB_LAUNCHER"
+_CANCEL_FILE_VARIABLE = "AODLAB_CANCEL_FILE"
+_CANCEL_POLL_INTERVAL = 0.05  # seconds
 _LOG_TAIL_BYTES = 4000
 # This matches a bar from tqdm, such as "Sampling:  25%|██   | 50/200".
 _PROGRESS_BAR = re.compile(r"(?P<label>[A-Z][\w ]*): +(?P<percent>\d+)%\|[^|]*\| *(?P<done>\d+)/(?P<total>\d+)")
@@ -63,19 +64,22 @@ def list_user_parameters(name: str) -> dict[str, NotebookParameter]:
 
 
 def exit_with_launcher() -> None:
-    """Have this process interrupted when the kernel that launched it ends, since no Blank could reach it after that.
+    """Have this process interrupted when its launcher cancels it, or ends, since no Blank could reach it after that.
 
-    It does nothing unless this process was started by `RunProcess`.
+    It does nothing unless this process was started by `RunProcess`. That cancels by creating a file, because Windows
+    has no signal with which one process could interrupt another.
     """
     parent_pid = os.environ.pop(_PARENT_PID_VARIABLE, "")
+    cancel_file = os.environ.pop(_CANCEL_FILE_VARIABLE, "")
 
-    def watch_parent() -> None:
-        while str(os.getppid()) == parent_pid:
-            time.sleep(_PARENT_POLL_INTERVAL)
-        platform.interrupt(os.getpid())
+    def watch_launcher() -> None:
+        launcher_is_running = platform.watch_process(int(parent_pid))
+        while launcher_is_running() and not Path(cancel_file).exists():
+            time.sleep(_CANCEL_POLL_INTERVAL)
+        platform.interrupt_this_process()
 
-    if parent_pid:
-        threading.Thread(target=watch_parent, daemon=True).start()
+    if parent_pid and cancel_file:
+        threading.Thread(target=watch_launcher, daemon=True).start()
 
 
 class RunProcess:
@@ -92,7 +96,7 @@ class RunProcess:
         if bench_options.path is None and not bench_options.equivalent_file:
             raise AodlabError("This bench was not loaded from a file, so run its procedures from a cell.")
         self.folder = new_folder(name)
-        self._scratch = tempfile.TemporaryDirectory(prefix="aodlab-")
+        self._scratch = tempfile.TemporaryDirectory(prefix="aodlab-", ignore_cleanup_errors=True)
         scratch = Path(self._scratch.name)
         (scratch / "bench.toml").write_text(bench_options.equivalent_file, "utf-8")
         files = {"bench": bench_options.path or scratch / "bench.toml"}
@@ -102,7 +106,13 @@ class RunProcess:
         options = [word for key, value in values.items() for word in ("-p", key, value)]
 
         environment = {key: value for key, value in os.environ.items() if key != "JPY_PARENT_PID"}
-        environment |= {"PYTHONUNBUFFERED": "1", _PARENT_PID_VARIABLE: str(os.getpid())}
+        self._cancel_file = scratch / "cancel"
+        environment |= {
+            "PYTHONUNBUFFERED": "1",
+            "PYTHONIOENCODING": "utf-8",
+            _PARENT_PID_VARIABLE: str(os.getpid()),
+            _CANCEL_FILE_VARIABLE: str(self._cancel_file),
+        }
         holds_real_card = not engine.bench.is_simulated and engine.stats.running
         self._engine_to_restart = engine if holds_real_card else None
         if holds_real_card:
@@ -146,7 +156,8 @@ class RunProcess:
         """
         while not self.has_ended:
             if cancel.wait(_CANCEL_POLL_INTERVAL):
-                platform.interrupt(self._process.pid)
+                with suppress(FileNotFoundError):  # The child may just have ended, and its folder been removed.
+                    self._cancel_file.touch()
                 return
 
     def _read_log_tail(self) -> str:

@@ -131,7 +131,10 @@ class Run:
 
     def _log_reading(self, pattern: Pattern | None, reading: float) -> None:
         entry = {"reading": reading, "pattern": None if pattern is None else pattern_to_json(pattern)}
-        with translate_write_errors(self.folder / READINGS_FILE), (self.folder / READINGS_FILE).open("a") as file:
+        with (
+            translate_write_errors(self.folder / READINGS_FILE),
+            (self.folder / READINGS_FILE).open("a", encoding="utf-8") as file,
+        ):
             file.write(json.dumps(entry) + "\n")
 
     def finish(self, data: xr.Dataset, **limits: verdict.Limit) -> "Run":

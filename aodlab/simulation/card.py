@@ -247,7 +247,7 @@ class SimulatedCard(Card):
 
         On the virtual clock, only `skip` and `sleep` advance it. The microseconds for which sequences play are ignored.
         """
-        real_time = time.monotonic() if self.paced else 0.0
+        real_time = time.perf_counter() if self.paced else 0.0
         return self._skipped_seconds + real_time
 
     def skip(self, seconds: float) -> None:

@@ -22,6 +22,7 @@ from aodlab.atoms.prepared_transport import PreparedTransport
 from aodlab.base import netcdf
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import as_path, check_format, parse_json, translate_write_errors, write_bytes
+from aodlab.base.platform import remove_file
 from aodlab.base.types import PathLike
 
 _KIND = "shots"
@@ -95,7 +96,7 @@ class ShotLog:
         if self.path is not None:
             netcdf.save(_read_journal(self._journal), self.path)
             with translate_write_errors(self._journal):
-                self._journal.unlink()
+                remove_file(self._journal)
 
 
 def require_unused(path: PathLike) -> Path:

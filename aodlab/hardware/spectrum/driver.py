@@ -5,7 +5,7 @@ from typing import Any
 
 from aodlab.base.errors import AodlabError
 from aodlab.base.extras import install_command
-from aodlab.base.platform import process_using
+from aodlab.base.platform import IS_WINDOWS, SPECTRUM_DRIVER, process_using
 
 
 def import_spcm() -> Any:
@@ -15,10 +15,11 @@ def import_spcm() -> Any:
     except ModuleNotFoundError:
         raise AodlabError(f"A Spectrum card needs the spcm package: {install_command('spectrum')}") from None
     except Exception:  # spcm raises a bare Exception.
-        raise AodlabError(
-            "Spectrum's driver, libspcm_linux.so, was not found. Install the kernel module and the library from "
-            "Spectrum's Linux driver package."
-        ) from None
+        if IS_WINDOWS:
+            advice = "Run Spectrum's installer for the 64-bit Windows driver."
+        else:
+            advice = "Install the kernel module and the library from Spectrum's Linux driver package."
+        raise AodlabError(f"Spectrum's driver, {SPECTRUM_DRIVER}, was not found. {advice}") from None
     return spcm
 
 

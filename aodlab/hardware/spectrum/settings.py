@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from aodlab.base.platform import IS_WINDOWS
 from aodlab.base.settings_table import require
 from aodlab.hardware.card import MAX_RING_BYTES
 from aodlab.hardware.settings import CardSettings
@@ -53,6 +54,10 @@ class SpectrumSettings(CardSettings):
     def _check_consistency(self) -> Self:
         block_samples, blocks = self.ring
         page_samples = _PAGE_BYTES // self.sample_bytes
+        require(
+            not (IS_WINDOWS and self.route == "rdma"),
+            'card.route = "rdma" needs Linux, because Windows has no GPUDirect RDMA. Use route = "pinned"',
+        )
         if self.mode == "replay":
             require(self.route != "rdma", 'card.route = "rdma" is for streaming; replay uploads from host memory')
             require(
