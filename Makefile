@@ -10,7 +10,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadsco
 SIMULATIONS := tests/procedures tests/atoms tests/engine/test_stateful.py
 REPLAY := $(addprefix tests/engine/,test_contract.py test_replay.py test_replay_faults.py)
 
-.PHONY: install lab test test-simulations test-replay test-notebooks test-browser test-sanitizers test-wheel lint benchmark docs figures
+.PHONY: install lab test test-simulations test-replay test-notebooks test-browser test-sanitizers test-wheel test-windows wheels lint benchmark docs figures
 
 install: .venv/installed
 
@@ -47,6 +47,12 @@ test-sanitizers: install
 
 test-wheel: install
 	.ci/wheel
+
+test-windows: install
+	.ci/windows
+
+wheels: install
+	.ci/wheel dist
 
 benchmark: install
 	$(BIN)/aodlab benchmark

@@ -2,7 +2,9 @@
 
 import ctypes
 import importlib.machinery
+import os
 import subprocess
+import sys
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
 
@@ -28,11 +30,18 @@ RDMA_SUPPORTED_ATTRIBUTE = 116  # cudaDevAttrGPUDirectRDMASupported
 
 
 def build(name, library, folder):
-    """Compile the source file `name`.cpp to a shared library in `folder`, and return the library's path."""
+    """Compile the source file `name`.cpp to a shared library in `folder`, and return the library's path.
+
+    If AODLAB_TEST_STANDINS names a folder, the library is taken from there instead.
+    """
+    if "AODLAB_TEST_STANDINS" in os.environ:
+        return Path(os.environ["AODLAB_TEST_STANDINS"]) / library
     output = folder / library
-    linker_options = (f"-Wl,-soname,{library}", "-Wl,-Bsymbolic")
-    source = HERE / f"{name}.cpp"
-    subprocess.run(["c++", *COMPILER_OPTIONS, f"-I{CORE}", *linker_options, source, "-o", output], check=True)
+    if output.suffix == ".dll":
+        compiler = (sys.executable, "-m", "ziglang", "c++", "-target", "x86_64-windows-gnu", "-s")
+    else:
+        compiler = ("c++", f"-Wl,-soname,{library}", "-Wl,-Bsymbolic")
+    subprocess.run([*compiler, *COMPILER_OPTIONS, f"-I{CORE}", HERE / f"{name}.cpp", "-o", output], check=True)
     return output
 
 

@@ -3,10 +3,9 @@
 //
 // It is strict where a real GPU is: work waits in its stream until that is synchronised, and host code that
 // dereferences a device address crashes.
-#undef _FORTIFY_SOURCE  // The fortified longjmp refuses to jump between stacks.
-#include <dlfcn.h>
-#include <setjmp.h>
-#include <ucontext.h>
+// clang-format off
+#include "fibres.hpp"
+// clang-format on
 
 #include <cmath>
 #include <cstdint>
@@ -18,20 +17,16 @@
 #include <string>
 #include <vector>
 
+#include "system.hpp"
+
 namespace {
 struct {
     unsigned x;
 } threadIdx, blockIdx;
 constexpr unsigned block_threads = 128;
-jmp_buf scheduler;
-jmp_buf fibres[block_threads];
+standin::Fibre fibres[block_threads];
 
-// Saves the current fibre in `from`, and resumes `to`. Unlike swapcontext, this makes no system call.
-__attribute__((noinline)) void switch_fibre(jmp_buf from, jmp_buf to) {
-    if (!_setjmp(from)) _longjmp(to, 1);
-}
-
-void __syncthreads() { switch_fibre(fibres[threadIdx.x], scheduler); }
+void __syncthreads() { fibres[threadIdx.x].yield(); }
 
 bool votes[block_threads];
 int __syncthreads_or(bool vote) {
@@ -94,21 +89,13 @@ void run_fibre() {
     }
 }
 
-__attribute__((noinline)) void start_fibre(char* stack, size_t bytes) {
-    ucontext_t fibre_context;
-    getcontext(&fibre_context);
-    fibre_context.uc_stack = {stack, 0, bytes};
-    makecontext(&fibre_context, run_fibre, 0);
-    if (!_setjmp(scheduler)) setcontext(&fibre_context);
-}
-
 // Runs the thread blocks one after another. Within a block, each thread in turn runs up to its next barrier.
 void run_grid(unsigned blocks, std::function<void()> kernel) {
-    static char stacks[block_threads][32768 + 320];  // The odd size spreads the stacks over the cache.
+    const standin::Fibre::Scheduler scheduler;
     static unsigned started = 0;
     for (; started < block_threads; started++) {
         threadIdx.x = started;
-        start_fibre(stacks[started], sizeof *stacks);
+        fibres[started].start(run_fibre);
     }
     kernel_call = kernel;
     for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) {
@@ -117,7 +104,7 @@ void run_grid(unsigned blocks, std::function<void()> kernel) {
             // Alternating the order of the threads from block to block exposes a missing barrier.
             for (unsigned t = 0; t < block_threads; t++) {
                 threadIdx.x = blockIdx.x % 2 ? block_threads - 1 - t : t;
-                switch_fibre(scheduler, fibres[threadIdx.x]);
+                fibres[threadIdx.x].resume();
             }
             for (unsigned t = 0; t < block_threads; t++)
                 if (finished[t] != finished[0]) std::abort();  // The threads did not all reach the same barrier.
@@ -166,7 +153,7 @@ int cuStreamSynchronize(void* stream) {
 int cuMemAlloc_v2(uint64_t* address, size_t bytes) {
     LOCK_AND_REQUIRE_CONTEXT;
     variables["memory_calls"]++;
-    void* memory = std::aligned_alloc(page_bytes, (bytes + page_bytes - 1) / page_bytes * page_bytes);
+    void* memory = standin::allocate_aligned(page_bytes, (bytes + page_bytes - 1) / page_bytes * page_bytes);
     std::memset(memory, uninitialised_byte, bytes);
     *address = reinterpret_cast<uint64_t>(memory) | device_tag;
     allocations[*address] = bytes;
@@ -176,7 +163,7 @@ int cuMemFree_v2(uint64_t address) {
     LOCK_AND_REQUIRE_CONTEXT;
     variables["memory_calls"]++;  // A real one waits for the whole GPU, and so would stall a running stream.
     if (!allocations.erase(address)) return invalid_value;
-    std::free(to_host(address));
+    standin::free_aligned(to_host(address));
     return success;
 }
 int cuMemHostRegister_v2(void* memory, size_t bytes, unsigned) {
@@ -195,7 +182,7 @@ int cuMemHostAlloc(void** memory, size_t bytes, unsigned) {
 }
 int cuMemFreeHost(void* memory) {
     if (cuMemHostUnregister(memory)) return invalid_value;
-    std::free(memory);
+    standin::free_aligned(memory);
     return success;
 }
 int cuMemHostGetDevicePointer_v2(uint64_t* address, void* memory, unsigned) {

@@ -1,4 +1,4 @@
-// A stand-in for libspcm_linux.so: one M4i.6631 in FIFO or sequence replay, strict about order and sizes, with faults
+// A stand-in for the card's driver: one M4i.6631 in FIFO or sequence replay, strict about order and sizes, with faults
 // on demand. The FIFO drains a block at each wait, and the sequencer plays `pace` samples at each call, so tests do not
 // depend on the machine's speed.
 //
@@ -41,24 +41,23 @@
 //   outputs, line_levels                What was written to the X lines, and their levels with nothing connected.
 //   highest_slot, lit_uploads           The highest segment that was uploaded, and the uploads that were not silent.
 //   direction, ring_bytes, given_bytes  A stream's transfer, and the bytes that it has handed over.
-#include <fcntl.h>
-#include <sys/file.h>
-#include <unistd.h>
-
 #include <algorithm>
 #include <bit>
+#include <chrono>
 #include <cstdint>
 #include <cstdio>
 #include <cstring>
 #include <map>
 #include <mutex>
 #include <string>
+#include <thread>
 #include <utility>
 #include <vector>
 
 #include "spcm_markers.hpp"
 #include "spcm_registers.hpp"
 #include "spcm_sequence.hpp"
+#include "system.hpp"
 
 namespace {
 
@@ -77,7 +76,7 @@ constexpr int64_t max_trigger_level_mv = 10000;
 constexpr int64_t first_stale_status = 7;
 constexpr int max_outputs = 4;
 constexpr int line_count = MarkerDecoder::line_count;
-constexpr useconds_t wait_microseconds = 300;
+constexpr std::chrono::microseconds wait_time{300};
 
 // Everything that a reset of the card clears.
 struct CardState {
@@ -515,7 +514,7 @@ int64_t read_register(int32_t name) {
 uint32_t begin_call(std::unique_lock<std::mutex>& lock, void* handle) {
     while (knob["hanging_call"]) {
         lock.unlock();
-        usleep(wait_microseconds);
+        std::this_thread::sleep_for(wait_time);
         lock.lock();
     }
     if (handle != &card_handle || device_file < 0) return violate("call on a closed card");
@@ -557,13 +556,12 @@ extern "C" {
 void* spcm_hOpen(const char* name) {
     const std::lock_guard guard(mutex);
     const bool is_this_card = name == device_path || std::strcmp(name, "/dev/spcm0") == 0;
-    const int file = is_this_card ? open(device_path.c_str(), O_RDWR | O_CLOEXEC) : -1;
-    if (file < 0) {
+    const int file = is_this_card ? standin::open_exclusively(device_path) : standin::missing_file;
+    if (file == standin::missing_file) {
         if (pending_error != ERR_BOARDINUSE) fail(ERR_NR, "no such card");
         return nullptr;
     }
-    if (flock(file, LOCK_EX | LOCK_NB)) {
-        close(file);
+    if (file == standin::file_in_use) {
         fail(ERR_BOARDINUSE, "card is in use");
         return nullptr;
     }
@@ -590,7 +588,7 @@ uint32_t spcm_dwSetParam_i64(void* handle, int32_t name, int64_t value) {
     const bool is_wait = name == SPC_M2CMD && value == M2CMD_DATA_WAITDMA;
     if (is_wait && (!in_sequence_mode() || card.upload_waits_left > 0)) {
         lock.unlock();
-        usleep(wait_microseconds);
+        std::this_thread::sleep_for(wait_time);
         lock.lock();
     }
     if (const uint32_t error = begin_call(lock, handle)) return error;
