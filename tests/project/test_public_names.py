@@ -8,7 +8,7 @@ from public_api import exported_objects, public_members, result_classes
 from aodlab import modules
 from aodlab.reports import notebooks
 
-MAX_SIGNATURE_LENGTH = 400  # characters
+MAX_ANNOTATION_LENGTH = 120  # characters
 
 
 def describe_signature(value):
@@ -59,6 +59,10 @@ def public_callables():
 
 def test_signatures_are_short_enough_to_read_in_a_tooltip():
     """Python expands aliases such as ArrayLike, unless their module has ``from __future__ import annotations``."""
-    lengths = {name: len(str(inspect.signature(value))) for name, value in public_callables()}
+    lengths = {}
+    for name, value in public_callables():
+        signature = inspect.signature(value)
+        annotations = [signature.return_annotation, *(item.annotation for item in signature.parameters.values())]
+        lengths[name] = max(len(inspect.formatannotation(annotation)) for annotation in annotations)
     assert "aodlab.Calibration.from_curves" in lengths
-    assert not {name: length for name, length in lengths.items() if length > MAX_SIGNATURE_LENGTH}
+    assert not {name: length for name, length in lengths.items() if length > MAX_ANNOTATION_LENGTH}
