@@ -1,5 +1,6 @@
 """Fixtures and settings for all the tests."""
 
+import json
 import math
 import os
 import shutil
@@ -12,6 +13,7 @@ from helpers import rippled_calibration
 from hypothesis import HealthCheck, settings
 
 from aodlab import Bench, Engine
+from aodlab.base import platform
 from aodlab.synthesis import cuda
 from aodlab.synthesis.config import SynthesisConfig
 
@@ -48,6 +50,8 @@ def pytest_collection_modifyitems(config, items):
     """Put the slowest files first, which shortens a parallel run, and skip the opt-in tests that were not asked for."""
     items.sort(key=lambda item: item.path.stem not in SLOWEST_FILES)
     for item in items:
+        if item.get_closest_marker("linux") and platform.IS_WINDOWS:
+            item.add_marker(pytest.mark.skip(reason="needs Linux"))
         for marker, reason in OPT_IN_MARKERS.items():
             is_requested = marker in config.option.markexpr.replace(f"not {marker}", "")
             if item.get_closest_marker(marker) and not is_requested:
@@ -92,7 +96,7 @@ def measured_file():
 
 @pytest.fixture(scope="session")
 def cuda_driver(tmp_path_factory):
-    return standins.Driver(standins.build("cuda", "libcuda.so.1", tmp_path_factory.mktemp("cuda")))
+    return standins.Driver(standins.build("cuda", platform.CUDA_DRIVER, tmp_path_factory.mktemp("cuda")))
 
 
 @pytest.fixture
@@ -116,7 +120,7 @@ def tape_library(tmp_path_factory):
     (folder / "tape_card-1.dist-info" / "METADATA").write_text("Name: tape_card\nVersion: 1\n")
     (folder / "tape_card-1.dist-info" / "entry_points.txt").write_text("[aodlab.cards]\ntape = tape_card:TapeCard\n")
     sys.path.append(str(folder))
-    yield standins.build("tape_card/tape_card", "libtape.so", folder)
+    yield standins.build("tape_card/tape_card", "tape.dll" if platform.IS_WINDOWS else "libtape.so", folder)
     sys.path.remove(str(folder))
 
 
@@ -126,6 +130,8 @@ def write_and_load_bench(path, card_keys, power_limit, extra_text=""):
     for key, value in card_keys.items():
         if isinstance(value, bool):
             lines.append(f"{key} = {str(value).lower()}")
+        elif isinstance(value, str):  # A Windows path has backslashes, which JSON escapes as TOML does.
+            lines.append(f"{key} = {json.dumps(value)}")
         elif value is not None:
             lines.append(f"{key} = {value!r}")
     lines += ["[aod]", "band = [80e6, 122e6]", f"power_limit = {power_limit}", extra_text]
@@ -158,7 +164,7 @@ def no_power_check(monkeypatch):
 
 @pytest.fixture(scope="session")
 def spcm_driver(tmp_path_factory):
-    return standins.Driver(standins.build("spcm", "libspcm_linux.so", tmp_path_factory.mktemp("spcm")))
+    return standins.Driver(standins.build("spcm", platform.SPECTRUM_DRIVER, tmp_path_factory.mktemp("spcm")))
 
 
 @pytest.fixture
@@ -179,6 +185,8 @@ def bench(card, tmp_path):
     """
 
     def make(more="", limit=0.9, **keys):
+        if platform.IS_WINDOWS and keys.get("route") == "rdma":
+            pytest.skip("Windows has no RDMA")
         card_keys = {
             "type": "spectrum",
             "path": str(tmp_path / "spcm0"),

@@ -4,21 +4,31 @@ It is written in C++ and CUDA, and Python sees it as the module ``aodlab.core._n
 controls a remote engine can do without it. The functions here explain its absence to code that needs it.
 """
 
+from importlib import import_module
 from importlib.util import find_spec
 
 from aodlab.base.errors import AodlabError
 
 IS_BUILT = find_spec("aodlab.core._native") is not None
-_MISSING_CORE_MESSAGE = (
-    "needs aodlab's native core, which this installation lacks: it is built on Linux, with a C++20 compiler. "
-    "Patterns, sequences and aodlab.remote.connect work without it, so run `aodlab serve` on the card's computer."
-)
+
+
+def _explain_missing_core() -> str:
+    """Return the end of a sentence that begins with whatever needs the core."""
+    try:
+        # An installation without the core writes this module; see the overrides in pyproject.toml.
+        reason = import_module("aodlab.core._not_built").REASON
+    except ImportError:
+        reason = "It has not been built for this Python; install aodlab with pip."
+    return (
+        f"needs aodlab's native core, which this installation lacks. {reason} "
+        "Patterns, sequences and aodlab.remote.connect work without it, with `aodlab serve` on the card's computer."
+    )
 
 
 def require(feature: str) -> None:
     """Raise an AodlabError that names the feature, unless the native core is installed."""
     if not IS_BUILT:
-        raise AodlabError(f"{feature} {_MISSING_CORE_MESSAGE}")
+        raise AodlabError(f"{feature} {_explain_missing_core()}")
 
 
 class MissingCorePlaceholder:
@@ -42,5 +52,5 @@ class MissingCorePlaceholder:
 def __getattr__(name: str) -> None:
     """Give ``from aodlab.core import _native`` a helpful error if the native core is not installed."""
     if name == "_native" and not IS_BUILT:
-        raise ImportError(f"This part {_MISSING_CORE_MESSAGE}")
+        raise ImportError(f"This part {_explain_missing_core()}")
     raise AttributeError(name)

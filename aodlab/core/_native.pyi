@@ -283,7 +283,7 @@ class Stream:
     ) -> Request:
         """Return a request that has yet to be offered.
 
-        ``requested`` is the ``time.monotonic()`` from which its latency counts, and ``record`` is a number of samples.
+        ``requested`` is the ``time.perf_counter()`` from which its latency counts. ``record`` is a number of samples.
         """
     def offer(self, request: Request, /) -> bool:
         """Submit a request, or return False if there is no room for it or the stream is closed."""

@@ -1,5 +1,7 @@
 """The Engine class, through which every request reaches the card."""
 
+from __future__ import annotations
+
 import math
 import threading
 import time
@@ -328,7 +330,7 @@ class Engine:
         if duration is not None:
             duration = checked_duration(duration)
             unit_warnings.check_duration("The duration", duration)
-        request_time = time.monotonic()
+        request_time = time.perf_counter()
         ticket = None
         # The glide is planned again if another request or a new calibration arrives while it is being planned.
         while ticket is None:
@@ -495,7 +497,7 @@ class Engine:
         self, plan: Callable[[ClippingPredictor], list[_PlannedRequest]], timeout: float | None
     ) -> Ticket:
         """Plan a request and hand it to the player, trying again if the calibration changes or the queue is full."""
-        request_time = time.monotonic()
+        request_time = time.perf_counter()
         while True:
             self._player.raise_faults()
             predictor = self._predictor
@@ -507,7 +509,7 @@ class Engine:
                     continue
                 if ticket := self._offer(planned, request_time):
                     return ticket
-            if timeout is not None and time.monotonic() - request_time >= number("timeout", timeout, 0):
+            if timeout is not None and time.perf_counter() - request_time >= number("timeout", timeout, 0):
                 raise WaitTimeoutError(
                     f"The queue stayed full for {timeout:g} s, at {self.stats.queued:,} requests; this one "
                     "was not queued."
@@ -596,7 +598,7 @@ class Engine:
         StreamError
             If the engine is closed or has met a fault. The light goes off even then.
         """
-        self._last_blank_time = time.monotonic()
+        self._last_blank_time = time.perf_counter()
         self._cancelled_threads |= set(self._reserving_threads) - {threading.get_ident()}
         return self._send_blank()
 

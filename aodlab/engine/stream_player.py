@@ -43,10 +43,10 @@ class StreamPlayer(Player):
         )
 
     def create_blank(self) -> Request:
-        return self.stream.make_request(_native.Kind.BLANK, time.monotonic())
+        return self.stream.make_request(_native.Kind.BLANK, time.perf_counter())
 
     def create_halt(self) -> Request:
-        return self.stream.make_request(_native.Kind.HALT, time.monotonic())
+        return self.stream.make_request(_native.Kind.HALT, time.perf_counter())
 
     def offer(self, request: Request) -> None:
         self.stream.offer(cast(_native.Request, request))
@@ -56,7 +56,7 @@ class StreamPlayer(Player):
         return self._config
 
     def set_config(self, config: SynthesisConfig) -> None:
-        request = self.stream.make_request(_native.Kind.CALIBRATE, time.monotonic(), model=config.model)
+        request = self.stream.make_request(_native.Kind.CALIBRATE, time.perf_counter(), model=config.model)
         try:
             self._send_control(request)
         finally:
@@ -89,14 +89,14 @@ class StreamPlayer(Player):
     def wait(self, request: Request, timeout: float | None) -> None:
         stream = self.stream
         native_request = cast(_native.Request, request)
-        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        deadline = time.perf_counter() + (math.inf if timeout is None else timeout)
         underruns_before = stream.underruns
-        while not stream.wait(native_request, max(0, min(_MAX_NATIVE_WAIT, deadline - time.monotonic()))):
+        while not stream.wait(native_request, max(0, min(_MAX_NATIVE_WAIT, deadline - time.perf_counter()))):
             self.raise_faults()
             # An underrun during the wait is raised here even if another thread has reported it already.
             if stream.underruns > underruns_before:
                 self._raise_underrun()
-            if time.monotonic() >= deadline:
+            if time.perf_counter() >= deadline:
                 raise WaitTimeoutError(self._describe_timeout(request, timeout or 0))
         has_failed = request.state == _native.State.FAILED
         if has_failed or stream.underruns > min(underruns_before, self._reported_underruns):
@@ -179,7 +179,7 @@ class StreamPlayer(Player):
         )
 
     def _tap_running(self, samples: int) -> Samples:
-        request = self.stream.make_request(_native.Kind.RECORD, time.monotonic(), record=samples)
+        request = self.stream.make_request(_native.Kind.RECORD, time.perf_counter(), record=samples)
         self._send_control(request)
         while not self.stream.wait(request, _MAX_NATIVE_WAIT):
             if self.stream.ended:

@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import MEGABYTE, check_format, parse_json, read_bytes, translate_write_errors, write_bytes
+from aodlab.base.platform import remove_file
 
 _FORMAT_VERSION = 1
 # Each line reaches the operating system at once. This interval, in seconds, limits what a power cut can lose.
@@ -38,10 +39,17 @@ class Journal:
                 while unwritten:
                     written = self._file.write(unwritten)
                     unwritten = unwritten[written:]
-                if time.monotonic() - self._last_sync > _SYNC_INTERVAL:
+                if time.perf_counter() - self._last_sync > _SYNC_INTERVAL:
                     os.fsync(self._file.fileno())
-                    self._last_sync = time.monotonic()
+                    self._last_sync = time.perf_counter()
         self.rows.append(row)
+
+    def remove(self) -> None:
+        """Remove the file, once its rows are stored elsewhere. It is closed first, as Windows requires."""
+        if self._file and self._path:
+            self._file.close()
+            with translate_write_errors(self._path):
+                remove_file(self._path)
 
 
 @contextmanager

@@ -168,7 +168,7 @@ def sample(
         )
         if data_path and journal_path and data.sizes["sample"] >= count:
             netcdf.save(data, data_path)
-            journal_path.unlink()
+            journal.remove()
     return data
 
 

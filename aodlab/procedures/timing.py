@@ -100,9 +100,9 @@ def latency(engine: Engine, requests: int = 10_000, *, seed: int = 0, progress: 
 def _time_request(engine: Engine, sequence: Sequence) -> tuple[float, float]:
     """Submit a sequence, and return the seconds in `submit` and the seconds until its first sample leaves the card."""
     engine.mark(True)
-    start = time.monotonic()
+    start = time.perf_counter()
     request = request_of(engine.submit(sequence))
-    submit_time = time.monotonic() - start
+    submit_time = time.perf_counter() - start
     while not request.delivered:
         player_of(engine).raise_faults()
         time.sleep(_POLL_INTERVAL)

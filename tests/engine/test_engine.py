@@ -323,6 +323,7 @@ def count_native_threads():
     return sum(name.read_text().startswith("aodlab") for name in Path("/proc/self/task").glob("*/comm"))
 
 
+@pytest.mark.linux
 def test_making_the_engine_again_leaves_no_threads_behind(calibration):
     gc.collect()
     bench = Bench.simulated()
@@ -338,6 +339,7 @@ def test_making_the_engine_again_leaves_no_threads_behind(calibration):
     wait_until(lambda: count_native_threads() == before)
 
 
+@pytest.mark.linux
 def test_interrupting_a_wait_leaves_the_stream_running(engine):
     ticket = engine.submit(Sequence.start(SPOT).wait_for_trigger())
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

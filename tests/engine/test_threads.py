@@ -12,6 +12,7 @@ from helpers import FULL_SCALE, RATE, array, assert_close, reference_samples, ri
 
 from aodlab import AodlabError, Bench, Calibration, Engine, MHz, Pattern, Segment, Sequence, StreamError, Tones, us
 from aodlab.base.errors import WaitTimeoutError
+from aodlab.base.platform import IS_WINDOWS
 from aodlab.engine.engine import player_of
 from aodlab.engine.ticket import record_of, request_of
 
@@ -70,7 +71,10 @@ def act_at_random(engine, seed):
             elif action == "trigger":
                 engine.trigger()
             elif action == "interrupt":
-                os.kill(os.getpid(), signal.SIGINT)
+                if IS_WINDOWS:  # There, os.kill would end the process.
+                    signal.raise_signal(signal.SIGINT)
+                else:
+                    os.kill(os.getpid(), signal.SIGINT)
             elif action == "wait" and sent:
                 engine.trigger()
                 last_ticket, _ = sent[-1]

@@ -1,7 +1,6 @@
 """The Spectrum card, with the real spcm package and the native stream running on the stand-in drivers."""
 
 import os
-import signal
 import subprocess
 from contextlib import suppress
 from itertools import groupby
@@ -35,6 +34,7 @@ from aodlab import (
     render,
     us,
 )
+from aodlab.base.platform import IS_WINDOWS
 from aodlab.engine.engine import player_of
 
 EXAMPLES = ROOT / "docs" / "benches"
@@ -221,16 +221,18 @@ def test_a_card_held_by_another_kernel_names_it_and_is_free_once_that_ends(bench
     same_bench = bench()
     other = start_python(OTHER_KERNEL, card.path, tmp_path / "spcm0", tmp_path / "bench.toml", stdin=subprocess.PIPE)
     assert other.stdout.readline() == "emitting 1\n"
-    with pytest.raises(AodlabError, match=f"spcm0 is in use by process {other.pid}"):
+    user = "another process" if IS_WINDOWS else f"process {other.pid}"
+    with pytest.raises(AodlabError, match=f"spcm0 is in use by {user}"):
         Engine(same_bench)
     if end == "kill":
-        other.send_signal(signal.SIGKILL)
+        other.kill()
         other.communicate()
     else:
         assert wait_for_output(other) == "at exit 0 0\n"
     Engine(same_bench).close()
 
 
+@pytest.mark.linux
 def test_real_time_settings_are_applied_or_warned_of(bench):
     core = min(os.sched_getaffinity(0))
     with Engine(bench(f"[realtime]\ncores = [{core}]")) as engine:
@@ -239,6 +241,7 @@ def test_real_time_settings_are_applied_or_warned_of(bench):
         Engine(bench("[realtime]\ncores = [4000]")).close()
 
 
+@pytest.mark.linux
 def test_priority_and_locked_memory_warn_when_not_permitted(tmp_path):
     code = """
         import os, resource, threading
@@ -254,6 +257,7 @@ def test_priority_and_locked_memory_warn_when_not_permitted(tmp_path):
     assert "Could not lock memory" in output
 
 
+@pytest.mark.linux
 def test_missing_hardware_is_an_error_and_never_a_simulation():
     code = """
         import sys

@@ -305,6 +305,7 @@ def test_the_benchmarks_plain_synthesiser_makes_the_tones_that_it_is_given():
         assert np.abs(samples - expected).max() < 2
 
 
+@pytest.mark.linux
 def test_concurrent_renders_and_a_render_in_a_forked_child_agree(calibration):
     """They must not share the synthesiser that `render` keeps between calls."""
     sequence = Sequence.start(array(9)).move(array(9).shifted(MHz), 100 * us)

@@ -62,12 +62,12 @@ def _stream_moves(seconds: float, rate: float, buffer: float, hold_gil: bool) ->
     bench = Bench.simulated(clock="wall", sample_rate=rate, blocks=_blocks_in_buffer(buffer, rate))
     with Engine(bench, cached_calibration()) as engine:
         sequence = steady_move(50)
-        end = time.monotonic() + seconds
+        end = time.perf_counter() + seconds
         engine.submit(sequence, repeat=True)
         loads = []
         worst_block_time = 0.0
         handled_underruns = 0
-        while (remaining := end - time.monotonic()) > 0:
+        while (remaining := end - time.perf_counter()) > 0:
             if hold_gil:
                 platform.sleep_with_the_gil(min(remaining, _GIL_POLL_INTERVAL))
             else:
@@ -97,10 +97,10 @@ def measure_holds(seconds: float) -> Rows:
     for mode in ("stream", "replay"):
         with Engine(Bench.simulated(clock="wall", mode=mode), cached_calibration()) as engine:
             engine.show(paper_grid()).wait()
-            start = time.monotonic()
+            start = time.perf_counter()
             cpu_start = time.process_time()
             time.sleep(seconds)
-            cores = (time.process_time() - cpu_start) / (time.monotonic() - start)
+            cores = (time.process_time() - cpu_start) / (time.perf_counter() - start)
             rows.append({"mode": mode, "seconds": seconds, "cores": cores, "underruns": engine.stats.underruns})
     return rows
 
@@ -122,14 +122,22 @@ def _play_bursts(seconds: float, buffer: float) -> dict[str, float]:
         with suppress(StreamError):
             engine.show(square_array(50)).wait()
         watcher = DrainWatcher(stream_of(engine), SAMPLE_RATE)
-        start = time.monotonic()
+        start = time.perf_counter()
         cpu_start = time.process_time()
         is_playing = True
-        while is_playing and time.monotonic() - start < seconds:
+        while is_playing and time.perf_counter() - start < seconds:
             with suppress(StreamError):  # The watcher sees the underrun too.
                 engine.submit(burst)
-            is_playing = watcher.watch(_BURST_PERIOD - (time.monotonic() - start) % _BURST_PERIOD)
-        elapsed = time.monotonic() - start
+            is_playing = watcher.watch(_BURST_PERIOD - (time.perf_counter() - start) % _BURST_PERIOD)
+        elapsed = time.perf_counter() - start
+        start = time.perf_counter()
+        cpu_start = time.process_time()
+        with suppress(StreamError):
+            while time.perf_counter() - start < seconds:
+                engine.submit(burst)
+                time_to_next_burst = _BURST_PERIOD - (time.perf_counter() - start) % _BURST_PERIOD
+                longest_stall = max(longest_stall, longest_oversleep(time_to_next_burst))
+        elapsed = time.perf_counter() - start
         return {
             "buffer ms": bench.card.latency_bounds[1] / ms,
             "lasted s": elapsed,

@@ -1,7 +1,6 @@
 """The "remote" part of the benchmark, which times calls over loopback from clients in other processes."""
 
 import multiprocessing
-import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -28,7 +27,6 @@ from aodlab.patterns.transport import Mask, central_target
 _CLIENTS = 4
 _CALLS_PER_ROUND = 40
 _SOAK_BATCHES = (20_000, 80_000)  # The memory is read after each of these batches of calls.
-_LOWEST_PRIORITY = 19
 _PLAY_INTERVAL = 10 * ms  # This is the time between one client's requests for light.
 _SITES_SHAPE = (50, 50)
 
@@ -54,14 +52,14 @@ def _time_call(port: int, stored_name: str, occupancy_index: int) -> float:
 
 def _make_calls(port: int, count: int) -> None:
     """Call the server as fast as possible, with a request for light at regular intervals."""
-    os.nice(_LOWEST_PRIORITY)  # Real clients run on other computers, and do not take the stream's cores.
+    platform.lower_priority()  # Real clients run on other computers, and do not take the stream's cores.
     with remote.connect(port=port) as client:
         other_methods = (client.stats, client.ping, client.trigger, client.pattern)
         next_play_time = 0.0
         for index in range(count):
-            if time.monotonic() > next_play_time:
+            if time.perf_counter() > next_play_time:
                 client.play("hold")
-                next_play_time = time.monotonic() + _PLAY_INTERVAL
+                next_play_time = time.perf_counter() + _PLAY_INTERVAL
             else:
                 other_methods[index % len(other_methods)]()
 

@@ -179,11 +179,11 @@ class CardSession:
     def upload(self, slot: Slot) -> None:
         """Transfer a slot's samples. An AodlabError means that the slot is unusable, but that the card plays on."""
         self.serve()
-        deadline = time.monotonic() + progress.STALL_TIMEOUT
+        deadline = time.perf_counter() + progress.STALL_TIMEOUT
         try:
             self.device.start_upload(slot.index, slot.content.samples)
             while True:
-                is_late = time.monotonic() > deadline
+                is_late = time.perf_counter() > deadline
                 if self.device.wait_for_upload():
                     return
                 if is_late:

@@ -313,7 +313,7 @@ class Linker:
             return False
         with errors_are_faults():
             self._graph.link(junction.node, nodes[0])
-        linked_at = time.monotonic()
+        linked_at = time.perf_counter()
         for wait in junction.releases:
             wait.released_by = placement.attempt
         placement.record_link(chunk, nodes)

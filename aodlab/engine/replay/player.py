@@ -136,10 +136,10 @@ class ReplayPlayer(Player):
         return ReplayRequest(checked, options, request_time, self.refresh)
 
     def create_halt(self) -> Request:
-        return ReplayRequest(None, PlayOptions(preempts=True), time.monotonic(), self.refresh)
+        return ReplayRequest(None, PlayOptions(preempts=True), time.perf_counter(), self.refresh)
 
     def create_blank(self) -> Request:
-        request = ReplayRequest(None, PlayOptions(preempts=True), time.monotonic(), self.refresh)
+        request = ReplayRequest(None, PlayOptions(preempts=True), time.perf_counter(), self.refresh)
         request.is_blank = True
         return request
 
@@ -206,11 +206,11 @@ class ReplayPlayer(Player):
         return Detuning(request.held_detuning, request.largest_detuning)
 
     def wait(self, request: Request, timeout: float | None) -> None:
-        start = time.monotonic()
+        start = time.perf_counter()
         limit = math.inf if timeout is None else timeout
         while request.state in (_native.State.QUEUED, _native.State.PLAYING):
             self.raise_faults()
-            waited = time.monotonic() - start
+            waited = time.perf_counter() - start
             if waited >= limit:
                 raise WaitTimeoutError(self._describe_timeout(request, limit))
             time.sleep(min(_MAX_WAIT_INTERVAL, _MIN_WAIT_INTERVAL + _WAIT_INTERVAL_SHARE * waited))
@@ -272,8 +272,8 @@ class ReplayPlayer(Player):
 
     def _tap_running(self, samples: int) -> Samples:
         # As in a stream, the samples are those that follow the requests and triggers that have been sent.
-        deadline = time.monotonic() + _MAX_TAP_DELAY
-        while self._call(self._is_about_to_change) and time.monotonic() < deadline:
+        deadline = time.perf_counter() + _MAX_TAP_DELAY
+        while self._call(self._is_about_to_change) and time.perf_counter() < deadline:
             time.sleep(_MIN_WAIT_INTERVAL)
         capture = self._call(partial(self.session.capture, samples))
         while capture.missing:

@@ -138,7 +138,7 @@ class Scheduler:
             if waiting is not None:
                 waiting.retire()
         session.tracker.record_blank(request)
-        request.delivered = time.monotonic()
+        request.delivered = time.perf_counter()
         session.is_interrupted = True
 
     def add_request(self, request: ReplayRequest, task: Task[bool]) -> None:
@@ -190,9 +190,9 @@ class Scheduler:
         return True
 
     def _preempt(self, request: ReplayRequest) -> None:
-        deadline = time.monotonic() + progress.STALL_TIMEOUT
+        deadline = time.perf_counter() + progress.STALL_TIMEOUT
         while not self.linker.place(request) and not request.decision.is_cancelled:
-            if time.monotonic() > deadline:
+            if time.perf_counter() > deadline:
                 raise StreamError("The card's memory is full of requests that are about to play.")
             self._wait_for_room()
 
@@ -230,9 +230,9 @@ class Scheduler:
 
     def _replace_slot(self, waveform: Waveform, content: RenderedWaveform, nodes: list[Node]) -> None:
         self._graph.unstage()
-        deadline = time.monotonic() + progress.STALL_TIMEOUT
+        deadline = time.perf_counter() + progress.STALL_TIMEOUT
         while not (self._graph.has_free_slot or self._graph.free_unreachable().slots):
-            if time.monotonic() > deadline:
+            if time.perf_counter() > deadline:
                 raise StreamError("The card's memory has no free slot for the new calibration.")
             self._wait_for_room()
         self.linker.stage(waveform, content)
@@ -253,7 +253,7 @@ class Scheduler:
         steps_since_full = self._session.tracker.steps_entered - self._full_at_step
         has_moved_on = steps_since_full >= max(1, min(_RETRY_STEPS, self._graph.steps_in_use * _RETRY_SHARE))
         has_run_dry = steps_since_full > 0 and self._graph.current.cycle is not None
-        return has_moved_on or has_run_dry or time.monotonic() >= self._retry_time
+        return has_moved_on or has_run_dry or time.perf_counter() >= self._retry_time
 
     def _work_on_backlog(self) -> None:
         self._is_working_on_backlog = True
@@ -268,7 +268,7 @@ class Scheduler:
             # A missed link may put other requests in front of this one meanwhile, and those should be tried at once.
             had_room = self.linker.place(request) or self.queue.backlog[0] is not request
         self._full_at_step = self._session.tracker.steps_entered
-        self._retry_time = 0.0 if had_room else time.monotonic() + _RETRY_INTERVAL
+        self._retry_time = 0.0 if had_room else time.perf_counter() + _RETRY_INTERVAL
 
     def _keep_trying(self, work: Callable[[], None]) -> None:
         """Do work that a caller has been promised. If it cannot be done, the card is stopped."""

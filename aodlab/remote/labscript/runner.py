@@ -91,11 +91,11 @@ def _darkness(pattern: Pattern) -> Sequence:
 
 def _await_first_wait(client: Client, ticket: int) -> None:
     """Return once the card is in the request's first wait. In replay mode, it would forget an earlier edge."""
-    deadline = time.monotonic() + _ARM_TIMEOUT
+    deadline = time.perf_counter() + _ARM_TIMEOUT
     while (state := client.call("state", ticket)) in _UNFINISHED_STATES:
         if state == "playing" and client.stats().waiting:
             return
-        if time.monotonic() > deadline:
+        if time.perf_counter() > deadline:
             raise AodlabError(f"The card has not reached the shot's first trigger wait after {_ARM_TIMEOUT:g} s.")
         time.sleep(_POLL_INTERVAL)
     if client.wait(ticket):  # This raises the engine's fault, if there was one.
