@@ -130,14 +130,6 @@ def _play_bursts(seconds: float, buffer: float) -> dict[str, float]:
                 engine.submit(burst)
             is_playing = watcher.watch(_BURST_PERIOD - (time.perf_counter() - start) % _BURST_PERIOD)
         elapsed = time.perf_counter() - start
-        start = time.perf_counter()
-        cpu_start = time.process_time()
-        with suppress(StreamError):
-            while time.perf_counter() - start < seconds:
-                engine.submit(burst)
-                time_to_next_burst = _BURST_PERIOD - (time.perf_counter() - start) % _BURST_PERIOD
-                longest_stall = max(longest_stall, longest_oversleep(time_to_next_burst))
-        elapsed = time.perf_counter() - start
         return {
             "buffer ms": bench.card.latency_bounds[1] / ms,
             "lasted s": elapsed,

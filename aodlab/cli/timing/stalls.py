@@ -13,13 +13,3 @@ def longest_busy_stall(duration: float) -> float:
         longest = max(longest, now - previous)
         previous = now
     return longest
-
-
-def longest_oversleep(duration: float) -> float:
-    """Sleep in short intervals for ``duration`` seconds, and return the longest delay in waking up."""
-    end = time.perf_counter() + duration
-    longest = 0.0
-    while (now := time.perf_counter()) < end:
-        time.sleep(_SLEEP_INTERVAL)
-        longest = max(longest, time.perf_counter() - now - _SLEEP_INTERVAL)
-    return longest
