@@ -8,7 +8,8 @@ KERNELS := baseline,avx2,avx512$(shell grep -qs avx512vl /proc/cpuinfo || echo ,
 
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(PYTEST_OPTIONS)
 SIMULATIONS := tests/procedures tests/atoms tests/engine/test_stateful.py
-REPLAY := $(addprefix tests/engine/,test_contract.py test_replay.py test_replay_faults.py)
+REPLAY := $(addprefix tests/engine/,test_contract.py test_replay.py test_replay_early.py test_replay_faults.py \
+	test_repeats.py test_markers.py test_merging.py test_dark_tones.py test_balance_changes.py)
 
 .PHONY: install lab test test-simulations test-replay test-notebooks test-browser test-sanitizers test-wheel test-windows wheels lint benchmark docs figures
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aodlab.base.errors import StreamError
+from aodlab.base.platform import request_precise_timers
 from aodlab.base.types import Floats, Samples
 from aodlab.core import _native
 from aodlab.hardware.card import Card
@@ -149,6 +150,7 @@ class Player(ABC):
     def __init__(self, card: Card) -> None:
         self.card = card
         self._close_reason = ""
+        request_precise_timers()
         self._close_lock = threading.RLock()
         self._process_id = os.getpid()
         card.source = self.tap
