@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 from card_rigs import SimulatedReplayRig
 from demodulator import Demodulator
-from helpers import RATE, array, assert_close, interrupt_at, rippled_calibration, uncoupled_calibration, wait_until
+from helpers import (
+    FORMATS,
+    RATE,
+    array,
+    assert_close,
+    interrupt_at,
+    rippled_calibration,
+    uncoupled_calibration,
+    wait_until,
+)
 from probes import KEPT, pair
 
 from aodlab import AodlabError, Bench, Engine, MHz, Pattern, Segment, Sequence, Tones, ms, remote, render, us
@@ -246,6 +255,15 @@ def test_the_mark_survives_files_sums_and_repeats_and_a_stream_ignores_it(tmp_pa
         assert_close(engine.record(loaded), render(unmarked, FLAT).astype(float))
 
 
+def test_a_version_3_file_with_a_mark_opens_whole(tmp_path):
+    path = FORMATS / "sequence-3-pause.json"
+    loaded = Sequence.load(path)
+    spot = Pattern(Tones(100 * MHz, 0.25), Tones(91 * MHz, 1.0))
+    assert loaded == Sequence.start(spot).ramp(0, 500 * us).allow_pause().ramp(spot, 500 * us)
+    assert [segment.may_pause for segment in loaded] == [False, True, False]
+    assert loaded.save(tmp_path / "again.json").read_text(encoding="utf-8") == path.read_text(encoding="utf-8")
+
+
 # Playing again
 
 
@@ -319,6 +337,15 @@ def test_queued_plays_of_a_stored_sequence_share_their_slots_and_join_exactly(mo
         assert rig.finish(*tickets)
     expected = render(sequence * 7, FLAT)
     assert_close(rig.samples[: len(expected)], expected.astype(float))
+
+
+def test_a_stored_sequence_keeps_the_marker_level_that_it_finds():
+    sequence = pick_and_drop(0, 20 * us)
+    with Engine(Bench.simulated(mode="replay", markers=1), FLAT) as engine:
+        for is_high in (False, True, False):
+            engine.submit(Sequence.start(SPOT.scaled(0)).marker(is_high).hold(100 * us)).wait(30)
+            _, levels = engine.record(sequence, markers=True)
+            assert (levels == is_high).all()
 
 
 def test_a_new_calibration_drops_the_kept_slots(engine):

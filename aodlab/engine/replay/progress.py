@@ -161,14 +161,14 @@ class ProgressTracker:
         return earliest
 
     def _record_standby(self, left: Node, node: Node, earliest: int, entry: int) -> None:
-        """Add to a request's gap the time for which the card waited for the rest of it."""
+        """Count the time for which the card waited for the rest of a request."""
         if node.is_standby and not left.is_standby:
             self._standby_since = entry
         elif left.owner is not None and not node.is_standby:
             if left.is_standby:
-                left.owner.known_gap += entry - self._standby_since
+                left.owner.paused += entry - self._standby_since
             elif left.step.standby and not left.step.waits:
-                left.owner.known_gap += entry - earliest
+                left.owner.paused += entry - earliest
 
     def _count_current_step(self) -> None:
         node = self._graph.current

@@ -77,7 +77,8 @@ class ReplayRequest:
 
         self.known_state = _native.State.QUEUED
         self.known_first = -1
-        self.known_gap = 0
+        self.gap_before = 0
+        self.paused = 0  # The samples for which the card has waited for a later part of the request.
         self.known_clipped = 0
         self.over = False
         self.end = -1
@@ -106,7 +107,7 @@ class ReplayRequest:
 
     @property
     def gap(self) -> int:
-        return self.known_gap
+        return self.gap_before + self.paused
 
     @property
     def clipped(self) -> int:
@@ -119,7 +120,7 @@ class ReplayRequest:
         return self.known_first >= 0
 
     def begin(self, sample: int, gap: int) -> None:
-        self.known_gap = gap
+        self.gap_before = gap
         self.known_first = sample
         if self.known_state == _native.State.QUEUED:
             self.known_state = _native.State.PLAYING
