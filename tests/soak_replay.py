@@ -12,7 +12,7 @@ import time
 from functools import reduce
 
 import numpy as np
-from helpers import RATE
+from helpers import FULL_SCALE, RATE
 
 import aodlab.simulation.card
 from aodlab import Bench, Engine, MHz, Pattern, Sequence, us
@@ -27,6 +27,8 @@ NOTCH = reduce(np.convolve, [[1, -2 * np.cos(2 * np.pi * f / RATE), 1] for f in 
 NOTCH /= np.linalg.norm(NOTCH)
 # Where light rises from nothing, the amplitude is a square root. That kink was asked for, so faint joins are left out.
 FAINT_LSB = 3000
+# A pause in darkness cuts in up to 31 samples before a fade ends. There the light is faint, but one axis may not be.
+FAINT_POWER_PRODUCT = 2e-5  # The light is about six times the product of the two axes' power fractions.
 MAX_BREAK_LSB = 20
 MAX_SLOTS = 200
 MAX_GROWTH_MEGABYTES = 20
@@ -42,7 +44,8 @@ class JoinCheckingSequencer(SimulatedSequencer):
         if previous is None or previous.index == index:
             return
         join = np.concatenate([previous.waveform[-len(NOTCH) :], self._fifo[-1].waveform[: len(NOTCH)]]).astype(float)
-        if np.abs(join).max() >= FAINT_LSB:
+        power_product = np.prod(2 * np.mean((join / FULL_SCALE) ** 2, axis=0))
+        if np.abs(join).max() >= FAINT_LSB and power_product >= FAINT_POWER_PRODUCT:
             size = max(np.abs(np.convolve(channel, NOTCH, "valid")).max() for channel in join.T)
             self.worst_break = max(self.worst_break, size)
         self.joins += 1
@@ -64,7 +67,7 @@ def make_random_request(engine, rng):
         return engine.submit(Sequence.start(here).move(there, 200 * us).move(here, rng.uniform(50, 2000) * us))
     if kind == "dim":
         return engine.submit(Sequence.start(here).ramp(0.5, 100 * us).hold(5000 * us).ramp(here, 100 * us))
-    plan = plan_transport(here, rng.random((50, 50)) < 0.55, central_target((50, 50), 0.05))
+    plan = plan_transport(here, rng.random((50, 50)) < 0.55, central_target((50, 50), 0.05), speed=0.04 * MHz / us)
     engine.submit(Sequence.start(here).ramp(0, 100 * us))
     engine.submit(plan.sequence)
     return engine.submit(Sequence.start(here.scaled(0)).ramp(here, 100 * us))
