@@ -1,6 +1,6 @@
 """Runs the tests that matter most for a build of the core, on Linux or Windows, against the installed package.
 
-Any arguments go to pytest in the place of those tests, with paths relative to the checkout.
+Any arguments go to pytest. If they name tests, by paths that start with "tests", those are run instead.
 """
 
 import sys
@@ -20,5 +20,7 @@ TESTS = (
 )
 
 if __name__ == "__main__":
-    arguments = [str(ROOT / word) if word.startswith("tests") else word for word in sys.argv[1:] or TESTS]
-    sys.exit(pytest.main(["-q", "--tb=short", "-p", "no:cacheprovider", *arguments]))
+    options = [word for word in sys.argv[1:] if not word.startswith("tests")]
+    named_tests = [word for word in sys.argv[1:] if word.startswith("tests")]
+    tests = [str(ROOT / test) for test in named_tests or TESTS]
+    sys.exit(pytest.main(["-q", "--tb=short", "-p", "no:cacheprovider", *options, *tests]))

@@ -1,6 +1,5 @@
 """Requests, refusals, faults and closing, on the simulated card."""
 
-import ctypes
 import gc
 import os
 import signal
@@ -39,6 +38,7 @@ from aodlab import (
     ms,
     us,
 )
+from aodlab.base.platform import sleep_with_the_gil
 from aodlab.cli.timing import requests
 from aodlab.engine.ticket import request_of
 
@@ -271,7 +271,7 @@ def test_the_wall_clock_streams_while_python_holds_the_gil():
         engine.show(Pattern.grid(5, 5, spacing=1e5, center=3e6, efficiency=0.3)).wait(30)
         before = engine.stats.samples
         start = time.monotonic()
-        ctypes.PyDLL(None).sleep(3)  # A call through PyDLL keeps the GIL.
+        sleep_with_the_gil(3)
         assert engine.stats.underruns == 0
         assert 2 * 20e6 < engine.stats.samples - before < (time.monotonic() - start + 1) * 20e6
 
