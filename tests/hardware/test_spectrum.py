@@ -277,6 +277,7 @@ def test_missing_hardware_is_an_error_and_never_a_simulation():
     assert all("libspcm_linux.so" in line or "CuPy" in line for line in lines)
 
 
+@pytest.mark.linux
 def test_the_papers_preset_has_three_blocks_of_256_kb_and_the_output_fifo():
     assert Bench.load(EXAMPLES / "paper.toml").card.latency_bounds == pytest.approx((222 * us, 316 * us), abs=0.5 * us)
 
