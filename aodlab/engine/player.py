@@ -199,6 +199,10 @@ class Player(ABC):
     def detuning_of(self, request: Request, checked: CheckedProgram) -> Detuning:
         """Return the detuning that an accepted request was given."""
 
+    def paused_samples(self, request: Request) -> int:
+        """Return the samples for which the card has waited for a later part of a request. A stream never does."""
+        return 0
+
     @abstractmethod
     def trigger(self) -> None:
         """Send one software trigger."""

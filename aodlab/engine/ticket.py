@@ -117,10 +117,20 @@ class Ticket:
 
         It is 0 for an exact join, for the first request, and for a request that preempts one that is still playing.
         It is None until the request has begun. In replay mode, a request that allows pauses or is too long for the
-        card's memory is uploaded while it plays. If the card ever has to wait for that, the time is added here.
+        card's memory is uploaded while it plays. If the card ever has to wait for that, the time is added here,
+        and `paused` gives it alone.
         """
         record = self._record
         return None if record.request.first < 0 else record.request.gap / record.player.card.sample_rate
+
+    @property
+    def paused(self) -> float:
+        """The seconds by which pauses have lengthened the request so far. It is 0 if the request kept its timing.
+
+        Only replay mode pauses, and only while it waits for an upload. A pause is counted once it has ended.
+        """
+        player = self._record.player
+        return player.paused_samples(self._record.request) / player.card.sample_rate
 
     @property
     def clipped(self) -> int:

@@ -126,6 +126,24 @@ def test_a_lit_pause_keeps_the_phases_and_is_reported(replay_rig, work):
     assert 0 < ticket.largest_detuning <= 1000
 
 
+def test_the_ticket_tells_a_pause_from_the_hold_before_the_request(replay_rig, work):
+    rig = replay_rig
+    assert rig.finish(rig.engine.show(SPOT.scaled(0)))
+    rig.watch(1 * ms)
+    sequence = pick_and_drop(0).allow_pause() + pick_and_drop(MHz)
+    ticket = play_with_a_stall(rig, work, sequence, 0.7 * ms)
+    lit = np.flatnonzero(rig.samples.any(axis=1))[-1] + 1
+    assert ticket.paused > 0.2 * ms
+    assert lit == pytest.approx(samples_in(sequence.duration + ticket.paused), abs=2)
+    assert ticket.gap > ticket.paused + 1 * ms
+
+    rig.watch(1 * ms)
+    again = rig.engine.submit(sequence)
+    assert rig.finish(again)
+    assert again.paused == 0
+    assert again.gap > 1 * ms
+
+
 def test_a_pause_outlasts_the_memory_of_dark_phases_and_keeps_the_markers(monkeypatch, work):
     rig = SimulatedReplayRig(monkeypatch, markers=1)
     first = (Sequence.start(SPOT.scaled(0)).marker(True) + pick_and_drop(0)).allow_pause()
@@ -253,6 +271,7 @@ def test_the_mark_survives_files_sums_and_repeats_and_a_stream_ignores_it(tmp_pa
     unmarked = (pick_and_drop(0, 20 * us).hold(1 * us) + pick_and_drop(MHz, 20 * us)) * 2
     with Engine(Bench.simulated(), FLAT) as engine:
         assert_close(engine.record(loaded), render(unmarked, FLAT).astype(float))
+        assert engine.latest.paused == 0
 
 
 def test_a_version_3_file_with_a_mark_opens_whole(tmp_path):

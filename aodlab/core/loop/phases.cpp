@@ -281,7 +281,7 @@ bool continue_in_place(const AxisState& before, const SegmentAxis& tones, Entry&
     const int n = tones.count;
     if (before.count != n || before.absent > 0) return false;
     const double* start = tones.frequency(0);
-    const bool are_identical = std::memcmp(start, before.frequency, n * sizeof(double)) == 0;
+    const bool are_identical = n == 0 || std::memcmp(start, before.frequency, n * sizeof(double)) == 0;
     if (!are_identical && !std::equal(start, start + n, before.frequency, same_frequency)) return false;
     std::iota(entry.source, entry.source + n, 0);
     for (bool* flags : {entry.lit, entry.audible, entry.kept}) std::fill_n(flags, n, true);

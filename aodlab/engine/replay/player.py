@@ -205,6 +205,12 @@ class ReplayPlayer(Player):
         assert isinstance(request, ReplayRequest)
         return Detuning(request.held_detuning, request.largest_detuning)
 
+    def paused_samples(self, request: Request) -> int:
+        assert isinstance(request, ReplayRequest)
+        if not request.over:
+            self.refresh()
+        return request.paused
+
     def wait(self, request: Request, timeout: float | None) -> None:
         start = time.perf_counter()
         limit = math.inf if timeout is None else timeout
