@@ -64,6 +64,14 @@ AOD_INLINE LocalTone expand_tone(const GpuTile& tile, int a, int index) {
     const int dimmer = horner(series, tile.middle + first) <= horner(series, tile.middle + last) ? first : last;
     tone.level_origin = float(dimmer);
     shift_series(series, tile.middle + dimmer);
+    // A deep modulation touches zero within a tile. The expansion then moves there, by Newton's method on the slope.
+    for (int step = 0; step < 2 && float(series[2]) > 0; step++) {
+        const float shift = rintf(-0.5f * float(series[1]) / float(series[2]));
+        const float origin = tone.level_origin + shift;
+        if (!(origin >= float(first) && origin <= float(last))) break;
+        tone.level_origin = origin;
+        shift_series(series, double(shift));
+    }
     for (int k = 0; k < max_terms; k++) tone.level[k] = float(series[k]);
     return tone;
 }
