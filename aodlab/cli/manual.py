@@ -62,7 +62,7 @@ def render_manual(folder: Path) -> bool:
     copied = [path.relative_to(source) for path in source.rglob("*") if path.suffix in _COPIED_SUFFIXES]
     for path in copied:
         write_bytes(folder / path, (source / path).read_bytes())
-    index = (source / "index.md").read_text(encoding="utf-8").split()
+    index = (source / "index.md").read_text(encoding="utf-8").splitlines()  # Its contents have a line for each page.
     paths = [path for path in sorted(source.glob("*.md")) if path.name not in _SPHINX_PAGES]
     paths.sort(key=lambda path: index.index(path.stem) if path.stem in index else len(index))
     texts = {path.stem: path.read_text(encoding="utf-8") for path in paths}
