@@ -1,17 +1,24 @@
 """Runs a real JupyterLab, and a Chromium that can reach nothing but loopback."""
 
 import os
+import re
 import shutil
 import socket
 import subprocess
 import sys
 import time
 from contextlib import contextmanager
-from urllib.parse import urlparse
 
 import pytest
 
 TOKEN = "only-for-tests"
+OTHER_HOSTS = re.compile(r"^(?!http://127\.0\.0\.1[:/])[a-z]+://(?!/)")
+# Without a GPU, each frame of an animation is drawn by the processor, and a click waits until its target is at rest.
+NO_ANIMATIONS_JS = """{
+    const sheet = new CSSStyleSheet();
+    sheet.replaceSync("*, ::before, ::after { animation: none !important; transition: none !important; }");
+    document.adoptedStyleSheets = [sheet];
+}"""
 
 
 @contextmanager
@@ -27,9 +34,7 @@ def chromium():
 
     problems = []
 
-    def block_other_hosts(route):
-        if urlparse(route.request.url).hostname in (None, "127.0.0.1"):
-            return route.continue_()
+    def block(route):
         problems.append(f"request to {route.request.url}")
         return route.abort()
 
@@ -39,7 +44,8 @@ def chromium():
         )
         page = browser.new_page(viewport={"width": 1440, "height": 900})
         page.set_default_timeout(60_000)
-        page.route("**/*", block_other_hosts)
+        page.route(OTHER_HOSTS, block)
+        page.add_init_script(NO_ANIMATIONS_JS)
         page.on("pageerror", lambda error: problems.append(f"{error} {error.stack}"[:600]))
         yield page, problems
         browser.close()

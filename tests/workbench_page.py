@@ -28,6 +28,7 @@ CAMERA_POINT_JS = f"""([x, y]) => {{
     const box = view.canvas_view.el.getBoundingClientRect();
     return [box.x + view.frame.x_scale.compute(x), box.y + view.frame.y_scale.compute(y)];
 }}"""
+POLL_INTERVAL_MS = 150  # By default Playwright polls in every frame, and so makes the browser draw 60 in a second.
 WORKBENCH_CELL, FIRST_CODE_CELL, SECOND_CODE_CELL = 0, 1, 2
 
 
@@ -116,17 +117,23 @@ class WorkbenchPage:
     def type(self, label, text):
         (self.field(label) if isinstance(label, str) else label).click()
         self.page.keyboard.press("Control+a")
-        self.page.keyboard.type(text)
+        if "," in text:  # The panel handles this key itself.
+            self.page.keyboard.type(text)
+        else:
+            self.page.keyboard.insert_text(text)
         self.page.keyboard.press("Tab")
 
     def wait_for_text(self, text):
         self.panel.get_by_text(text).locator("visible=true").first.wait_for()
 
+    def wait_for_script(self, function):
+        self.page.wait_for_function(function, polling=POLL_INTERVAL_MS)
+
     def wait_for_model(self, name, condition):
-        self.page.wait_for_function(f"() => {{ const m = {FIND_MODEL_JS.format(name)}; return m && ({condition}) }}")
+        self.wait_for_script(f"() => {{ const m = {FIND_MODEL_JS.format(name)}; return m && ({condition}) }}")
 
     def wait_for_centre(self, frequency):
-        self.page.wait_for_function(f"() => (({CENTROID_JS})() ?? [0]).every(v => Math.abs(v - {frequency}) < 0.4)")
+        self.wait_for_script(f"() => (({CENTROID_JS})() ?? [0]).every(v => Math.abs(v - {frequency}) < 0.4)")
 
     def drag(self, label, *fractions):
         """Drag a slider to each fraction of its length, and yield at each with the mouse button still down."""

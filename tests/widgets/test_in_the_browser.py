@@ -92,6 +92,7 @@ def test_the_workbench_fits_a_small_screen_explains_itself_and_follows_the_dark_
         lab.panel.get_by_role("link", name="Manual").click()
     manual = opened.value
     manual.wait_for_function("document.querySelector('img')?.naturalWidth > 0")
+    expect(manual.locator("nav a").first).to_have_text("Getting started")
     manual.locator("nav a[href='model.html']").click()
     manual.locator("math").first.wait_for()
     manual.close()
