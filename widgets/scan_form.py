@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from aodlab.base.arguments import integer
+from aodlab.experiment.rearrangement import TYPICAL_PACE
 from aodlab.experiment.recipe import Recipe, StepTypes
 from aodlab.experiment.steps import TRANSPORT, StepParameter
 from aodlab.plots.live import AxisScale, SurvivalCurve
@@ -89,7 +90,10 @@ class ScanForm(w.VBox):  # type: ignore[misc]
 
     def _suggest_range(self) -> None:
         index, parameter = self._menu.value
-        value = self._recipe.steps[index].values.get(parameter.name, parameter.default)
+        step = self._recipe.steps[index]
+        value = step.values.get(parameter.name, parameter.default)
+        if step.kind == TRANSPORT and not value:
+            value = TYPICAL_PACE.get(parameter.name, value)
         for control, factor in zip((self._first, self._last), _DEFAULT_RANGE, strict=True):
             control.show(factor * value, unit_size(parameter, self._scale))
 

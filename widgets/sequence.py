@@ -105,8 +105,10 @@ class SequencePanel(Panel):
         self._hold_button = button("Hold here", self._hold_here, message, tooltip="Glide the light to this instant")
         trigger_button = button("Trigger", self.engine.trigger, message, "Send a software trigger, which ends one wait")
         self._check_tiles = w.HTML()
+        self._trap_warning = MessageLine()
         self._survival = SurvivalForm(self.engine.bench.transit, self._simulate_atoms, self._on_trap_changed)
         return [
+            self._trap_warning,
             FigureWidget(self._timeline.layout, tooltip="The position of each row and column, and the light in it"),
             row(self._time_slider, self._time_label, self._slow_motion_toggle, self._hold_button),
             row(self._play_button, self._loop_toggle, trigger_button, self._survival.result),
@@ -139,14 +141,17 @@ class SequencePanel(Panel):
     # Editing, saving and loading
 
     def _complete_step(self, step: Step, sites: Pattern, on_complete: Callable[[Step], None]) -> None:
-        """Find the safe pace of a transport that asks for it, in the background. Any other step is complete."""
-        if step.kind != TRANSPORT or not rearrangement.needs_safe_pace(step.values):
+        """Give a transport the trap and the bench's limit, and find its safe pace in the background."""
+        if step.kind == TRANSPORT:
+            power_limit = self.engine.bench.power_limit
+            step = Step(step.kind, rearrangement.with_setup(step.values, self._survival.trap_values, power_limit))
+        if step.kind != TRANSPORT or not rearrangement.depends_on_trap(step.values):
             on_complete(step)
             return
-        trap_values = self._survival.trap_values
 
         def complete() -> Step:
-            return Step(step.kind, rearrangement.with_safe_pace(step.values, sites, trap_values))
+            rearrangement.find_safe_pace(step.values, sites)
+            return step
 
         self._start_job("pace", complete, on_complete, self._editor.message)
         self._editor.message.show_info("Finding the safe speed for the trap…")
@@ -158,6 +163,16 @@ class SequencePanel(Panel):
     def _on_trap_changed(self) -> None:
         self._set_atoms(None)
         self._scan.hide_result()
+        self._warn_of_another_trap()
+
+    def _warn_of_another_trap(self) -> None:
+        self._trap_warning.clear()
+        for line, step in enumerate(self._editor.recipe.steps, 1):
+            if step.kind == TRANSPORT and rearrangement.is_for_another_trap(step.values, self._survival.trap_values):
+                self._trap_warning.show_warning(
+                    f"Step {line} was planned for another trap, and may lose atoms. Choose it and press Update."
+                )
+                return
 
     def _save(self, path: str) -> None:
         sequence_files.save_with_steps(path, self._require_sequence(), self._editor.name, self._editor.recipe)
@@ -189,6 +204,7 @@ class SequencePanel(Panel):
             self._timeline.draw(self.sequence, self._scale)
             self._timeline.move_cursor(0)
             self._files.update_code()
+        self._warn_of_another_trap()
         self._scan.show_recipe(editor.recipe, editor.step_types, self._scale)
         self._check_tiles.value = self._check_html(editor.check_result) if editor.check_result else ""
 

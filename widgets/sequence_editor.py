@@ -298,6 +298,9 @@ class SequenceEditor(w.VBox):  # type: ignore[misc]
         self.sequence = stages[-1] if stages else Sequence()
         if must_play and self.check_result and self.check_result.closest == 0:
             warn("Two tones meet in this sequence, so their atoms would be lost.")
+        steps_and_stages = zip(state.recipe.steps, stages, strict=False)
+        if must_play and any(step.kind == TRANSPORT and stage.end.efficiency for step, stage in steps_and_stages):
+            warn("The transport switches off the spots that are lit before it, so only atoms in static traps stay.")
         self._redraw(selected_line)
         self._on_change()
 

@@ -5,6 +5,7 @@ from typing import Any
 import ipywidgets as w
 
 from aodlab.base.units import MHz
+from aodlab.experiment.rearrangement import TYPICAL_PACE
 from aodlab.experiment.recipe import StepTypes
 from aodlab.experiment.steps import TRANSPORT, Step, StepParameter, StepType, Upload
 from aodlab.modules import UNITS
@@ -43,12 +44,15 @@ def describe_step(step: Step, step_types: StepTypes, scale: AxisScale) -> str:
     for parameter in step_type.parameters:
         name = parameter.label.lower()
         value = step.values.get(parameter.name, parameter.default)
-        if isinstance(value, float):
+        if step.kind == TRANSPORT and parameter.name in TYPICAL_PACE and not value:
+            details.append(f"safe {name}")
+        elif isinstance(value, float):
             details.append(f"{name} {value / unit_size(parameter, scale):.9g} {unit_name(parameter, scale)}".strip())
         elif isinstance(value, Upload):
             details.append(value.name)
         elif isinstance(value, bool):
-            details.append(name if value else f"not {name}")
+            if value or not parameter.is_optional:
+                details.append(name if value else f"not {name}")
         elif parameter.choices:
             details.append(str(value).replace("_", " "))
         elif not _is_target(step.kind, parameter):

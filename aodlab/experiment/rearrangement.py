@@ -3,20 +3,23 @@
 The text has a word for each row of sites, in the order of the y tones. "#" is a site to fill, and "." is any other.
 """
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from aodlab.base.errors import AodlabError
-from aodlab.base.units import plural
+from aodlab.base.units import MHz, plural, us
+from aodlab.experiment.trap_values import DEFAULT_TRAP_VALUES
 from aodlab.patterns.generators import random_occupancy
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence
 from aodlab.patterns.transport import Mask, central_target, plan_transport
 
 _DEFAULT_TARGET_SHARE = 0.35  # of the sites
+RECORDED_VALUES = (*DEFAULT_TRAP_VALUES, "power_limit")
+# These values of a step are taken from the trap if they are 0. A scan's range is then suggested from these numbers.
+TYPICAL_PACE = {"speed": 0.01 * MHz / us, "ramp": 50 * us}
 
 
 def site_shape(sites: Pattern) -> tuple[int, int]:
@@ -43,18 +46,22 @@ def target_mask(text: str, sites: Pattern) -> Mask:
     return np.array([[character == "#" for character in word] for word in words])
 
 
-def append_transport(sequence: Sequence, loading: float, seed: int, target: str, **options: Any) -> Sequence:
+def append_transport(sequence: Sequence, loading: float, seed: int, target: str, **values: Any) -> Sequence:
     """Append the moves that fill a target on the sites of the sequence's last pattern, from a random loading."""
     sites = sequence.end
-    plan = plan_transport(sites, random_occupancy(sites, loading, seed), target_mask(target, sites), **options)
+    occupancy = random_occupancy(sites, loading, seed)
+    plan = plan_transport(sites, occupancy, target_mask(target, sites), **_planner_options(values))
     if not plan.filled:
         raise AodlabError(f"This loading is {plural(plan.missing, 'atom')} short of filling the target.")
     return sequence + plan.sequence
 
 
-def transport_code(sequence: Sequence, loading: float, seed: int, target: str, **options: Any) -> str:
+def transport_code(sequence: Sequence, loading: float, seed: int, target: str, **values: Any) -> str:
     sites = sequence.end
-    keywords = ", ".join(f"{name}={value!r}" for name, value in options.items())
+    arguments = {name: repr(value) for name, value in _planner_options(values).items()}
+    if "trap" in arguments:
+        arguments["trap"] = f"Trap(efficiency={values['efficiency']!r}, **{_recorded_trap(values)!r})"
+    keywords = ", ".join(f"{name}={code}" for name, code in arguments.items())
     return (
         f"occupancy = np.random.default_rng({abs(seed)}).random({site_shape(sites)}) < {loading!r}\n"
         f"target = [[site == '#' for site in row] for row in {mask_text(target_mask(target, sites))!r}.split()]\n"
@@ -62,25 +69,43 @@ def transport_code(sequence: Sequence, loading: float, seed: int, target: str, *
     )
 
 
-def needs_safe_pace(values: Mapping[str, Any]) -> bool:
+def with_setup(values: Mapping[str, Any], trap_values: Mapping[str, float], power_limit: float) -> dict[str, Any]:
+    """Return a step's values with a record of the trap and the bench, so that it gives the same moves everywhere."""
+    return {**values, **trap_values, "power_limit": power_limit}
+
+
+def depends_on_trap(values: Mapping[str, Any]) -> bool:
     return 0 in (values["speed"], values["ramp"])
 
 
-def with_safe_pace(values: Mapping[str, Any], sites: Pattern, trap_values: Mapping[str, float]) -> dict[str, Any]:
-    """Replace a step's speed or ramp of 0 by the one that is safe for a trap. This can take seconds."""
+def is_for_another_trap(values: Mapping[str, Any], trap_values: Mapping[str, float]) -> bool:
+    return depends_on_trap(values) and _recorded_trap(values) != trap_values
+
+
+def find_safe_pace(values: Mapping[str, Any], sites: Pattern) -> None:
+    """Do the part of a step's planning that can take seconds. The trap caches the result."""
+    empty = np.zeros(site_shape(sites), bool)
+    plan_transport(sites, empty, empty, **_planner_options(values))
+
+
+def _recorded_trap(values: Mapping[str, Any]) -> dict[str, float]:
+    return {name: values[name] for name in DEFAULT_TRAP_VALUES if name in values}
+
+
+def _planner_options(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keyword arguments of ``plan_transport`` for a step."""
+    options = {name: values[name] for name in ("discard", "power_limit") if name in values}
+    typed = {name: values[name] for name in ("efficiency", "speed", "ramp")}
+    if not depends_on_trap(values):
+        return options | typed
+    if values["ramp"]:
+        raise AodlabError("The safe speed needs the safe fade. Set the fade to 0, or give a speed too.")
+    trap_values = _recorded_trap(values)
+    if len(trap_values) < len(DEFAULT_TRAP_VALUES):
+        raise AodlabError("A speed or fade of 0 needs a trap, and this step has none. Choose it and press Update.")
     from aodlab.atoms import Trap
 
-    pitches = np.concatenate([np.abs(np.diff(tones.frequency)) for tones in sites.axes])
-    if not pitches.size:
-        raise AodlabError("A transport needs at least two sites.")
     trap = Trap(efficiency=values["efficiency"], **trap_values)
-    empty = np.zeros(site_shape(sites), bool)
-    plan_transport(sites, empty, empty, trap=trap)  # This refuses sites that are too close together for the trap.
-    speed, ramp = trap.pace(float(pitches.min()))
-    return {**values, "speed": values["speed"] or _round_down(speed), "ramp": values["ramp"] or float(f"{ramp:.3g}")}
-
-
-def _round_down(value: float) -> float:
-    """Round towards zero, to three significant digits."""
-    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
-    return math.floor(value / unit) * unit
+    if values["speed"]:
+        return options | typed | {"ramp": 1 / trap.axial_frequency}  # Trap.pace gives the same fade.
+    return options | {"trap": trap}

@@ -5,16 +5,18 @@ from typing import NamedTuple
 
 from aodlab.base.arguments import integer, short_repr
 from aodlab.base.errors import AodlabError
-from aodlab.experiment.steps import GENERATOR_PREFIX, REPEAT, Step, StepType
+from aodlab.experiment.steps import GENERATOR_PREFIX, REPEAT, TRANSPORT, Step, StepType
 from aodlab.patterns import editing
 from aodlab.patterns.pattern import Pattern, with_inherited_phases
 from aodlab.patterns.sequence import Sequence
 
 StepTypes = Mapping[str, StepType]
+_IDLE_STEPS = ("hold", "wait_for_trigger", "marker")
 # Each of these imports is needed if the code contains the text.
 _OPTIONAL_IMPORTS = {
     "Path(": "from pathlib import Path",
     "np.": "import numpy as np",
+    "Trap(": "from aodlab.atoms import Trap",
     "generators()": "from aodlab.modules import generators",
     "plan_transport(": "from aodlab.patterns import plan_transport",
 }
@@ -43,15 +45,22 @@ class Recipe(NamedTuple):
         steps[index] = steps[index].with_value(name, value)
         return self._replace(steps=tuple(steps))
 
+    def _start_pattern(self, start: Pattern) -> Pattern:
+        """Return the start, without light if the sequence only waits for a transport and so uses it only as sites."""
+        kinds = [step.kind for step in self.steps if step.kind not in _IDLE_STEPS]
+        return start.scaled(0) if kinds[:1] == [TRANSPORT] else start
+
     def build(self, step_types: StepTypes) -> Sequence:
         return self.build_in_stages(step_types)[-1]
 
     def build_in_stages(self, step_types: StepTypes) -> list[Sequence]:
         """Return the sequence to which each step is appended, and lastly the whole sequence."""
         if isinstance(self.start, Pattern):
-            sequence = Sequence.start(with_inherited_phases(self.start))
+            sequence = Sequence.start(with_inherited_phases(self._start_pattern(self.start)))
         else:
             sequence = Sequence() if self.start is None else self.start
+        if [step.kind for step in self.steps].count(TRANSPORT) > 1:
+            raise AodlabError("A sequence can have only one transport, since each begins with a loading of its own.")
         repeat_starts = self._find_repeat_starts()
         before_repeats = []
         stages = []
@@ -90,7 +99,7 @@ class Recipe(NamedTuple):
     def python(self, step_types: StepTypes) -> str:
         """Return Python code that builds the sequence in a variable called ``sequence``."""
         if isinstance(self.start, Pattern):
-            lines = [f"sequence = Sequence.start({editing.python_source(self.start)})"]
+            lines = [f"sequence = Sequence.start({editing.python_source(self._start_pattern(self.start))})"]
         elif self.start_file:
             lines = [f"sequence = Sequence.load({self.start_file!r})"]
         else:

@@ -52,6 +52,7 @@ class StepParameter(NamedTuple):
     unit: str
     meaning: str
     choices: tuple[str, ...] = ()
+    is_optional: bool = False  # A file may lack it.
 
     def checked(self, value: object) -> Any:
         if isinstance(self.default, float):
@@ -86,6 +87,8 @@ class StepType:
         A function ``extend(sequence, **values)`` that returns the sequence with such a step appended.
     code : callable
         A function with the same arguments, which returns Python code that does so to a variable called ``sequence``.
+    recorded : tuple of str
+        The names of further numbers that a step may hold. The workbench fills them in, and they have no control.
     """
 
     title: str
@@ -93,18 +96,19 @@ class StepType:
     parameters: tuple[StepParameter, ...]
     extend: Callable[..., Sequence]
     code: Callable[..., str]
+    recorded: tuple[str, ...] = ()
 
     def checked_values(self, step: Step) -> dict[str, Any]:
         """Return a step's values, if there is one of the right type for each parameter and no other."""
         names = [parameter.name for parameter in self.parameters]
         for name in step.values:
-            if name not in names:
+            if name not in names and name not in self.recorded:
                 advice = suggestion(name, names) if names else "It has none."
                 raise AodlabError(f"{short_repr(name)} is not a value of the step {self.title!r}. {advice}")
         is_generator = step.kind.startswith(GENERATOR_PREFIX)  # A later version of a plug-in may have more parameters.
-        values = {}
+        values = {name: number(name, step.values[name]) for name in self.recorded if name in step.values}
         for parameter in self.parameters:
-            if parameter.name not in step.values and not is_generator:
+            if parameter.name not in step.values and not (is_generator or parameter.is_optional):
                 raise AodlabError(f"The step {self.title!r} has no value for {parameter.name!r}.")
             values[parameter.name] = parameter.checked(step.values.get(parameter.name, parameter.default))
         return values
@@ -202,17 +206,19 @@ BUILT_IN_STEPS = {
     ),
     TRANSPORT: StepType(
         "Transport atoms",
-        "Fills the painted sites from a random loading. A speed or fade of 0 becomes the safe one for your trap.",
+        "Fills the painted sites from a random loading. With a speed and fade of 0, the moves suit your trap.",
         (
             StepParameter("loading", "Loading", 0.55, "%", "The probability that a site starts with an atom"),
             StepParameter("seed", "Seed", 0, "", "Another number gives another random loading"),
-            StepParameter("speed", "Speed", 0.0, "MHz/µs", "The top speed; 0 finds the safe one for the trap in Atoms"),
+            StepParameter("speed", "Speed", 0.0, "MHz/µs", "The top speed; 0 gives each move one that suits the trap"),
             StepParameter("ramp", "Fade", 0.0, "µs", "The time to pick an atom up or drop it; 0 finds the safe one"),
             StepParameter("efficiency", "Tweezer", 1e-3, "%", "Each tweezer's light, as a percentage of the input"),
+            StepParameter("discard", "Discard", False, "", "Release the spare atoms between sites", is_optional=True),
             StepParameter("target", "Target", "", "", "The sites to fill"),
         ),
         rearrangement.append_transport,
         rearrangement.transport_code,
+        rearrangement.RECORDED_VALUES,
     ),
 }
 
