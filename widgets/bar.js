@@ -3,6 +3,16 @@ const COMM_TARGET = "aodlab.bar";
 const HEARTBEAT_TIMEOUT_MS = 7000;
 const MAX_HESITATION_MS = 60000;
 const REDRAW_INTERVAL_MS = 500;
+const SIMULATED_BANNER = {
+  textContent: "SIMULATED BENCH",
+  className: "aod-banner aod-simulated",
+  title: "No hardware is driven",
+};
+const REAL_BANNER = {
+  textContent: "REAL BENCH",
+  className: "aod-banner aod-real",
+  title: "This drives a real card and real AODs",
+};
 const BUTTONS = {
   resume: ["Resume", "Let cells, panels and remote clients switch the light on again. The light stays off until one does."],
   start: ["Start", "Open the card again, with the light off"],
@@ -43,6 +53,13 @@ function appendElement(parent, tag, classes, text = "") {
   return element;
 }
 
+// Sets those properties that differ. Setting any text, even the same, makes the browser lay the page out again.
+function update(element, properties) {
+  for (const [name, value] of Object.entries(properties)) {
+    if (element[name] !== value) element[name] = value;
+  }
+}
+
 // Types a point in place of a comma. A number field would otherwise drop the comma, and read 2,5 as 25.
 function replaceDecimalComma(event) {
   if (event.key !== "," || event.target.type !== "number") return;
@@ -76,7 +93,10 @@ function render({ model, el }) {
   const state = appendElement(summary, "b", "");
   const details = appendElement(summary, "span", "");
   const manual = appendElement(line, "a", "aod-manual", "Manual");
+  const manualPath = model.get("status").manual;
   manual.target = "_blank";
+  manual.title = manualPath ? "Open the manual" : "Start JupyterLab with “aodlab lab” to read the manual here";
+  if (manualPath) manual.href = (kernel?.serverSettings?.baseUrl ?? "/") + manualPath;
   const notice = appendElement(el, "div", "aod-notice");
   let sendOnSubshell; // This is undefined while the channel is being opened, and null if there can be none.
   let lastHeartbeat = Date.now();
@@ -128,23 +148,20 @@ function render({ model, el }) {
     const isUnresponsive = Date.now() - lastHeartbeat > HEARTBEAT_TIMEOUT_MS;
     const remoteLabel = status.paused ? "remote paused" : "remote";
     const remote = status.remote ? ` · ${remoteLabel}: ${status.remote}` : "";
-    banner.textContent = status.simulated ? "SIMULATED BENCH" : "REAL BENCH";
-    banner.className = `aod-banner ${status.simulated ? "aod-simulated" : "aod-real"}`;
-    if (isKernelLost) state.textContent = "no engine";
-    else state.textContent = isUnresponsive ? "no contact" : status.state;
-    details.textContent = isKernelLost ? "" : ` · ${status.details}${remote}`;
-    summary.title = `What the card is doing, and the bench, its sample rate and the back end${details.textContent}`;
-    banner.title = status.simulated ? "No hardware is driven" : "This drives a real card and real AODs";
-    if (status.manual) manual.href = (kernel?.serverSettings?.baseUrl ?? "/") + status.manual;
-    manual.title = status.manual ? "Open the manual" : "Start JupyterLab with “aodlab lab” to read the manual here";
+    update(banner, status.simulated ? SIMULATED_BANNER : REAL_BANNER);
+    if (isKernelLost) update(state, { textContent: "no engine" });
+    else update(state, { textContent: isUnresponsive ? "no contact" : status.state });
+    update(details, { textContent: isKernelLost ? "" : ` · ${status.details}${remote}` });
+    update(summary, {
+      title: `What the card is doing, and the bench, its sample rate and the back end${details.textContent}`,
+    });
     const messages = isKernelLost ? [] : [status.message, resumeMessage(status)];
-    notice.textContent = [...messages, connectionMessage(status, isUnresponsive)].filter(Boolean).join(" ");
+    update(notice, { textContent: [...messages, connectionMessage(status, isUnresponsive)].filter(Boolean).join(" ") });
     const isStale = Boolean(isKernelLost || isUnresponsive || status.kernel_busy);
-    buttons.resume.hidden = !(status.latched || status.paused) || isKernelLost;
-    buttons.resume.disabled = isStale;
-    buttons.start.disabled = status.running || isKernelLost;
-    buttons.stop.disabled = !status.running || isKernelLost;
-    buttons.blank.disabled = isKernelLost;
+    update(buttons.resume, { hidden: !(status.latched || status.paused) || isKernelLost, disabled: isStale });
+    update(buttons.start, { disabled: status.running || isKernelLost });
+    update(buttons.stop, { disabled: !status.running || isKernelLost });
+    update(buttons.blank, { disabled: isKernelLost });
     // The bar may not be attached to its panel yet when it is first drawn.
     if (!panel) {
       panel = el.closest(".aod");
@@ -153,7 +170,7 @@ function render({ model, el }) {
       panel?.addEventListener("pointerdown", allowSlowDrag, true);
     }
     // Input to a panel that cannot answer would take effect at some later time, so it takes none.
-    for (const part of panel?.children ?? []) part.inert = isStale && !part.contains(el);
+    for (const part of panel?.children ?? []) update(part, { inert: isStale && !part.contains(el) });
   }
 
   function onKernelStatus(_, kernelStatus) {

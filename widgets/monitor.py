@@ -47,7 +47,7 @@ _FIGURE_WIDTH = 336  # pixels
 # These times are in seconds.
 _COUNTERS_INTERVAL = 0.5
 _LIVE_FRAME_INTERVAL = 0.3
-_STILL_FRAME_INTERVAL = 2.0  # It applies to the simulated image of a held pattern, which does not change.
+_STILL_FRAME_INTERVAL = 2.0  # The simulated image of a held pattern is compared with a new one this often.
 _UNIFORMITY_INTERVAL = 2.0
 _UNIFORMITY_DELAY = 0.4  # The measurement waits this long after a change, so that it does not slow a drag down.
 _ALARM_DURATION = 4.0  # A counter's tile stays red for this long after the count has risen.
@@ -55,6 +55,7 @@ _MAX_EXPOSURE = 20e-3  # A repeating sequence is exposed for a whole lap if the 
 
 _SCOPE_SAMPLES = 16384  # With a simulated camera, the length of the camera's own window is used instead.
 _MIN_WHITE_LEVEL = 1e-9  # watts on a simulated pixel
+_MIN_VISIBLE_CHANGE = 0.02  # of the brightest pixel
 _MAX_SAFE_LOAD = 0.9
 _EQUALISING_ROUNDS = 3
 _UNIFORMITY_JOB = "uniformity"
@@ -293,12 +294,15 @@ class MonitorPanel(Panel):
         if ticket and is_repeating and isinstance(ticket.asked, Sequence):
             lap_duration = ticket.asked.duration
         exposes_whole_lap = preview_camera is not None and has_finished and lap_duration <= _MAX_EXPOSURE
+        is_still = has_finished and not self.engine.reserved and not is_repeating
+        if is_still and not has_changed and preview_camera and await self._shows_present_light(preview_camera):
+            self._next_frame_time = time.monotonic() + _STILL_FRAME_INTERVAL
+            return
         data = await self._capture(preview_camera, lap_duration if exposes_whole_lap else 0.0)
         self._displayed_state = state
         self._displayed_preview = None
         self._displayed_ticket = ticket if has_finished else None
 
-        is_still = has_finished and not self.engine.reserved and not is_repeating
         if not is_still or self._is_computed:
             self._unmeasured_data = None
         elif has_changed or preview_camera is None:  # A real camera's spots may change while the pattern does not.
@@ -310,6 +314,14 @@ class MonitorPanel(Panel):
             self._next_frame_time = time.perf_counter() + _STILL_FRAME_INTERVAL
         else:
             self._next_frame_time = time.perf_counter() + _LIVE_FRAME_INTERVAL
+
+    async def _shows_present_light(self, camera: PreviewCamera) -> bool:
+        """Return whether a new image would look like the one that is shown. Redrawing is costly for the browser."""
+        shown = self._image
+        if shown is None or shown.source is not camera:
+            return False
+        image, _ = await self._run_in_thread(lambda: next(camera.expose_in_steps(self.engine.tap(camera.window))))
+        return bool(np.abs(image - shown.pixels).max() <= _MIN_VISIBLE_CHANGE * shown.pixels.max())
 
     async def _capture(self, preview_camera: PreviewCamera | None, exposure_duration: float) -> Samples | Floats | None:
         """Draw the card's next samples and the camera's image.

@@ -23,7 +23,9 @@ from aodlab.atoms import Detector
 from aodlab.atoms.closed_loop import ClosedLoop
 from aodlab.atoms.simulated_camera import SimulatedAtomCamera
 from aodlab.experiment.experiment import load_content
+from aodlab.experiment.steps import BUILT_IN_STEPS
 from aodlab.widgets import CalibrationPanel, MonitorPanel, PatternPanel, ProceduresPanel, SequencePanel, Workbench
+from aodlab.widgets.monitor import camera_plot_of, displayed_ticket_of
 
 
 def with_workbench(test, **bench_options):
@@ -439,6 +441,67 @@ async def test_a_transport_gets_a_slower_pace_in_a_shallower_trap(engine, workbe
         await until(lambda: len(workbench.sequence.sequence) or user.refusals)
         durations.append(workbench.sequence.sequence.duration)
     assert durations[1] > 1.3 * durations[0] > 0
+
+
+@with_workbench
+async def test_a_transport_slows_long_moves_and_notices_another_trap(engine, workbench):
+    panel = workbench.sequence
+    user = PanelUser(panel)
+    engine.show(Pattern.grid(18, 1, spacing=2 * MHz, center=101 * MHz, efficiency=0.1))
+    user.add_step("Transport atoms", {"Discard": True})
+    await until(lambda: len(panel.sequence) or user.refusals)
+    user.set("Depth (mK)", 0.9)
+    assert "planned for another trap" in user.text
+    user.set("Depth (mK)", 1)
+    assert "planned for another trap" not in user.text
+    assert run_panel_code(panel)["sequence"].duration == panel.sequence.duration
+    user.press("Save")
+    (recipe,) = load_content("sequence.steps.json").recipes.values()
+    assert recipe.steps[0].values["power_limit"] == engine.bench.power_limit
+    assert recipe.build(BUILT_IN_STEPS).duration == panel.sequence.duration
+
+    def mean_speed(last_site):
+        """Return the sites per second of the move that takes the only atom from site 0 to another."""
+        seed = next(n for n in range(9999) if np.flatnonzero(np.random.default_rng(n).random(18) < 0.1).tolist() == [0])
+        values = {"loading": 0.1, "seed": seed, "target": ("." * last_site + "#").ljust(18, ".")}
+        step = recipe.steps[0]._replace(values={**recipe.steps[0].values, **values})
+        _, carry, _ = recipe._replace(steps=(step,)).build(BUILT_IN_STEPS)
+        return last_site / carry.duration
+
+    assert mean_speed(17) / mean_speed(3) == pytest.approx((6 / 17) ** (2 / 3))
+    with pytest.raises(AodlabError, match="needs the safe fade"):
+        recipe.with_value(0, "ramp", 1 * us).build(BUILT_IN_STEPS)
+
+
+@with_workbench
+async def test_a_transport_after_a_wait_keeps_its_atoms_and_one_after_a_move_warns(engine, workbench):
+    panel = workbench.sequence
+    user = PanelUser(panel)
+    user.add_step("Wait for a trigger")
+    user.add_step("Transport atoms")
+    await until(lambda: len(user.list.options) == 3 or user.refusals)
+    assert run_panel_code(panel)["sequence"].at(0).efficiency == panel.sequence.at(0).efficiency == 0
+    user.press("Follow")
+    await until(lambda: "Survival, simulated" in user.text or user.refusals)
+    assert float(re.search(r"Survival, simulated\s+(\S+)", user.text)[1]) >= 99
+    user.press("Duplicate")
+    assert "only one transport" in user.refusals[0]
+    user.press("Clear")
+    user.add_step("Move")
+    user.add_step("Transport atoms")
+    await until(lambda: len(user.list.options) == 3 or user.refusals)
+    assert "only atoms in static traps stay" in user.text
+
+
+@with_workbench
+async def test_a_still_picture_is_not_sent_again(engine, workbench):
+    image = camera_plot_of(workbench.monitor).select_one({"name": "image"})
+    await until(lambda: displayed_ticket_of(workbench.monitor) is engine.latest)
+    (shown,) = image.data["image"]
+    with patch.object(engine, "tap", wraps=engine.tap) as tap:
+        await until(lambda: tap.called)
+        await asyncio.sleep(0.3)
+    assert image.data["image"][0] is shown
 
 
 async def exercise_the_steps_that_probe_atoms(engine, workbench):
