@@ -6,6 +6,7 @@ import math
 import os
 import re
 import stat
+import tomllib
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,7 +15,7 @@ from typing import IO, Any
 
 from aodlab.base.arguments import short_repr
 from aodlab.base.errors import AodlabError
-from aodlab.base.platform import replace_file
+from aodlab.base.platform import IS_WINDOWS, replace_file
 from aodlab.base.types import PathLike
 
 MEGABYTE = 1_000_000
@@ -28,12 +29,18 @@ _BYTE_ORDER_MARKS = (
 _ENCODING_SAMPLE_BYTES = 4096
 _SORT_DIGITS = 20  # Numbers in names are padded to this width for sorting.
 _END_PADDING = "\x1a\0"  # Old programs end a file with Ctrl-Z, or pad it with zeros.
+_CURLY_QUOTES = "“”‘’"
 
 
 def as_path(path: PathLike) -> Path:
     """Return a user's path as a Path, with a leading "~" expanded."""
     if not isinstance(path, str | os.PathLike) or not str(path) or "\0" in str(path):
         raise AodlabError(f"Expected the path of a file, not {short_repr(path)}.")
+    if IS_WINDOWS and re.search(r"[\x01-\x1f]", str(path)):
+        raise AodlabError(
+            f"The path {str(path)!r} holds a control character, which a backslash has probably made of the letter "
+            "after it. Write the path with forward slashes."
+        )
     return Path(os.path.expanduser(path))  # noqa: PTH111 - Path.expanduser raises for names such as ~$book.xlsx
 
 
@@ -118,6 +125,19 @@ def parse_json(text: str, name: object) -> Any:
         return json.loads(text, object_pairs_hook=refuse_duplicate_keys)
     except (ValueError, RecursionError) as error:
         raise AodlabError(f"{name} is not valid JSON, or is cut short: {error}.") from None
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """Parse TOML. An error calls the file "It", and has a hint for each common mistake that may be the cause."""
+    try:
+        return tomllib.loads(text)
+    except (RecursionError, ValueError) as error:
+        message = f"It is not valid TOML: {error}."
+        if any(quote in text for quote in _CURLY_QUOTES):
+            message += " Use straight quotes."
+        if "\\" in text:
+            message += " Put a path with backslashes in single quotes, or write it with forward slashes."
+        raise AodlabError(message) from None
 
 
 def check_format(name: object, file_format: object, version: object, kind: str, newest: int) -> None:

@@ -1,20 +1,17 @@
 """The tables and keys of a bench file. The manual's page on hardware says what each key means."""
 
-import tomllib
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from aodlab.base import plugins
-from aodlab.base.errors import AodlabError
-from aodlab.base.files import check_format
+from aodlab.base.files import check_format, parse_toml
 from aodlab.base.settings_table import SettingsTable, require, validated
 from aodlab.hardware.settings import CardSettings
 
 SIMULATED = "simulated"
 Positive = Annotated[float, Field(gt=0)]
 _FORMAT_VERSION = 1
-_CURLY_QUOTES = "“”‘’"
 _REAL_CARD_KEYS = {
     "path",
     "serial",
@@ -173,11 +170,6 @@ class BenchFile(SettingsTable):
 
 def parse_bench_file(text: str) -> BenchFile:
     """Parse and check the text of a bench file. An error names the key that is wrong."""
-    try:
-        content = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        has_curly_quotes = any(quote in text for quote in _CURLY_QUOTES)
-        hint = " Use straight quotes." if has_curly_quotes else ""
-        raise AodlabError(f"It is not valid TOML: {error}.{hint}") from None
+    content = parse_toml(text)
     check_format("It", "aodlab.bench", content.get("format_version", 1), "bench", _FORMAT_VERSION)
     return validated(BenchFile, content)

@@ -1,6 +1,5 @@
 """The loop file, which holds the settings of the closed loop of ``aodlab serve``."""
 
-import tomllib
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -15,7 +14,7 @@ from aodlab.atoms.closed_loop.log import is_unused
 from aodlab.atoms.prepared_transport import PreparedTransport
 from aodlab.atoms.simulated_camera import SimulatedAtomCamera, has_simulated_traps
 from aodlab.base.errors import AodlabError
-from aodlab.base.files import MEGABYTE, as_path, check_format, decode, read_bytes, translate_write_errors
+from aodlab.base.files import MEGABYTE, as_path, check_format, decode, parse_toml, read_bytes, translate_write_errors
 from aodlab.base.settings_table import SettingsTable, validated
 from aodlab.base.units import band_text
 from aodlab.bench import Bench
@@ -27,7 +26,6 @@ from aodlab.patterns.pattern import Pattern
 _FORMAT_VERSION = 1
 _SITE_SYMBOLS = {"#": True, "1": True, ".": False, "0": False}
 _REQUIRED_KEYS = ("detector", "sites", "target")
-_CURLY_QUOTES = "“”‘’"
 
 
 class TransportTable(SettingsTable):
@@ -122,11 +120,7 @@ class LoopSettings:
 
 
 def _parse(text: str) -> LoopFile:
-    try:
-        content = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        hint = " Use straight quotes." if any(quote in text for quote in _CURLY_QUOTES) else ""
-        raise AodlabError(f"It is not valid TOML: {error}.{hint}") from None
+    content = parse_toml(text)
     check_format("It", "aodlab.loop", content.get("format_version", 1), "loop", _FORMAT_VERSION)
     for key in _REQUIRED_KEYS:
         if key not in content:

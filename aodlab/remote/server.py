@@ -14,6 +14,7 @@ from aodlab import core
 from aodlab.base import platform
 from aodlab.base.arguments import instance
 from aodlab.base.errors import AodlabError
+from aodlab.base.waiting import wait_interruptibly
 from aodlab.patterns.pattern import Pattern
 from aodlab.patterns.sequence import Sequence, as_sequence
 from aodlab.remote import access, pyon, wire
@@ -206,7 +207,7 @@ class Server:
         bool
             True if the server is closed, and False if the time ran out first.
         """
-        return self._closed.wait(timeout)
+        return wait_interruptibly(self._closed.wait, timeout)
 
     def close(self) -> None:
         """Stop listening and disconnect every client. The engine goes on playing."""

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from aodlab.base import netcdf
 from aodlab.base.arguments import instance
 from aodlab.base.errors import AodlabError
 from aodlab.base.files import as_path, translate_write_errors, write_bytes
+from aodlab.base.platform import remove_file
 from aodlab.base.types import PathLike
 from aodlab.bench import Bench
 from aodlab.bench.bench import bench_provenance, load_bench
@@ -174,7 +175,9 @@ class Run:
             # A mistake in a limit must not cost the measurement.
             netcdf.save(data, self.folder / DATA_FILE)
         write_metrics(self.folder, verdict.summarise(data))
-        (self.folder / READINGS_FILE).unlink(missing_ok=True)
+        # The result is stored, so the run must not fail just because another program has the readings open.
+        with suppress(FileNotFoundError, PermissionError):
+            remove_file(self.folder / READINGS_FILE)
         self._data = data
         return self
 

@@ -30,6 +30,7 @@ from aodlab.base.arguments import instance, integer, number, positive
 from aodlab.base.errors import AodlabError, StreamError, WaitTimeoutError, collected_warnings
 from aodlab.base.types import PathLike
 from aodlab.base.units import plural
+from aodlab.base.waiting import wait_interruptibly
 from aodlab.bench.bench import bench_provenance
 from aodlab.engine import Engine
 from aodlab.engine.blank_latch import BlankedError
@@ -369,7 +370,7 @@ class ClosedLoop:
 
     def _wait_until(self, is_over: Callable[[], bool], timeout: float | None, subject: str) -> None:
         seconds = None if timeout in (None, math.inf) else number("timeout", timeout, 0, unit=" s")
-        if not self._changed.wait_for(is_over, seconds):
+        if not wait_interruptibly(partial(self._changed.wait_for, is_over), seconds):
             raise WaitTimeoutError(
                 f"{subject} has not ended after {seconds:g} s. The loop goes on, and has had "
                 f"{plural(self.shots, 'shot')}."
@@ -379,7 +380,7 @@ class ClosedLoop:
         """End the loop, disarm the camera and write the log. Moves that have been queued play to their end."""
         self._controls.stop.set()
         with self._changed:
-            self._changed.wait_for(lambda: self._state != "running")
+            self._wait_until(lambda: self._state != "running", None, "The loop")
 
     def __enter__(self) -> Self:
         return self
