@@ -95,6 +95,11 @@ class RemoteTicket(int):
         gap: float | None = self.client.call("gap", int(self))
         return gap
 
+    @property
+    def paused(self) -> float:
+        """The seconds by which pauses have lengthened the request so far, as in ``Ticket.paused``."""
+        return float(self.client.call("paused", int(self)))
+
 
 class Client:
     """A connection to a server, with much the same methods as an ``Engine``. It is made by ``aodlab.remote.connect``.

@@ -282,6 +282,10 @@ class RemoteMethods:
         """
         return self._state.tickets.find(ticket).gap
 
+    def paused(self, ticket: Any) -> float:
+        """Return the seconds by which a request has been lengthened while replay mode waited for an upload."""
+        return self._state.tickets.find(ticket).paused
+
     def trigger_input(self) -> dict[str, Any]:
         """Return a dict that says how the card reads its step trigger.
 

@@ -18,6 +18,7 @@ class FinishedTicket(NamedTuple):
 
     state: str
     gap: float | None
+    paused: float
 
 
 def random_ticket_number() -> int:
@@ -57,7 +58,7 @@ class TicketRegistry:
             if state in ("queued", "playing"):
                 break
             del self._tickets[number]
-            self._finished[number] = FinishedTicket(state, oldest.gap)
+            self._finished[number] = FinishedTicket(state, oldest.gap, oldest.paused)
         while len(self._tickets) > MAX_TICKETS:
             self._tickets.popitem(last=False)
         while len(self._finished) > MAX_TICKETS:

@@ -134,6 +134,7 @@ def test_a_ticket_gives_its_gap_even_after_later_requests(tape, calibration):
         assert late.gap == pytest.approx(played - 20 * us)
         client.submit(hold)
         assert (joined.gap, late.gap) == pytest.approx((0, played - 20 * us))
+        assert late.paused == 0
 
 
 def test_a_ticket_from_before_a_restart_is_an_error(engine, server, client):
