@@ -99,7 +99,7 @@ def install_example_module(folder):
 
 def test_the_example_module_loads_beside_broken_ones(tmp_path):
     install_example_module(tmp_path)
-    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT / "tests")])}
 
     listing = run_command("run", "--list", env=environment)
     assert listing.returncode == 0
@@ -110,12 +110,13 @@ def test_the_example_module_loads_beside_broken_ones(tmp_path):
     code = """
         from aodlab import Engine
         from aodlab.widgets import SequencePanel
+        from panel_user import PanelUser
         panel = SequencePanel(Engine())
-        print(panel._note.value)
-        titles = [title for title, _ in panel._kind.options]
-        panel._kind.index = titles.index("Shake")
-        panel._add.click()
-        print(titles, panel.sequence)
+        user = PanelUser(panel)
+        print(user.text, user.control("Step").options)
+        user.press("Clear")
+        user.add_step("Shake in x")
+        print(panel.sequence)
     """
     output = wait_for_output(start_python(code, env=environment))
     assert all(words in output for words in ("no_such_package", "name is taken", "'Circle'", "20 segments, 1 ms"))
