@@ -296,7 +296,7 @@ class MonitorPanel(Panel):
         exposes_whole_lap = preview_camera is not None and has_finished and lap_duration <= _MAX_EXPOSURE
         is_still = has_finished and not self.engine.reserved and not is_repeating
         if is_still and not has_changed and preview_camera and await self._shows_present_light(preview_camera):
-            self._next_frame_time = time.monotonic() + _STILL_FRAME_INTERVAL
+            self._next_frame_time = time.perf_counter() + _STILL_FRAME_INTERVAL
             return
         data = await self._capture(preview_camera, lap_duration if exposes_whole_lap else 0.0)
         self._displayed_state = state
