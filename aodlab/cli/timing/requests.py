@@ -37,7 +37,7 @@ def measure_submit(rounds: int) -> Rows:
 
 
 def _measure_requests(count: int, rng: np.random.Generator) -> Rows:
-    """Time each kind of request ``count`` times. One thread streams a trigger wait, so the requests are only queued."""
+    """Time each kind of request ``count`` times. A trigger wait comes first, so the requests are only queued."""
     home = square_array(50)
     checked_move = steady_move(50)[:1]
     unchecked_moves = [steady_move(50)[:1] for _ in range(count)]
@@ -63,7 +63,7 @@ def _measure_requests(count: int, rng: np.random.Generator) -> Rows:
         ),
     }
     gate = trigger_gate()
-    bench = Bench.simulated(clock="wall", sample_rate=300e6, blocks=2000)
+    bench = Bench.simulated()  # Its virtual clock cannot underrun on a busy computer.
     rows = []
     with Engine(bench, cached_calibration(), backend="cpu", threads=1) as engine:
         for name, make_sequence in cases.items():
