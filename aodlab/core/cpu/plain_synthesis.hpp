@@ -9,6 +9,10 @@ namespace aod {
 namespace {
 
 // Writes `count` samples, which must be a multiple of plain_granule.
+#ifndef __clang__
+// The instruction scheduling that helps the kernel would make this loop a sixth slower.
+__attribute__((optimize("no-schedule-insns")))
+#endif
 void synthesise_plainly(const PlainTone* tones, int tone_count, int count, int16_t* out) {
     // A stretch is as long as the registers can hold its sums. Its phases are expanded about its middle, in float64.
     constexpr int vectors = lanes == 16 ? 16 : 8;
