@@ -149,7 +149,7 @@ def test_tab_completion_on_an_engine_shows_only_its_public_members(engine):
 
 
 def test_tab_completion_on_a_ticket_shows_only_its_public_members(engine):
-    progress = {"wait", "state", "repeating", "first_sample", "gap", "clipped", "capped"}
+    progress = {"wait", "state", "repeating", "first_sample", "gap", "paused", "clipped", "capped"}
     request = {"scale", "asked", "detuning", "largest_detuning"}
     assert tab_completions(engine.show(spot(90))) == progress | request
 
